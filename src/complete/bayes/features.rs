@@ -1,0 +1,54 @@
+//! What the pattern of observed cells says about a line: people choose what they rate.
+
+use crate::kernels::sparse_times;
+use crate::linalg::{Search, Tall, leading_singular, weighted_mean};
+use crate::matrix::{Axis, Lines, Observed, Pair};
+use nalgebra::DVector;
+use ndarray::{Array1, ArrayView2, s};
+
+/// For each line: a constant, then its log count and its place in the mask's singular vectors, standardised.
+pub struct Features {
+    pub(super) values: Tall,
+    /// Those of a line with no cells, which is taken to be like the rarest seen.
+    pub(super) of_unknown: DVector<f64>,
+}
+
+impl Features {
+    /// Only the constant, which gives every line the same prior.
+    pub fn constant(shape: Pair<usize>) -> Pair<Self> {
+        shape.map(|&len| Self { values: Tall::ones((len, 1)), of_unknown: DVector::from_element(1, 1.0) })
+    }
+
+    pub fn of_mask(data: &Observed, search: Search) -> Pair<Self> {
+        // Adding the mean count keeps clusters of rarely seen lines from capturing the singular vectors.
+        let weights = data.map(|lines| {
+            let mean = lines.cells().max(1) as f64 / lines.len() as f64;
+            Array1::from_iter(lines.counts().map(|count| (count as f64 + mean).powf(-0.5)))
+                .insert_axis(ndarray::Axis(1))
+        });
+        let mask = data.map_values(|_, _, _| 1.0f32);
+        let multiply = |axis: Axis, dense: ArrayView2<f64>| {
+            sparse_times(&mask[axis], (&dense * &weights[axis.other()]).view()) * &weights[axis]
+        };
+        let singular = leading_singular(data.shape(), search, multiply);
+        Pair::from_fn(|axis| Self::standardised(&data[axis], &singular.vectors[axis]))
+    }
+
+    fn standardised(lines: &Lines, vectors: &Tall) -> Self {
+        let mut values = Tall::zeros((lines.len(), 1 + vectors.ncols()));
+        let rarest = lines.counts().filter(|&count| count > 0).min().unwrap_or(1);
+        values.column_mut(1).assign(&Array1::from_iter(lines.counts().map(|count| (count.max(rarest) as f64).ln_1p())));
+        // The first vector only repeats the counts.
+        values.slice_mut(s![.., 2..]).assign(&vectors.slice(s![.., 1..]));
+        let presence: Vec<f64> = lines.counts().map(|count| f64::from(count > 0)).collect();
+        let mean = weighted_mean(values.view(), &presence);
+        values -= &mean;
+        let scale = weighted_mean(values.pow2().view(), &presence)
+            .mapv(|square| if square > 1e-14 { square.powf(-0.5) } else { 0.0 });
+        values *= &scale;
+        values.column_mut(0).fill(1.0);
+        let mut of_unknown = DVector::zeros(values.ncols());
+        (of_unknown[0], of_unknown[1]) = (1.0, ((rarest as f64).ln_1p() - mean[1]) * scale[1]);
+        Self { values, of_unknown }
+    }
+}

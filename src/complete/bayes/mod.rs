@@ -1,0 +1,160 @@
+//! The regularised solver: alternating least squares as variational Bayes.
+//!
+//! Each line has a Gaussian posterior over its bias and factors. The priors, the noise level and each line's own
+//! noise are learned along with them, so there is nothing to tune, and factors that explain nothing fade to zero.
+//! Between calls only the compact [`Factors`] are kept; each line's full covariance lives for one [`Solver::settle`].
+
+mod features;
+mod half_sweep;
+mod prior;
+mod rank;
+
+pub use features::Features;
+pub use half_sweep::project;
+pub use rank::{principal_components, weakest_signal};
+
+use crate::control::{finish_iteration, reserve};
+use crate::kernels::{Moments, Table, packed_len};
+use crate::matrix::{Axis, Observed, Pair};
+use crate::model::Factors;
+use half_sweep::{HalfSweep, approximate_moments};
+use prior::Prior;
+
+/// Noise below this share of the data's energy is lost in `f32` rounding. A fit that gets there counts as exact.
+pub const NOISE_FLOOR: f64 = 1e-6;
+/// The least energy that standardised data is taken to have, so that constant data has a floor too.
+const LEAST_ENERGY: f64 = 1e-3;
+/// A line's own noise is pulled toward the common level as if by this many cells, or more if lines look alike.
+const NOISE_PRIOR_CELLS: f64 = 40.0;
+const SWEEPS_PER_PRUNING: usize = 3;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Patience {
+    /// Settled when two sweeps in a row change the squared error by less than this share.
+    pub tolerance: f64,
+    pub sweeps: usize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    Exact,
+    Settled,
+    OutOfSweeps,
+}
+
+pub struct Solver<'a> {
+    pub data: &'a Observed,
+    features: &'a Pair<Features>,
+    energy: f64,
+}
+
+/// The bytes that [`Solver::settle`] and the calls around it need for factors of this shape.
+pub fn working_bytes(shape: Pair<usize>, rank: usize) -> usize {
+    let moments = (Table::stride_for(packed_len(rank + 2)) + Table::stride_for(rank + 2)) * size_of::<f32>();
+    shape.sum() * (moments + 5 * (rank + 2) * size_of::<f64>())
+}
+
+impl<'a> Solver<'a> {
+    pub fn new(data: &'a Observed, features: &'a Pair<Features>) -> Self {
+        // Outliers must not raise the floor, so no cell counts for more than a few times the typical one.
+        let energy = data.rows.capped_mean_square(100.0 * data.rows.capped_mean_square(100.0).max(1.0));
+        Self { data, features, energy: energy.max(LEAST_ENERGY) }
+    }
+
+    pub fn floor(&self) -> f64 {
+        NOISE_FLOOR * self.energy
+    }
+
+    /// Row and column biases alone.
+    pub fn biases(&self) -> Factors {
+        let mut factors = Factors::blank(self.data.shape(), self.energy);
+        self.settle(&mut factors, Patience { tolerance: 1e-2, sweeps: 4 });
+        factors
+    }
+
+    /// Sweeps until the fit stops changing, dropping the factors that fade.
+    pub fn settle(&self, factors: &mut Factors, patience: Patience) -> Outcome {
+        let _memory = reserve(working_bytes(factors.shape(), factors.rank()));
+        let mut state = self.resume(factors);
+        let (mut previous, mut calm, mut outcome) = (f64::INFINITY, 0, Outcome::OutOfSweeps);
+        for sweep in 1..=patience.sweeps {
+            let first = self.data.shape().longer_axis();
+            self.update(first, factors, &mut state);
+            let misfit = self.update(first.other(), factors, &mut state);
+            finish_iteration((misfit / self.energy).sqrt());
+            calm = if (misfit - previous).abs() < patience.tolerance * misfit { calm + 1 } else { 0 };
+            previous = misfit;
+            if misfit < self.floor() && factors.noise < 10.0 * self.floor() {
+                outcome = Outcome::Exact;
+                break;
+            } else if calm == 2 {
+                outcome = Outcome::Settled;
+                break;
+            }
+            // Restarting loses the lines' covariances, which is worth it only for a good saving.
+            if sweep % SWEEPS_PER_PRUNING == 0 && rank::prune(self.data, factors, 1 + factors.rank() / 8) {
+                drop(state);
+                state = self.resume(factors);
+            }
+        }
+        drop(state);
+        rank::prune(self.data, factors, 1);
+        outcome
+    }
+
+    fn resume(&self, factors: &mut Factors) -> Pair<(Moments, Prior)> {
+        factors.noise = factors.noise.max(self.floor());
+        let first = self.data.shape().longer_axis();
+        Pair::from_fn(|axis| {
+            let side = &mut factors.sides[axis];
+            let prior = Prior::resume(&self.features[axis], &self.data[axis], side);
+            (
+                if axis == first {
+                    Moments::zeros(side.lines(), side.factors().ncols())
+                } else {
+                    approximate_moments(side)
+                },
+                prior,
+            )
+        })
+    }
+
+    /// Updates one axis, its prior and the noise. Gives the mean squared residual from before.
+    fn update(&self, axis: Axis, factors: &mut Factors, state: &mut Pair<(Moments, Prior)>) -> f64 {
+        let ((moments, prior), (other_moments, _)) = state.split_mut(axis);
+        let (side, other) = factors.sides.split_mut(axis);
+        let (lines, features) = (&self.data[axis], &self.features[axis]);
+        let sweep = HalfSweep {
+            lines,
+            other,
+            other_moments,
+            noise: factors.noise,
+            prior_means: &prior.means(features),
+            prior_precision: &prior.precision,
+        };
+        let totals = sweep.run(side, moments);
+        side.population.uncertainty = totals.covariance_sum / prior.occupied.max(1.0);
+        prior.learn(features, side, 1);
+        side.population.unknown.doubt = prior::unknown_doubt(side, other);
+
+        let errors: Vec<(f64, f64)> =
+            lines.counts().zip(&totals.lines).map(|(count, line)| (count as f64, f64::from(line.error))).collect();
+        let strength = noise_prior_strength(&errors);
+        let mut total = 0.0;
+        for (precision, (count, error)) in side.precision.iter_mut().zip(errors) {
+            *precision = ((strength + count) / (strength + error / factors.noise)).max(1e-9) as f32;
+            total += f64::from(*precision) * error;
+        }
+        let cells = lines.cells().max(1) as f64;
+        factors.noise = (total / cells).max(self.floor());
+        totals.misfit / cells
+    }
+}
+
+/// The Gamma prior whose spread matches how much the lines' errors differ beyond chance, in cells.
+fn noise_prior_strength(errors: &[(f64, f64)]) -> f64 {
+    let (cells, total) = errors.iter().fold((0.0, 0.0), |sums, line| (sums.0 + line.0, sums.1 + line.1));
+    let beyond_chance = |&(count, error): &(f64, f64)| count * (error * cells / (count * total) - 1.0).powi(2) - 2.0;
+    let excess = errors.iter().filter(|line| line.0 > 0.0).map(beyond_chance).sum::<f64>() / cells;
+    (2.0 / excess.max(1e-3)).max(NOISE_PRIOR_CELLS)
+}

@@ -1,0 +1,217 @@
+//! Runs a job on worker threads, and lets the caller stop it, watch it and bound its memory.
+//!
+//! A job stops by unwinding from [`checkpoint`], so numeric code carries no error plumbing.
+//! Outside [`run`] there is no monitor, and every function here lets the work go on.
+
+use std::any::Any;
+use std::cell::OnceCell;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
+const HEADROOM: usize = 48 << 20;
+
+/// Why a job ended without its result.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum Halt {
+    #[error("the job was stopped")]
+    Stopped,
+    #[error("the job needs {need} bytes, more than its limit")]
+    OverBudget { need: usize },
+    #[error("the system refused {need} bytes")]
+    OutOfMemory { need: usize },
+    #[error("could not start worker threads: {0}")]
+    NoThreads(String),
+    #[error("a worker failed: {0}")]
+    Panicked(String),
+}
+
+impl Halt {
+    pub fn from_unwind(payload: Box<dyn Any + Send>) -> Self {
+        let message = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref::<&str>().copied());
+        let panicked = || Self::Panicked(message.unwrap_or("unknown panic").to_owned());
+        payload.downcast_ref::<Self>().cloned().unwrap_or_else(panicked)
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Progress {
+    pub phase: &'static str,
+    pub iteration: usize,
+    /// Root mean square of the residual, as a share of the values' own.
+    pub error: Option<f64>,
+}
+
+/// What a job shares with the thread that waits for it.
+pub struct Monitor {
+    stop: AtomicBool,
+    progress: Mutex<Progress>,
+    reserved: AtomicUsize,
+    memory_limit: usize,
+}
+
+impl Monitor {
+    pub fn progress(&self) -> Progress {
+        *self.progress.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn stop(&self) {
+        self.stop.store(true, Ordering::Relaxed);
+    }
+}
+
+thread_local! {
+    static MONITOR: OnceCell<Arc<Monitor>> = const { OnceCell::new() };
+}
+
+fn with_monitor(action: impl FnOnce(&Monitor)) {
+    MONITOR.with(|monitor| monitor.get().map(|monitor| action(monitor)));
+}
+
+fn halt(reason: Halt) -> ! {
+    resume_unwind(Box::new(reason))
+}
+
+/// Ends the job if it was told to stop. Long loops call this every few milliseconds.
+pub fn checkpoint() {
+    with_monitor(|monitor| {
+        if monitor.stop.load(Ordering::Relaxed) {
+            halt(Halt::Stopped);
+        }
+    });
+}
+
+fn update_progress(change: impl FnOnce(&mut Progress)) {
+    checkpoint();
+    with_monitor(|monitor| change(&mut monitor.progress.lock().unwrap_or_else(PoisonError::into_inner)));
+}
+
+pub fn enter_phase(phase: &'static str) {
+    update_progress(|progress| *progress = Progress { phase, iteration: 0, ..*progress });
+}
+
+pub fn finish_iteration(error: f64) {
+    update_progress(|progress| {
+        *progress = Progress { iteration: progress.iteration + 1, error: Some(error), ..*progress }
+    });
+}
+
+/// Bytes counted against the job's limit until this is dropped.
+#[must_use]
+pub struct Reservation(usize);
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        with_monitor(|monitor| _ = monitor.reserved.fetch_sub(self.0, Ordering::Relaxed));
+    }
+}
+
+/// Ends the job unless `bytes` more are within its limit and the system can give them.
+pub fn reserve(bytes: usize) -> Reservation {
+    with_monitor(|monitor| {
+        let need = monitor.reserved.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes);
+        if need > monitor.memory_limit {
+            halt(Halt::OverBudget { need });
+        }
+        if !system_grants(bytes) {
+            halt(Halt::OutOfMemory { need });
+        }
+    });
+    Reservation(bytes)
+}
+
+/// Asks for `bytes` of address space and some to spare, without touching it.
+/// Small allocations cannot fail gracefully, so there must always be room for them.
+pub fn system_grants(bytes: usize) -> bool {
+    let mut probe = Vec::<u8>::new();
+    let granted = probe.try_reserve_exact(bytes.saturating_add(HEADROOM)).is_ok();
+    std::hint::black_box(&probe);
+    granted
+}
+
+/// A zeroed buffer. If the system refuses it, or has little left afterwards, the job ends and the process lives.
+pub fn zeroed<T: bytemuck::Zeroable>(len: usize) -> Vec<T> {
+    let need = len.saturating_mul(size_of::<T>());
+    let buffer =
+        bytemuck::allocation::try_zeroed_vec(len).ok().filter(|_| need < HEADROOM / 32 || system_grants(need / 2));
+    buffer.unwrap_or_else(|| halt(Halt::OutOfMemory { need }))
+}
+
+/// Runs `job` on a pool of its own, while this thread calls `watch` at once and then every few milliseconds.
+///
+/// Every worker has finished when this returns, and also when `watch` unwinds through it.
+pub fn run<T: Send>(
+    threads: usize,
+    memory_limit: usize,
+    job: impl FnOnce() -> T + Send,
+    mut watch: impl FnMut(&Monitor),
+) -> Result<T, Halt> {
+    struct StopOnDrop<'a>(&'a Monitor);
+    impl Drop for StopOnDrop<'_> {
+        fn drop(&mut self) {
+            self.0.stop();
+        }
+    }
+
+    let monitor = Arc::new(Monitor {
+        stop: AtomicBool::new(false),
+        progress: Mutex::default(),
+        reserved: AtomicUsize::new(0),
+        memory_limit,
+    });
+    let start_worker = |worker: rayon::ThreadBuilder| {
+        MONITOR.with(|slot| {
+            slot.get_or_init(|| Arc::clone(&monitor));
+        });
+        worker.run();
+    };
+    let wait_for_job = |pool: &rayon::ThreadPool| {
+        pool.in_place_scope(|scope| {
+            let (sender, receiver) = channel();
+            scope.spawn(move |_| drop(sender.send(catch_unwind(AssertUnwindSafe(job)))));
+            let _stop = StopOnDrop(&monitor);
+            loop {
+                watch(&monitor);
+                match receiver.recv_timeout(POLL_INTERVAL) {
+                    Ok(outcome) => break outcome.map_err(Halt::from_unwind),
+                    Err(RecvTimeoutError::Timeout) => {}
+                    Err(RecvTimeoutError::Disconnected) => break Err(Halt::Stopped),
+                }
+            }
+        })
+    };
+    rayon::ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .build_scoped(start_worker, wait_for_job)
+        .map_err(|error| Halt::NoThreads(error.to_string()))?
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use rayon::prelude::*;
+
+    #[test]
+    fn stop_ends_every_worker() {
+        let endless = || (0..4).into_par_iter().for_each(|_| std::iter::repeat(()).for_each(|()| checkpoint()));
+        assert_eq!(run(3, usize::MAX, endless, Monitor::stop), Err(Halt::Stopped));
+    }
+
+    #[test]
+    fn panic_becomes_an_error() {
+        let outcome = run(2, usize::MAX, || (0..4).into_par_iter().for_each(|k| assert!(k != 3, "bad")), |_| {});
+        assert_eq!(outcome, Err(Halt::Panicked("bad".into())));
+    }
+
+    #[test]
+    fn memory_is_refused_by_the_limit_and_by_the_system() {
+        assert_eq!(run(1, 100, || drop((reserve(60), reserve(50))), |_| {}), Err(Halt::OverBudget { need: 110 }));
+        assert_eq!(run(1, 100, || [60, 50].into_iter().for_each(|bytes| drop(reserve(bytes))), |_| {}), Ok(()));
+        let need = 1 << 60;
+        assert_eq!(run(1, usize::MAX, || drop(reserve(need)), |_| {}), Err(Halt::OutOfMemory { need }));
+        assert_eq!(run(1, usize::MAX, || zeroed::<u8>(need), |_| {}), Err(Halt::OutOfMemory { need }));
+    }
+}

@@ -1,0 +1,141 @@
+//! Places where a block may be. A seed need not be whole, but it should be mostly block.
+//!
+//! A block shows up as singular vectors that are concentrated on its lines. Whether the background model has taken it
+//! in or left it over depends on its strength, so vectors are taken from the model, from the residual, and from the
+//! residual's squares. Singular vectors of similar strength come mixed, and are turned until they concentrate.
+
+use super::svp;
+use super::two_means::threshold;
+use crate::control::checkpoint;
+use crate::kernels::OUTLIER_SIGMAS;
+use crate::linalg::{Search, Singular, Tall, zero_filled_singular};
+use crate::matrix::{Axis, Observed, Pair, Region};
+use crate::model::{Block, Factors};
+use crate::options::Options;
+use ndarray::{Array1, s};
+
+const RESIDUAL_VECTORS: usize = 8;
+const STARTS_PER_AXIS: usize = 4;
+const TURNS: usize = 12;
+/// Kurtosis is 3 for a vector that is spread like noise.
+const CONCENTRATED: f64 = 3.5;
+/// Seeds more alike than this are the same seed.
+const ALIKE: f64 = 0.5;
+/// The bulk of a vector lies within this many median deviations: 2.7 standard ones, for noise.
+const BULK: f64 = 4.0;
+pub const SHORTEST_SIDE: usize = 4;
+
+fn median(mut values: Vec<f64>) -> f64 {
+    let middle = values.len() / 2;
+    *values.select_nth_unstable_by(middle, f64::total_cmp).1
+}
+
+/// The entries that stand out: those of the high cluster, and any others far outside the bulk.
+fn standing_out(vector: &Array1<f64>) -> Vec<u32> {
+    let centre = median(vector.to_vec());
+    let sizes = vector.mapv(|value| (value - centre).abs());
+    let Some(cluster) = threshold(sizes.iter().map(|size| size * size)).map(f64::sqrt) else { return Vec::new() };
+    let cut = (BULK * median(sizes.to_vec())).clamp(0.1 * cluster, cluster);
+    (0..).zip(&sizes).filter(|(_, size)| **size > cut).map(|(line, _)| line).collect()
+}
+
+fn kurtosis(vector: &Array1<f64>) -> f64 {
+    let squares = vector.pow2();
+    vector.len() as f64 * squares.dot(&squares) / squares.sum().powi(2).max(f64::MIN_POSITIVE)
+}
+
+/// Climbs from the direction of one line to the nearest combination of `vectors` with a locally greatest kurtosis.
+fn concentrate(vectors: &Tall, line: usize) -> Array1<f64> {
+    let mut direction = vectors.row(line).to_owned();
+    for _ in 0..TURNS {
+        checkpoint();
+        let mut next = Array1::zeros(direction.len());
+        vectors.rows().into_iter().for_each(|row| next.scaled_add(row.dot(&direction).powi(3), &row));
+        direction = &next / next.dot(&next).sqrt().max(f64::MIN_POSITIVE);
+    }
+    direction
+}
+
+/// Seeds from the concentrated combinations of singular vectors, starting from the lines that they weigh most.
+fn concentrated(singular: &Singular) -> Vec<Region> {
+    let from_axis = |axis: Axis| {
+        let (own, other) = (&singular.vectors[axis], &singular.vectors[axis.other()]);
+        let mut leverage: Vec<f64> = own.rows().into_iter().map(|row| row.dot(&row)).collect();
+        let mut seeds = Vec::new();
+        for _ in 0..STARTS_PER_AXIS {
+            let Some(start) = (0..leverage.len()).max_by(|&a, &b| leverage[a].total_cmp(&leverage[b])) else { break };
+            let direction = concentrate(own, start);
+            let pattern = Pair::oriented(
+                axis,
+                own.dot(&direction),
+                other.dot(&(direction * Array1::from(singular.values.clone()))),
+            );
+            let seed = pattern.map(standing_out);
+            seed[axis].iter().map(|&line| line as usize).chain([start]).for_each(|line| leverage[line] = 0.0);
+            if kurtosis(&pattern.rows).max(kurtosis(&pattern.cols)) > CONCENTRATED {
+                seeds.push(seed);
+            }
+        }
+        seeds
+    };
+    let (by_rows, by_cols) = rayon::join(|| from_axis(Axis::Row), || from_axis(Axis::Col));
+    [by_rows, by_cols].concat()
+}
+
+/// SVP's seed, with a stricter split than 2-means: several vectors together can show a block too faint for any one.
+fn projected(data: &Observed, singular: &Singular, count: usize) -> Region {
+    Pair::from_fn(|axis| {
+        let vectors = singular.vectors[axis.other()].slice(s![.., ..count.min(singular.values.len())]);
+        standing_out(&svp::projections(&data[axis], vectors).pow2().sum_axis(ndarray::Axis(1)))
+    })
+}
+
+/// The singular vectors of the background's factors, without its biases.
+fn of_model(background: &Factors) -> Singular {
+    let centred =
+        background.sides.map(|side| &side.factors() - &side.factors().sum_axis(ndarray::Axis(0)) / side.lines() as f64);
+    let (values, scaled) = centred.truncated(|values| values.iter().filter(|&&value| value > 1e-6 * values[0]).count());
+    let values = values[..scaled.rank()].to_vec();
+    let unscale = Array1::from_iter(values.iter().map(|value| value.powf(-0.5)));
+    Singular { vectors: scaled.map(|vectors| vectors * &unscale), values }
+}
+
+/// Seeds inside a block, in case it is several blocks that a higher rank has welded together.
+pub fn pieces(block: &Block) -> Vec<Region> {
+    let places = distinct(concentrated(&of_model(&block.factors)));
+    places.iter().map(|places| block.region.part(places)).collect()
+}
+
+fn distinct(seeds: Vec<Region>) -> Vec<Region> {
+    let mut distinct: Vec<Region> = Vec::new();
+    for seed in seeds {
+        if seed.size().shorter() >= SHORTEST_SIDE && distinct.iter().all(|earlier| earlier.likeness(&seed) < ALIKE) {
+            distinct.push(seed);
+        }
+    }
+    distinct
+}
+
+/// Distinct seeds, the likeliest first. With `exact`, the background leaves no residual to search.
+pub fn seeds(data: &Observed, background: &Factors, exact: bool, options: &Options) -> Vec<Region> {
+    let (mut found, mut by_svp) = (Vec::new(), Vec::new());
+    let singular = of_model(background);
+    found.extend(concentrated(&singular));
+    by_svp.push(match options.estimator {
+        Some(estimator) => svp::split(data, estimator, options.vectors(), options.seed).region(),
+        None => projected(data, &singular, options.vectors()),
+    });
+    if !exact {
+        let mut residuals = background.residuals(data, f64::from(OUTLIER_SIGMAS) * background.noise.sqrt());
+        let signed = zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 6, options.seed));
+        by_svp.push(projected(&residuals, &signed, options.vectors()));
+        let typical = residuals.rows.capped_mean_square(f64::INFINITY) as f32;
+        Axis::BOTH
+            .into_iter()
+            .for_each(|axis| residuals[axis].update(|residual| residual * residual / typical.max(1e-30) - 1.0));
+        found.extend(concentrated(&zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 2, options.seed))));
+        found.extend(concentrated(&signed));
+    }
+    found.extend(by_svp);
+    distinct(found)
+}

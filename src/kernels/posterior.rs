@@ -1,0 +1,238 @@
+//! Turns the sums of [`super::Gather`] into each line's Gaussian posterior over `z = [bias, factors]`.
+//!
+//! The systems are too small to vectorise one at a time, so each SIMD lane solves a different line.
+//! Symmetric and triangular matrices are packed by rows of the lower triangle.
+
+use super::{Sums, Table, dispatch, dot_vectors};
+use crate::control::checkpoint;
+use pulp::{Simd, WithSimd};
+
+/// Added to the diagonal, relative to it, to outweigh the rounding in `f32` sums.
+const JITTER: f32 = 1e-6;
+
+#[inline(always)]
+pub const fn packed_len(size: usize) -> usize {
+    size * (size + 1) / 2
+}
+
+/// Where entry (row, col) lies, for `col <= row`.
+#[inline(always)]
+pub const fn packed(row: usize, col: usize) -> usize {
+    packed_len(row) + col
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct LinePosterior {
+    /// The expected weighted sum of squared errors.
+    pub error: f32,
+    /// The variance that the line's uncertainty gives to a typical cell.
+    pub doubt: f32,
+    /// The log evidence of the line's cells, short of the Gaussians' normalising constants.
+    pub evidence: f32,
+}
+
+pub struct Posterior<'a> {
+    pub rank: usize,
+    pub sums: &'a Sums,
+    pub noise: &'a [f32],
+    pub prior_mean: &'a Table,
+    pub prior_precision: &'a [f32],
+    /// Packed `E[g gᵀ]` of a typical line on the other axis, with `g = [1, factors]`.
+    pub typical_other: &'a [f32],
+    /// Receive each line's `E[e]` and packed `E[e eᵀ]`, in the layout of [`super::Moments`].
+    pub first: &'a mut [f32],
+    pub second: &'a mut [f32],
+}
+
+impl Posterior<'_> {
+    /// Gives each line's figures, and the packed sum of the covariances of the lines that have cells.
+    pub fn run(self) -> (Vec<LinePosterior>, Vec<f32>) {
+        dispatch(self)
+    }
+}
+
+/// Spreads rows of `table` over the lanes. Lanes past the last row repeat it.
+#[inline(always)]
+fn load<'a, S: Simd>(vectors: &mut [S::f32s], slots: &[usize], row: impl Fn(usize) -> &'a [f32]) {
+    let flat: &mut [f32] = bytemuck::cast_slice_mut(vectors);
+    for (lane, &slot) in slots.iter().enumerate() {
+        flat.chunks_exact_mut(S::F32_LANES).zip(row(slot)).for_each(|(vector, &value)| vector[lane] = value);
+    }
+}
+
+#[inline(always)]
+fn store<S: Simd>(vectors: &[S::f32s], lane: usize, row: &mut [f32]) {
+    let flat: &[f32] = bytemuck::cast_slice(vectors);
+    row.iter_mut().zip(flat.chunks_exact(S::F32_LANES)).for_each(|(value, vector)| *value = vector[lane]);
+}
+
+#[inline(always)]
+fn lane<S: Simd>(vector: S::f32s, lane: usize) -> f32 {
+    bytemuck::cast_slice(&[vector])[lane]
+}
+
+#[inline(always)]
+fn add_scaled<S: Simd>(simd: S, sum: &mut [S::f32s], factor: S::f32s, terms: &[S::f32s]) {
+    for (total, &term) in sum.iter_mut().zip(terms) {
+        *total = simd.mul_add_e_f32s(factor, term, *total);
+    }
+}
+
+/// `product = matrix · vector`, for a symmetric matrix.
+#[inline(always)]
+fn symmetric_times<S: Simd>(simd: S, matrix: &[S::f32s], vector: &[S::f32s], product: &mut [S::f32s]) {
+    for (i, &value) in vector.iter().enumerate() {
+        let row = &matrix[packed(i, 0)..=packed(i, i)];
+        product[i] = dot_vectors(simd, row, vector);
+        add_scaled(simd, &mut product[..i], value, row);
+    }
+}
+
+/// `trace(a · b)`, for symmetric matrices.
+#[inline(always)]
+fn trace_of_product<S: Simd>(simd: S, a: &[S::f32s], b: &[S::f32s], size: usize) -> S::f32s {
+    let mut trace = simd.splat_f32s(0.0);
+    for i in 0..size {
+        let (below, diagonal) = (packed(i, 0)..packed(i, i), packed(i, i));
+        let half = dot_vectors(simd, &a[below.clone()], &b[below]);
+        trace = simd.add_f32s(trace, simd.mul_add_e_f32s(a[diagonal], b[diagonal], simd.add_f32s(half, half)));
+    }
+    trace
+}
+
+/// Replaces a positive definite matrix by the inverse of its Cholesky factor.
+#[inline(always)]
+fn invert_root<S: Simd>(simd: S, matrix: &mut [S::f32s], scratch: &mut [S::f32s]) {
+    let size = scratch.len();
+    for j in 0..size {
+        let (upper, lower) = matrix.split_at_mut(packed_len(j + 1));
+        let (diagonal, row) = upper[packed(j, 0)..].split_last_mut().expect("a row has its diagonal");
+        let least = simd.mul_f32s(*diagonal, simd.splat_f32s(JITTER));
+        let pivot = simd.max_f32s(simd.sub_f32s(*diagonal, dot_vectors(simd, row, row)), least);
+        *diagonal = simd.div_f32s(simd.splat_f32s(1.0), simd.sqrt_f32s(pivot));
+        for i in j + 1..size {
+            let below = &mut lower[packed(i, 0) - packed_len(j + 1)..][..=j];
+            below[j] = simd.mul_f32s(simd.sub_f32s(below[j], dot_vectors(simd, &below[..j], row)), *diagonal);
+        }
+    }
+    for i in 1..size {
+        scratch[..i].fill(simd.splat_f32s(0.0));
+        for k in 0..i {
+            add_scaled(simd, scratch, matrix[packed(i, k)], &matrix[packed(k, 0)..=packed(k, k)]);
+        }
+        let factor = simd.neg_f32s(matrix[packed(i, i)]);
+        for (entry, &sum) in matrix[packed(i, 0)..packed(i, i)].iter_mut().zip(&*scratch) {
+            *entry = simd.mul_f32s(factor, sum);
+        }
+    }
+}
+
+/// From the inverse root `m`: `covariance = mᵀ m` and `solution = mᵀ m · rhs`.
+#[inline(always)]
+fn apply_root<S: Simd>(simd: S, m: &[S::f32s], rhs: &[S::f32s], covariance: &mut [S::f32s], solution: &mut [S::f32s]) {
+    covariance.fill(simd.splat_f32s(0.0));
+    solution.fill(simd.splat_f32s(0.0));
+    for i in 0..rhs.len() {
+        let row = &m[packed(i, 0)..=packed(i, i)];
+        add_scaled(simd, solution, dot_vectors(simd, row, rhs), row);
+        let target = &mut covariance[packed(i, 0)..=packed(i, i)];
+        for k in i..rhs.len() {
+            add_scaled(simd, target, m[packed(k, i)], &m[packed(k, 0)..=packed(k, i)]);
+        }
+    }
+}
+
+/// Rewrites the posterior of `z = [bias, factors]` as moments of `e = [1, factors, bias]`.
+#[inline(always)]
+fn to_moments<S: Simd>(simd: S, z: &[S::f32s], covariance: &[S::f32s], first: &mut [S::f32s], second: &mut [S::f32s]) {
+    let size = z.len();
+    first[..size].copy_from_slice(z);
+    (first[0], first[size]) = (simd.splat_f32s(1.0), z[0]);
+    second[..covariance.len()].copy_from_slice(covariance);
+    for i in 0..size {
+        second[packed(size, if i == 0 { size } else { i })] = covariance[packed(i, 0)];
+    }
+    for i in 0..=size {
+        second[packed(i, 0)] = simd.splat_f32s(0.0);
+        add_scaled(simd, &mut second[packed(i, 0)..=packed(i, i)], first[i], first);
+    }
+}
+
+impl WithSimd for Posterior<'_> {
+    type Output = (Vec<LinePosterior>, Vec<f32>);
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
+        let (len, size) = (self.noise.len(), self.rank + 1);
+        let vectors = |count: usize| vec![simd.splat_f32s(0.0); count];
+        let splat = |values: &[f32]| values.iter().map(|&value| simd.splat_f32s(value)).collect::<Vec<_>>();
+        let (prior, typical_other) = (splat(self.prior_precision), splat(self.typical_other));
+        let [mut first, mut second] = [size + 1, packed_len(size + 1)].map(vectors);
+        let [mut root, mut covariance, mut covariance_sum] = [packed_len(size); 3].map(vectors);
+        let [mut shift, mut pull, mut rhs, mut z, mut scratch] = [size; 5].map(vectors);
+        let (mut scalars, mut slots, mut lines) = (vectors(3), vec![0; S::F32_LANES], Vec::with_capacity(len));
+        let per_line: Vec<[f32; 3]> = (0..len)
+            .map(|slot| {
+                let has_cells = self.sums.moments.second.row(slot)[0] > 0.0;
+                [1.0 / self.noise[slot], self.sums.energy[slot], f32::from(u8::from(has_cells))]
+            })
+            .collect();
+
+        for start in (0..len).step_by(S::F32_LANES) {
+            checkpoint();
+            slots.iter_mut().zip(start..).for_each(|(slot, line)| *slot = line.min(len - 1));
+            load::<S>(&mut first, &slots, |slot| self.sums.moments.first.row(slot));
+            load::<S>(&mut second, &slots, |slot| self.sums.moments.second.row(slot));
+            load::<S>(&mut shift, &slots, |slot| self.prior_mean.row(slot));
+            load::<S>(&mut scalars, &slots, |slot| &per_line[slot]);
+            let live = S::F32_LANES.min(len - start);
+            bytemuck::cast_slice_mut::<_, f32>(&mut scalars[2..])[live..].fill(0.0);
+            let (precision, energy, counts) = (scalars[0], scalars[1], scalars[2]);
+
+            // The other axis's bias is the last entry of `e`, and moves to the right-hand side.
+            let (gram, with_bias) = second.split_at(packed_len(size));
+            let target_energy =
+                simd.sub_f32s(simd.add_f32s(energy, with_bias[size]), simd.add_f32s(first[size], first[size]));
+            symmetric_times(simd, &prior, &shift, &mut rhs);
+            for i in 0..size {
+                pull[i] = simd.sub_f32s(first[i], with_bias[i]);
+            }
+            add_scaled(simd, &mut rhs, precision, &pull);
+            root.copy_from_slice(&prior);
+            add_scaled(simd, &mut root, precision, gram);
+            for i in 0..size {
+                root[packed(i, i)] = simd.mul_f32s(root[packed(i, i)], simd.splat_f32s(1.0 + JITTER));
+            }
+            invert_root(simd, &mut root, &mut scratch);
+            apply_root(simd, &root, &rhs, &mut covariance, &mut z);
+            add_scaled(simd, &mut covariance_sum, counts, &covariance);
+
+            symmetric_times(simd, gram, &z, &mut scratch);
+            add_scaled(simd, &mut scratch, simd.splat_f32s(-2.0), &pull);
+            let mean_error = simd.add_f32s(target_energy, dot_vectors(simd, &scratch, &z));
+            add_scaled(simd, &mut shift, simd.splat_f32s(-1.0), &z);
+            symmetric_times(simd, &prior, &shift, &mut scratch);
+            let surprise = dot_vectors(simd, &scratch, &shift);
+            let left_to_prior = trace_of_product(simd, &prior, &covariance, size);
+            let doubt = trace_of_product(simd, &typical_other, &covariance, size);
+
+            to_moments(simd, &z, &covariance, &mut first, &mut second);
+            let strides = (self.sums.moments.first.stride(), self.sums.moments.second.stride());
+            for at in 0..live {
+                let slot = start + at;
+                store::<S>(&first, at, &mut self.first[slot * strides.0..][..strides.0]);
+                store::<S>(&second, at, &mut self.second[slot * strides.1..][..strides.1]);
+                let mean_error = lane::<S>(mean_error, at).max(0.0);
+                // trace(gram · covariance) cancels badly when noise is small; this equal form does not.
+                let spread_error = (size as f32 - lane::<S>(left_to_prior, at)).max(0.0) * self.noise[slot];
+                let log_root: f32 = (0..size).map(|i| lane::<S>(root[packed(i, i)], at).ln()).sum();
+                lines.push(LinePosterior {
+                    error: mean_error + spread_error,
+                    doubt: lane::<S>(doubt, at).max(0.0),
+                    evidence: log_root - 0.5 * (mean_error / self.noise[slot] + lane::<S>(surprise, at)),
+                });
+            }
+        }
+        (lines, covariance_sum.into_iter().map(|sum| simd.reduce_sum_f32s(sum)).collect())
+    }
+}

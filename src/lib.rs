@@ -1,0 +1,24 @@
+//! Matrix completion and low-rank block discovery for PostgreSQL. `docs/code.md` is the tour.
+//!
+//! Imports run one way: `pg` → `targeted` → `discover` → `complete` → `model` → `linalg` → `kernels` → `matrix`.
+//! Only `pg` knows PostgreSQL, and the rest builds and tests without it.
+
+#![warn(clippy::undocumented_unsafe_blocks)]
+
+pub mod complete;
+pub mod control;
+pub mod discover;
+pub mod kernels;
+pub mod linalg;
+pub mod matrix;
+pub mod model;
+pub mod number;
+pub mod options;
+pub mod random;
+pub mod targeted;
+
+#[cfg(feature = "postgres")]
+mod pg;
+
+#[cfg(test)]
+mod testing;

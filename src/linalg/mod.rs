@@ -1,0 +1,14 @@
+//! Dense algebra on tall factor matrices (`ndarray`) and on small square ones (`nalgebra`).
+
+mod lanczos;
+mod low_rank;
+mod small;
+mod tall;
+
+pub use lanczos::{Search, Singular, leading_singular, zero_filled_singular};
+pub use low_rank::{LowRank, principal_axes};
+pub use small::{eigen_descending, inverse_root, pivoted_diagonal, pseudo_inverse, to_array};
+pub use tall::{gram, orthonormal, times, weighted_gram, weighted_mean};
+
+pub type Small = nalgebra::DMatrix<f64>;
+pub type Tall = ndarray::Array2<f64>;

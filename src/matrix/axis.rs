@@ -1,0 +1,101 @@
+//! Rows and columns as values, so that each algorithm is written once for both.
+
+use serde::{Deserialize, Serialize};
+use std::ops::{Index, IndexMut};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Axis {
+    Row,
+    Col,
+}
+
+impl Axis {
+    pub const BOTH: [Self; 2] = [Self::Row, Self::Col];
+
+    pub fn other(self) -> Self {
+        match self {
+            Self::Row => Self::Col,
+            Self::Col => Self::Row,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Row => "row",
+            Self::Col => "col",
+        }
+    }
+
+    /// Turns (on this axis, on the other) into (row, column), and back.
+    #[inline]
+    pub fn orient<T>(self, own: T, other: T) -> (T, T) {
+        match self {
+            Self::Row => (own, other),
+            Self::Col => (other, own),
+        }
+    }
+}
+
+/// One value for the rows and one for the columns.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Pair<T> {
+    pub rows: T,
+    pub cols: T,
+}
+
+impl<T> Pair<T> {
+    pub fn from_fn(mut make: impl FnMut(Axis) -> T) -> Self {
+        Self { rows: make(Axis::Row), cols: make(Axis::Col) }
+    }
+
+    pub fn try_from_fn<E>(mut make: impl FnMut(Axis) -> Result<T, E>) -> Result<Self, E> {
+        Ok(Self { rows: make(Axis::Row)?, cols: make(Axis::Col)? })
+    }
+
+    pub fn oriented(axis: Axis, own: T, other: T) -> Self {
+        let (rows, cols) = axis.orient(own, other);
+        Self { rows, cols }
+    }
+
+    pub fn map<'a, U>(&'a self, mut change: impl FnMut(&'a T) -> U) -> Pair<U> {
+        Pair { rows: change(&self.rows), cols: change(&self.cols) }
+    }
+
+    /// The value on `axis`, then the other.
+    pub fn split_mut(&mut self, axis: Axis) -> (&mut T, &mut T) {
+        axis.orient(&mut self.rows, &mut self.cols)
+    }
+}
+
+impl Pair<usize> {
+    pub fn shorter(self) -> usize {
+        self.rows.min(self.cols)
+    }
+
+    pub fn sum(self) -> usize {
+        self.rows + self.cols
+    }
+
+    pub fn longer_axis(self) -> Axis {
+        if self.rows >= self.cols { Axis::Row } else { Axis::Col }
+    }
+
+    pub fn area(self) -> f64 {
+        self.rows as f64 * self.cols as f64
+    }
+}
+
+impl<T> Index<Axis> for Pair<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, axis: Axis) -> &T {
+        axis.orient(&self.rows, &self.cols).0
+    }
+}
+
+impl<T> IndexMut<Axis> for Pair<T> {
+    fn index_mut(&mut self, axis: Axis) -> &mut T {
+        self.split_mut(axis).0
+    }
+}

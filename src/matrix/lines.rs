@@ -1,0 +1,252 @@
+//! Compressed sparse storage. A *line* is a row or a column, whichever the storage runs along.
+
+use crate::control::{checkpoint, zeroed};
+use bytemuck::Pod;
+use rayon::prelude::*;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Work is cut into about this many chunks, whatever the thread count, so that sums keep their order.
+const CHUNKS: usize = 32;
+const CHUNK_CELLS: Range<usize> = 4096..1 << 19;
+const CHUNK_LINES: usize = 4096;
+
+/// Cells by line, each line sorted by position. Copies with new values share the positions.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Lines<T = f32> {
+    starts: Arc<Vec<usize>>,
+    positions: Arc<Vec<u32>>,
+    values: Vec<T>,
+    width: usize,
+}
+
+/// Cuts `slice` into consecutive pieces, for threads to fill.
+pub fn split_by_lengths<T>(mut slice: &mut [T], lengths: impl Iterator<Item = usize>) -> Vec<&mut [T]> {
+    lengths.map(|length| slice.split_off_mut(..length).expect("the lengths fit the slice")).collect()
+}
+
+pub(super) fn starts_of(counts: impl Iterator<Item = usize>) -> Vec<usize> {
+    let running = counts.scan(0, |total, count| {
+        *total += count;
+        Some(*total)
+    });
+    std::iter::once(0).chain(running).collect()
+}
+
+/// Runs of lines that hold about `cells` cells, or `most_lines` lines if that comes first.
+fn runs(starts: &[usize], cells: usize, most_lines: usize) -> Vec<Range<usize>> {
+    let (mut runs, mut first) = (Vec::new(), 0);
+    for end in 1..starts.len() {
+        if starts[end] - starts[first] >= cells || end - first == most_lines || end + 1 == starts.len() {
+            runs.push(first..end);
+            first = end;
+        }
+    }
+    runs
+}
+
+fn chunks(starts: &[usize], most_lines: usize) -> Vec<Range<usize>> {
+    runs(starts, (starts[starts.len() - 1] / CHUNKS).clamp(CHUNK_CELLS.start, CHUNK_CELLS.end), most_lines)
+}
+
+impl<T: Pod + Send + Sync> Lines<T> {
+    /// Builds `len` lines. `cells_of` is called twice for each, to count and to fill, and gives rising positions.
+    pub fn collect<I: Iterator<Item = (usize, T)>>(
+        len: usize,
+        width: usize,
+        cells_of: impl Fn(usize) -> I + Sync,
+    ) -> Self {
+        let count = |line| {
+            checkpoint();
+            cells_of(line).count()
+        };
+        let counts: Vec<usize> = (0..len).into_par_iter().with_min_len(64).map(count).collect();
+        let starts = starts_of(counts.into_iter());
+        let chunks = chunks(&starts, CHUNK_LINES);
+        Self::fill(starts, width, chunks, |lines, _, positions, values| {
+            lines.flat_map(&cells_of).enumerate().for_each(|(slot, (position, value))| {
+                positions[slot] = position as u32;
+                values[slot] = value;
+            });
+        })
+    }
+
+    /// Allocates the cells and has `write` fill each chunk of lines, in parallel.
+    fn fill(
+        starts: Vec<usize>,
+        width: usize,
+        chunks: Vec<Range<usize>>,
+        write: impl Fn(Range<usize>, &[usize], &mut [u32], &mut [T]) + Sync,
+    ) -> Self {
+        let cells = starts[starts.len() - 1];
+        let (mut positions, mut values) = (zeroed(cells), zeroed(cells));
+        let lengths = || chunks.iter().map(|lines| starts[lines.end] - starts[lines.start]);
+        (&chunks, split_by_lengths(&mut positions, lengths()), split_by_lengths(&mut values, lengths()))
+            .into_par_iter()
+            .for_each(|(lines, positions, values)| {
+                checkpoint();
+                write(lines.clone(), &starts, positions, values);
+            });
+        Self::from_parts(starts, positions, values, width)
+    }
+
+    pub(super) fn from_parts(starts: Vec<usize>, positions: Vec<u32>, values: Vec<T>, width: usize) -> Self {
+        Self { starts: Arc::new(starts), positions: Arc::new(positions), values, width }
+    }
+
+    pub fn len(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The number of lines on the other axis.
+    pub fn width(&self) -> usize {
+        self.width
+    }
+
+    pub fn cells(&self) -> usize {
+        self.values.len()
+    }
+
+    pub fn density(&self) -> f64 {
+        self.cells() as f64 / (self.len() as f64 * self.width as f64).max(1.0)
+    }
+
+    pub fn values(&self) -> &[T] {
+        &self.values
+    }
+
+    #[inline]
+    pub fn count(&self, line: usize) -> usize {
+        self.starts[line + 1] - self.starts[line]
+    }
+
+    pub fn counts(&self) -> impl Iterator<Item = usize> {
+        self.starts.windows(2).map(|ends| ends[1] - ends[0])
+    }
+
+    #[inline]
+    pub fn line(&self, line: usize) -> (&[u32], &[T]) {
+        let span = self.starts[line]..self.starts[line + 1];
+        (&self.positions[span.clone()], &self.values[span])
+    }
+
+    #[inline]
+    pub fn entries(&self, line: usize) -> impl Iterator<Item = (usize, T)> + use<'_, T> {
+        let (positions, values) = self.line(line);
+        positions.iter().zip(values).map(|(&position, &value)| (position as usize, value))
+    }
+
+    pub fn get(&self, line: usize, position: usize) -> Option<T> {
+        let (positions, values) = self.line(line);
+        positions.binary_search(&(position as u32)).ok().map(|slot| values[slot])
+    }
+
+    /// Runs of at most `most_lines` lines with similar numbers of cells.
+    pub fn chunks(&self, most_lines: usize) -> Vec<Range<usize>> {
+        chunks(&self.starts, most_lines)
+    }
+
+    /// Computes something for each line, in parallel.
+    pub fn per_line<U: Send>(&self, compute: impl Fn(usize) -> U + Sync) -> Vec<U> {
+        let of_chunk = |lines: Range<usize>| {
+            checkpoint();
+            lines.map(&compute)
+        };
+        self.chunks(CHUNK_LINES).into_par_iter().flat_map_iter(of_chunk).collect()
+    }
+
+    /// The same cells with new values, from (line, position, value).
+    pub fn map<U: Pod + Send>(&self, change: impl Fn(usize, usize, T) -> U + Sync) -> Lines<U> {
+        self.map_lines(|line, values| {
+            for (slot, (position, value)) in values.iter_mut().zip(self.entries(line)) {
+                *slot = change(line, position, value);
+            }
+        })
+    }
+
+    /// The same cells with new values, which `write` gives a line at a time.
+    pub fn map_lines<U: Pod + Send>(&self, write: impl Fn(usize, &mut [U]) + Sync) -> Lines<U> {
+        let mut values = zeroed(self.cells());
+        let chunks = self.chunks(CHUNK_LINES);
+        let lengths = chunks.iter().map(|lines| self.starts[lines.end] - self.starts[lines.start]);
+        (&chunks, split_by_lengths(&mut values, lengths)).into_par_iter().for_each(|(lines, mut values)| {
+            checkpoint();
+            for line in lines.clone() {
+                write(line, values.split_off_mut(..self.count(line)).expect("a chunk holds its lines"));
+            }
+        });
+        Lines { starts: Arc::clone(&self.starts), positions: Arc::clone(&self.positions), values, width: self.width }
+    }
+
+    /// Changes every value in place.
+    pub fn update(&mut self, change: impl Fn(T) -> T + Sync) {
+        self.values.par_chunks_mut(CHUNK_CELLS.end / 8).for_each(|values| {
+            checkpoint();
+            values.iter_mut().for_each(|value| *value = change(*value));
+        });
+    }
+
+    /// The cells to which `keep` gives a value.
+    pub fn filter_map<U: Pod + Send + Sync>(&self, keep: impl Fn(usize, usize, T) -> Option<U> + Sync) -> Lines<U> {
+        let keep = &keep;
+        Lines::collect(self.len(), self.width, |line| {
+            self.entries(line).filter_map(move |(position, value)| Some((position, keep(line, position, value)?)))
+        })
+    }
+
+    /// The number of cells at each position.
+    pub fn counts_across(&self) -> Vec<usize> {
+        let mut counts = vec![0; self.width];
+        for positions in self.positions.chunks(CHUNK_CELLS.end) {
+            checkpoint();
+            positions.iter().for_each(|&position| counts[position as usize] += 1);
+        }
+        counts
+    }
+
+    pub fn transposed(&self) -> Self {
+        let starts = starts_of(self.counts_across().into_iter());
+        // Each task writes a band of positions and searches every line for it, so short lines get few bands.
+        let bands = (self.cells() / self.len().max(1) / 32).clamp(2, CHUNKS).next_multiple_of(2);
+        let bands = runs(&starts, self.cells().div_ceil(bands).max(CHUNK_CELLS.start), usize::MAX);
+        Self::fill(starts, self.len(), bands, |band, starts, new_positions, new_values| {
+            let mut next: Vec<usize> = starts[band.clone()].iter().map(|start| start - starts[band.start]).collect();
+            for line in 0..self.len() {
+                checkpoint();
+                let (positions, values) = self.line(line);
+                let first = positions.partition_point(|&position| (position as usize) < band.start);
+                for (&position, &value) in positions[first..].iter().zip(&values[first..]) {
+                    let Some(slot) = next.get_mut(position as usize - band.start) else { break };
+                    new_positions[*slot] = line as u32;
+                    new_values[*slot] = value;
+                    *slot += 1;
+                }
+            }
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::{seeded, sparse};
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(seeded(24))]
+
+        #[test]
+        fn transposing_moves_every_cell(rows in 0..300usize, cols in 0..300usize, share in 0.0..1.0, seed: u64) {
+            let lines = sparse(rows, cols, share, seed, |row, col| (row * 1000 + col) as f64);
+            let turned = lines.transposed();
+            prop_assert_eq!((turned.len(), turned.width(), turned.cells()), (cols, rows, lines.cells()));
+            for col in 0..cols {
+                prop_assert!(turned.entries(col).all(|(row, value)| value == (row * 1000 + col) as f64));
+            }
+            prop_assert_eq!(turned.transposed(), lines);
+        }
+    }
+}

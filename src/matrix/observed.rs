@@ -1,0 +1,73 @@
+//! The observed cells held twice, by row and by column, as alternating solvers need them.
+
+use super::{Axis, Cover, Lines, Pair, Region};
+use bytemuck::Pod;
+
+pub type Observed<T = f32> = Pair<Lines<T>>;
+
+impl<T: Pod + Send + Sync> Observed<T> {
+    pub fn from_rows(rows: Lines<T>) -> Self {
+        Self { cols: rows.transposed(), rows }
+    }
+
+    pub fn shape(&self) -> Pair<usize> {
+        self.map(Lines::len)
+    }
+
+    pub fn cells(&self) -> usize {
+        self.rows.cells()
+    }
+
+    /// The shape without the rows and columns that hold no cell.
+    pub fn occupied(&self) -> Pair<usize> {
+        self.map(|lines| lines.counts().filter(|&count| count > 0).count())
+    }
+
+    /// The same cells with new values, from (row, column, value).
+    pub fn map_values<U: Pod + Send>(&self, change: impl Fn(usize, usize, T) -> U + Sync) -> Observed<U> {
+        Pair { rows: self.rows.map(&change), cols: self.cols.map(|col, row, value| change(row, col, value)) }
+    }
+
+    /// The cells that are not covered.
+    pub fn outside(&self, taken: &Cover) -> Self {
+        Pair {
+            rows: self.rows.filter_map(|row, col, value| (!taken.holds(row, col)).then_some(value)),
+            cols: self.cols.filter_map(|col, row, value| (!taken.holds(row, col)).then_some(value)),
+        }
+    }
+
+    /// Every line of `axis`, cut down to `members` of the other axis and renumbered to match, without covered cells.
+    pub fn strip(&self, axis: Axis, members: &[u32], taken: &Cover) -> Lines<T> {
+        let across = &self[axis.other()];
+        let picked = Lines::collect(members.len(), across.width(), |slot| {
+            let member = members[slot] as usize;
+            across.entries(member).filter(move |&(line, _)| {
+                let (row, col) = axis.orient(line, member);
+                !taken.holds(row, col)
+            })
+        });
+        picked.transposed()
+    }
+}
+
+impl<T: Pod + Send + Sync> Lines<T> {
+    /// From cells by row: those inside `region` and not covered, numbered by their places in the region.
+    pub fn within(&self, region: &Region, taken: &Cover) -> Self {
+        let places = &region.places(Axis::Col, self.width());
+        Self::collect(region.rows.len(), region.cols.len(), |slot| {
+            let row = region.rows[slot] as usize;
+            self.entries(row).filter_map(move |(col, value)| {
+                places[col].filter(|_| !taken.holds(row, col)).map(|place| (place as usize, value))
+            })
+        })
+    }
+}
+
+impl Lines {
+    /// The mean of the squared values, none of which counts for more than `cap`.
+    pub fn capped_mean_square(&self, cap: f64) -> f64 {
+        let square = |&value: &f32| f64::from(value * value).min(cap);
+        let sums = self.per_line(|line| self.line(line).1.iter().map(square).sum::<f64>());
+        sums.iter().sum::<f64>() / self.cells().max(1) as f64
+    }
+}

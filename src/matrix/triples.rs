@@ -1,0 +1,199 @@
+//! Collects cells in the order they arrive, and assembles them into an order that does not depend on it.
+
+use super::lines::starts_of;
+use super::{Lines, Pair, split_by_lengths};
+use crate::control::{Halt, checkpoint, zeroed};
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+/// Cells wait in segments: growing never copies, and assembly frees them one by one.
+const SEGMENT: usize = 1 << 16;
+
+/// What to make of several values for one cell.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Duplicates {
+    #[default]
+    Mean,
+    Sum,
+    Min,
+    Max,
+    Error,
+}
+
+impl Duplicates {
+    /// Takes the values in rising order, so that the sum's rounding is fixed.
+    fn merge(self, cells: &[(u32, f64)]) -> Option<f64> {
+        let (least, most) = (cells[0].1, cells[cells.len() - 1].1);
+        let values = cells.iter().map(|cell| cell.1);
+        match self {
+            Self::Mean => Some(values.map(|value| value / cells.len() as f64).sum::<f64>().clamp(least, most)),
+            Self::Sum => Some(values.sum()).filter(|sum: &f64| sum.is_finite()),
+            Self::Min => Some(least),
+            Self::Max => Some(most),
+            Self::Error => None,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Triple {
+    pub row: u32,
+    pub col: u32,
+    pub value: f64,
+}
+
+#[derive(Default)]
+pub struct Triples {
+    full: Vec<Vec<Triple>>,
+    open: Vec<Triple>,
+}
+
+pub struct Assembled {
+    pub rows: Lines<f64>,
+    /// How many cells had more than one value.
+    pub duplicated: usize,
+}
+
+impl Triples {
+    pub fn count(&self) -> usize {
+        self.full.len() * SEGMENT + self.open.len()
+    }
+
+    #[inline]
+    pub fn push(&mut self, triple: Triple) -> Result<(), Halt> {
+        if self.open.len() == SEGMENT || self.open.capacity() == 0 {
+            self.open_segment()?;
+        }
+        self.open.push(triple);
+        Ok(())
+    }
+
+    #[cold]
+    fn open_segment(&mut self) -> Result<(), Halt> {
+        let need = (self.count() + SEGMENT) * size_of::<Triple>();
+        if !self.open.is_empty() {
+            self.full.push(std::mem::take(&mut self.open));
+        }
+        self.open.try_reserve_exact(SEGMENT).map_err(|_| Halt::OutOfMemory { need })
+    }
+
+    /// Renumbers rows and columns by `numbers` and sorts the cells. The error is the first cell that cannot be merged.
+    pub fn assemble(
+        mut self,
+        numbers: &Pair<Vec<u32>>,
+        shape: Pair<usize>,
+        duplicates: Duplicates,
+    ) -> Result<Assembled, Pair<usize>> {
+        self.full.push(self.open);
+        let (starts, mut positions, mut values) = group_by_row(self.full, numbers, shape.rows);
+        let counts = || starts.windows(2).map(|ends| ends[1] - ends[0]);
+        let tidied: Vec<_> = (split_by_lengths(&mut positions, counts()), split_by_lengths(&mut values, counts()))
+            .into_par_iter()
+            .map_init(Vec::new, |scratch, (positions, values)| tidy_row(positions, values, duplicates, scratch))
+            .collect();
+        let (mut kept, mut duplicated) = (Vec::with_capacity(shape.rows), 0);
+        for (row, outcome) in tidied.into_iter().enumerate() {
+            let (count, merged) = outcome.map_err(|col| Pair { rows: row, cols: col })?;
+            kept.push(count);
+            duplicated += merged;
+        }
+        let new_starts = starts_of(kept.iter().copied());
+        for row in (0..shape.rows).filter(|&row| new_starts[row] != starts[row]) {
+            checkpoint();
+            positions.copy_within(starts[row]..starts[row] + kept[row], new_starts[row]);
+            values.copy_within(starts[row]..starts[row] + kept[row], new_starts[row]);
+        }
+        positions.truncate(new_starts[shape.rows]);
+        values.truncate(new_starts[shape.rows]);
+        Ok(Assembled { rows: Lines::from_parts(new_starts, positions, values, shape.cols), duplicated })
+    }
+}
+
+fn group_by_row(
+    mut segments: Vec<Vec<Triple>>,
+    numbers: &Pair<Vec<u32>>,
+    rows: usize,
+) -> (Vec<usize>, Vec<u32>, Vec<f64>) {
+    segments.par_iter_mut().for_each(|segment| {
+        checkpoint();
+        for cell in segment {
+            (cell.row, cell.col) = (numbers.rows[cell.row as usize], numbers.cols[cell.col as usize]);
+        }
+    });
+    let mut counts = vec![0; rows];
+    for segment in &segments {
+        checkpoint();
+        segment.iter().for_each(|cell| counts[cell.row as usize] += 1);
+    }
+    let starts = starts_of(counts.into_iter());
+    let (mut positions, mut values, mut next) = (zeroed(starts[rows]), zeroed(starts[rows]), starts.clone());
+    for segment in segments {
+        checkpoint();
+        for cell in segment {
+            let slot = &mut next[cell.row as usize];
+            (positions[*slot], values[*slot]) = (cell.col, cell.value);
+            *slot += 1;
+        }
+    }
+    (starts, positions, values)
+}
+
+/// Sorts one row and merges its duplicates in place. Gives the cells kept and merged, or the column at fault.
+fn tidy_row(
+    positions: &mut [u32],
+    values: &mut [f64],
+    duplicates: Duplicates,
+    scratch: &mut Vec<(u32, f64)>,
+) -> Result<(usize, usize), usize> {
+    checkpoint();
+    if positions.is_sorted_by(|a, b| a < b) {
+        return Ok((positions.len(), 0));
+    }
+    scratch.clear();
+    scratch.extend(positions.iter().copied().zip(values.iter().copied()));
+    scratch.sort_unstable_by_key(|cell| cell.0);
+    let (mut kept, mut merged) = (0, 0);
+    for cells in scratch.chunk_by_mut(|a, b| a.0 == b.0) {
+        (positions[kept], values[kept]) = cells[0];
+        if cells.len() > 1 {
+            cells.sort_unstable_by(|a, b| a.1.total_cmp(&b.1));
+            values[kept] = duplicates.merge(cells).ok_or(cells[0].0 as usize)?;
+            merged += 1;
+        }
+        kept += 1;
+    }
+    Ok((kept, merged))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn assemble(cells: &[(u32, u32, f64)], duplicates: Duplicates) -> Result<Assembled, Pair<usize>> {
+        let mut triples = Triples::default();
+        cells.iter().for_each(|&(row, col, value)| triples.push(Triple { row, col, value }).unwrap());
+        triples.assemble(&Pair { rows: vec![0, 1], cols: vec![2, 1, 0] }, Pair { rows: 2, cols: 3 }, duplicates)
+    }
+
+    #[test]
+    fn duplicates_merge_by_the_rule() {
+        let cells = [(1, 1, 7.0), (0, 0, 4.0), (0, 2, 9.0), (0, 0, 1.0)];
+        for (rule, value) in
+            [(Duplicates::Mean, 2.5), (Duplicates::Sum, 5.0), (Duplicates::Min, 1.0), (Duplicates::Max, 4.0)]
+        {
+            let Assembled { rows, duplicated } = assemble(&cells, rule).unwrap();
+            assert_eq!(duplicated, 1);
+            assert_eq!(rows.entries(0).collect::<Vec<_>>(), [(0, 9.0), (2, value)]);
+            assert_eq!(rows.entries(1).collect::<Vec<_>>(), [(1, 7.0)]);
+        }
+        assert_eq!(assemble(&cells, Duplicates::Error).err(), Some(Pair { rows: 0, cols: 2 }));
+    }
+
+    #[test]
+    fn a_mean_never_overflows_and_a_sum_says_when_it_does() {
+        let cells = [(0, 0, f64::MAX); 3];
+        assert_eq!(assemble(&cells, Duplicates::Mean).unwrap().rows.values(), [f64::MAX]);
+        assert!(assemble(&cells, Duplicates::Sum).is_err());
+    }
+}

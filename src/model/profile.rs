@@ -1,0 +1,114 @@
+//! A finished model, arranged by row and by column, so that a prediction needs only the head and two profiles.
+
+use super::{Block, Component, Factors, Fit, Head, Latent, Side};
+use crate::control::checkpoint;
+use crate::matrix::{Axis, Pair};
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Membership {
+    /// The block's position in the head.
+    pub block: u32,
+    pub score: f32,
+    pub loading: f32,
+    pub latent: Latent,
+}
+
+/// All that a model knows of one row or column.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Profile {
+    pub cells: u32,
+    /// Lines with different parts have no chain of cells between them. `None` fits any part.
+    pub part: Option<u32>,
+    pub background: Latent,
+    /// In the order of the head's blocks.
+    pub memberships: Vec<Membership>,
+}
+
+impl Profile {
+    pub fn membership(&self, block: usize) -> Option<&Membership> {
+        self.memberships.iter().find(|membership| membership.block as usize == block)
+    }
+
+    /// The profiles of one axis of `fit`. `cells` and `parts` are given for each line.
+    pub fn all(fit: &Fit, axis: Axis, cells: impl Iterator<Item = usize>, parts: &[u32]) -> Vec<Self> {
+        let side = &fit.background.sides[axis];
+        let of_line = |(line, cells): (usize, usize)| {
+            checkpoint();
+            let background = if cells > 0 { side.latent(line) } else { side.population.unknown.clone() };
+            Self { cells: cells as u32, part: Some(parts[line]), background, memberships: Vec::new() }
+        };
+        let mut profiles: Vec<Self> = cells.enumerate().map(of_line).collect();
+        for (position, block) in fit.blocks.iter().enumerate() {
+            for (place, &line) in block.region[axis].iter().enumerate() {
+                checkpoint();
+                profiles[line as usize].memberships.push(Membership {
+                    block: position as u32,
+                    score: block.scores[axis][place],
+                    loading: block.loadings[axis][place],
+                    latent: block.factors.sides[axis].latent(place),
+                });
+            }
+        }
+        profiles
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Model {
+    pub head: Head,
+    pub profiles: Pair<Vec<Profile>>,
+}
+
+fn factors<'a, I: ExactSizeIterator<Item = Option<&'a Latent>>>(
+    component: &'a Component,
+    latents: impl Fn(Axis) -> I,
+) -> Factors {
+    let sides = Pair::from_fn(|axis| Side::from_latents(&component.populations[axis], latents(axis)));
+    Factors { sides, noise: component.noise }
+}
+
+impl Head {
+    /// The blocks' positions, in the order of their numbers.
+    pub fn by_number(&self) -> Vec<usize> {
+        let mut positions: Vec<usize> = (0..self.blocks.len()).collect();
+        positions.sort_by_key(|&position| self.blocks[position].traits.number);
+        positions
+    }
+}
+
+impl Model {
+    /// The members of the block at `position`, with their line numbers.
+    pub fn members(&self, position: usize, axis: Axis) -> impl Iterator<Item = (usize, &Membership)> {
+        let lines = self.profiles[axis].iter().enumerate();
+        lines.filter_map(move |(line, profile)| Some((line, profile.membership(position)?)))
+    }
+
+    /// The model as a fit of a matrix whose lines had the numbers `former` here, if it had them at all.
+    pub fn to_fit(&self, former: &Pair<Vec<Option<u32>>>) -> Fit {
+        let profiles =
+            |axis: Axis| former[axis].iter().map(move |line| line.map(|line| &self.profiles[axis][line as usize]));
+        let block = |(position, head): (usize, &super::BlockHead)| {
+            let members: Pair<Vec<(u32, &Membership)>> = Pair::from_fn(|axis| {
+                (0..)
+                    .zip(profiles(axis))
+                    .filter_map(|(line, profile)| Some((line, profile?.membership(position)?)))
+                    .collect()
+            });
+            let each =
+                |get: fn(&Membership) -> f32| members.map(|all| all.iter().map(|member| get(member.1)).collect());
+            Block {
+                region: members.map(|all| all.iter().map(|member| member.0).collect()),
+                factors: factors(&head.component, |axis| members[axis].iter().map(|member| Some(&member.1.latent))),
+                scores: each(|member| member.score),
+                loadings: each(|member| member.loading),
+                traits: head.traits.clone(),
+            }
+        };
+        Fit {
+            background: factors(&self.head.background, |axis| profiles(axis).map(|profile| Some(&profile?.background))),
+            blocks: self.head.blocks.iter().enumerate().map(block).collect(),
+            converged: self.head.converged,
+        }
+    }
+}

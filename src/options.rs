@@ -1,0 +1,291 @@
+//! The choices a caller can make, checked before any fit sees them.
+
+use crate::matrix::{Duplicates, Pair};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// The regularised solver's memory grows with the square of the rank, and its time per line with the cube.
+pub const LARGEST_RANK: usize = 256;
+pub const MOST_BLOCKS: usize = 1000;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Method {
+    #[default]
+    Targeted,
+    Paper,
+    Lmafit,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Effort {
+    #[default]
+    Normal,
+    Fast,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Estimator {
+    Incremental,
+    ZeroFill,
+    Power,
+    Aggregate,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RankStrategy {
+    #[default]
+    Increasing,
+    Decreasing,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Clip {
+    Auto,
+    Off,
+    Range(f64, f64),
+}
+
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[error("{message}")]
+pub struct InvalidOption {
+    pub message: String,
+    pub hint: String,
+}
+
+fn invalid<T>(message: String, hint: impl Into<String>) -> Result<T, InvalidOption> {
+    Err(InvalidOption { message, hint: hint.into() })
+}
+
+/// `None` leaves a choice to the method or to the data.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Options {
+    pub rank: Option<usize>,
+    pub blocks: Option<usize>,
+    pub method: Method,
+    pub effort: Effort,
+    pub seed: u64,
+    pub estimator: Option<Estimator>,
+    pub rank_strategy: RankStrategy,
+    pub block_rank: Option<usize>,
+    pub tolerance: Option<f64>,
+    pub max_iterations: Option<usize>,
+    pub duplicates: Option<Duplicates>,
+    vectors: Option<usize>,
+    delta: Option<f64>,
+    overlap: Option<bool>,
+    max_rank: Option<usize>,
+    clip: Option<Clip>,
+}
+
+const KEYS: [&str; 14] = [
+    "method",
+    "effort",
+    "seed",
+    "estimator",
+    "vectors",
+    "delta",
+    "overlap",
+    "rank_strategy",
+    "block_rank",
+    "max_rank",
+    "tolerance",
+    "max_iterations",
+    "duplicates",
+    "clip",
+];
+
+/// The candidate that is most like `given`.
+pub fn nearest<'a>(given: &str, candidates: impl IntoIterator<Item = &'a str>) -> &'a str {
+    let given: String = given.chars().take(64).flat_map(char::to_lowercase).collect();
+    let likeness = |candidate: &&str| strsim::jaro_winkler(&given, &candidate.to_lowercase());
+    candidates.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+}
+
+/// One key of the options object, with its value.
+struct Entry<'a>(&'a str, &'a Value);
+
+impl Entry<'_> {
+    fn refuse<T>(&self, hint: String) -> Result<T, InvalidOption> {
+        invalid(format!("invalid value {} for \"{}\"", self.1, self.0), hint)
+    }
+
+    fn choice<T: DeserializeOwned>(&self, names: &[&str]) -> Result<T, InvalidOption> {
+        self.1.as_str().and_then(|name| serde_json::from_value(name.into()).ok()).map_or_else(
+            || {
+                let guess = nearest(self.1.as_str().unwrap_or_default(), names.iter().copied());
+                self.refuse(format!("Did you mean \"{guess}\"? The choices are: {}.", names.join(", ")))
+            },
+            Ok,
+        )
+    }
+
+    fn number(&self, least: f64, most: f64, whole: bool) -> Result<f64, InvalidOption> {
+        let allowed = |number: f64| if whole { number.round() } else { number }.clamp(least, most);
+        let kind = if whole { "a whole number" } else { "a number" };
+        let range = format!("Give {kind} from {} to {}", plain(least), plain(most));
+        match self.1.as_f64() {
+            Some(number) if allowed(number) == number => Ok(number),
+            Some(number) => self.refuse(format!("{range}; the nearest is {}.", plain(allowed(number)))),
+            None => self.refuse(format!("{range}, without quotes.")),
+        }
+    }
+
+    fn count(&self, least: usize, most: usize) -> Result<usize, InvalidOption> {
+        self.number(least as f64, most as f64, true).map(|number| number as usize)
+    }
+
+    fn seed(&self) -> Result<u64, InvalidOption> {
+        let bits = self.1.as_u64().or(self.1.as_i64().map(i64::cast_unsigned));
+        bits.map_or_else(|| self.refuse("Give a whole number that fits in 64 bits.".into()), Ok)
+    }
+
+    fn flag(&self) -> Result<bool, InvalidOption> {
+        self.1.as_bool().map_or_else(|| self.refuse("Give true or false, without quotes.".into()), Ok)
+    }
+
+    fn clip(&self) -> Result<Clip, InvalidOption> {
+        match (self.1, <(f64, f64)>::deserialize(self.1)) {
+            (Value::String(word), _) if word == "auto" => Ok(Clip::Auto),
+            (Value::Bool(false), _) => Ok(Clip::Off),
+            (_, Ok((low, high))) if low <= high => Ok(Clip::Range(low, high)),
+            _ => self.refuse("Give \"auto\", false, or [low, high] with low no greater than high.".into()),
+        }
+    }
+}
+
+fn plain(number: f64) -> String {
+    if number != 0.0 && number.abs() < 1e-4 { format!("{number:e}") } else { number.to_string() }
+}
+
+impl Options {
+    /// From the SQL arguments `rank`, `blocks` and `options`.
+    pub fn parse(rank: Option<i32>, blocks: Option<i32>, object: &Value) -> Result<Self, InvalidOption> {
+        let argument = |name, value: Option<i32>, least, most| {
+            value.map(|value| Entry(name, &value.into()).count(least, most)).transpose()
+        };
+        let mut options = Self {
+            rank: argument("rank", rank, 1, LARGEST_RANK)?,
+            blocks: argument("blocks", blocks, 0, MOST_BLOCKS)?,
+            ..Self::default()
+        };
+        let Some(object) = object.as_object() else {
+            return invalid("options must be a JSON object".into(), r#"Write options => '{"effort": "fast"}'."#);
+        };
+        for (key, value) in object {
+            options.set(&Entry(key, value))?;
+        }
+        options.check_agreement()?;
+        Ok(options)
+    }
+
+    fn set(&mut self, entry: &Entry) -> Result<(), InvalidOption> {
+        match entry.0 {
+            key if entry.1.is_null() && KEYS.contains(&key) => {}
+            "method" => self.method = entry.choice(&["targeted", "paper", "lmafit"])?,
+            "effort" => self.effort = entry.choice(&["normal", "fast"])?,
+            "seed" => self.seed = entry.seed()?,
+            "estimator" => self.estimator = Some(entry.choice(&["incremental", "zero_fill", "power", "aggregate"])?),
+            "vectors" => self.vectors = Some(entry.count(1, 32)?),
+            "delta" => self.delta = Some(entry.number(0.0, 1.0, false)?),
+            "overlap" => self.overlap = Some(entry.flag()?),
+            "rank_strategy" => self.rank_strategy = entry.choice(&["increasing", "decreasing"])?,
+            "block_rank" => self.block_rank = Some(entry.count(1, LARGEST_RANK)?),
+            "max_rank" => self.max_rank = Some(entry.count(1, LARGEST_RANK)?),
+            "tolerance" => self.tolerance = Some(entry.number(1e-15, 0.5, false)?),
+            "max_iterations" => self.max_iterations = Some(entry.count(1, 1_000_000_000)?),
+            "duplicates" => self.duplicates = Some(entry.choice(&["mean", "sum", "min", "max", "error"])?),
+            "clip" => self.clip = Some(entry.clip()?),
+            key @ ("rank" | "blocks") => {
+                return invalid(format!("unknown option \"{key}\""), format!("It is an argument: write {key} => 3."));
+            }
+            key => {
+                let hint = format!("Did you mean \"{}\"? The options are: {}.", nearest(key, KEYS), KEYS.join(", "));
+                return invalid(format!("unknown option \"{key}\""), hint);
+            }
+        }
+        Ok(())
+    }
+
+    fn check_agreement(&self) -> Result<(), InvalidOption> {
+        if self.method == Method::Lmafit && self.blocks.is_some_and(|count| count > 0) {
+            return invalid("method \"lmafit\" finds no blocks".into(), "Leave out blocks, or choose another method.");
+        }
+        match (self.rank, self.max_rank) {
+            (Some(rank), Some(most)) if rank > most => {
+                invalid(format!("rank {rank} is above max_rank {most}"), "Leave out max_rank when you give the rank.")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Refuses a rank that a matrix of this shape cannot have.
+    pub fn check_shape(&self, shape: Pair<usize>) -> Result<(), InvalidOption> {
+        for (name, rank) in [("rank", self.rank), ("block_rank", self.block_rank)] {
+            if let Some(rank) = rank.filter(|&rank| rank > shape.shorter()) {
+                let Pair { rows, cols } = shape;
+                return invalid(
+                    format!("{name} {rank} is impossible for a matrix of {rows} rows and {cols} columns"),
+                    format!("Give at most {}, or leave {name} out to have it estimated.", shape.shorter()),
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// These options, for a model of row and column biases and nothing else.
+    pub fn biases_only(&self) -> Self {
+        Self { method: Method::Targeted, rank: None, blocks: Some(0), max_rank: Some(0), ..self.clone() }
+    }
+
+    pub fn vectors(&self) -> usize {
+        self.vectors.unwrap_or(3)
+    }
+
+    pub fn delta(&self) -> f64 {
+        self.delta.unwrap_or(0.2)
+    }
+
+    pub fn overlap(&self) -> bool {
+        self.overlap.unwrap_or(self.method == Method::Targeted)
+    }
+
+    pub fn max_rank(&self) -> usize {
+        self.max_rank.unwrap_or(100)
+    }
+
+    pub fn clip(&self) -> Clip {
+        self.clip.unwrap_or(if self.method == Method::Targeted { Clip::Auto } else { Clip::Off })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    fn hint(object: Value) -> String {
+        Options::parse(None, None, &object).unwrap_err().hint
+    }
+
+    #[test]
+    fn mistakes_get_the_nearest_valid_choice() {
+        assert!(hint(json!({"metod": "paper"})).starts_with("Did you mean \"method\"?"));
+        assert!(hint(json!({"estimator": "zerofill"})).starts_with("Did you mean \"zero_fill\"?"));
+        assert!(hint(json!({"vectors": 0})).ends_with("the nearest is 1."));
+        assert!(hint(json!({"max_rank": 2.6})).ends_with("the nearest is 3."));
+        assert!(hint(json!({"clip": [5, 1]})).contains("low no greater than high"));
+    }
+
+    #[test]
+    fn defaults_follow_the_method() {
+        let paper = Options::parse(None, None, &json!({"method": "paper", "clip": null})).unwrap();
+        assert_eq!((paper.overlap(), paper.clip()), (false, Clip::Off));
+        assert_eq!((Options::default().overlap(), Options::default().clip()), (true, Clip::Auto));
+    }
+}

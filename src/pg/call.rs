@@ -1,0 +1,101 @@
+//! The boundary that every SQL function crosses: arguments in, a result or an error out.
+
+use super::datum::{Type, Value};
+use super::error::{Code, Result, SqlError, catch};
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
+
+/// Exports `body` under the C name `symbol`, in PostgreSQL's version 1 calling convention.
+macro_rules! sql_function {
+    ($symbol:literal => $body:path) => {
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", $symbol))]
+            extern "C" fn convention() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+
+            #[unsafe(export_name = $symbol)]
+            unsafe extern "C-unwind" fn entry(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+                // SAFETY: PostgreSQL calls this directly, with valid call information.
+                unsafe { $crate::pg::call::enter(info, $body) }
+            }
+        };
+    };
+}
+pub(super) use sql_function;
+
+/// What a function gives back. One that returns rows has put them in its [`super::output::Rows`], and gives `None`.
+pub type Returned = Result<Option<Datum>>;
+
+pub struct Call {
+    pub(super) info: FunctionCallInfo,
+    types: &'static [Type],
+}
+
+/// # Safety
+/// `info` is that of a call from PostgreSQL, with no Rust frame in between that has anything to drop.
+#[inline]
+pub unsafe fn enter(info: FunctionCallInfo, body: impl FnOnce(&Call) -> Returned) -> Datum {
+    // SAFETY: the caller's promise covers all three.
+    unsafe {
+        match catch(|| body(&Call { info, types: argument_types(info) })) {
+            Ok(Some(datum)) => datum,
+            Ok(None) => pgrx::pg_return_null(info),
+            Err(error) => error.raise(),
+        }
+    }
+}
+
+/// The types that the caller passed, looked up once for each place in a query.
+///
+/// # Safety
+/// As for [`enter`]. The result lasts as long as the query.
+#[inline]
+unsafe fn argument_types(info: FunctionCallInfo) -> &'static [Type] {
+    // SAFETY: `fn_extra` is ours to use, and `fn_mcxt` lives as long as it does.
+    unsafe {
+        let (function, count) = ((*info).flinfo, (*info).nargs as usize);
+        if (*function).fn_extra.is_null() {
+            let types: *mut Type = pg_sys::MemoryContextAlloc((*function).fn_mcxt, count * size_of::<Type>()).cast();
+            (0..count).for_each(|k| types.add(k).write(Type::of(pg_sys::get_fn_expr_argtype(function, k as i32))));
+            (*function).fn_extra = types.cast();
+        }
+        std::slice::from_raw_parts((*function).fn_extra.cast(), count)
+    }
+}
+
+impl Call {
+    #[inline]
+    pub fn value(&self, position: usize) -> Option<Value<'_>> {
+        let kind = self.types[position];
+        // SAFETY: `types` has an entry for each argument, so the position is in range and the type is right.
+        unsafe { pgrx::pg_getarg_datum(self.info, position).map(|datum| Value::new(datum, kind)) }
+    }
+
+    pub fn required(&self, position: usize, name: &str) -> Result<Value<'_>> {
+        self.value(position).ok_or_else(|| {
+            SqlError::new(
+                Code::ERRCODE_NULL_VALUE_NOT_ALLOWED,
+                format!("{name} must not be NULL"),
+                format!("Give a value for {name}."),
+            )
+        })
+    }
+
+    pub fn string(&self, position: usize) -> Option<String> {
+        self.value(position).map(Value::string)
+    }
+
+    pub fn int(&self, position: usize) -> Option<i32> {
+        self.value(position).map(|value| value.datum.value() as i32)
+    }
+
+    pub fn flag(&self, position: usize) -> Option<bool> {
+        self.value(position).map(|value| value.datum.value() != 0)
+    }
+
+    /// The first argument of every function on a stored model.
+    #[inline]
+    pub fn model(&self) -> Result<Oid> {
+        Ok(Oid::from(self.required(0, "model")?.datum.value() as u32))
+    }
+}

@@ -1,0 +1,110 @@
+//! `targeted_complete`.
+
+use super::request::fit_if_any;
+use crate::matrix::{Axis, Pair};
+use crate::model::{Estimate, Model};
+use crate::pg::call::{Call, Returned};
+use crate::pg::datum::Kept;
+use crate::pg::error::{Code, Result, SqlError, notice};
+use crate::pg::ids::Ids;
+use crate::pg::input::Matrix;
+use crate::pg::output::{Field, IntoField, Rows, fields};
+use crate::pg::settings;
+use crate::pg::source::Source;
+use crate::pg::store::Recipe;
+use crate::pg::workers::Reporter;
+use crate::targeted::Detail;
+
+pub fn complete(call: &Call) -> Returned {
+    let (input, options) = Recipe::from_call(call, 0, 6)?.check()?;
+    let pairs = |given: String| {
+        Source::resolve("cells", &given)?.require_columns(
+            2,
+            "cells",
+            "Its first two columns are the row and column ids.",
+        )
+    };
+    let (wanted, include_observed) = (call.string(4).map(pairs).transpose()?, call.flag(5) == Some(true));
+    let mut rows = Rows::of(call)?;
+    let matrix = input.read(&options)?;
+    if wanted.is_none() && count_output(&matrix, include_observed)? == 0 && matrix.cells.cells() > 0 {
+        notice(
+            "the matrix is fully observed: no cell is missing",
+            Some("Pass include_observed => true for the observed cells."),
+        );
+        return Ok(None);
+    }
+    let model = fit_if_any(&matrix, &options, Detail::Estimates)?;
+    match (wanted, model) {
+        (Some(wanted), model) => put_wanted(&mut rows, &wanted, &matrix, model.as_ref())?,
+        (None, Some(model)) => put_all(&mut rows, &matrix, &model, include_observed),
+        (None, None) => {}
+    }
+    Ok(None)
+}
+
+fn count_output(matrix: &Matrix, include_observed: bool) -> Result<usize> {
+    let (shape, limit) = (matrix.ids.map(Ids::count), settings::max_output_cells());
+    let count = shape.rows * shape.cols - if include_observed { 0 } else { matrix.cells.cells() };
+    if count <= limit {
+        return Ok(count);
+    }
+    Err(SqlError::new(
+        Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
+        format!("the result would have {count} cells, more than targeted_mc.max_output_cells ({limit})"),
+        "Ask for the cells that you need with cells => '...', use targeted_fit and targeted_recommend, or raise targeted_mc.max_output_cells.",
+    ))
+}
+
+#[inline]
+fn put(rows: &mut Rows, ids: Pair<Field>, estimate: Option<Estimate>, observed: Option<f64>) {
+    let value = observed.or(estimate.map(|estimate| estimate.value));
+    let stddev = observed.map(|_| 0.0).or(estimate.and_then(|estimate| estimate.stddev));
+    rows.push(fields![
+        ids.rows,
+        ids.cols,
+        value,
+        stddev,
+        estimate.and_then(|estimate| estimate.block),
+        observed.is_some()
+    ]);
+}
+
+fn put_all(rows: &mut Rows, matrix: &Matrix, model: &Model, include_observed: bool) {
+    let (texts, mut reporter) = (matrix.ids.map(Ids::texts), Reporter::start());
+    for (row, row_id) in texts.rows.iter().enumerate() {
+        reporter.tick(|| format!("writing results, row {row} of {}", texts.rows.len()));
+        let mut cells = matrix.cells.entries(row).peekable();
+        for (col, col_id) in texts.cols.iter().enumerate() {
+            let observed = cells.next_if(|cell| cell.0 == col).map(|cell| cell.1);
+            if observed.is_none() || include_observed {
+                put(
+                    rows,
+                    Pair { rows: row_id.field(), cols: col_id.field() },
+                    Some(model.estimate(row, col)),
+                    observed,
+                );
+            }
+        }
+    }
+}
+
+/// Ids come back as they were asked for, so that the result joins to the request.
+fn put_wanted(rows: &mut Rows, wanted: &Source, matrix: &Matrix, model: Option<&Model>) -> Result<()> {
+    wanted.read([0, 1], |pair, [row_at, col_at]| {
+        let ids = Pair { rows: pair.get(row_at), cols: pair.get(col_at) };
+        let lines = Pair::try_from_fn(|axis: Axis| -> Result<_> {
+            let known = &matrix.ids[axis];
+            let id = ids[axis].map(|id| known.kind.convert(id)).transpose()?.flatten();
+            Ok(id.and_then(|id| known.find(id)).map(|line| line as usize))
+        })?;
+        let estimate = model.filter(|_| ids.rows.is_some() && ids.cols.is_some()).map(|model| {
+            let profile = |axis: Axis| lines[axis].map(|line| &model.profiles[axis][line]);
+            model.head.estimate(profile(Axis::Row), profile(Axis::Col))
+        });
+        let observed = lines.rows.zip(lines.cols).and_then(|(row, col)| matrix.cells.get(row, col));
+        let texts = ids.map(|id| id.map(|id| Kept::varying(&id.text_form())));
+        put(rows, texts.map(|text| text.as_ref().field()), estimate, observed);
+        Ok(())
+    })
+}

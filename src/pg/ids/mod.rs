@@ -1,0 +1,121 @@
+//! Ids of any type, numbered from zero in an order that depends only on which ids there are.
+//!
+//! Ids are first told apart by their bytes, which is quick. Sorting then merges those that the type holds equal,
+//! such as `1.0` and `1.00`, and keeps the form with the lowest bytes.
+
+mod kind;
+
+pub use kind::IdKind;
+
+use super::datum::{Kept, Value};
+use super::workers::check_for_interrupts;
+use hashbrown::{DefaultHashBuilder, HashTable};
+use std::hash::BuildHasher;
+
+/// Roughly what an id costs besides its content: its entries here, its sorting, and its text form.
+const OVERHEAD: usize = 128;
+
+pub struct Ids {
+    pub kind: IdKind,
+    values: Vec<Kept>,
+    /// Each id's fingerprint and number.
+    table: HashTable<(u64, u32)>,
+    hasher: DefaultHashBuilder,
+    bytes: usize,
+}
+
+impl Ids {
+    pub fn new(kind: IdKind) -> Self {
+        Self { kind, values: Vec::new(), table: HashTable::new(), hasher: DefaultHashBuilder::default(), bytes: 0 }
+    }
+
+    pub fn count(&self) -> usize {
+        self.values.len()
+    }
+
+    /// The memory that these ids take, about.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    #[inline]
+    pub fn get(&self, number: usize) -> Value<'_> {
+        // SAFETY: `push` keeps only values of this type.
+        unsafe { Value::new(self.values[number].datum(), self.kind.stored) }
+    }
+
+    /// The whole of an id that is passed by value, so that finding one follows no pointer. Otherwise a hash.
+    #[inline]
+    fn fingerprint(&self, id: Value, content: &[u8]) -> u64 {
+        if self.kind.stored.by_value { id.datum.value() as u64 } else { self.hasher.hash_one(content) }
+    }
+
+    /// Finds an id with the very same bytes. `id` has been through [`IdKind::convert`].
+    #[inline]
+    pub fn find_identical(&self, id: Value) -> Option<u32> {
+        let content = id.bytes();
+        let print = self.fingerprint(id, content);
+        let same = |&(other, number): &(u64, u32)| {
+            other == print && (self.kind.stored.by_value || self.get(number as usize).bytes() == content)
+        };
+        self.table.find(self.hasher.hash_one(print), same).map(|entry| entry.1)
+    }
+
+    /// Finds an equal id, among ids that are in order.
+    #[inline]
+    pub fn find(&self, id: Value) -> Option<u32> {
+        self.find_identical(id).or_else(|| self.search(id))
+    }
+
+    fn search(&self, id: Value) -> Option<u32> {
+        if self.kind.is_bytewise() {
+            return None;
+        }
+        // SAFETY: as in `get`.
+        let order = |kept: &Kept| self.kind.compare(unsafe { Value::new(kept.datum(), self.kind.stored) }, id);
+        self.values.binary_search_by(order).ok().map(|number| number as u32)
+    }
+
+    pub fn push(&mut self, id: Value) -> u32 {
+        assert_eq!(id.kind, self.kind.stored);
+        let number = self.values.len() as u32;
+        self.values.push(Kept::new(id));
+        let (id, hasher) = (self.get(number as usize), self.hasher.clone());
+        let (print, length) = (self.fingerprint(id, id.bytes()), id.bytes().len());
+        self.bytes += OVERHEAD + 3 * length;
+        self.table.insert_unique(hasher.hash_one(print), (print, number), |entry| hasher.hash_one(entry.0));
+        number
+    }
+
+    #[inline]
+    pub fn intern(&mut self, id: Value) -> u32 {
+        self.find_identical(id).unwrap_or_else(|| self.push(id))
+    }
+
+    /// The distinct ids in order, and the new number of each present one.
+    pub fn sorted(&self) -> (Self, Vec<u32>) {
+        let compare = |a: &u32, b: &u32| {
+            check_for_interrupts();
+            self.kind.compare(self.get(*a as usize), self.get(*b as usize))
+        };
+        let form = |number: &u32| Some(self.get(*number as usize)).map(|id| (id.bytes(), id.datum.value()));
+        let mut order: Vec<u32> = (0..self.count() as u32).collect();
+        order.sort_unstable_by(|a, b| compare(a, b).then_with(|| form(a).cmp(&form(b))));
+        let (mut sorted, mut numbers) = (Self::new(self.kind), vec![0; self.count()]);
+        for equal in order.chunk_by(|a, b| compare(a, b).is_eq()) {
+            let number = sorted.push(self.get(equal[0] as usize));
+            equal.iter().for_each(|&old| numbers[old as usize] = number);
+        }
+        (sorted, numbers)
+    }
+
+    /// The id as a `text` value.
+    pub fn text(&self, number: usize) -> Kept {
+        check_for_interrupts();
+        Kept::varying(&self.get(number).text_form())
+    }
+
+    pub fn texts(&self) -> Vec<Kept> {
+        (0..self.count()).map(|number| self.text(number)).collect()
+    }
+}

@@ -1,0 +1,37 @@
+//! All that knows PostgreSQL. Only the backend's own thread runs this code; fits run on [`workers`].
+//!
+//! A PostgreSQL error inside a `pg_sys` call unwinds as a Rust panic, so destructors run, and [`call`] raises it again.
+//! The SQL declarations are written by hand in `sql/targeted_mc.sql`, because ids need the `"any"` pseudo-type.
+
+mod call;
+mod datum;
+mod error;
+mod functions;
+mod ids;
+mod input;
+mod output;
+mod query;
+mod session;
+mod settings;
+mod source;
+mod store;
+mod text;
+mod values;
+mod workers;
+
+use pgrx::pg_sys::panic::CaughtError;
+use pgrx::prelude::*;
+
+pgrx::pg_module_magic!();
+pgrx::extension_sql_file!("../../sql/targeted_mc.sql");
+
+#[pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    // pgrx's hook would capture a backtrace for every ordinary SQL error, and attach it to the message.
+    std::panic::set_hook(Box::new(|panic| {
+        if !panic.payload().is::<CaughtError>() {
+            eprintln!("targeted_mc: {panic}");
+        }
+    }));
+    settings::define();
+}

@@ -1,0 +1,112 @@
+//! Result rows, written to a tuplestore, which spills to disk past `work_mem`.
+
+use super::call::Call;
+use super::datum::{Kept, Value};
+use super::error::{Code, Result, SqlError};
+use super::workers::check_for_interrupts;
+use pgrx::pg_sys::{self, Datum};
+
+/// One column of a result row. `None` is NULL.
+pub type Field = Option<Datum>;
+
+pub trait IntoField {
+    fn field(self) -> Field;
+}
+
+macro_rules! fields_of {
+    ($($kind:ty: $value:ident => $datum:expr),* $(,)?) => {
+        $(impl IntoField for $kind {
+            #[inline]
+            fn field(self) -> Field {
+                let $value = self;
+                Some($datum)
+            }
+        })*
+    };
+}
+
+fields_of! {
+    Datum: datum => datum,
+    bool: flag => Datum::from(flag),
+    f64: number => Datum::from(number.to_bits()),
+    f32: number => Datum::from(number.to_bits() as i32),
+    u32: number => Datum::from(number),
+    usize: number => Datum::from(number),
+    &Kept: kept => kept.datum(),
+    &'static str: ascii => Value::text(ascii.as_bytes()).datum,
+}
+
+impl<T: IntoField> IntoField for Option<T> {
+    #[inline]
+    fn field(self) -> Field {
+        self?.field()
+    }
+}
+
+/// Lists values of several types as fields. Each must suit its column in the function's SQL declaration.
+macro_rules! fields {
+    ($($value:expr),* $(,)?) => { [$($crate::pg::output::IntoField::field($value)),*] };
+}
+pub(super) use fields;
+
+pub struct Rows {
+    store: *mut pg_sys::Tuplestorestate,
+    description: pg_sys::TupleDesc,
+}
+
+impl Rows {
+    /// Makes these rows the result of `call`.
+    pub fn of(call: &Call) -> Result<Self> {
+        use pg_sys::SetFunctionReturnMode::{SFRM_Materialize, SFRM_Materialize_Random};
+        // SAFETY: a set-returning function's result information is null or a `ReturnSetInfo`.
+        let result = unsafe { (*call.info).resultinfo.cast::<pg_sys::ReturnSetInfo>().as_mut() };
+        let Some(result) = result.filter(|result| result.allowedModes & SFRM_Materialize as i32 != 0) else {
+            let message = "this function returns rows, and was called where it cannot";
+            return Err(SqlError::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message, "Call it in FROM."));
+        };
+        let mut description = std::ptr::null_mut();
+        // SAFETY: the store and its description are made in the query's memory, and the executor frees both.
+        unsafe {
+            pg_sys::get_call_result_type(call.info, std::ptr::null_mut(), &raw mut description);
+            let previous = pg_sys::MemoryContextSwitchTo((*result.econtext).ecxt_per_query_memory);
+            result.setDesc = pg_sys::CreateTupleDescCopy(description);
+            let random_access = result.allowedModes & SFRM_Materialize_Random as i32 != 0;
+            result.setResult = pg_sys::tuplestore_begin_heap(random_access, false, pg_sys::work_mem);
+            pg_sys::MemoryContextSwitchTo(previous);
+        }
+        result.returnMode = SFRM_Materialize;
+        Ok(Self { store: result.setResult, description: result.setDesc })
+    }
+
+    #[inline]
+    pub fn push<const N: usize>(&mut self, fields: [Field; N]) {
+        check_for_interrupts();
+        // SAFETY: there is a field for each column, and the store copies them.
+        unsafe {
+            let (mut datums, mut nulls) = split(self.description, fields);
+            pg_sys::tuplestore_putvalues(self.store, self.description, datums.as_mut_ptr(), nulls.as_mut_ptr());
+        }
+    }
+}
+
+/// The single row that `call` returns.
+pub fn record<const N: usize>(call: &Call, fields: [Field; N]) -> Datum {
+    let mut description = std::ptr::null_mut();
+    // SAFETY: the function is declared to return a row, and `split` gives a value for each of its columns.
+    unsafe {
+        pg_sys::get_call_result_type(call.info, std::ptr::null_mut(), &raw mut description);
+        let (mut datums, mut nulls) = split(description, fields);
+        let tuple =
+            pg_sys::heap_form_tuple(pg_sys::BlessTupleDesc(description), datums.as_mut_ptr(), nulls.as_mut_ptr());
+        pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)
+    }
+}
+
+/// # Safety
+/// `description` is a valid tuple descriptor.
+#[inline]
+unsafe fn split<const N: usize>(description: pg_sys::TupleDesc, fields: [Field; N]) -> ([Datum; N], [bool; N]) {
+    // SAFETY: the caller's promise.
+    assert_eq!(unsafe { (*description).natts } as usize, N, "the library matches the SQL declaration");
+    (fields.map(|field| field.unwrap_or(Datum::null())), fields.map(|field| field.is_none()))
+}

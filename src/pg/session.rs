@@ -1,0 +1,146 @@
+//! Changes to the session's rights and settings that last for one piece of work.
+//!
+//! After an error, PostgreSQL itself restores the user, the settings and the snapshots when it aborts.
+
+use super::error::Result;
+use super::text;
+use pgrx::pg_sys::{self, Oid};
+use std::collections::BTreeMap;
+
+/// The settings, besides `search_path`, that change what a query's text means.
+const MEANING: [&str; 4] = ["DateStyle", "IntervalStyle", "TimeZone", "standard_conforming_strings"];
+
+pub type Settings = BTreeMap<String, String>;
+
+/// Runs `work` as if the transaction were read-only, so that no function in a user's query can write either.
+pub fn read_only<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: only the backend's thread touches the flag.
+            unsafe { pg_sys::XactReadOnly = self.0 };
+        }
+    }
+    // SAFETY: as above.
+    let _restore = Restore(unsafe { (&raw mut pg_sys::XactReadOnly).replace(true) });
+    work()
+}
+
+pub fn refuse_if_read_only(function: &str) {
+    // SAFETY: takes a terminated string, and raises an error in a read-only transaction or on a standby.
+    unsafe { pg_sys::PreventCommandIfReadOnly(text::palloc(function)) };
+}
+
+/// Runs `work` under a snapshot that, in READ COMMITTED, sees all that has been committed by now.
+pub fn with_new_snapshot<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: the push is matched by the pop below, or by the abort that follows an error.
+    unsafe {
+        pg_sys::CommandCounterIncrement();
+        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+    }
+    let result = work()?;
+    // SAFETY: pops what was pushed above.
+    unsafe { pg_sys::PopActiveSnapshot() };
+    Ok(result)
+}
+
+/// Runs `work` as `owner` with restricted rights, as `REFRESH MATERIALIZED VIEW` does, and undoes any settings it makes.
+pub fn as_owner<T>(owner: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let (mut user, mut context) = (Oid::INVALID, 0);
+    // SAFETY: undone below, or by the abort that follows an error.
+    let level = unsafe {
+        pg_sys::GetUserIdAndSecContext(&raw mut user, &raw mut context);
+        let restricted = pg_sys::SECURITY_RESTRICTED_OPERATION | pg_sys::SECURITY_LOCAL_USERID_CHANGE;
+        pg_sys::SetUserIdAndSecContext(owner, context | restricted as i32);
+        pg_sys::NewGUCNestLevel()
+    };
+    let result = work()?;
+    // SAFETY: restores what was saved above.
+    unsafe {
+        pg_sys::AtEOXact_GUC(false, level);
+        pg_sys::SetUserIdAndSecContext(user, context);
+    }
+    Ok(result)
+}
+
+/// The settings under which a query would mean later what it means now.
+pub fn current_settings() -> Settings {
+    // SAFETY: the list holds the OIDs of schemas.
+    let schemas = unsafe {
+        let list = pg_sys::fetch_search_path(false);
+        (0..list.as_ref().map_or(0, |list| list.length as usize)).map(move |k| (*(*list).elements.add(k)).oid_value)
+    };
+    // Temporary tables come last, so that a later caller's cannot stand in for the source's.
+    let path = schemas.map(schema_name).filter(|name| name != "pg_temp").chain(["pg_temp".into()]);
+    // SAFETY: these settings exist, and their values are terminated strings.
+    let value = |name: &str| unsafe { text::from_c(pg_sys::GetConfigOption(text::palloc(name), false, false)) };
+    let others = MEANING.map(|name| (name.into(), value(name)));
+    others.into_iter().chain([("search_path".into(), path.collect::<Vec<_>>().join(", "))]).collect()
+}
+
+/// For use inside [`as_owner`], which undoes it.
+pub fn apply(settings: &Settings) {
+    use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
+    for (name, value) in settings.iter().filter(|(name, _)| *name == "search_path" || MEANING.contains(&name.as_str()))
+    {
+        let (name, value) = (text::palloc(name), text::palloc(value));
+        // SAFETY: takes terminated strings, and raises an error for a bad value.
+        unsafe { pg_sys::set_config_option(name, value, PGC_USERSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false) };
+    }
+}
+
+/// Quoted for SQL.
+pub fn schema_name(schema: Oid) -> String {
+    // SAFETY: catalog lookups, which give null or a terminated string.
+    unsafe {
+        if pg_sys::isTempNamespace(schema) {
+            "pg_temp".into()
+        } else {
+            text::quoted(&text::from_c(pg_sys::get_namespace_name(schema)))
+        }
+    }
+}
+
+/// With its schema, and quoted for SQL.
+pub fn relation_name(relation: Oid) -> String {
+    // SAFETY: catalog lookups, which give null or a terminated string.
+    let (schema, name) = unsafe { (pg_sys::get_rel_namespace(relation), text::from_c(pg_sys::get_rel_name(relation))) };
+    format!("{}.{}", schema_name(schema), text::quoted(&name))
+}
+
+/// All that decides what a query on a table would see, and whether it would be allowed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Viewpoint {
+    pub user: Oid,
+    statement: i64,
+    subtransaction: u32,
+    catalog_changes: u64,
+    snapshot: [u32; 5],
+}
+
+impl Viewpoint {
+    #[inline]
+    pub fn current() -> Self {
+        // pgrx's bindings set up an error handler for each call, which these getters never need.
+        unsafe extern "C" {
+            static SharedInvalidMessageCounter: u64;
+            fn GetUserId() -> Oid;
+            fn GetCurrentStatementStartTimestamp() -> i64;
+            fn GetCurrentSubTransactionId() -> u32;
+            fn ActiveSnapshotSet() -> bool;
+            fn GetActiveSnapshot() -> *const pg_sys::SnapshotData;
+        }
+        // SAFETY: each reads this backend's state, and none can fail.
+        unsafe {
+            assert!(ActiveSnapshotSet(), "a query runs under a snapshot");
+            let now = &*GetActiveSnapshot();
+            Self {
+                user: GetUserId(),
+                statement: GetCurrentStatementStartTimestamp(),
+                subtransaction: GetCurrentSubTransactionId(),
+                catalog_changes: (&raw const SharedInvalidMessageCounter).read_volatile(),
+                snapshot: [now.xmin.into_inner(), now.xmax.into_inner(), now.xcnt, now.subxcnt as u32, now.curcid],
+            }
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! What users pass as `source`, `cells` or `candidates`: a relation's name, or the text of one read-only query.
+
+use super::error::{Code, Result, SqlError, catch};
+use super::query::{Column, Row, items, prepared};
+use super::{session, text};
+use crate::options::nearest;
+use pgrx::pg_sys::{self, Oid};
+
+const WHAT_IT_IS: &str =
+    "Give a relation's name, quoted as in SQL, or one SELECT query that you have the rights to run.";
+
+/// The parts of a possibly qualified name, or `None` if `name` is something else.
+pub fn parse_name(name: &str) -> Option<*mut pg_sys::RangeVar> {
+    let unquoted: String = name.split('"').step_by(2).collect();
+    if unquoted.contains(['(', '*', ';', '\'']) {
+        return None;
+    }
+    unsafe extern "C-unwind" {
+        fn SplitIdentifierString(
+            raw: *mut std::ffi::c_char,
+            separator: std::ffi::c_char,
+            names: *mut *mut pg_sys::List,
+        ) -> bool;
+    }
+    let (copy, mut parts) = (text::palloc(name), std::ptr::null_mut());
+    // SAFETY: the splitter cuts our own copy into a list of terminated strings, which are then wrapped as nodes.
+    unsafe {
+        let is_name = pg_sys::ffi::pg_guard_ffi_boundary(|| SplitIdentifierString(copy, b'.' as _, &raw mut parts));
+        (is_name && !parts.is_null()).then(|| {
+            for cell in std::slice::from_raw_parts_mut((*parts).elements, (*parts).length as usize) {
+                cell.ptr_value = pg_sys::makeString(cell.ptr_value.cast()).cast();
+            }
+            pg_sys::makeRangeVarFromNameList(parts)
+        })
+    }
+}
+
+pub struct Source {
+    /// The relation's qualified name, or the query.
+    pub text: String,
+    pub columns: Vec<Column>,
+    is_relation: bool,
+}
+
+fn refuse_query(argument: &str, code: Code, fault: &str) -> SqlError {
+    SqlError::new(code, format!("{argument} {fault}"), "Give a relation's name, or one SELECT that only reads.")
+}
+
+impl Source {
+    /// Checks `given` without running it. `argument` names it in messages.
+    pub fn resolve(argument: &str, given: &str) -> Result<Self> {
+        catch(|| Self::check(argument, given)).map_err(|error| error.or_hint(WHAT_IT_IS))
+    }
+
+    fn check(argument: &str, given: &str) -> Result<Self> {
+        let writes = || refuse_query(argument, Code::ERRCODE_READ_ONLY_SQL_TRANSACTION, "must be a read-only query");
+        let relation = parse_name(given).map(|name| find_relation(name, given)).transpose()?;
+        if relation.is_none() {
+            // SAFETY: the parser takes a terminated string and gives a list of statements.
+            let statements: Vec<&pg_sys::RawStmt> = unsafe { items(pg_sys::pg_parse_query(text::palloc(given))) };
+            let [statement] = statements[..] else {
+                return Err(refuse_query(argument, Code::ERRCODE_SYNTAX_ERROR, "must be exactly one statement"));
+            };
+            // SAFETY: every statement starts with its tag.
+            if !unsafe { pgrx::is_a(statement.stmt, pg_sys::NodeTag::T_SelectStmt) } {
+                return Err(writes());
+            }
+        }
+        let sql = relation.as_ref().map_or(given.into(), |name| format!("SELECT * FROM {name}"));
+        let columns =
+            prepared(&sql, &[], |query| if query.only_reads() { Ok(query.columns()) } else { Err(writes()) })?;
+        Ok(Self { is_relation: relation.is_some(), text: relation.unwrap_or(sql), columns })
+    }
+
+    /// Streams the rows, with the caller's rights. `each` gets a row and where the `wanted` columns lie in it.
+    pub fn read<const N: usize>(
+        &self,
+        wanted: [usize; N],
+        mut each: impl FnMut(&Row, [usize; N]) -> Result<()>,
+    ) -> Result<()> {
+        // A relation is asked for the wanted columns alone, so that grants on those are enough.
+        let (sql, places) = if self.is_relation {
+            let names = wanted.map(|column| text::quoted(&self.columns[column].name));
+            (format!("SELECT {} FROM {}", names.join(", "), self.text), std::array::from_fn(|k| k))
+        } else {
+            (self.text.clone(), wanted)
+        };
+        let read = || {
+            prepared(&sql, &[], |query| {
+                let now = query.columns();
+                if wanted
+                    .iter()
+                    .zip(places)
+                    .any(|(&column, place)| now.get(place).map(|now| now.kind) != Some(self.columns[column].kind))
+                {
+                    return Err(SqlError::new(
+                        Code::ERRCODE_DATATYPE_MISMATCH,
+                        "the source's columns changed during the call",
+                        "Run it again.",
+                    ));
+                }
+                query.stream(&[], |row| each(row, places))
+            })
+        };
+        session::read_only(read).map_err(|error| error.or_hint(WHAT_IT_IS))
+    }
+
+    fn refuse_columns(&self, code: Code, message: String, hint: String) -> SqlError {
+        let names: Vec<String> = self.columns.iter().map(|column| text::quoted(&column.name)).collect();
+        SqlError::new(code, message, hint).with_detail(format!("Its columns are: {}.", names.join(", ")))
+    }
+
+    /// Refuses a source with fewer than `count` columns. `hint` says what they are for.
+    pub fn require_columns(self, count: usize, argument: &str, hint: &str) -> Result<Self> {
+        if self.columns.len() >= count {
+            return Ok(self);
+        }
+        Err(self.refuse_columns(Code::ERRCODE_UNDEFINED_COLUMN, format!("{argument} has too few columns"), hint.into()))
+    }
+
+    /// The columns called `name`: as written, else as SQL would read it, else in any letter case.
+    fn called(&self, name: &str) -> Vec<usize> {
+        let unquoted =
+            name.strip_prefix('"').and_then(|name| name.strip_suffix('"')).map(|name| name.replace("\"\"", "\""));
+        let as_sql = unquoted.unwrap_or_else(|| name.to_ascii_lowercase());
+        let tests: [&dyn Fn(&str) -> bool; 3] = [&|column| column == name, &|column| column == as_sql, &|column| {
+            column.to_lowercase() == name.to_lowercase()
+        }];
+        let matching = |test: &dyn Fn(&str) -> bool| {
+            (0..self.columns.len()).filter(|&k| test(&self.columns[k].name)).collect::<Vec<_>>()
+        };
+        tests.into_iter().map(matching).find(|found| !found.is_empty()).unwrap_or_default()
+    }
+
+    fn named(&self, name: &str) -> Result<usize> {
+        match self.called(name)[..] {
+            [column] => Ok(column),
+            [] => {
+                let guess = nearest(name, self.columns.iter().map(|column| column.name.as_str()));
+                let message = format!("the source has no column \"{name}\"");
+                Err(self.refuse_columns(Code::ERRCODE_UNDEFINED_COLUMN, message, format!("Did you mean \"{guess}\"?")))
+            }
+            _ => {
+                let message = format!("the source has several columns called \"{name}\"");
+                Err(self.refuse_columns(
+                    Code::ERRCODE_AMBIGUOUS_COLUMN,
+                    message,
+                    "Give them different names with AS.".into(),
+                ))
+            }
+        }
+    }
+
+    /// The row, column and value columns: those named, else those with the usual names, else three in order.
+    pub fn triple(&self, names: &[Option<String>; 3]) -> Result<[usize; 3]> {
+        const USUAL: [&[&str]; 3] = [&["row", "row_id"], &["col", "col_id"], &["value"]];
+        const NAME_THEM: &str = "Name three different columns with row_column, col_column and value_column.";
+        let mut given = [None; 3];
+        for (slot, name) in given.iter_mut().zip(names) {
+            *slot = name.as_deref().map(|name| self.named(name)).transpose()?;
+        }
+        let usual = |k: usize| USUAL[k].iter().find_map(|name| self.named(name).ok());
+        let mut left =
+            (0..self.columns.len()).filter(|column| self.columns.len() == 3 && !given.contains(&Some(*column)));
+        let by_name: [Option<usize>; 3] = std::array::from_fn(|k| given[k].or_else(|| usual(k)));
+        let in_order = given.map(|column| column.or_else(|| left.next()));
+        let distinct = |choice: [Option<usize>; 3]| match choice {
+            [Some(row), Some(col), Some(value)] if row != col && row != value && col != value => {
+                Some([row, col, value])
+            }
+            _ => None,
+        };
+        distinct(by_name).or(distinct(in_order)).ok_or_else(|| {
+            let names: Vec<&str> = self.columns.iter().map(|column| column.name.as_str()).collect();
+            let message = format!("cannot tell which of ({}) are the row, the column and the value", names.join(", "));
+            SqlError::new(Code::ERRCODE_AMBIGUOUS_COLUMN, message, NAME_THEM)
+        })
+    }
+}
+
+fn find_relation(name: *mut pg_sys::RangeVar, given: &str) -> Result<String> {
+    let (lock, missing_ok) = (pg_sys::AccessShareLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
+    // SAFETY: `name` came from `parse_name`.
+    match unsafe { pg_sys::RangeVarGetRelidExtended(name, lock, missing_ok, None, std::ptr::null_mut()) } {
+        Oid::INVALID => Err(SqlError::new(
+            Code::ERRCODE_UNDEFINED_TABLE,
+            format!("relation \"{given}\" does not exist"),
+            "Check the spelling and search_path. A name with capitals needs double quotes, as in '\"Ratings\"'.",
+        )),
+        relation => Ok(session::relation_name(relation)),
+    }
+}

@@ -1,0 +1,136 @@
+//! The models that this backend has used lately.
+//!
+//! Nothing here is trusted from one viewpoint to the next. When the statement, snapshot, user or catalogs change,
+//! the model's label is read again through SQL, which checks the caller's rights and names the fit that is visible.
+//! Lines are fetched by index as they are asked for, until loading a whole axis would be cheaper.
+
+use super::read::WholeAxis;
+use super::{ModelTable, Stored};
+use crate::matrix::{Axis, Pair};
+use crate::model::Profile;
+use crate::pg::datum::Value;
+use crate::pg::error::Result;
+use crate::pg::ids::Ids;
+use crate::pg::session::Viewpoint;
+use crate::pg::settings;
+use pgrx::pg_sys::Oid;
+use std::borrow::Cow;
+use std::cell::{Cell, OnceCell, RefCell};
+use std::rc::Rc;
+
+const MOST_MODELS: usize = 8;
+/// Fetching one line costs about as much as loading this many with the rest of their axis.
+const LINES_PER_FETCH: usize = 200;
+/// How many fetched lines are kept, for a model too large to load.
+const MOST_FETCHED: usize = 10_000;
+
+thread_local! {
+    /// The most recently checked comes last.
+    static RECENT: RefCell<Vec<Rc<Opened>>> = const { RefCell::new(Vec::new()) };
+}
+
+struct AxisCache {
+    whole: OnceCell<WholeAxis>,
+    /// The ids that were asked for, and what each turned out to be.
+    fetched: RefCell<(Ids, Vec<Option<(usize, Profile)>>)>,
+    counted: Cell<bool>,
+}
+
+pub struct Opened {
+    oid: Oid,
+    pub stored: Stored,
+    checked: Cell<Viewpoint>,
+    axes: Pair<AxisCache>,
+}
+
+#[inline]
+pub fn open(oid: Oid) -> Result<Rc<Opened>> {
+    let now = Viewpoint::current();
+    let current = RECENT.with_borrow(|recent| {
+        recent.iter().rev().find(|model| model.oid == oid && model.checked.get() == now).cloned()
+    });
+    current.map_or_else(|| check(oid), Ok)
+}
+
+#[cold]
+fn check(oid: Oid) -> Result<Rc<Opened>> {
+    let known = RECENT.with_borrow_mut(|recent| recent.extract_if(.., |model| model.oid == oid).last());
+    let table = ModelTable::open(oid)?;
+    let (generation, now) = (table.generation()?, Viewpoint::current());
+    // Row-level security could show another user other records under the same label.
+    let unchanged = |model: &Rc<Opened>| {
+        let before = &model.stored.table;
+        (model.stored.generation, model.checked.get().user, &before.name) == (generation, now.user, &table.name)
+            && Axis::BOTH.iter().all(|&axis| before.kinds[axis].same_as(table.kinds[axis]))
+    };
+    let model = match known.filter(unchanged) {
+        Some(model) => model,
+        None => {
+            let fetched = |&kind| RefCell::new((Ids::new(kind), Vec::new()));
+            let axes = table.kinds.map(|kind| AxisCache {
+                whole: OnceCell::new(),
+                fetched: fetched(kind),
+                counted: Cell::new(false),
+            });
+            Rc::new(Opened { oid, stored: Stored::with_generation(generation, table)?, checked: Cell::new(now), axes })
+        }
+    };
+    model.checked.set(now);
+    RECENT.with_borrow_mut(|recent| {
+        let bytes = |recent: &[Rc<Opened>]| recent.iter().chain([&model]).map(|model| model.bytes()).sum::<usize>();
+        while !recent.is_empty() && (recent.len() >= MOST_MODELS || bytes(recent) > settings::max_memory()) {
+            recent.remove(0);
+        }
+        recent.push(Rc::clone(&model));
+    });
+    Ok(model)
+}
+
+impl Opened {
+    fn bytes(&self) -> usize {
+        self.stored.bytes(Axis::Row) + self.stored.bytes(Axis::Col)
+    }
+
+    pub fn whole(&self, axis: Axis) -> Result<&WholeAxis> {
+        let slot = &self.axes[axis].whole;
+        slot.get().map_or_else(|| self.stored.whole(axis).map(|whole| slot.get_or_init(|| whole)), Ok)
+    }
+
+    /// The number and profile of the line with this id, of whatever type. `None` if the model has no such line.
+    #[inline]
+    pub fn line(&self, axis: Axis, id: Value) -> Result<Option<(usize, Cow<'_, Profile>)>> {
+        let Some(id) = self.stored.table.kinds[axis].convert(id)? else { return Ok(None) };
+        let whole = match self.axes[axis].whole.get() {
+            Some(whole) => whole,
+            None if self.worth_loading(axis) => self.whole(axis)?,
+            None => return Ok(self.fetch(axis, id)?.map(|(line, profile)| (line, Cow::Owned(profile)))),
+        };
+        Ok(whole.ids.find(id).map(|line| (line as usize, Cow::Borrowed(&whole.profiles[line as usize]))))
+    }
+
+    fn worth_loading(&self, axis: Axis) -> bool {
+        let fetches = self.axes[axis].fetched.borrow().1.len();
+        (fetches + 1).min(MOST_FETCHED) * LINES_PER_FETCH >= self.stored.head.shape[axis]
+            && self.bytes() <= settings::max_memory()
+    }
+
+    fn fetch(&self, axis: Axis, id: Value) -> Result<Option<(usize, Profile)>> {
+        let cache = &self.axes[axis];
+        let known = cache.fetched.borrow().0.find_identical(id);
+        if let Some(number) = known {
+            return Ok(cache.fetched.borrow().1[number as usize].clone());
+        }
+        let line = self.stored.line(axis, id)?;
+        if line.is_none() && !cache.counted.get() {
+            self.stored.check_count(axis)?;
+            cache.counted.set(true);
+        }
+        let (ids, lines) = &mut *cache.fetched.borrow_mut();
+        if lines.len() == MOST_FETCHED {
+            (*ids, *lines) = (Ids::new(ids.kind), Vec::new());
+        }
+        ids.push(id);
+        lines.push(line.clone());
+        Ok(line)
+    }
+}

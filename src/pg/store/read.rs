@@ -1,0 +1,162 @@
+//! Reads a model's records with ordinary SQL, so that grants and snapshots apply as they do to any table.
+
+use super::table::{HEAD, LABEL, RECIPE, id_column, part};
+use super::{ModelTable, Recipe};
+use crate::matrix::{Axis, Pair};
+use crate::model::codec::{Fault, Generation, Place, decode_head, decode_json, decode_profile, decode_seen};
+use crate::model::{Head, Model, Profile};
+use crate::pg::datum::{Kept, Value};
+use crate::pg::error::Result;
+use crate::pg::ids::Ids;
+use crate::pg::query::{Row, prepared};
+use crate::pg::workers::require_memory;
+use pgrx::pg_sys::Oid;
+
+const EQUALS: &str = "OPERATOR(pg_catalog.=)";
+const MISSING: Fault = Fault::Damaged("records are missing");
+/// Roughly what a line takes in memory besides its vectors.
+const BYTES_PER_LINE: usize = 300;
+
+impl ModelTable {
+    fn select(
+        &self,
+        columns: &str,
+        condition: &str,
+        id: Option<Value>,
+        each: impl FnMut(&Row) -> Result<()>,
+    ) -> Result<()> {
+        let sql = format!("SELECT {columns} FROM ONLY {} WHERE {condition}", self.name);
+        let (types, arguments): (Vec<_>, Vec<_>) = id.iter().map(|id| (id.kind.oid, Some(id.datum))).unzip();
+        prepared(&sql, &types, |query| query.stream(&arguments, each))
+            .map_err(|error| error.or_hint("Reading a model takes SELECT on its table."))
+    }
+
+    /// Names every column, so that a grant on only some of them opens nothing, cached or not.
+    fn record(&self, (part, slot): Place, column: usize) -> Result<Vec<u8>> {
+        let mut found = None;
+        self.select(
+            "data, seen, row_id, col_id",
+            &format!("part {EQUALS} {part} AND slot {EQUALS} {slot}"),
+            None,
+            |row| {
+                found = row.get(column).map(|bytes| bytes.bytes().to_vec());
+                Ok(())
+            },
+        )?;
+        found.ok_or_else(|| self.explain(MISSING))
+    }
+
+    pub fn generation(&self) -> Result<Generation> {
+        Generation::from_label(&self.record(LABEL, 0)?).map_err(|fault| self.explain(fault))
+    }
+
+    fn decoded<T>(
+        &self,
+        generation: Generation,
+        place: Place,
+        record: &[u8],
+        decode: impl FnOnce(&[u8]) -> Result<T, Fault>,
+    ) -> Result<T> {
+        generation.unseal(place, record).and_then(decode).map_err(|fault| self.explain(fault))
+    }
+
+    pub fn recipe(&self, generation: Generation) -> Result<Recipe> {
+        self.decoded(generation, RECIPE, &self.record(RECIPE, 0)?, decode_json)
+    }
+}
+
+/// All the lines of one axis.
+pub struct WholeAxis {
+    pub ids: Ids,
+    pub profiles: Vec<Profile>,
+}
+
+/// A model of which the head has been read.
+pub struct Stored {
+    pub table: ModelTable,
+    pub generation: Generation,
+    pub head: Head,
+}
+
+impl Stored {
+    pub fn open(oid: Oid) -> Result<Self> {
+        let table = ModelTable::open(oid)?;
+        Self::with_generation(table.generation()?, table)
+    }
+
+    pub fn with_generation(generation: Generation, table: ModelTable) -> Result<Self> {
+        let head = table.decoded(generation, HEAD, &table.record(HEAD, 0)?, decode_head)?;
+        Ok(Self { table, generation, head })
+    }
+
+    /// The memory that an axis takes once it is loaded, about.
+    pub fn bytes(&self, axis: Axis) -> usize {
+        let vector = |rank: usize| BYTES_PER_LINE + (rank + 1) * size_of::<f64>();
+        let in_blocks: usize =
+            self.head.blocks.iter().map(|block| block.size[axis] * vector(block.component.rank())).sum();
+        self.head.shape[axis] * vector(self.head.background.rank()) + in_blocks
+    }
+
+    /// From a row of (slot, data).
+    fn profile(&self, axis: Axis, row: &Row) -> Result<(usize, Profile)> {
+        let slot = row.get(0).and_then(Value::integer).filter(|slot| (0..self.head.shape[axis] as i64).contains(slot));
+        let (slot, data) =
+            slot.zip(row.get(1)).ok_or_else(|| self.table.explain(Fault::Damaged("a record is out of place")))?;
+        let decode = |payload: &[u8]| decode_profile(payload, &self.head);
+        Ok((slot as usize, self.table.decoded(self.generation, (part(axis), slot as i32), data.bytes(), decode)?))
+    }
+
+    /// The line with this id, by way of the index.
+    pub fn line(&self, axis: Axis, id: Value) -> Result<Option<(usize, Profile)>> {
+        let mut found = None;
+        let condition = format!("{} {} $1", id_column(axis), self.table.kinds[axis].equals());
+        self.table
+            .select("slot, data", &condition, Some(id), |row| self.profile(axis, row).map(|line| found = Some(line)))?;
+        Ok(found)
+    }
+
+    /// Fails if lines have been deleted, which would otherwise pass for unknown ids.
+    pub fn check_count(&self, axis: Axis) -> Result<()> {
+        let (mut count, condition) = (None, format!("part {EQUALS} {}", part(axis)));
+        self.table.select(&format!("pg_catalog.count({})", id_column(axis)), &condition, None, |row| {
+            count = row.get(0).and_then(Value::integer);
+            Ok(())
+        })?;
+        if count == Some(self.head.shape[axis] as i64) { Ok(()) } else { Err(self.table.explain(MISSING)) }
+    }
+
+    pub fn whole(&self, axis: Axis) -> Result<WholeAxis> {
+        require_memory(self.bytes(axis), self.bytes(axis))?;
+        let mut lines: Vec<Option<(Kept, Profile)>> =
+            std::iter::repeat_with(|| None).take(self.head.shape[axis]).collect();
+        let (columns, condition) =
+            (format!("slot, data, {}", id_column(axis)), format!("part {EQUALS} {}", part(axis)));
+        self.table.select(&columns, &condition, None, |row| {
+            let (slot, profile) = self.profile(axis, row)?;
+            lines[slot] = row.get(2).map(|id| (Kept::new(id), profile));
+            Ok(())
+        })?;
+        let mut whole = WholeAxis { ids: Ids::new(self.table.kinds[axis]), profiles: Vec::with_capacity(lines.len()) };
+        for line in lines {
+            let (id, profile) = line.ok_or_else(|| self.table.explain(MISSING))?;
+            // SAFETY: the id came from the column that `kinds` describes.
+            whole.ids.push(unsafe { Value::new(id.datum(), whole.ids.kind.stored) });
+            whole.profiles.push(profile);
+        }
+        Ok(whole)
+    }
+
+    pub fn model(&self) -> Result<(Model, Pair<Ids>)> {
+        require_memory(self.bytes(Axis::Row) + self.bytes(Axis::Col), 0)?;
+        let (rows, cols) = (self.whole(Axis::Row)?, self.whole(Axis::Col)?);
+        let model = Model { head: self.head.clone(), profiles: Pair { rows: rows.profiles, cols: cols.profiles } };
+        Ok((model, Pair { rows: rows.ids, cols: cols.ids }))
+    }
+
+    /// The columns that a row had values for, in rising order.
+    pub fn seen(&self, row: usize) -> Result<Vec<u32>> {
+        let place = (part(Axis::Row), row as i32);
+        self.table
+            .decoded(self.generation, place, &self.table.record(place, 1)?, |payload| decode_seen(payload, &self.head))
+    }
+}

@@ -1,0 +1,109 @@
+//! Reads a column of any numeric, boolean or text type as `f64`.
+
+use super::datum::{Type, Value};
+use super::error::{Code, Result, SqlError};
+use super::query::Column;
+use super::text;
+use crate::number::{self, Unreadable};
+use hashbrown::HashMap;
+use pgrx::pg_sys::{self, Oid};
+
+/// `numeric` is read through its text, which is slow, and ratings repeat a few values.
+const REMEMBERED: usize = 4096;
+
+#[derive(Default)]
+pub struct ValueReader {
+    remembered: HashMap<Vec<u8>, f64>,
+}
+
+/// Why a value cannot be used, short of saying which cell it is in.
+pub struct BadValue {
+    shown: String,
+    reason: Option<Unreadable>,
+}
+
+impl BadValue {
+    pub fn at(self, cell: &str) -> SqlError {
+        let (code, fault, hint) = match self.reason {
+            None => (
+                Code::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE,
+                "is infinite",
+                "Leave out infinite values, or turn them into NULL.",
+            ),
+            Some(Unreadable::OutOfRange) => (
+                Code::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE,
+                "is out of range for float8",
+                "Scale the values in a source query.",
+            ),
+            Some(Unreadable::Separator) => (
+                Code::ERRCODE_INVALID_TEXT_REPRESENTATION,
+                "is ambiguous",
+                "In a source query, use replace(value, ',', '.') for a decimal comma, or replace(value, ',', '') \
+                 to drop a separator between thousands.",
+            ),
+            Some(Unreadable::NotANumber) => (
+                Code::ERRCODE_INVALID_TEXT_REPRESENTATION,
+                "is not a number",
+                "Correct it, or turn it into NULL with nullif() in a source query. If it is a CSV header, load with HEADER.",
+            ),
+        };
+        SqlError::new(code, format!("value \"{}\" at {cell} {fault}", text::excerpt(&self.shown)), hint)
+    }
+}
+
+impl ValueReader {
+    pub fn for_column(column: &Column) -> Result<Self> {
+        let numeric = [
+            pg_sys::INT2OID,
+            pg_sys::INT4OID,
+            pg_sys::INT8OID,
+            pg_sys::FLOAT4OID,
+            pg_sys::FLOAT8OID,
+            pg_sys::NUMERICOID,
+            pg_sys::MONEYOID,
+        ];
+        if numeric.contains(&column.kind.oid)
+            || column.kind.oid == pg_sys::BOOLOID
+            || column.kind.category() == pg_sys::TYPCATEGORY_STRING
+        {
+            return Ok(Self::default());
+        }
+        Err(SqlError::new(
+            Code::ERRCODE_DATATYPE_MISMATCH,
+            format!("column \"{}\" has type {}, which holds no numbers", column.name, column.kind.name()),
+            "Choose another with value_column, or convert it in a source query.",
+        ))
+    }
+
+    /// NaN stands for a missing cell.
+    #[inline]
+    pub fn read(&mut self, value: Value) -> Result<f64, BadValue> {
+        let word = value.datum.value();
+        let number = match value.kind.oid {
+            pg_sys::FLOAT8OID => f64::from_bits(word as u64),
+            pg_sys::FLOAT4OID => f64::from(f32::from_bits(word as u32)),
+            pg_sys::BOOLOID => f64::from(word != 0),
+            _ => value.integer().map_or_else(|| self.read_slowly(value), |number| Ok(number as f64))?,
+        };
+        if number.is_infinite() { Err(BadValue { shown: value.string(), reason: None }) } else { Ok(number) }
+    }
+
+    fn read_slowly(&mut self, value: Value) -> Result<f64, BadValue> {
+        let parse =
+            |form: &str| number::parse(form).map_err(|reason| BadValue { shown: form.into(), reason: Some(reason) });
+        if value.kind.is_text() {
+            return parse(&text::from_server(value.bytes()));
+        } else if value.kind.oid == pg_sys::MONEYOID {
+            // SAFETY: this is the cast from `money` to `numeric`.
+            return self
+                .read_slowly(unsafe { value.apply(Oid::from(pg_sys::F_NUMERIC_MONEY), Type::of(pg_sys::NUMERICOID)) });
+        } else if let Some(&number) = self.remembered.get(value.bytes()) {
+            return Ok(number);
+        }
+        let number = parse(&value.string())?;
+        if self.remembered.len() < REMEMBERED && (1..64).contains(&value.bytes().len()) {
+            self.remembered.insert(value.bytes().to_vec(), number);
+        }
+        Ok(number)
+    }
+}

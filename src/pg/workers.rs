@@ -1,0 +1,109 @@
+//! Runs the numeric core on worker threads, while the backend's thread answers interrupts and reports progress.
+
+use super::error::{Result, notice};
+use super::settings;
+use crate::control::{self, Halt, Monitor, Progress};
+use pgrx::pg_sys;
+use std::time::Instant;
+
+/// Blocks every signal in this thread. New threads inherit that, so PostgreSQL's handlers never run in a worker.
+struct BlockedSignals(libc::sigset_t);
+
+impl BlockedSignals {
+    fn new() -> Self {
+        // SAFETY: signal sets are plain data, and both are ours to write.
+        unsafe {
+            let (mut all, mut before) = (std::mem::zeroed(), std::mem::zeroed());
+            libc::sigfillset(&raw mut all);
+            libc::pthread_sigmask(libc::SIG_SETMASK, &raw const all, &raw mut before);
+            Self(before)
+        }
+    }
+}
+
+impl Drop for BlockedSignals {
+    fn drop(&mut self) {
+        // SAFETY: restores the set that `new` saved.
+        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &raw const self.0, std::ptr::null_mut()) };
+    }
+}
+
+/// Whether the next interrupt check would end the process, which does not unwind and so would not wait for workers.
+fn must_exit() -> bool {
+    // SAFETY: flags that signal handlers set, read as PostgreSQL reads them.
+    unsafe {
+        (&raw const pg_sys::ProcDiePending).read_volatile() != 0
+            || (&raw const pg_sys::ClientConnectionLost).read_volatile() != 0
+    }
+}
+
+pub fn check_for_interrupts() {
+    pgrx::check_for_interrupts!();
+}
+
+/// Says how a long call is getting on, at the interval that `targeted_mc.progress` sets.
+pub struct Reporter(Instant);
+
+impl Reporter {
+    pub fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    pub fn tick(&mut self, state: impl FnOnce() -> String) {
+        if settings::progress().is_some_and(|interval| self.0.elapsed() >= interval) {
+            notice(format!("targeted_mc: {}", state()), None);
+            self.0 = Instant::now();
+        }
+    }
+}
+
+fn describe(Progress { phase, iteration, error }: Progress) -> String {
+    let error = error.map_or(String::new(), |error| format!(", relative error {error:.3e}"));
+    format!("{}, iteration {iteration}{error}", if phase.is_empty() { "sorting cells" } else { phase })
+}
+
+/// Runs `job`, which may use the memory limit less the `held` bytes that the caller has.
+pub fn run<T: Send>(held: usize, job: impl FnOnce() -> T + Send) -> Result<T> {
+    let _trim = TrimOnDrop;
+    let (mut blocked, mut reporter) = (Some(BlockedSignals::new()), Reporter::start());
+    let watch = |monitor: &Monitor| {
+        blocked.take();
+        if must_exit() {
+            monitor.stop();
+        } else {
+            check_for_interrupts();
+            reporter.tick(|| describe(monitor.progress()));
+        }
+    };
+    let outcome = control::run(settings::threads(), settings::max_memory().saturating_sub(held), job, watch);
+    drop(blocked);
+    check_for_interrupts();
+    Ok(outcome.map_err(|halt| match halt {
+        Halt::OverBudget { need } => Halt::OverBudget { need: need + held },
+        other => other,
+    })?)
+}
+
+/// Gives freed memory back to the system. glibc would keep a pooled connection at the size of its largest fit.
+pub struct TrimOnDrop;
+
+impl Drop for TrimOnDrop {
+    fn drop(&mut self) {
+        #[cfg(target_env = "gnu")]
+        // SAFETY: only releases free pages.
+        unsafe {
+            libc::malloc_trim(0);
+        }
+    }
+}
+
+/// Refuses, before it is allocated, memory that the backend's own thread is about to use.
+pub fn require_memory(need: usize, of_which_new: usize) -> Result<()> {
+    if need > settings::max_memory() {
+        Err(Halt::OverBudget { need }.into())
+    } else if !control::system_grants(of_which_new) {
+        Err(Halt::OutOfMemory { need: of_which_new }.into())
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,39 @@
+//! The memory that a fit needs before it knows the rank. Solvers reserve their own share as the rank grows.
+
+use crate::complete::{bayes, lmafit};
+use crate::matrix::Pair;
+use crate::options::{Method, Options};
+
+/// A position and an `f64`: the assembled input, which the caller holds throughout.
+pub const INPUT_PER_CELL: usize = 12;
+/// A position and an `f32`, by row and by column.
+pub const COPY_PER_CELL: usize = 16;
+/// Mask features, singular vectors, spare copies of low-rank models and the finished profiles.
+const PER_LINE: usize = 1000;
+/// Thread stacks and each worker's sums for one chunk.
+const FIXED: usize = 4 << 20;
+
+/// The peak bytes for each cell, the input included.
+fn per_cell(method: Method) -> usize {
+    match method {
+        // A working copy, its residuals, and the held-out cells or a candidate block.
+        Method::Targeted => INPUT_PER_CELL + COPY_PER_CELL + 12,
+        Method::Lmafit => INPUT_PER_CELL + COPY_PER_CELL + 8,
+        // SVP keeps a copy of what earlier blocks and factors leave.
+        Method::Paper => INPUT_PER_CELL + 3 * COPY_PER_CELL,
+    }
+}
+
+/// The bytes that a fit needs besides its input and its solvers.
+pub fn base(cells: usize, shape: Pair<usize>, method: Method) -> usize {
+    FIXED + cells * (per_cell(method) - INPUT_PER_CELL) + shape.sum() * PER_LINE
+}
+
+/// All the bytes that a fit needs, its input included, unless the rank grows or blocks are cut out.
+pub fn first_need(cells: usize, shape: Pair<usize>, options: &Options) -> usize {
+    let solver = match options.method {
+        Method::Targeted => bayes::working_bytes(shape, super::job::first_rank(options, shape)),
+        Method::Paper | Method::Lmafit => lmafit::working_bytes(shape, options.rank.unwrap_or(1)),
+    };
+    cells * INPUT_PER_CELL + base(cells, shape, options.method) + solver
+}

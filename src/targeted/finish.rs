@@ -1,0 +1,106 @@
+//! Carries a fit on to all the cells, once its rank, blocks and weights are chosen.
+
+use super::Detail;
+use super::budget::COPY_PER_CELL;
+use super::job::Job;
+use crate::complete::bayes::{Features, Outcome, Solver};
+use crate::complete::exact;
+use crate::control::{enter_phase, reserve};
+use crate::discover::describe::{Surroundings, loadings, restricted};
+use crate::discover::refine::{Refined, Refiner};
+use crate::matrix::{Cover, Observed};
+use crate::model::{Block, Factors, Fit, Layers, cover};
+
+const EXACT_TOLERANCE: f64 = 1e-10;
+
+impl Job<'_> {
+    /// The lines that a block after `earlier` may not have.
+    pub fn barred(&self, earlier: &[Block]) -> Cover {
+        if self.options.overlap() { Cover::default() } else { cover(self.shape(), earlier) }
+    }
+
+    /// Refines cut blocks against a background fitted without them. The best comes first, and so owns shared cells.
+    pub fn refine_cuts(&self, data: &Observed, background: &Factors, blocks: &[Block]) -> Vec<Block> {
+        enter_phase("refining blocks");
+        let (mut kept, mut evidence): (Vec<Block>, Vec<f64>) = Default::default();
+        for (position, block) in blocks.iter().enumerate() {
+            let rival = Layers { background, blocks: &blocks[position + 1..] };
+            let (taken, barred) = (cover(self.shape(), &kept), self.barred(&kept));
+            let refiner = Refiner { data, rival, background, taken: &taken, barred: &barred, options: self.options };
+            if let Some(Refined { block, evidence: own, .. }) = refiner.refine_block(block) {
+                kept.push(block);
+                evidence.push(own);
+            }
+        }
+        let mut ranked: Vec<(f64, Block)> = evidence.into_iter().zip(kept).collect();
+        ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+        ranked.into_iter().map(|(_, block)| block).collect()
+    }
+
+    /// Fills in the blocks' counts and loadings and, given all the cells as `data`, the paper's measures.
+    pub fn describe(&self, data: Option<&Observed>, fit: &mut Fit) {
+        enter_phase("describing blocks");
+        let Fit { background, blocks, .. } = fit;
+        let offset = -self.scale.standardise(0.0);
+        let surroundings = data
+            .filter(|_| !blocks.is_empty())
+            .map(|data| Surroundings::new(data, background, offset, self.options.seed));
+        for block in blocks {
+            block.traits.cells = self.cells.within(&block.region, &Cover::default()).cells();
+            // A blended block's own model has seen fewer cells than the background, which knows its pattern better.
+            let own = block.traits.cut || background.rank() == 0;
+            block.loadings =
+                loadings(if own { block.factors.product() } else { restricted(background, &block.region) });
+            surroundings.iter().for_each(|surroundings| surroundings.measure(block));
+        }
+    }
+}
+
+/// `regroup` may change the blended blocks once the background has settled.
+pub fn on_all_cells(job: &Job, fit: &mut Fit, regroup: impl FnOnce(&mut Fit)) {
+    enter_phase("fitting all cells");
+    let data = Observed::from_rows(job.single());
+    let (cut, blended): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(|block| block.traits.cut);
+    fit.blocks = job.refine_cuts(&data, &fit.background, &cut);
+    fit.blocks.extend(blended);
+
+    enter_phase("fitting all cells");
+    let cut_out = fit.cut_out();
+    let remainder = (!cut_out.is_empty()).then(|| (reserve(data.cells() * COPY_PER_CELL), data.outside(&cut_out)));
+    let features = job.features(&data);
+    let solver = Solver::new(remainder.as_ref().map_or(&data, |remainder| &remainder.1), &features);
+    let outcome = solver.settle(&mut fit.background, job.pace.fine);
+    drop(remainder);
+    regroup(fit);
+
+    let mut outcomes = Vec::new();
+    for position in 0..fit.blocks.len() {
+        let taken = if fit.blocks[position].traits.cut { fit.taken_before(position) } else { cut_out.clone() };
+        let block = &mut fit.blocks[position];
+        let cells = Observed::from_rows(data.rows.within(&block.region, &taken));
+        let outcome = Solver::new(&cells, &Features::constant(cells.shape())).settle(&mut block.factors, job.pace.fine);
+        outcomes.push((outcome, taken));
+    }
+    job.describe(Some(&data).filter(|_| job.detail == Detail::Everything), fit);
+    drop(data);
+
+    enter_phase("finishing with LMaFit");
+    let tolerance = job.options.tolerance.map_or(EXACT_TOLERANCE, |given| given.min(1e-5));
+    fit.converged = outcome != Outcome::OutOfSweeps;
+    if outcome == Outcome::Exact {
+        let cells =
+            job.cells.filter_map(|row, col, value| (!cut_out.holds(row, col)).then(|| job.scale.standardise(value)));
+        exact::polish(&Observed::from_rows(cells), &mut fit.background, tolerance);
+    }
+    for (block, (outcome, taken)) in fit.blocks.iter_mut().zip(outcomes) {
+        fit.converged &= outcome != Outcome::OutOfSweeps || block.traits.weight == 0.0;
+        if outcome == Outcome::Exact {
+            let mut cells = job.cells.within(&block.region, &taken);
+            cells.update(|value| job.scale.standardise(value));
+            exact::polish(&Observed::from_rows(cells), &mut block.factors, tolerance);
+        }
+        block.factors.pad_to(job.options.block_rank.unwrap_or(0).min(block.region.size().shorter()));
+    }
+    // Factors that faded are zero, and still count toward a rank that was asked for.
+    fit.background.pad_to(job.options.rank.unwrap_or(0));
+}

@@ -1,0 +1,235 @@
+//! Chooses the background's rank and the blocks to cut out of it, on most of the cells, judged by the others.
+
+use super::budget::COPY_PER_CELL;
+use super::job::{Job, first_rank};
+use crate::complete::bayes::{Features, Outcome, Patience, Solver, weakest_signal};
+use crate::control::{Reservation, enter_phase, reserve};
+use crate::discover::refine::{Refined, Refiner};
+use crate::discover::seeds::{pieces, seeds};
+use crate::discover::support::Verdict;
+use crate::matrix::{Lines, Observed, Pair};
+use crate::model::{Block, Factors, Fit, Layers, cover};
+use crate::random::Lottery;
+use std::collections::VecDeque;
+
+/// With fewer cells than this, none can be spared, and none are held out.
+const FEWEST_TO_SPLIT: usize = 100;
+/// The held-out share rises from the least to the most, to reach this many cells.
+const HELD_OUT: (f64, f64, f64) = (0.1, 0.2, 400.0);
+/// An error that only rounding and unfinished sweeps account for.
+const NEGLIGIBLE: f64 = 1e-4;
+const MOST_STAGES: usize = 30;
+
+pub fn held_out_share(cells: usize) -> f64 {
+    if cells < FEWEST_TO_SPLIT { 0.0 } else { (HELD_OUT.2 / cells as f64).clamp(HELD_OUT.0, HELD_OUT.1) }
+}
+
+pub struct Trial<'a> {
+    pub job: &'a Job<'a>,
+    pub training: Observed,
+    pub held_out: Lines,
+    pub fit: Fit,
+    /// Refined blocks that are not good enough alone, but may be worth blending in.
+    pub runners_up: Vec<Block>,
+    /// The training cells outside the cut blocks, when there are any.
+    remainder: Option<(Observed, Reservation)>,
+    features: Pair<Features>,
+    biases: Factors,
+}
+
+impl<'a> Trial<'a> {
+    /// Different folds hold out different cells.
+    pub fn start(job: &'a Job, fold: usize) -> Self {
+        let (cells, lottery) = (job.cells.cells(), Lottery::new(job.options.seed, "trial"));
+        let share = held_out_share(cells);
+        let (single, hidden) = (job.single(), share * fold as f64..share * (fold + 1) as f64);
+        let part = |held: bool| {
+            single.filter_map(|row, col, value| (hidden.contains(&lottery.draw(row, col)) == held).then_some(value))
+        };
+        let (training, held_out) = (part(false), part(true));
+        drop(single);
+        let training = Observed::from_rows(training);
+        let features = job.features(&training);
+        let biases = Solver::new(&training, &features).biases();
+        let fit = Fit { background: biases.clone(), blocks: Vec::new(), converged: true };
+        Self { job, training, held_out, fit, runners_up: Vec::new(), remainder: None, features, biases }
+    }
+
+    pub fn into_fit(self) -> Fit {
+        self.fit
+    }
+
+    /// The cells that the background is fitted to.
+    pub fn remainder(&self) -> &Observed {
+        self.remainder.as_ref().map_or(&self.training, |remainder| &remainder.0)
+    }
+
+    /// Blocks are sought before the rank grows, or the background would grow to take them in.
+    pub fn grow_and_cut(&mut self, search: bool) {
+        let (options, pace) = (self.job.options, &self.job.pace);
+        let most_rank = options.rank.unwrap_or(options.max_rank()).min(self.job.shape().shorter());
+        let mut next_rank = first_rank(options, self.job.shape());
+        for stage in 0..MOST_STAGES {
+            let before = self.fit.background.rank();
+            let mut outcome = self.settle(next_rank, pace.rough);
+            let filled = self.fit.background.rank() == next_rank;
+            let gained = stage == 0 || self.fit.background.rank() > before;
+            let mut recut = false;
+            for _ in 0..if gained && search { MOST_STAGES } else { 0 } {
+                if !(self.review_cuts() || self.cut_new_blocks(outcome)) {
+                    break;
+                }
+                (outcome, recut) = (self.settle(0, pace.rough), true);
+            }
+            let rank = self.fit.background.rank();
+            let saturated = weakest_signal(self.remainder(), &self.fit.background) > pace.saturated;
+            if outcome == Outcome::Exact || rank == most_rank || !(recut || (gained && saturated)) {
+                break;
+            }
+            // Factors can fade early, under noise that later falls, so even a rank with room to spare is probed.
+            next_rank = if filled && saturated { (next_rank * 9 / 5).max(rank + 4) } else { rank + 4 }.min(most_rank);
+        }
+        self.settle(0, pace.fine);
+    }
+
+    /// Raises the background's rank to `rank` if it is lower, and sweeps.
+    fn settle(&mut self, rank: usize, patience: Patience) -> Outcome {
+        enter_phase("fitting the background");
+        let data = self.remainder.as_ref().map_or(&self.training, |remainder| &remainder.0);
+        let solver = Solver::new(data, &self.features);
+        solver.grow(&mut self.fit.background, rank, self.job.options.seed);
+        solver.settle(&mut self.fit.background, patience)
+    }
+
+    fn set_cuts(&mut self, blocks: Vec<Block>) {
+        (self.fit.blocks, self.remainder) = (blocks, None);
+        let cut_out = self.fit.cut_out();
+        if !cut_out.is_empty() {
+            let memory = reserve(self.training.cells() * COPY_PER_CELL);
+            self.remainder = Some((self.training.outside(&cut_out), memory));
+        }
+    }
+
+    /// Refines each seed, and cuts out the blocks that beat a background fitted without them. True if any did.
+    fn cut_new_blocks(&mut self, outcome: Outcome) -> bool {
+        let room = self.job.options.blocks.unwrap_or(usize::MAX).saturating_sub(self.fit.blocks.len());
+        if room == 0 || self.held_out.cells() == 0 {
+            return false;
+        }
+        let mut candidates = self.candidates(outcome);
+        candidates.truncate(room);
+        if candidates.is_empty() {
+            return false;
+        }
+        let (before, error_before) = (self.fit.clone(), self.held_out_error());
+        self.set_cuts([&before.blocks[..], &candidates].concat());
+        // With little noise, factors that only served the blocks would take many sweeps to fade.
+        self.fit.background.noise = self.fit.background.noise.max(0.01 * self.biases.noise);
+        self.settle(0, self.job.pace.rough);
+        let found =
+            self.decisive_cuts().len() > before.blocks.len() && self.held_out_error() <= error_before.max(NEGLIGIBLE);
+        if !found {
+            self.fit.background = before.background;
+            self.set_cuts(before.blocks);
+            candidates.iter_mut().for_each(|block| block.traits.cut = false);
+            self.runners_up.extend(candidates);
+        }
+        found
+    }
+
+    /// The mean squared error on the held-out cells.
+    fn held_out_error(&self) -> f64 {
+        let of_row = |row: usize| {
+            self.held_out
+                .entries(row)
+                .map(|(col, value)| (f64::from(value) - self.fit.layers().predict(row, col).0).powi(2))
+                .sum::<f64>()
+        };
+        self.held_out.per_line(of_row).iter().sum::<f64>() / self.held_out.cells() as f64
+    }
+
+    /// New blocks that may deserve cutting, the best first.
+    fn candidates(&mut self, outcome: Outcome) -> Vec<Block> {
+        enter_phase("looking for blocks");
+        let (taken, barred) = (self.fit.cut_out(), self.job.barred(&self.fit.blocks));
+        let options = self.job.options;
+        let refiner = Refiner {
+            data: &self.training,
+            rival: Layers { background: &self.biases, blocks: &[] },
+            background: &self.fit.background,
+            taken: &taken,
+            barred: &barred,
+            options,
+        };
+        let mut found: Vec<Refined> = Vec::new();
+        self.runners_up.clear();
+        let mut queue: VecDeque<_> = seeds(self.remainder(), &self.fit.background, outcome == Outcome::Exact, options)
+            .into_iter()
+            .map(|seed| (seed, None))
+            .collect();
+        while let Some((seed, parent)) = queue.pop_front() {
+            let siblings = &found[parent.map_or(0, |parent: usize| parent + 1)..];
+            let mut known = siblings.iter().map(|found| &found.block).chain(&self.runners_up).chain(&self.fit.blocks);
+            if known.any(|block| seed.share_inside(&block.region) > 0.5) {
+                continue;
+            }
+            let Some(mut refined) = refiner.refine_seed(seed) else { continue };
+            let verdict = Verdict::on(&self.held_out, &refined.block, &taken, &self.fit.background);
+            if verdict.worth_cutting() {
+                let whole_again =
+                    found.iter().any(|earlier| earlier.block.region.likeness(&refined.block.region) > 0.9);
+                if !whole_again {
+                    pieces(&refined.block)
+                        .into_iter()
+                        .rev()
+                        .for_each(|piece| queue.push_front((piece, Some(found.len()))));
+                }
+                let traits = &mut refined.block.traits;
+                (traits.cut, traits.supported, traits.weight) = (true, true, 1.0);
+                found.push(refined);
+            } else if verdict.supported() {
+                self.runners_up.push(refined.block);
+            }
+        }
+        // A block has more evidence for each cell than a union or a fragment has. Exact ones differ only in rank.
+        let purity = |found: &Refined| found.evidence / found.block.region.size().area();
+        let exact_rank = |found: &Refined| if found.exact { found.block.factors.rank() } else { usize::MAX };
+        found.sort_by(|a, b| exact_rank(a).cmp(&exact_rank(b)).then(purity(b).total_cmp(&purity(a))));
+        let mut distinct: Vec<Block> = Vec::new();
+        for Refined { block, .. } in found {
+            let clashes = |earlier: &Block| match options.overlap() {
+                true => {
+                    block.region.share_inside(&earlier.region).max(earlier.region.share_inside(&block.region)) > 0.5
+                }
+                false => earlier.region.shared_with(&block.region).sum() > 0,
+            };
+            if !distinct.iter().any(clashes) {
+                distinct.push(block);
+            }
+        }
+        distinct
+    }
+
+    /// The cut blocks that beat the background in the cells that they own.
+    fn decisive_cuts(&self) -> Vec<Block> {
+        let mut kept: Vec<Block> = Vec::new();
+        for block in &self.fit.blocks {
+            let verdict = Verdict::on(&self.held_out, block, &cover(self.job.shape(), &kept), &self.fit.background);
+            if verdict.decisive() {
+                kept.push(block.clone());
+            }
+        }
+        kept
+    }
+
+    /// Refines the cut blocks against the background as it now is. True if their cells changed.
+    fn review_cuts(&mut self) -> bool {
+        let blocks = self.job.refine_cuts(&self.training, &self.fit.background, &self.decisive_cuts());
+        let same = blocks.len() == self.fit.blocks.len()
+            && blocks.iter().all(|new| self.fit.blocks.iter().any(|old| old.region.likeness(&new.region) > 0.995));
+        if !same {
+            self.set_cuts(blocks);
+        }
+        !same
+    }
+}

@@ -1,0 +1,1 @@
+"""Throwaway servers and generated matrices, for the demo, the tests and the benchmark."""
