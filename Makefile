@@ -91,7 +91,7 @@ fuzz:
 
 bench: all target/venv/bench.txt
 	@tools/setup.sh server peers
-	cargo build --release --locked --manifest-path bench/libmf/Cargo.toml --target-dir target/libmf
+	CXXFLAGS=-march=native cargo build --release --locked --manifest-path bench/libmf/Cargo.toml --target-dir target/libmf
 	$(PYTHON) -m bench $(if $(DATA),--data "$(DATA)") $(PARTS)
 
 clean:

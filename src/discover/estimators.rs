@@ -23,7 +23,8 @@ fn regress(lines: &Lines, other: &Array1<f64>) -> (Array1<f64>, f64) {
     // Under gradient descent, lines with little to go on learn slowly. Mixing in the mean line's information does
     // the same here, and keeps a line with a few cells from taking over a factor.
     let typical = sums.iter().map(|sum| f64::from(sum.1)).sum::<f64>() / lines.len() as f64;
-    let coefficient = |&(pull, information): &(f32, f32)| f64::from(pull) / f64::from(information).midpoint(typical).max(1e-30);
+    let coefficient =
+        |&(pull, information): &(f32, f32)| f64::from(pull) / f64::from(information).midpoint(typical).max(1e-30);
     (sums.iter().map(coefficient).collect(), sums.iter().map(|sum| coefficient(sum) * f64::from(sum.0)).sum())
 }
 

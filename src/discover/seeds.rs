@@ -25,18 +25,27 @@ const ALIKE: f64 = 0.5;
 const BULK: f64 = 4.0;
 pub const SHORTEST_SIDE: usize = 4;
 
+/// A seed is cut down to its clearest lines, once those give each other about a hundred cells.
+pub(super) fn longest_side(data: &Observed) -> usize {
+    (100.0 / data.rows.density()) as usize
+}
+
 fn median(mut values: Vec<f64>) -> f64 {
     let middle = values.len() / 2;
     *values.select_nth_unstable_by(middle, f64::total_cmp).1
 }
 
-/// The entries that stand out: those of the high cluster, and any others far outside the bulk.
-fn standing_out(vector: &Array1<f64>) -> Vec<u32> {
+/// At most `most` entries that stand out: those of the high cluster, and any others far outside the bulk.
+fn standing_out(vector: &Array1<f64>, most: usize) -> Vec<u32> {
     let centre = median(vector.to_vec());
     let sizes = vector.mapv(|value| (value - centre).abs());
     let Some(cluster) = threshold(sizes.iter().map(|size| size * size)).map(f64::sqrt) else { return Vec::new() };
-    let cut = (BULK * median(sizes.to_vec())).clamp(0.1 * cluster, cluster);
-    (0..).zip(&sizes).filter(|(_, size)| **size > cut).map(|(line, _)| line).collect()
+    let cut = (BULK * median(sizes.to_vec())).clamp(0.25 * cluster, cluster);
+    let mut lines: Vec<u32> = (0..).zip(&sizes).filter(|(_, size)| **size > cut).map(|(line, _)| line).collect();
+    lines.sort_by(|&a, &b| sizes[b as usize].total_cmp(&sizes[a as usize]));
+    lines.truncate(most);
+    lines.sort_unstable();
+    lines
 }
 
 fn kurtosis(vector: &Array1<f64>) -> f64 {
@@ -57,7 +66,7 @@ fn concentrate(vectors: &Tall, line: usize) -> Array1<f64> {
 }
 
 /// Seeds from the concentrated combinations of singular vectors, starting from the lines that they weigh most.
-fn concentrated(singular: &Singular) -> Vec<Region> {
+fn concentrated(singular: &Singular, most: usize) -> Vec<Region> {
     let from_axis = |axis: Axis| {
         let (own, other) = (&singular.vectors[axis], &singular.vectors[axis.other()]);
         let mut leverage: Vec<f64> = own.rows().into_iter().map(|row| row.dot(&row)).collect();
@@ -70,7 +79,7 @@ fn concentrated(singular: &Singular) -> Vec<Region> {
                 own.dot(&direction),
                 other.dot(&(direction * Array1::from(singular.values.clone()))),
             );
-            let seed = pattern.map(standing_out);
+            let seed = pattern.map(|vector| standing_out(vector, most));
             seed[axis].iter().map(|&line| line as usize).chain([start]).for_each(|line| leverage[line] = 0.0);
             if kurtosis(&pattern.rows).max(kurtosis(&pattern.cols)) > CONCENTRATED {
                 seeds.push(seed);
@@ -86,7 +95,7 @@ fn concentrated(singular: &Singular) -> Vec<Region> {
 fn projected(data: &Observed, singular: &Singular, count: usize) -> Region {
     Pair::from_fn(|axis| {
         let vectors = singular.vectors[axis.other()].slice(s![.., ..count.min(singular.values.len())]);
-        standing_out(&svp::projections(&data[axis], vectors).pow2().sum_axis(ndarray::Axis(1)))
+        standing_out(&svp::projections(&data[axis], vectors).pow2().sum_axis(ndarray::Axis(1)), longest_side(data))
     })
 }
 
@@ -102,7 +111,7 @@ fn of_model(background: &Factors) -> Singular {
 
 /// Seeds inside a block, in case it is several blocks that a higher rank has welded together.
 pub fn pieces(block: &Block) -> Vec<Region> {
-    let places = distinct(concentrated(&of_model(&block.factors)));
+    let places = distinct(concentrated(&of_model(&block.factors), usize::MAX));
     places.iter().map(|places| block.region.part(places)).collect()
 }
 
@@ -119,22 +128,26 @@ fn distinct(seeds: Vec<Region>) -> Vec<Region> {
 /// Distinct seeds, the likeliest first. With `exact`, the background leaves no residual to search.
 pub fn seeds(data: &Observed, background: &Factors, exact: bool, options: &Options) -> Vec<Region> {
     let (mut found, mut by_svp) = (Vec::new(), Vec::new());
-    let singular = of_model(background);
-    found.extend(concentrated(&singular));
+    let (singular, most) = (of_model(background), longest_side(data));
+    found.extend(concentrated(&singular, most));
     by_svp.push(match options.estimator {
         Some(estimator) => svp::split(data, estimator, options.vectors(), options.seed).region(),
         None => projected(data, &singular, options.vectors()),
     });
     if !exact {
-        let mut residuals = background.residuals(data, f64::from(OUTLIER_SIGMAS) * background.noise.sqrt());
+        // The cut-off is in the units of the data, not of the noise, which the rows of a loud block all exceed.
+        let mut residuals = background.residuals(data, f64::from(OUTLIER_SIGMAS));
         let signed = zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 6, options.seed));
         by_svp.push(projected(&residuals, &signed, options.vectors()));
         let typical = residuals.rows.capped_mean_square(f64::INFINITY) as f32;
         Axis::BOTH
             .into_iter()
             .for_each(|axis| residuals[axis].update(|residual| residual * residual / typical.max(1e-30) - 1.0));
-        found.extend(concentrated(&zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 2, options.seed))));
-        found.extend(concentrated(&signed));
+        found.extend(concentrated(
+            &zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 2, options.seed)),
+            most,
+        ));
+        found.extend(concentrated(&signed, most));
     }
     found.extend(by_svp);
     distinct(found)

@@ -10,7 +10,7 @@ use crate::model::{Block, Factors, cover};
 use crate::options::Effort;
 
 const GROUP_RANK: usize = 10;
-const PATIENCE: Patience = Patience { tolerance: 3e-3, sweeps: 15 };
+const PATIENCE: Patience = Patience { tolerance: 3e-3, calm: 1, sweeps: 12 };
 /// A group with more of its cells than this in an earlier one is not distinct from it.
 const REPEATED: f64 = 0.6;
 

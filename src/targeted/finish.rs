@@ -11,7 +11,7 @@ use crate::discover::refine::{Refined, Refiner};
 use crate::matrix::{Cover, Observed};
 use crate::model::{Block, Factors, Fit, Layers, cover};
 
-const EXACT_TOLERANCE: f64 = 1e-10;
+const EXACT_TOLERANCE: f64 = 1e-8;
 
 impl Job<'_> {
     /// The lines that a block after `earlier` may not have.

@@ -51,22 +51,19 @@ fn automatic_clip(values: &[f64]) -> Option<(f64, f64)> {
 impl<'a> Job<'a> {
     pub fn new(cells: &'a Lines<f64>, options: &'a Options, detail: Detail) -> Self {
         enter_phase("preparing");
-        let patience =
-            |tolerance: f64, sweeps: usize| Patience { tolerance, sweeps: options.max_iterations.unwrap_or(sweeps) };
-        let fine = |tolerance: f64| patience(options.tolerance.unwrap_or(tolerance), 200);
+        let rough = Patience { tolerance: 1e-2, calm: 1, sweeps: options.max_iterations.unwrap_or(40) };
+        let fine = |tolerance: f64, calm: usize| Patience {
+            tolerance: options.tolerance.unwrap_or(tolerance),
+            calm,
+            sweeps: options.max_iterations.unwrap_or(200),
+        };
         let pace = match options.effort {
-            Effort::Normal => Pace {
-                saturated: 1.0,
-                mask: Search::rough(16, 5, options.seed),
-                rough: patience(5e-3, 40),
-                fine: fine(1e-3),
-            },
-            Effort::Fast => Pace {
-                saturated: 3.0,
-                mask: Search::rough(8, 3, options.seed),
-                rough: patience(1e-2, 40),
-                fine: fine(5e-3),
-            },
+            Effort::Normal => {
+                Pace { saturated: 1.0, mask: Search::rough(16, 5, options.seed), rough, fine: fine(1e-3, 2) }
+            }
+            Effort::Fast => {
+                Pace { saturated: 3.0, mask: Search::rough(8, 3, options.seed), rough, fine: fine(5e-3, 1) }
+            }
         };
         let shape = Pair { rows: cells.len(), cols: cells.width() };
         Self {

@@ -6,6 +6,7 @@
 
 mod features;
 mod half_sweep;
+mod noise;
 mod prior;
 mod rank;
 
@@ -24,14 +25,13 @@ use prior::Prior;
 pub const NOISE_FLOOR: f64 = 1e-6;
 /// The least energy that standardised data is taken to have, so that constant data has a floor too.
 const LEAST_ENERGY: f64 = 1e-3;
-/// A line's own noise is pulled toward the common level as if by this many cells, or more if lines look alike.
-const NOISE_PRIOR_CELLS: f64 = 40.0;
 const SWEEPS_PER_PRUNING: usize = 3;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Patience {
-    /// Settled when two sweeps in a row change the squared error by less than this share.
+    /// Settled when `calm` sweeps in a row each change the squared error by less than `tolerance` of it.
     pub tolerance: f64,
+    pub calm: usize,
     pub sweeps: usize,
 }
 
@@ -68,7 +68,7 @@ impl<'a> Solver<'a> {
     /// Row and column biases alone.
     pub fn biases(&self) -> Factors {
         let mut factors = Factors::blank(self.data.shape(), self.energy);
-        self.settle(&mut factors, Patience { tolerance: 1e-2, sweeps: 4 });
+        self.settle(&mut factors, Patience { tolerance: 1e-2, calm: 1, sweeps: 4 });
         factors
     }
 
@@ -87,7 +87,7 @@ impl<'a> Solver<'a> {
             if misfit < self.floor() && factors.noise < 10.0 * self.floor() {
                 outcome = Outcome::Exact;
                 break;
-            } else if calm == 2 {
+            } else if calm == patience.calm {
                 outcome = Outcome::Settled;
                 break;
             }
@@ -139,22 +139,7 @@ impl<'a> Solver<'a> {
 
         let errors: Vec<(f64, f64)> =
             lines.counts().zip(&totals.lines).map(|(count, line)| (count as f64, f64::from(line.error))).collect();
-        let strength = noise_prior_strength(&errors);
-        let mut total = 0.0;
-        for (precision, (count, error)) in side.precision.iter_mut().zip(errors) {
-            *precision = ((strength + count) / (strength + error / factors.noise)).max(1e-9) as f32;
-            total += f64::from(*precision) * error;
-        }
-        let cells = lines.cells().max(1) as f64;
-        factors.noise = (total / cells).max(self.floor());
-        totals.misfit / cells
+        (factors.noise, side.precision) = noise::learn(&errors, self.floor());
+        totals.misfit / lines.cells().max(1) as f64
     }
-}
-
-/// The Gamma prior whose spread matches how much the lines' errors differ beyond chance, in cells.
-fn noise_prior_strength(errors: &[(f64, f64)]) -> f64 {
-    let (cells, total) = errors.iter().fold((0.0, 0.0), |sums, line| (sums.0 + line.0, sums.1 + line.1));
-    let beyond_chance = |&(count, error): &(f64, f64)| count * (error * cells / (count * total) - 1.0).powi(2) - 2.0;
-    let excess = errors.iter().filter(|line| line.0 > 0.0).map(beyond_chance).sum::<f64>() / cells;
-    (2.0 / excess.max(1e-3)).max(NOISE_PRIOR_CELLS)
 }

@@ -1,0 +1,1 @@
+"""Speed beside peers, and the paper's experiments. docs/benchmarks.md holds the results."""

@@ -1,0 +1,52 @@
+"""Timing and printing."""
+
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from tools.database import Connection, connect, load
+from tools.matrices import Cells
+from tools.server import Server
+
+THREADS = min(len(os.sched_getaffinity(0)), 8)
+
+
+@dataclass
+class Bench:
+    server: Server
+    runs: int
+    data: Path | None
+
+    def connect(self) -> Connection:
+        """A new backend, in which a plain query runs as one process."""
+        db = connect(self.server.dsn())
+        db.execute(f"SET targeted_mc.threads = {THREADS}; SET max_parallel_workers_per_gather = 0; SET jit = off")
+        return db
+
+    def load(self, table: str, cells: Cells) -> None:
+        with self.connect() as db:
+            load(db, table, cells)
+            db.execute(f"VACUUM (FREEZE, ANALYZE) {table}")
+
+    def seconds(self, *queries: str, setup: str = "") -> list[float]:
+        """The median time of each query. They take turns, so that a slow spell of the machine slows all alike."""
+        with self.connect() as db:
+            db.execute(setup)
+            rounds = [[timed(db.execute, query) for query in queries] for _ in range(self.runs)]
+        return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def timed(work: Callable[..., object], *arguments: object) -> float:
+    started = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - started
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Prints Markdown, a row as soon as it is measured."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
+    for row in rows:
+        print("|", " | ".join(f"{item:.4g}" if isinstance(item, float) else str(item) for item in row), "|", flush=True)

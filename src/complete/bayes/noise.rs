@@ -1,0 +1,48 @@
+//! The common noise level, and each line's own precision under a Gamma prior with mean one.
+
+/// A line's own noise is pulled toward the common level as if by this many cells, or more if lines look alike.
+const PRIOR_CELLS: f64 = 40.0;
+const ROUNDS: usize = 4;
+
+/// From each line's count of cells and its sum of squared errors: the noise variance, and the lines' precisions.
+pub fn learn(lines: &[(f64, f64)], floor: f64) -> (f64, Vec<f32>) {
+    let occupied = || lines.iter().filter(|line| line.0 > 0.0).map(|&(count, error)| (count, error.max(count * floor)));
+    let (cells, total) = occupied().fold((0.0, 0.0), |sums, (count, error)| (sums.0 + count, sums.1 + error));
+    if cells == 0.0 {
+        return (floor, vec![1.0; lines.len()]);
+    }
+    // The prior's spread matches how much the lines' errors differ beyond chance.
+    let beyond_chance = |(count, error): (f64, f64)| count * (error * cells / (count * total) - 1.0).powi(2) - 2.0;
+    let strength = (2.0 / (occupied().map(beyond_chance).sum::<f64>() / cells).max(1e-3)).max(PRIOR_CELLS);
+    let precision = |(count, error): (f64, f64), noise: f64| (strength + count) / (strength + error / noise);
+    // Long lines can take any common level into their own precisions, so the level is solved for, not stepped toward.
+    let mut noise = total / cells;
+    for _ in 0..ROUNDS {
+        let sums = occupied().fold((0.0, 0.0, 0.0), |sums, line| {
+            let precision = precision(line, noise);
+            (sums.0 + precision * line.1, sums.1 + precision, sums.2 + 1.0)
+        });
+        noise = (sums.0 / cells * sums.2 / sums.1).max(floor);
+    }
+    (
+        noise,
+        lines
+            .iter()
+            .map(|&(count, error)| precision((count, error.max(count * floor)), noise).max(1e-9) as f32)
+            .collect(),
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::learn;
+
+    #[test]
+    fn a_typical_line_has_precision_one() {
+        let mut lines = vec![(5000.0, 5000.0 * 0.04); 200];
+        lines.extend([(5000.0, 5000.0 * 4.0), (0.0, 0.0)]);
+        let (noise, precisions) = learn(&lines, 1e-9);
+        assert!((noise / 0.04 - 1.0).abs() < 0.02, "{noise}");
+        assert!((precisions[0] - 1.0).abs() < 0.02 && (precisions[200] - 0.01).abs() < 1e-3 && precisions[201] == 1.0);
+    }
+}

@@ -1,0 +1,117 @@
+"""Matrices with known answers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Block = tuple[Indices, Indices]
+
+
+@dataclass
+class Cells:
+    rows: Indices
+    cols: Indices
+    values: Floats
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, which: NDArray[Any]) -> "Cells":
+        return Cells(self.rows[which], self.cols[which], self.values[which])
+
+    def split(self, share: float, seed: int = 0) -> tuple["Cells", "Cells"]:
+        """The cells to fit, and about `share` of them to test on."""
+        hidden = np.random.default_rng(seed).random(len(self)) < share
+        return self.take(~hidden), self.take(hidden)
+
+
+def spectral_norm(matrix: Floats) -> float:
+    vector = np.ones(matrix.shape[1])
+    for _ in range(60):
+        vector = matrix.T @ (matrix @ (vector / np.linalg.norm(vector)))
+    return float(np.linalg.norm(vector) ** 0.5)
+
+
+@dataclass
+class Planted:
+    """The paper's test matrix: low-rank blocks that replace cells of a unit-variance background."""
+
+    observed: float
+    shape: tuple[int, int] = (1000, 1000)
+    rank: int = 30
+    count: int = 1
+    block_shape: tuple[int, int] = (100, 100)
+    block_rank: int = 2
+    pi: float = 1.2
+    shared_rows: int = 0
+    noise: float = 0.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        self.random = np.random.default_rng(self.seed)
+        self.truth = self.gaussian(self.shape, self.rank)
+        row_order, col_order = (self.random.permutation(length) for length in self.shape)
+        height, width = self.block_shape
+        tops = [k * (height - self.shared_rows) for k in range(self.count)]
+        self.blocks = [(row_order[top : top + height], col_order[k * width :][:width]) for k, top in enumerate(tops)]
+        if self.blocks:
+            outside = spectral_norm(self.truth[np.ix_(row_order[tops[-1] + height :], col_order[self.count * width :])])
+            for block in self.blocks:
+                pattern = self.gaussian(self.block_shape, self.block_rank)
+                self.truth[np.ix_(*block)] = pattern * (outside * self.pi**0.5 / spectral_norm(pattern))
+        self.seen = self.random.random(self.shape) < self.observed
+        rows, cols = self.seen.nonzero()
+        self.cells = Cells(rows, cols, self.truth[self.seen] + self.random.normal(0, self.noise, len(rows)))
+
+    def gaussian(self, shape: tuple[int, int], rank: int) -> Floats:
+        if rank >= min(shape):
+            return self.random.normal(size=shape)
+        return self.random.normal(size=(shape[0], rank)) @ self.random.normal(0, rank**-0.5, (rank, shape[1]))
+
+    def relative_error(self, estimates: Cells, block: Block | None = None) -> float:
+        """The paper's RelErr over the estimated cells, or over those of one block."""
+        if block:
+            estimates = estimates.take(np.isin(estimates.rows, block[0]) & np.isin(estimates.cols, block[1]))
+        truth = self.truth[estimates.rows, estimates.cols]
+        return float(np.sum((estimates.values - truth) ** 2) / np.sum(truth**2))
+
+    def f_score(self, found: list[Block]) -> float:
+        """Over rows and columns, for the planted block that was found least well."""
+
+        def score(planted: Block, other: Block) -> float:
+            hits = np.isin(planted[0], other[0]).sum() + np.isin(planted[1], other[1]).sum()
+            return float(2 * hits / sum(len(side) for side in planted + other))
+
+        return min(max([0.0] + [score(planted, other) for other in found]) for planted in self.blocks)
+
+
+class Ratings:
+    """One to five stars from biases, 24 tastes of falling strength and noise. Activity is log-normal on both axes."""
+
+    def __init__(self, users: int, items: int, seed: int = 0) -> None:
+        self.random = random = np.random.default_rng(seed)
+        self.activity, self.popularity = random.lognormal(0, 1.0, users), random.lognormal(0, 1.3, items)
+        self.tastes = random.normal(size=(users, 24)) * 0.42 * np.arange(1, 25) ** -0.75
+        self.traits = random.normal(size=(items, 24))
+        self.generosity, self.noise = random.normal(3.5, 0.4, users), 0.75 * random.lognormal(0, 0.2, users)
+        self.quality = random.normal(0, 0.4, items) + 0.1 * np.log(self.popularity)
+
+    def draw(self, count: int, users: range | None = None) -> Cells:
+        """`count` distinct cells in random order, among all users or some."""
+        among, items = np.array(users or range(len(self.activity))), len(self.popularity)
+        keys = np.zeros(0, np.int64)
+        while len(keys) < count:
+            rows = self.random.choice(among, count // 2, p=self.activity[among] / self.activity[among].sum())
+            cols = self.random.choice(items, count // 2, p=self.popularity / self.popularity.sum())
+            keys = np.sort(np.concatenate([keys, rows * items + cols]))
+            keys = keys[np.diff(keys, prepend=-1) > 0]
+        rows, cols = np.divmod(self.random.permutation(keys)[:count], items)
+        stars = self.generosity[rows] + self.quality[cols] + self.noise[rows] * self.random.normal(size=count)
+        for start in range(0, count, 100_000):
+            part = slice(start, start + 100_000)
+            stars[part] += np.einsum("ij,ij->i", self.tastes[rows[part]], self.traits[cols[part]])
+        return Cells(rows, cols, stars.round().clip(1, 5))
