@@ -4,6 +4,7 @@ pub mod describe;
 mod estimators;
 pub mod groups;
 pub mod refine;
+pub mod search;
 pub mod seeds;
 pub mod support;
 pub mod svp;

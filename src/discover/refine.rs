@@ -5,7 +5,7 @@ use super::seeds::{SHORTEST_SIDE, longest_side};
 use crate::complete::bayes::{Features, Outcome, Patience, Solver, project, weakest_signal};
 use crate::matrix::{Axis, Cover, Lines, Observed, Region};
 use crate::model::{Block, Factors, Layers, estimate};
-use crate::options::Options;
+use crate::options::{Effort, Options};
 
 /// A low rank cannot stretch to explain the background too, so it sheds the seed's strangers before it may grow.
 const FIRST_RANK: usize = 4;
@@ -19,7 +19,7 @@ const LARGEST_SHARE: f64 = 0.6;
 const LEAST_NOISE: f64 = 100.0;
 /// The weakest component's signal above which the block's rank grows.
 const SATURATED: f64 = 1.0;
-/// The bar on a block's error over the background's. It starts at 1 and falls to this, a step each round.
+/// The bar on a block's error over the background's. At normal effort it starts at 1 and falls to this, a step each round.
 const DISTINCT: f64 = 0.8;
 const BAR_STEP: f64 = 0.025;
 const SAMPLED_ROWS: usize = 128;
@@ -82,7 +82,8 @@ impl Refiner<'_> {
             // tell. Most seeds end here, before the costly choice of members. While a block lacks members, though,
             // they do tell a background that has taken it in, so at first a good fit is enough.
             let Contrast { to_outside, to_rival } = self.contrast(&attempt.now.block, &cells);
-            let distinct = to_outside < (1.0 - BAR_STEP * round as f64).max(DISTINCT);
+            let patient = self.options.effort == Effort::Normal;
+            let distinct = to_outside < if patient { (1.0 - BAR_STEP * round as f64).max(DISTINCT) } else { DISTINCT };
             let spreading = clearest.as_ref().is_some_and(|(least, _)| to_outside > 4.0 * least.max(1e-3));
             if spreading || !(distinct || (round < 2 && to_rival < 0.3)) {
                 break;
@@ -208,13 +209,19 @@ impl Refiner<'_> {
 
     fn rival_evidence(&self, strip: &Lines, axis: Axis, members: &[u32], least_noise: f64) -> Vec<f64> {
         strip.per_line(|line| {
-            let log_density = |(place, value): (usize, f32)| {
+            let (mut surprise, mut spread) = (0.0, 1.0);
+            for (place, value) in strip.entries(line) {
                 let (row, col) = axis.orient(line, members[place] as usize);
                 let (estimate, variance) = self.rival.predict(row, col);
                 let variance = variance.max(least_noise);
-                -0.5 * (variance.ln() + (f64::from(value) - estimate).powi(2) / variance)
-            };
-            strip.entries(line).map(log_density).sum()
+                surprise += (f64::from(value) - estimate).powi(2) / variance;
+                // Logarithms are slow, so variances are multiplied for as long as their product stays in range.
+                spread *= variance;
+                if !(1e-100..1e100).contains(&spread) {
+                    surprise += std::mem::replace(&mut spread, 1.0).ln();
+                }
+            }
+            -0.5 * (surprise + spread.ln())
         })
     }
 }

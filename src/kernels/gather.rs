@@ -4,8 +4,9 @@
 //! `[bias, factors, 1] · e`. Its `E[e eᵀ]` is stored packed, and a cell costs one weighted add of that row.
 //! The other axis is walked in tiles, a slab of the packed row at a time, so that those rows stay in cache.
 
+use super::residual::line_residuals;
 use super::sums::{SLAB, Terms, add_rows, add_slab};
-use super::{Table, dispatch, dot_vectors, packed_len};
+use super::{Table, dispatch, packed_len};
 use crate::control::checkpoint;
 use crate::matrix::Lines;
 use pulp::{Simd, WithSimd};
@@ -58,15 +59,12 @@ impl Gather<'_> {
     /// Weighs the cells of one line, and gives their energy and misfit.
     #[inline(always)]
     fn weigh<S: Simd>(&self, simd: S, slot: usize, cells: Terms, weights: &mut [f32], pulls: &mut [f32]) -> (f32, f32) {
-        let own = S::as_simd_f32s(self.own.row(slot)).0;
-        let others = S::as_simd_f32s(self.other.first.flat()).0;
+        line_residuals(simd, (cells.positions, cells.weights), self.own.row(slot), &self.other.first, weights);
         let limit = OUTLIER_SIGMAS * OUTLIER_SIGMAS;
         let (noise_limit, doubt_limit) = (limit * self.own_noise[slot], limit * self.own_doubt[slot]);
         let (mut energy, mut misfit) = (0.0, 0.0);
         for (((&position, &value), weight), pull) in cells.positions.iter().zip(cells.weights).zip(weights).zip(pulls) {
-            let other = &others[position as usize * own.len()..][..own.len()];
-            let residual = value - simd.reduce_sum_f32s(dot_vectors(simd, own, other));
-            let (mut square, mut precision) = (residual * residual, self.other_precision[position as usize]);
+            let (mut square, mut precision) = (*weight * *weight, self.other_precision[position as usize]);
             if (square - doubt_limit) * precision > noise_limit {
                 std::hint::cold_path();
                 let cap = noise_limit / precision + doubt_limit;
@@ -104,7 +102,8 @@ impl WithSimd for Gather<'_> {
             for (slot, line) in self.chunk.clone().enumerate() {
                 let (positions, values) = self.lines.line(line);
                 let start = spans[slot].end;
-                let count = positions[start..].iter().take_while(|&&at| (at as usize) < tile_start + tile).count();
+                let nearby = &positions[start..positions.len().min(start + tile)];
+                let count = nearby.partition_point(|&at| (at as usize) < tile_start + tile);
                 spans[slot] = start..start + count;
                 weights.resize(weights.len().max(filled + count), 0.0);
                 pulls.resize(pulls.len().max(count), 0.0);

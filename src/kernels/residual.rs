@@ -70,11 +70,33 @@ pub fn residual_times(cells: (&[u32], &[f64]), own: &[f64], other: &[f64], by: &
     dispatch(ResidualTimes { cells, own, other, by, sum })
 }
 
-struct Residuals<'a> {
-    cells: (&'a [u32], &'a [f32]),
-    own: &'a [f32],
-    other: &'a Table,
-    out: &'a mut [f32],
+/// Writes `value - own · other[position]` for each of a line's cells.
+#[inline(always)]
+pub(super) fn line_residuals<S: Simd>(simd: S, cells: (&[u32], &[f32]), own: &[f32], other: &Table, out: &mut [f32]) {
+    #[inline(always)]
+    fn of_width<S: Simd>(simd: S, cells: (&[u32], &[f32]), own: &[S::f32s], others: &[S::f32s], out: &mut [f32]) {
+        for ((&position, &value), out) in cells.0.iter().zip(cells.1).zip(out) {
+            let other = &others[position as usize * own.len()..][..own.len()];
+            *out = value - simd.reduce_sum_f32s(dot_vectors(simd, own, other));
+        }
+    }
+    let (own, others) = (S::as_simd_f32s(own).0, S::as_simd_f32s(other.flat()).0);
+    // Each arm is compiled for its own width, which unrolls the dot product and keeps `own` in registers.
+    match *own {
+        [a] => of_width(simd, cells, &[a], others, out),
+        [a, b] => of_width(simd, cells, &[a, b], others, out),
+        [a, b, c] => of_width(simd, cells, &[a, b, c], others, out),
+        [a, b, c, d] => of_width(simd, cells, &[a, b, c, d], others, out),
+        [a, b, c, d, e] => of_width(simd, cells, &[a, b, c, d, e], others, out),
+        _ => of_width(simd, cells, own, others, out),
+    }
+}
+
+pub(super) struct Residuals<'a> {
+    pub cells: (&'a [u32], &'a [f32]),
+    pub own: &'a [f32],
+    pub other: &'a Table,
+    pub out: &'a mut [f32],
 }
 
 impl WithSimd for Residuals<'_> {
@@ -82,11 +104,7 @@ impl WithSimd for Residuals<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let (own, others) = (S::as_simd_f32s(self.own).0, S::as_simd_f32s(self.other.flat()).0);
-        for ((&position, &value), out) in self.cells.0.iter().zip(self.cells.1).zip(self.out) {
-            let other = &others[position as usize * own.len()..][..own.len()];
-            *out = value - simd.reduce_sum_f32s(dot_vectors(simd, own, other));
-        }
+        line_residuals(simd, self.cells, self.own, self.other, self.out);
     }
 }
 

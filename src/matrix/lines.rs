@@ -34,7 +34,7 @@ pub(super) fn starts_of(counts: impl Iterator<Item = usize>) -> Vec<usize> {
 }
 
 /// Runs of lines that hold about `cells` cells, or `most_lines` lines if that comes first.
-fn runs(starts: &[usize], cells: usize, most_lines: usize) -> Vec<Range<usize>> {
+pub(super) fn runs(starts: &[usize], cells: usize, most_lines: usize) -> Vec<Range<usize>> {
     let (mut runs, mut first) = (Vec::new(), 0);
     for end in 1..starts.len() {
         if starts[end] - starts[first] >= cells || end - first == most_lines || end + 1 == starts.len() {

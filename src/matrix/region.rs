@@ -33,13 +33,18 @@ impl Region {
         (0..len as u32).filter(|line| self[axis].binary_search(line).is_err()).collect()
     }
 
-    pub fn shared_with(&self, other: &Self) -> Pair<usize> {
+    fn shared_with(&self, other: &Self) -> Pair<usize> {
         Pair::from_fn(|axis| shared(&self[axis], &other[axis]))
     }
 
     /// The share of this region's cells that `other` holds too.
     pub fn share_inside(&self, other: &Self) -> f64 {
         self.shared_with(other).area() / self.size().area().max(1.0)
+    }
+
+    /// Whether `other` holds most of this region's cells or, where `overlap` is not allowed, any of its lines.
+    pub fn repeats(&self, other: &Self, overlap: bool) -> bool {
+        if overlap { self.share_inside(other) > 0.5 } else { self.shared_with(other).sum() > 0 }
     }
 
     /// The F-score of one region's rows and columns against the other's.

@@ -1,12 +1,12 @@
 //! Collects cells in the order they arrive, and assembles them into an order that does not depend on it.
 
-use super::lines::starts_of;
+use super::lines::{runs, starts_of};
 use super::{Lines, Pair, split_by_lengths};
 use crate::control::{Halt, checkpoint, zeroed};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-/// Cells wait in segments: growing never copies, and assembly frees them one by one.
+/// Cells wait in segments, so that growing never copies them.
 const SEGMENT: usize = 1 << 16;
 
 /// What to make of several values for one cell.
@@ -128,14 +128,30 @@ fn group_by_row(
     }
     let starts = starts_of(counts.into_iter());
     let (mut positions, mut values, mut next) = (zeroed(starts[rows]), zeroed(starts[rows]), starts.clone());
-    for segment in segments {
-        checkpoint();
-        for cell in segment {
-            let slot = &mut next[cell.row as usize];
-            (positions[*slot], values[*slot]) = (cell.col, cell.value);
-            *slot += 1;
-        }
-    }
+    // Each thread takes a band of rows. The order within a row does not matter, since it is sorted next.
+    let bands = runs(&starts, starts[rows].div_ceil(rayon::current_num_threads()), usize::MAX);
+    let lengths = || bands.iter().map(|band| starts[band.end] - starts[band.start]);
+    let next = split_by_lengths(&mut next, bands.iter().map(|band| band.len()));
+    (&bands, next, split_by_lengths(&mut positions, lengths()), split_by_lengths(&mut values, lengths()))
+        .into_par_iter()
+        .for_each(|(band, next, positions, values)| {
+            let mut ours = vec![Triple { row: 0, col: 0, value: 0.0 }; SEGMENT.min(starts[rows])];
+            for segment in &segments {
+                checkpoint();
+                // Keeping a cell by moving the count on, with no branch, is quicker when rows arrive in no order.
+                let mut count = 0;
+                for cell in segment {
+                    ours[count] = *cell;
+                    count += usize::from((cell.row as usize).wrapping_sub(band.start) < band.len());
+                }
+                for cell in &ours[..count] {
+                    let slot = &mut next[cell.row as usize - band.start];
+                    let at = *slot - starts[band.start];
+                    (positions[at], values[at]) = (cell.col, cell.value);
+                    *slot += 1;
+                }
+            }
+        });
     (starts, positions, values)
 }
 

@@ -12,11 +12,14 @@ pub fn estimate(row: &[f64], col: &[f64]) -> f64 {
     row[0] + col[0] + dot(&row[1..], &col[1..])
 }
 
+/// Held in place up to the usual rank, so that a prediction from a large model misses the cache once for each line.
+pub type Vector = smallvec::SmallVec<[f64; 22]>;
+
 /// What is known of one row or column.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Latent {
     /// `[bias, factors]`.
-    pub vector: Vec<f64>,
+    pub vector: Vector,
     /// A cell's noise variance is the model's, divided by the precisions of its row and its column.
     pub precision: f32,
     /// The variance that uncertainty about `vector` adds to a typical cell.
@@ -73,7 +76,7 @@ impl Side {
         let (mut precision, mut doubt) = (Vec::new(), Vec::new());
         for (mut vector, latent) in vectors.rows_mut().into_iter().zip(latents) {
             let latent = latent.unwrap_or(&population.unknown);
-            vector.assign(&ArrayView1::from(&latent.vector));
+            vector.assign(&ArrayView1::from(&latent.vector[..]));
             precision.push(latent.precision);
             doubt.push(latent.doubt);
         }
@@ -94,7 +97,7 @@ impl Side {
     }
 
     pub fn latent(&self, line: usize) -> Latent {
-        Latent { vector: self.vector(line).to_vec(), precision: self.precision[line], doubt: self.doubt[line] }
+        Latent { vector: self.vector(line).into(), precision: self.precision[line], doubt: self.doubt[line] }
     }
 
     pub fn select(&self, lines: &[u32]) -> Self {
@@ -123,7 +126,7 @@ impl Factors {
     /// A model of rank zero that knows only the variance to expect.
     pub fn blank(shape: Pair<usize>, variance: f64) -> Self {
         let share = Small::from_element(1, 1, variance / 2.0);
-        let unknown = Latent { vector: vec![0.0], precision: 1.0, doubt: variance as f32 };
+        let unknown = Latent { vector: Vector::from_elem(0.0, 1), precision: 1.0, doubt: variance as f32 };
         let population = Population { unknown, covariance: share.clone(), uncertainty: share };
         Self { sides: shape.map(|&len| Side::from_latents(&population, (0..len).map(|_| None))), noise: variance }
     }
@@ -143,7 +146,7 @@ impl Factors {
             let centred = &vectors - &mean;
             let covariance = weighted_gram(centred.view(), centred.view(), &weights);
             // The product has about unit size, and that is how far off a guess at an unknown line will be.
-            let unknown = Latent { vector: mean.to_vec(), precision: 1.0, doubt: 1.0 };
+            let unknown = Latent { vector: mean.iter().copied().collect(), precision: 1.0, doubt: 1.0 };
             let population = Population { unknown, uncertainty: &covariance * 0.0, covariance };
             Side { vectors, precision: vec![1.0; weights.len()], doubt: vec![0.0; weights.len()], population }
         };

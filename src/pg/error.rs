@@ -11,8 +11,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 pub type Result<T, E = SqlError> = std::result::Result<T, E>;
 
 #[derive(Debug)]
-pub struct SqlError {
-    pub code: Code,
+pub struct SqlError(Box<Report>);
+
+/// Boxed, since every row of a scan passes through a `Result`.
+#[derive(Debug)]
+struct Report {
+    code: Code,
     message: String,
     detail: Option<String>,
     hint: Option<String>,
@@ -20,57 +24,71 @@ pub struct SqlError {
 
 impl SqlError {
     pub fn new(code: Code, message: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self { code, message: message.into(), detail: None, hint: Some(hint.into()) }
+        Self(Box::new(Report { code, message: message.into(), detail: None, hint: Some(hint.into()) }))
+    }
+
+    pub fn code(&self) -> Code {
+        self.0.code
     }
 
     pub fn invalid_argument(message: impl Into<String>, hint: impl Into<String>) -> Self {
         Self::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message, hint)
     }
 
-    pub fn with_detail(self, detail: impl Into<String>) -> Self {
-        Self { detail: Some(detail.into()), ..self }
+    pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
+        self.0.detail = Some(detail.into());
+        self
     }
 
     /// Adds a hint to one of PostgreSQL's errors about a name, a right or syntax, unless it has one.
-    pub fn or_hint(self, hint: &str) -> Self {
-        let hint = self.hint.clone().or_else(|| (self.in_class("42") || self.in_class("3F")).then(|| hint.into()));
-        Self { hint, ..self }
+    pub fn or_hint(mut self, hint: &str) -> Self {
+        if self.in_class("42") || self.in_class("3F") {
+            self.0.hint.get_or_insert_with(|| hint.into());
+        }
+        self
     }
 
     /// Whether the SQLSTATE starts with these two characters, which PostgreSQL packs in six bits each.
     pub fn in_class(&self, class: &str) -> bool {
-        class.bytes().zip([0, 6]).all(|(letter, shift)| (self.code as i32 >> shift) & 0x3f == i32::from(letter - b'0'))
+        class
+            .bytes()
+            .zip([0, 6])
+            .all(|(letter, shift)| (self.code() as i32 >> shift) & 0x3f == i32::from(letter - b'0'))
     }
 
     fn from_unwind(payload: Box<dyn Any + Send>) -> Self {
         match payload.downcast::<CaughtError>().map(|caught| *caught) {
-            Ok(CaughtError::PostgresError(report) | CaughtError::ErrorReport(report)) => Self {
+            Ok(CaughtError::PostgresError(report) | CaughtError::ErrorReport(report)) => Self(Box::new(Report {
                 code: report.sql_error_code(),
                 message: text::from_caught(report.message()),
                 detail: report.detail().map(text::from_caught),
                 hint: report.hint().map(text::from_caught),
-            },
+            })),
             Ok(CaughtError::RustPanic { payload, .. }) | Err(payload) => Halt::from_unwind(payload).into(),
+        }
+    }
+
+    fn into_error_data(self, level: u32) -> pg_sys::ErrorData {
+        let copy = |message: Option<&str>| message.map_or(std::ptr::null_mut(), text::palloc);
+        pg_sys::ErrorData {
+            elevel: level as i32,
+            sqlerrcode: self.code() as i32,
+            message: copy(Some(&self.0.message)),
+            detail: copy(self.0.detail.as_deref()),
+            hint: copy(self.0.hint.as_deref()),
+            filename: c"targeted_mc".as_ptr(),
+            ..Default::default()
         }
     }
 
     /// At `ERROR` this does not return.
     fn report(self, level: u32) {
-        let copy = |message: Option<String>| message.map_or(std::ptr::null_mut(), |message| text::palloc(&message));
-        let mut data = pg_sys::ErrorData {
-            elevel: level as i32,
-            sqlerrcode: self.code as i32,
-            message: copy(Some(self.message)),
-            detail: copy(self.detail),
-            hint: copy(self.hint),
-            filename: c"targeted_mc".as_ptr(),
-            ..Default::default()
-        };
+        let mut data = self.into_error_data(level);
         unsafe extern "C-unwind" {
             // pgrx's binding would catch the error that this is meant to raise.
             fn ThrowErrorData(data: *mut pg_sys::ErrorData);
         }
-        // SAFETY: the strings are terminated and outlive the call. `self` has been moved out of and dropped,
+        // SAFETY: the strings are terminated and outlive the call. `self` has been dropped,
         // so an error's long jump skips no destructor here; `raise` asks the same of the frames above.
         unsafe { ThrowErrorData(&raw mut data) }
     }
@@ -92,7 +110,12 @@ pub fn catch<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 
 pub fn notice(message: impl Into<String>, hint: Option<&str>) {
     let hint = hint.map(String::from);
-    let notice = SqlError { code: Code::ERRCODE_SUCCESSFUL_COMPLETION, message: message.into(), detail: None, hint };
+    let notice = SqlError(Box::new(Report {
+        code: Code::ERRCODE_SUCCESSFUL_COMPLETION,
+        message: message.into(),
+        detail: None,
+        hint,
+    }));
     let mut notice = Some(notice);
     // SAFETY: sending a notice can meet a cancel request; the boundary turns that error into an unwind.
     unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| notice.take().map(|notice| notice.report(pg_sys::NOTICE))) };

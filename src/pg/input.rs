@@ -132,10 +132,7 @@ impl Input {
                 scan.null_ids += 1;
                 return Ok(());
             };
-            let number = |ids: &mut Ids, id: Value| {
-                ids.kind.convert(id).map(|id| ids.intern(id.expect("a column's ids are of its kind")))
-            };
-            let (row_number, col_number) = (number(&mut scan.ids.rows, row_id)?, number(&mut scan.ids.cols, col_id)?);
+            let (row_number, col_number) = (scan.ids.rows.intern(row_id)?, scan.ids.cols.intern(col_id)?);
             match row.get(value_at).map(|value| values.read(value)) {
                 None => {}
                 Some(Err(bad)) => return Err(bad.at(&cell_name(row_id, col_id))),

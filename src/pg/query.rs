@@ -89,7 +89,7 @@ unsafe extern "C-unwind" fn receive(slot: *mut pg_sys::TupleTableSlot, base: *mu
         Ok(()) => true,
         // SAFETY: nothing here is left to drop, and the frames above PostgreSQL's catch the error and unwind.
         Err(error) => unsafe {
-            let stand_in = SqlError::new(error.code, "", "");
+            let stand_in = SqlError::new(error.code(), "", "");
             receiver.outcome = Err(error);
             stand_in.raise()
         },

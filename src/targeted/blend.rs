@@ -8,11 +8,10 @@ use crate::discover::support::Verdict;
 use crate::matrix::{Cover, Observed};
 use crate::model::{Block, Factors, cover};
 use crate::options::Effort;
+use rayon::prelude::*;
 
 const GROUP_RANK: usize = 10;
 const PATIENCE: Patience = Patience { tolerance: 3e-3, calm: 1, sweeps: 12 };
-/// A group with more of its cells than this in an earlier one is not distinct from it.
-const REPEATED: f64 = 0.6;
 
 impl Trial<'_> {
     /// Adds the groups that held-out cells support, and as many others as it takes to give the count asked for.
@@ -48,10 +47,7 @@ impl Trial<'_> {
     }
 
     fn is_distinct(&self, block: &Block, earlier: &[Block]) -> bool {
-        earlier.iter().all(|other| match self.job.options.overlap() {
-            true => block.region.share_inside(&other.region) < REPEATED,
-            false => block.region.shared_with(&other.region).sum() == 0,
-        })
+        !earlier.iter().any(|other| block.region.repeats(&other.region, self.job.options.overlap()))
     }
 
     /// Up to `count` distinct groups, each with a model of its own.
@@ -67,16 +63,17 @@ impl Trial<'_> {
         let (mut blocks, cut) = (self.fit.blocks.clone(), self.fit.blocks.len());
         for pattern in 0..patterns.count() {
             let Group { region, scores } = patterns.group(pattern, &self.job.barred(&blocks));
-            let mut block = Block::new(region.clone(), Factors::blank(region.size(), 1.0), scores);
+            let block = Block::new(region.clone(), Factors::blank(region.size(), 1.0), scores);
             if region.size().shorter() >= 2 && self.is_distinct(&block, &blocks) {
-                block.factors = self.own_model(&block);
                 blocks.push(block);
             }
             if blocks.len() == cut + count {
                 break;
             }
         }
-        blocks.split_off(cut)
+        let mut groups = blocks.split_off(cut);
+        groups.par_iter_mut().for_each(|group| group.factors = self.own_model(group));
+        groups
     }
 
     fn own_model(&self, block: &Block) -> Factors {

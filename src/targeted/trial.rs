@@ -4,13 +4,13 @@ use super::budget::COPY_PER_CELL;
 use super::job::{Job, first_rank};
 use crate::complete::bayes::{Features, Outcome, Patience, Solver, weakest_signal};
 use crate::control::{Reservation, enter_phase, reserve};
-use crate::discover::refine::{Refined, Refiner};
-use crate::discover::seeds::{pieces, seeds};
+use crate::discover::refine::Refiner;
+use crate::discover::search::search;
+use crate::discover::seeds::seeds;
 use crate::discover::support::Verdict;
 use crate::matrix::{Lines, Observed, Pair};
 use crate::model::{Block, Factors, Fit, Layers, cover};
 use crate::random::Lottery;
-use std::collections::VecDeque;
 
 /// With fewer cells than this, none can be spared, and none are held out.
 const FEWEST_TO_SPLIT: usize = 100;
@@ -116,7 +116,13 @@ impl<'a> Trial<'a> {
         if room == 0 || self.held_out.cells() == 0 {
             return false;
         }
-        let mut candidates = self.candidates(outcome);
+        enter_phase("looking for blocks");
+        let (taken, barred, options) = (self.fit.cut_out(), self.job.barred(&self.fit.blocks), self.job.options);
+        let (background, rival) = (&self.fit.background, Layers { background: &self.biases, blocks: &[] });
+        let refiner = Refiner { data: &self.training, rival, background, taken: &taken, barred: &barred, options };
+        let seeds = seeds(self.remainder(), background, outcome == Outcome::Exact, options);
+        let mut candidates;
+        (candidates, self.runners_up) = search(&refiner, seeds, &self.fit.blocks, &self.held_out);
         candidates.truncate(room);
         if candidates.is_empty() {
             return false;
@@ -146,68 +152,6 @@ impl<'a> Trial<'a> {
                 .sum::<f64>()
         };
         self.held_out.per_line(of_row).iter().sum::<f64>() / self.held_out.cells() as f64
-    }
-
-    /// New blocks that may deserve cutting, the best first.
-    fn candidates(&mut self, outcome: Outcome) -> Vec<Block> {
-        enter_phase("looking for blocks");
-        let (taken, barred) = (self.fit.cut_out(), self.job.barred(&self.fit.blocks));
-        let options = self.job.options;
-        let refiner = Refiner {
-            data: &self.training,
-            rival: Layers { background: &self.biases, blocks: &[] },
-            background: &self.fit.background,
-            taken: &taken,
-            barred: &barred,
-            options,
-        };
-        let mut found: Vec<Refined> = Vec::new();
-        self.runners_up.clear();
-        let mut queue: VecDeque<_> = seeds(self.remainder(), &self.fit.background, outcome == Outcome::Exact, options)
-            .into_iter()
-            .map(|seed| (seed, None))
-            .collect();
-        while let Some((seed, parent)) = queue.pop_front() {
-            let siblings = &found[parent.map_or(0, |parent: usize| parent + 1)..];
-            let mut known = siblings.iter().map(|found| &found.block).chain(&self.runners_up).chain(&self.fit.blocks);
-            if known.any(|block| seed.share_inside(&block.region) > 0.5) {
-                continue;
-            }
-            let Some(mut refined) = refiner.refine_seed(seed) else { continue };
-            let verdict = Verdict::on(&self.held_out, &refined.block, &taken, &self.fit.background);
-            if verdict.worth_cutting() {
-                let whole_again =
-                    found.iter().any(|earlier| earlier.block.region.likeness(&refined.block.region) > 0.9);
-                if !whole_again {
-                    pieces(&refined.block)
-                        .into_iter()
-                        .rev()
-                        .for_each(|piece| queue.push_front((piece, Some(found.len()))));
-                }
-                let traits = &mut refined.block.traits;
-                (traits.cut, traits.supported, traits.weight) = (true, true, 1.0);
-                found.push(refined);
-            } else if verdict.supported() {
-                self.runners_up.push(refined.block);
-            }
-        }
-        // A block has more evidence for each cell than a union or a fragment has. Exact ones differ only in rank.
-        let purity = |found: &Refined| found.evidence / found.block.region.size().area();
-        let exact_rank = |found: &Refined| if found.exact { found.block.factors.rank() } else { usize::MAX };
-        found.sort_by(|a, b| exact_rank(a).cmp(&exact_rank(b)).then(purity(b).total_cmp(&purity(a))));
-        let mut distinct: Vec<Block> = Vec::new();
-        for Refined { block, .. } in found {
-            let clashes = |earlier: &Block| match options.overlap() {
-                true => {
-                    block.region.share_inside(&earlier.region).max(earlier.region.share_inside(&block.region)) > 0.5
-                }
-                false => earlier.region.shared_with(&block.region).sum() > 0,
-            };
-            if !distinct.iter().any(clashes) {
-                distinct.push(block);
-            }
-        }
-        distinct
     }
 
     /// The cut blocks that beat the background in the cells that they own.

@@ -131,7 +131,7 @@ pub fn project(lines: &Lines, axis: Axis, factors: &Factors, noise: f64) -> (Sid
     // No cell may count as an outlier, or a line that does not fit would escape its evidence.
     side.doubt.fill(f32::INFINITY);
     let (prior_precision, log_determinant) = precision_of(&population.covariance);
-    let prior_mean = ArrayView1::from(&population.unknown.vector);
+    let prior_mean = ArrayView1::from(&population.unknown.vector[..]);
     let prior_means = &prior_mean.broadcast(side.vectors.dim()).expect("one mean serves all lines").to_owned();
     let other_moments = &approximate_moments(other);
     let sweep = HalfSweep { lines, other, other_moments, noise, prior_means, prior_precision: &prior_precision };

@@ -78,6 +78,6 @@ impl Prior {
         }
         let mean = cross.row(0) / count;
         side.population.covariance = second - mean.tr_mul(&mean);
-        side.population.unknown.vector = self.coefficients.tr_mul(&features.of_unknown).as_slice().to_vec();
+        side.population.unknown.vector = self.coefficients.tr_mul(&features.of_unknown).as_slice().into();
     }
 }

@@ -48,7 +48,7 @@ impl Components {
             let side = &mut factors.sides[axis];
             side.vectors = times(side.vectors.view(), &map) - &shift;
             let population = &mut side.population;
-            let unknown = ArrayView1::from(&population.unknown.vector).insert_axis(ndarray::Axis(0));
+            let unknown = ArrayView1::from(&population.unknown.vector[..]).insert_axis(ndarray::Axis(0));
             population.unknown.vector = (times(unknown, &map) - &shift).into_iter().collect();
             population.covariance = map.tr_mul(&population.covariance) * &map;
             population.uncertainty = map.tr_mul(&population.uncertainty) * &map;

@@ -58,7 +58,7 @@ fn refit(table: &ModelTable, warm: bool) -> Returned {
             let former = Pair::from_fn(|axis| former_numbers(&matrix.ids[axis], &old_ids[axis]));
             workers::run(matrix.bytes() + bytes, || targeted::refresh(cells, &options, &old, &former, warm))?
         }
-        Err(error) if error.code == Code::ERRCODE_DATA_CORRUPTED && !warm => {
+        Err(error) if error.code() == Code::ERRCODE_DATA_CORRUPTED && !warm => {
             workers::run(matrix.bytes(), || targeted::fit(cells, &options, Detail::Everything))?
         }
         Err(error) => return Err(error),

@@ -75,7 +75,7 @@ impl IdKind {
     }
 
     /// `id` as a value of this kind. `None` if no such value can equal it, which makes it an unknown id.
-    #[inline]
+    #[inline(always)]
     pub fn convert<'a>(self, id: Value<'a>) -> Result<Option<Value<'a>>> {
         match id.integer() {
             Some(number) if self.stored == Type::BIGINT => Ok(Some(Value::bigint(number))),
@@ -84,11 +84,12 @@ impl IdKind {
             _ if id.kind.is_text() && self.stored == Type::TEXT => {
                 Ok(Some(unsafe { Value::new(id.datum, Type::TEXT) }))
             }
-            _ => self.read(&id.text_form()),
+            _ => self.by_way_of_text(id),
         }
     }
 
-    fn read(self, form: &[u8]) -> Result<Option<Value<'static>>> {
+    fn by_way_of_text(self, id: Value) -> Result<Option<Value<'static>>> {
+        let form = &id.text_form();
         if self.stored == Type::BIGINT {
             let form = String::from_utf8_lossy(form);
             let (whole, fraction) = form.trim().split_once('.').unwrap_or((form.trim(), ""));

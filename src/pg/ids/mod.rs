@@ -8,25 +8,36 @@ mod kind;
 pub use kind::IdKind;
 
 use super::datum::{Kept, Value};
+use super::error::Result;
 use super::workers::check_for_interrupts;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use std::hash::BuildHasher;
 
 /// Roughly what an id costs besides its content: its entries here, its sorting, and its text form.
 const OVERHEAD: usize = 128;
+const DIRECT: usize = 1 << 20;
 
 pub struct Ids {
     pub kind: IdKind,
     values: Vec<Kept>,
     /// Each id's fingerprint and number.
     table: HashTable<(u64, u32)>,
+    /// For small integers, which most ids are, one more than the id's number. A table this dense stays in cache.
+    direct: Vec<u32>,
     hasher: DefaultHashBuilder,
     bytes: usize,
 }
 
 impl Ids {
     pub fn new(kind: IdKind) -> Self {
-        Self { kind, values: Vec::new(), table: HashTable::new(), hasher: DefaultHashBuilder::default(), bytes: 0 }
+        Self {
+            kind,
+            values: Vec::new(),
+            table: HashTable::new(),
+            direct: Vec::new(),
+            hasher: DefaultHashBuilder::default(),
+            bytes: 0,
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -35,7 +46,7 @@ impl Ids {
 
     /// The memory that these ids take, about.
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.bytes + size_of_val(&self.direct[..])
     }
 
     #[inline]
@@ -51,8 +62,15 @@ impl Ids {
     }
 
     /// Finds an id with the very same bytes. `id` has been through [`IdKind::convert`].
-    #[inline]
+    #[inline(always)]
     pub fn find_identical(&self, id: Value) -> Option<u32> {
+        match self.direct.get(id.datum.value()) {
+            Some(&entry) if entry > 0 => Some(entry - 1),
+            _ => self.find_hashed(id),
+        }
+    }
+
+    fn find_hashed(&self, id: Value) -> Option<u32> {
         let content = id.bytes();
         let print = self.fingerprint(id, content);
         let same = |&(other, number): &(u64, u32)| {
@@ -80,6 +98,10 @@ impl Ids {
         assert_eq!(id.kind, self.kind.stored);
         let number = self.values.len() as u32;
         self.values.push(Kept::new(id));
+        if let Some(word) = Some(id.datum.value()).filter(|&word| self.kind.stored.by_value && word < DIRECT) {
+            self.direct.resize(self.direct.len().max(word + 1), 0);
+            self.direct[word] = number + 1;
+        }
         let (id, hasher) = (self.get(number as usize), self.hasher.clone());
         let (print, length) = (self.fingerprint(id, id.bytes()), id.bytes().len());
         self.bytes += OVERHEAD + 3 * length;
@@ -87,9 +109,11 @@ impl Ids {
         number
     }
 
-    #[inline]
-    pub fn intern(&mut self, id: Value) -> u32 {
-        self.find_identical(id).unwrap_or_else(|| self.push(id))
+    /// The number of an id from the column that the kind was made for, which is added if it is new.
+    #[inline(always)]
+    pub fn intern(&mut self, id: Value) -> Result<u32> {
+        let id = self.kind.convert(id)?.expect("a column's ids are of its kind");
+        Ok(self.find_identical(id).unwrap_or_else(|| self.push(id)))
     }
 
     /// The distinct ids in order, and the new number of each present one.

@@ -15,7 +15,7 @@ use pgrx::pg_sys::Oid;
 const EQUALS: &str = "OPERATOR(pg_catalog.=)";
 const MISSING: Fault = Fault::Damaged("records are missing");
 /// Roughly what a line takes in memory besides its vectors.
-const BYTES_PER_LINE: usize = 300;
+const BYTES_PER_LINE: usize = 500;
 
 impl ModelTable {
     fn select(
