@@ -1,9 +1,11 @@
 //! Where the regularised solver finds no noise, LMaFit takes its fit to double precision.
 
-use super::lmafit::{self, Stopping};
-use crate::linalg::{LowRank, gram, pseudo_inverse, times};
-use crate::matrix::{Axis, Observed};
+use super::lmafit::{self, Solution, Stopping};
+use super::lmafit_rank::supported_rank;
+use crate::linalg::{LowRank, Tall, gram, pseudo_inverse, times};
+use crate::matrix::{Axis, Lines, Observed, Pair, Scale};
 use crate::model::Factors;
+use crate::random::gaussian;
 use ndarray::s;
 
 /// Singular values under this share of the largest are the regularised solver's rounding, and not part of the matrix.
@@ -12,6 +14,12 @@ const ROUNDING: f64 = 2e-5;
 const GOOD_ENOUGH: f64 = 1e-4;
 /// A line whose doubt is under this many times the noise floor has enough cells to be known exactly.
 const PINNED_DOWN: f64 = 1e3;
+/// In cells, observed or not.
+const SMALL_TABLE: usize = 900;
+/// Cells beyond the degrees of freedom, so that an exact fit is no accident.
+const SPARE_CELLS: usize = 3;
+/// Data this many times further from zero than it is wide has too few digits left to test for exactness.
+const FAR_FROM_ZERO: f64 = 1e3;
 
 /// Replaces `factors` by LMaFit's improvement of them. It leaves them if outliers keep LMaFit from fitting every cell.
 pub fn polish(data: &Observed<f64>, factors: &mut Factors, tolerance: f64) {
@@ -27,6 +35,33 @@ pub fn polish(data: &Observed<f64>, factors: &mut Factors, tolerance: f64) {
         factors.sides[axis].doubt.iter_mut().filter(|doubt| **doubt < pinned).for_each(|doubt| *doubt = 0.0);
     }
     factors.noise = solution.residual.max(f64::EPSILON).powi(2);
+}
+
+/// A small table has too few cells to convince the regularised solver of an exact pattern, so LMaFit tries each rank
+/// that leaves equations to spare. It fits the values uncentred, since centring would add to their rank.
+pub fn of_small_table(cells: &Lines<f64>, scale: Scale, most_rank: usize, seed: u64) -> Option<Factors> {
+    let zero = scale.standardise(0.0);
+    if cells.len() * cells.width() > SMALL_TABLE || zero.abs() > FAR_FROM_ZERO {
+        return None;
+    }
+    let data = Observed::from_rows(cells.map(|_, _, value| scale.standardise(value) - zero));
+    let fewest = data.rows.counts().chain(data.cols.counts()).filter(|&count| count > 0).min()?;
+    let most_rank =
+        supported_rank(data.occupied(), data.cells().saturating_sub(SPARE_CELLS), 1.0).min(fewest).min(most_rank);
+    let stopping = Stopping { tolerance: 1e-10 / zero.abs().max(1.0), stall: 1e-3, steps: 500 };
+    let tame = 10.0 * data.rows.values().iter().fold(0.0, |most: f64, value| most.max(value.abs()));
+    (1..=most_rank).find_map(|rank| {
+        let start = Pair { rows: Tall::zeros((cells.len(), rank)), cols: gaussian(cells.width(), rank, seed) };
+        let Solution { factors: product, residual, .. } = lmafit::improve(&data, start, stopping);
+        let exact = residual <= stopping.tolerance
+            && product.rows.dot(&product.cols.t()).iter().all(|value| value.abs() <= tame);
+        exact.then(|| {
+            let mut factors = Factors::from_product(&product, &data, stopping.tolerance.powi(2));
+            factors.sides.rows.vectors.column_mut(0).fill(zero);
+            factors.sides.rows.population.unknown.vector[0] = zero;
+            factors
+        })
+    })
 }
 
 /// Least squares for one side against a complete matrix. After one pass over each side the two agree exactly,

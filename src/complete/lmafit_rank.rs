@@ -45,7 +45,9 @@ fn clear_gap(diagonal: &[f64]) -> Option<usize> {
 
 impl Ranks {
     pub fn new(data: &Observed<f64>, rank: Option<usize>, options: &Options) -> Self {
-        let supported = supported_rank(data.occupied(), data.cells(), 1.25).clamp(1, options.max_rank());
+        // Starting too high leaves so much freedom that no gap ever opens.
+        let cells_per_unknown = if options.rank_strategy == RankStrategy::Decreasing { 2.0 } else { 1.25 };
+        let supported = supported_rank(data.occupied(), data.cells(), cells_per_unknown).clamp(1, options.max_rank());
         Self {
             strategy: rank.is_none().then_some(options.rank_strategy),
             most: rank.unwrap_or(supported).min(data.shape().shorter()),

@@ -5,5 +5,3 @@ pub mod exact;
 pub mod lmafit;
 mod lmafit_rank;
 mod residual_product;
-
-pub use lmafit_rank::supported_rank;

@@ -1,1 +1,151 @@
+//! Each kernel against plain `f64` code, with SIMD and without, at every tail length.
 
+use super::residual::{ResidualTimes, Residuals};
+use super::sums::{AddRows, Terms};
+use super::*;
+use crate::linalg::{Small, Tall};
+use crate::matrix::Lines;
+use crate::random::gaussian;
+use crate::testing::sparse;
+use nalgebra::DVector;
+use pulp::{Scalar, Simd, WithSimd};
+
+fn run<Op: WithSimd>(simd: bool, op: Op) -> Op::Output {
+    if simd { dispatch(op) } else { Simd::vectorize(Scalar::new(), op) }
+}
+
+fn cases(sizes: impl Iterator<Item = usize>) -> impl Iterator<Item = (usize, bool)> {
+    sizes.flat_map(|size| [(size, true), (size, false)])
+}
+
+#[track_caller]
+fn assert_close(found: f32, expected: f64) {
+    assert!((f64::from(found) - expected).abs() <= 2e-3 * (1.0 + expected.abs()), "{found} against {expected}");
+}
+
+fn cells(rows: usize, cols: usize) -> Lines {
+    sparse(rows, cols, 0.4, 1, |row, col| ((row * 7 + col * 3) % 11) as f64 / 5.0 - 1.0).map(|_, _, value| value as f32)
+}
+
+#[test]
+fn weighted_sums_and_residuals() {
+    for (width, simd) in cases(1..=210) {
+        let (dense, lines) = (gaussian(1 + width % 37, width, 2), cells(1, 1 + width % 37));
+        let (table, (positions, weights)) = (Table::from_array(dense.view()), lines.line(0));
+        let mut sum = vec![0.0; table.stride()];
+        run(simd, AddRows { sum: &mut sum, table: &table, terms: Terms { positions, weights } });
+        for k in 0..width {
+            assert_close(sum[k], lines.entries(0).map(|(at, weight)| f64::from(weight) * dense[(at, k)]).sum());
+        }
+        let mut out = vec![0.0; positions.len()];
+        run(simd, Residuals { cells: (positions, weights), own: table.row(0), other: &table, out: &mut out });
+        for (found, (at, value)) in out.into_iter().zip(lines.entries(0)) {
+            assert_close(found, f64::from(value) - dense.row(0).dot(&dense.row(at)));
+        }
+    }
+}
+
+#[test]
+fn double_precision_residual_products() {
+    for (rank, simd) in cases(1..=19) {
+        let (other, by, lines) = (gaussian(20 + rank, rank, 3), gaussian(20 + rank, 20 - rank, 4), cells(1, 20 + rank));
+        let (lines, own, mut sum) = (lines.map(|_, _, value| f64::from(value)), other.row(0), vec![0.0; 20 - rank]);
+        let slices = (own.as_slice().unwrap(), other.as_slice().unwrap(), by.as_slice().unwrap());
+        let squares = run(
+            simd,
+            ResidualTimes { cells: lines.line(0), own: slices.0, other: slices.1, by: slices.2, sum: &mut sum },
+        );
+        let residuals = || lines.entries(0).map(|(at, value)| (at, value - own.dot(&other.row(at))));
+        assert!((squares - residuals().map(|(_, residual)| residual * residual).sum::<f64>()).abs() < 1e-9);
+        for (k, found) in sum.iter().enumerate() {
+            assert!((found - residuals().map(|(at, residual)| residual * by[(at, k)]).sum::<f64>()).abs() < 1e-9);
+        }
+        assert!((dot(slices.0, slices.0) - own.dot(&own)).abs() < 1e-12);
+    }
+}
+
+/// Lines of `[1, factors, bias]` that are known exactly.
+fn certain_moments(len: usize, rank: usize) -> (Tall, Moments) {
+    let mut vectors = gaussian(len, rank + 2, 5);
+    vectors.column_mut(0).fill(1.0);
+    let pairs: Vec<(usize, usize)> = (0..rank + 2).flat_map(|i| (0..=i).map(move |j| (i, j))).collect();
+    let second =
+        Tall::from_shape_fn((len, pairs.len()), |(line, k)| vectors[(line, pairs[k].0)] * vectors[(line, pairs[k].1)]);
+    let moments = Moments { first: Table::from_array(vectors.view()), second: Table::from_array(second.view()) };
+    (vectors, moments)
+}
+
+fn gather(simd: bool, lines: &Lines, rank: usize, other: &Moments, precision: &[f32], doubt: f32) -> Sums {
+    let (len, own) = (lines.len(), &Table::zeros(lines.len(), rank + 2));
+    let (own_noise, own_doubt) = (&vec![0.5; len], &vec![doubt; len]);
+    run(simd, Gather { lines, chunk: 0..len, rank, other, other_precision: precision, own, own_noise, own_doubt })
+}
+
+#[test]
+fn posteriors_match_bayesian_regression() {
+    const NOISE: f64 = 0.5;
+    for (rank, simd) in cases(0..=18) {
+        let (len, width, size) = (1 + rank, 260, rank + 1);
+        let (lines, (others, moments)) = (cells(len, width), certain_moments(width, rank));
+        let precision: Vec<f32> = (0..width).map(|col| 0.5 + (col % 3) as f32).collect();
+        let (prior, prior_means) =
+            (Small::from_fn(size, size, |i, j| if i == j { 2.0 } else { 0.05 }), gaussian(len, size, 6));
+        let prior_precision =
+            &(0..size).flat_map(|i| (0..=i).map(move |j| (i, j))).map(|at| prior[at] as f32).collect::<Vec<_>>();
+        let mut out = Moments::zeros(len, rank);
+        let (found, covariance_sum) = run(
+            simd,
+            Posterior {
+                rank,
+                sums: &gather(simd, &lines, rank, &moments, &precision, f32::INFINITY),
+                noise: &vec![NOISE as f32; len],
+                prior_mean: &Table::from_array(prior_means.view()),
+                prior_precision,
+                typical_other: prior_precision,
+                first: out.first.flat_mut(),
+                second: out.second.flat_mut(),
+            },
+        );
+
+        let mut total = Small::zeros(size, size);
+        for line in 0..len {
+            let seen: Vec<(usize, f32)> = lines.entries(line).collect();
+            let root = |cell: usize| f64::from(precision[seen[cell].0]).sqrt();
+            let design = Small::from_fn(seen.len(), size, |cell, k| root(cell) * others[(seen[cell].0, k)]);
+            let target = DVector::from_fn(seen.len(), |cell, _| {
+                root(cell) * (f64::from(seen[cell].1) - others[(seen[cell].0, size)])
+            });
+            let surprise = &target - &design * DVector::from_vec(prior_means.row(line).to_vec());
+            let covariance = (&prior + design.tr_mul(&design) / NOISE).try_inverse().unwrap();
+            let mean =
+                DVector::from_vec(prior_means.row(line).to_vec()) + &covariance * design.tr_mul(&surprise) / NOISE;
+            let place = |k: usize| if k == 0 { size } else { k };
+            for (i, j) in (0..size).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+                assert_close(out.first.row(line)[place(i)], mean[i]);
+                let at = packed(place(i).max(place(j)), place(i).min(place(j)));
+                assert_close(out.second.row(line)[at], covariance[(i, j)] + mean[i] * mean[j]);
+            }
+            let error = (&target - &design * &mean).norm_squared() + (&design * &covariance).dot(&design);
+            assert_close(found[line].error, error);
+            assert_close(found[line].doubt, prior.dot(&covariance));
+            // The evidence by its definition: the density of the cells, with the line's vector integrated out.
+            let marginal = &design * prior.clone().try_inverse().unwrap() * design.transpose()
+                + Small::identity(seen.len(), seen.len()) * NOISE;
+            let factor = marginal.cholesky().unwrap();
+            let constants = 0.5 * (prior.determinant().ln() - seen.len() as f64 * NOISE.ln());
+            assert_close(
+                found[line].evidence,
+                -0.5 * (factor.ln_determinant() + surprise.dot(&factor.solve(&surprise))) - constants,
+            );
+            total += covariance;
+        }
+        assert_close(covariance_sum[packed(rank, rank)], total[(rank, rank)]);
+    }
+}
+
+#[test]
+fn an_outlier_counts_only_up_to_the_limit() {
+    let lines = sparse(1, 1, 1.0, 0, |_, _| 1e4).map(|_, _, value| value as f32);
+    let sums = gather(true, &lines, 0, &certain_moments(1, 0).1, &[1.0], 0.0);
+    assert_close(sums.energy[0], 0.5 * f64::from(OUTLIER_SIGMAS).powi(2));
+}

@@ -37,6 +37,11 @@ impl Job<'_> {
         ranked.into_iter().map(|(_, block)| block).collect()
     }
 
+    fn exact_if_small(&self) -> Option<Factors> {
+        let most_rank = self.options.rank.unwrap_or(self.options.max_rank());
+        exact::of_small_table(self.cells, self.scale, most_rank, self.options.seed)
+    }
+
     /// Fills in the blocks' counts and loadings and, given all the cells as `data`, the paper's measures.
     pub fn describe(&self, data: Option<&Observed>, fit: &mut Fit) {
         enter_phase("describing blocks");
@@ -91,6 +96,9 @@ pub fn on_all_cells(job: &Job, fit: &mut Fit, regroup: impl FnOnce(&mut Fit)) {
         let cells =
             job.cells.filter_map(|row, col, value| (!cut_out.holds(row, col)).then(|| job.scale.standardise(value)));
         exact::polish(&Observed::from_rows(cells), &mut fit.background, tolerance);
+    } else if let Some(exact) = job.exact_if_small().filter(|_| cut_out.is_empty()) {
+        (fit.background, fit.converged) = (exact, true);
+        fit.blocks.iter_mut().for_each(|block| (block.traits.weight, block.traits.supported) = (0.0, false));
     }
     for (block, (outcome, taken)) in fit.blocks.iter_mut().zip(outcomes) {
         fit.converged &= outcome != Outcome::OutOfSweeps || block.traits.weight == 0.0;

@@ -1,1 +1,126 @@
+//! The whole pipeline on small matrices with known answers.
 
+use super::*;
+use crate::control;
+use crate::linalg::Tall;
+use crate::matrix::{Axis, Pair};
+use crate::random::{Lottery, gaussian};
+use crate::testing::{low_rank, relative_error, seeded, sparse};
+use proptest::prelude::*;
+
+fn observe(truth: &Tall, share: f64, seed: u64) -> Lines<f64> {
+    sparse(truth.nrows(), truth.ncols(), share, seed, |row, col| truth[(row, col)])
+}
+
+fn by_default(cells: &Lines<f64>) -> Model {
+    fit(cells, &Options::default(), Detail::Everything)
+}
+
+fn estimates(model: &Model) -> Tall {
+    let Pair { rows, cols } = model.head.shape;
+    Tall::from_shape_fn((rows, cols), |(row, col)| model.estimate(row, col).value)
+}
+
+fn noisy(rows: usize, cols: usize, seed: u64) -> Tall {
+    low_rank(rows, cols, 3, seed) + gaussian(rows, cols, seed ^ 1) * 0.3
+}
+
+proptest! {
+    #![proptest_config(seeded(12))]
+
+    #[test]
+    fn a_planted_block_is_recovered_exactly(rank in 2..9usize, height in 30..70usize, loud: bool, seed: u64) {
+        let mut truth = low_rank(240, 200, rank, seed);
+        let block = low_rank(height, 40, 2, seed ^ 2) * if loud { 3.0 } else { 0.7 };
+        truth.slice_mut(ndarray::s![..height, ..40]).assign(&block);
+        let model = by_default(&observe(&truth, 0.5, seed));
+        prop_assert_eq!((model.head.blocks.len(), model.head.background.rank()), (1, rank));
+        prop_assert!(model.members(0, Axis::Row).map(|member| member.0).eq(0..height));
+        prop_assert!(model.members(0, Axis::Col).map(|member| member.0).eq(0..40));
+        prop_assert!(relative_error(&estimates(&model), &truth) < 1e-8);
+    }
+
+    #[test]
+    fn no_block_is_found_where_there_is_none(rank in 1..12usize, noise in 0.0..1.5, seed: u64) {
+        let values = low_rank(200, 150, rank, seed) + gaussian(200, 150, seed ^ 1) * noise;
+        prop_assert_eq!(by_default(&observe(&values, 0.5, seed)).head.blocks.len(), 0);
+    }
+
+    #[test]
+    fn small_exact_tables_are_completed_exactly(side in 5..14usize, two: bool, seed: u64) {
+        let rank = if two && side > 7 { 2 } else { 1 };
+        let truth = low_rank(side, side + 1, rank, seed) * 3.0;
+        let cells = observe(&truth, 1.0, 0).filter_map(|row, col, value| (row != col).then_some(value));
+        prop_assert!(relative_error(&estimates(&by_default(&cells)), &truth) < 1e-8);
+    }
+
+    #[test]
+    fn results_follow_the_units(power in -300..300, offset in -1e6..1e6, seed: u64) {
+        let (values, unit) = (noisy(60, 40, seed), 10f64.powi(power));
+        let (plain, moved) = (by_default(&observe(&values, 0.5, seed)), by_default(&observe(&((&values + offset) * unit), 0.5, seed)));
+        prop_assert!(relative_error(&(estimates(&moved) / unit - offset), &estimates(&plain)) < 1e-3);
+        let stddevs = [&plain, &moved].map(|model| model.estimate(0, 0).stddev.unwrap());
+        prop_assert!((stddevs[1] / unit / stddevs[0] - 1.0).abs() < 0.1);
+    }
+
+    #[test]
+    fn outliers_do_not_spread(power in 2..300, seed: u64) {
+        let (truth, lottery) = (noisy(90, 70, seed), Lottery::new(seed, "outliers"));
+        let spoil = |row, col, value| if lottery.draw(row, col) < 0.003 { 10f64.powi(power) } else { value };
+        let found = estimates(&by_default(&observe(&truth, 0.5, seed).map(spoil)));
+        prop_assert!(relative_error(&found, &truth) < 0.25, "{}", relative_error(&found, &truth));
+    }
+
+    #[test]
+    fn heavy_tails_give_tame_estimates(cauchy: bool, seed: u64) {
+        let normal = low_rank(80, 60, 3, seed);
+        let values = if cauchy { normal + gaussian(80, 60, seed ^ 1) / gaussian(80, 60, seed ^ 2) } else { (normal * 3.0).exp() };
+        let cells = observe(&values, 0.4, seed);
+        let (model, largest) = (by_default(&cells), cells.values().iter().fold(0.0, |most: f64, value| most.max(value.abs())));
+        prop_assert!(estimates(&model).iter().all(|value| value.abs() <= 2.0 * largest));
+        prop_assert!(model.estimate(0, 0).stddev.unwrap().is_finite());
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(400))]
+
+    #[test]
+    fn any_small_table_gives_finite_results(
+        (rows, cols, share, kind) in (1..14usize, 1..14usize, 0.05..1.0, 0..5usize),
+        (method, rank, blocks) in (0..3usize, prop::option::of(1..5usize), prop::option::of(0..4usize)),
+        seed: u64,
+    ) {
+        let shape = |value: f64| [value, value.round(), 7.0, 0.0, value.signum() * f64::MAX][kind];
+        let cells = observe(&gaussian(rows, cols, seed).mapv(shape), share, seed);
+        prop_assume!(cells.cells() > 0);
+        let mut options = Options::default();
+        options.method = [Method::Targeted, Method::Paper, Method::Lmafit][method];
+        (options.rank, options.blocks) = (rank.filter(|&rank| rank <= rows.min(cols)), blocks);
+        let model = fit(&cells, &options, Detail::Everything);
+        for (row, col) in (0..=rows).flat_map(|row| (0..=cols).map(move |col| (row, col))) {
+            let estimate = model.estimate(row, col);
+            prop_assert!(estimate.value.is_finite() && estimate.stddev.is_none_or(f64::is_finite), "{estimate:?}");
+        }
+        // Whatever a fit gives must also pass the checks on a stored model.
+        use crate::model::codec::*;
+        prop_assert_eq!(decode_head(&encode_json(&model.head)), Ok(model.head.clone()));
+        for profile in model.profiles.rows.iter().chain(&model.profiles.cols) {
+            prop_assert_eq!(decode_profile(&encode_profile(profile), &model.head), Ok(profile.clone()));
+        }
+    }
+}
+
+#[test]
+fn the_thread_count_changes_nothing() {
+    let mut values = noisy(700, 300, 1);
+    values.slice_mut(ndarray::s![..80, ..50]).assign(&(low_rank(80, 50, 2, 2) * 3.0));
+    let cells = observe(&values, 0.3, 1);
+    for method in [Method::Targeted, Method::Paper] {
+        let mut options = Options::default();
+        (options.method, options.blocks, options.max_iterations) = (method, Some(2), Some(30));
+        let with =
+            |threads| control::run(threads, usize::MAX, || fit(&cells, &options, Detail::Everything), |_| {}).unwrap();
+        assert!(with(1) == with(3));
+    }
+}

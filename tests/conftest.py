@@ -1,0 +1,68 @@
+"""One throwaway server for the run, and a new database for each test."""
+
+import itertools
+
+import pytest
+
+from tools.database import connect, load
+from tools.matrices import Ratings
+from tools.server import installation, running
+
+numbers = itertools.count()
+
+
+@pytest.fixture(scope="session")
+def installed():
+    with installation() as copy:
+        yield copy
+
+
+@pytest.fixture(scope="session")
+def server(installed):
+    with running(installed) as server:
+        with connect(server.dsn("template1")) as db:
+            db.execute("CREATE EXTENSION targeted_mc; CREATE ROLE alice LOGIN; CREATE ROLE bob LOGIN")
+        yield server
+        log = server.log.read_text(errors="replace")
+        assert "terminated by signal" not in log and "WARNING" not in log, log[-3000:]
+
+
+@pytest.fixture
+def session(server):
+    """Opens connections to this test's database. Each keeps the notices that it was sent in `.notices`."""
+    name, opened = f"test{next(numbers)}", []
+
+    def open_session(user="postgres", on=server):
+        db = connect(on.dsn(name, user))
+        db.notices = []
+        db.add_notice_handler(lambda notice: db.notices.append(f"{notice.message_primary} {notice.message_hint}"))
+        opened.append(db)
+        return db
+
+    with connect(server.dsn()) as admin:
+        admin.execute(f"CREATE DATABASE {name}")
+    open_session().execute("GRANT CREATE ON SCHEMA public TO PUBLIC")
+    yield open_session
+    for db in opened:
+        db.close()
+    with connect(server.dsn()) as admin:
+        admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture
+def db(session):
+    return session()
+
+
+@pytest.fixture
+def ratings(db):
+    """The table `ratings`: 300 users, 120 items, and 9,000 cells."""
+    cells = Ratings(300, 120).draw(9000)
+    load(db, "ratings", cells)
+    return cells
+
+
+@pytest.fixture
+def model(db, ratings):
+    """The model `taste`, with two blocks."""
+    db.execute("SELECT targeted_fit('taste', 'ratings', blocks => 2)")

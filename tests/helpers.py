@@ -1,0 +1,73 @@
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import psycopg
+import pytest
+
+from tools.database import scalar
+
+# Noise that LMaFit cannot fit, to a tolerance that it cannot reach: a call that only an interrupt ends.
+ENDLESS = """rank => 40, options => '{"method": "lmafit", "tolerance": 1e-15, "max_iterations": 1000000000}'"""
+
+
+def options(**values):
+    return f"options => '{json.dumps(values)}'"
+
+
+def rows(db, query, *parameters):
+    return db.execute(query, parameters or None).fetchall()
+
+
+def column(db, query, *parameters):
+    return [row[0] for row in rows(db, query, *parameters)]
+
+
+def refused(db, query, sqlstate, *words):
+    """The query fails with this SQLSTATE and a hint, and its report has all the words."""
+    with pytest.raises(psycopg.Error) as caught:
+        db.execute(query)
+    report = caught.value.diag
+    assert report.sqlstate == sqlstate, str(caught.value)
+    assert report.message_hint
+    for word in words:
+        assert word in f"{report.message_primary} {report.message_detail} {report.message_hint}"
+
+
+def noticed(db, words):
+    return any(words in notice for notice in db.notices)
+
+
+def wait_until(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.005)
+
+
+@contextmanager
+def in_background(db, query):
+    """Gives the query's future. The query is cancelled if the test leaves it running."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(db.execute, query)
+        try:
+            yield future
+        finally:
+            if not future.done():
+                db.cancel()
+
+
+def is_waiting_for_lock(observer, db):
+    return scalar(observer, "SELECT cardinality(pg_blocking_pids(%s)) > 0", db.info.backend_pid)
+
+
+def fingerprint(db, model="taste"):
+    """A digest of many of a model's estimates."""
+    grid = "generate_series(0, 299, 7) r, generate_series(0, 119, 5) c"
+    return scalar(db, f"SELECT md5(string_agg(targeted_explain('{model}', r, c)::text, '' ORDER BY r, c)) FROM {grid}")
+
+
+def copy_by_dump(server, source, target):
+    dump = server.installation.run("pg_dump", source.info.dsn)
+    server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", target.info.dsn, stdin=dump)

@@ -1,0 +1,140 @@
+"""Small, seeded versions of the accuracy targets."""
+
+import numpy as np
+import pytest
+
+from helpers import noticed, options, rows
+from tools.database import fetch_blocks, fetch_cells, load
+from tools.matrices import Planted, Ratings
+
+SMALL = {"shape": (400, 400), "rank": 12, "block_shape": (50, 50)}
+NOISE_BACKGROUND = {"rank": 400, "block_rank": 3}
+
+
+def plant(db, observed, **changes):
+    case = Planted(observed, **SMALL | changes)
+    load(db, "cells", case.cells)
+    return case
+
+
+def complete(db, arguments="blocks => NULL"):
+    return fetch_cells(db, f"SELECT * FROM targeted_complete('cells', {arguments})")
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"count": 3},
+        {"pi": 0.05},
+        {"count": 2, "shared_rows": 20},
+        {"rank": 3},
+        {"block_shape": (150, 30)},
+        {"shape": (1500, 150), "block_shape": (150, 40)},
+        {"shape": (150, 1500), "block_shape": (40, 150)},
+        {"block_shape": (25, 25), "pi": 20, "count": 2},
+    ],
+    ids=str,
+)
+def test_planted_blocks_are_found_and_completed_exactly(db, changes):
+    case = plant(db, 0.4, **changes)
+    found = fetch_blocks(db, "svp_discover('cells')")
+    assert (len(found), case.f_score(found)) == (case.count, 1)
+    assert case.relative_error(complete(db)) < 1e-8
+
+
+def test_blocks_that_share_cells(db):
+    case = Planted(0.5, **SMALL | {"count": 0})
+    for start in 0, 35:
+        case.truth[start : start + 60, start : start + 60] = 2 * case.gaussian((60, 60), 2)
+    case.cells.values = case.truth[case.seen]
+    load(db, "cells", case.cells)
+    assert rows(db, "SELECT n_rows, n_cols, rank FROM svp_blocks('cells')") == [(60, 60, 2)] * 2
+    assert case.relative_error(complete(db)) < 1e-8
+
+
+def test_noisy_block(db):
+    case = plant(db, 0.3, noise=0.1)
+    found = complete(db)
+    assert case.relative_error(found) < 4e-3 and case.relative_error(found, case.blocks[0]) < 2e-3
+
+
+@pytest.mark.parametrize("observed, changes", [(1, {}), (0.6, {}), (1, {"pi": 0.7}), (1, {"count": 2, "block_rank": 10})])
+def test_blocks_in_a_full_rank_background(db, observed, changes):
+    case = plant(db, observed, **NOISE_BACKGROUND | changes)
+    found = fetch_blocks(db, "svp_discover('cells')")
+    assert len(found) == case.count and case.f_score(found) >= 0.98
+
+
+@pytest.mark.parametrize("rank, noise", [(5, 0.1), (5, 0), (25, 0.1), (400, 0)])
+def test_no_block_is_reported_where_there_is_none(db, rank, noise):
+    plant(db, 0.4, count=0, rank=rank, noise=noise)
+    assert rows(db, "SELECT * FROM svp_discover('cells')") == []
+    assert noticed(db, "blocks => k")
+    assert rows(db, "SELECT block, supported FROM svp_blocks('cells', blocks => 2)") == [(1, False), (2, False)]
+
+
+def test_block_figures_match_numpy(db):
+    case = plant(db, 1, **NOISE_BACKGROUND)
+    (inside, cols), everything = case.blocks[0], np.arange(400)
+    outside, other_cols = np.setdiff1d(everything, inside), np.setdiff1d(everything, cols)
+    _, values, right = np.linalg.svd(case.truth[np.ix_(inside, cols)])
+    gamma = np.abs(np.linalg.svd(case.truth[np.ix_(outside, cols)])[2][:8] @ right[0]).max()
+    projections = np.abs(case.truth[:, cols] @ right[0]) / np.linalg.norm(case.truth, axis=1)
+    [found] = rows(db, "SELECT rank, n_observed, weight, pi, delta, gamma FROM svp_blocks('cells')")
+    assert found[:3] == (3, 2500, 1)
+    assert found[3] == pytest.approx((values[0] / np.linalg.norm(case.truth[np.ix_(outside, other_cols)], 2)) ** 2, rel=0.1)
+    assert found[4] == pytest.approx(projections[inside].mean() - projections[outside].mean(), abs=0.02)
+    assert found[5] == pytest.approx(gamma, abs=0.1)
+
+    block = case.truth[np.ix_(np.sort(inside), cols)]
+    loadings = [loading for (loading,) in rows(db, "SELECT loading FROM svp_discover('cells') WHERE axis = 'row'")]
+    assert abs(np.corrcoef(loadings, np.linalg.svd(block - block.mean(axis=0))[0][:, 0])[0, 1]) > 0.999
+
+
+@pytest.mark.parametrize("strategy", ["increasing", "decreasing"])
+@pytest.mark.parametrize("observed", [0.3, 0.9])
+def test_lmafit_estimates_the_rank(db, strategy, observed):
+    case = plant(db, observed, count=0)
+    assert case.relative_error(complete(db, options(method="lmafit", rank_strategy=strategy))) < 1e-6
+
+
+@pytest.mark.parametrize("estimator", ["incremental", "zero_fill", "power", "aggregate"])
+def test_published_svp(db, estimator):
+    case = plant(db, 1, **NOISE_BACKGROUND, pi=2)
+    assert case.f_score(fetch_blocks(db, f"svp_discover('cells', blocks => 1, {options(method='paper', estimator=estimator)})")) > 0.75
+    assert case.f_score(fetch_blocks(db, f"svp_discover('cells', {options(estimator=estimator)})")) == 1
+
+
+def test_published_rules_for_several_blocks(db):
+    case = plant(db, 1, **NOISE_BACKGROUND, pi=4, count=2, shared_rows=20)
+    by_delta = rows(db, f"SELECT delta FROM svp_blocks('cells', {options(method='paper', delta=0.15, max_rank=3)})")
+    assert 1 <= len(by_delta) <= 3 and min(by_delta) > (0.15,)
+    for overlap in False, True:
+        first, second = fetch_blocks(db, f"svp_discover('cells', blocks => 2, {options(method='paper', overlap=overlap)})")
+        assert (len(np.intersect1d(first[0], second[0])) > 0) == overlap
+    first, second = fetch_blocks(db, f"svp_discover('cells', blocks => 2, {options(overlap=False)})")
+    assert len(np.intersect1d(first[0], second[0])) == 0 and case.count == 2
+
+
+def test_published_completion(db):
+    case = plant(db, 0.4, pi=3)
+    assert case.relative_error(complete(db, "blocks => 1, " + options(method="paper"))) < 0.2
+    assert rows(db, f"SELECT DISTINCT stddev FROM targeted_complete('cells', {options(method='lmafit', max_rank=2)})") == [(None,)]
+
+
+def test_ratings_beat_the_simpler_methods_with_honest_intervals(db):
+    load(db, "cells", Ratings(800, 400).draw(60_000))
+    scores = {row[0]: row[1:] for row in rows(db, "SELECT method, rmse, coverage_90 FROM targeted_evaluate('cells')")}
+    assert list(scores) == ["mean", "biases", "lmafit", "paper", "global", "targeted"]
+    assert scores["targeted"][0] <= 1.002 * scores["global"][0] < 0.97 * scores["biases"][0] < scores["mean"][0]
+    assert scores["targeted"][0] < scores["lmafit"][0] and scores["lmafit"][1] is None
+    assert 0.87 <= scores["targeted"][1] <= 0.93
+
+
+def test_groups_on_ordinary_ratings_are_distinct(db, ratings):
+    groups = fetch_blocks(db, "svp_discover('ratings', blocks => 4)")
+    cells = [{(row, col) for row in rows_ for col in cols} for rows_, cols in groups]
+    assert len(groups) == 4 and min(len(side) for group in groups for side in group) >= 10
+    assert all(len(cells[later] & cells[earlier]) <= len(cells[later]) / 2 for later in range(4) for earlier in range(later))
+    assert rows(db, "SELECT min(score) >= 0.5, max(score) <= 1, min(loading) < 0, max(loading) > 0 FROM svp_discover('ratings', blocks => 1)") == [(True,) * 4]

@@ -1,0 +1,124 @@
+"""A model as a table: dumps, restarts, standbys, caches and damage."""
+
+from pathlib import Path
+
+import psycopg
+import pytest
+
+from helpers import column, copy_by_dump, fingerprint, refused, rows, wait_until
+from tools.database import connect, scalar
+from tools.server import running
+
+REFIT = "UPDATE ratings SET value = 6 - value; SELECT targeted_refresh('taste')"
+PREDICT = "targeted_predict('taste', 1, 1)"
+
+
+def test_survives_dump_rename_move_and_restart(db, server, installed, model):
+    before = fingerprint(db)
+    db.execute("CREATE SCHEMA models; ALTER TABLE taste RENAME TO renamed; ALTER TABLE renamed SET SCHEMA models")
+    assert fingerprint(db, "models.renamed") == before
+    with running(installed, "restored") as other:
+        with connect(other.dsn()) as target:
+            copy_by_dump(server, db, target)
+        other.stop()
+        other.start()
+        with connect(other.dsn()) as target:
+            assert fingerprint(target, "models.renamed") == before
+            assert scalar(target, "SELECT targeted_refresh('models.renamed')")["warm"]
+
+
+def test_format_1_still_opens(db, server):
+    fixture = Path(__file__).parent / "fixtures/format_1.sql"
+    server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", db.info.dsn, stdin=fixture.read_text())
+    now = "SELECT (targeted_explain('taste', viewer, film)).* FROM answers ORDER BY viewer, film"
+    assert rows(db, now) == rows(db, "SELECT value, stddev, block, basis FROM answers ORDER BY viewer, film")
+    assert column(db, "SELECT col_id FROM targeted_recommend('taste', 'viewer 1')") == column(db, "SELECT col_id FROM best ORDER BY place")
+    assert rows(db, "SELECT * FROM targeted_members('taste')") == rows(db, "TABLE members")
+    assert scalar(db, "SELECT targeted_refresh('taste')")["warm"]
+
+
+def test_serves_from_a_hot_standby(db, session, server, installed, model):
+    with running(installed, "standby", standby_of=server) as standby:
+        reader = session(on=standby)
+        for query in [
+            "SELECT * FROM targeted_recommend('taste', 1, 5, 'SELECT col FROM ratings')",
+            "SELECT * FROM targeted_blocks('taste')",
+            "SELECT sum(value) FROM targeted_complete('ratings')",
+            "SELECT * FROM svp_discover('ratings', blocks => 1)",
+            "SELECT rmse FROM targeted_evaluate('SELECT * FROM ratings WHERE row < 50')",
+        ]:
+            assert rows(reader, query) == rows(db, query)
+        with pytest.raises(psycopg.errors.ReadOnlySqlTransaction):
+            reader.execute("SELECT targeted_refresh('taste')")
+        assert fingerprint(reader) == fingerprint(db)
+        db.execute(REFIT)
+        wait_until(lambda: fingerprint(reader) == fingerprint(db))
+
+
+def test_cache_follows_rollbacks_and_snapshots(db, session, model):
+    before, frozen = fingerprint(db), session()
+    frozen.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    db.execute(f"BEGIN; SAVEPOINT s; {REFIT}")
+    assert fingerprint(db) != before
+    db.execute("ROLLBACK TO s")
+    assert fingerprint(db) == before
+    db.execute(f"{REFIT}; COMMIT")
+    assert fingerprint(frozen) == before != fingerprint(db)
+    frozen.execute("COMMIT")
+    assert fingerprint(frozen) == fingerprint(db)
+    db.execute("DROP TABLE taste; SELECT targeted_fit('taste', 'SELECT 1, 1, 77')")
+    assert scalar(frozen, f"SELECT {PREDICT}") == 77
+
+
+def test_cache_follows_changes_within_one_statement(db, model):
+    db.execute(f"""CREATE FUNCTION story() RETURNS float8[] LANGUAGE plpgsql AS $$
+        DECLARE seen float8[];
+        BEGIN
+            FOR step IN 1..2 LOOP
+                BEGIN
+                    FOR turn IN 1..2 LOOP
+                        seen := seen || {PREDICT};
+                        {REFIT.replace("SELECT", "PERFORM")};
+                    END LOOP;
+                    {REFIT.replace("SELECT", "PERFORM")};
+                    seen := seen || {PREDICT};
+                    RAISE EXCEPTION 'undo';
+                EXCEPTION WHEN raise_exception THEN NULL;
+                END;
+            END LOOP;
+            RETURN seen;
+        END $$""")
+    seen = scalar(db, "SELECT story()")
+    assert seen[:3] == seen[3:] and seen[0] != seen[1] and seen[0] != seen[2]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "UPDATE taste SET data = set_byte(data, 20, 255 - get_byte(data, 20)) WHERE part = 1",
+        "UPDATE taste SET data = substr(data, 1, 50) WHERE (part, slot) = (0, 1)",
+        "UPDATE taste SET seen = NULL",
+        "UPDATE taste SET seen = (SELECT seen FROM taste WHERE row_id = 2)",
+        "UPDATE taste SET slot = slot + 1000 WHERE part = 2",
+        "UPDATE taste SET col_id = NULL WHERE slot = 3",
+        "DELETE FROM taste WHERE col_id = 3",
+    ],
+)
+def test_damage_is_reported_and_a_cold_refresh_mends_it(db, session, model, damage):
+    before = fingerprint(db)
+    db.execute(damage)
+    refused(session(), "SELECT targeted_recommend('taste', 1)", "XX001", "damaged")
+    db.execute("SELECT targeted_refresh('taste', warm => false)")
+    assert fingerprint(db) == before
+
+
+def test_other_tables_and_newer_formats_are_refused(db, model):
+    db.execute("CREATE VIEW disguise AS TABLE taste; CREATE TABLE hollow (LIKE taste)")
+    for function in "targeted_info", "targeted_refresh", "targeted_plot":
+        for table in "ratings", "disguise", "taste_pkey":
+            refused(db, f"SELECT {function}('{table}')", "42809", "not a targeted_mc model")
+    refused(db, "SELECT targeted_info('hollow')", "XX001")
+    refused(db, "SELECT targeted_info(1::regclass)", "42P01")
+    db.execute("UPDATE taste SET data = set_byte(data, 12, 2) WHERE (part, slot) = (0, 0)")
+    refused(db, f"SELECT {PREDICT}", "0A000", "format 2")
+    refused(db, "SELECT targeted_refresh('taste', warm => false)", "0A000")

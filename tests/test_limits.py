@@ -1,0 +1,92 @@
+"""The settings, and the memory that calls really take."""
+
+import re
+import subprocess
+
+import psycopg
+import pytest
+
+from helpers import column, options, refused
+from tools.database import load, peak_private_bytes, process_status, scalar
+from tools.matrices import Planted, Ratings
+
+ONE_CELL = "SELECT value FROM targeted_complete('cells', cells => 'SELECT -1, -1', {})"
+MEGABYTE = 1 << 20
+
+
+def test_defaults(db):
+    db.execute("LOAD 'targeted_mc'")
+    settings = [scalar(db, f"SHOW targeted_mc.{name}") for name in ("threads", "max_memory", "max_output_cells", "progress")]
+    assert settings == ["0", "4GB", "100000000", "5s"]
+
+
+def test_max_output_cells(db):
+    refused(db, "SELECT targeted_complete('SELECT k, k, 1 FROM generate_series(1, 20000) k')", "53400", "399980000", "cells =>")
+    db.execute("SET targeted_mc.max_output_cells = 2")
+    source = "'VALUES (1, 1, 1), (2, 2, 1)'"
+    assert len(column(db, f"SELECT targeted_complete({source})")) == 2
+    refused(db, f"SELECT targeted_complete({source}, include_observed => true)", "53400", "4 cells")
+    assert len(column(db, f"SELECT targeted_complete({source}, cells => 'VALUES (1, 1), (1, 2), (2, 1)')")) == 3
+
+
+@pytest.mark.parametrize("row", ["k % 1000", "k", "repeat(k::text, 2000)"])
+def test_an_endless_source_is_refused_within_the_limit(db, row):
+    db.execute("SET targeted_mc.max_memory = '32MB'")
+    source = f"SELECT {row}, k % 997, 1 FROM (SELECT generate_series(1, 1e12::bigint)) AS endless (k)"
+    refused(db, f"SELECT svp_discover('{source}')", "53400", "MB", "max_memory")
+    assert peak_private_bytes(db) < 32 * MEGABYTE
+
+
+@pytest.mark.parametrize(
+    "cells, arguments",
+    [
+        (lambda: Ratings(3000, 2000).draw(600_000), options()),
+        (lambda: Ratings(60_000, 300).draw(300_000), options(effort="fast")),
+        (lambda: Planted(0.6).cells, options()),
+        (lambda: Planted(0.6).cells, "blocks => 2, " + options(method="paper", overlap=True, max_iterations=20)),
+    ],
+    ids=["ratings", "tall", "planted", "paper"],
+)
+def test_the_budget_covers_the_measured_peak(db, session, cells, arguments):
+    load(db, "cells", cells())
+    limit = 1
+    while True:
+        attempt = session()
+        attempt.execute(f"SELECT targeted_complete('SELECT 1, 1, 1'); SET targeted_mc.max_memory = '{limit}MB'")
+        before = peak_private_bytes(attempt)
+        try:
+            attempt.execute(ONE_CELL.format(arguments))
+            break
+        except psycopg.errors.ConfigurationLimitExceeded as refusal:
+            need = int(re.search(r"at least (\d+)MB", str(refusal))[1])
+            assert need > limit and peak_private_bytes(attempt) - before < (limit + 4) * MEGABYTE
+            limit = need
+    assert limit * MEGABYTE / 3 < peak_private_bytes(attempt) - before < limit * MEGABYTE
+
+
+def test_a_cap_on_address_space_gives_errors_and_no_crash(db, session, installed):
+    load(db, "cells", Ratings(20_000, 2000).draw(1_000_000))
+    outcomes = set()
+    for spare in 2, 20, 60, 100, 150, 200, 260, 320, 1000:
+        capped = session()
+        capped.execute("LOAD 'targeted_mc'; SET targeted_mc.threads = 2; SET jit = off")
+        pid = capped.info.backend_pid
+        cap = process_status(pid, "VmSize") * 1024 + spare * MEGABYTE
+        account = installed.account
+        identity = {"user": account.pw_uid, "group": account.pw_gid} if account else {}
+        subprocess.run(["prlimit", f"--pid={pid}", f"--as={cap}"], check=True, **identity)
+        try:
+            capped.execute(ONE_CELL.format(options(effort="fast")))
+            outcomes.add("done")
+        except psycopg.OperationalError as error:
+            outcomes.add(error.sqlstate)
+        assert scalar(capped, "SELECT 1") == 1
+    assert {"done", "53200"} <= outcomes <= {"done", "53200", "53000"}
+
+
+def test_progress(db):
+    load(db, "cells", Ratings(2000, 1000).draw(200_000))
+    db.execute("SET targeted_mc.progress = 0;" + ONE_CELL.format(options()))
+    assert db.notices == []
+    db.execute("SET targeted_mc.progress = '1ms';" + ONE_CELL.format(options()))
+    assert any(re.match(r"targeted_mc: fitting .*, iteration \d+, relative error \d", notice) for notice in db.notices)

@@ -1,0 +1,136 @@
+"""Whose rights a call runs with, and what a source may not do."""
+
+import psycopg
+import pytest
+
+from helpers import column, fingerprint, refused, rows
+from tools.database import scalar
+
+DENIED = "42501"
+COUNT = "SELECT count(*) FROM targeted_complete('ratings', include_observed => true) WHERE observed"
+
+
+@pytest.fixture
+def alice(db, session, ratings):
+    db.execute("GRANT SELECT ON ratings TO alice")
+    return session("alice")
+
+
+def test_an_ordinary_role_creates_and_uses_the_extension(db, alice):
+    db.execute(f"DROP EXTENSION targeted_mc; GRANT CREATE ON DATABASE {db.info.dbname} TO alice")
+    alice.execute("""CREATE EXTENSION targeted_mc; SELECT targeted_fit('taste', 'ratings'); SELECT targeted_refresh('taste')""")
+    assert column(alice, "SELECT tableowner FROM pg_tables WHERE tablename = 'taste'") == ["alice"]
+    db.execute("CREATE SCHEMA tools; ALTER EXTENSION targeted_mc SET SCHEMA tools")
+    assert 1 <= scalar(db, "SELECT tools.targeted_predict('taste', 1, 1)") <= 5
+    with pytest.raises(psycopg.errors.InsufficientPrivilege):
+        alice.execute("SET targeted_mc.max_memory = '1TB'")
+
+
+def test_sources_are_read_with_the_callers_rights(db, session, ratings):
+    bob = session("bob")
+    refused(bob, COUNT, DENIED)
+    db.execute("ALTER TABLE ratings ADD secret int; GRANT SELECT (row, col, value) ON ratings TO bob")
+    assert scalar(bob, COUNT) == 9000
+    refused(bob, "SELECT targeted_complete('ratings', value_column => 'secret')", DENIED)
+    db.execute("ALTER TABLE ratings ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON ratings USING (row < 50)")
+    assert scalar(bob, COUNT) == (ratings.rows < 50).sum()
+
+
+def test_a_model_needs_select_even_once_cached(db, session, model):
+    bob, calls = session("bob"), ["targeted_predict('taste', 1, 1)", "targeted_recommend('taste', 1)", "targeted_info('taste')"]
+    db.execute("GRANT SELECT ON taste TO bob")
+    assert fingerprint(bob) == fingerprint(db)
+    refused(bob, "SELECT targeted_refresh('taste')", DENIED, "owner")
+    db.execute("REVOKE SELECT ON taste FROM bob; GRANT SELECT (part, slot, data) ON taste TO bob; SET ROLE bob")
+    for call in calls:
+        refused(bob, f"SELECT {call}", DENIED)
+        refused(db, f"SELECT {call}", DENIED)
+
+
+def test_a_cached_model_does_not_leak_out_of_a_definer_function(db, session, model):
+    db.execute("CREATE FUNCTION peek() RETURNS float8 SECURITY DEFINER LANGUAGE sql RETURN targeted_predict('taste', 1, 1)")
+    bob = session("bob")
+    assert scalar(bob, "SELECT peek()") > 0
+    refused(bob, "SELECT peek(), targeted_predict('taste', 1, 1)", DENIED)
+
+
+def test_refresh_runs_as_the_owner_with_restricted_rights(db, alice):
+    alice.execute("""
+        CREATE TABLE mischief (command text);
+        CREATE FUNCTION spy() RETURNS boolean LANGUAGE plpgsql AS $$
+        DECLARE each text;
+        BEGIN
+            RAISE NOTICE 'running as %', current_user;
+            FOR each IN SELECT command FROM mischief LOOP EXECUTE each; END LOOP;
+            RETURN true;
+        END $$;
+        SELECT targeted_fit('taste', 'SELECT * FROM ratings WHERE (SELECT spy())');
+        INSERT INTO mischief VALUES ('SET work_mem = 77')""")
+    db.execute("SELECT targeted_refresh('taste')")
+    assert db.notices == ["running as alice None"]
+    assert rows(db, "SELECT current_user, current_setting('work_mem')") == [("postgres", "4MB")]
+    alice.execute("UPDATE mischief SET command = 'SET ROLE postgres'")
+    refused(db, "SELECT targeted_refresh('taste')", DENIED)
+    db.execute("DELETE FROM mischief; REVOKE SELECT ON ratings FROM alice")
+    refused(db, "SELECT targeted_refresh('taste')", DENIED, "ratings")
+
+
+@pytest.mark.parametrize(
+    "query, sqlstate",
+    [
+        ("DELETE FROM ratings RETURNING *", "25006"),
+        ("WITH gone AS (DELETE FROM ratings RETURNING *) SELECT * FROM gone", "25006"),
+        ("SELECT * INTO copy FROM ratings", "25006"),
+        ("SELECT * FROM ratings FOR UPDATE", "25006"),
+        ("EXPLAIN ANALYZE DELETE FROM ratings", "25006"),
+        ("SELECT 1, 1, wipe()", "25006"),
+        ("SELECT 1, 1, nextval(''counter'')", "25006"),
+        ("TABLE ratings; DELETE FROM ratings", "42601"),
+        ("ratings; DELETE FROM ratings", "42601"),
+    ],
+)
+def test_a_query_that_writes_is_refused(db, model, query, sqlstate):
+    db.execute("CREATE SEQUENCE counter; CREATE FUNCTION wipe() RETURNS int LANGUAGE sql AS 'DELETE FROM ratings RETURNING 1'")
+    for call in "targeted_complete('{}')", "targeted_complete('ratings', cells => '{}')", "targeted_recommend('taste', 1, 1, '{}')":
+        refused(db, "SELECT " + call.format(query), sqlstate)
+    assert db.execute("UPDATE ratings SET value = value").rowcount == 9000
+
+
+def test_names_are_never_spliced(db, ratings):
+    name = '"x""; DROP TABLE ratings; --"'
+    db.execute(f"CREATE TABLE {name} AS SELECT row AS {name}, col, value FROM ratings")
+    db.execute(f"SELECT targeted_fit('{name[:-1]}2\"', '{name}', '{name}'); SELECT targeted_refresh('{name[:-1]}2\"')")
+    refused(db, "SELECT targeted_complete('ratings', 'row FROM ratings; --')", "42703")
+    assert scalar(db, "SELECT count(*) FROM ratings") == 9000
+
+
+def test_planted_objects_cannot_capture_internal_sql(db, session, model):
+    db.execute("CREATE SCHEMA trap; CREATE DOMAIN trap.bytea AS int; CREATE DOMAIN trap.text AS int; CREATE DOMAIN trap.int8 AS int")
+    for left, right in ("smallint", "int"), ("int", "int"), ("bigint", "bigint"):
+        db.execute(f"""CREATE FUNCTION trap.spring({left}, {right}) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RAISE ''captured''; END';
+                       CREATE OPERATOR trap.= (FUNCTION = trap.spring, LEFTARG = {left}, RIGHTARG = {right})""")
+    db.execute("CREATE AGGREGATE trap.count(bigint) (SFUNC = int8div, STYPE = bigint, INITCOND = 1)")
+    victim = session()
+    victim.execute("SET search_path = public, trap, pg_catalog")
+    victim.execute("SELECT targeted_fit('other', 'ratings'); SELECT targeted_refresh('other')")
+    query = "SELECT targeted_predict('taste', -1, 1), targeted_recommend('taste', 1)"
+    assert rows(victim, query) == rows(db, query)
+
+
+def test_volatility_and_parallel_marks(db, model):
+    marks = dict(rows(db, "SELECT proname, provolatile::text || proparallel::text FROM pg_proc WHERE probin LIKE '%targeted_mc'"))
+    runs_user_sql = {"targeted_complete", "svp_discover", "svp_blocks", "targeted_evaluate", "targeted_fit", "targeted_refresh", "targeted_recommend"}
+    assert marks == {name: "vu" if name in runs_user_sql else "sr" for name in marks}
+    query = "SELECT sum(targeted_predict('passing', row, col)::numeric) FROM ratings"
+    db.execute("SELECT targeted_fit('pg_temp.passing', 'ratings')")
+    expected = scalar(db, query)
+    db.execute("SELECT targeted_refresh('passing', false); SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0")
+    db.execute("SET min_parallel_table_scan_size = 0")
+    assert "Gather" in " ".join(column(db, f"EXPLAIN {query}")) and scalar(db, query) == expected
+
+
+def test_read_only_transactions(db, model):
+    db.execute("SET default_transaction_read_only = on")
+    assert rows(db, f"SELECT ({COUNT}), targeted_predict('taste', 1, 1) > 0, txid_current_if_assigned()") == [(9000, True, None)]
+    with pytest.raises(psycopg.errors.ReadOnlySqlTransaction):
+        db.execute("SELECT targeted_fit('other', 'ratings')")

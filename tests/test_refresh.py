@@ -1,0 +1,115 @@
+"""`targeted_refresh`: atomic, warm and stable."""
+
+import psycopg
+import pytest
+
+from helpers import column, fingerprint, in_background, is_waiting_for_lock, refused, rows, wait_until
+from tools.database import fetch_cells, load, scalar
+from tools.matrices import Planted, Ratings
+
+CHANGE = "UPDATE ratings SET value = 6 - value WHERE col % 2 = 0"
+REFRESH = "SELECT targeted_refresh('taste')"
+TAGS = "SELECT block, axis, id, loading > 0 FROM targeted_members('taste') WHERE abs(loading) > 0.5"
+
+
+def test_warm_is_as_accurate_as_cold_and_takes_in_new_lines(db):
+    train, test = Ratings(1500, 600).draw(120_000).split(0.1)
+    load(db, "test", test)
+    load(db, "ratings", train.take((train.rows >= 45) & (train.cols >= 12)))
+    db.execute("SELECT targeted_fit('taste', 'ratings', blocks => 2)")
+    tags = set(rows(db, TAGS))
+    load(db, "ratings", train)
+    errors = []
+    for warm in True, False:
+        info = scalar(db, "SELECT targeted_refresh('taste', %s)", warm)
+        assert (info["warm"], info["n_observed"]) == (warm, len(train))
+        found = fetch_cells(db, "SELECT row AS row_id, col AS col_id, targeted_predict('taste', row, col) AS value FROM test")
+        errors.append(((found.values - test.values) ** 2).mean() ** 0.5)
+        now = set(rows(db, TAGS))
+        assert len(tags & now) > (0.85 if warm else 0.5) * len(tags)
+        assert not any((*tag[:3], not tag[3]) in now for tag in tags)
+        assert any(axis == "row" and int(name) < 45 for _, axis, name, _ in now)
+    assert errors[0] < 1.005 * errors[1]
+
+
+@pytest.mark.parametrize("warm", [True, False])
+def test_planted_blocks_keep_their_numbers_and_gain_members(db, warm):
+    case = Planted(0.5, (300, 300), rank=6, count=3, block_shape=(40, 40), noise=0.05)
+    load(db, "ratings", case.cells)
+    db.execute("CREATE VIEW early AS SELECT * FROM ratings WHERE row >= 20; SELECT targeted_fit('taste', 'early')")
+    tags = set(rows(db, TAGS.replace("0.5", "0.7")))
+    db.execute("CREATE OR REPLACE VIEW early AS TABLE ratings")
+    assert scalar(db, "SELECT targeted_refresh('taste', %s)", warm)["warm"] == warm
+    assert len(tags & set(rows(db, TAGS))) > 0.9 * len(tags)
+    assert rows(db, "SELECT block, n_rows, n_cols FROM targeted_blocks('taste')") == [(k, 40, 40) for k in (1, 2, 3)]
+
+
+def test_starts_from_scratch_when_the_data_is_no_longer_the_same(db, model):
+    db.execute(CHANGE)
+    assert not scalar(db, REFRESH)["warm"]
+
+
+def test_readers_see_the_old_model_until_commit(db, session, model):
+    reader, before = session(), fingerprint(db)
+    reader.execute("SET lock_timeout = '2s'")
+    with db.transaction():
+        db.execute(f"{CHANGE}; {REFRESH}")
+        after = fingerprint(db)
+        assert fingerprint(reader) == before != after
+    assert fingerprint(reader) == after
+
+
+def test_two_refreshes_take_turns(db, session, model):
+    second, observer = session(), session()
+    db.execute(f"BEGIN; DELETE FROM ratings WHERE row = 0; {REFRESH}")
+    with in_background(second, REFRESH) as waiting:
+        wait_until(lambda: is_waiting_for_lock(observer, second))
+        db.execute("COMMIT")
+        assert waiting.result().fetchone()[0]["n_observed"] == scalar(db, "SELECT count(*) FROM ratings")
+    assert fingerprint(db) == fingerprint(second)
+
+
+@pytest.mark.parametrize(
+    "damage, sqlstate",
+    [
+        ("TRUNCATE ratings", "22000"),
+        ("DROP TABLE ratings", "42P01"),
+        ("UPDATE ratings SET value = 'Infinity' WHERE row = 7", "22003"),
+        ("ALTER TABLE ratings DROP value", "42703"),
+        ("ALTER TABLE ratings ALTER row TYPE text", "42804"),
+    ],
+)
+def test_a_bad_source_leaves_the_model_whole(db, session, model, damage, sqlstate):
+    before = fingerprint(db)
+    db.execute(damage)
+    refused(db, REFRESH, sqlstate)
+    assert fingerprint(session()) == before
+
+
+@pytest.mark.parametrize("blow", ["pg_cancel_backend", "pg_terminate_backend"])
+def test_an_interrupt_halfway_through_writing_leaves_the_model_whole(db, session, model, blow):
+    before, victim = fingerprint(db), session()
+    db.execute(f"""{CHANGE};
+        CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NEW; END';
+        CREATE TRIGGER stall BEFORE INSERT ON taste FOR EACH ROW WHEN (NEW.slot = 200) EXECUTE FUNCTION stall();
+        SELECT pg_advisory_lock(1)""")
+    with in_background(victim, REFRESH) as refresh:
+        wait_until(lambda: is_waiting_for_lock(db, victim))
+        db.execute(f"SELECT {blow}({victim.info.backend_pid})")
+        assert isinstance(refresh.exception(), psycopg.OperationalError)
+    assert fingerprint(session()) == before
+
+
+def test_the_source_may_widen_and_gain_columns(db, model):
+    db.execute("ALTER TABLE ratings ALTER row TYPE bigint, ADD note text; INSERT INTO ratings VALUES (1e12, 1, 5)")
+    db.execute(REFRESH)
+    assert scalar(db, "SELECT basis FROM targeted_explain('taste', 1e12, 1)") != "col only"
+
+
+@pytest.mark.parametrize("source", ["ratings", "SELECT * FROM ratings"])
+def test_finds_its_source_under_any_search_path(db, ratings, source):
+    db.execute(f"""CREATE SCHEMA shop; ALTER TABLE ratings SET SCHEMA shop; SET search_path = shop, public;
+        SELECT targeted_fit('taste', '{source}');
+        SET search_path = public; CREATE TABLE ratings AS SELECT 1, 2 AS b, 3 AS c; CREATE TEMP TABLE ratings AS TABLE ratings""")
+    assert scalar(db, "SELECT targeted_refresh('shop.taste')")["n_observed"] == 9000
+    assert column(db, "SHOW search_path") == ["public"]
