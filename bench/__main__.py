@@ -23,7 +23,13 @@ USUAL = [
     paper.traffic,
 ]
 PARTS = {part.__name__: part for part in [*USUAL, ratings.huge]}
-SETTINGS = {"shared_buffers": "2GB", "max_wal_size": "8GB", "wal_level": "minimal", "max_wal_senders": "0", "autovacuum": "off"}
+SETTINGS = {
+    "shared_buffers": "2GB",
+    "max_wal_size": "8GB",
+    "wal_level": "minimal",
+    "max_wal_senders": "0",
+    "autovacuum": "off",
+}
 
 
 def main() -> None:

@@ -87,8 +87,13 @@ def refresh(bench: Bench) -> None:
             for warm in True, False:
                 times[warm].append(timed(db.execute, f"SELECT targeted_refresh('nightly', {warm})"))
                 assert scalar(db, "SELECT targeted_info('nightly')")["warm"] == warm
-                predictions = "SELECT row AS row_id, col AS col_id, targeted_predict('nightly', row, col) AS value FROM test"
+                predictions = (
+                    "SELECT row AS row_id, col AS col_id, targeted_predict('nightly', row, col) AS value FROM test"
+                )
                 errors[warm] = rmse(test, fetch_cells(db, predictions).values)
     warm_time, cold_time = (statistics.median(times[warm]) for warm in (True, False))
-    rows = [["seconds", warm_time, cold_time, warm_time / cold_time], ["RMSE", errors[True], errors[False], errors[True] / errors[False]]]
+    rows = [
+        ["seconds", warm_time, cold_time, warm_time / cold_time],
+        ["RMSE", errors[True], errors[False], errors[True] / errors[False]],
+    ]
     table("A refresh of a million ratings, 5% of them new", ["", "warm", "cold", "ratio"], rows)

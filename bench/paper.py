@@ -58,11 +58,17 @@ def completion(bench: Bench) -> None:
         sample = "SELECT i, j FROM generate_series(0, 999, 3) i, generate_series(0, 999, 3) j"
         query = f"SELECT * FROM targeted_complete('train', cells => '{sample}'%s) WHERE NOT observed"
         with bench.connect() as db:
-            return {method: case.relative_error(fetch_cells(db, query % arguments(method, case.count))) for method in METHODS}
+            return {
+                method: case.relative_error(fetch_cells(db, query % arguments(method, case.count)))
+                for method in METHODS
+            }
 
     shares = [0.05, 0.1, 0.2, 0.3, 0.4, 0.6, 0.8]
     names = {1: "one block", 3: "three blocks"}
-    panels = [(f"share observed, {name}", shares, by_method([errors(Planted(share, count=count)) for share in shares])) for count, name in names.items()]
+    panels = [
+        (f"share observed, {name}", shares, by_method([errors(Planted(share, count=count)) for share in shares]))
+        for count, name in names.items()
+    ]
     plot("completion", "RelErr", panels, log=True)
 
 
@@ -74,7 +80,13 @@ def sanity(bench: Bench) -> None:
         wanted = "cells => 'SELECT i, j FROM generate_series(0, 49) i, generate_series(0, 49) j'"
         calls = [f"'{source}', {wanted}{arguments(method, 1)}" for method in METHODS for source in (piece, "train")]
         with bench.connect() as db:
-            return [share, *(case.relative_error(fetch_cells(db, f"SELECT * FROM targeted_complete({call}) WHERE NOT observed")) for call in calls)]
+            return [
+                share,
+                *(
+                    case.relative_error(fetch_cells(db, f"SELECT * FROM targeted_complete({call}) WHERE NOT observed"))
+                    for call in calls
+                ),
+            ]
 
     header = [f"{method}, {scope}" for method in METHODS for scope in ("alone", "with the rest")]
     table("RelErr in a 50 × 50 piece of a matrix with no block", ["observed", *header], map(errors, [0.3, 0.6]))
@@ -85,10 +97,16 @@ def discovery(bench: Bench) -> None:
         case = replace(base, **changes)
         bench.load("train", case.cells)
         with bench.connect() as db:
-            found = {method: fetch_blocks(db, f"svp_discover('train'{arguments(method, case.count)})") for method in METHODS[1:]}
+            found = {
+                method: fetch_blocks(db, f"svp_discover('train'{arguments(method, case.count)})")
+                for method in METHODS[1:]
+            }
         # The baselines give several candidates, and are credited with the best.
         matrix = case.truth * case.seen
-        found |= {"BinaryLoops": baselines.binary_loops(matrix), "LRSC": baselines.lrsc(matrix, case.block_rank * case.count)}
+        found |= {
+            "BinaryLoops": baselines.binary_loops(matrix),
+            "LRSC": baselines.lrsc(matrix, case.block_rank * case.count),
+        }
         return {method: case.f_score(blocks) for method, blocks in found.items()}
 
     base = Planted(1.0, rank=1000, block_rank=5)
@@ -100,7 +118,12 @@ def discovery(bench: Bench) -> None:
         ("share observed", [0.2, 0.3, 0.45, 0.7, 1], lambda x: scores(observed=x)),
         ("block rank, two blocks", [2, 5, 10, 20], lambda x: scores(count=2, block_rank=x)),
     ]
-    plot("discovery", "F-score", [(label, xs, by_method([measure(x) for x in xs])) for label, xs, measure in sweeps], log=False)
+    plot(
+        "discovery",
+        "F-score",
+        [(label, xs, by_method([measure(x) for x in xs])) for label, xs, measure in sweeps],
+        log=False,
+    )
 
 
 def completion_time(bench: Bench) -> None:
@@ -110,7 +133,9 @@ def completion_time(bench: Bench) -> None:
         query = "SELECT count(*) FROM targeted_complete('train'%s)"
         ours, scan = bench.seconds(query % "", "SELECT sum(value) FROM train")
         with bench.connect() as db:
-            published = [timed(db.execute, query % arguments(method, 3)) if size <= 2000 else "" for method in METHODS[:2]]
+            published = [
+                timed(db.execute, query % arguments(method, 3)) if size <= 2000 else "" for method in METHODS[:2]
+            ]
             score = case.f_score(fetch_blocks(db, "svp_discover('train')"))
         return [size, *published, ours, scan, ours / scan, score]
 
@@ -124,7 +149,9 @@ def discovery_time(bench: Bench) -> None:
         bench.load("train", case.cells)
         query = "SELECT count(*) FROM svp_discover('train'%s)"
         # A fully observed matrix has nothing to complete, so that call only reads it.
-        paper, ours, reading = bench.seconds(query % arguments("paper", 1), query % "", "SELECT count(*) FROM targeted_complete('train')")
+        paper, ours, reading = bench.seconds(
+            query % arguments("paper", 1), query % "", "SELECT count(*) FROM targeted_complete('train')"
+        )
         scipy = statistics.median(timed(baselines.scipy_svp, case.truth) for _ in range(bench.runs))
         return [size, reading, paper - reading, ours - reading, scipy, (paper - reading) / scipy]
 
@@ -141,8 +168,14 @@ def yeast(bench: Bench) -> None:
     if not (bench.data and (bench.data / "yeast-labels.csv.gz").exists()):
         return
     train, test = read_csv(bench.data / "yeast.csv.gz")
-    bench.load("train", Cells(*(np.concatenate(pair) for pair in zip(vars(train).values(), vars(test).values(), strict=True))))
-    labels = pd.read_csv(bench.data / "yeast-labels.csv.gz").pivot(index="row", columns="col", values="value").to_numpy(float)
+    bench.load(
+        "train", Cells(*(np.concatenate(pair) for pair in zip(vars(train).values(), vars(test).values(), strict=True)))
+    )
+    labels = (
+        pd.read_csv(bench.data / "yeast-labels.csv.gz")
+        .pivot(index="row", columns="col", values="value")
+        .to_numpy(float)
+    )
 
     def distance(genes: Any) -> float:
         share = labels[genes].mean(axis=0)
@@ -151,7 +184,12 @@ def yeast(bench: Bench) -> None:
     def rows() -> Iterator[list[object]]:
         for method in METHODS[1:]:
             genes, conditions = first_block(bench, method)
-            yield [method, f"{len(genes)} × {len(conditions)}", distance(genes), distance(np.setdiff1d(range(len(labels)), genes))]
+            yield [
+                method,
+                f"{len(genes)} × {len(conditions)}",
+                distance(genes),
+                distance(np.setdiff1d(range(len(labels)), genes)),
+            ]
 
     table("Yeast: mean Hamming distance between genes' labels", ["method", "first block", "inside", "outside"], rows())
     with bench.connect() as db:
@@ -174,4 +212,8 @@ def traffic(bench: Bench) -> None:
         squares = (found.values - test.values) ** 2
         return [method, *(float(squares[part].sum() / (test.values[part] ** 2).sum()) for part in (inside, ~inside))]
 
-    table(f"planetlab-rtt: RelErr in SVP's {len(rows)} × {len(cols)} block", ["method", "inside", "outside"], map(errors, METHODS))
+    table(
+        f"planetlab-rtt: RelErr in SVP's {len(rows)} × {len(cols)} block",
+        ["method", "inside", "outside"],
+        map(errors, METHODS),
+    )

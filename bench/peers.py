@@ -1,4 +1,4 @@
-"""Other libraries. Each gives the seconds that its fit took, from data in memory, and its estimates of the test cells."""
+"""Other libraries. Each gives the seconds of its fit, from data in memory, and its estimates of the test cells."""
 
 import subprocess
 import tempfile

@@ -41,7 +41,9 @@ def compare(bench: Bench, train: Cells, test: Cells) -> Iterator[list[object]]:
     bench.load("train", train)
     bench.load("test", test)
     ours = {"targeted_mc": "", "targeted_mc, effort: fast": FAST}
-    for (name, arguments), seconds in zip(ours.items(), bench.seconds(*(counted(call(each)) for each in ours.values())), strict=True):
+    for (name, arguments), seconds in zip(
+        ours.items(), bench.seconds(*(counted(call(each)) for each in ours.values())), strict=True
+    ):
         with bench.connect() as db:
             found = fetch_cells(db, call(arguments))
         assert np.array_equal(found.rows, test.rows) and np.array_equal(found.cols, test.cols)
@@ -53,7 +55,11 @@ def compare(bench: Bench, train: Cells, test: Cells) -> Iterator[list[object]]:
     for name, (peer, grid) in GRIDS.items():
         errors = [error(peer(train, test, setting)) for setting in grid]
         best = grid[int(np.nanargmin(errors))]
-        yield [f"{name}, λ = {best}", float(np.nanmin(errors)), statistics.median(peer(train, test, best)[0] for _ in range(bench.runs))]
+        yield [
+            f"{name}, λ = {best}",
+            float(np.nanmin(errors)),
+            statistics.median(peer(train, test, best)[0] for _ in range(bench.runs)),
+        ]
     result = peers.run_myfm(train, test, 100)
     yield ["myFM (rank 20, 100 sweeps, one run, one thread)", error(result), result[0]]
 
@@ -91,7 +97,12 @@ SIZE_HEADER = ["shape", "cells", "seconds", "peak MB", "bytes a cell"]
 
 def scaling(bench: Bench) -> None:
     def sizes() -> Iterator[list[object]]:
-        for users, items, count in (19_000, 11_700, 10**7), (60_000, 3700, 10**7), (2000, 1200, 10**5), (6000, 3700, 10**6):
+        for users, items, count in (
+            (19_000, 11_700, 10**7),
+            (60_000, 3700, 10**7),
+            (2000, 1200, 10**5),
+            (6000, 3700, 10**6),
+        ):
             train, test = Ratings(users, items).draw(count).split(0.1)
             bench.load("train", train)
             bench.load("test", test)

@@ -196,7 +196,13 @@ mod tests {
 
     #[test]
     fn stop_ends_every_worker() {
-        let endless = || (0..4).into_par_iter().for_each(|_| std::iter::repeat(()).for_each(|()| checkpoint()));
+        let endless = || {
+            (0..4).into_par_iter().for_each(|_| {
+                loop {
+                    checkpoint()
+                }
+            })
+        };
         assert_eq!(run(3, usize::MAX, endless, Monitor::stop), Err(Halt::Stopped));
     }
 

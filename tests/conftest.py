@@ -23,8 +23,8 @@ def server(installed):
         with connect(server.dsn("template1")) as db:
             db.execute("CREATE EXTENSION targeted_mc; CREATE ROLE alice LOGIN; CREATE ROLE bob LOGIN")
         yield server
-        log = server.log.read_text(errors="replace")
-        assert "terminated by signal" not in log and "WARNING" not in log, log[-3000:]
+        log = server.log.read_text(errors="replace").splitlines()
+        assert [line for line in log if "terminated by signal" in line or "WARNING" in line] == []
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def db(session):
 
 @pytest.fixture
 def ratings(db):
-    """The table `ratings`: 300 users, 120 items, and 9,000 cells."""
+    """The table `ratings`: 9,000 cells, among up to 300 users and 120 items."""
     cells = Ratings(300, 120).draw(9000)
     load(db, "ratings", cells)
     return cells

@@ -32,7 +32,7 @@ def refused(db, query, sqlstate, *words):
     assert report.sqlstate == sqlstate, str(caught.value)
     assert report.message_hint
     for word in words:
-        assert word in f"{report.message_primary} {report.message_detail} {report.message_hint}"
+        assert word in str(caught.value)
 
 
 def noticed(db, words):
@@ -68,6 +68,10 @@ def fingerprint(db, model="taste"):
     return scalar(db, f"SELECT md5(string_agg(targeted_explain('{model}', r, c)::text, '' ORDER BY r, c)) FROM {grid}")
 
 
+def dsn(db):
+    return f"host={db.info.host} port={db.info.port} dbname={db.info.dbname} user={db.info.user}"
+
+
 def copy_by_dump(server, source, target):
-    dump = server.installation.run("pg_dump", source.info.dsn)
-    server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", target.info.dsn, stdin=dump)
+    dump = server.installation.run("pg_dump", dsn(source))
+    server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", dsn(target), stdin=dump)

@@ -59,7 +59,9 @@ def test_noisy_block(db):
     assert case.relative_error(found) < 4e-3 and case.relative_error(found, case.blocks[0]) < 2e-3
 
 
-@pytest.mark.parametrize("observed, changes", [(1, {}), (0.6, {}), (1, {"pi": 0.7}), (1, {"count": 2, "block_rank": 10})])
+@pytest.mark.parametrize(
+    "observed, changes", [(1, {}), (0.6, {}), (1, {"pi": 0.7}), (1, {"count": 2, "block_rank": 10})]
+)
 def test_blocks_in_a_full_rank_background(db, observed, changes):
     case = plant(db, observed, **NOISE_BACKGROUND | changes)
     found = fetch_blocks(db, "svp_discover('cells')")
@@ -83,7 +85,9 @@ def test_block_figures_match_numpy(db):
     projections = np.abs(case.truth[:, cols] @ right[0]) / np.linalg.norm(case.truth, axis=1)
     [found] = rows(db, "SELECT rank, n_observed, weight, pi, delta, gamma FROM svp_blocks('cells')")
     assert found[:3] == (3, 2500, 1)
-    assert found[3] == pytest.approx((values[0] / np.linalg.norm(case.truth[np.ix_(outside, other_cols)], 2)) ** 2, rel=0.1)
+    assert found[3] == pytest.approx(
+        (values[0] / np.linalg.norm(case.truth[np.ix_(outside, other_cols)], 2)) ** 2, rel=0.1
+    )
     assert found[4] == pytest.approx(projections[inside].mean() - projections[outside].mean(), abs=0.02)
     assert found[5] == pytest.approx(gamma, abs=0.1)
 
@@ -102,25 +106,34 @@ def test_lmafit_estimates_the_rank(db, strategy, observed):
 @pytest.mark.parametrize("estimator", ["incremental", "zero_fill", "power", "aggregate"])
 def test_published_svp(db, estimator):
     case = plant(db, 1, **NOISE_BACKGROUND, pi=2)
-    assert case.f_score(fetch_blocks(db, f"svp_discover('cells', blocks => 1, {options(method='paper', estimator=estimator)})")) > 0.75
+    assert (
+        case.f_score(
+            fetch_blocks(db, f"svp_discover('cells', blocks => 1, {options(method='paper', estimator=estimator)})")
+        )
+        > 0.75
+    )
     assert case.f_score(fetch_blocks(db, f"svp_discover('cells', {options(estimator=estimator)})")) == 1
 
 
 def test_published_rules_for_several_blocks(db):
-    case = plant(db, 1, **NOISE_BACKGROUND, pi=4, count=2, shared_rows=20)
+    plant(db, 1, **NOISE_BACKGROUND, pi=4, count=2, shared_rows=20)
     by_delta = rows(db, f"SELECT delta FROM svp_blocks('cells', {options(method='paper', delta=0.15, max_rank=3)})")
     assert 1 <= len(by_delta) <= 3 and min(by_delta) > (0.15,)
     for overlap in False, True:
-        first, second = fetch_blocks(db, f"svp_discover('cells', blocks => 2, {options(method='paper', overlap=overlap)})")
+        first, second = fetch_blocks(
+            db, f"svp_discover('cells', blocks => 2, {options(method='paper', overlap=overlap)})"
+        )
         assert (len(np.intersect1d(first[0], second[0])) > 0) == overlap
     first, second = fetch_blocks(db, f"svp_discover('cells', blocks => 2, {options(overlap=False)})")
-    assert len(np.intersect1d(first[0], second[0])) == 0 and case.count == 2
+    assert len(np.intersect1d(first[0], second[0])) == 0
 
 
 def test_published_completion(db):
     case = plant(db, 0.4, pi=3)
     assert case.relative_error(complete(db, "blocks => 1, " + options(method="paper"))) < 0.2
-    assert rows(db, f"SELECT DISTINCT stddev FROM targeted_complete('cells', {options(method='lmafit', max_rank=2)})") == [(None,)]
+    assert rows(
+        db, f"SELECT DISTINCT stddev FROM targeted_complete('cells', {options(method='lmafit', max_rank=2)})"
+    ) == [(None,)]
 
 
 def test_ratings_beat_the_simpler_methods_with_honest_intervals(db):
@@ -136,5 +149,11 @@ def test_groups_on_ordinary_ratings_are_distinct(db, ratings):
     groups = fetch_blocks(db, "svp_discover('ratings', blocks => 4)")
     cells = [{(row, col) for row in rows_ for col in cols} for rows_, cols in groups]
     assert len(groups) == 4 and min(len(side) for group in groups for side in group) >= 10
-    assert all(len(cells[later] & cells[earlier]) <= len(cells[later]) / 2 for later in range(4) for earlier in range(later))
-    assert rows(db, "SELECT min(score) >= 0.5, max(score) <= 1, min(loading) < 0, max(loading) > 0 FROM svp_discover('ratings', blocks => 1)") == [(True,) * 4]
+    assert all(
+        len(cells[later] & cells[earlier]) <= len(cells[later]) / 2 for later in range(4) for earlier in range(later)
+    )
+    assert rows(
+        db,
+        "SELECT min(score) >= 0.5, max(score) <= 1, min(loading) < 0, max(loading) > 0 "
+        "FROM svp_discover('ratings', blocks => 1)",
+    ) == [(True,) * 4]

@@ -37,7 +37,7 @@ def test_neither_row_order_nor_threads_change_a_result(db, ratings):
 @pytest.mark.parametrize(
     "source",
     [
-        "'SELECT value AS \"VALUE\", 0 AS extra, col AS \"Col\", row FROM ratings'",
+        '\'SELECT value AS "VALUE", 0 AS extra, col AS "Col", row FROM ratings\'',
         "'SELECT col AS col_id, value, row AS row_id FROM ratings;'",
         "'SELECT row AS a, col AS b, value AS c FROM ratings -- a comment'",
         "'SELECT value AS a, row AS \"B b\", col AS c, 1 AS d FROM ratings', 'B b', 'C', 'a'",
@@ -86,7 +86,7 @@ def test_bad_input_gets_a_sqlstate_and_a_hint(db, ratings):
         ("'SELECT 1, 2, ''five'''", "22P02", "five", "row 1, column 2"),
         ("'ratings', cells => 'SELECT 1'", "42703", "cells"),
         ("'ratings', rank => 0", "22023", "rank"),
-        ("'ratings', rank => 200", "22023", "at most 120"),
+        ("'ratings', rank => 200", "22023", f"at most {len(set(ratings.cols))}"),
         ("'ratings', blocks => -1", "22023", "blocks"),
         (f"'ratings', {options(metod='paper')}", "22023", 'Did you mean "method"?'),
         (f"'ratings', {options(effort='fsat')}", "22023", 'Did you mean "fast"?'),

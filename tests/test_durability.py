@@ -5,7 +5,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from helpers import column, copy_by_dump, fingerprint, refused, rows, wait_until
+from helpers import column, copy_by_dump, dsn, fingerprint, refused, rows, wait_until
 from tools.database import connect, scalar
 from tools.server import running
 
@@ -29,10 +29,12 @@ def test_survives_dump_rename_move_and_restart(db, server, installed, model):
 
 def test_format_1_still_opens(db, server):
     fixture = Path(__file__).parent / "fixtures/format_1.sql"
-    server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", db.info.dsn, stdin=fixture.read_text())
+    server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", dsn(db), stdin=fixture.read_text())
     now = "SELECT (targeted_explain('taste', viewer, film)).* FROM answers ORDER BY viewer, film"
     assert rows(db, now) == rows(db, "SELECT value, stddev, block, basis FROM answers ORDER BY viewer, film")
-    assert column(db, "SELECT col_id FROM targeted_recommend('taste', 'viewer 1')") == column(db, "SELECT col_id FROM best ORDER BY place")
+    assert column(db, "SELECT col_id FROM targeted_recommend('taste', 'viewer 1')") == column(
+        db, "SELECT col_id FROM best ORDER BY place"
+    )
     assert rows(db, "SELECT * FROM targeted_members('taste')") == rows(db, "TABLE members")
     assert scalar(db, "SELECT targeted_refresh('taste')")["warm"]
 
@@ -101,7 +103,7 @@ def test_cache_follows_changes_within_one_statement(db, model):
         "UPDATE taste SET seen = (SELECT seen FROM taste WHERE row_id = 2)",
         "UPDATE taste SET slot = slot + 1000 WHERE part = 2",
         "UPDATE taste SET col_id = NULL WHERE slot = 3",
-        "DELETE FROM taste WHERE col_id = 3",
+        "DELETE FROM taste WHERE (part, slot) = (2, 3)",
     ],
 )
 def test_damage_is_reported_and_a_cold_refresh_mends_it(db, session, model, damage):

@@ -37,12 +37,15 @@ def check_round_trip(db, first, second):
     db.execute("SELECT targeted_fit('model', 'cells'); SELECT targeted_refresh('model')")
     for form in first, second or first, "%s":
         parameters = [text] if form == "%s" else []
-        assert scalar(db, f"SELECT targeted_predict('model', {form}, 3) FROM (SELECT 2 AS r) r", *parameters) == pytest.approx(6)
+        assert scalar(
+            db, f"SELECT targeted_predict('model', {form}, 3) FROM (SELECT 2 AS r) r", *parameters
+        ) == pytest.approx(6)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_type(db, kind):
-    db.execute("""CREATE TYPE size AS ENUM ('f', 'e', 'd', 'c', 'b', 'a'); CREATE DOMAIN positive AS int CHECK (VALUE > 0);
+    db.execute("""CREATE TYPE size AS ENUM ('f', 'e', 'd', 'c', 'b', 'a');
+                  CREATE DOMAIN positive AS int CHECK (VALUE > 0);
                   CREATE TYPE pair AS (a int, b text)""")
     fill(db, *KINDS[kind])
     check_round_trip(db, *KINDS[kind])
@@ -76,10 +79,16 @@ def test_anonymous_records_work_once_but_cannot_be_stored(db, ratings):
 def test_one_id_in_every_form(db, ratings, kind):
     db.execute(f"SELECT targeted_fit('taste', 'SELECT row::{kind}, col, value FROM ratings')")
     forms = ["42", "42::bigint", "42::smallint", "'42'", "'42'::text", "'42'::varchar", "42::numeric"]
-    found = {scalar(db, f"SELECT targeted_explain('taste', {form}, {other})") for form in forms for other in ("7", "'7'")}
-    found |= {scalar(db, "SELECT targeted_explain(%s, %s, %s)", "taste", row, col) for row in (42, "42") for col in (7, "7")}
+    found = {
+        scalar(db, f"SELECT targeted_explain('taste', {form}, {other})") for form in forms for other in ("7", "'7'")
+    }
+    found |= {
+        scalar(db, "SELECT targeted_explain(%s, %s, %s)", "taste", row, col) for row in (42, "42") for col in (7, "7")
+    }
     assert len(found) == 1 and found.pop()[3] in ("background", "block")
-    assert column(db, "SELECT col_id FROM targeted_recommend(%s, %s, %s)", "taste", "42", 3) == column(db, "SELECT col_id FROM targeted_recommend('taste', 42, 3)")
+    assert column(db, "SELECT col_id FROM targeted_recommend(%s, %s, %s)", "taste", "42", 3) == column(
+        db, "SELECT col_id FROM targeted_recommend('taste', 42, 3)"
+    )
     for stranger in "'alice'", "42.5", "1e30", "now()":
         assert scalar(db, f"SELECT basis FROM targeted_explain('taste', {stranger}, 7)") == "col only"
 

@@ -6,7 +6,7 @@ import time
 import psycopg
 import pytest
 
-from helpers import ENDLESS, fingerprint, in_background, noticed, options, refused, wait_until
+from helpers import ENDLESS, dsn, fingerprint, in_background, noticed, options, refused, wait_until
 from tools.database import connect, load, process_status, scalar
 from tools.matrices import Planted
 from tools.server import running
@@ -34,7 +34,19 @@ def large(db):
 @pytest.mark.parametrize(
     "arguments, phases",
     [
-        (options(), ["reading the source", "preparing", "fitting the background", "looking for blocks", "refining blocks", "fitting all cells", "finishing with LMaFit", "writing results"]),
+        (
+            options(),
+            [
+                "reading the source",
+                "preparing",
+                "fitting the background",
+                "looking for blocks",
+                "refining blocks",
+                "fitting all cells",
+                "finishing with LMaFit",
+                "writing results",
+            ],
+        ),
         ("blocks => 1, " + options(method="paper"), ["looking for blocks", "completing the remainder"]),
     ],
     ids=["targeted", "paper"],
@@ -96,10 +108,20 @@ def test_a_thousand_calls_leak_nothing(db, model):
     calls = [
         (f"SELECT count(*) FROM targeted_complete({small})", None),
         ("SELECT targeted_predict('taste', 1, 1), targeted_recommend('taste', 2)", None),
-        ("SELECT targeted_complete('SELECT row, col, value / (row - 250) FROM ratings')", psycopg.errors.DivisionByZero),
+        (
+            "SELECT targeted_complete('SELECT row, col, value / (row - 250) FROM ratings')",
+            psycopg.errors.DivisionByZero,
+        ),
         ("SELECT count(*) FROM targeted_factors('taste')", None),
-        (f"SELECT targeted_fit('passing', {small}); SELECT targeted_similar('passing', 'col', 1); DROP TABLE passing", None),
-        (f"SET LOCAL statement_timeout = 15; SELECT targeted_complete('ratings', {ENDLESS})", psycopg.errors.QueryCanceled),
+        (
+            f"SELECT targeted_fit('passing', {small}); "
+            "SELECT targeted_similar('passing', 'col', 1); DROP TABLE passing",
+            None,
+        ),
+        (
+            f"SET LOCAL statement_timeout = 15; SELECT targeted_complete('ratings', {ENDLESS})",
+            psycopg.errors.QueryCanceled,
+        ),
     ]
 
     def memory_after(count):
@@ -122,13 +144,13 @@ def test_eight_clients_for_a_minute_see_no_error_and_no_mixed_model(db, installe
         SELECT targeted_fit('live', 'current', blocks => 0, options => '{"effort": "fast"}')""")
     one_model = "SELECT 1 / (max(value) - min(value) <= 4)::int FROM"
     scripts = {
-        "predict@10": f"{one_model} (SELECT targeted_predict('live', k, k % 120) FROM generate_series(0, 299) k) AS p (value)",
+        "predict@10": f"{one_model} generate_series(0, 299) k, targeted_predict('live', k, k % 120) AS value",
         "recommend@10": f"{one_model} generate_series(0, 299, 30) k, targeted_recommend('live', k)",
-        "refresh@1": "BEGIN;\nUPDATE flip SET flipped = NOT flipped;\nSELECT targeted_refresh('live');\nEND;\nSELECT targeted_refresh('live')",
+        "refresh@1": "UPDATE flip SET flipped = NOT flipped;\nSELECT targeted_refresh('live')",
     }
     for name, script in scripts.items():
         (installed.folder / name.split("@")[0]).write_text(script + ";\n")
     before = fingerprint(db, "live")
-    report = installed.run("pgbench", "-n", "-c8", "-T60", *(f"--file={name}" for name in scripts), db.info.dsn)
+    report = installed.run("pgbench", "-n", "-c8", "-T60", *(f"--file={name}" for name in scripts), dsn(db))
     assert "aborted" not in report and "duration: 60 s" in report
     assert fingerprint(db, "live") != before

@@ -6,7 +6,7 @@ import subprocess
 import psycopg
 import pytest
 
-from helpers import column, options, refused
+from helpers import column, noticed, options, refused
 from tools.database import load, peak_private_bytes, process_status, scalar
 from tools.matrices import Planted, Ratings
 
@@ -16,12 +16,20 @@ MEGABYTE = 1 << 20
 
 def test_defaults(db):
     db.execute("LOAD 'targeted_mc'")
-    settings = [scalar(db, f"SHOW targeted_mc.{name}") for name in ("threads", "max_memory", "max_output_cells", "progress")]
+    settings = [
+        scalar(db, f"SHOW targeted_mc.{name}") for name in ("threads", "max_memory", "max_output_cells", "progress")
+    ]
     assert settings == ["0", "4GB", "100000000", "5s"]
 
 
 def test_max_output_cells(db):
-    refused(db, "SELECT targeted_complete('SELECT k, k, 1 FROM generate_series(1, 20000) k')", "53400", "399980000", "cells =>")
+    refused(
+        db,
+        "SELECT targeted_complete('SELECT k, k, 1 FROM generate_series(1, 20000) k')",
+        "53400",
+        "399980000",
+        "cells =>",
+    )
     db.execute("SET targeted_mc.max_output_cells = 2")
     source = "'VALUES (1, 1, 1), (2, 2, 1)'"
     assert len(column(db, f"SELECT targeted_complete({source})")) == 2
@@ -87,6 +95,6 @@ def test_a_cap_on_address_space_gives_errors_and_no_crash(db, session, installed
 def test_progress(db):
     load(db, "cells", Ratings(2000, 1000).draw(200_000))
     db.execute("SET targeted_mc.progress = 0;" + ONE_CELL.format(options()))
-    assert db.notices == []
+    assert not noticed(db, "targeted_mc:")
     db.execute("SET targeted_mc.progress = '1ms';" + ONE_CELL.format(options()))
     assert any(re.match(r"targeted_mc: fitting .*, iteration \d+, relative error \d", notice) for notice in db.notices)

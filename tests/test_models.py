@@ -23,9 +23,18 @@ def test_same_as_the_one_shot_calls(db, ratings, method):
 
 
 def test_info(db, ratings):
-    info = scalar(db, "SELECT targeted_fit('\"My taste\"', 'ratings', rank => 9, blocks => 1, options => '{\"seed\": 3}')")
+    info = scalar(
+        db, "SELECT targeted_fit('\"My taste\"', 'ratings', rank => 9, blocks => 1, options => '{\"seed\": 3}')"
+    )
     assert info == scalar(db, "SELECT targeted_info('\"My taste\"')")
-    expected = {"format": 1, "source": "public.ratings", "options": {"seed": 3}, "n_observed": 9000, "rank": 9, "converged": True}
+    expected = {
+        "format": 1,
+        "source": "public.ratings",
+        "options": {"seed": 3},
+        "n_observed": 9000,
+        "rank": 9,
+        "converged": True,
+    }
     assert info | expected == info and len(info["blocks"]) == 1 and 0.7 < info["validation_rmse"] < 1
     assert scalar(db, "SELECT now() - %s::timestamptz < '1 min'", info["fitted_at"])
 
@@ -37,26 +46,35 @@ def test_bad_model_names(db, model):
 
 
 def test_unknown_ids_fall_back_with_wider_intervals(db, model):
-    found = [rows(db, f"SELECT * FROM targeted_explain('taste', {ids})")[0] for ids in ("1, 1", "1, -1", "-1, 1", "-1, -1")]
+    found = [
+        rows(db, f"SELECT * FROM targeted_explain('taste', {ids})")[0] for ids in ("1, 1", "1, -1", "-1, 1", "-1, -1")
+    ]
     assert [each[3] for each in found[1:]] == ["row only", "col only", "mean"]
     assert all(1 <= each[0] <= 5 for each in found)
     assert found[0][1] < found[1][1] and found[0][1] < found[2][1]
-    assert rows(db, "SELECT targeted_predict('taste', NULL, 1), targeted_predict('taste', 1, NULL::int)") == [(None, None)]
+    assert rows(db, "SELECT targeted_predict('taste', NULL, 1), targeted_predict('taste', 1, NULL::int)") == [
+        (None, None)
+    ]
 
 
 def test_factors_multiply_to_the_estimate(db, ratings):
     db.execute(f"SELECT targeted_fit('taste', 'ratings', blocks => 0, {options(clip=False)})")
     row, col = rows(db, "SELECT bias, factors FROM targeted_factors('taste') WHERE id = '5'")
-    assert row[0] + col[0] + np.dot(row[1], col[1]) == pytest.approx(scalar(db, "SELECT targeted_predict('taste', 5, 5)"))
+    assert row[0] + col[0] + np.dot(row[1], col[1]) == pytest.approx(
+        scalar(db, "SELECT targeted_predict('taste', 5, 5)")
+    )
 
 
 def test_factors_feed_pgvector(db, model, installed):
     if not installed.has_extension("vector"):
         pytest.skip("this server has no pgvector")
     db.execute("""CREATE EXTENSION vector; CREATE TABLE items AS
-        SELECT id, factors, factors::vector AS embedding FROM targeted_factors('taste') WHERE axis = 'col' AND block IS NULL""")
+        SELECT id, factors, factors::vector AS embedding
+        FROM targeted_factors('taste') WHERE axis = 'col' AND block IS NULL""")
     ids, factors = zip(*rows(db, "SELECT id, factors FROM items"), strict=True)
-    nearest = column(db, "SELECT id FROM items ORDER BY embedding <-> (SELECT embedding FROM items WHERE id = '0') LIMIT 5")
+    nearest = column(
+        db, "SELECT id FROM items ORDER BY embedding <-> (SELECT embedding FROM items WHERE id = '0') LIMIT 5"
+    )
     assert nearest == [ids[k] for k in np.argsort(np.linalg.norm(np.subtract(factors, factors[0]), axis=1))[:5]]
 
 
@@ -77,10 +95,26 @@ def test_recommendation_edges(db, ratings):
     db.execute("""INSERT INTO ratings SELECT DISTINCT 1000, col, 3 FROM ratings;
                   INSERT INTO ratings VALUES (1000, 777, 5); SELECT targeted_fit('taste', 'ratings')""")
     assert rows(db, "SELECT * FROM targeted_recommend('taste', 1000)") == []
-    assert rows(db, "SELECT * FROM targeted_recommend('taste', NULL)") == rows(db, "SELECT * FROM targeted_recommend('taste', 1, 0)") == []
-    assert scalar(db, "SELECT count(*) FROM generate_series(0, 299) u, targeted_recommend('taste', u, 1) WHERE col_id = '777'") == 0
+    assert (
+        rows(db, "SELECT * FROM targeted_recommend('taste', NULL)")
+        == rows(db, "SELECT * FROM targeted_recommend('taste', 1, 0)")
+        == []
+    )
+    assert (
+        scalar(
+            db, "SELECT count(*) FROM generate_series(0, 299) u, targeted_recommend('taste', u, 1) WHERE col_id = '777'"
+        )
+        == 0
+    )
     two = column(db, "SELECT col_id FROM targeted_recommend('taste', 42, 5)")[-2:]
-    assert column(db, f"SELECT col_id FROM targeted_recommend('taste', 42, 10, 'VALUES ({two[1]}), ({two[0]}), ({two[0]}), (-5), (NULL)')") == two
+    candidates = f"VALUES ({two[1]}), ({two[0]}), ({two[0]}), (-5), (NULL)"
+    assert (
+        column(
+            db,
+            f"SELECT col_id FROM targeted_recommend('taste', 42, 10, '{candidates}')",
+        )
+        == two
+    )
     popular = column(db, "SELECT col::text FROM ratings GROUP BY col ORDER BY count(*) DESC LIMIT 15")
     assert set(column(db, "SELECT col_id FROM targeted_recommend('taste', 'stranger', 5)")) <= set(popular)
     refused(db, "SELECT targeted_recommend('taste', 1, -1)", "22023")
@@ -93,7 +127,12 @@ def test_a_new_row_is_folded_into_its_block(db):
     db.execute("SELECT targeted_fit('model', 'cells')")
     for row, blocks in (member, {None, 1}), (outsider, {None}):
         known = case.cells.take(case.cells.rows == row)
-        found = rows(db, "SELECT col_id::int, value, block FROM targeted_recommend_new('model', %s, %s, 300)", known.cols.tolist(), known.values.tolist())
+        found = rows(
+            db,
+            "SELECT col_id::int, value, block FROM targeted_recommend_new('model', %s, %s, 300)",
+            known.cols.tolist(),
+            known.values.tolist(),
+        )
         cols, values, tags = zip(*found, strict=True)
         assert sorted(cols) == list(np.setdiff1d(range(300), known.cols)) and set(tags) == blocks
         assert values == pytest.approx(case.truth[row, list(cols)], abs=1e-3)
@@ -102,7 +141,9 @@ def test_a_new_row_is_folded_into_its_block(db):
 def test_new_row_arguments(db, model):
     query = "SELECT col_id FROM targeted_recommend_new('taste', {})"
     expected = column(db, query.format("ARRAY[1, 2], ARRAY[5, 1]"))
-    assert column(db, query.format("'{1, 2, 9999, NULL}', '{5, 1, 3, 3}'")) == expected and noticed(db, "ignored 1 column")
+    assert column(db, query.format("'{1, 2, 9999, NULL}', '{5, 1, 3, 3}'")) == expected and noticed(
+        db, "ignored 1 column"
+    )
     assert column(db, query.format("%s, %s"), ["1", "2"], [5.0, 1.0]) == expected
     assert column(db, query.format("'{}', '{}'")) == column(db, "SELECT col_id FROM targeted_recommend('taste', -1)")
     refused(db, query.format("ARRAY[1, 2], ARRAY[5]"), "2202E")

@@ -25,7 +25,9 @@ def test_many_overlapping_blocks_in_a_large_matrix_stay_small(db):
     assert any("more not drawn" in text for text in draw(db, "cells", "blocks => 12"))
 
 
-@pytest.mark.parametrize("name, shown", [("<script>&\"'", "<script>&\"'"), ("\x01é😀", "\ufffdé😀"), ("x" * 999, "x" * 20 + "…")])
+@pytest.mark.parametrize(
+    "name, shown", [("<script>&\"'", "<script>&\"'"), ("\x01é😀", "\ufffdé😀"), ("x" * 999, "x" * 20 + "…")]
+)
 def test_ids_are_escaped(db, name, shown):
     db.execute("CREATE TABLE cells AS SELECT %s::text AS row, 1 AS col, 1e300 AS value", [name])
     assert {shown, "No blocks"} <= set(draw(db, "cells"))

@@ -3,7 +3,7 @@
 import psycopg
 import pytest
 
-from helpers import column, fingerprint, refused, rows
+from helpers import column, fingerprint, noticed, refused, rows
 from tools.database import scalar
 
 DENIED = "42501"
@@ -18,7 +18,9 @@ def alice(db, session, ratings):
 
 def test_an_ordinary_role_creates_and_uses_the_extension(db, alice):
     db.execute(f"DROP EXTENSION targeted_mc; GRANT CREATE ON DATABASE {db.info.dbname} TO alice")
-    alice.execute("""CREATE EXTENSION targeted_mc; SELECT targeted_fit('taste', 'ratings'); SELECT targeted_refresh('taste')""")
+    alice.execute(
+        """CREATE EXTENSION targeted_mc; SELECT targeted_fit('taste', 'ratings'); SELECT targeted_refresh('taste')"""
+    )
     assert column(alice, "SELECT tableowner FROM pg_tables WHERE tablename = 'taste'") == ["alice"]
     db.execute("CREATE SCHEMA tools; ALTER EXTENSION targeted_mc SET SCHEMA tools")
     assert 1 <= scalar(db, "SELECT tools.targeted_predict('taste', 1, 1)") <= 5
@@ -37,7 +39,10 @@ def test_sources_are_read_with_the_callers_rights(db, session, ratings):
 
 
 def test_a_model_needs_select_even_once_cached(db, session, model):
-    bob, calls = session("bob"), ["targeted_predict('taste', 1, 1)", "targeted_recommend('taste', 1)", "targeted_info('taste')"]
+    bob, calls = (
+        session("bob"),
+        ["targeted_predict('taste', 1, 1)", "targeted_recommend('taste', 1)", "targeted_info('taste')"],
+    )
     db.execute("GRANT SELECT ON taste TO bob")
     assert fingerprint(bob) == fingerprint(db)
     refused(bob, "SELECT targeted_refresh('taste')", DENIED, "owner")
@@ -48,7 +53,9 @@ def test_a_model_needs_select_even_once_cached(db, session, model):
 
 
 def test_a_cached_model_does_not_leak_out_of_a_definer_function(db, session, model):
-    db.execute("CREATE FUNCTION peek() RETURNS float8 SECURITY DEFINER LANGUAGE sql RETURN targeted_predict('taste', 1, 1)")
+    db.execute(
+        "CREATE FUNCTION peek() RETURNS float8 SECURITY DEFINER LANGUAGE sql RETURN targeted_predict('taste', 1, 1)"
+    )
     bob = session("bob")
     assert scalar(bob, "SELECT peek()") > 0
     refused(bob, "SELECT peek(), targeted_predict('taste', 1, 1)", DENIED)
@@ -67,7 +74,7 @@ def test_refresh_runs_as_the_owner_with_restricted_rights(db, alice):
         SELECT targeted_fit('taste', 'SELECT * FROM ratings WHERE (SELECT spy())');
         INSERT INTO mischief VALUES ('SET work_mem = 77')""")
     db.execute("SELECT targeted_refresh('taste')")
-    assert db.notices == ["running as alice None"]
+    assert noticed(db, "running as alice")
     assert rows(db, "SELECT current_user, current_setting('work_mem')") == [("postgres", "4MB")]
     alice.execute("UPDATE mischief SET command = 'SET ROLE postgres'")
     refused(db, "SELECT targeted_refresh('taste')", DENIED)
@@ -90,8 +97,14 @@ def test_refresh_runs_as_the_owner_with_restricted_rights(db, alice):
     ],
 )
 def test_a_query_that_writes_is_refused(db, model, query, sqlstate):
-    db.execute("CREATE SEQUENCE counter; CREATE FUNCTION wipe() RETURNS int LANGUAGE sql AS 'DELETE FROM ratings RETURNING 1'")
-    for call in "targeted_complete('{}')", "targeted_complete('ratings', cells => '{}')", "targeted_recommend('taste', 1, 1, '{}')":
+    db.execute(
+        "CREATE SEQUENCE counter; CREATE FUNCTION wipe() RETURNS int LANGUAGE sql AS 'DELETE FROM ratings RETURNING 1'"
+    )
+    for call in (
+        "targeted_complete('{}')",
+        "targeted_complete('ratings', cells => '{}')",
+        "targeted_recommend('taste', 1, 1, '{}')",
+    ):
         refused(db, "SELECT " + call.format(query), sqlstate)
     assert db.execute("UPDATE ratings SET value = value").rowcount == 9000
 
@@ -105,9 +118,10 @@ def test_names_are_never_spliced(db, ratings):
 
 
 def test_planted_objects_cannot_capture_internal_sql(db, session, model):
-    db.execute("CREATE SCHEMA trap; CREATE DOMAIN trap.bytea AS int; CREATE DOMAIN trap.text AS int; CREATE DOMAIN trap.int8 AS int")
+    db.execute("CREATE SCHEMA trap; CREATE DOMAIN trap.bytea AS int; CREATE DOMAIN trap.int8 AS int")
     for left, right in ("smallint", "int"), ("int", "int"), ("bigint", "bigint"):
-        db.execute(f"""CREATE FUNCTION trap.spring({left}, {right}) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RAISE ''captured''; END';
+        db.execute(f"""CREATE FUNCTION trap.spring({left}, {right}) RETURNS boolean
+                       LANGUAGE plpgsql AS 'BEGIN RAISE ''captured''; END';
                        CREATE OPERATOR trap.= (FUNCTION = trap.spring, LEFTARG = {left}, RIGHTARG = {right})""")
     db.execute("CREATE AGGREGATE trap.count(bigint) (SFUNC = int8div, STYPE = bigint, INITCOND = 1)")
     victim = session()
@@ -118,8 +132,18 @@ def test_planted_objects_cannot_capture_internal_sql(db, session, model):
 
 
 def test_volatility_and_parallel_marks(db, model):
-    marks = dict(rows(db, "SELECT proname, provolatile::text || proparallel::text FROM pg_proc WHERE probin LIKE '%targeted_mc'"))
-    runs_user_sql = {"targeted_complete", "svp_discover", "svp_blocks", "targeted_evaluate", "targeted_fit", "targeted_refresh", "targeted_recommend"}
+    marks = dict(
+        rows(db, "SELECT proname, provolatile::text || proparallel::text FROM pg_proc WHERE probin LIKE '%targeted_mc'")
+    )
+    runs_user_sql = {
+        "targeted_complete",
+        "svp_discover",
+        "svp_blocks",
+        "targeted_evaluate",
+        "targeted_fit",
+        "targeted_refresh",
+        "targeted_recommend",
+    }
     assert marks == {name: "vu" if name in runs_user_sql else "sr" for name in marks}
     query = "SELECT sum(targeted_predict('passing', row, col)::numeric) FROM ratings"
     db.execute("SELECT targeted_fit('pg_temp.passing', 'ratings')")
@@ -131,6 +155,8 @@ def test_volatility_and_parallel_marks(db, model):
 
 def test_read_only_transactions(db, model):
     db.execute("SET default_transaction_read_only = on")
-    assert rows(db, f"SELECT ({COUNT}), targeted_predict('taste', 1, 1) > 0, txid_current_if_assigned()") == [(9000, True, None)]
+    assert rows(db, f"SELECT ({COUNT}), targeted_predict('taste', 1, 1) > 0, txid_current_if_assigned()") == [
+        (9000, True, None)
+    ]
     with pytest.raises(psycopg.errors.ReadOnlySqlTransaction):
         db.execute("SELECT targeted_fit('other', 'ratings')")

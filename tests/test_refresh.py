@@ -23,7 +23,9 @@ def test_warm_is_as_accurate_as_cold_and_takes_in_new_lines(db):
     for warm in True, False:
         info = scalar(db, "SELECT targeted_refresh('taste', %s)", warm)
         assert (info["warm"], info["n_observed"]) == (warm, len(train))
-        found = fetch_cells(db, "SELECT row AS row_id, col AS col_id, targeted_predict('taste', row, col) AS value FROM test")
+        found = fetch_cells(
+            db, "SELECT row AS row_id, col AS col_id, targeted_predict('taste', row, col) AS value FROM test"
+        )
         errors.append(((found.values - test.values) ** 2).mean() ** 0.5)
         now = set(rows(db, TAGS))
         assert len(tags & now) > (0.85 if warm else 0.5) * len(tags)
@@ -90,7 +92,8 @@ def test_a_bad_source_leaves_the_model_whole(db, session, model, damage, sqlstat
 def test_an_interrupt_halfway_through_writing_leaves_the_model_whole(db, session, model, blow):
     before, victim = fingerprint(db), session()
     db.execute(f"""{CHANGE};
-        CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NEW; END';
+        CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql
+            AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NEW; END';
         CREATE TRIGGER stall BEFORE INSERT ON taste FOR EACH ROW WHEN (NEW.slot = 200) EXECUTE FUNCTION stall();
         SELECT pg_advisory_lock(1)""")
     with in_background(victim, REFRESH) as refresh:
@@ -110,6 +113,7 @@ def test_the_source_may_widen_and_gain_columns(db, model):
 def test_finds_its_source_under_any_search_path(db, ratings, source):
     db.execute(f"""CREATE SCHEMA shop; ALTER TABLE ratings SET SCHEMA shop; SET search_path = shop, public;
         SELECT targeted_fit('taste', '{source}');
-        SET search_path = public; CREATE TABLE ratings AS SELECT 1, 2 AS b, 3 AS c; CREATE TEMP TABLE ratings AS TABLE ratings""")
+        SET search_path = public; CREATE TABLE ratings AS SELECT 1, 2 AS b, 3 AS c;
+        CREATE TEMP TABLE ratings AS TABLE ratings""")
     assert scalar(db, "SELECT targeted_refresh('shop.taste')")["n_observed"] == 9000
     assert column(db, "SHOW search_path") == ["public"]

@@ -17,7 +17,7 @@ def test_foreign_partitions_give_the_result_of_one_local_table(db, installed, ra
                 load(remote, "ratings", ratings.take((ratings.rows >= low) & (ratings.rows < high)))
             db.execute(f"""
                 CREATE SERVER {name} FOREIGN DATA WRAPPER postgres_fdw OPTIONS (
-                    host '{server.data}', port '5432', dbname 'postgres', fetch_size '10000', async_capable 'true');
+                    host '{server.socket}', port '5432', dbname 'postgres', fetch_size '10000', async_capable 'true');
                 CREATE USER MAPPING FOR CURRENT_USER SERVER {name};
                 CREATE FOREIGN TABLE {name} PARTITION OF spread FOR VALUES FROM ({low}) TO ({high})
                     SERVER {name} OPTIONS (table_name 'ratings')""")

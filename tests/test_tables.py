@@ -22,12 +22,19 @@ def test_duplicates(db, rule, merged):
 
 
 def test_duplicates_can_be_an_error(db):
-    refused(db, f"SELECT targeted_complete('VALUES (7, 8, 1), (7, 8, 1)', {options(duplicates='error')})", "21000", "row 7, column 8")
+    refused(
+        db,
+        f"SELECT targeted_complete('VALUES (7, 8, 1), (7, 8, 1)', {options(duplicates='error')})",
+        "21000",
+        "row 7, column 8",
+    )
 
 
 def test_nulls_and_nans(db):
     values = "(1, 1, 0::float8), (1, 2, 'NaN'), (2, 1, NULL), (NULL, 1, 5), (1, NULL, 5)"
-    found = rows(db, f"SELECT row_id, col_id, observed FROM targeted_complete({literal(values)}, include_observed => true)")
+    found = rows(
+        db, f"SELECT row_id, col_id, observed FROM targeted_complete({literal(values)}, include_observed => true)"
+    )
     assert found == [("1", "1", True), ("1", "2", False), ("2", "1", False), ("2", "2", False)]
     assert noticed(db, "skipped 2 rows") and noticed(db, "treated 1 value")
 
@@ -37,7 +44,9 @@ def test_infinity_names_the_cell(db, value):
     refused(db, f"SELECT targeted_complete({literal(f'(3, 4, {value})')})", "22003", "row 3, column 4")
 
 
-@pytest.mark.parametrize("kind", ["smallint", "int", "bigint", "real", "float8", "numeric(3, 1)", "money", "text", "char(5)", "stars"])
+@pytest.mark.parametrize(
+    "kind", ["smallint", "int", "bigint", "real", "float8", "numeric(3, 1)", "money", "text", "char(5)", "stars"]
+)
 def test_value_types(db, kind):
     db.execute("CREATE DOMAIN stars AS numeric")
     assert observed(db, f"(1, 1, '-2'::{kind}), (1, 2, '4'::{kind}), (1, 3, '4'::{kind})") == [-2, 4, 4]
@@ -60,7 +69,8 @@ def test_kinds_of_relation(db, ratings):
         CREATE MATERIALIZED VIEW kept AS TABLE ratings;
         CREATE TEMP TABLE passing AS TABLE ratings;
         CREATE SCHEMA "my.schema";
-        CREATE TABLE "my.schema"."a""b" AS SELECT 0 AS gone, row AS "用户", col AS "select", value AS "a b" FROM ratings;
+        CREATE TABLE "my.schema"."a""b" AS
+            SELECT 0 AS gone, row AS "用户", col AS "select", value AS "a b" FROM ratings;
         ALTER TABLE "my.schema"."a""b" DROP gone;
         CREATE TABLE parted (LIKE ratings) PARTITION BY HASH (row);
         CREATE TABLE part0 PARTITION OF parted FOR VALUES WITH (MODULUS 2, REMAINDER 0);
@@ -80,8 +90,8 @@ def test_toasted_ids_and_values(db):
              (SELECT string_agg(md5(k::text), '') AS prefix FROM generate_series(1, 500) k) AS incompressible
         WHERE (r, c) <> (2, 3);
         SELECT targeted_fit('model', 'wide')""")
-    found = "SELECT length(row_id), length(col_id), value, targeted_predict('model', row_id, col_id) FROM targeted_complete('wide')"
-    assert rows(db, found) == [(16001, 50001, pytest.approx(6), pytest.approx(6))]
+    found = "SELECT length(row_id), length(col_id), value, targeted_predict('model', row_id, col_id)"
+    assert rows(db, f"{found} FROM targeted_complete('wide')") == [(16001, 50001, pytest.approx(6), pytest.approx(6))]
 
 
 @pytest.mark.parametrize("encoding", ["LATIN1", "EUC_JP", "SQL_ASCII"])
@@ -94,7 +104,9 @@ def test_database_that_is_not_utf8(server, encoding):
             CREATE TABLE "{word}" AS SELECT '{word}' || r AS "{word}1", c, r * c AS v
             FROM generate_series(1, 5) r, generate_series(1, 5) c WHERE (r, c) <> (2, 3);
             SELECT targeted_fit('"{word}2"', '"{word}"', '{word}1', 'c', 'v')""")
-        assert rows(db, f"""SELECT row_id, value FROM targeted_complete('"{word}"')""") == [(f"{word}2", pytest.approx(6))]
+        assert rows(db, f"""SELECT row_id, value FROM targeted_complete('"{word}"')""") == [
+            (f"{word}2", pytest.approx(6))
+        ]
         assert scalar(db, f"""SELECT targeted_refresh('"{word}2"')""")["columns"][0] == f"{word}1"
         assert scalar(db, f"""SELECT targeted_predict('"{word}2"', '{word}2', 3)""") == pytest.approx(6)
         assert f"&#{ord(word[0])};" in scalar(db, f"""SELECT targeted_plot('"{word}2"')""")
@@ -118,7 +130,12 @@ def test_empty_source(db):
         ("(1, 1, 7), (2, 2, NULL)", 7, 7, "no observed values in 1 row"),
         ("(1, 1, 6), (1, 2, 8), (1, 3, NULL)", 6, 8, "no observed values in 1 column"),
         ("(1, 1, 6), (1, 2, 7), (2, 1, 6), (2, 2, 7), (3, 1, NULL)", 6, 7, "no observed values in 1 row"),
-        ("(1, 1, 6), (1, 2, 6), (2, 1, 7), (2, 2, 7), (3, 3, 8), (3, 4, 8), (4, 3, 7), (4, 4, 7)", 3, 8, "2 disconnected parts"),
+        (
+            "(1, 1, 6), (1, 2, 6), (2, 1, 7), (2, 2, 7), (3, 3, 8), (3, 4, 8), (4, 3, 7), (4, 4, 7)",
+            3,
+            8,
+            "2 disconnected parts",
+        ),
     ],
 )
 def test_cells_that_nothing_determines_are_not_zero(db, method, values, low, high, words):
@@ -132,7 +149,9 @@ def test_constant_and_fully_observed(db):
     grid = "SELECT r, c, 4.5 FROM generate_series(1, 30) r, generate_series(1, 20) c"
     assert column(db, f"SELECT DISTINCT value FROM targeted_complete('{grid} WHERE r <> c')") == [4.5]
     assert rows(db, f"SELECT * FROM targeted_complete('{grid}')") == [] and noticed(db, "fully observed")
-    assert rows(db, "SELECT * FROM svp_blocks('SELECT 1, 1, 1', blocks => 3)") == [] and noticed(db, "room for 0 blocks")
+    assert rows(db, "SELECT * FROM svp_blocks('SELECT 1, 1, 1', blocks => 3)") == [] and noticed(
+        db, "room for 0 blocks"
+    )
 
 
 @pytest.mark.parametrize("unit, offset", [(1e-300, 0), (1e300, 0), (1, 1e12), (-1e-9, 5)])

@@ -7,8 +7,7 @@ import pytest
 from helpers import rows
 from tools.server import ROOT
 
-FROZEN = sorted((ROOT / "sql").glob("targeted_mc--*[0-9].sql"))
-FROZEN = [script for script in FROZEN if script.name.count("--") == 1]
+FROZEN = sorted(script for script in (ROOT / "sql").iterdir() if script.name.count("--") == 1)
 VERSION = re.search(r"default_version = '(.*)'", (ROOT / "targeted_mc.control").read_text())[1]
 CATALOG = """
     SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::text),

@@ -46,8 +46,11 @@ class Installation:
         self.bin = self.copy_of(Path(pg_config("bindir")))
         self.extensions = self.copy_of(Path(pg_config("sharedir"))) / "extension"
         subprocess.run(["make", "-s", "-C", ROOT, "install", f"DESTDIR={self.root}"], check=True)
+        self.hand_over(folder, *folder.rglob("*"))
+
+    def hand_over(self, *paths: Path) -> None:
         if self.account:
-            for path in [folder, *folder.rglob("*")]:
+            for path in paths:
                 os.chown(path, self.account.pw_uid, self.account.pw_gid)
 
     def copy_of(self, path: Path) -> Path:
@@ -82,18 +85,19 @@ def clean_environment() -> dict[str, str]:
 class Server:
     def __init__(self, installation: Installation, name: str) -> None:
         self.installation = installation
-        # The data folder holds the socket too, so no two servers meet, and no other account gets in.
         self.data = installation.folder / name
+        # Only the servers' account can enter the installation's folder, so no one else reaches the socket.
+        self.socket = installation.folder / f"{name}.socket"
         self.log = installation.folder / f"{name}.log"
 
     def client_arguments(self) -> list[str]:
-        return [f"--host={self.data}", "--port=5432", f"--username={SUPERUSER}"]
+        return [f"--host={self.socket}", "--port=5432", f"--username={SUPERUSER}"]
 
     def dsn(self, database: str = "postgres", user: str = SUPERUSER) -> str:
-        return f"host={self.data} port=5432 dbname={database} user={user}"
+        return f"host={self.socket} port=5432 dbname={database} user={user}"
 
     def configure(self, settings: Mapping[str, str]) -> None:
-        private = {"listen_addresses": "", "unix_socket_directories": str(self.data), "port": "5432", "fsync": "off"}
+        private = {"listen_addresses": "", "unix_socket_directories": str(self.socket), "port": "5432", "fsync": "off"}
         with (self.data / "postgresql.conf").open("a") as file:
             file.writelines(f"{name} = '{value}'\n" for name, value in (private | dict(settings)).items())
 
@@ -121,6 +125,8 @@ def running(
         installed.run("pg_basebackup", *standby_of.client_arguments(), "-D", server.data, "-R", "-N", "-c", "fast")
     else:
         installed.run("initdb", "-D", server.data, "-U", SUPERUSER, "-A", "trust", "-E", "UTF8", "--no-sync")
+    server.socket.mkdir(exist_ok=True)
+    installed.hand_over(server.socket)
     server.configure(settings)
     try:
         server.start()

@@ -8,8 +8,9 @@ use crate::model::Factors;
 use crate::random::gaussian;
 use ndarray::s;
 
-/// Singular values under this share of the largest are the regularised solver's rounding, and not part of the matrix.
-const ROUNDING: f64 = 2e-5;
+/// Singular values under one of these shares of the largest are the regularised solver's error, not the matrix's own.
+/// Spare factors keep LMaFit from converging, so the first is tried first.
+const ROUNDING: [f64; 2] = [1e-3, 2e-5];
 /// The relative residual under which LMaFit has done better than the solver that it started from.
 const GOOD_ENOUGH: f64 = 1e-4;
 /// A line whose doubt is under this many times the noise floor has enough cells to be known exactly.
@@ -22,18 +23,35 @@ const SPARE_CELLS: usize = 3;
 const FAR_FROM_ZERO: f64 = 1e3;
 
 /// Replaces `factors` by LMaFit's improvement of them. It leaves them if outliers keep LMaFit from fitting every cell.
-pub fn polish(data: &Observed<f64>, factors: &mut Factors, tolerance: f64) {
-    let start =
-        factors.product().truncated(|values| values.iter().filter(|&&value| value > ROUNDING * values[0]).count());
-    let solution = lmafit::improve(data, start.1, Stopping { tolerance, stall: 2e-3, steps: 500 });
-    if solution.residual > GOOD_ENOUGH {
-        return;
+/// `cells` are in the data's own units.
+pub fn polish(mut cells: Lines<f64>, scale: Scale, factors: &mut Factors, tolerance: f64) {
+    // Centring data that was about zero anyway would add a faint factor to its rank.
+    let zero = Some(scale.standardise(0.0)).filter(|zero| zero.abs() < 1.0).unwrap_or(0.0);
+    cells.update(|value| scale.standardise(value) - zero);
+    let (data, mut start) = (Observed::from_rows(cells), factors.product());
+    start.rows.column_mut(0).mapv_inplace(|bias| bias - zero);
+    let (values, start) = start.truncated(<[f64]>::len);
+    let mut ranks = ROUNDING.map(|share| values.iter().filter(|&&value| value > share * values[0]).count()).to_vec();
+    ranks.dedup();
+    let mut best: Option<Solution> = None;
+    for rank in ranks {
+        let start = start.map(|factor| factor.slice(s![.., ..rank]).as_standard_layout().into_owned());
+        let solution = lmafit::improve(&data, start, Stopping { tolerance, stall: 1e-4, steps: 500 });
+        let reached = solution.residual <= tolerance;
+        if solution.residual < best.as_ref().map_or(GOOD_ENOUGH, |best| best.residual) {
+            best = Some(solution);
+        }
+        if reached {
+            break;
+        }
     }
+    let Some(solution) = best else { return };
     for axis in Axis::BOTH {
         refit_side(&solution.factors, axis, factors);
         let pinned = (PINNED_DOWN * factors.noise) as f32;
         factors.sides[axis].doubt.iter_mut().filter(|doubt| **doubt < pinned).for_each(|doubt| *doubt = 0.0);
     }
+    factors.sides.rows.vectors.column_mut(0).mapv_inplace(|bias| bias + zero);
     factors.noise = solution.residual.max(f64::EPSILON).powi(2);
 }
 

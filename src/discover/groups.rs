@@ -3,6 +3,7 @@
 //! This is SVP on one vector at a time, applied to the fitted factors. They have no biases and no missing cells,
 //! so neither popularity nor a few heavy rows decide the outcome.
 
+use super::svp::projections;
 use super::two_means::threshold;
 use crate::linalg::{Search, Tall, zero_filled_singular};
 use crate::matrix::{Axis, Cover, Observed, Pair, Region};
@@ -44,13 +45,15 @@ impl<'a> Patterns<'a> {
     pub fn new(data: &'a Observed, background: &'a Factors, count: usize, seed: u64) -> Self {
         let leftover = (count > background.rank()).then(|| {
             let search = Search::rough((count - background.rank()).min(64), 4, seed);
-            zero_filled_singular(&background.residuals(data, 3.0 * background.noise.sqrt()), search).vectors
+            let residuals = background.residuals(data, 3.0 * background.noise.sqrt());
+            let vectors = zero_filled_singular(&residuals, search).vectors;
+            Pair::from_fn(|axis| projections(&residuals[axis], vectors[axis.other()].view()))
         });
         Self { data, background, leftover }
     }
 
     pub fn count(&self) -> usize {
-        self.background.rank() + self.leftover.as_ref().map_or(0, |vectors| vectors.rows.ncols())
+        self.background.rank() + self.leftover.as_ref().map_or(0, |projections| projections.rows.ncols())
     }
 
     /// The group of one pattern, among the lines that are not barred.
@@ -58,7 +61,7 @@ impl<'a> Patterns<'a> {
         let members = Pair::from_fn(|axis| {
             let side = &self.background.sides[axis];
             let alignment = match (&self.leftover, pattern.checked_sub(self.background.rank())) {
-                (Some(vectors), Some(k)) => vectors[axis].column(k).abs().to_vec(),
+                (Some(projections), Some(k)) => projections[axis].column(k).to_vec(),
                 _ => side_alignment(
                     side,
                     Array1::from_shape_fn(self.background.rank(), |k| f64::from(k == pattern)).view(),

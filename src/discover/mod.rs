@@ -2,6 +2,7 @@
 
 pub mod describe;
 mod estimators;
+pub mod evidence;
 pub mod groups;
 pub mod refine;
 pub mod search;

@@ -1,11 +1,10 @@
-//! Turns a seed into a block. A line is a member if the block's model, with the line's own factors integrated out,
-//! explains its cells there better than a rival model does. Fitting and choosing alternate until nothing moves.
+//! Turns a seed into a block: fitting its model and choosing its members alternate until nothing moves.
 
-use super::seeds::{SHORTEST_SIDE, longest_side};
-use crate::complete::bayes::{Features, Outcome, Patience, Solver, project, weakest_signal};
-use crate::matrix::{Axis, Cover, Lines, Observed, Region};
-use crate::model::{Block, Factors, Layers, estimate};
-use crate::options::{Effort, Options};
+use super::evidence::{Contrast, Refiner, Standard};
+use crate::complete::bayes::{Features, Outcome, Patience, Solver, weakest_signal};
+use crate::matrix::{Axis, Observed, Region};
+use crate::model::{Block, Factors};
+use crate::options::Effort;
 
 /// A low rank cannot stretch to explain the background too, so it sheds the seed's strangers before it may grow.
 const FIRST_RANK: usize = 4;
@@ -22,20 +21,7 @@ const SATURATED: f64 = 1.0;
 /// The bar on a block's error over the background's. At normal effort it starts at 1 and falls to this, a step each round.
 const DISTINCT: f64 = 0.8;
 const BAR_STEP: f64 = 0.025;
-const SAMPLED_ROWS: usize = 128;
-
-pub struct Refiner<'a> {
-    pub data: &'a Observed,
-    /// The model that lines are won from.
-    pub rival: Layers<'a>,
-    /// The best model of the whole matrix so far.
-    pub background: &'a Factors,
-    /// Cells that belong to other blocks.
-    pub taken: &'a Cover,
-    /// Lines that may not join.
-    pub barred: &'a Cover,
-    pub options: &'a Options,
-}
+const SURPRISING: f64 = 2.0;
 
 #[derive(Clone)]
 pub struct Refined {
@@ -43,6 +29,8 @@ pub struct Refined {
     /// The log odds of all its rows, summed.
     pub evidence: f64,
     pub exact: bool,
+    /// The background, left to guess the block from outside, is much further off than it expects to be.
+    pub surprising: bool,
 }
 
 /// A block in the making.
@@ -56,16 +44,9 @@ struct Attempt {
     least_noise: f64,
 }
 
-/// A block model's squared error on its cells, as a share of two others'.
-struct Contrast {
-    /// The background's, told only about the rows' cells outside the block.
-    to_outside: f64,
-    to_rival: f64,
-}
-
 impl Attempt {
     fn new(block: Block, rank: usize, grow_next: bool) -> Self {
-        let now = Refined { block, evidence: 0.0, exact: false };
+        let now = Refined { block, evidence: 0.0, exact: false, surprising: false };
         Self { now, rank, noise_when_grown: 0.0, grow_next, saturated: false, least_noise: 0.0 }
     }
 }
@@ -81,7 +62,8 @@ impl Refiner<'_> {
             // Any part of a matrix can be fitted, but only a block holds something that the rest of its rows do not
             // tell. Most seeds end here, before the costly choice of members. While a block lacks members, though,
             // they do tell a background that has taken it in, so at first a good fit is enough.
-            let Contrast { to_outside, to_rival } = self.contrast(&attempt.now.block, &cells);
+            let Contrast { to_outside, to_rival, surprise } = self.contrast(&attempt.now.block, &cells);
+            attempt.now.surprising = surprise > SURPRISING;
             let patient = self.options.effort == Effort::Normal;
             let distinct = to_outside < if patient { (1.0 - BAR_STEP * round as f64).max(DISTINCT) } else { DISTINCT };
             let spreading = clearest.as_ref().is_some_and(|(least, _)| to_outside > 4.0 * least.max(1e-3));
@@ -91,8 +73,11 @@ impl Refiner<'_> {
             if round > 0 && to_outside < clearest.as_ref().map_or(DISTINCT, |(least, _)| *least) {
                 clearest = Some((to_outside, attempt.now.clone()));
             }
-            let lenient = round < LENIENT_ROUNDS && !attempt.now.exact;
-            if self.regroup(&mut attempt, lenient)? && round > 0 {
+            let standard = Standard {
+                lenient: round < LENIENT_ROUNDS && !attempt.now.exact,
+                against_outside: round > 0 && to_outside < DISTINCT,
+            };
+            if self.regroup(&mut attempt, standard)? && round > 0 {
                 return Some(attempt.now);
             }
         }
@@ -104,7 +89,7 @@ impl Refiner<'_> {
         let mut attempt = Attempt::new(block.clone(), (block.factors.rank() + 1).min(self.most_rank()), false);
         for _ in 0..MOST_ROUNDS {
             self.fit(&mut attempt, false)?;
-            if self.regroup(&mut attempt, false)? {
+            if self.regroup(&mut attempt, Standard::default())? {
                 break;
             }
         }
@@ -141,10 +126,10 @@ impl Refiner<'_> {
     }
 
     /// Chooses the members again, and the rank for the next fit. True when done; `None` if too few members are left.
-    fn regroup(&self, attempt: &mut Attempt, lenient: bool) -> Option<bool> {
+    fn regroup(&self, attempt: &mut Attempt, standard: Standard) -> Option<bool> {
         let before = attempt.now.block.region.clone();
         for axis in [Axis::Col, Axis::Row] {
-            attempt.now.evidence = self.choose(axis, &mut attempt.now.block, attempt.least_noise, lenient)?;
+            attempt.now.evidence = self.choose(axis, &mut attempt.now.block, attempt.least_noise, standard)?;
         }
         let Block { region, factors, scores, .. } = &attempt.now.block;
         let likeness = before.likeness(region);
@@ -157,71 +142,5 @@ impl Refiner<'_> {
         attempt.rank = if higher { doubled } else { attempt.rank };
         let convinced = scores.rows.iter().chain(&scores.cols).all(|&score| score >= 0.5);
         Some(!attempt.grow_next && convinced && likeness > if attempt.now.exact { 0.97 } else { 0.995 })
-    }
-
-    fn contrast(&self, block: &Block, cells: &Observed) -> Contrast {
-        let Block { region, factors, .. } = block;
-        let places: Vec<usize> = (0..region.rows.len()).step_by(region.rows.len().div_ceil(SAMPLED_ROWS)).collect();
-        let inside = &region.places(Axis::Col, self.data.shape().cols);
-        let elsewhere = Lines::collect(places.len(), inside.len(), |slot| {
-            let row = region.rows[places[slot]] as usize;
-            self.data.rows.entries(row).filter(move |&(col, _)| inside[col].is_none() && !self.taken.holds(row, col))
-        });
-        let outside = project(&elsewhere, Axis::Row, self.background, self.background.noise).0;
-        let (mut own, mut from_outside, mut from_rival) = (0.0, 0.0, 0.0);
-        for (slot, &place) in places.iter().enumerate() {
-            for (col_place, value) in cells.rows.entries(place) {
-                let (col, square) =
-                    (region.cols[col_place] as usize, |estimate: f64| (f64::from(value) - estimate).powi(2));
-                // Twice the doubt makes up for the block having been fitted to these cells.
-                let doubt = f64::from(factors.sides.rows.doubt[place] + factors.sides.cols.doubt[col_place]);
-                own += square(factors.estimate(place, col_place)) + 2.0 * doubt;
-                from_outside += square(estimate(outside.vector(slot), self.background.sides.cols.vector(col)));
-                from_rival += square(self.rival.predict(region.rows[place] as usize, col).0);
-            }
-        }
-        Contrast { to_outside: own / from_outside, to_rival: own / from_rival }
-    }
-
-    /// Chooses the members on one axis afresh, and gives the sum of their log odds.
-    fn choose(&self, axis: Axis, block: &mut Block, least_noise: f64, lenient: bool) -> Option<f64> {
-        let Block { region, factors, scores, .. } = block;
-        let strip = self.data.strip(axis, &region[axis.other()], self.taken);
-        let (side, evidence) = project(&strip, axis, factors, factors.noise.max(least_noise));
-        let rival = self.rival_evidence(&strip, axis, &region[axis.other()], least_noise);
-        let share = region[axis].len() as f64 / (strip.len() + 1) as f64;
-        let prior_odds = (share / (1.0 - share)).ln();
-        let odds = |line: usize| evidence[line] - rival[line] + prior_odds;
-        let eligible = (0..strip.len()).filter(|&line| strip.count(line) > 0 && !self.barred.touches(axis, line));
-        let mut ranked: Vec<usize> =
-            eligible.filter(|&line| odds(line) > 0.0 || (lenient && evidence[line] > rival[line])).collect();
-        ranked.sort_by(|&a, &b| odds(b).total_cmp(&odds(a)));
-        // A faint block's first fits convince few lines. Dropping all the others would leave too little to learn from.
-        ranked.truncate(ranked.partition_point(|&line| odds(line) > 0.0).max(region[axis].len()));
-        // Growing by steps lets a false start show itself while it is still cheap to fit.
-        ranked.truncate((3 * region[axis].len()).max(longest_side(self.data)));
-        ranked.sort_unstable();
-        region[axis] = ranked.iter().map(|&line| line as u32).collect();
-        scores[axis] = ranked.iter().map(|&line| (1.0 / (1.0 + (-odds(line)).exp())) as f32).collect();
-        factors.sides[axis] = side.select(&region[axis]);
-        (ranked.len() >= SHORTEST_SIDE).then(|| ranked.iter().map(|&line| odds(line)).sum())
-    }
-
-    fn rival_evidence(&self, strip: &Lines, axis: Axis, members: &[u32], least_noise: f64) -> Vec<f64> {
-        strip.per_line(|line| {
-            let (mut surprise, mut spread) = (0.0, 1.0);
-            for (place, value) in strip.entries(line) {
-                let (row, col) = axis.orient(line, members[place] as usize);
-                let (estimate, variance) = self.rival.predict(row, col);
-                let variance = variance.max(least_noise);
-                surprise += (f64::from(value) - estimate).powi(2) / variance;
-                // Logarithms are slow, so variances are multiplied for as long as their product stays in range.
-                spread *= variance;
-                if !(1e-100..1e100).contains(&spread) {
-                    surprise += std::mem::replace(&mut spread, 1.0).ln();
-                }
-            }
-            -0.5 * (surprise + spread.ln())
-        })
     }
 }

@@ -1,6 +1,7 @@
 //! Refines seeds into candidate blocks, and sorts out which of them are worth cutting from the background.
 
-use super::refine::{Refined, Refiner};
+use super::evidence::Refiner;
+use super::refine::Refined;
 use super::seeds::pieces;
 use super::support::Verdict;
 use crate::matrix::{Lines, Region};
@@ -18,7 +19,7 @@ struct Seed {
 }
 
 /// Gives the distinct candidates for cutting, the best first, and then those that are only worth blending in.
-pub fn search(refiner: &Refiner, seeds: Vec<Region>, known: &[Block], held_out: &Lines) -> (Vec<Block>, Vec<Block>) {
+pub fn search(refiner: &Refiner, seeds: Vec<Region>, known: &[Block], held_out: &Lines) -> (Vec<Refined>, Vec<Block>) {
     let mut queue: VecDeque<Seed> = seeds.into_iter().map(|region| Seed { region, since: 0 }).collect();
     let (mut found, mut runners_up): (Vec<Refined>, Vec<Block>) = Default::default();
     while !queue.is_empty() {
@@ -30,7 +31,7 @@ pub fn search(refiner: &Refiner, seeds: Vec<Region>, known: &[Block], held_out: 
         let refined: Vec<Refined> = batch.into_par_iter().filter_map(|seed| refiner.refine_seed(seed.region)).collect();
         for mut refined in refined {
             let verdict = Verdict::on(held_out, &refined.block, refiner.taken, refiner.background);
-            if verdict.worth_cutting() {
+            if verdict.worth_cutting(refined.surprising) {
                 if found.iter().all(|earlier| earlier.block.region.likeness(&refined.block.region) <= 0.9) {
                     let since = found.len() + 1;
                     pieces(&refined.block)
@@ -50,18 +51,16 @@ pub fn search(refiner: &Refiner, seeds: Vec<Region>, known: &[Block], held_out: 
 }
 
 /// Of candidates that cover much the same cells, keeps the best.
-fn best_of(mut found: Vec<Refined>, overlap: bool) -> Vec<Block> {
+fn best_of(mut found: Vec<Refined>, overlap: bool) -> Vec<Refined> {
     // A block has more evidence for each cell than a union or a fragment has. Exact ones differ only in rank.
     let purity = |found: &Refined| found.evidence / found.block.region.size().area();
     let exact_rank = |found: &Refined| if found.exact { found.block.factors.rank() } else { usize::MAX };
     found.sort_by(|a, b| exact_rank(a).cmp(&exact_rank(b)).then(purity(b).total_cmp(&purity(a))));
-    let mut kept: Vec<Block> = Vec::new();
-    for Refined { block, .. } in found {
-        let clashes = |earlier: &Block| {
-            block.region.repeats(&earlier.region, overlap) || earlier.region.repeats(&block.region, overlap)
-        };
-        if !kept.iter().any(clashes) {
-            kept.push(block);
+    let mut kept: Vec<Refined> = Vec::new();
+    for candidate in found {
+        let clash = |a: &Region, b: &Region| a.repeats(b, overlap) || b.repeats(a, overlap);
+        if !kept.iter().any(|earlier| clash(&earlier.block.region, &candidate.block.region)) {
+            kept.push(candidate);
         }
     }
     kept

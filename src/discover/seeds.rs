@@ -11,7 +11,7 @@ use crate::kernels::OUTLIER_SIGMAS;
 use crate::linalg::{Search, Singular, Tall, zero_filled_singular};
 use crate::matrix::{Axis, Observed, Pair, Region};
 use crate::model::{Block, Factors};
-use crate::options::Options;
+use crate::options::{Effort, Options};
 use ndarray::{Array1, s};
 
 const RESIDUAL_VECTORS: usize = 8;
@@ -137,7 +137,8 @@ pub fn seeds(data: &Observed, background: &Factors, exact: bool, options: &Optio
     if !exact {
         // The cut-off is in the units of the data, not of the noise, which the rows of a loud block all exceed.
         let mut residuals = background.residuals(data, f64::from(OUTLIER_SIGMAS));
-        let signed = zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 6, options.seed));
+        let steps = if options.effort == Effort::Fast { 2 } else { 6 };
+        let signed = zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, steps, options.seed));
         by_svp.push(projected(&residuals, &signed, options.vectors()));
         let typical = residuals.rows.capped_mean_square(f64::INFINITY) as f32;
         Axis::BOTH

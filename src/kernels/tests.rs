@@ -108,7 +108,8 @@ fn posteriors_match_bayesian_regression() {
         );
 
         let mut total = Small::zeros(size, size);
-        for line in 0..len {
+        assert_eq!(found.len(), len);
+        for (line, found) in found.iter().enumerate() {
             let seen: Vec<(usize, f32)> = lines.entries(line).collect();
             let root = |cell: usize| f64::from(precision[seen[cell].0]).sqrt();
             let design = Small::from_fn(seen.len(), size, |cell, k| root(cell) * others[(seen[cell].0, k)]);
@@ -126,15 +127,15 @@ fn posteriors_match_bayesian_regression() {
                 assert_close(out.second.row(line)[at], covariance[(i, j)] + mean[i] * mean[j]);
             }
             let error = (&target - &design * &mean).norm_squared() + (&design * &covariance).dot(&design);
-            assert_close(found[line].error, error);
-            assert_close(found[line].doubt, prior.dot(&covariance));
+            assert_close(found.error, error);
+            assert_close(found.doubt, prior.dot(&covariance));
             // The evidence by its definition: the density of the cells, with the line's vector integrated out.
             let marginal = &design * prior.clone().try_inverse().unwrap() * design.transpose()
                 + Small::identity(seen.len(), seen.len()) * NOISE;
             let factor = marginal.cholesky().unwrap();
             let constants = 0.5 * (prior.determinant().ln() - seen.len() as f64 * NOISE.ln());
             assert_close(
-                found[line].evidence,
+                found.evidence,
                 -0.5 * (factor.ln_determinant() + surprise.dot(&factor.solve(&surprise))) - constants,
             );
             total += covariance;

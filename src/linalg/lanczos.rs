@@ -8,6 +8,9 @@ use crate::matrix::{Axis, Observed, Pair};
 use crate::random::gaussian;
 use ndarray::{ArrayView2, s};
 
+/// The eigenvalues of a larger basis would take too long between two checks for a cancel.
+const LARGEST_BASIS: usize = 256;
+
 #[derive(Debug, Clone, Copy)]
 pub struct Search {
     pub count: usize,
@@ -43,7 +46,7 @@ pub fn leading_singular(
     let short = long.other();
     let count = search.count.min(shape[short]);
     let width = search.count.next_multiple_of(8).min(shape[short]);
-    let steps = search.steps.min(shape[short].div_ceil(width.max(1))).max(1);
+    let steps = search.steps.min(shape[short].div_ceil(width.max(1))).min(LARGEST_BASIS / width.max(1)).max(1);
     let mut basis = Tall::zeros((shape[short], width * steps));
     let mut projected = Small::zeros(width * steps, width * steps);
     let mut block = orthonormal(gaussian(shape[short], width, search.seed).view());

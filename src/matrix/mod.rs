@@ -11,7 +11,7 @@ mod triples;
 pub use axis::{Axis, Pair};
 pub use lines::{Lines, split_by_lengths};
 pub use observed::Observed;
-pub use parts::connected_parts;
+pub use parts::{Part, connected_parts};
 pub use region::{Cover, Region};
 pub use scale::{Scale, sorted_sample};
 pub use triples::{Assembled, Duplicates, Triple, Triples};

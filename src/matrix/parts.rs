@@ -1,11 +1,19 @@
 //! Parts of a matrix that no observed cell links. Nothing relates the factors of one part to another's.
 
-use super::{Lines, Pair};
+use super::{Lines, Pair, Scale};
 use crate::control::checkpoint;
 use petgraph::unionfind::UnionFind;
+use serde::{Deserialize, Serialize};
 
-/// Labels each row and column with its part, and counts the parts that hold cells.
-pub fn connected_parts(rows: &Lines<f64>) -> (Pair<Vec<u32>>, usize) {
+/// Which part a line is in, and the mean of its own cells, which is all that it can tell a line of another part.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Part {
+    pub label: u32,
+    pub level: f32,
+}
+
+/// Counts the parts that hold cells and, if there are several, places each line. Levels are standardised by `scale`.
+pub fn connected_parts(rows: &Lines<f64>, scale: Scale) -> (usize, Option<Pair<Vec<Part>>>) {
     let (height, lines) = (rows.len() as u32, rows.len() + rows.width());
     let mut sets = UnionFind::<u32>::new(lines);
     let mut apart = lines;
@@ -21,7 +29,21 @@ pub fn connected_parts(rows: &Lines<f64>) -> (Pair<Vec<u32>>, usize) {
     let mut occupied: Vec<u32> = labels.iter().zip(rows.counts()).filter(|(_, n)| *n > 0).map(|(&k, _)| k).collect();
     occupied.sort_unstable();
     occupied.dedup();
-    (Pair { rows: labels, cols }, occupied.len())
+    (occupied.len(), (occupied.len() > 1).then(|| with_levels(&Pair { rows: labels, cols }, rows, scale)))
+}
+
+fn with_levels(labels: &Pair<Vec<u32>>, rows: &Lines<f64>, scale: Scale) -> Pair<Vec<Part>> {
+    let mut sums = labels.map(|labels| vec![(0.0, 0.0); labels.len()]);
+    for row in 0..rows.len() {
+        checkpoint();
+        for (col, value) in rows.entries(row) {
+            for sum in [&mut sums.rows[row], &mut sums.cols[col]] {
+                *sum = (sum.0 + scale.standardise(value), sum.1 + 1.0);
+            }
+        }
+    }
+    let part = |(&label, sum): (&u32, &(f64, f64))| Part { label, level: (sum.0 / sum.1.max(1.0)) as f32 };
+    Pair::from_fn(|axis| labels[axis].iter().zip(&sums[axis]).map(part).collect())
 }
 
 #[cfg(test)]
@@ -31,10 +53,11 @@ mod tests {
 
     #[test]
     fn parts_follow_the_cells() {
-        let full = sparse(30, 20, 1.0, 0, |_, _| 1.0);
-        assert_eq!(connected_parts(&full).1, 1);
-        let (labels, count) = connected_parts(&full.filter_map(|row, col, x| (row % 3 == col % 3).then_some(x)));
-        assert_eq!(count, 3);
-        assert!((0..30).all(|row| (0..20).all(|col| (labels.rows[row] == labels.cols[col]) == (row % 3 == col % 3))));
+        let (full, scale) = (sparse(30, 20, 1.0, 0, |row, _| row as f64), Scale { centre: 0.0, unit: 1.0 });
+        assert_eq!(connected_parts(&full, scale), (1, None));
+        let (count, parts) = connected_parts(&full.filter_map(|row, col, x| (row % 3 == col % 3).then_some(x)), scale);
+        let Pair { rows, cols } = parts.unwrap();
+        assert_eq!((count, rows[7].level, cols[0].level), (3, 7.0, 13.5));
+        assert!((0..30).all(|row| (0..20).all(|col| (rows[row].label == cols[col].label) == (row % 3 == col % 3))));
     }
 }

@@ -120,6 +120,7 @@ pub fn encode_profile(profile: &Profile) -> Vec<u8> {
 pub fn decode_profile(payload: &[u8], head: &Head) -> Result<Profile, Fault> {
     let sound = |profile: &Profile| {
         latent_is_sound(&profile.background, head.background.rank() + 1)
+            && profile.part.is_none_or(|part| part.level.is_finite())
             && profile.memberships.is_sorted_by(|a, b| a.block < b.block)
             && profile.memberships.iter().all(|member| {
                 let block = head.blocks.get(member.block as usize);

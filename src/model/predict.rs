@@ -64,8 +64,9 @@ impl Head {
             (Some(row), Some(col)) => (row, col),
             (row, col) => return self.fall_back(row, col),
         };
-        if row.part.zip(col.part).is_some_and(|(a, b)| a != b) {
-            return self.across_parts(row, col);
+        // The factors of separate parts are unrelated, so only the row's and the column's own levels count.
+        if let Some((a, b)) = row.part.zip(col.part).filter(|(a, b)| a.label != b.label) {
+            return Raw { mean: f64::from(a.level).midpoint(f64::from(b.level)), ..self.fall_back(None, None) };
         }
         let (mean, variance) = self.background.moments(&row.background, &col.background);
         let Some((in_row, in_col)) = shared_block(row, col) else {
@@ -89,13 +90,6 @@ impl Head {
             _ => Basis::Mean,
         };
         Raw { mean, variance, block: None, basis }
-    }
-
-    /// The factors of separate parts are unrelated, so only the row's and the column's own levels count.
-    fn across_parts(&self, row: &Profile, col: &Profile) -> Raw {
-        let (by_row, by_col) = (self.fall_back(Some(row), None), self.fall_back(None, Some(col)));
-        let neither = self.fall_back(None, None);
-        Raw { mean: (by_row.mean + by_col.mean) / 2.0, ..neither }
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 use super::{Block, Component, Factors, Fit, Head, Latent, Side};
 use crate::control::checkpoint;
-use crate::matrix::{Axis, Pair};
+use crate::matrix::{Axis, Pair, Part};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -18,8 +18,8 @@ pub struct Membership {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Profile {
     pub cells: u32,
-    /// Lines with different parts have no chain of cells between them. `None` fits any part.
-    pub part: Option<u32>,
+    /// `None` if all the model's cells are connected, or the line is new to it.
+    pub part: Option<Part>,
     pub background: Latent,
     /// In the order of the head's blocks.
     pub memberships: Vec<Membership>,
@@ -31,12 +31,12 @@ impl Profile {
     }
 
     /// The profiles of one axis of `fit`. `cells` and `parts` are given for each line.
-    pub fn all(fit: &Fit, axis: Axis, cells: impl Iterator<Item = usize>, parts: &[u32]) -> Vec<Self> {
+    pub fn all(fit: &Fit, axis: Axis, cells: impl Iterator<Item = usize>, parts: Option<&[Part]>) -> Vec<Self> {
         let side = &fit.background.sides[axis];
         let of_line = |(line, cells): (usize, usize)| {
             checkpoint();
             let background = if cells > 0 { side.latent(line) } else { side.population.unknown.clone() };
-            Self { cells: cells as u32, part: Some(parts[line]), background, memberships: Vec::new() }
+            Self { cells: cells as u32, part: parts.map(|parts| parts[line]), background, memberships: Vec::new() }
         };
         let mut profiles: Vec<Self> = cells.enumerate().map(of_line).collect();
         for (position, block) in fit.blocks.iter().enumerate() {

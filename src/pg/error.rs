@@ -20,11 +20,13 @@ struct Report {
     message: String,
     detail: Option<String>,
     hint: Option<String>,
+    /// It cut PostgreSQL's own work short.
+    unwound: bool,
 }
 
 impl SqlError {
     pub fn new(code: Code, message: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self(Box::new(Report { code, message: message.into(), detail: None, hint: Some(hint.into()) }))
+        Self(Box::new(Report { code, message: message.into(), detail: None, hint: Some(hint.into()), unwound: false }))
     }
 
     pub fn code(&self) -> Code {
@@ -35,14 +37,19 @@ impl SqlError {
         Self::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message, hint)
     }
 
+    /// Whether this extension found a model damaged, which leaves the transaction sound.
+    pub fn is_damage(&self) -> bool {
+        self.code() == Code::ERRCODE_DATA_CORRUPTED && !self.0.unwound
+    }
+
     pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
         self.0.detail = Some(detail.into());
         self
     }
 
-    /// Adds a hint to one of PostgreSQL's errors about a name, a right or syntax, unless it has one.
+    /// Adds a hint to one of PostgreSQL's errors about a name, a right, syntax or writing, unless it has one.
     pub fn or_hint(mut self, hint: &str) -> Self {
-        if self.in_class("42") || self.in_class("3F") {
+        if ["42", "3F", "25"].iter().any(|class| self.in_class(class)) {
             self.0.hint.get_or_insert_with(|| hint.into());
         }
         self
@@ -63,6 +70,7 @@ impl SqlError {
                 message: text::from_caught(report.message()),
                 detail: report.detail().map(text::from_caught),
                 hint: report.hint().map(text::from_caught),
+                unwound: true,
             })),
             Ok(CaughtError::RustPanic { payload, .. }) | Err(payload) => Halt::from_unwind(payload).into(),
         }
@@ -115,6 +123,7 @@ pub fn notice(message: impl Into<String>, hint: Option<&str>) {
         message: message.into(),
         detail: None,
         hint,
+        unwound: false,
     }));
     let mut notice = Some(notice);
     // SAFETY: sending a notice can meet a cancel request; the boundary turns that error into an unwind.

@@ -7,7 +7,7 @@ use crate::options::nearest;
 use pgrx::pg_sys::{self, Oid};
 
 const WHAT_IT_IS: &str =
-    "Give a relation's name, quoted as in SQL, or one SELECT query that you have the rights to run.";
+    "Give a relation's name, quoted as in SQL, or one read-only SELECT that you have the rights to run.";
 
 /// The parts of a possibly qualified name, or `None` if `name` is something else.
 pub fn parse_name(name: &str) -> Option<*mut pg_sys::RangeVar> {

@@ -10,7 +10,7 @@ pub const INPUT_PER_CELL: usize = 12;
 pub const COPY_PER_CELL: usize = 16;
 /// Mask features, singular vectors, spare copies of low-rank models and the finished profiles.
 const PER_LINE: usize = 1000;
-/// Thread stacks and each worker's sums for one chunk.
+/// Thread stacks and small buffers.
 const FIXED: usize = 4 << 20;
 
 /// The peak bytes for each cell, the input included.

@@ -7,7 +7,8 @@ use crate::complete::bayes::{Features, Outcome, Solver};
 use crate::complete::exact;
 use crate::control::{enter_phase, reserve};
 use crate::discover::describe::{Surroundings, loadings, restricted};
-use crate::discover::refine::{Refined, Refiner};
+use crate::discover::evidence::Refiner;
+use crate::discover::refine::Refined;
 use crate::matrix::{Cover, Observed};
 use crate::model::{Block, Factors, Fit, Layers, cover};
 
@@ -93,9 +94,8 @@ pub fn on_all_cells(job: &Job, fit: &mut Fit, regroup: impl FnOnce(&mut Fit)) {
     let tolerance = job.options.tolerance.map_or(EXACT_TOLERANCE, |given| given.min(1e-5));
     fit.converged = outcome != Outcome::OutOfSweeps;
     if outcome == Outcome::Exact {
-        let cells =
-            job.cells.filter_map(|row, col, value| (!cut_out.holds(row, col)).then(|| job.scale.standardise(value)));
-        exact::polish(&Observed::from_rows(cells), &mut fit.background, tolerance);
+        let cells = job.cells.filter_map(|row, col, value| (!cut_out.holds(row, col)).then_some(value));
+        exact::polish(cells, job.scale, &mut fit.background, tolerance);
     } else if let Some(exact) = job.exact_if_small().filter(|_| cut_out.is_empty()) {
         (fit.background, fit.converged) = (exact, true);
         fit.blocks.iter_mut().for_each(|block| (block.traits.weight, block.traits.supported) = (0.0, false));
@@ -103,9 +103,7 @@ pub fn on_all_cells(job: &Job, fit: &mut Fit, regroup: impl FnOnce(&mut Fit)) {
     for (block, (outcome, taken)) in fit.blocks.iter_mut().zip(outcomes) {
         fit.converged &= outcome != Outcome::OutOfSweeps || block.traits.weight == 0.0;
         if outcome == Outcome::Exact {
-            let mut cells = job.cells.within(&block.region, &taken);
-            cells.update(|value| job.scale.standardise(value));
-            exact::polish(&Observed::from_rows(cells), &mut block.factors, tolerance);
+            exact::polish(job.cells.within(&block.region, &taken), job.scale, &mut block.factors, tolerance);
         }
         block.factors.pad_to(job.options.block_rank.unwrap_or(0).min(block.region.size().shorter()));
     }

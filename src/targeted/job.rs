@@ -30,7 +30,7 @@ pub struct Job<'a> {
 
 /// The rank that the default method starts from.
 pub fn first_rank(options: &Options, shape: Pair<usize>) -> usize {
-    let usual = if options.effort == Effort::Fast { 12 } else { 20 };
+    let usual = if options.effort == Effort::Fast { 10 } else { 20 };
     options.rank.unwrap_or(options.max_rank().min(usual)).min(shape.shorter())
 }
 
@@ -100,7 +100,7 @@ impl<'a> Job<'a> {
     /// The model of `fit`, not yet calibrated.
     pub fn model(&self, fit: &Fit) -> Model {
         enter_phase("building the model");
-        let (parts, part_count) = connected_parts(self.cells);
+        let (part_count, parts) = connected_parts(self.cells, self.scale);
         let counts = Pair { rows: self.cells.counts().collect(), cols: self.cells.counts_across() };
         let block_head = |block: &crate::model::Block| BlockHead {
             traits: block.traits.clone(),
@@ -122,7 +122,9 @@ impl<'a> Job<'a> {
         };
         Model {
             head,
-            profiles: Pair::from_fn(|axis| Profile::all(fit, axis, counts[axis].iter().copied(), &parts[axis])),
+            profiles: Pair::from_fn(|axis| {
+                Profile::all(fit, axis, counts[axis].iter().copied(), parts.as_ref().map(|parts| &parts[axis][..]))
+            }),
         }
     }
 }

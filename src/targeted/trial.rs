@@ -4,7 +4,7 @@ use super::budget::COPY_PER_CELL;
 use super::job::{Job, first_rank};
 use crate::complete::bayes::{Features, Outcome, Patience, Solver, weakest_signal};
 use crate::control::{Reservation, enter_phase, reserve};
-use crate::discover::refine::Refiner;
+use crate::discover::evidence::Refiner;
 use crate::discover::search::search;
 use crate::discover::seeds::seeds;
 use crate::discover::support::Verdict;
@@ -123,7 +123,13 @@ impl<'a> Trial<'a> {
         let seeds = seeds(self.remainder(), background, outcome == Outcome::Exact, options);
         let mut candidates;
         (candidates, self.runners_up) = search(&refiner, seeds, &self.fit.blocks, &self.held_out);
-        candidates.truncate(room);
+        // A block that wins narrowly may only be ahead of a background that has not settled.
+        let verdict = |trial: &Self, block: &Block| Verdict::on(&trial.held_out, block, &taken, &trial.fit.background);
+        if !candidates.is_empty() && !candidates.iter().any(|found| verdict(self, &found.block).sharp) {
+            self.settle(0, self.job.pace.fine);
+            candidates.retain(|found| verdict(self, &found.block).worth_cutting(found.surprising));
+        }
+        let mut candidates: Vec<Block> = candidates.into_iter().map(|found| found.block).take(room).collect();
         if candidates.is_empty() {
             return false;
         }

@@ -133,7 +133,12 @@ pub fn project(lines: &Lines, axis: Axis, factors: &Factors, noise: f64) -> (Sid
     let (prior_precision, log_determinant) = precision_of(&population.covariance);
     let prior_mean = ArrayView1::from(&population.unknown.vector[..]);
     let prior_means = &prior_mean.broadcast(side.vectors.dim()).expect("one mean serves all lines").to_owned();
-    let other_moments = &approximate_moments(other);
+    // The other side's doubt counts as noise. Left in its moments it would count as misfit, and bar good lines.
+    let mut other = other.clone();
+    for (precision, doubt) in other.precision.iter_mut().zip(&mut other.doubt) {
+        *precision = (noise / (noise / f64::from(*precision) + f64::from(std::mem::take(doubt)))) as f32;
+    }
+    let (other_moments, other) = (&approximate_moments(&other), &other);
     let sweep = HalfSweep { lines, other, other_moments, noise, prior_means, prior_precision: &prior_precision };
     let totals = sweep.run(&mut side, &mut Moments::zeros(lines.len(), factors.rank()));
     let log_precisions: Vec<f64> = other.precision.iter().map(|&own| (f64::from(own) / noise).ln()).collect();

@@ -51,7 +51,8 @@ pub struct Solver<'a> {
 /// The bytes that [`Solver::settle`] and the calls around it need for factors of this shape.
 pub fn working_bytes(shape: Pair<usize>, rank: usize) -> usize {
     let moments = (Table::stride_for(packed_len(rank + 2)) + Table::stride_for(rank + 2)) * size_of::<f32>();
-    shape.sum() * (moments + 5 * (rank + 2) * size_of::<f64>())
+    // Workers hold sums of the same size for the lines that they are at.
+    shape.sum().min(1024) * moments + shape.sum() * (moments + 5 * (rank + 2) * size_of::<f64>())
 }
 
 impl<'a> Solver<'a> {

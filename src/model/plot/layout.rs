@@ -1,5 +1,6 @@
 //! Orders the lines of one axis so that blocks are contiguous, and groups them into a bounded number of bins.
 
+use crate::control::checkpoint;
 use crate::matrix::Axis;
 use crate::model::{Model, Profile};
 use std::cmp::Reverse;
@@ -26,6 +27,7 @@ fn bit(drawn: usize) -> u32 {
 }
 
 fn signature(profile: &Profile, drawn: &[usize]) -> u32 {
+    checkpoint();
     drawn.iter().enumerate().filter(|(_, position)| profile.membership(**position).is_some()).map(|(k, _)| bit(k)).sum()
 }
 

@@ -44,7 +44,7 @@ fn refit(table: &ModelTable, warm: bool) -> Returned {
     let recipe = table.recipe(generation)?;
     session::apply(&recipe.settings);
     let (input, options) = recipe.check()?;
-    for axis in Axis::BOTH.into_iter().filter(|&axis| !input.kinds[axis].same_as(table.kinds[axis])) {
+    if let Some(axis) = Axis::BOTH.into_iter().find(|&axis| !input.kinds[axis].same_as(table.kinds[axis])) {
         let (now, before) = (input.kinds[axis].declaration()?, table.kinds[axis].declaration()?);
         let message = format!("the source's {} ids are now {now}, and the model's are {before}", axis.name());
         return Err(SqlError::new(Code::ERRCODE_DATATYPE_MISMATCH, message, "Drop the model and fit it again."));
@@ -58,7 +58,7 @@ fn refit(table: &ModelTable, warm: bool) -> Returned {
             let former = Pair::from_fn(|axis| former_numbers(&matrix.ids[axis], &old_ids[axis]));
             workers::run(matrix.bytes() + bytes, || targeted::refresh(cells, &options, &old, &former, warm))?
         }
-        Err(error) if error.code() == Code::ERRCODE_DATA_CORRUPTED && !warm => {
+        Err(error) if error.is_damage() && !warm => {
             workers::run(matrix.bytes(), || targeted::fit(cells, &options, Detail::Everything))?
         }
         Err(error) => return Err(error),

@@ -80,8 +80,8 @@ impl IdKind {
         match id.integer() {
             Some(number) if self.stored == Type::BIGINT => Ok(Some(Value::bigint(number))),
             _ if id.kind == self.stored => Ok(Some(id)),
-            // SAFETY: `varchar` is laid out as `text` is.
             _ if id.kind.is_text() && self.stored == Type::TEXT => {
+                // SAFETY: `varchar` is laid out as `text` is.
                 Ok(Some(unsafe { Value::new(id.datum, Type::TEXT) }))
             }
             _ => self.by_way_of_text(id),

@@ -29,10 +29,13 @@ thread_local! {
     static RECENT: RefCell<Vec<Rc<Opened>>> = const { RefCell::new(Vec::new()) };
 }
 
+/// A line's number and profile, or `None` for an id that the model lacks.
+type Fetched = Option<(usize, Profile)>;
+
 struct AxisCache {
     whole: OnceCell<WholeAxis>,
     /// The ids that were asked for, and what each turned out to be.
-    fetched: RefCell<(Ids, Vec<Option<(usize, Profile)>>)>,
+    fetched: RefCell<(Ids, Vec<Fetched>)>,
     counted: Cell<bool>,
 }
 
@@ -114,7 +117,7 @@ impl Opened {
             && self.bytes() <= settings::max_memory()
     }
 
-    fn fetch(&self, axis: Axis, id: Value) -> Result<Option<(usize, Profile)>> {
+    fn fetch(&self, axis: Axis, id: Value) -> Result<Fetched> {
         let cache = &self.axes[axis];
         let known = cache.fetched.borrow().0.find_identical(id);
         if let Some(number) = known {

@@ -131,11 +131,16 @@ impl Stored {
             std::iter::repeat_with(|| None).take(self.head.shape[axis]).collect();
         let (columns, condition) =
             (format!("slot, data, {}", id_column(axis)), format!("part {EQUALS} {}", part(axis)));
+        // Damage is reported once the scan has ended cleanly, so that a refresh can go on to mend it.
+        let mut sound = Ok(());
         self.table.select(&columns, &condition, None, |row| {
-            let (slot, profile) = self.profile(axis, row)?;
-            lines[slot] = row.get(2).map(|id| (Kept::new(id), profile));
+            match self.profile(axis, row) {
+                Ok((slot, profile)) => lines[slot] = row.get(2).map(|id| (Kept::new(id), profile)),
+                Err(damage) => sound = Err(damage),
+            }
             Ok(())
         })?;
+        sound?;
         let mut whole = WholeAxis { ids: Ids::new(self.table.kinds[axis]), profiles: Vec::with_capacity(lines.len()) };
         for line in lines {
             let (id, profile) = line.ok_or_else(|| self.table.explain(MISSING))?;

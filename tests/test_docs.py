@@ -1,0 +1,64 @@
+"""The SQL in the README and the recipes runs, and the demo shows what the README says."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from helpers import column, copy_by_dump, rows, wait_until
+from tools.database import connect, scalar
+from tools.server import ROOT, running
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs/recipes").glob("*.md"))]
+
+
+def run_page(db, page, with_cron):
+    db.execute((ROOT / "demo/ratings.sql").read_text())
+    examples = re.findall(r"```sql\n(.*?)```", page.read_text(), re.DOTALL)
+    statements = [each for example in examples if with_cron or "cron." not in example for each in example.split(";\n")]
+    assert len(statements) > 3
+    for statement in filter(str.strip, statements):
+        result = db.execute(statement)
+        if result.description and "job_run_details" not in statement:
+            assert result.rowcount > 0, statement
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(db, page):
+    if page.name == "README.md":
+        db.execute("DROP EXTENSION targeted_mc")
+    run_page(db, page, with_cron=False)
+
+
+def test_the_refresh_recipe_with_pg_cron_after_dump_and_restore(installed):
+    if not installed.has_extension("pg_cron"):
+        pytest.skip("this server has no pg_cron")
+    settings = {"shared_preload_libraries": "pg_cron", "cron.use_background_workers": "on"}
+    with running(installed, "first", settings) as first, running(installed, "second", settings) as second:
+        db, restored = connect(first.dsn()), connect(second.dsn())
+        db.execute("CREATE EXTENSION targeted_mc")
+        run_page(db, ROOT / "docs/recipes/refresh.md", with_cron=True)
+        copy_by_dump(first, db, restored)
+        for query in "TABLE completed ORDER BY 1, 2", "SELECT targeted_info('taste')", "SELECT command FROM cron.job":
+            assert rows(restored, query) == rows(db, query)
+
+        restored.execute("INSERT INTO ratings VALUES ('Newcomer', 'Return to Mars', 5)")
+        restored.execute("SELECT cron.alter_job(jobid, '* * * * *') FROM cron.job WHERE jobname LIKE '%nightly'")
+        finished = "SELECT status FROM cron.job_run_details WHERE status IN ('succeeded', 'failed')"
+        wait_until(lambda: len(column(restored, finished)) >= 2, 90)
+        assert set(column(restored, finished)) == {"succeeded"}
+        assert scalar(restored, "SELECT basis FROM targeted_explain('taste', 'Newcomer', 'Beyond Titan')") != "col only"
+        assert scalar(restored, "SELECT count(*) FROM completed WHERE viewer = 'Newcomer'") == 159
+
+
+def test_the_demo_finds_its_three_genres():
+    command = [sys.executable, "-m", "tools.shell", "demo/ratings.sql", "demo/tour.sql"]
+    output = subprocess.check_output(command, cwd=ROOT, text=True)
+    assert sorted(re.findall(r"32 \| +1 \| t +\| (\w+)", output)) == ["horror", "science", "western"]
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
