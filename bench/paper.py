@@ -149,9 +149,9 @@ def discovery_time(bench: Bench) -> None:
         bench.load("train", case.cells)
         query = "SELECT count(*) FROM svp_discover('train'%s)"
         # A fully observed matrix has nothing to complete, so that call only reads it.
-        paper, ours, reading = bench.seconds(
-            query % arguments("paper", 1), query % "", "SELECT count(*) FROM targeted_complete('train')"
-        )
+        paper, reading = bench.seconds(query % arguments("paper", 1), "SELECT count(*) FROM targeted_complete('train')")
+        with bench.connect() as db:
+            ours = timed(db.execute, query % "")
         scipy = statistics.median(timed(baselines.scipy_svp, case.truth) for _ in range(bench.runs))
         return [size, reading, paper - reading, ours - reading, scipy, (paper - reading) / scipy]
 

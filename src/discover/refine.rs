@@ -2,6 +2,7 @@
 
 use super::evidence::{Contrast, Refiner, Standard};
 use crate::complete::bayes::{Features, Outcome, Patience, Solver, weakest_signal};
+use crate::control::reserve;
 use crate::matrix::{Axis, Observed, Region};
 use crate::model::{Block, Factors};
 use crate::options::Effort;
@@ -107,6 +108,7 @@ impl Refiner<'_> {
         if rows.cells() as f64 > LARGEST_SHARE * self.data.cells() as f64 {
             return None;
         }
+        let _memory = reserve(rows.cells() * Observed::BYTES_PER_CELL);
         let cells = Observed::from_rows(rows);
         let features = Features::constant(cells.shape());
         let solver = Solver::new(&cells, &features);

@@ -28,7 +28,11 @@ pub fn search(refiner: &Refiner, seeds: Vec<Region>, known: &[Block], held_out: 
             blocks.all(|block| seed.region.share_inside(&block.region) <= 0.5)
         };
         let batch: Vec<Seed> = std::iter::from_fn(|| queue.pop_front()).filter(is_new).take(BATCH).collect();
-        let refined: Vec<Refined> = batch.into_par_iter().filter_map(|seed| refiner.refine_seed(seed.region)).collect();
+        let refined: Vec<Refined> = batch
+            .into_par_iter()
+            .with_min_len(refiner.data.fits_per_thread(BATCH))
+            .filter_map(|seed| refiner.refine_seed(seed.region))
+            .collect();
         for mut refined in refined {
             let verdict = Verdict::on(held_out, &refined.block, refiner.taken, refiner.background);
             if verdict.worth_cutting(refined.surprising) {

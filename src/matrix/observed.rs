@@ -18,6 +18,12 @@ impl<T: Pod + Send + Sync> Observed<T> {
         self.rows.cells()
     }
 
+    /// How many of `count` small fits to parts of this matrix a thread should take in turn. A small matrix's parts are
+    /// too small to share among threads, so they run side by side. A large one's would take too much memory that way.
+    pub fn fits_per_thread(&self, count: usize) -> usize {
+        if self.cells() < 2_000_000 { 1 } else { count }
+    }
+
     /// The shape without the rows and columns that hold no cell.
     pub fn occupied(&self) -> Pair<usize> {
         self.map(|lines| lines.counts().filter(|&count| count > 0).count())
@@ -61,6 +67,11 @@ impl<T: Pod + Send + Sync> Lines<T> {
             })
         })
     }
+}
+
+impl Observed {
+    /// A position and a value, by row and by column.
+    pub const BYTES_PER_CELL: usize = 16;
 }
 
 impl Lines {

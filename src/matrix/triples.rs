@@ -23,9 +23,9 @@ pub enum Duplicates {
 
 impl Duplicates {
     /// Takes the values in rising order, so that the sum's rounding is fixed.
-    fn merge(self, cells: &[(u32, f64)]) -> Option<f64> {
-        let (least, most) = (cells[0].1, cells[cells.len() - 1].1);
-        let values = cells.iter().map(|cell| cell.1);
+    fn merge(self, cells: &[f64]) -> Option<f64> {
+        let (least, most) = (cells[0], cells[cells.len() - 1]);
+        let values = cells.iter();
         match self {
             Self::Mean => Some(values.map(|value| value / cells.len() as f64).sum::<f64>().clamp(least, most)),
             Self::Sum => Some(values.sum()).filter(|sum: &f64| sum.is_finite()),
@@ -90,7 +90,7 @@ impl Triples {
         let counts = || starts.windows(2).map(|ends| ends[1] - ends[0]);
         let tidied: Vec<_> = (split_by_lengths(&mut positions, counts()), split_by_lengths(&mut values, counts()))
             .into_par_iter()
-            .map_init(Vec::new, |scratch, (positions, values)| tidy_row(positions, values, duplicates, scratch))
+            .map_init(Scratch::default, |scratch, (positions, values)| tidy_row(positions, values, duplicates, scratch))
             .collect();
         let (mut kept, mut duplicated) = (Vec::with_capacity(shape.rows), 0);
         for (row, outcome) in tidied.into_iter().enumerate() {
@@ -155,26 +155,40 @@ fn group_by_row(
     (starts, positions, values)
 }
 
+#[derive(Default)]
+struct Scratch {
+    keys: Vec<u64>,
+    unsorted: Vec<f64>,
+    same_cell: Vec<f64>,
+}
+
 /// Sorts one row and merges its duplicates in place. Gives the cells kept and merged, or the column at fault.
 fn tidy_row(
     positions: &mut [u32],
     values: &mut [f64],
     duplicates: Duplicates,
-    scratch: &mut Vec<(u32, f64)>,
+    scratch: &mut Scratch,
 ) -> Result<(usize, usize), usize> {
     checkpoint();
     if positions.is_sorted_by(|a, b| a < b) {
         return Ok((positions.len(), 0));
     }
-    scratch.clear();
-    scratch.extend(positions.iter().copied().zip(values.iter().copied()));
-    scratch.sort_unstable_by_key(|cell| cell.0);
+    // Sorting whole numbers is much quicker than sorting pairs, so each key is a position and where its value was.
+    let Scratch { keys, unsorted, same_cell } = scratch;
+    keys.clear();
+    keys.extend(positions.iter().zip(0..).map(|(&position, from): (_, u64)| u64::from(position) << 32 | from));
+    keys.sort_unstable();
+    unsorted.clear();
+    unsorted.extend_from_slice(values);
     let (mut kept, mut merged) = (0, 0);
-    for cells in scratch.chunk_by_mut(|a, b| a.0 == b.0) {
-        (positions[kept], values[kept]) = cells[0];
-        if cells.len() > 1 {
-            cells.sort_unstable_by(|a, b| a.1.total_cmp(&b.1));
-            values[kept] = duplicates.merge(cells).ok_or(cells[0].0 as usize)?;
+    for keys in keys.chunk_by(|a, b| a >> 32 == b >> 32) {
+        let value = |key: &u64| unsorted[*key as u32 as usize];
+        (positions[kept], values[kept]) = ((keys[0] >> 32) as u32, value(&keys[0]));
+        if keys.len() > 1 {
+            same_cell.clear();
+            same_cell.extend(keys.iter().map(value));
+            same_cell.sort_unstable_by(f64::total_cmp);
+            values[kept] = duplicates.merge(same_cell).ok_or(positions[kept] as usize)?;
             merged += 1;
         }
         kept += 1;

@@ -68,11 +68,18 @@ unsafe extern "C-unwind" fn receive(slot: *mut pg_sys::TupleTableSlot, base: *mu
     // SAFETY: `base` is the start of the `Receiver` that `Prepared::stream` lent to the executor.
     let receiver = unsafe { &mut *base.cast::<Receiver>() };
     let count = receiver.columns.len();
+    unsafe extern "C-unwind" {
+        // pgrx's binding would set up an error handler for every row.
+        fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, count: i32);
+    }
+    // SAFETY: the slot has this many columns, and nothing here has a destructor for an error to skip.
+    unsafe {
+        if ((*slot).tts_nvalid as usize) < count {
+            slot_getsomeattrs_int(slot, count as i32);
+        }
+    }
     // SAFETY: the slot holds a row of the plan's columns, whose values last until this returns.
     let outcome = catch(|| unsafe {
-        if ((*slot).tts_nvalid as usize) < count {
-            pg_sys::slot_getsomeattrs_int(slot, count as i32);
-        }
         let (datums, nulls) = (
             std::slice::from_raw_parts((*slot).tts_values, count),
             std::slice::from_raw_parts((*slot).tts_isnull, count),

@@ -6,6 +6,9 @@ use crate::control::{self, Halt, Monitor, Progress};
 use pgrx::pg_sys;
 use std::time::Instant;
 
+/// Bytes of input from which memory is given back between phases, and not only at the end.
+const WORTH_TRIMMING: usize = 32 << 20;
+
 /// Blocks every signal in this thread. New threads inherit that, so PostgreSQL's handlers never run in a worker.
 struct BlockedSignals(libc::sigset_t);
 
@@ -66,12 +69,17 @@ fn describe(Progress { phase, iteration, error }: Progress) -> String {
 pub fn run<T: Send>(held: usize, job: impl FnOnce() -> T + Send) -> Result<T> {
     let _trim = TrimOnDrop;
     let (mut blocked, mut reporter) = (Some(BlockedSignals::new()), Reporter::start());
+    let mut phase = "";
     let watch = |monitor: &Monitor| {
         blocked.take();
         if must_exit() {
             monitor.stop();
         } else {
             check_for_interrupts();
+            // What one phase has freed would otherwise add to the next one's peak.
+            if std::mem::replace(&mut phase, monitor.progress().phase) != phase && held > WORTH_TRIMMING {
+                drop(TrimOnDrop);
+            }
             reporter.tick(|| describe(monitor.progress()));
         }
     };

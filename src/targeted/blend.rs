@@ -1,8 +1,9 @@
 //! Blocks that are blended with the background, each with a weight learned on held-out cells.
 
+use super::budget::COPY_PER_CELL;
 use super::trial::Trial;
 use crate::complete::bayes::{Features, Patience, Solver, principal_components};
-use crate::control::enter_phase;
+use crate::control::{enter_phase, reserve};
 use crate::discover::groups::{Group, Patterns};
 use crate::discover::support::Verdict;
 use crate::matrix::{Cover, Observed};
@@ -19,7 +20,9 @@ impl Trial<'_> {
         let options = self.job.options;
         let tries = match (options.blocks, options.effort) {
             (Some(count), _) => count.saturating_sub(self.fit.blocks.len()),
-            (None, Effort::Normal) if self.held_out.cells() > 0 => options.vectors().min(self.fit.background.rank()),
+            (None, Effort::Normal) if self.held_out.cells() > 0 && !self.is_exact() => {
+                options.vectors().min(self.fit.background.rank())
+            }
             (None, _) => 0,
         };
         enter_phase("weighing blocks");
@@ -72,13 +75,17 @@ impl Trial<'_> {
             }
         }
         let mut groups = blocks.split_off(cut);
-        groups.par_iter_mut().for_each(|group| group.factors = self.own_model(group));
+        groups
+            .par_iter_mut()
+            .with_min_len(self.remainder().fits_per_thread(count))
+            .for_each(|group| group.factors = self.own_model(group));
         groups
     }
 
     fn own_model(&self, block: &Block) -> Factors {
         let options = self.job.options;
         let cells = Observed::from_rows(self.remainder().rows.within(&block.region, &Cover::default()));
+        let _memory = reserve(cells.cells() * COPY_PER_CELL);
         let features = Features::constant(cells.shape());
         let solver = Solver::new(&cells, &features);
         let mut factors = solver.biases();

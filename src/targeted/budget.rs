@@ -1,13 +1,12 @@
 //! The memory that a fit needs before it knows the rank. Solvers reserve their own share as the rank grows.
 
 use crate::complete::{bayes, lmafit};
-use crate::matrix::Pair;
+use crate::matrix::{Observed, Pair};
 use crate::options::{Method, Options};
 
 /// A position and an `f64`: the assembled input, which the caller holds throughout.
 pub const INPUT_PER_CELL: usize = 12;
-/// A position and an `f32`, by row and by column.
-pub const COPY_PER_CELL: usize = 16;
+pub const COPY_PER_CELL: usize = Observed::BYTES_PER_CELL;
 /// Mask features, singular vectors, spare copies of low-rank models and the finished profiles.
 const PER_LINE: usize = 1000;
 /// Thread stacks and small buffers.

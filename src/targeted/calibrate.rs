@@ -1,7 +1,6 @@
 //! Scales standard deviations so that 90% intervals hold 90% of the held-out cells.
 
 use super::trial::{Trial, held_out_share};
-use crate::complete::bayes::NOISE_FLOOR;
 use crate::control::enter_phase;
 use crate::model::Validation;
 
@@ -23,7 +22,7 @@ impl Trial<'_> {
         enter_phase("calibrating");
         let mut errors = self.errors();
         // The errors of an exact fit are rounding, and say nothing about the lines that have too few cells.
-        let exact = self.fit.background.noise < 100.0 * NOISE_FLOOR;
+        let exact = self.is_exact();
         // A small table's quantile is too uncertain from one fold, and further folds cost it little.
         let folds = (ENOUGH_CELLS / errors.len()).min(held_out_share(self.job.cells.cells()).recip() as usize);
         for fold in 1..if exact { 1 } else { folds } {

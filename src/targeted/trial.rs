@@ -2,7 +2,7 @@
 
 use super::budget::COPY_PER_CELL;
 use super::job::{Job, first_rank};
-use crate::complete::bayes::{Features, Outcome, Patience, Solver, weakest_signal};
+use crate::complete::bayes::{Features, NOISE_FLOOR, Outcome, Patience, Solver, weakest_signal};
 use crate::control::{Reservation, enter_phase, reserve};
 use crate::discover::evidence::Refiner;
 use crate::discover::search::search;
@@ -59,6 +59,11 @@ impl<'a> Trial<'a> {
         self.fit
     }
 
+    /// Whether the background leaves no noise to speak of.
+    pub fn is_exact(&self) -> bool {
+        self.fit.background.noise < 100.0 * NOISE_FLOOR
+    }
+
     /// The cells that the background is fitted to.
     pub fn remainder(&self) -> &Observed {
         self.remainder.as_ref().map_or(&self.training, |remainder| &remainder.0)
@@ -68,28 +73,45 @@ impl<'a> Trial<'a> {
     pub fn grow_and_cut(&mut self, search: bool) {
         let (options, pace) = (self.job.options, &self.job.pace);
         let most_rank = options.rank.unwrap_or(options.max_rank()).min(self.job.shape().shorter());
-        let mut next_rank = first_rank(options, self.job.shape());
+        let (mut next_rank, mut recut) = (first_rank(options, self.job.shape()), false);
         for stage in 0..MOST_STAGES {
             let before = self.fit.background.rank();
             let mut outcome = self.settle(next_rank, pace.rough);
-            let filled = self.fit.background.rank() == next_rank;
-            let gained = stage == 0 || self.fit.background.rank() > before;
-            let mut recut = false;
-            for _ in 0..if gained && search { MOST_STAGES } else { 0 } {
-                if !(self.review_cuts() || self.cut_new_blocks(outcome)) {
-                    break;
-                }
-                (outcome, recut) = (self.settle(0, pace.rough), true);
+            let (filled, gained) =
+                (self.fit.background.rank() == next_rank, stage == 0 || self.fit.background.rank() > before);
+            let short_of_rank = filled && next_rank < most_rank && outcome != Outcome::Exact && self.is_saturated();
+            if (std::mem::take(&mut recut) || gained) && search {
+                (outcome, recut) = self.cut_blocks(outcome, short_of_rank);
             }
             let rank = self.fit.background.rank();
-            let saturated = weakest_signal(self.remainder(), &self.fit.background) > pace.saturated;
-            if outcome == Outcome::Exact || rank == most_rank || !(recut || (gained && saturated)) {
+            if outcome == Outcome::Exact || rank == most_rank || !(recut || (gained && self.is_saturated())) {
                 break;
             }
             // Factors can fade early, under noise that later falls, so even a rank with room to spare is probed.
-            next_rank = if filled && saturated { (next_rank * 9 / 5).max(rank + 4) } else { rank + 4 }.min(most_rank);
+            next_rank = if short_of_rank { (next_rank * 9 / 5).max(rank + 4) } else { rank + 4 }.min(most_rank);
         }
         self.settle(0, pace.fine);
+    }
+
+    fn is_saturated(&self) -> bool {
+        weakest_signal(self.remainder(), &self.fit.background) > self.job.pace.saturated
+    }
+
+    /// Reviews the cuts and seeks more until neither changes anything. Says whether one did.
+    ///
+    /// Any region can beat a background that is `short_of_rank`, so that gets one search, for the plainest blocks.
+    fn cut_blocks(&mut self, mut outcome: Outcome, short_of_rank: bool) -> (Outcome, bool) {
+        let (mut changed, mut may_search) = (false, true);
+        for _ in 0..MOST_STAGES {
+            let known = self.fit.blocks.len();
+            if !(self.review_cuts() || (may_search && self.cut_new_blocks(outcome, short_of_rank))) {
+                break;
+            }
+            // A block that the review has dropped would only be found again.
+            may_search &= self.fit.blocks.len() >= known && !(short_of_rank && self.fit.blocks.len() > known);
+            (outcome, changed) = (self.settle(0, self.job.pace.rough), true);
+        }
+        (outcome, changed)
     }
 
     /// Raises the background's rank to `rank` if it is lower, and sweeps.
@@ -111,7 +133,7 @@ impl<'a> Trial<'a> {
     }
 
     /// Refines each seed, and cuts out the blocks that beat a background fitted without them. True if any did.
-    fn cut_new_blocks(&mut self, outcome: Outcome) -> bool {
+    fn cut_new_blocks(&mut self, outcome: Outcome, only_sharp: bool) -> bool {
         let room = self.job.options.blocks.unwrap_or(usize::MAX).saturating_sub(self.fit.blocks.len());
         if room == 0 || self.held_out.cells() == 0 {
             return false;
@@ -125,6 +147,7 @@ impl<'a> Trial<'a> {
         (candidates, self.runners_up) = search(&refiner, seeds, &self.fit.blocks, &self.held_out);
         // A block that wins narrowly may only be ahead of a background that has not settled.
         let verdict = |trial: &Self, block: &Block| Verdict::on(&trial.held_out, block, &taken, &trial.fit.background);
+        candidates.retain(|found| !only_sharp || verdict(self, &found.block).sharp);
         if !candidates.is_empty() && !candidates.iter().any(|found| verdict(self, &found.block).sharp) {
             self.settle(0, self.job.pace.fine);
             candidates.retain(|found| verdict(self, &found.block).worth_cutting(found.surprising));
