@@ -16,9 +16,9 @@ const DELTA_STILL: f64 = 1e-3;
 fn regress(lines: &Lines, other: &Array1<f64>) -> (Array1<f64>, f64) {
     let other: Vec<f32> = other.iter().map(|&value| value as f32).collect();
     let sums = lines.per_line(|line| {
-        lines.entries(line).fold((0.0, 0.0), |(pull, information), (position, value)| {
-            (pull + value * other[position], information + other[position] * other[position])
-        })
+        let [pull, information] =
+            lines.sums(line, |position, value| [value * other[position], other[position].powi(2)]);
+        (pull, information)
     });
     // Under gradient descent, lines with little to go on learn slowly. Mixing in the mean line's information does
     // the same here, and keeps a line with a few cells from taking over a factor.

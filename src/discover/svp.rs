@@ -20,9 +20,9 @@ pub struct Split {
 /// The size of each line's projection on each vector, once the line has unit length.
 pub(super) fn projections(lines: &Lines, vectors: ndarray::ArrayView2<f64>) -> Tall {
     let mut projections = sparse_times(lines, vectors);
-    let lengths = lines.per_line(|line| lines.line(line).1.iter().map(|&x| f64::from(x).powi(2)).sum::<f64>().sqrt());
+    let lengths = lines.per_line(|line| f64::from(lines.sums(line, |_, value| [value * value])[0]).sqrt());
     for (mut row, length) in projections.rows_mut().into_iter().zip(lengths) {
-        row.mapv_inplace(|value| value.abs() / length.max(f64::MIN_POSITIVE));
+        row.mapv_inplace(|value| if length > 0.0 { value.abs() / length } else { 0.0 });
     }
     projections
 }

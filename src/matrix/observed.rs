@@ -75,6 +75,22 @@ impl Observed {
 }
 
 impl Lines {
+    /// Sums over a line of terms made from (position, value). Four chains at once hide the latency of adding.
+    #[inline]
+    pub fn sums<const N: usize>(&self, line: usize, terms: impl Fn(usize, f32) -> [f32; N]) -> [f32; N] {
+        let ((positions, last_positions), (values, last_values)) =
+            (self.line(line).0.as_chunks::<4>(), self.line(line).1.as_chunks::<4>());
+        let mut chains = [[0.0; N]; 4];
+        let mut add = |positions: &[u32], values: &[f32]| {
+            for ((chain, &position), &value) in chains.iter_mut().zip(positions).zip(values) {
+                chain.iter_mut().zip(terms(position as usize, value)).for_each(|(sum, term)| *sum += term);
+            }
+        };
+        positions.iter().zip(values).for_each(|(positions, values)| add(positions, values));
+        add(last_positions, last_values);
+        std::array::from_fn(|k| chains.iter().map(|chain| chain[k]).sum())
+    }
+
     /// The mean of the squared values, none of which counts for more than `cap`.
     pub fn capped_mean_square(&self, cap: f64) -> f64 {
         let square = |&value: &f32| f64::from(value * value).min(cap);
