@@ -1,9 +1,11 @@
 //! Turns a seed into a block: fitting its model and choosing its members alternate until nothing moves.
 
 use super::evidence::{Contrast, Refiner, Standard};
+use super::seeds::SHORTEST_SIDE;
 use crate::complete::bayes::{Features, Outcome, Patience, Solver, weakest_signal};
 use crate::control::reserve;
-use crate::matrix::{Axis, Observed, Region};
+use crate::linalg::orthonormal;
+use crate::matrix::{Axis, Observed, Pair, Region};
 use crate::model::{Block, Factors};
 use crate::options::Effort;
 
@@ -23,6 +25,8 @@ const SATURATED: f64 = 1.0;
 const DISTINCT: f64 = 0.8;
 const BAR_STEP: f64 = 0.025;
 const SURPRISING: f64 = 2.0;
+/// The leverage from which a member is alone on a factor.
+const LONE: f64 = 0.7;
 
 #[derive(Clone)]
 pub struct Refined {
@@ -32,6 +36,8 @@ pub struct Refined {
     pub exact: bool,
     /// The background, left to guess the block from outside, is much further off than it expects to be.
     pub surprising: bool,
+    /// That guess has over ten times the squared error of the block's own model.
+    pub distinct: bool,
 }
 
 /// A block in the making.
@@ -47,9 +53,24 @@ struct Attempt {
 
 impl Attempt {
     fn new(block: Block, rank: usize, grow_next: bool) -> Self {
-        let now = Refined { block, evidence: 0.0, exact: false, surprising: false };
+        let now = Refined { block, evidence: 0.0, exact: false, surprising: false, distinct: false };
         Self { now, rank, noise_when_grown: 0.0, grow_next, saturated: false, least_noise: 0.0 }
     }
+}
+
+/// Drops the members that have a factor almost to themselves. A spare factor fits a stranger so well that it would
+/// stay for good, whereas a true member joins again.
+fn without_loners(block: &Block) -> Block {
+    let places: Region = block.factors.sides.map(|side| {
+        let leverage = orthonormal(side.factors()).pow2().sum_axis(ndarray::Axis(1));
+        (0..).zip(leverage).filter(|(_, leverage)| *leverage < LONE).map(|(place, _)| place).collect()
+    });
+    let mut kept = block.clone();
+    if places.size().shorter() > 2 * block.factors.rank().max(SHORTEST_SIDE) {
+        kept.region = block.region.part(&places);
+        kept.factors.sides = Pair::from_fn(|axis| block.factors.sides[axis].select(&places[axis]));
+    }
+    kept
 }
 
 impl Refiner<'_> {
@@ -64,7 +85,7 @@ impl Refiner<'_> {
             // tell. Most seeds end here, before the costly choice of members. While a block lacks members, though,
             // they do tell a background that has taken it in, so at first a good fit is enough.
             let Contrast { to_outside, to_rival, surprise } = self.contrast(&attempt.now.block, &cells);
-            attempt.now.surprising = surprise > SURPRISING;
+            (attempt.now.surprising, attempt.now.distinct) = (surprise > SURPRISING, to_outside < 0.1);
             let patient = self.options.effort == Effort::Normal;
             let distinct = to_outside < if patient { (1.0 - BAR_STEP * round as f64).max(DISTINCT) } else { DISTINCT };
             let spreading = clearest.as_ref().is_some_and(|(least, _)| to_outside > 4.0 * least.max(1e-3));
@@ -87,7 +108,7 @@ impl Refiner<'_> {
 
     /// `None` if the block dwindles to nothing or spreads over the matrix.
     pub fn refine_block(&self, block: &Block) -> Option<Refined> {
-        let mut attempt = Attempt::new(block.clone(), (block.factors.rank() + 1).min(self.most_rank()), false);
+        let mut attempt = Attempt::new(without_loners(block), (block.factors.rank() + 1).min(self.most_rank()), false);
         for _ in 0..MOST_ROUNDS {
             self.fit(&mut attempt, false)?;
             if self.regroup(&mut attempt, Standard::default())? {

@@ -22,6 +22,7 @@ struct Seed {
 pub fn search(refiner: &Refiner, seeds: Vec<Region>, known: &[Block], held_out: &Lines) -> (Vec<Refined>, Vec<Block>) {
     let mut queue: VecDeque<Seed> = seeds.into_iter().map(|region| Seed { region, since: 0 }).collect();
     let (mut found, mut runners_up): (Vec<Refined>, Vec<Block>) = Default::default();
+    let mut opened: Vec<Region> = Vec::new();
     while !queue.is_empty() {
         let is_new = |seed: &Seed| {
             let mut blocks = found[seed.since..].iter().map(|found| &found.block).chain(&runners_up).chain(known);
@@ -35,14 +36,16 @@ pub fn search(refiner: &Refiner, seeds: Vec<Region>, known: &[Block], held_out: 
             .collect();
         for mut refined in refined {
             let verdict = Verdict::on(held_out, &refined.block, refiner.taken, refiner.background);
-            if verdict.worth_cutting(refined.surprising) {
-                if found.iter().all(|earlier| earlier.block.region.likeness(&refined.block.region) <= 0.9) {
-                    let since = found.len() + 1;
-                    pieces(&refined.block)
-                        .into_iter()
-                        .rev()
-                        .for_each(|region| queue.push_front(Seed { region, since }));
-                }
+            let worth_cutting = verdict.worth_cutting(refined.surprising);
+            // One that falls short may be a block with some of the background attached.
+            if (worth_cutting || refined.distinct)
+                && opened.iter().all(|earlier| earlier.likeness(&refined.block.region) <= 0.9)
+            {
+                let since = found.len() + usize::from(worth_cutting);
+                pieces(&refined.block).into_iter().rev().for_each(|region| queue.push_front(Seed { region, since }));
+                opened.push(refined.block.region.clone());
+            }
+            if worth_cutting {
                 let traits = &mut refined.block.traits;
                 (traits.cut, traits.supported, traits.weight) = (true, true, 1.0);
                 found.push(refined);

@@ -109,9 +109,16 @@ fn of_model(background: &Factors) -> Singular {
     Singular { vectors: scaled.map(|vectors| vectors * &unscale), values }
 }
 
-/// Seeds inside a block, in case it is several blocks that a higher rank has welded together.
+/// Seeds inside a block, in case a higher rank has welded several blocks together, or a block and some strangers.
 pub fn pieces(block: &Block) -> Vec<Region> {
-    let places = distinct(concentrated(&of_model(&block.factors), usize::MAX));
+    let singular = of_model(&block.factors);
+    // Strangers are few and have factors of their own, so they weigh most in the singular vectors.
+    let core = singular.vectors.map(|vectors| {
+        let leverage = vectors.pow2().sum_axis(ndarray::Axis(1));
+        let typical = median(leverage.to_vec());
+        (0..).zip(leverage).filter(|(_, leverage)| *leverage <= 1.5 * typical).map(|(place, _)| place).collect()
+    });
+    let places = distinct([concentrated(&singular, usize::MAX), vec![core]].concat());
     places.iter().map(|places| block.region.part(places)).collect()
 }
 
