@@ -104,6 +104,8 @@ impl Refiner<'_> {
                 from_rival += square(self.rival.predict(rows[slot], col).0);
             }
         }
+        // Where both are all but exact, their ratio is only rounding.
+        let own = f64::max(own, 1e-3 * from_rival);
         Contrast { to_outside: own / from_outside, to_rival: own / from_rival, surprise: from_outside / expected }
     }
 

@@ -99,7 +99,7 @@ impl Refiner<'_> {
                 lenient: round < LENIENT_ROUNDS && !attempt.now.exact,
                 against_outside: round > 0 && to_outside < DISTINCT,
             };
-            if self.regroup(&mut attempt, standard)? && round > 0 {
+            if self.regroup(&mut attempt, standard)? && round > 0 && distinct {
                 return Some(attempt.now);
             }
         }

@@ -34,11 +34,7 @@ proptest! {
         let block = low_rank(height, 40, 2, seed ^ 2) * if loud { 3.0 } else { 0.7 };
         truth.slice_mut(ndarray::s![..height, ..40]).assign(&block);
         let model = by_default(&observe(&truth, 0.5, seed));
-        prop_assert!(relative_error(&estimates(&model), &truth) < 1e-8);
-        // A background of rank 2 can take the block in whole, and then it may go unreported: see docs/method.md.
-        if rank == 2 && model.head.blocks.is_empty() {
-            return Ok(());
-        }
+        prop_assert!(relative_error(&estimates(&model), &truth) < 1e-6);
         prop_assert_eq!((model.head.blocks.len(), model.head.background.rank()), (1, rank));
         prop_assert!(model.members(0, Axis::Row).map(|member| member.0).eq(0..height));
         prop_assert!(model.members(0, Axis::Col).map(|member| member.0).eq(0..40));

@@ -152,12 +152,27 @@ impl<'a> Trial<'a> {
             self.settle(0, self.job.pace.fine);
             candidates.retain(|found| verdict(self, &found.block).worth_cutting(found.surprising));
         }
-        let mut candidates: Vec<Block> = candidates.into_iter().map(|found| found.block).take(room).collect();
+        let candidates: Vec<Block> = candidates.into_iter().map(|found| found.block).collect();
         if candidates.is_empty() {
             return false;
         }
+        // One false candidate can spoil the trial for all, so the smallest then gets a trial of its own.
+        let smallest = candidates.iter().min_by(|a, b| a.region.size().area().total_cmp(&b.region.size().area()));
+        let found = self.try_cutting(&candidates[..room.min(candidates.len())])
+            || smallest.is_some_and(|block| candidates.len() > 1 && self.try_cutting(std::slice::from_ref(block)));
+        if !found {
+            self.runners_up.extend(candidates.into_iter().map(|mut block| {
+                block.traits.cut = false;
+                block
+            }));
+        }
+        found
+    }
+
+    /// Refits the background without the candidates, and goes back unless one is confirmed and nothing is lost.
+    fn try_cutting(&mut self, candidates: &[Block]) -> bool {
         let (before, error_before) = (self.fit.clone(), self.held_out_error());
-        self.set_cuts([&before.blocks[..], &candidates].concat());
+        self.set_cuts([&before.blocks[..], candidates].concat());
         // With little noise, factors that only served the blocks would take many sweeps to fade.
         self.fit.background.noise = self.fit.background.noise.max(0.01 * self.biases.noise);
         self.settle(0, self.job.pace.rough);
@@ -166,8 +181,6 @@ impl<'a> Trial<'a> {
         if !found {
             self.fit.background = before.background;
             self.set_cuts(before.blocks);
-            candidates.iter_mut().for_each(|block| block.traits.cut = false);
-            self.runners_up.extend(candidates);
         }
         found
     }
