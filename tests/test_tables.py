@@ -63,6 +63,11 @@ def test_text_from_a_staging_table(db):
     refused(db, f"SELECT targeted_complete({source})", "22P02", "3,5", "row ann, column up", "replace(")
 
 
+def test_padded_ids_are_distinct_and_reported(db):
+    assert observed(db, "('ann', 'up', 1), (' ann', 'up', 1)") == [1, 1]
+    assert noticed(db, "1 id with spaces")
+
+
 def test_kinds_of_relation(db, ratings):
     db.execute("""
         CREATE VIEW "Vue é" AS TABLE ratings;

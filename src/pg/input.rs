@@ -87,6 +87,14 @@ impl Scan<'_> {
                 None,
             );
         }
+        let padded = |ids: &Ids| {
+            let texts = (0..ids.count()).map(|number| ids.get(number)).filter(|id| id.kind.is_text());
+            texts.filter(|id| id.bytes().trim_ascii().len() < id.bytes().len()).count()
+        };
+        if let padded @ 1.. = padded(&self.ids.rows) + padded(&self.ids.cols) {
+            let hint = "Ids are compared exactly. If the spaces are not meant, use trim() in a source query.";
+            notice(format!("found {} with spaces at the start or end", counted(padded, "id")), Some(hint));
+        }
         if duplicated > 0 {
             let rule = format!("{:?}", self.options.duplicates.unwrap_or_default()).to_lowercase();
             let hint = "The option duplicates chooses mean, sum, min, max or error.";

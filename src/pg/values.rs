@@ -44,7 +44,7 @@ impl BadValue {
             Some(Unreadable::NotANumber) => (
                 Code::ERRCODE_INVALID_TEXT_REPRESENTATION,
                 "is not a number",
-                "Correct it, or turn it into NULL with nullif() in a source query. If it is a CSV header, load with HEADER.",
+                "Correct it, or turn it into NULL with nullif() in a source query. Check value_column, and that no CSV header was loaded.",
             ),
         };
         SqlError::new(code, format!("value \"{}\" at {cell} {fault}", text::excerpt(&self.shown)), hint)

@@ -20,20 +20,34 @@ impl Job<'_> {
         if self.options.overlap() { Cover::default() } else { cover(self.shape(), earlier) }
     }
 
-    /// Refines cut blocks against a background fitted without them. The best comes first, and so owns shared cells.
+    /// Refines cut blocks against a background fitted without them. The first owns any cells that they share.
     pub fn refine_cuts(&self, data: &Observed, background: &Factors, blocks: &[Block]) -> Vec<Block> {
         enter_phase("refining blocks");
-        let (mut kept, mut evidence): (Vec<Block>, Vec<f64>) = Default::default();
+        let (mut kept, mut evidence, mut fits): (Vec<Block>, Vec<f64>, Vec<f64>) = Default::default();
         for (position, block) in blocks.iter().enumerate() {
-            let rival = Layers { background, blocks: &blocks[position + 1..] };
+            // A much smaller block is no rival: it may be a fragment of this one.
+            let comparable = |other: &&Block| 2.0 * other.region.size().area() > block.region.size().area();
+            let rivals: Vec<Block> = blocks[position + 1..].iter().filter(comparable).cloned().collect();
+            let rival = Layers { background, blocks: &rivals };
             let (taken, barred) = (cover(self.shape(), &kept), self.barred(&kept));
             let refiner = Refiner { data, rival, background, taken: &taken, barred: &barred, options: self.options };
             if let Some(Refined { block, evidence: own, .. }) = refiner.refine_block(block) {
+                let cells = data.rows.within(&block.region, &Cover::default());
+                let error = |row: usize| {
+                    cells
+                        .entries(row)
+                        .map(|(col, value)| (f64::from(value) - block.factors.estimate(row, col)).powi(2))
+                        .sum::<f64>()
+                };
+                fits.push(-cells.per_line(error).iter().sum::<f64>() / cells.cells().max(1) as f64);
                 kept.push(block);
                 evidence.push(own);
             }
         }
-        let mut ranked: Vec<(f64, Block)> = evidence.into_iter().zip(kept).collect();
+        // Where blocks share cells, the one that explains them fits its whole region best, and must come first.
+        let share_cells =
+            (0..kept.len()).any(|b| kept[..b].iter().any(|a| a.region.share_inside(&kept[b].region) > 0.0));
+        let mut ranked: Vec<(f64, Block)> = if share_cells { fits } else { evidence }.into_iter().zip(kept).collect();
         ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
         ranked.into_iter().map(|(_, block)| block).collect()
     }

@@ -208,11 +208,20 @@ impl<'a> Trial<'a> {
         kept
     }
 
-    /// Refines the cut blocks against the background as it now is. True if their cells changed.
+    /// Refines the cut blocks against the background as it now is. True if their cells or their order changed.
     fn review_cuts(&mut self) -> bool {
         let blocks = self.job.refine_cuts(&self.training, &self.fit.background, &self.decisive_cuts());
+        // Order matters only between blocks that share lines.
+        let places: Vec<Option<usize>> = blocks
+            .iter()
+            .map(|new| self.fit.blocks.iter().position(|old| old.region.likeness(&new.region) > 0.995))
+            .collect();
+        let touching = |a: usize, b: usize| blocks[a].region.likeness(&blocks[b].region) > 0.0;
         let same = blocks.len() == self.fit.blocks.len()
-            && blocks.iter().all(|new| self.fit.blocks.iter().any(|old| old.region.likeness(&new.region) > 0.995));
+            && places.iter().all(Option::is_some)
+            && (0..blocks.len())
+                .flat_map(|b| (0..b).map(move |a| (a, b)))
+                .all(|(a, b)| places[a] < places[b] || !touching(a, b));
         if !same {
             self.set_cuts(blocks);
         }
