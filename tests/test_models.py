@@ -1,11 +1,13 @@
 """Fitting a stored model, and what it answers."""
 
 import numpy as np
+import psycopg
 import pytest
 
 from helpers import column, noticed, options, refused, rows
-from tools.database import load, peak_private_bytes, scalar
+from tools.database import connect, load, peak_private_bytes, scalar
 from tools.matrices import Planted, Ratings
+from tools.server import running
 
 
 @pytest.mark.parametrize("method", ["targeted", "paper"])
@@ -68,6 +70,12 @@ def test_factors_multiply_to_the_estimate(db, ratings):
 def test_factors_feed_pgvector(db, model, installed):
     if not installed.has_extension("vector"):
         pytest.skip("this server has no pgvector")
+    # Some builds of pgvector need instructions that the processor lacks, and crash a server on their own.
+    with running(installed, "probe") as probe, connect(probe.dsn()) as alone:
+        try:
+            alone.execute("CREATE EXTENSION vector")
+        except psycopg.OperationalError:
+            pytest.skip("this build of pgvector does not run on this processor")
     db.execute("""CREATE EXTENSION vector; CREATE TABLE items AS
         SELECT id, factors, factors::vector AS embedding
         FROM targeted_factors('taste') WHERE axis = 'col' AND block IS NULL""")
