@@ -9,7 +9,7 @@ use ndarray::{ArrayViewMut2, s};
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// Dense products win above this density; below it, the SIMD sparse loop does.
+/// The dense path works on missing cells too, so it is kept for matrices that have few.
 const DENSE_FROM: f64 = 0.7;
 /// The dense path forms this many rows and columns of the residual at a time, and never all of it.
 const PANEL: (usize, usize) = (128, 256);
