@@ -3,8 +3,8 @@
 use super::evidence::Refiner;
 use super::refine::Refined;
 use super::seeds::pieces;
-use super::support::Verdict;
-use crate::matrix::{Lines, Region};
+use super::support::{HeldOut, Verdict};
+use crate::matrix::Region;
 use crate::model::Block;
 use rayon::prelude::*;
 use std::collections::VecDeque;
@@ -19,7 +19,12 @@ struct Seed {
 }
 
 /// Gives the distinct candidates for cutting, the best first, and then those that are only worth blending in.
-pub fn search(refiner: &Refiner, seeds: Vec<Region>, known: &[Block], held_out: &Lines) -> (Vec<Refined>, Vec<Block>) {
+pub fn search(
+    refiner: &Refiner,
+    seeds: Vec<Region>,
+    known: &[Block],
+    held_out: &HeldOut,
+) -> (Vec<Refined>, Vec<Block>) {
     let mut queue: VecDeque<Seed> = seeds.into_iter().map(|region| Seed { region, since: 0 }).collect();
     let (mut found, mut runners_up): (Vec<Refined>, Vec<Block>) = Default::default();
     let mut opened: Vec<Region> = Vec::new();

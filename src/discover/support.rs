@@ -11,6 +11,7 @@ const FEWEST_CELLS: usize = 8;
 const CAUTION_CELLS: f64 = 20.0;
 /// The weight from which a block is worth trying in place of the background.
 const DOMINANT: f64 = 0.7;
+const TIE_SAMPLE: usize = 256;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Verdict {
@@ -28,24 +29,45 @@ pub struct Verdict {
     pub gain: f64,
 }
 
+/// The cells that no model has seen.
+pub struct HeldOut {
+    pub cells: Lines,
+    /// The range of the values, if they are a few steps that repeat, as votes and ratings are.
+    steps: Option<(f64, f64)>,
+}
+
+impl HeldOut {
+    pub fn new(cells: Lines) -> Self {
+        let values = || cells.values().iter().map(|&value| f64::from(value));
+        let mut sample: Vec<f64> = values().step_by(cells.cells() / TIE_SAMPLE + 1).collect();
+        sample.sort_unstable_by(f64::total_cmp);
+        let tied = 4 * sample.chunk_by(|a, b| a == b).count() < sample.len();
+        Self { steps: tied.then(|| (values().fold(f64::MAX, f64::min), values().fold(f64::MIN, f64::max))), cells }
+    }
+}
+
 impl Verdict {
-    pub fn on(held_out: &Lines, block: &Block, taken: &Cover, background: &Factors) -> Self {
-        let cells = held_out.within(&block.region, taken);
-        let of_row = |place: usize| {
-            cells.entries(place).map(move |(col_place, value)| {
-                let rest =
-                    background.estimate(block.region.rows[place] as usize, block.region.cols[col_place] as usize);
-                (f64::from(value) - rest, block.factors.estimate(place, col_place) - rest)
-            })
+    pub fn on(held_out: &HeldOut, block: &Block, taken: &Cover, background: &Factors) -> Self {
+        let cells = held_out.cells.within(&block.region, taken);
+        // An estimate past the last step will be clipped, so there is no merit in drawing it back.
+        let clip = |estimate: f64| held_out.steps.map_or(estimate, |(low, high)| estimate.max(low).min(high));
+        let of_cell = |place: usize, col_place: usize, value: f32| {
+            let (rest, variance) =
+                background.predict(block.region.rows[place] as usize, block.region.cols[col_place] as usize);
+            ((f64::from(value) - clip(rest), clip(block.factors.estimate(place, col_place)) - clip(rest)), variance)
         };
+        let of_row =
+            |place| cells.entries(place).map(|(col_place, value)| of_cell(place, col_place, value)).collect::<Vec<_>>();
         // Each pair is what the background missed, and what the block would add.
-        let pairs = cells.per_line(|place| of_row(place).collect::<Vec<_>>()).concat();
+        let (pairs, variances): (Vec<(f64, f64)>, Vec<f64>) = cells.per_line(of_row).into_iter().flatten().unzip();
         let sum =
             |term: &dyn Fn(f64, f64) -> f64| pairs.iter().map(|&(missed, added)| term(missed, added)).sum::<f64>();
         let reach = sum(&|_, added| added * added);
         let rounding = 100.0 * NOISE_FLOOR * cells.capped_mean_square(f64::INFINITY).max(1.0) * pairs.len() as f64;
         let left = sum(&|missed, added| (missed - added).powi(2));
-        let exact = pairs.len() >= FEWEST_CELLS && left < rounding;
+        // Among a few steps, a run of cells can agree by chance, and hide the noise that the background expects.
+        let hidden_noise = held_out.steps.map_or(0.0, |_| variances.iter().sum::<f64>() / pairs.len().max(1) as f64);
+        let exact = pairs.len() >= FEWEST_CELLS && left + hidden_noise < rounding;
         if pairs.len() < FEWEST_CELLS || reach <= rounding {
             return Self { weight: 0.0, error: f64::INFINITY, exact, starves: false, sharp: exact, gain: 0.0 };
         }
@@ -62,7 +84,7 @@ impl Verdict {
         let used = weight.clamp(0.0, 1.0);
         Self {
             weight,
-            error: sandwich.max(plain).sqrt() * (1.0 + CAUTION_CELLS / pairs.len() as f64),
+            error: sandwich.max(plain).max(hidden_noise / reach).sqrt() * (1.0 + CAUTION_CELLS / pairs.len() as f64),
             exact,
             starves: block.factors.rank() >= background.rank() && sum(&|missed, _| missed * missed) < 3.0 * doubt,
             sharp: exact || 2.0 * left < sum(&|missed, _| missed * missed),
@@ -93,5 +115,42 @@ impl Verdict {
         } else {
             0.0
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::matrix::Pair;
+    use crate::testing::sparse;
+
+    /// On a block that is right in all its 64 cells, where a background with a noise of 0.3 is `off`.
+    fn verdict(value: fn(usize) -> f64, others: fn(usize) -> f64, off: f64) -> Verdict {
+        let (shape, members) = (Pair { rows: 64, cols: 2 }, Pair { rows: (0..64).collect(), cols: vec![0] });
+        let model = |off: f64| {
+            let mut factors = Factors::blank(shape, 0.3);
+            factors.sides.rows.vectors.indexed_iter_mut().for_each(|((row, _), bias)| *bias = value(row) - off);
+            Axis::BOTH.into_iter().for_each(|axis| factors.sides[axis].doubt.fill(0.0));
+            factors
+        };
+        let cells = sparse(64, 2, 1.0, 0, |row, col| [value(row), others(row)][col]).map(|_, _, value| value as f32);
+        Verdict::on(
+            &HeldOut::new(cells),
+            &Block::new(members, model(0.0), Pair::default()),
+            &Cover::default(),
+            &model(off),
+        )
+    }
+
+    #[test]
+    fn votes_that_agree_prove_a_block_only_where_they_were_not_expected() {
+        let on_votes = |off| verdict(|_| 1.0, |row| (row % 3) as f64 - 1.0, off);
+        assert!(on_votes(1.0).worth_cutting(false));
+        assert!(!on_votes(0.15).supported() && !on_votes(0.15).worth_cutting(false));
+        assert_eq!(on_votes(-1.0).gain, 0.0, "the background is right once it is clipped");
+        assert!(
+            verdict(|_| 1.0, |row| row as f64, 0.15).worth_cutting(false),
+            "among other values, none agree by chance"
+        );
     }
 }

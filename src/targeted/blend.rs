@@ -20,14 +20,15 @@ impl Trial<'_> {
         let options = self.job.options;
         let tries = match (options.blocks, options.effort) {
             (Some(count), _) => count.saturating_sub(self.fit.blocks.len()),
-            (None, Effort::Normal) if self.held_out.cells() > 0 && !self.is_exact() => {
+            (None, Effort::Normal) if self.held_out.cells.cells() > 0 && !self.is_exact() => {
                 options.vectors().min(self.fit.background.rank())
             }
             (None, _) => 0,
         };
         enter_phase("weighing blocks");
-        let mut candidates = std::mem::take(&mut self.runners_up);
-        candidates.extend(self.groups(tries));
+        // Among blocks that nothing supports, the group of the strongest pattern comes first.
+        let mut candidates = self.groups(tries);
+        candidates.append(&mut self.runners_up);
         let verdict = |block: &Block, taken: &Cover| Verdict::on(&self.held_out, block, taken, &self.fit.background);
         let cut_out = self.fit.cut_out();
         let merit = |block: &Block| {

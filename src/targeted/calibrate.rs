@@ -16,7 +16,7 @@ pub struct Calibration {
 
 impl Trial<'_> {
     pub fn calibrate(&self) -> Calibration {
-        if self.held_out.cells() < FEWEST_CELLS {
+        if self.held_out.cells.cells() < FEWEST_CELLS {
             return Calibration { spread: 1.0, validation: None };
         }
         enter_phase("calibrating");
@@ -47,8 +47,8 @@ impl Trial<'_> {
                 let error = (estimate.max(low).min(high) - f64::from(value)).abs();
                 (error, error / variance.sqrt())
             };
-            self.held_out.entries(row).map(of_cell).collect::<Vec<_>>()
+            self.held_out.cells.entries(row).map(of_cell).collect::<Vec<_>>()
         };
-        self.held_out.per_line(of_row).concat()
+        self.held_out.cells.per_line(of_row).concat()
     }
 }

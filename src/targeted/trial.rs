@@ -7,8 +7,8 @@ use crate::control::{Reservation, enter_phase, reserve};
 use crate::discover::evidence::Refiner;
 use crate::discover::search::search;
 use crate::discover::seeds::seeds;
-use crate::discover::support::Verdict;
-use crate::matrix::{Lines, Observed, Pair};
+use crate::discover::support::{HeldOut, Verdict};
+use crate::matrix::{Observed, Pair};
 use crate::model::{Block, Factors, Fit, Layers, cover};
 use crate::random::Lottery;
 
@@ -27,7 +27,7 @@ pub fn held_out_share(cells: usize) -> f64 {
 pub struct Trial<'a> {
     pub job: &'a Job<'a>,
     pub training: Observed,
-    pub held_out: Lines,
+    pub held_out: HeldOut,
     pub fit: Fit,
     /// Refined blocks that are not good enough alone, but may be worth blending in.
     pub runners_up: Vec<Block>,
@@ -46,7 +46,7 @@ impl<'a> Trial<'a> {
         let part = |held: bool| {
             single.filter_map(|row, col, value| (hidden.contains(&lottery.draw(row, col)) == held).then_some(value))
         };
-        let (training, held_out) = (part(false), part(true));
+        let (training, held_out) = (part(false), HeldOut::new(part(true)));
         drop(single);
         let training = Observed::from_rows(training);
         let features = job.features(&training);
@@ -135,7 +135,7 @@ impl<'a> Trial<'a> {
     /// Refines each seed, and cuts out the blocks that beat a background fitted without them. True if any did.
     fn cut_new_blocks(&mut self, outcome: Outcome, only_sharp: bool) -> bool {
         let room = self.job.options.blocks.unwrap_or(usize::MAX).saturating_sub(self.fit.blocks.len());
-        if room == 0 || self.held_out.cells() == 0 {
+        if room == 0 || self.held_out.cells.cells() == 0 {
             return false;
         }
         enter_phase("looking for blocks");
@@ -189,11 +189,12 @@ impl<'a> Trial<'a> {
     fn held_out_error(&self) -> f64 {
         let of_row = |row: usize| {
             self.held_out
+                .cells
                 .entries(row)
                 .map(|(col, value)| (f64::from(value) - self.fit.layers().predict(row, col).0).powi(2))
                 .sum::<f64>()
         };
-        self.held_out.per_line(of_row).iter().sum::<f64>() / self.held_out.cells() as f64
+        self.held_out.cells.per_line(of_row).iter().sum::<f64>() / self.held_out.cells.cells() as f64
     }
 
     /// The cut blocks that beat the background in the cells that they own.
