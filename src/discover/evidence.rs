@@ -3,6 +3,7 @@
 
 use super::seeds::{SHORTEST_SIDE, longest_side};
 use crate::complete::bayes::project;
+use crate::kernels::log_product;
 use crate::matrix::{Axis, Cover, Lines, Observed, Region};
 use crate::model::{Block, Factors, Layers, Side, estimate};
 use crate::options::Options;
@@ -43,17 +44,13 @@ pub(super) struct Standard {
 
 /// The log density of independent normal cells, given as (value, (mean, variance)), short of its constant.
 fn log_density(cells: impl Iterator<Item = (f32, (f64, f64))>, least_variance: f64) -> f64 {
-    let (mut surprise, mut spread) = (0.0, 1.0);
-    for (value, (mean, variance)) in cells {
+    let mut surprise = 0.0;
+    let spread = log_product(cells.map(|(value, (mean, variance))| {
         let variance = variance.max(least_variance);
         surprise += (f64::from(value) - mean).powi(2) / variance;
-        // Logarithms are slow, so variances are multiplied for as long as their product stays in range.
-        spread *= variance;
-        if !(1e-100..1e100).contains(&spread) {
-            surprise += std::mem::replace(&mut spread, 1.0).ln();
-        }
-    }
-    -0.5 * (surprise + spread.ln())
+        variance
+    }));
+    -0.5 * (surprise + spread)
 }
 
 /// Some lines of one axis, fitted to the background without their cells in a block.

@@ -1,19 +1,28 @@
 //! SIMD inner loops. `pulp` picks the instruction set at run time; each loop is tested against a plain version.
 
 mod gather;
+mod moments;
+mod outer;
 mod posterior;
 mod residual;
 mod sums;
 mod table;
 
-pub use gather::{Gather, Moments, OUTLIER_SIGMAS, Sums};
-pub use posterior::{LinePosterior, Posterior, packed, packed_len};
+pub use gather::{Gather, OUTLIER_SIGMAS, Sums};
+pub use moments::{Moments, Note, POOLS};
+pub use posterior::{LinePosterior, Posterior, move_bias_last, packed, packed_len};
 pub use residual::{dot, residual_times, residuals};
 pub use sums::sparse_times;
 pub use table::Table;
 
 fn dispatch<Op: pulp::WithSimd>(op: Op) -> Op::Output {
     pulp::Arch::new().dispatch(op)
+}
+
+/// Runs a loop as a function of its own, where it has all the registers to itself.
+#[inline(never)]
+fn apart<S: pulp::Simd, Op: pulp::WithSimd>(simd: S, op: Op) -> Op::Output {
+    simd.vectorize(op)
 }
 
 #[inline(always)]
@@ -23,6 +32,31 @@ fn dot_vectors<S: pulp::Simd>(simd: S, a: &[S::f32s], b: &[S::f32s]) -> S::f32s 
         sum = simd.mul_add_e_f32s(a, b, sum);
     }
     sum
+}
+
+/// Logarithms are slow, so the factors are multiplied for as long as their product stays in range.
+#[inline(always)]
+pub fn log_product(factors: impl Iterator<Item = f64>) -> f64 {
+    let (mut logarithm, mut product) = (0.0, 1.0);
+    for factor in factors {
+        product *= factor;
+        if !(1e-100..1e100).contains(&product) {
+            logarithm += std::mem::replace(&mut product, 1.0).ln();
+        }
+    }
+    logarithm + product.ln()
+}
+
+/// Asks for `len` items from `start` to be brought into cache.
+#[inline(always)]
+#[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
+fn prefetch<T>(items: &[T], start: usize, len: usize) {
+    #[cfg(target_arch = "x86_64")]
+    for offset in (0..len * size_of::<T>()).step_by(64) {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        // SAFETY: every x86-64 processor has the instruction, and it faults on no address.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(start).cast::<i8>().wrapping_add(offset)) };
+    }
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 //! The systems are too small to vectorise one at a time, so each SIMD lane solves a different line.
 //! Symmetric and triangular matrices are packed by rows of the lower triangle.
 
-use super::{Sums, Table, dispatch, dot_vectors};
+use super::{Table, dispatch, dot_vectors, log_product};
 use crate::control::checkpoint;
 use pulp::{Simd, WithSimd};
 
@@ -25,6 +25,8 @@ pub const fn packed(row: usize, col: usize) -> usize {
 pub struct LinePosterior {
     /// The expected weighted sum of squared errors.
     pub error: f32,
+    /// How many of the line's unknowns its cells decide, and not the prior.
+    pub freedom: f32,
     /// The variance that the line's uncertainty gives to a typical cell.
     pub doubt: f32,
     /// The log evidence of the line's cells, short of the Gaussians' normalising constants.
@@ -33,19 +35,20 @@ pub struct LinePosterior {
 
 pub struct Posterior<'a> {
     pub rank: usize,
-    pub sums: &'a Sums,
+    /// The products of [`super::Sums`].
+    pub products: &'a Table,
     pub noise: &'a [f32],
     pub prior_mean: &'a Table,
     pub prior_precision: &'a [f32],
     /// Packed `E[g gᵀ]` of a typical line on the other axis, with `g = [1, factors]`.
     pub typical_other: &'a [f32],
-    /// Receive each line's `E[e]` and packed `E[e eᵀ]`, in the layout of [`super::Moments`].
-    pub first: &'a mut [f32],
-    pub second: &'a mut [f32],
+    /// Receive each line's mean and, unless it is empty, its covariance, in the layout of [`super::Moments`].
+    pub means: &'a mut Table,
+    pub covariances: &'a mut [f32],
 }
 
 impl Posterior<'_> {
-    /// Gives each line's figures, and the packed sum of the covariances of the lines that have cells.
+    /// Gives each line's figures, and the packed sum of their covariances of `z`.
     pub fn run(self) -> (Vec<LinePosterior>, Vec<f32>) {
         dispatch(self)
     }
@@ -142,20 +145,14 @@ fn apply_root<S: Simd>(simd: S, m: &[S::f32s], rhs: &[S::f32s], covariance: &mut
     }
 }
 
-/// Rewrites the posterior of `z = [bias, factors]` as moments of `e = [1, factors, bias]`.
+/// Rewrites a packed covariance of `z = [bias, factors]` as one of `e = [1, factors, bias]`.
 #[inline(always)]
-fn to_moments<S: Simd>(simd: S, z: &[S::f32s], covariance: &[S::f32s], first: &mut [S::f32s], second: &mut [S::f32s]) {
-    let size = z.len();
-    first[..size].copy_from_slice(z);
-    (first[0], first[size]) = (simd.splat_f32s(1.0), z[0]);
-    second[..covariance.len()].copy_from_slice(covariance);
+pub fn move_bias_last<T: Copy>(of_z: &[T], size: usize, zero: T, of_e: &mut [T]) {
+    of_e[..of_z.len()].copy_from_slice(of_z);
     for i in 0..size {
-        second[packed(size, if i == 0 { size } else { i })] = covariance[packed(i, 0)];
+        of_e[packed(size, if i == 0 { size } else { i })] = of_z[packed(i, 0)];
     }
-    for i in 0..=size {
-        second[packed(i, 0)] = simd.splat_f32s(0.0);
-        add_scaled(simd, &mut second[packed(i, 0)..=packed(i, i)], first[i], first);
-    }
+    (0..=size).for_each(|i| of_e[packed(i, 0)] = zero);
 }
 
 impl WithSimd for Posterior<'_> {
@@ -163,41 +160,32 @@ impl WithSimd for Posterior<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
-        let (len, size) = (self.noise.len(), self.rank + 1);
-        let vectors = |count: usize| vec![simd.splat_f32s(0.0); count];
+        let (len, size, zero) = (self.noise.len(), self.rank + 1, simd.splat_f32s(0.0));
+        let vectors = |count: usize| vec![zero; count];
         let splat = |values: &[f32]| values.iter().map(|&value| simd.splat_f32s(value)).collect::<Vec<_>>();
         let (prior, typical_other) = (splat(self.prior_precision), splat(self.typical_other));
-        let [mut first, mut second] = [size + 1, packed_len(size + 1)].map(vectors);
+        let mut products = vectors(packed_len(size + 1));
         let [mut root, mut covariance, mut covariance_sum] = [packed_len(size); 3].map(vectors);
-        let [mut shift, mut pull, mut rhs, mut z, mut scratch] = [size; 5].map(vectors);
-        let (mut scalars, mut slots, mut lines) = (vectors(3), vec![0; S::F32_LANES], Vec::with_capacity(len));
-        let per_line: Vec<[f32; 3]> = (0..len)
-            .map(|slot| {
-                let has_cells = self.sums.moments.second.row(slot)[0] > 0.0;
-                [1.0 / self.noise[slot], self.sums.energy[slot], f32::from(u8::from(has_cells))]
-            })
-            .collect();
+        let [mut shift, mut rhs, mut z, mut scratch] = [size; 4].map(vectors);
+        let (mut scalars, mut slots, mut lines) = (vectors(2), vec![0; S::F32_LANES], Vec::with_capacity(len));
+        let per_line: Vec<[f32; 2]> = self.noise.iter().map(|noise| [1.0 / noise, 1.0]).collect();
+        let mut covariances = self.covariances.chunks_exact_mut(self.products.stride());
 
         for start in (0..len).step_by(S::F32_LANES) {
             checkpoint();
             slots.iter_mut().zip(start..).for_each(|(slot, line)| *slot = line.min(len - 1));
-            load::<S>(&mut first, &slots, |slot| self.sums.moments.first.row(slot));
-            load::<S>(&mut second, &slots, |slot| self.sums.moments.second.row(slot));
+            load::<S>(&mut products, &slots, |slot| self.products.row(slot));
             load::<S>(&mut shift, &slots, |slot| self.prior_mean.row(slot));
             load::<S>(&mut scalars, &slots, |slot| &per_line[slot]);
             let live = S::F32_LANES.min(len - start);
-            bytemuck::cast_slice_mut::<_, f32>(&mut scalars[2..])[live..].fill(0.0);
-            let (precision, energy, counts) = (scalars[0], scalars[1], scalars[2]);
+            bytemuck::cast_slice_mut::<_, f32>(&mut scalars[1..])[live..].fill(0.0);
+            let (precision, counts) = (scalars[0], scalars[1]);
 
-            // The other axis's bias is the last entry of `e`, and moves to the right-hand side.
-            let (gram, with_bias) = second.split_at(packed_len(size));
-            let target_energy =
-                simd.sub_f32s(simd.add_f32s(energy, with_bias[size]), simd.add_f32s(first[size], first[size]));
+            // The last row holds the products with the negated targets.
+            let (gram, last) = products.split_at(packed_len(size));
+            let (push, target_energy) = (&last[..size], last[size]);
             symmetric_times(simd, &prior, &shift, &mut rhs);
-            for i in 0..size {
-                pull[i] = simd.sub_f32s(first[i], with_bias[i]);
-            }
-            add_scaled(simd, &mut rhs, precision, &pull);
+            add_scaled(simd, &mut rhs, simd.neg_f32s(precision), push);
             root.copy_from_slice(&prior);
             add_scaled(simd, &mut root, precision, gram);
             for i in 0..size {
@@ -208,7 +196,7 @@ impl WithSimd for Posterior<'_> {
             add_scaled(simd, &mut covariance_sum, counts, &covariance);
 
             symmetric_times(simd, gram, &z, &mut scratch);
-            add_scaled(simd, &mut scratch, simd.splat_f32s(-2.0), &pull);
+            add_scaled(simd, &mut scratch, simd.splat_f32s(2.0), push);
             let mean_error = simd.add_f32s(target_energy, dot_vectors(simd, &scratch, &z));
             add_scaled(simd, &mut shift, simd.splat_f32s(-1.0), &z);
             symmetric_times(simd, &prior, &shift, &mut scratch);
@@ -216,20 +204,23 @@ impl WithSimd for Posterior<'_> {
             let left_to_prior = trace_of_product(simd, &prior, &covariance, size);
             let doubt = trace_of_product(simd, &typical_other, &covariance, size);
 
-            to_moments(simd, &z, &covariance, &mut first, &mut second);
-            let strides = (self.sums.moments.first.stride(), self.sums.moments.second.stride());
+            if covariances.len() > 0 {
+                move_bias_last(&covariance, size, zero, &mut products);
+                (0..live).zip(&mut covariances).for_each(|(at, row)| store::<S>(&products, at, row));
+            }
             for at in 0..live {
-                let slot = start + at;
-                store::<S>(&first, at, &mut self.first[slot * strides.0..][..strides.0]);
-                store::<S>(&second, at, &mut self.second[slot * strides.1..][..strides.1]);
+                let (mean, noise) = (self.means.row_mut(start + at), self.noise[start + at]);
+                store::<S>(&z, at, mean);
+                (mean[0], mean[size]) = (1.0, mean[0]);
                 let mean_error = lane::<S>(mean_error, at).max(0.0);
-                // trace(gram · covariance) cancels badly when noise is small; this equal form does not.
-                let spread_error = (size as f32 - lane::<S>(left_to_prior, at)).max(0.0) * self.noise[slot];
-                let log_root: f32 = (0..size).map(|i| lane::<S>(root[packed(i, i)], at).ln()).sum();
+                // trace(gram · covariance) cancels badly when noise is small; this times the noise is equal, and does not.
+                let freedom = (size as f32 - lane::<S>(left_to_prior, at)).max(0.0);
+                let log_root = log_product((0..size).map(|i| f64::from(lane::<S>(root[packed(i, i)], at)))) as f32;
                 lines.push(LinePosterior {
-                    error: mean_error + spread_error,
+                    error: mean_error + freedom * noise,
+                    freedom,
                     doubt: lane::<S>(doubt, at).max(0.0),
-                    evidence: log_root - 0.5 * (mean_error / self.noise[slot] + lane::<S>(surprise, at)),
+                    evidence: log_root - 0.5 * (mean_error / noise + lane::<S>(surprise, at)),
                 });
             }
         }

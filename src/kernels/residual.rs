@@ -72,7 +72,7 @@ pub fn residual_times(cells: (&[u32], &[f64]), own: &[f64], other: &[f64], by: &
 
 /// Writes `value - own · other[position]` for each of a line's cells.
 #[inline(always)]
-pub(super) fn line_residuals<S: Simd>(simd: S, cells: (&[u32], &[f32]), own: &[f32], other: &Table, out: &mut [f32]) {
+fn line_residuals<S: Simd>(simd: S, cells: (&[u32], &[f32]), own: &[f32], other: &Table, out: &mut [f32]) {
     #[inline(always)]
     fn of_width<S: Simd>(simd: S, cells: (&[u32], &[f32]), own: &[S::f32s], others: &[S::f32s], out: &mut [f32]) {
         for ((&position, &value), out) in cells.0.iter().zip(cells.1).zip(out) {

@@ -1,4 +1,4 @@
-//! Weighted sums of table rows: the loop in which a fit spends most of its time.
+//! Weighted sums of table rows.
 
 use super::{Table, dispatch};
 use crate::control::checkpoint;
@@ -8,7 +8,7 @@ use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
 
 /// Vectors summed at once. With the weight they fill the 16 registers of AVX2 without spilling.
-pub(super) const SLAB: usize = 12;
+const SLAB: usize = 12;
 
 /// The rows to sum, and their weights.
 #[derive(Clone, Copy)]
@@ -19,7 +19,7 @@ pub(super) struct Terms<'a> {
 
 /// Adds to `sum` (at most [`SLAB`] vectors) the terms' rows of `table`, which start every `stride` vectors.
 #[inline(always)]
-pub(super) fn add_slab<S: Simd>(simd: S, sum: &mut [S::f32s], table: &[S::f32s], stride: usize, terms: Terms) {
+fn add_slab<S: Simd>(simd: S, sum: &mut [S::f32s], table: &[S::f32s], stride: usize, terms: Terms) {
     macro_rules! by_width {
         ($($width:literal x $chains:literal),*) => {
             match sum.len() {
@@ -68,7 +68,7 @@ fn add_row<S: Simd, const WIDTH: usize>(simd: S, sum: &mut [S::f32s; WIDTH], row
 
 /// Adds the terms' whole rows of `table` to `sum`.
 #[inline(always)]
-pub(super) fn add_rows<S: Simd>(simd: S, sum: &mut [f32], table: &Table, terms: Terms) {
+fn add_rows<S: Simd>(simd: S, sum: &mut [f32], table: &Table, terms: Terms) {
     let (sum, rows) = (S::as_mut_simd_f32s(sum).0, S::as_simd_f32s(table.flat()).0);
     let stride = sum.len();
     for (slab, sum) in sum.chunks_mut(SLAB).enumerate() {

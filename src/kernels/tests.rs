@@ -64,21 +64,47 @@ fn double_precision_residual_products() {
     }
 }
 
+fn triangle(size: usize) -> impl Iterator<Item = (usize, usize)> {
+    (0..size).flat_map(|i| (0..=i).map(move |j| (i, j)))
+}
+
 /// Lines of `[1, factors, bias]` that are known exactly.
-fn certain_moments(len: usize, rank: usize) -> (Tall, Moments) {
-    let mut vectors = gaussian(len, rank + 2, 5);
+fn certain_moments(precisions: &[f32], rank: usize) -> (Tall, Moments) {
+    let mut vectors = gaussian(precisions.len(), rank + 2, 5);
     vectors.column_mut(0).fill(1.0);
-    let pairs: Vec<(usize, usize)> = (0..rank + 2).flat_map(|i| (0..=i).map(move |j| (i, j))).collect();
-    let second =
-        Tall::from_shape_fn((len, pairs.len()), |(line, k)| vectors[(line, pairs[k].0)] * vectors[(line, pairs[k].1)]);
-    let moments = Moments { first: Table::from_array(vectors.view()), second: Table::from_array(second.view()) };
+    let notes = precisions.iter().map(|own| Note { root_precision: own.sqrt(), ..Note::default() }).collect();
+    let moments = Moments { means: Table::from_array(vectors.view()), notes, ..Moments::zeros(0, 0, rank) };
     (vectors, moments)
 }
 
-fn gather(simd: bool, lines: &Lines, rank: usize, other: &Moments, precision: &[f32], doubt: f32) -> Sums {
+fn gather(simd: bool, lines: &Lines, rank: usize, other: &Moments, doubt: f32) -> Sums {
     let (len, own) = (lines.len(), &Table::zeros(lines.len(), rank + 2));
-    let (own_noise, own_doubt) = (&vec![0.5; len], &vec![doubt; len]);
-    run(simd, Gather { lines, chunk: 0..len, rank, other, other_precision: precision, own, own_noise, own_doubt })
+    let (which, own_noise, own_doubt) = (&Vec::from_iter(0..len), &vec![0.5; len], &vec![doubt; len]);
+    run(simd, Gather { lines, which, rank, other, own, own_noise, own_doubt })
+}
+
+#[test]
+fn products_hold_every_cell_and_its_covariance() {
+    for (rank, simd) in cases(0..=66) {
+        let (width, size) = (if rank % 10 == 0 { 3000 } else { 100 + 3 * rank }, rank + 2);
+        let precisions: Vec<f32> = (0..width).map(|col| 0.5 + (col % 3) as f32).collect();
+        let (lines, (means, mut moments)) = (cells(2, width), certain_moments(&precisions, rank));
+        let shapes = gaussian(POOLS + 5, packed_len(size), 7);
+        moments.shapes = Table::from_array(shapes.view());
+        for (col, note) in moments.notes.iter_mut().enumerate() {
+            (note.shape, note.share) = ((col % shapes.nrows()) as u32, (col % 4) as f32);
+        }
+        let sums = gather(simd, &lines, rank, &moments, f32::INFINITY);
+        for (i, j) in triangle(size) {
+            let term = |(col, value): (usize, f32)| {
+                let h = |k: usize| means[(col, k)] - if k == size - 1 { f64::from(value) } else { 0.0 };
+                let covariance = (col % 4) as f64 * shapes[(col % shapes.nrows(), packed(i, j))];
+                f64::from(precisions[col]) * (h(i) * h(j) + covariance)
+            };
+            assert_close(sums.products.row(1)[packed(i, j)], lines.entries(1).map(term).sum());
+        }
+        assert_close(sums.misfit as f32, lines.values().iter().map(|&value| f64::from(value).powi(2)).sum());
+    }
 }
 
 #[test]
@@ -86,24 +112,23 @@ fn posteriors_match_bayesian_regression() {
     const NOISE: f64 = 0.5;
     for (rank, simd) in cases(0..=18) {
         let (len, width, size) = (1 + rank, 260, rank + 1);
-        let (lines, (others, moments)) = (cells(len, width), certain_moments(width, rank));
         let precision: Vec<f32> = (0..width).map(|col| 0.5 + (col % 3) as f32).collect();
+        let (lines, (others, moments)) = (cells(len, width), certain_moments(&precision, rank));
         let (prior, prior_means) =
             (Small::from_fn(size, size, |i, j| if i == j { 2.0 } else { 0.05 }), gaussian(len, size, 6));
-        let prior_precision =
-            &(0..size).flat_map(|i| (0..=i).map(move |j| (i, j))).map(|at| prior[at] as f32).collect::<Vec<_>>();
-        let mut out = Moments::zeros(len, rank);
+        let prior_precision = &triangle(size).map(|at| prior[at] as f32).collect::<Vec<_>>();
+        let mut out = Moments::zeros(len, len, rank);
         let (found, covariance_sum) = run(
             simd,
             Posterior {
                 rank,
-                sums: &gather(simd, &lines, rank, &moments, &precision, f32::INFINITY),
+                products: &gather(simd, &lines, rank, &moments, f32::INFINITY).products,
                 noise: &vec![NOISE as f32; len],
                 prior_mean: &Table::from_array(prior_means.view()),
                 prior_precision,
                 typical_other: prior_precision,
-                first: out.first.flat_mut(),
-                second: out.second.flat_mut(),
+                means: &mut out.means,
+                covariances: out.shapes.flat_mut(),
             },
         );
 
@@ -121,10 +146,10 @@ fn posteriors_match_bayesian_regression() {
             let mean =
                 DVector::from_vec(prior_means.row(line).to_vec()) + &covariance * design.tr_mul(&surprise) / NOISE;
             let place = |k: usize| if k == 0 { size } else { k };
-            for (i, j) in (0..size).flat_map(|i| (0..=i).map(move |j| (i, j))) {
-                assert_close(out.first.row(line)[place(i)], mean[i]);
+            for (i, j) in triangle(size) {
+                assert_close(out.means.row(line)[place(i)], mean[i]);
                 let at = packed(place(i).max(place(j)), place(i).min(place(j)));
-                assert_close(out.second.row(line)[at], covariance[(i, j)] + mean[i] * mean[j]);
+                assert_close(out.shapes.row(line)[at], covariance[(i, j)]);
             }
             let error = (&target - &design * &mean).norm_squared() + (&design * &covariance).dot(&design);
             assert_close(found.error, error);
@@ -147,6 +172,14 @@ fn posteriors_match_bayesian_regression() {
 #[test]
 fn an_outlier_counts_only_up_to_the_limit() {
     let lines = sparse(1, 1, 1.0, 0, |_, _| 1e4).map(|_, _, value| value as f32);
-    let sums = gather(true, &lines, 0, &certain_moments(1, 0).1, &[1.0], 0.0);
-    assert_close(sums.energy[0], 0.5 * f64::from(OUTLIER_SIGMAS).powi(2));
+    let sums = gather(true, &lines, 0, &certain_moments(&[1.0], 0).1, 0.0);
+    assert_close(sums.products.row(0)[packed(1, 1)], 0.5 * f64::from(OUTLIER_SIGMAS).powi(2));
+    assert_close(sums.misfit as f32, 0.5 * f64::from(OUTLIER_SIGMAS).powi(2));
+}
+
+#[test]
+fn a_product_beyond_range_has_a_logarithm() {
+    for factor in [1e-30, 0.7, 1e30f64] {
+        assert!((log_product(std::iter::repeat_n(factor, 500)) - 500.0 * factor.ln()).abs() < 1e-8);
+    }
 }

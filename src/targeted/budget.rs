@@ -31,7 +31,7 @@ pub fn base(cells: usize, shape: Pair<usize>, method: Method) -> usize {
 /// All the bytes that a fit needs, its input included, unless the rank grows or blocks are cut out.
 pub fn first_need(cells: usize, shape: Pair<usize>, options: &Options) -> usize {
     let solver = match options.method {
-        Method::Targeted => bayes::working_bytes(shape, super::job::first_rank(options, shape)),
+        Method::Targeted => bayes::working_bytes(shape, shape.sum(), super::job::first_rank(options, shape)),
         Method::Paper | Method::Lmafit => lmafit::working_bytes(shape, options.rank.unwrap_or(1)),
     };
     cells * INPUT_PER_CELL + base(cells, shape, options.method) + solver

@@ -2,11 +2,12 @@
 //!
 //! Each line has a Gaussian posterior over its bias and factors. The priors, the noise level and each line's own
 //! noise are learned along with them, so there is nothing to tune, and factors that explain nothing fade to zero.
-//! Between calls only the compact [`Factors`] are kept; each line's full covariance lives for one [`Solver::settle`].
+//! Between calls only the compact [`Factors`] are kept; the lines' covariances live for one [`Solver::settle`].
 
 mod features;
 mod half_sweep;
 mod noise;
+mod pools;
 mod prior;
 mod rank;
 
@@ -17,8 +18,8 @@ pub use rank::{principal_components, weakest_signal};
 use crate::control::{finish_iteration, reserve};
 use crate::kernels::{Moments, Table, packed_len};
 use crate::matrix::{Axis, Observed, Pair};
-use crate::model::Factors;
-use half_sweep::{HalfSweep, approximate_moments};
+use crate::model::{Factors, Side};
+use half_sweep::{BATCH_LINES, HalfSweep};
 use prior::Prior;
 
 /// Noise below this share of the data's energy is lost in `f32` rounding. A fit that gets there counts as exact.
@@ -48,11 +49,12 @@ pub struct Solver<'a> {
     energy: f64,
 }
 
-/// The bytes that [`Solver::settle`] and the calls around it need for factors of this shape.
-pub fn working_bytes(shape: Pair<usize>, rank: usize) -> usize {
-    let moments = (Table::stride_for(packed_len(rank + 2)) + Table::stride_for(rank + 2)) * size_of::<f32>();
-    // Workers hold sums of the same size for the lines that they are at.
-    shape.sum().min(1024) * moments + shape.sum() * (moments + 5 * (rank + 2) * size_of::<f64>())
+/// The bytes that [`Solver::settle`] and the calls around it need for factors of this shape, if `singles` lines are
+/// short enough to keep their own covariances.
+pub fn working_bytes(shape: Pair<usize>, singles: usize, rank: usize) -> usize {
+    let [mean, covariance] = [rank + 2, packed_len(rank + 2)].map(|width| Table::stride_for(width) * size_of::<f32>());
+    // Workers hold sums of a covariance's size for the lines that they are at.
+    (singles + shape.sum().min(8 * BATCH_LINES)) * covariance + shape.sum() * (mean + 5 * (rank + 2) * size_of::<f64>())
 }
 
 impl<'a> Solver<'a> {
@@ -66,6 +68,11 @@ impl<'a> Solver<'a> {
         NOISE_FLOOR * self.energy
     }
 
+    fn working_bytes(&self, rank: usize) -> usize {
+        let singles = self.data.map(|lines| pools::singles(lines, 0..lines.len(), rank + 1));
+        working_bytes(self.data.shape(), singles.sum(), rank)
+    }
+
     /// Row and column biases alone.
     pub fn biases(&self) -> Factors {
         let mut factors = Factors::blank(self.data.shape(), self.energy);
@@ -75,7 +82,7 @@ impl<'a> Solver<'a> {
 
     /// Sweeps until the fit stops changing, dropping the factors that fade.
     pub fn settle(&self, factors: &mut Factors, patience: Patience) -> Outcome {
-        let _memory = reserve(working_bytes(factors.shape(), factors.rank()));
+        let _memory = reserve(self.working_bytes(factors.rank()));
         let mut state = self.resume(factors);
         let (mut previous, mut calm, mut outcome) = (f64::INFINITY, 0, Outcome::OutOfSweeps);
         for sweep in 1..=patience.sweeps {
@@ -105,19 +112,14 @@ impl<'a> Solver<'a> {
 
     fn resume(&self, factors: &mut Factors) -> Pair<(Moments, Prior)> {
         factors.noise = factors.noise.max(self.floor());
-        let first = self.data.shape().longer_axis();
-        Pair::from_fn(|axis| {
-            let side = &mut factors.sides[axis];
-            let prior = Prior::resume(&self.features[axis], &self.data[axis], side);
-            (
-                if axis == first {
-                    Moments::zeros(side.lines(), side.factors().ncols())
-                } else {
-                    approximate_moments(side)
-                },
-                prior,
-            )
-        })
+        let resume = |axis: Axis, side: &mut Side| {
+            let lines = &self.data[axis];
+            let prior = Prior::resume(&self.features[axis], lines, side);
+            (pools::approximate_moments(side, pools::singles(lines, 0..lines.len(), side.vectors.ncols())), prior)
+        };
+        let Pair { rows, cols } = &mut factors.sides;
+        let (rows, cols) = rayon::join(|| resume(Axis::Row, rows), || resume(Axis::Col, cols));
+        Pair { rows, cols }
     }
 
     /// Updates one axis, its prior and the noise. Gives the mean squared residual from before.
@@ -141,6 +143,7 @@ impl<'a> Solver<'a> {
         let errors: Vec<(f64, f64)> =
             lines.counts().zip(&totals.lines).map(|(count, line)| (count as f64, f64::from(line.error))).collect();
         (factors.noise, side.precision) = noise::learn(&errors, self.floor());
+        moments.notes.iter_mut().zip(&side.precision).for_each(|(note, own)| note.root_precision = own.sqrt());
         totals.misfit / lines.cells().max(1) as f64
     }
 }

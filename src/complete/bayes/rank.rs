@@ -1,6 +1,6 @@
 //! Changing the rank: new factors start from the residual, and faded ones are dropped.
 
-use super::{Solver, working_bytes};
+use super::Solver;
 use crate::control::reserve;
 use crate::kernels::OUTLIER_SIGMAS;
 use crate::linalg::{Search, Small, principal_axes, times, weighted_gram, weighted_mean, zero_filled_singular};
@@ -84,7 +84,7 @@ impl Solver<'_> {
         if rank <= old {
             return;
         }
-        let _memory = reserve(working_bytes(factors.shape(), rank));
+        let _memory = reserve(self.working_bytes(rank));
         let residuals = factors.residuals(self.data, f64::from(OUTLIER_SIGMAS) * factors.noise.sqrt());
         let singular = zero_filled_singular(&residuals, Search::rough(rank - old, 2, seed));
         // The new factors begin by claiming the residual between them; the sweeps shrink what they cannot keep.

@@ -1,0 +1,92 @@
+//! The sum of the outer products of some short vectors with themselves, a register's worth of entries at a time.
+
+use super::{Table, apart, packed};
+use pulp::{Simd, WithSimd};
+
+pub(super) struct Outer {
+    size: usize,
+    /// Only the lower triangle is complete.
+    square: Table,
+}
+
+impl Outer {
+    pub fn new(size: usize) -> Self {
+        Self { size, square: Table::zeros(Table::stride_for(size), size) }
+    }
+
+    /// `vectors` are rows of a [`Table`] of this size.
+    #[inline(always)]
+    pub fn add<S: Simd>(&mut self, simd: S, vectors: &[f32]) {
+        apart(simd, Add { outer: self, vectors });
+    }
+
+    /// Adds to `WIDTH` SIMD vectors of each of `rows`, from the one at `left`. Gives that width.
+    #[inline(always)]
+    fn add_tiles<S: Simd, const HEIGHT: usize, const WIDTH: usize>(
+        &mut self,
+        simd: S,
+        vectors: &[f32],
+        rows: std::ops::Range<usize>,
+        left: usize,
+    ) -> usize {
+        let (stride, across) = (self.square.stride(), left * S::F32_LANES..(left + WIDTH) * S::F32_LANES);
+        for top in rows.step_by(HEIGHT) {
+            assert!(top + HEIGHT <= stride && across.end <= stride);
+            let mut tile = [[simd.splat_f32s(0.0); WIDTH]; HEIGHT];
+            for vector in vectors.chunks_exact(stride) {
+                let entries = S::as_simd_f32s(&vector[across.clone()]).0;
+                for (sums, &factor) in tile.iter_mut().zip(&vector[top..top + HEIGHT]) {
+                    for (sum, &entries) in sums.iter_mut().zip(entries) {
+                        *sum = simd.mul_add_e_f32s(simd.splat_f32s(factor), entries, *sum);
+                    }
+                }
+            }
+            for (row, sums) in (top..).zip(tile) {
+                for (total, sum) in
+                    S::as_mut_simd_f32s(&mut self.square.row_mut(row)[across.clone()]).0.iter_mut().zip(sums)
+                {
+                    *total = simd.add_f32s(*total, sum);
+                }
+            }
+        }
+        WIDTH
+    }
+
+    /// Adds the sum so far to a packed triangle, and starts again from zero.
+    #[inline(always)]
+    pub fn drain_into(&mut self, triangle: &mut [f32]) {
+        for row in 0..self.size {
+            let totals = &mut triangle[packed(row, 0)..=packed(row, row)];
+            totals.iter_mut().zip(self.square.row(row)).for_each(|(total, sum)| *total += sum);
+        }
+        self.square.flat_mut().fill(0.0);
+    }
+}
+
+struct Add<'a> {
+    outer: &'a mut Outer,
+    vectors: &'a [f32],
+}
+
+impl WithSimd for Add<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let Self { outer, vectors } = self;
+        for top in (0..outer.size).step_by(8) {
+            let rows = top..outer.size.min(top + 8);
+            let (mut left, width) = (0, rows.end.div_ceil(S::F32_LANES));
+            while left < width {
+                // Twelve sums at most fit AVX2's registers, and eight at least are needed to keep it busy.
+                left += match width - left {
+                    1 if rows.len() > 4 => outer.add_tiles::<S, 8, 1>(simd, vectors, rows.clone(), left),
+                    1 => outer.add_tiles::<S, 4, 1>(simd, vectors, rows.clone(), left),
+                    2 | 4 => outer.add_tiles::<S, 4, 2>(simd, vectors, rows.clone(), left),
+                    _ if rows.len().is_multiple_of(3) => outer.add_tiles::<S, 3, 3>(simd, vectors, rows.clone(), left),
+                    _ => outer.add_tiles::<S, 4, 3>(simd, vectors, rows.clone(), left),
+                };
+            }
+        }
+    }
+}
