@@ -7,7 +7,9 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 /// Cells wait in segments, so that growing never copies them.
-const SEGMENT: usize = 1 << 16;
+const SEGMENT: usize = 1 << 17;
+/// The cells that are sifted at a time, in the first cache.
+const SIEVE: usize = 1024;
 
 /// What to make of several values for one cell.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -135,8 +137,8 @@ fn group_by_row(
     (&bands, next, split_by_lengths(&mut positions, lengths()), split_by_lengths(&mut values, lengths()))
         .into_par_iter()
         .for_each(|(band, next, positions, values)| {
-            let mut ours = vec![Triple { row: 0, col: 0, value: 0.0 }; SEGMENT.min(starts[rows])];
-            for segment in &segments {
+            let mut ours = [Triple { row: 0, col: 0, value: 0.0 }; SIEVE];
+            for segment in segments.iter().flat_map(|segment| segment.chunks(SIEVE)) {
                 checkpoint();
                 // Keeping a cell by moving the count on, with no branch, is quicker when rows arrive in no order.
                 let mut count = 0;

@@ -3,6 +3,8 @@
 //! A PostgreSQL error inside a `pg_sys` call unwinds as a Rust panic, so destructors run, and [`call`] raises it again.
 //! The SQL declarations are written by hand in `sql/targeted_mc.sql`, because ids need the `"any"` pseudo-type.
 
+#[cfg(target_os = "linux")]
+mod allocator;
 mod call;
 mod datum;
 mod error;
@@ -10,6 +12,7 @@ mod functions;
 mod ids;
 mod input;
 mod output;
+mod packed;
 mod query;
 mod session;
 mod settings;

@@ -1,19 +1,21 @@
 //! `targeted_complete`.
 
 use super::request::fit_if_any;
-use crate::matrix::{Axis, Pair};
+use crate::matrix::{Axis, Lines, Pair};
 use crate::model::{Estimate, Model};
 use crate::pg::call::{Call, Returned};
-use crate::pg::datum::Kept;
+use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError, notice};
 use crate::pg::ids::Ids;
 use crate::pg::input::Matrix;
 use crate::pg::output::{Field, IntoField, Rows, fields};
+use crate::pg::packed::{Packed, Texts};
 use crate::pg::settings;
 use crate::pg::source::Source;
 use crate::pg::store::Recipe;
-use crate::pg::workers::Reporter;
+use crate::pg::workers::{self, Reporter};
 use crate::targeted::Detail;
+use rayon::prelude::*;
 
 pub fn complete(call: &Call) -> Returned {
     let (input, options) = Recipe::from_call(call, 0, 6)?.check()?;
@@ -89,22 +91,61 @@ fn put_all(rows: &mut Rows, matrix: &Matrix, model: &Model, include_observed: bo
     }
 }
 
-/// Ids come back as they were asked for, so that the result joins to the request.
-fn put_wanted(rows: &mut Rows, wanted: &Source, matrix: &Matrix, model: Option<&Model>) -> Result<()> {
-    wanted.read([0, 1], |pair, [row_at, col_at]| {
-        let ids = Pair { rows: pair.get(row_at), cols: pair.get(col_at) };
+/// Cells that were asked for. Looking them up together, on the workers, hides the waits for memory.
+#[derive(Default)]
+struct Asked {
+    /// As they were given, so that the result joins to the request.
+    ids: Vec<Pair<Option<Packed>>>,
+    texts: Texts,
+    /// `None` if an id is NULL. Within that, `None` for an unknown id.
+    lines: Vec<Option<Pair<Option<u32>>>>,
+}
+
+impl Asked {
+    const MOST_CELLS: usize = 1 << 15;
+    const MOST_BYTES: usize = 1 << 20;
+    /// Fewer cells than this are not worth starting threads for.
+    const FEW_CELLS: usize = 1 << 10;
+
+    fn add(&mut self, ids: Pair<Option<Value>>, known: &Pair<Ids>) -> Result<()> {
         let lines = Pair::try_from_fn(|axis: Axis| -> Result<_> {
-            let known = &matrix.ids[axis];
-            let id = ids[axis].map(|id| known.kind.convert(id)).transpose()?.flatten();
-            Ok(id.and_then(|id| known.find(id)).map(|line| line as usize))
+            let id = ids[axis].map(|id| known[axis].kind.convert(id)).transpose()?.flatten();
+            Ok(id.and_then(|id| known[axis].find(id)))
         })?;
-        let estimate = model.filter(|_| ids.rows.is_some() && ids.cols.is_some()).map(|model| {
-            let profile = |axis: Axis| lines[axis].map(|line| &model.profiles[axis][line]);
-            model.head.estimate(profile(Axis::Row), profile(Axis::Col))
-        });
-        let observed = lines.rows.zip(lines.cols).and_then(|(row, col)| matrix.cells.get(row, col));
-        let texts = ids.map(|id| id.map(|id| Kept::varying(&id.text_form())));
-        put(rows, texts.map(|text| text.as_ref().field()), estimate, observed);
+        self.lines.push(ids.rows.and(ids.cols).map(|_| lines));
+        self.ids.push(Pair::from_fn(|axis| ids[axis].map(|id| self.texts.add(id))));
         Ok(())
-    })
+    }
+
+    fn is_full(&self) -> bool {
+        self.ids.len() == Self::MOST_CELLS || self.texts.bytes() > Self::MOST_BYTES
+    }
+
+    fn answer(self, rows: &mut Rows, cells: &Lines<f64>, model: Option<&Model>) -> Result<()> {
+        let look_up = |lines: &Option<Pair<Option<u32>>>| {
+            let Some((lines, model)) = lines.zip(model) else { return (None, None) };
+            let profile = |axis: Axis| lines[axis].map(|line| &model.profiles[axis][line as usize]);
+            let observed = lines.rows.zip(lines.cols).and_then(|(row, col)| cells.get(row as usize, col as usize));
+            (Some(model.head.estimate(profile(Axis::Row), profile(Axis::Col))), observed)
+        };
+        let lines = &self.lines;
+        let answers: Vec<_> = if lines.len() < Self::FEW_CELLS {
+            lines.iter().map(look_up).collect()
+        } else {
+            workers::run(0, || lines.par_iter().map(look_up).collect())?
+        };
+        for (ids, (estimate, observed)) in self.ids.iter().zip(answers) {
+            put(rows, ids.map(|id| id.map(|id| self.texts.datum(id))), estimate, observed);
+        }
+        Ok(())
+    }
+}
+
+fn put_wanted(rows: &mut Rows, wanted: &Source, matrix: &Matrix, model: Option<&Model>) -> Result<()> {
+    let mut asked = Asked::default();
+    wanted.read([0, 1], |pair, [row_at, col_at]| {
+        asked.add(Pair { rows: pair.get(row_at), cols: pair.get(col_at) }, &matrix.ids)?;
+        if asked.is_full() { std::mem::take(&mut asked).answer(rows, &matrix.cells, model) } else { Ok(()) }
+    })?;
+    asked.answer(rows, &matrix.cells, model)
 }
