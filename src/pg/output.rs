@@ -6,6 +6,9 @@ use super::error::{Code, Result, SqlError};
 use super::workers::check_for_interrupts;
 use pgrx::pg_sys::{self, Datum};
 
+/// Rows that are stored between two checks for a cancel.
+const BATCH: usize = 32;
+
 /// One column of a result row. `None` is NULL.
 pub type Field = Option<Datum>;
 
@@ -78,13 +81,41 @@ impl Rows {
         Ok(Self { store: result.setResult, description: result.setDesc })
     }
 
-    #[inline]
     pub fn push<const N: usize>(&mut self, fields: [Field; N]) {
+        self.push_together(&[fields]);
+    }
+
+    /// For many rows, whose fields all stay valid until this returns.
+    pub fn extend<const N: usize>(&mut self, mut rows: impl Iterator<Item = [Field; N]>) {
+        let mut batch = Vec::with_capacity(BATCH);
+        while let Some(first) = rows.next() {
+            batch.push(first);
+            batch.extend(rows.by_ref().take(BATCH - 1));
+            self.push_together(&batch);
+            batch.clear();
+        }
+    }
+
+    fn push_together<const N: usize>(&mut self, rows: &[[Field; N]]) {
+        unsafe extern "C-unwind" {
+            // pgrx's binding would set up an error handler for every row.
+            fn tuplestore_putvalues(
+                store: *mut pg_sys::Tuplestorestate,
+                description: pg_sys::TupleDesc,
+                datums: *const Datum,
+                nulls: *const bool,
+            );
+        }
         check_for_interrupts();
-        // SAFETY: there is a field for each column, and the store copies them.
+        // SAFETY: the description is valid, with a field for each column, and the store copies them.
+        // Nothing in the closure panics, or has a destructor for an error to skip.
         unsafe {
-            let (mut datums, mut nulls) = split(self.description, fields);
-            pg_sys::tuplestore_putvalues(self.store, self.description, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            require_columns(self.description, N);
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                for (datums, nulls) in rows.iter().map(split) {
+                    tuplestore_putvalues(self.store, self.description, datums.as_ptr(), nulls.as_ptr());
+                }
+            });
         }
     }
 }
@@ -92,10 +123,11 @@ impl Rows {
 /// The single row that `call` returns.
 pub fn record<const N: usize>(call: &Call, fields: [Field; N]) -> Datum {
     let mut description = std::ptr::null_mut();
-    // SAFETY: the function is declared to return a row, and `split` gives a value for each of its columns.
+    // SAFETY: the function is declared to return a row, and there is a value for each of its columns.
     unsafe {
         pg_sys::get_call_result_type(call.info, std::ptr::null_mut(), &raw mut description);
-        let (mut datums, mut nulls) = split(description, fields);
+        require_columns(description, N);
+        let (mut datums, mut nulls) = split(&fields);
         let tuple =
             pg_sys::heap_form_tuple(pg_sys::BlessTupleDesc(description), datums.as_mut_ptr(), nulls.as_mut_ptr());
         pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)
@@ -104,9 +136,12 @@ pub fn record<const N: usize>(call: &Call, fields: [Field; N]) -> Datum {
 
 /// # Safety
 /// `description` is a valid tuple descriptor.
-#[inline]
-unsafe fn split<const N: usize>(description: pg_sys::TupleDesc, fields: [Field; N]) -> ([Datum; N], [bool; N]) {
+unsafe fn require_columns(description: pg_sys::TupleDesc, count: usize) {
     // SAFETY: the caller's promise.
-    assert_eq!(unsafe { (*description).natts } as usize, N, "the library matches the SQL declaration");
+    assert_eq!(unsafe { (*description).natts } as usize, count, "the library matches the SQL declaration");
+}
+
+#[inline]
+fn split<const N: usize>(fields: &[Field; N]) -> ([Datum; N], [bool; N]) {
     (fields.map(|field| field.unwrap_or(Datum::null())), fields.map(|field| field.is_none()))
 }

@@ -59,17 +59,10 @@ fn count_output(matrix: &Matrix, include_observed: bool) -> Result<usize> {
 }
 
 #[inline]
-fn put(rows: &mut Rows, ids: Pair<Field>, estimate: Option<Estimate>, observed: Option<f64>) {
+fn result_row(ids: Pair<Field>, estimate: Option<Estimate>, observed: Option<f64>) -> [Field; 6] {
     let value = observed.or(estimate.map(|estimate| estimate.value));
     let stddev = observed.map(|_| 0.0).or(estimate.and_then(|estimate| estimate.stddev));
-    rows.push(fields![
-        ids.rows,
-        ids.cols,
-        value,
-        stddev,
-        estimate.and_then(|estimate| estimate.block),
-        observed.is_some()
-    ]);
+    fields![ids.rows, ids.cols, value, stddev, estimate.and_then(|estimate| estimate.block), observed.is_some()]
 }
 
 fn put_all(rows: &mut Rows, matrix: &Matrix, model: &Model, include_observed: bool) {
@@ -77,17 +70,11 @@ fn put_all(rows: &mut Rows, matrix: &Matrix, model: &Model, include_observed: bo
     for (row, row_id) in texts.rows.iter().enumerate() {
         reporter.tick(|| format!("writing results, row {row} of {}", texts.rows.len()));
         let mut cells = matrix.cells.entries(row).peekable();
-        for (col, col_id) in texts.cols.iter().enumerate() {
+        rows.extend(texts.cols.iter().enumerate().filter_map(|(col, col_id)| {
             let observed = cells.next_if(|cell| cell.0 == col).map(|cell| cell.1);
-            if observed.is_none() || include_observed {
-                put(
-                    rows,
-                    Pair { rows: row_id.field(), cols: col_id.field() },
-                    Some(model.estimate(row, col)),
-                    observed,
-                );
-            }
-        }
+            let ids = Pair { rows: row_id.field(), cols: col_id.field() };
+            (observed.is_none() || include_observed).then(|| result_row(ids, Some(model.estimate(row, col)), observed))
+        }));
     }
 }
 
@@ -134,9 +121,9 @@ impl Asked {
         } else {
             workers::run(0, || lines.par_iter().map(look_up).collect())?
         };
-        for (ids, (estimate, observed)) in self.ids.iter().zip(answers) {
-            put(rows, ids.map(|id| id.map(|id| self.texts.datum(id))), estimate, observed);
-        }
+        rows.extend(self.ids.iter().zip(answers).map(|(ids, (estimate, observed))| {
+            result_row(ids.map(|id| id.map(|id| self.texts.datum(id))), estimate, observed)
+        }));
         Ok(())
     }
 }
