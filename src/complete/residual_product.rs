@@ -9,8 +9,8 @@ use ndarray::{ArrayViewMut2, s};
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// The dense path works on missing cells too, so it is kept for matrices that have few.
-const DENSE_FROM: f64 = 0.7;
+/// The dense path works on missing cells too. At ranks from 8 to 60, the two take the same time at about this density.
+const DENSE_FROM: f64 = 0.3;
 /// The dense path forms this many rows and columns of the residual at a time, and never all of it.
 const PANEL: (usize, usize) = (128, 256);
 
