@@ -36,6 +36,10 @@ fn unit(vector: Array1<f64>) -> Array1<f64> {
 /// Funk's incremental SVD: fits one factor after another to what the earlier ones leave on the observed cells.
 /// Each is fitted by alternating regressions from `vectors`, which needs no learning rate.
 pub fn incremental(data: &Observed, mut vectors: Pair<Tall>) -> Pair<Tall> {
+    // With no cell missing there is nothing to correct: the regressions would lead to the same vectors.
+    if data.rows.density() == 1.0 {
+        return vectors;
+    }
     let mut left: Option<Observed> = None;
     for k in 0..vectors.cols.ncols() {
         let residual = left.as_ref().unwrap_or(data);

@@ -200,12 +200,17 @@ impl<T: Pod + Send + Sync> Lines<T> {
 
     /// The number of cells at each position.
     pub fn counts_across(&self) -> Vec<usize> {
-        let mut counts = vec![0; self.width];
-        for positions in self.positions.chunks(CHUNK_CELLS.end) {
-            checkpoint();
-            positions.iter().for_each(|&position| counts[position as usize] += 1);
-        }
-        counts
+        let count = |positions: &[u32]| {
+            let mut counts = vec![0; self.width];
+            for positions in positions.chunks(CHUNK_CELLS.end) {
+                checkpoint();
+                positions.iter().for_each(|&position| counts[position as usize] += 1);
+            }
+            counts
+        };
+        let (first, second) = self.positions.split_at(self.cells() / 2);
+        let (first, second) = rayon::join(|| count(first), || count(second));
+        first.into_iter().zip(second).map(|(a, b)| a + b).collect()
     }
 
     pub fn transposed(&self) -> Self {
