@@ -24,6 +24,8 @@ const SATURATED: f64 = 1.0;
 /// The bar on a block's error over the background's. At normal effort it starts at 1 and falls to this, a step each round.
 const DISTINCT: f64 = 0.8;
 const BAR_STEP: f64 = 0.025;
+/// Lines that were picked for fitting by chance do not bring that ratio down to this.
+const BEYOND_CHANCE: f64 = 0.25;
 const SURPRISING: f64 = 2.0;
 /// The leverage from which a member is alone on a factor.
 const LONE: f64 = 0.7;
@@ -78,7 +80,7 @@ impl Refiner<'_> {
     pub fn refine_seed(&self, seed: Region) -> Option<Refined> {
         let blank = Block::new(seed.clone(), Factors::blank(seed.size(), 1.0), seed.map(|_| Vec::new()));
         let mut attempt = Attempt::new(blank, FIRST_RANK.min(self.most_rank()), true);
-        let mut clearest: Option<(f64, Refined)> = None;
+        let (mut clearest, mut cells_before): (Option<(f64, Refined)>, usize) = (None, 0);
         for round in 0..MOST_ROUNDS {
             let Some(cells) = self.fit(&mut attempt, round == 0) else { break };
             // Any part of a matrix can be fitted, but only a block holds something that the rest of its rows do not
@@ -89,7 +91,11 @@ impl Refiner<'_> {
             let patient = self.options.effort == Effort::Normal;
             let distinct = to_outside < if patient { (1.0 - BAR_STEP * round as f64).max(DISTINCT) } else { DISTINCT };
             let spreading = clearest.as_ref().is_some_and(|(least, _)| to_outside > 4.0 * least.max(1e-3));
-            if spreading || !(distinct || (round < 2 && to_rival < 0.3)) {
+            // With more unknowns than cells, some lines fit by chance. A true block goes on to gain cells.
+            let unknowns = (attempt.now.block.factors.rank() + 1) * cells.shape().sum();
+            let shrinking = cells.cells() <= std::mem::replace(&mut cells_before, cells.cells());
+            let by_chance = shrinking && cells.cells() < unknowns && to_outside > BEYOND_CHANCE;
+            if spreading || by_chance || !(distinct || (round < 2 && to_rival < 0.3)) {
                 break;
             }
             if round > 0 && to_outside < clearest.as_ref().map_or(DISTINCT, |(least, _)| *least) {
