@@ -29,9 +29,14 @@ impl Table {
     pub fn from_array(array: ArrayView2<f64>) -> Self {
         let mut table = Self::zeros(array.nrows(), array.ncols());
         for (line, values) in array.rows().into_iter().enumerate() {
-            table.row_mut(line).iter_mut().zip(values).for_each(|(slot, &value)| *slot = value as f32);
+            table.set_row(line, values.as_standard_layout().as_slice().expect("the layout is standard"));
         }
         table
+    }
+
+    #[inline]
+    pub fn set_row(&mut self, line: usize, values: &[f64]) {
+        self.row_mut(line).iter_mut().zip(values).for_each(|(slot, &value)| *slot = value as f32);
     }
 
     pub fn stride(&self) -> usize {

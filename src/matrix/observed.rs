@@ -91,6 +91,16 @@ impl Lines {
         std::array::from_fn(|k| chains.iter().map(|chain| chain[k]).sum())
     }
 
+    /// The mean squared error of `estimate`, which takes (line, position).
+    pub fn mean_square_error(&self, estimate: impl Fn(usize, usize) -> f64 + Sync) -> f64 {
+        let of_line = |line: usize| {
+            self.entries(line)
+                .map(|(position, value)| (f64::from(value) - estimate(line, position)).powi(2))
+                .sum::<f64>()
+        };
+        self.per_line(of_line).iter().sum::<f64>() / self.cells().max(1) as f64
+    }
+
     /// The mean of the squared values, none of which counts for more than `cap`.
     pub fn capped_mean_square(&self, cap: f64) -> f64 {
         let square = |&value: &f32| f64::from(value * value).min(cap);

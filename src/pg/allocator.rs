@@ -1,7 +1,7 @@
 //! Gives each large buffer a mapping of its own, in huge pages where Linux offers them.
 //!
-//! A fit fills and frees many such buffers, and looks into them at random. In small pages, the faults and the address
-//! lookups cost more than the work. A mapping also goes back to the system as soon as it is freed.
+//! A fit fills and frees many such buffers, and looks into them at random. A mapping goes back to the system as soon as
+//! it is freed, which lowers the peak, and huge pages make up for the page faults that this would cost.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 

@@ -33,13 +33,7 @@ impl Job<'_> {
             let refiner = Refiner { data, rival, background, taken: &taken, barred: &barred, options: self.options };
             if let Some(Refined { block, evidence: own, .. }) = refiner.refine_block(block) {
                 let cells = data.rows.within(&block.region, &Cover::default());
-                let error = |row: usize| {
-                    cells
-                        .entries(row)
-                        .map(|(col, value)| (f64::from(value) - block.factors.estimate(row, col)).powi(2))
-                        .sum::<f64>()
-                };
-                fits.push(-cells.per_line(error).iter().sum::<f64>() / cells.cells().max(1) as f64);
+                fits.push(-cells.mean_square_error(|row, col| block.factors.estimate(row, col)));
                 kept.push(block);
                 evidence.push(own);
             }
@@ -110,7 +104,7 @@ pub fn on_all_cells(job: &Job, fit: &mut Fit, regroup: impl FnOnce(&mut Fit)) {
     if outcome == Outcome::Exact {
         let cells = job.cells.filter_map(|row, col, value| (!cut_out.holds(row, col)).then_some(value));
         exact::polish(cells, job.scale, &mut fit.background, tolerance);
-    } else if let Some(exact) = job.exact_if_small().filter(|_| cut_out.is_empty()) {
+    } else if let Some(exact) = cut_out.is_empty().then(|| job.exact_if_small()).flatten() {
         (fit.background, fit.converged) = (exact, true);
         fit.blocks.iter_mut().for_each(|block| (block.traits.weight, block.traits.supported) = (0.0, false));
     }

@@ -3,6 +3,7 @@
 mod blend;
 pub mod budget;
 mod calibrate;
+mod cut;
 pub mod evaluate;
 mod finish;
 mod job;

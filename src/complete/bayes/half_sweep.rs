@@ -51,14 +51,6 @@ pub fn pack(symmetric: &Small) -> Vec<f32> {
     (0..symmetric.nrows()).flat_map(|i| (0..=i).map(move |j| symmetric[(i, j)] as f32)).collect()
 }
 
-fn narrowed(rows: impl ExactSizeIterator<Item = impl Iterator<Item = f64>>, width: usize) -> Table {
-    let mut table = Table::zeros(rows.len(), width);
-    for (slot, row) in rows.enumerate() {
-        table.row_mut(slot).iter_mut().zip(row).for_each(|(to, from)| *to = from as f32);
-    }
-    table
-}
-
 impl HalfSweep<'_> {
     /// Writes the new vectors and doubts to `side`, and all but the precisions to `moments`.
     pub fn run(&self, side: &mut Side, moments: &mut Moments) -> Totals {
@@ -97,14 +89,19 @@ impl HalfSweep<'_> {
 
     fn solve(&self, mut chunk: Chunk, precision: &[f32], doubt: &[f32], priors: &(Vec<f32>, Vec<f32>)) -> ChunkTotals {
         let (size, first) = (self.prior_means.ncols(), chunk.lines.start);
+        let prior_means = self.prior_means.as_slice().expect("means are stored by line");
         let kind = |line: usize| Kind::of(self.lines.count(line), size);
         let mut order: Vec<usize> = chunk.lines.clone().collect();
         order.sort_by_cached_key(|&line| kind(line));
         let mut totals =
             ChunkTotals { lines: vec![Default::default(); order.len()], covariances: Vec::new(), misfit: 0.0 };
         for which in order.chunk_by(|&a, &b| kind(a) == kind(b)).flat_map(|alike| alike.chunks(BATCH_LINES)) {
-            let vector = |&line: &usize| chunk.vectors[(line - first) * size..][..size].iter().copied().chain([1.0]);
-            let mut vectors = narrowed(which.iter().map(vector), size + 1);
+            let (mut vectors, mut prior_mean) = (Table::zeros(which.len(), size + 1), Table::zeros(which.len(), size));
+            for (slot, &line) in which.iter().enumerate() {
+                vectors.set_row(slot, &chunk.vectors[(line - first) * size..][..size]);
+                vectors.row_mut(slot)[size] = 1.0;
+                prior_mean.set_row(slot, &prior_means[line * size..][..size]);
+            }
             let noise: Vec<f32> = which.iter().map(|&line| self.noise as f32 / precision[line]).collect();
             let gather = Gather {
                 lines: self.lines,
@@ -121,7 +118,7 @@ impl HalfSweep<'_> {
                 rank: size - 1,
                 products: &sums.products,
                 noise: &noise,
-                prior_mean: &narrowed(which.iter().map(|&line| self.prior_means.row(line).into_iter().copied()), size),
+                prior_mean: &prior_mean,
                 prior_precision: &priors.0,
                 typical_other: &priors.1,
                 means: &mut vectors,
