@@ -58,7 +58,7 @@ impl<'a> Patterns<'a> {
 
     /// The group of one pattern, among the lines that are not barred.
     pub fn group(&self, pattern: usize, barred: &Cover) -> Group {
-        let members = Pair::from_fn(|axis| {
+        let members = Pair::side_by_side(|axis| {
             let side = &self.background.sides[axis];
             let alignment = match (&self.leftover, pattern.checked_sub(self.background.rank())) {
                 (Some(projections), Some(k)) => projections[axis].column(k).to_vec(),

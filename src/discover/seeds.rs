@@ -87,13 +87,13 @@ fn concentrated(singular: &Singular, most: usize) -> Vec<Region> {
         }
         seeds
     };
-    let (by_rows, by_cols) = rayon::join(|| from_axis(Axis::Row), || from_axis(Axis::Col));
-    [by_rows, by_cols].concat()
+    let Pair { rows, cols } = Pair::side_by_side(from_axis);
+    [rows, cols].concat()
 }
 
 /// SVP's seed, with a stricter split than 2-means: several vectors together can show a block too faint for any one.
 fn projected(data: &Observed, singular: &Singular, count: usize) -> Region {
-    Pair::from_fn(|axis| {
+    Pair::side_by_side(|axis| {
         let vectors = singular.vectors[axis.other()].slice(s![.., ..count.min(singular.values.len())]);
         standing_out(&svp::projections(&data[axis], vectors).pow2().sum_axis(ndarray::Axis(1)), longest_side(data))
     })
@@ -132,31 +132,42 @@ fn distinct(seeds: Vec<Region>) -> Vec<Region> {
     distinct
 }
 
-/// Distinct seeds, the likeliest first. With `exact`, the background leaves no residual to search.
-pub fn seeds(data: &Observed, background: &Factors, exact: bool, options: &Options) -> Vec<Region> {
-    let (mut found, mut by_svp) = (Vec::new(), Vec::new());
-    let (singular, most) = (of_model(background), longest_side(data));
-    found.extend(concentrated(&singular, most));
-    by_svp.push(match options.estimator {
+/// Seeds from concentrated vectors, and SVP's own.
+type Found = (Vec<Region>, Region);
+
+fn in_model(data: &Observed, background: &Factors, options: &Options) -> Found {
+    let singular = of_model(background);
+    let by_svp = match options.estimator {
         Some(estimator) => svp::split(data, estimator, options.vectors(), options.seed).region(),
         None => projected(data, &singular, options.vectors()),
-    });
-    if !exact {
-        // The cut-off is in the units of the data, not of the noise, which the rows of a loud block all exceed.
-        let mut residuals = background.residuals(data, f64::from(OUTLIER_SIGMAS));
-        let steps = if options.effort == Effort::Fast { 2 } else { 6 };
-        let signed = zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, steps, options.seed));
-        by_svp.push(projected(&residuals, &signed, options.vectors()));
-        let typical = residuals.rows.capped_mean_square(f64::INFINITY) as f32;
-        Axis::BOTH
-            .into_iter()
-            .for_each(|axis| residuals[axis].update(|residual| residual * residual / typical.max(1e-30) - 1.0));
-        found.extend(concentrated(
-            &zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 2, options.seed)),
-            most,
-        ));
-        found.extend(concentrated(&signed, most));
-    }
-    found.extend(by_svp);
-    distinct(found)
+    };
+    (concentrated(&singular, longest_side(data)), by_svp)
+}
+
+fn in_residuals(data: &Observed, background: &Factors, options: &Options) -> Found {
+    // The cut-off is in the units of the data, not of the noise, which the rows of a loud block all exceed.
+    let mut residuals = background.residuals(data, f64::from(OUTLIER_SIGMAS));
+    let (steps, most) = (if options.effort == Effort::Fast { 2 } else { 6 }, longest_side(data));
+    let signed = zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, steps, options.seed));
+    let by_svp = projected(&residuals, &signed, options.vectors());
+    let in_squares = || {
+        let typical = (residuals.rows.capped_mean_square(f64::INFINITY) as f32).max(1e-30);
+        for axis in Axis::BOTH {
+            residuals[axis].update(|residual| residual * residual / typical - 1.0);
+        }
+        concentrated(&zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 2, options.seed)), most)
+    };
+    let (by_squares, by_signed) = rayon::join(in_squares, || concentrated(&signed, most));
+    ([by_squares, by_signed].concat(), by_svp)
+}
+
+/// Distinct seeds, the likeliest first. With `exact`, the background leaves no residual to search.
+pub fn seeds(data: &Observed, background: &Factors, exact: bool, options: &Options) -> Vec<Region> {
+    let (model, residual) =
+        (|| in_model(data, background, options), || (!exact).then(|| in_residuals(data, background, options)));
+    // An estimator makes copies of the cells, which must not add to the residuals' memory.
+    let (model, residual) =
+        if options.estimator.is_some() { (model(), residual()) } else { rayon::join(model, residual) };
+    let (concentrated, by_svp): (Vec<_>, Vec<_>) = std::iter::once(model).chain(residual).unzip();
+    distinct([concentrated.concat(), by_svp].concat())
 }

@@ -1,7 +1,7 @@
 //! Rows of `f32`, zero-padded to whole SIMD vectors and aligned to cache lines.
 
 use crate::control::zeroed;
-use ndarray::ArrayView2;
+use ndarray::{ArrayView2, ArrayViewMut2, s};
 
 /// The most `f32` lanes of any instruction set that is compiled in.
 const LANES: usize = 8;
@@ -28,9 +28,9 @@ impl Table {
 
     pub fn from_array(array: ArrayView2<f64>) -> Self {
         let mut table = Self::zeros(array.nrows(), array.ncols());
-        for (line, values) in array.rows().into_iter().enumerate() {
-            table.set_row(line, values.as_standard_layout().as_slice().expect("the layout is standard"));
-        }
+        let shape = (table.len, table.stride);
+        let mut rows = ArrayViewMut2::from_shape(shape, table.flat_mut()).expect("the table has this shape");
+        rows.slice_mut(s![.., ..array.ncols()]).zip_mut_with(&array, |slot, &value| *slot = value as f32);
         table
     }
 

@@ -48,6 +48,15 @@ impl<T> Pair<T> {
         Self { rows: make(Axis::Row), cols: make(Axis::Col) }
     }
 
+    /// For workers only: on the backend's thread it would start a pool that nothing stops.
+    pub fn side_by_side(make: impl Fn(Axis) -> T + Sync) -> Self
+    where
+        T: Send,
+    {
+        let (rows, cols) = rayon::join(|| make(Axis::Row), || make(Axis::Col));
+        Self { rows, cols }
+    }
+
     pub fn try_from_fn<E>(mut make: impl FnMut(Axis) -> Result<T, E>) -> Result<Self, E> {
         Ok(Self { rows: make(Axis::Row)?, cols: make(Axis::Col)? })
     }

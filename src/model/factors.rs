@@ -181,9 +181,9 @@ impl Factors {
 
     /// The residuals on `data`, cut off at `limit` on either side.
     pub fn residuals(&self, data: &Observed, limit: f64) -> Observed {
-        let tables = Pair::from_fn(|axis| Table::from_array(self.sides[axis].augmented(axis).view()));
+        let tables = Pair::side_by_side(|axis| Table::from_array(self.sides[axis].augmented(axis).view()));
         let cut = |residual: f32| residual.min(limit as f32).max(-limit as f32);
-        Pair::from_fn(|axis| kernels::residuals(&data[axis], &tables[axis], &tables[axis.other()], cut))
+        Pair::side_by_side(|axis| kernels::residuals(&data[axis], &tables[axis], &tables[axis.other()], cut))
     }
 
     /// Adds factors that are zero everywhere, up to `rank`.

@@ -100,8 +100,8 @@ impl<'a> Job<'a> {
     /// The model of `fit`, not yet calibrated.
     pub fn model(&self, fit: &Fit) -> Model {
         enter_phase("building the model");
-        let (part_count, parts) = connected_parts(self.cells, self.scale);
-        let counts = Pair { rows: self.cells.counts().collect(), cols: self.cells.counts_across() };
+        let count = || Pair { rows: self.cells.counts().collect(), cols: self.cells.counts_across() };
+        let ((part_count, parts), counts) = rayon::join(|| connected_parts(self.cells, self.scale), count);
         let block_head = |block: &crate::model::Block| BlockHead {
             traits: block.traits.clone(),
             size: block.region.size(),
@@ -122,7 +122,7 @@ impl<'a> Job<'a> {
         };
         Model {
             head,
-            profiles: Pair::from_fn(|axis| {
+            profiles: Pair::side_by_side(|axis| {
                 Profile::all(fit, axis, counts[axis].iter().copied(), parts.as_ref().map(|parts| &parts[axis][..]))
             }),
         }

@@ -40,7 +40,7 @@ impl<'a> Trial<'a> {
         let part = |held: bool| {
             single.filter_map(|row, col, value| (hidden.contains(&lottery.draw(row, col)) == held).then_some(value))
         };
-        let (training, held_out) = (part(false), HeldOut::new(part(true)));
+        let (training, held_out) = rayon::join(|| part(false), || HeldOut::new(part(true)));
         drop(single);
         let training = Observed::from_rows(training);
         let features = job.features(&training);

@@ -31,7 +31,7 @@ impl Features {
             sparse_times(&mask[axis], (&dense * &weights[axis.other()]).view()) * &weights[axis]
         };
         let singular = leading_singular(data.shape(), search, multiply);
-        Pair::from_fn(|axis| Self::standardised(&data[axis], &singular.vectors[axis]))
+        Pair::side_by_side(|axis| Self::standardised(&data[axis], &singular.vectors[axis]))
     }
 
     fn standardised(lines: &Lines, vectors: &Tall) -> Self {

@@ -137,12 +137,12 @@ impl<'a> Solver<'a> {
         };
         let totals = sweep.run(side, moments);
         side.population.uncertainty = totals.covariance_sum / prior.occupied.max(1.0);
-        prior.learn(features, side, 1);
+        let learn_noise = || {
+            let errors = lines.counts().zip(&totals.lines).map(|(count, line)| (count as f64, f64::from(line.error)));
+            noise::learn(&errors.collect::<Vec<_>>(), self.floor())
+        };
+        (factors.noise, side.precision) = rayon::join(learn_noise, || prior.learn(features, side, 1)).0;
         side.population.unknown.doubt = prior::unknown_doubt(side, other);
-
-        let errors: Vec<(f64, f64)> =
-            lines.counts().zip(&totals.lines).map(|(count, line)| (count as f64, f64::from(line.error))).collect();
-        (factors.noise, side.precision) = noise::learn(&errors, self.floor());
         moments.notes.iter_mut().zip(&side.precision).for_each(|(note, own)| note.root_precision = own.sqrt());
         totals.misfit / lines.cells().max(1) as f64
     }

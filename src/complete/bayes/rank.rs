@@ -24,7 +24,7 @@ impl Components {
     fn of(data: &Observed, factors: &Factors) -> Self {
         let cells = data.cells().max(1) as f64;
         let weights = data.map(|lines| lines.counts().map(|count| count as f64 / cells).collect::<Vec<_>>());
-        let means = Pair::from_fn(|axis| weighted_mean(factors.sides[axis].factors(), &weights[axis]));
+        let means = Pair::side_by_side(|axis| weighted_mean(factors.sides[axis].factors(), &weights[axis]));
         let (values, maps) = principal_axes(&Pair::from_fn(|axis| {
             let (vectors, mean) = (factors.sides[axis].factors(), DVector::from_vec(means[axis].to_vec()));
             weighted_gram(vectors, vectors, &weights[axis]) - &mean * mean.transpose()
