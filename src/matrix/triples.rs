@@ -62,7 +62,7 @@ impl Triples {
         self.full.len() * SEGMENT + self.open.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, triple: Triple) -> Result<(), Halt> {
         if self.open.len() == SEGMENT || self.open.capacity() == 0 {
             self.open_segment()?;

@@ -95,10 +95,7 @@ impl Asked {
     const FEW_CELLS: usize = 1 << 10;
 
     fn add(&mut self, ids: Pair<Option<Value>>, known: &Pair<Ids>) -> Result<()> {
-        let lines = Pair::try_from_fn(|axis: Axis| -> Result<_> {
-            let id = ids[axis].map(|id| known[axis].kind.convert(id)).transpose()?.flatten();
-            Ok(id.and_then(|id| known[axis].find(id)))
-        })?;
+        let lines = Pair::try_from_fn(|axis| ids[axis].map_or(Ok(None), |id| known[axis].look_up(id)))?;
         self.lines.push(ids.rows.and(ids.cols).map(|_| lines));
         self.ids.push(Pair::from_fn(|axis| ids[axis].map(|id| self.texts.add(id))));
         Ok(())

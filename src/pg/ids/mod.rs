@@ -7,7 +7,7 @@ mod kind;
 
 pub use kind::IdKind;
 
-use super::datum::{Kept, Value};
+use super::datum::{Kept, Type, Value};
 use super::error::Result;
 use super::workers::check_for_interrupts;
 use hashbrown::{DefaultHashBuilder, HashTable};
@@ -85,6 +85,22 @@ impl Ids {
         self.find_identical(id).or_else(|| self.search(id))
     }
 
+    /// As [`Self::find`], for an id of any type.
+    #[inline(always)]
+    pub fn look_up(&self, id: Value) -> Result<Option<u32>> {
+        match self.find_small_integer(id) {
+            None => Ok(self.kind.convert(id)?.and_then(|id| self.find(id))),
+            found => Ok(found),
+        }
+    }
+
+    /// The usual case, which needs no converted copy of the id. `None` settles nothing.
+    #[inline(always)]
+    fn find_small_integer(&self, id: Value) -> Option<u32> {
+        let number = id.integer().filter(|_| self.kind.stored.oid == Type::BIGINT.oid)?;
+        self.direct.get(usize::try_from(number).ok()?)?.checked_sub(1)
+    }
+
     fn search(&self, id: Value) -> Option<u32> {
         if self.kind.is_bytewise() {
             return None;
@@ -112,6 +128,10 @@ impl Ids {
     /// The number of an id from the column that the kind was made for, which is added if it is new.
     #[inline(always)]
     pub fn intern(&mut self, id: Value) -> Result<u32> {
+        self.find_small_integer(id).map_or_else(|| self.intern_any(id), Ok)
+    }
+
+    fn intern_any(&mut self, id: Value) -> Result<u32> {
         let id = self.kind.convert(id)?.expect("a column's ids are of its kind");
         Ok(self.find_identical(id).unwrap_or_else(|| self.push(id)))
     }
