@@ -92,7 +92,7 @@ fuzz:
 bench: all target/venv/bench.txt
 	@tools/setup.sh server peers
 	CXXFLAGS=-march=native cargo build --release --locked --manifest-path bench/libmf/Cargo.toml --target-dir target/libmf
-	$(PYTHON) -m bench $(if $(DATA),--data "$(DATA)") $(PARTS)
+	$(PYTHON) -m bench $(if $(DATA),--data "$(DATA)") $(if $(RUNS),--runs $(RUNS)) $(PARTS)
 
 clean:
 	rm -rf target

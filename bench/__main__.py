@@ -11,6 +11,7 @@ USUAL = [
     ratings.beside_peers,
     ratings.real,
     ratings.scaling,
+    ratings.threads,
     boundary.transfer,
     boundary.stored,
     boundary.refresh,

@@ -27,8 +27,7 @@ def transfer(bench: Bench) -> None:
                 db.execute("SELECT count(*) FROM targeted_complete('train')")
 
         db.execute("SET targeted_mc.max_output_cells = 0")
-        rounds = [(timed(read), timed(db.execute, "SELECT sum(value) FROM train")) for _ in range(bench.runs)]
-    reading = [statistics.median(times) for times in zip(*rounds, strict=True)]
+        reading = bench.medians(read, lambda: db.execute("SELECT sum(value) FROM train"))
     bench.load("train", Planted(0.02, (2260, 2260), rank=5, count=0, noise=0.5).cells)
     whole, fit, series = bench.seconds(
         "SELECT count(*) FROM targeted_complete('train', blocks => 0)",

@@ -5,6 +5,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from tools.database import Connection, connect, load
@@ -31,12 +32,18 @@ class Bench:
             load(db, table, cells)
             db.execute(f"VACUUM (FREEZE, ANALYZE) {table}")
 
+    def in_turns(self, *timers: Callable[[], float]) -> list[float]:
+        """The median of each timer's seconds. They take turns, so that a slow spell of the machine slows all alike."""
+        rounds = [[timer() for timer in timers] for _ in range(self.runs)]
+        return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+    def medians(self, *works: Callable[[], object]) -> list[float]:
+        return self.in_turns(*(partial(timed, work) for work in works))
+
     def seconds(self, *queries: str, setup: str = "") -> list[float]:
-        """The median time of each query. They take turns, so that a slow spell of the machine slows all alike."""
         with self.connect() as db:
             db.execute(setup)
-            rounds = [[timed(db.execute, query) for query in queries] for _ in range(self.runs)]
-        return [statistics.median(times) for times in zip(*rounds, strict=True)]
+            return self.medians(*(partial(db.execute, query) for query in queries))
 
 
 def timed(work: Callable[..., object], *arguments: object) -> float:

@@ -1,8 +1,8 @@
 """The experiments of Ruchansky, Crovella and Terzi (2017), through the SQL functions. Plots go to docs/img."""
 
-import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -148,11 +148,14 @@ def discovery_time(bench: Bench) -> None:
         case = Planted(1.0, (size, size), rank=size, block_rank=5)
         bench.load("train", case.cells)
         query = "SELECT count(*) FROM svp_discover('train'%s)"
-        # A fully observed matrix has nothing to complete, so that call only reads it.
-        paper, reading = bench.seconds(query % arguments("paper", 1), "SELECT count(*) FROM targeted_complete('train')")
         with bench.connect() as db:
+            paper, reading, scipy = bench.medians(
+                partial(db.execute, query % arguments("paper", 1)),
+                # A fully observed matrix has nothing to complete, so this call only reads it.
+                partial(db.execute, "SELECT count(*) FROM targeted_complete('train')"),
+                partial(baselines.scipy_svp, case.truth),
+            )
             ours = timed(db.execute, query % "")
-        scipy = statistics.median(timed(baselines.scipy_svp, case.truth) for _ in range(bench.runs))
         return [size, reading, paper - reading, ours - reading, scipy, (paper - reading) / scipy]
 
     header = ["n", "reading", "paper", "targeted", "SciPy", "paper / SciPy"]

@@ -1,5 +1,7 @@
 """Other libraries. Each gives the seconds of its fit, from data in memory, and its estimates of the test cells."""
 
+import contextlib
+import io
 import subprocess
 import tempfile
 import time
@@ -45,5 +47,7 @@ def run_myfm(train: Cells, test: Cells, sweeps: float) -> Result:
         return sparse.csr_matrix((np.ones(len(places)), places, starts), (len(cells), height + width))
 
     model, design, started = myfm.MyFMRegressor(rank=20), one_hot(train), time.perf_counter()
-    model.fit(design, train.values, n_iter=int(sweeps), group_shapes=[height, width])
+    # Its progress bar would break the table that is being printed.
+    with contextlib.redirect_stderr(io.StringIO()):
+        model.fit(design, train.values, n_iter=int(sweeps), group_shapes=[height, width])
     return time.perf_counter() - started, model.predict(one_hot(test))

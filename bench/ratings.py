@@ -1,17 +1,21 @@
 """Accuracy and speed on ratings: beside peers, with more threads, and with more data."""
 
-import statistics
+import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bench import peers
 from bench.harness import Bench, table, timed
-from tools.database import fetch_cells, load, peak_private_bytes, scalar
+from tools.database import Connection, fetch_cells, load, peak_private_bytes, scalar
 from tools.matrices import Cells, Floats, Ratings
 
 FAST = """, options => '{"effort": "fast"}'"""
+MEMORY_HEADER = ["peak MB", "bytes a cell"]
 Peer = Callable[[Cells, Cells, float], peers.Result]
 # Each peer's setting is chosen on the test cells, which favours the peer.
 GRIDS: dict[str, tuple[Peer, list[float]]] = {
@@ -36,30 +40,31 @@ def rmse(test: Cells, estimates: Floats) -> float:
     return float(np.sqrt(np.mean((estimates - test.values) ** 2)))
 
 
+def seconds_to_fit(peer: Peer, train: Cells, test: Cells, setting: float) -> float:
+    return peer(train, test, setting)[0]
+
+
 def compare(bench: Bench, train: Cells, test: Cells) -> Iterator[list[object]]:
     """Rows of (who, RMSE, seconds). Peers' estimates are clipped to the observed range."""
     bench.load("train", train)
     bench.load("test", test)
-    ours = {"targeted_mc": "", "targeted_mc, effort: fast": FAST}
-    for (name, arguments), seconds in zip(
-        ours.items(), bench.seconds(*(counted(call(each)) for each in ours.values())), strict=True
-    ):
-        with bench.connect() as db:
-            found = fetch_cells(db, call(arguments))
-        assert np.array_equal(found.rows, test.rows) and np.array_equal(found.cols, test.cols)
-        yield [name, rmse(test, found.values), seconds]
 
     def error(result: peers.Result) -> float:
         return rmse(test, result[1].clip(train.values.min(), train.values.max()))
 
-    for name, (peer, grid) in GRIDS.items():
-        errors = [error(peer(train, test, setting)) for setting in grid]
-        best = grid[int(np.nanargmin(errors))]
-        yield [
-            f"{name}, λ = {best}",
-            float(np.nanmin(errors)),
-            statistics.median(peer(train, test, best)[0] for _ in range(bench.runs)),
-        ]
+    with bench.connect() as db:
+        entrants: list[tuple[str, float, Callable[[], float]]] = []
+        for name, arguments in {"targeted_mc": "", "targeted_mc, effort: fast": FAST}.items():
+            found = fetch_cells(db, call(arguments))
+            assert np.array_equal(found.rows, test.rows) and np.array_equal(found.cols, test.cols)
+            entrants.append((name, rmse(test, found.values), partial(timed, db.execute, counted(call(arguments)))))
+        for name, (peer, grid) in GRIDS.items():
+            errors = [error(peer(train, test, setting)) for setting in grid]
+            best = grid[int(np.nanargmin(errors))]
+            timer = partial(seconds_to_fit, peer, train, test, best)
+            entrants.append((f"{name}, λ = {best}", float(np.nanmin(errors)), timer))
+        times = bench.in_turns(*(timer for _, _, timer in entrants))
+    yield from ([name, found_error, seconds] for (name, found_error, _), seconds in zip(entrants, times, strict=True))
     result = peers.run_myfm(train, test, 100)
     yield ["myFM (rank 20, 100 sweeps, one run, one thread)", error(result), result[0]]
 
@@ -84,33 +89,56 @@ def real(bench: Bench) -> None:
             table(path.name, ["", "RMSE", "seconds"], compare(bench, *read_csv(path)))
 
 
-def measure_size(bench: Bench, name: str, runs: int) -> list[object]:
-    with bench.connect() as db:
-        db.execute("SET targeted_mc.max_memory = '16GB'")
-        seconds = statistics.median(timed(db.execute, counted(call())) for _ in range(runs))
-        peak, cells = peak_private_bytes(db), scalar(db, "SELECT count(*) FROM train")
-    return [name, cells, seconds, round(peak / 2**20), peak / cells]
+def connect_for_large_fit(bench: Bench) -> Connection:
+    db = bench.connect()
+    db.execute("SET targeted_mc.max_memory = '16GB'")
+    return db
 
 
-SIZE_HEADER = ["shape", "cells", "seconds", "peak MB", "bytes a cell"]
+def memory(db: Connection, cells: int) -> list[object]:
+    peak = peak_private_bytes(db)
+    return [round(peak / 2**20), peak / cells]
 
 
 def scaling(bench: Bench) -> None:
-    def sizes() -> Iterator[list[object]]:
-        for users, items, count in (
-            (19_000, 11_700, 10**7),
-            (60_000, 3700, 10**7),
-            (2000, 1200, 10**5),
-            (6000, 3700, 10**6),
-        ):
+    sizes = [(2000, 1200, 10**5), (6000, 3700, 10**6), (19_000, 11_700, 10**7), (60_000, 3700, 10**7)]
+    with ExitStack() as stack:
+        # Each size has a backend of its own, whose peak memory is that size's.
+        backends = [stack.enter_context(connect_for_large_fit(bench)) for _ in sizes]
+        calls, counts = [], []
+        for db, (users, items, count) in zip(backends, sizes, strict=True):
             train, test = Ratings(users, items).draw(count).split(0.1)
-            bench.load("train", train)
-            bench.load("test", test)
-            yield measure_size(bench, f"{users} × {items}", bench.runs)
+            bench.load(f"train_{users}", train)
+            bench.load(f"test_{users}", test)
+            query = f"SELECT count(*) FROM targeted_complete('train_{users}', cells => 'test_{users}')"
+            calls.append(partial(db.execute, query))
+            counts.append(len(train))
+        times = bench.medians(*calls)
+        rows = [
+            [f"{users} × {items}", count, seconds, seconds / times[1], *memory(db, count)]
+            for (users, items, _), count, seconds, db in zip(sizes, counts, times, backends, strict=True)
+        ]
+        backends[0].execute("DROP TABLE " + ", ".join(f"train_{users}, test_{users}" for users, _, _ in sizes))
+    table("The default call by size", ["shape", "cells", "seconds", "over a million", *MEMORY_HEADER], rows)
 
-    table("The default call by size", SIZE_HEADER, sizes())
-    one, two = bench.seconds(*(f"SET targeted_mc.threads = {threads}; {counted(call())}" for threads in (1, 2)))
-    table("Threads, on a million ratings", ["one, seconds", "two, seconds", "ratio"], [[one, two, one / two]])
+
+def threads(bench: Bench) -> None:
+    """Two separate calls at once show how much the machine's second core is worth."""
+    for name, cells in zip(("train", "test"), million(), strict=True):
+        bench.load(name, cells)
+    one, two = (f"SET targeted_mc.threads = {count}; {counted(call())}" for count in (1, 2))
+    with bench.connect() as db, bench.connect() as other, ThreadPoolExecutor(2) as pool:
+        alone, shared, together = bench.medians(
+            partial(db.execute, one),
+            partial(db.execute, two),
+            lambda: list(pool.map(lambda backend: backend.execute(one), (db, other))),
+        )
+    rows = [
+        ["one thread", alone, 1.0],
+        ["two threads", shared, alone / shared],
+        ["two calls at once, a thread each", together, 2 * alone / together],
+    ]
+    table("Threads, on a million ratings", ["", "seconds", "work a second"], rows)
 
 
 def huge(bench: Bench) -> None:
@@ -119,5 +147,11 @@ def huge(bench: Bench) -> None:
         for part in range(20):
             load(db, "train", ratings.draw(5_000_000, range(part * 24_000, (part + 1) * 24_000)), append=part > 0)
         db.execute("VACUUM (FREEZE) train")
+        cells = scalar(db, "SELECT count(*) FROM train")
     bench.load("test", ratings.draw(100_000))
-    table("A hundred million ratings, one run", SIZE_HEADER, [measure_size(bench, "480000 × 18000", 1)])
+    joined = f"({call()}) AS found JOIN test ON (row_id::int, col_id::int) = (test.row, test.col)"
+    with connect_for_large_fit(bench) as db:
+        started = time.perf_counter()
+        error = scalar(db, f"SELECT sqrt(avg((found.value - test.value) ^ 2)) FROM {joined} WHERE NOT observed")
+        row = [cells, time.perf_counter() - started, error, *memory(db, cells)]
+    table("480,000 × 18,000 ratings, one run", ["cells", "seconds", "RMSE", *MEMORY_HEADER], [row])
