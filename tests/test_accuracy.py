@@ -104,8 +104,9 @@ def test_lmafit_estimates_the_rank(db, strategy, observed):
 
 
 @pytest.mark.parametrize("estimator", ["incremental", "zero_fill", "power", "aggregate"])
-def test_published_svp(db, estimator):
-    case = plant(db, 1, **NOISE_BACKGROUND, pi=2)
+@pytest.mark.parametrize("observed", [1, 0.7])
+def test_published_svp(db, estimator, observed):
+    case = plant(db, observed, **NOISE_BACKGROUND, pi=2)
     assert (
         case.f_score(
             fetch_blocks(db, f"svp_discover('cells', blocks => 1, {options(method='paper', estimator=estimator)})")

@@ -26,6 +26,20 @@ def test_cells_gives_one_result_for_each_pair(db, ratings):
     assert found[2][0] == "nobody" and 1 < found[2][1] < 5 and 0 < found[2][2] < found[3][2]
 
 
+@pytest.mark.parametrize("row_id", ["row - 20", "row::bigint << 33", "row::text", "lpad(row::text, 300, ''0'')"])
+def test_many_wanted_cells_keep_their_order_and_match_the_whole_result(db, ratings, row_id):
+    source = f"'SELECT {row_id}, col, value FROM ratings'"
+    db.execute(f"CREATE TABLE whole AS SELECT * FROM targeted_complete({source}, include_observed => true)")
+    # Enough of them to fill several batches, by count or by bytes.
+    db.execute("""CREATE TABLE wanted AS SELECT row_id, col_id::int, row_number() OVER () AS ordinality
+                  FROM (SELECT * FROM whole, generate_series(1, 5) k ORDER BY md5(row_id || col_id || k)) AS mixed""")
+    assert scalar(db, "SELECT count(*) FROM wanted") > 70_000
+    call = f"targeted_complete({source}, cells => 'SELECT row_id, col_id FROM wanted ORDER BY ordinality')"
+    expected = """SELECT whole.*, ordinality FROM wanted w
+                  JOIN whole ON (w.row_id, w.col_id::text) = (whole.row_id, whole.col_id)"""
+    assert rows(db, f"SELECT * FROM {call} WITH ORDINALITY") == rows(db, f"{expected} ORDER BY ordinality")
+
+
 def test_neither_row_order_nor_threads_change_a_result(db, ratings):
     db.execute("SET targeted_mc.threads = 1")
     expected = rows(db, ALL.format("'ratings', blocks => 2"))
