@@ -68,6 +68,12 @@ def test_blocks_in_a_full_rank_background(db, observed, changes):
     assert len(found) == case.count and case.f_score(found) >= 0.98
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_noisy_blocks_keep_no_spare_factor(db, seed):
+    plant(db, 0.6, rank=2, count=3, block_shape=(80, 30), block_rank=1, noise=0.5, seed=seed)
+    assert rows(db, "SELECT rank FROM svp_blocks('cells')") == [(1,)] * 3
+
+
 @pytest.mark.parametrize("rank, noise", [(5, 0.1), (5, 0), (25, 0.1), (400, 0)])
 def test_no_block_is_reported_where_there_is_none(db, rank, noise):
     plant(db, 0.4, count=0, rank=rank, noise=noise)

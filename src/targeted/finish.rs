@@ -3,7 +3,7 @@
 use super::Detail;
 use super::budget::COPY_PER_CELL;
 use super::job::Job;
-use crate::complete::bayes::{Features, Outcome, Solver};
+use crate::complete::bayes::{Features, Outcome, Solver, drop_fading};
 use crate::complete::exact;
 use crate::control::{enter_phase, reserve};
 use crate::discover::describe::{Surroundings, loadings, restricted};
@@ -93,6 +93,9 @@ pub fn on_all_cells(job: &Job, fit: &mut Fit, regroup: impl FnOnce(&mut Fit)) {
         let block = &mut fit.blocks[position];
         let cells = Observed::from_rows(data.rows.within(&block.region, &taken));
         let outcome = Solver::new(&cells, &Features::constant(cells.shape())).settle(&mut block.factors, job.pace.fine);
+        if outcome == Outcome::Settled {
+            drop_fading(&cells, &mut block.factors);
+        }
         outcomes.push((outcome, taken));
     }
     job.describe(Some(&data).filter(|_| job.detail == Detail::Everything), fit);

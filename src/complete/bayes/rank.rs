@@ -58,13 +58,28 @@ impl Components {
 
 /// Drops the faded components if there are at least `fewest`, and says whether it did.
 pub fn prune(data: &Observed, factors: &mut Factors, fewest: usize) -> bool {
+    keep_from(FADED, data, factors, fewest)
+}
+
+fn keep_from(least_signal: f64, data: &Observed, factors: &mut Factors, fewest: usize) -> bool {
     let components = Components::of(data, factors);
-    let alive = components.signals.iter().filter(|&&signal| signal >= FADED).count();
+    let alive = components.signals.iter().filter(|&&signal| signal >= least_signal).count();
     let worthwhile = factors.rank() - alive >= fewest;
     if worthwhile {
         components.apply(factors, alive);
     }
     worthwhile
+}
+
+/// For a settled fit: drops the components that are too weak to last, which would take many more sweeps to fade.
+///
+/// On L × M evenly observed lines, one that lasts explains at least √(LM) cells' worth of noise (Nakajima, Sugiyama,
+/// Babacan and Tomioka, JMLR 14, 2013). Uneven lines count as fewer, and the bar is halved to be safe.
+/// This is for blocks. The background's features keep weaker components alive, and those help its estimates.
+pub fn drop_fading(data: &Observed, factors: &mut Factors) {
+    let squares = data.map(|lines| lines.counts().map(|count| (count as f64).powi(2)).sum::<f64>().max(1.0));
+    let even_side = (data.cells() as f64).powi(2) / (squares.rows * squares.cols).sqrt();
+    keep_from(0.5 * even_side / data.occupied().sum().max(1) as f64, data, factors, 1);
 }
 
 /// Turns the factors into centred principal components, strongest first. No estimate changes.
