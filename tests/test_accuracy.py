@@ -6,6 +6,7 @@ import pytest
 from helpers import noticed, options, rows
 from tools.database import fetch_blocks, fetch_cells, load
 from tools.matrices import Planted, Ratings
+from tools.server import ROOT
 
 SMALL = {"shape": (400, 400), "rank": 12, "block_shape": (50, 50)}
 NOISE_BACKGROUND = {"rank": 400, "block_rank": 3}
@@ -68,10 +69,11 @@ def test_blocks_in_a_full_rank_background(db, observed, changes):
     assert len(found) == case.count and case.f_score(found) >= 0.98
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_noisy_blocks_keep_no_spare_factor(db, seed):
-    plant(db, 0.6, rank=2, count=3, block_shape=(80, 30), block_rank=1, noise=0.5, seed=seed)
-    assert rows(db, "SELECT rank FROM svp_blocks('cells')") == [(1,)] * 3
+def test_noisy_blocks_keep_no_spare_factor(db):
+    # Each of the demo's three blocks is one pattern plus noise.
+    db.execute((ROOT / "demo/ratings.sql").read_text())
+    for seed in range(10):
+        assert rows(db, f"SELECT rank FROM svp_blocks('ratings', {options(seed=seed)})") == [(1,)] * 3
 
 
 @pytest.mark.parametrize("rank, noise", [(5, 0.1), (5, 0), (25, 0.1), (400, 0)])
