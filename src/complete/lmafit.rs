@@ -100,20 +100,29 @@ pub fn fit(data: &Observed<f64>, rank: Option<usize>, options: &Options) -> Solu
     let _memory = reserve(working_bytes(data.shape(), ranks.most));
     let Pair { rows, cols } = data.shape();
     let start = Pair { rows: Tall::zeros((rows, ranks.first())), cols: gaussian(cols, ranks.first(), options.seed) };
-    iterate(data, start, Stopping::published(options), Some(ranks))
+    iterate(data, start, Relaxation::START, Stopping::published(options), Some(ranks))
 }
 
 /// Carries on from `start`, at its rank.
 pub fn improve(data: &Observed<f64>, start: LowRank, stopping: Stopping) -> Solution {
     let _memory = reserve(working_bytes(data.shape(), start.rank()));
-    iterate(data, start, stopping, None)
+    // Near the solution, the observed cells pull with only their share of the full force, and ω can make up for it.
+    // Up to 2 it overshoots on no line, however full.
+    let alpha = (1.0 / data.rows.density()).min(2.0) - 1.0;
+    iterate(data, start, Relaxation { alpha, ..Relaxation::START }, stopping, None)
 }
 
-fn iterate(data: &Observed<f64>, start: LowRank, stopping: Stopping, mut ranks: Option<Ranks>) -> Solution {
+fn iterate(
+    data: &Observed<f64>,
+    start: LowRank,
+    mut relaxation: Relaxation,
+    stopping: Stopping,
+    mut ranks: Option<Ranks>,
+) -> Solution {
     let problem = Problem { data, path: Path::for_density(data.rows.density()) };
     let squares = data.rows.per_line(|row| data.rows.line(row).1.iter().map(|value| value * value).sum::<f64>());
     let norm = squares.iter().sum::<f64>().sqrt().max(f64::MIN_POSITIVE);
-    let (mut point, mut relaxation, mut converged) = (problem.point(start), Relaxation::START, false);
+    let (mut point, mut converged) = (problem.point(start), false);
     for _ in 0..stopping.steps {
         finish_iteration(point.residual / norm);
         if point.residual <= stopping.tolerance * norm {

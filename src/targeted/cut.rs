@@ -2,7 +2,7 @@
 
 use super::budget::COPY_PER_CELL;
 use super::trial::{MOST_STAGES, Trial};
-use crate::complete::bayes::Outcome;
+use crate::complete::bayes::{Outcome, Patience};
 use crate::control::{enter_phase, reserve};
 use crate::discover::evidence::Refiner;
 use crate::discover::search::search;
@@ -26,9 +26,15 @@ impl Trial<'_> {
             }
             // A block that the review has dropped would only be found again.
             may_search &= self.fit.blocks.len() >= known && !(short_of_rank && self.fit.blocks.len() > known);
-            (outcome, changed) = (self.settle(0, self.job.pace.rough), true);
+            (outcome, changed) = (self.settle(0, self.patience_after_cutting(short_of_rank)), true);
         }
         (outcome, changed)
+    }
+
+    /// A background that is about to get more factors is not worth settling closely.
+    fn patience_after_cutting(&self, short_of_rank: bool) -> Patience {
+        let rough = self.job.pace.rough;
+        Patience { tolerance: rough.tolerance * if short_of_rank { 5.0 } else { 1.0 }, ..rough }
     }
 
     fn set_cuts(&mut self, blocks: Vec<Block>) {
@@ -41,7 +47,7 @@ impl Trial<'_> {
     }
 
     /// Refines each seed, and cuts out the blocks that beat a background fitted without them. True if any did.
-    fn cut_new_blocks(&mut self, outcome: Outcome, only_sharp: bool) -> bool {
+    fn cut_new_blocks(&mut self, outcome: Outcome, short_of_rank: bool) -> bool {
         let room = self.job.options.blocks.unwrap_or(usize::MAX).saturating_sub(self.fit.blocks.len());
         if room == 0 || self.held_out.cells.cells() == 0 {
             return false;
@@ -55,7 +61,7 @@ impl Trial<'_> {
         (candidates, self.runners_up) = search(&refiner, seeds, &self.fit.blocks, &self.held_out);
         // A block that wins narrowly may only be ahead of a background that has not settled.
         let verdict = |trial: &Self, block: &Block| Verdict::on(&trial.held_out, block, &taken, &trial.fit.background);
-        candidates.retain(|found| !only_sharp || verdict(self, &found.block).sharp);
+        candidates.retain(|found| !short_of_rank || verdict(self, &found.block).sharp);
         if !candidates.is_empty() && !candidates.iter().any(|found| verdict(self, &found.block).sharp) {
             self.settle(0, self.job.pace.fine);
             candidates.retain(|found| verdict(self, &found.block).worth_cutting(found.surprising));
@@ -66,8 +72,10 @@ impl Trial<'_> {
         }
         // One false candidate can spoil the trial for all, so the smallest then gets a trial of its own.
         let smallest = candidates.iter().min_by(|a, b| a.region.size().area().total_cmp(&b.region.size().area()));
-        let found = self.try_cutting(&candidates[..room.min(candidates.len())])
-            || smallest.is_some_and(|block| candidates.len() > 1 && self.try_cutting(std::slice::from_ref(block)));
+        let found = self.try_cutting(&candidates[..room.min(candidates.len())], short_of_rank)
+            || smallest.is_some_and(|block| {
+                candidates.len() > 1 && self.try_cutting(std::slice::from_ref(block), short_of_rank)
+            });
         if !found {
             self.runners_up.extend(candidates.into_iter().map(|mut block| {
                 block.traits.cut = false;
@@ -78,12 +86,12 @@ impl Trial<'_> {
     }
 
     /// Refits the background without the candidates, and goes back unless one is confirmed and nothing is lost.
-    fn try_cutting(&mut self, candidates: &[Block]) -> bool {
+    fn try_cutting(&mut self, candidates: &[Block], short_of_rank: bool) -> bool {
         let (before, error_before) = (self.fit.clone(), self.held_out_error());
         self.set_cuts([&before.blocks[..], candidates].concat());
         // With little noise, factors that only served the blocks would take many sweeps to fade.
         self.fit.background.noise = self.fit.background.noise.max(0.01 * self.biases.noise);
-        self.settle(0, self.job.pace.rough);
+        self.settle(0, self.patience_after_cutting(short_of_rank));
         let found =
             self.decisive_cuts().len() > before.blocks.len() && self.held_out_error() <= error_before.max(NEGLIGIBLE);
         if !found {

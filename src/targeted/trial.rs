@@ -78,7 +78,9 @@ impl<'a> Trial<'a> {
                 (outcome, recut) = self.cut_blocks(outcome, short_of_rank);
             }
             let rank = self.fit.background.rank();
-            if outcome == Outcome::Exact || rank == most_rank || !(recut || (gained && self.is_saturated())) {
+            if outcome == Outcome::Exact {
+                return;
+            } else if rank == most_rank || !(recut || (gained && self.is_saturated())) {
                 break;
             }
             // Factors can fade early, under noise that later falls, so even a rank with room to spare is probed.
