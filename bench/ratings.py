@@ -19,8 +19,8 @@ MEMORY_HEADER = ["peak MB", "bytes a cell"]
 Peer = Callable[[Cells, Cells, float], peers.Result]
 # Each peer's setting is chosen on the test cells, which favours the peer.
 GRIDS: dict[str, tuple[Peer, list[float]]] = {
-    "cmfrec (k = 50, 15 iterations, float32)": (peers.run_cmfrec, [1, 5, 15, 25, 40, 60]),
-    "LIBMF (k = 40, 30 epochs)": (peers.run_libmf, [0.01, 0.03, 0.05, 0.08, 0.12]),
+    "cmfrec (k = 50, 15 iterations, float32)": (peers.run_cmfrec, [0.3, 1, 5, 15, 25, 40, 60, 150, 400, 1000]),
+    "LIBMF (k = 40, 30 epochs)": (peers.run_libmf, [0.003, 0.01, 0.03, 0.05, 0.08, 0.12, 0.16, 0.22, 0.3]),
 }
 
 

@@ -69,6 +69,11 @@ def test_blocks_in_a_full_rank_background(db, observed, changes):
     assert len(found) == case.count and case.f_score(found) >= 0.98
 
 
+def test_fast_effort_still_finds_plain_blocks(db):
+    case = plant(db, 0.4, count=2, noise=0.1)
+    assert case.f_score(fetch_blocks(db, f"svp_discover('cells', {options(effort='fast')})")) > 0.99
+
+
 def test_noisy_blocks_keep_no_spare_factor(db):
     # Each of the demo's three blocks is one pattern plus noise.
     db.execute((ROOT / "demo/ratings.sql").read_text())

@@ -12,6 +12,8 @@ use crate::options::Effort;
 /// A low rank cannot stretch to explain the background too, so it sheds the seed's strangers before it may grow.
 const FIRST_RANK: usize = 4;
 const MOST_ROUNDS: usize = 16;
+/// At `effort: fast`, a seed must be surprising after this many rounds: any region can beat a background of low rank.
+const HASTY_ROUNDS: usize = 2;
 /// For this many rounds a seed keeps its size, if enough lines lean its way.
 const LENIENT_ROUNDS: usize = 6;
 const PATIENCE: Patience = Patience { tolerance: 2e-2, calm: 2, sweeps: 12 };
@@ -95,6 +97,10 @@ impl Refiner<'_> {
             let unknowns = (attempt.now.block.factors.rank() + 1) * cells.shape().sum();
             let shrinking = cells.cells() <= std::mem::replace(&mut cells_before, cells.cells());
             let by_chance = shrinking && cells.cells() < unknowns && to_outside > BEYOND_CHANCE;
+            let Refined { surprising, exact, .. } = attempt.now;
+            if !patient && round >= HASTY_ROUNDS && !(surprising || exact) {
+                return clearest.map(|(_, refined)| refined).filter(|refined| refined.surprising);
+            }
             if spreading || by_chance || !(distinct || (round < 2 && to_rival < 0.3)) {
                 break;
             }
