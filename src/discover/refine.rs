@@ -12,7 +12,7 @@ use crate::options::Effort;
 /// A low rank cannot stretch to explain the background too, so it sheds the seed's strangers before it may grow.
 const FIRST_RANK: usize = 4;
 const MOST_ROUNDS: usize = 16;
-/// At `effort: fast`, a seed must be surprising after this many rounds: any region can beat a background of low rank.
+/// At `effort: fast`, a seed must have been surprising by this round: any region can beat a background of low rank.
 const HASTY_ROUNDS: usize = 2;
 /// For this many rounds a seed keeps its size, if enough lines lean its way.
 const LENIENT_ROUNDS: usize = 6;
@@ -97,9 +97,10 @@ impl Refiner<'_> {
             let unknowns = (attempt.now.block.factors.rank() + 1) * cells.shape().sum();
             let shrinking = cells.cells() <= std::mem::replace(&mut cells_before, cells.cells());
             let by_chance = shrinking && cells.cells() < unknowns && to_outside > BEYOND_CHANCE;
-            let Refined { surprising, exact, .. } = attempt.now;
-            if !patient && round >= HASTY_ROUNDS && !(surprising || exact) {
-                return clearest.map(|(_, refined)| refined).filter(|refined| refined.surprising);
+            let plain = |refined: &Refined| refined.surprising || refined.exact;
+            let has_been_plain = plain(&attempt.now) || clearest.as_ref().is_some_and(|(_, refined)| plain(refined));
+            if !patient && round >= HASTY_ROUNDS && !has_been_plain {
+                return None;
             }
             if spreading || by_chance || !(distinct || (round < 2 && to_rival < 0.3)) {
                 break;
