@@ -107,8 +107,8 @@ pub fn fit(data: &Observed<f64>, rank: Option<usize>, options: &Options) -> Solu
 pub fn improve(data: &Observed<f64>, start: LowRank, stopping: Stopping) -> Solution {
     let _memory = reserve(working_bytes(data.shape(), start.rank()));
     // Near the solution, the observed cells pull with only their share of the full force, and ω can make up for it.
-    // Up to 2 it overshoots on no line, however full.
-    let alpha = (1.0 / data.rows.density()).min(2.0) - 1.0;
+    // It stays well under 2, where the error of a full line would stop shrinking.
+    let alpha = (1.0 / data.rows.density()).min(1.7) - 1.0;
     iterate(data, start, Relaxation { alpha, ..Relaxation::START }, stopping, None)
 }
 
