@@ -59,10 +59,11 @@ impl Trial<'_> {
         let seeds = seeds(self.remainder(), background, outcome == Outcome::Exact, options);
         let mut candidates;
         (candidates, self.runners_up) = search(&refiner, seeds, &self.fit.blocks, &self.held_out);
-        // A block that wins narrowly may only be ahead of a background that has not settled.
         let verdict = |trial: &Self, block: &Block| Verdict::on(&trial.held_out, block, &taken, &trial.fit.background);
-        candidates.retain(|found| !short_of_rank || verdict(self, &found.block).sharp);
-        if !candidates.is_empty() && !candidates.iter().any(|found| verdict(self, &found.block).sharp) {
+        if short_of_rank {
+            candidates.retain(|found| verdict(self, &found.block).sharp);
+        } else if !candidates.is_empty() && !candidates.iter().any(|found| verdict(self, &found.block).sharp) {
+            // A block that wins narrowly may only be ahead of a background that has not settled.
             self.settle(0, self.job.pace.fine);
             candidates.retain(|found| verdict(self, &found.block).worth_cutting(found.surprising));
         }

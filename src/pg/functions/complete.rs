@@ -84,8 +84,8 @@ struct Asked {
     /// As they were given, so that the result joins to the request.
     ids: Vec<Pair<Option<Packed>>>,
     texts: Texts,
-    /// `None` if an id is NULL. Within that, `None` for an unknown id.
-    lines: Vec<Option<Pair<Option<u32>>>>,
+    /// `None` for an id that is unknown or NULL.
+    lines: Vec<Pair<Option<u32>>>,
 }
 
 impl Asked {
@@ -96,7 +96,7 @@ impl Asked {
 
     fn add(&mut self, ids: Pair<Option<Value>>, known: &Pair<Ids>) -> Result<()> {
         let lines = Pair::try_from_fn(|axis| ids[axis].map_or(Ok(None), |id| known[axis].look_up(id)))?;
-        self.lines.push(ids.rows.and(ids.cols).map(|_| lines));
+        self.lines.push(lines);
         self.ids.push(Pair::from_fn(|axis| ids[axis].map(|id| self.texts.add(id))));
         Ok(())
     }
@@ -106,17 +106,18 @@ impl Asked {
     }
 
     fn answer(self, rows: &mut Rows, cells: &Lines<f64>, model: Option<&Model>) -> Result<()> {
-        let look_up = |lines: &Option<Pair<Option<u32>>>| {
-            let Some((lines, model)) = lines.zip(model) else { return (None, None) };
+        let look_up = |cell: usize| {
+            let (ids, lines) = (self.ids[cell], self.lines[cell]);
+            let Some(model) = model.filter(|_| ids.rows.is_some() && ids.cols.is_some()) else { return (None, None) };
             let profile = |axis: Axis| lines[axis].map(|line| &model.profiles[axis][line as usize]);
             let observed = lines.rows.zip(lines.cols).and_then(|(row, col)| cells.get(row as usize, col as usize));
             (Some(model.head.estimate(profile(Axis::Row), profile(Axis::Col))), observed)
         };
-        let lines = &self.lines;
-        let answers: Vec<_> = if lines.len() < Self::FEW_CELLS {
-            lines.iter().map(look_up).collect()
+        let all = 0..self.ids.len();
+        let answers: Vec<_> = if all.len() < Self::FEW_CELLS {
+            all.map(look_up).collect()
         } else {
-            workers::run(0, || lines.par_iter().map(look_up).collect())?
+            workers::run(0, || all.into_par_iter().map(look_up).collect())?
         };
         rows.extend(self.ids.iter().zip(answers).map(|(ids, (estimate, observed))| {
             result_row(ids.map(|id| id.map(|id| self.texts.datum(id))), estimate, observed)
