@@ -9,7 +9,7 @@ CREATE FUNCTION targeted_complete(
     rank int DEFAULT NULL, blocks int DEFAULT NULL, options jsonb DEFAULT '{}')
 RETURNS TABLE (row_id text, col_id text, value float8, stddev float8, block int, observed boolean)
 AS 'MODULE_PATHNAME' LANGUAGE c VOLATILE PARALLEL UNSAFE;
-COMMENT ON FUNCTION targeted_complete IS
+COMMENT ON FUNCTION targeted_complete(text, text, text, text, text, boolean, int, int, jsonb) IS
     'Estimates the missing cells of a table of (row, col, value), or those listed in cells.';
 
 CREATE FUNCTION svp_discover(
@@ -17,7 +17,7 @@ CREATE FUNCTION svp_discover(
     rank int DEFAULT NULL, blocks int DEFAULT NULL, options jsonb DEFAULT '{}')
 RETURNS TABLE (block int, axis text, id text, score float8, loading float8)
 AS 'MODULE_PATHNAME' LANGUAGE c VOLATILE PARALLEL UNSAFE;
-COMMENT ON FUNCTION svp_discover IS
+COMMENT ON FUNCTION svp_discover(text, text, text, text, int, int, jsonb) IS
     'Finds the low-rank blocks in a table of (row, col, value), and lists their members.';
 
 CREATE FUNCTION svp_blocks(
@@ -27,7 +27,7 @@ RETURNS TABLE (
     block int, n_rows int, n_cols int, rank int, n_observed bigint, pi float8, gamma float8, delta float8,
     supported boolean, weight float8, row_ids text[], col_ids text[])
 AS 'MODULE_PATHNAME' LANGUAGE c VOLATILE PARALLEL UNSAFE ROWS 10;
-COMMENT ON FUNCTION svp_blocks IS
+COMMENT ON FUNCTION svp_blocks(text, text, text, text, int, int, jsonb) IS
     'Finds the low-rank blocks in a table of (row, col, value), and describes each in one row.';
 
 CREATE FUNCTION targeted_evaluate(
@@ -36,7 +36,7 @@ CREATE FUNCTION targeted_evaluate(
     rank int DEFAULT NULL, blocks int DEFAULT NULL, options jsonb DEFAULT '{}')
 RETURNS TABLE (method text, rmse float8, mae float8, rel_err float8, coverage_90 float8, seconds float8)
 AS 'MODULE_PATHNAME' LANGUAGE c VOLATILE PARALLEL UNSAFE ROWS 6;
-COMMENT ON FUNCTION targeted_evaluate IS
+COMMENT ON FUNCTION targeted_evaluate(text, text, text, text, float8, int, int, jsonb) IS
     'Hides a share of the observed cells, and scores each method on them.';
 
 -- Stored models. Reading one is restricted to the leader of a parallel query, since its table may be temporary.
@@ -47,25 +47,25 @@ CREATE FUNCTION targeted_fit(
     rank int DEFAULT NULL, blocks int DEFAULT NULL, options jsonb DEFAULT '{}')
 RETURNS jsonb
 AS 'MODULE_PATHNAME' LANGUAGE c VOLATILE PARALLEL UNSAFE;
-COMMENT ON FUNCTION targeted_fit IS
+COMMENT ON FUNCTION targeted_fit(text, text, text, text, text, int, int, jsonb) IS
     'Fits a model and stores it in a new table.';
 
 CREATE FUNCTION targeted_refresh(model regclass, warm boolean DEFAULT true)
 RETURNS jsonb
 AS 'MODULE_PATHNAME' LANGUAGE c VOLATILE PARALLEL UNSAFE;
-COMMENT ON FUNCTION targeted_refresh IS
+COMMENT ON FUNCTION targeted_refresh(regclass, boolean) IS
     'Fits a stored model again from its source. Readers see the old one until commit.';
 
 CREATE FUNCTION targeted_info(model regclass)
 RETURNS jsonb
 AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT PARALLEL RESTRICTED;
-COMMENT ON FUNCTION targeted_info IS
+COMMENT ON FUNCTION targeted_info(regclass) IS
     'Describes a stored model.';
 
 CREATE FUNCTION targeted_members(model regclass)
 RETURNS TABLE (block int, axis text, id text, score float8, loading float8)
 AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT PARALLEL RESTRICTED;
-COMMENT ON FUNCTION targeted_members IS
+COMMENT ON FUNCTION targeted_members(regclass) IS
     'Lists the members of the blocks of a stored model.';
 
 CREATE FUNCTION targeted_blocks(model regclass)
@@ -73,19 +73,19 @@ RETURNS TABLE (
     block int, n_rows int, n_cols int, rank int, n_observed bigint, pi float8, gamma float8, delta float8,
     supported boolean, weight float8, row_ids text[], col_ids text[])
 AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT PARALLEL RESTRICTED ROWS 10;
-COMMENT ON FUNCTION targeted_blocks IS
+COMMENT ON FUNCTION targeted_blocks(regclass) IS
     'Describes each block of a stored model in one row.';
 
 CREATE FUNCTION targeted_factors(model regclass)
 RETURNS TABLE (axis text, id text, block int, bias float8, factors real[])
 AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT PARALLEL RESTRICTED;
-COMMENT ON FUNCTION targeted_factors IS
+COMMENT ON FUNCTION targeted_factors(regclass) IS
     'Lists the bias and factors of each row and column: for the background (block is NULL) and for each block.';
 
 CREATE FUNCTION targeted_plot(model regclass)
 RETURNS text
 AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT PARALLEL RESTRICTED;
-COMMENT ON FUNCTION targeted_plot IS
+COMMENT ON FUNCTION targeted_plot(regclass) IS
     'Draws a stored model as an SVG heat map, with its blocks outlined.';
 
 -- An id of any type matches "any". A bare literal or an untyped parameter matches text, so each id has both forms.
@@ -181,3 +181,10 @@ RETURNS TABLE (place int, id text, similarity float8)
 AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT PARALLEL RESTRICTED ROWS 10;
 COMMENT ON FUNCTION targeted_similar(regclass, text, "any", int) IS
     'Lists the rows or columns that are most like a given one.';
+
+CREATE FUNCTION targeted_refit(
+    model regclass, rank int DEFAULT NULL, blocks int DEFAULT NULL, options jsonb DEFAULT '{}')
+RETURNS jsonb
+AS 'MODULE_PATHNAME' LANGUAGE c VOLATILE PARALLEL UNSAFE;
+COMMENT ON FUNCTION targeted_refit(regclass, int, int, jsonb) IS
+    'Fits a stored model again in place, with other arguments. Its grants and views stay.';

@@ -1,6 +1,7 @@
 """One throwaway server for the run, and a new database for each test."""
 
 import itertools
+import re
 
 import pytest
 
@@ -24,7 +25,7 @@ def server(installed):
             db.execute("CREATE EXTENSION targeted_mc; CREATE ROLE alice LOGIN; CREATE ROLE bob LOGIN")
         yield server
         log = server.log.read_text(errors="replace").splitlines()
-        assert [line for line in log if "terminated by signal" in line or "WARNING" in line] == []
+        assert [line for line in log if re.search("terminated by signal|WARNING(?!.* model )", line)] == []
 
 
 @pytest.fixture

@@ -79,11 +79,11 @@ fn whatever_the_decoder_accepts_is_safe_to_use() {
     fuzz(|random| {
         let mut head = serde_json::to_value(&model.head).unwrap();
         (0..random.random_range(0..3)).for_each(|_| mutate_json(&mut head, random));
-        let Ok(head) = codec::decode_head(&codec::encode_json(&head)) else { return };
+        let Ok(head) = codec::decode_head(&codec::encode_json(&head), codec::FORMAT) else { return };
         if let Ok(seen) = codec::decode_seen(&mutate_bytes(codec::encode_seen(&[0, 3, 11]), random), &head) {
             assert!(seen.iter().all(|&col| (col as usize) < head.shape.cols));
         }
-        let generation = Generation(7);
+        let generation = Generation::new(7);
         let sealed = generation.seal((1, 0), b"payload".to_vec());
         let changed = mutate_bytes(sealed.clone(), random);
         assert_eq!(generation.unseal((1, 0), &changed).is_ok(), changed == sealed);
@@ -93,8 +93,8 @@ fn whatever_the_decoder_accepts_is_safe_to_use() {
         let mut profiles = model.profiles.clone();
         for profile in profiles.rows.iter_mut().chain(&mut profiles.cols) {
             let sound = codec::encode_profile(profile);
-            let decoded = codec::decode_profile(&mutate_bytes(sound.clone(), random), &head);
-            let Ok(decoded) = decoded.or_else(|_| codec::decode_profile(&sound, &head)) else { return };
+            let decoded = codec::decode_profile(&mutate_bytes(sound.clone(), random), codec::FORMAT, &head);
+            let Ok(decoded) = decoded.or_else(|_| codec::decode_profile(&sound, codec::FORMAT, &head)) else { return };
             *profile = decoded;
         }
         use_in_every_way(&Model { head, profiles });

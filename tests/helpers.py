@@ -62,6 +62,23 @@ def is_waiting_for_lock(observer, db):
     return scalar(observer, "SELECT cardinality(pg_blocking_pids(%s)) > 0", db.info.backend_pid)
 
 
+def beside_open_transaction(session, change, query):
+    """The rows of `query`, which starts while `change` holds its locks, and goes on when that commits."""
+    writer, reader = session(), session()
+    writer.execute(f"BEGIN; {change}")
+    with in_background(reader, query) as waiting:
+        wait_until(lambda: waiting.done() or is_waiting_for_lock(writer, reader))
+        writer.execute("COMMIT")
+        return waiting.result().fetchall()
+
+
+def failure(db, query):
+    """The report of the error that the query raises."""
+    with pytest.raises(psycopg.Error) as caught:
+        db.execute(query)
+    return caught.value.diag
+
+
 def fingerprint(db, model="taste"):
     """A digest of many of a model's estimates."""
     grid = "generate_series(0, 299, 7) r, generate_series(0, 119, 5) c"

@@ -6,7 +6,7 @@ import subprocess
 import psycopg
 import pytest
 
-from helpers import column, noticed, options, refused
+from helpers import column, failure, noticed, options, refused
 from tools.database import load, peak_private_bytes, process_status, scalar
 from tools.matrices import Planted, Ratings
 
@@ -98,3 +98,10 @@ def test_progress(db):
     assert not noticed(db, "targeted_mc:")
     db.execute("SET targeted_mc.progress = '1ms';" + ONE_CELL.format(options()))
     assert any(re.match(r"targeted_mc: fitting .*, iteration \d+, relative error \d", notice) for notice in db.notices)
+
+
+def test_the_hint_raises_the_memory_limit_from_a_new_connection(db, session, ratings):
+    db.execute("SET targeted_mc.max_memory = '1MB'")
+    hint = failure(db, "SELECT targeted_fit('taste', 'ratings')").message_hint
+    session().execute(re.search("ALTER .*?MB'", hint)[0].replace("...", db.info.dbname))
+    assert scalar(session(), "SELECT targeted_fit('taste', 'ratings')")["n_observed"] == 9000

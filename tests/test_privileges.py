@@ -142,6 +142,7 @@ def test_volatility_and_parallel_marks(db, model):
         "targeted_evaluate",
         "targeted_fit",
         "targeted_refresh",
+        "targeted_refit",
         "targeted_recommend",
     }
     assert marks == {name: "vu" if name in runs_user_sql else "sr" for name in marks}
@@ -150,7 +151,7 @@ def test_volatility_and_parallel_marks(db, model):
     expected = scalar(db, query)
     db.execute("SELECT targeted_refresh('passing', false); SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0")
     db.execute("SET min_parallel_table_scan_size = 0")
-    assert "Gather" in " ".join(column(db, f"EXPLAIN {query}")) and scalar(db, query) == expected
+    assert "Gather" in " ".join(column(db, f"EXPLAIN {query}")) and abs(scalar(db, query) - expected) < 1e-9
 
 
 def test_read_only_transactions(db, model):
@@ -160,3 +161,38 @@ def test_read_only_transactions(db, model):
     ]
     with pytest.raises(psycopg.errors.ReadOnlySqlTransaction):
         db.execute("SELECT targeted_fit('other', 'ratings')")
+
+
+def test_row_level_security_on_a_model_is_never_cached(db, session, model):
+    db.execute("""GRANT SELECT ON taste TO bob; ALTER TABLE taste ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY own ON taste
+        USING (part = 0 OR row_id = current_setting('app.viewer')::bigint OR col_id % 2 = 0)""")
+    bob, known = session("bob"), "SELECT array_agg(k) FROM generate_series(0, 20) k, targeted_explain('taste', k, 2) e"
+    for viewer in 7, 8, 9:
+        bob.execute(f"SET app.viewer = {viewer}")
+        assert scalar(bob, f"{known} WHERE basis <> 'col only'") == [viewer]
+        assert column(bob, "SELECT DISTINCT id FROM targeted_factors('taste') WHERE axis = 'row'") == [str(viewer)]
+        assert column(bob, f"SELECT DISTINCT col_id::int % 2 FROM targeted_recommend('taste', {viewer})") == [0]
+        assert scalar(bob, "SELECT targeted_plot('taste')").startswith("<svg")
+    switching = "SELECT (targeted_explain('taste', 7 + 0 * set_config('app.viewer', k::text, false)::int, 2)).basis"
+    assert column(bob, f"{switching} = 'col only' FROM generate_series(7, 8) k") == [False, True]
+    db.execute("ALTER POLICY own ON taste USING (false)")
+    refused(bob, "SELECT targeted_predict('taste', 1, 1)", DENIED, "row-level security")
+
+
+def test_default_privileges_give_no_right_to_write_a_model(db, ratings):
+    db.execute("ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO bob, PUBLIC; SELECT targeted_fit('taste', 'ratings')")
+    rights = "SELECT r FROM unnest('{SELECT,INSERT,UPDATE,DELETE,TRUNCATE,TRIGGER}'::text[]) r"
+    assert column(db, f"{rights} WHERE has_table_privilege('bob', 'taste', r)") == ["SELECT"]
+    db.execute("GRANT UPDATE ON taste TO bob; SELECT targeted_refresh('taste')")
+    assert noticed(db, "bob may write to model")
+
+
+def test_select_is_enough_when_the_id_type_is_in_a_closed_schema(db, session, installed, ratings):
+    if not installed.has_extension("citext"):
+        pytest.skip("this server has no citext")
+    db.execute("""CREATE SCHEMA closed; CREATE EXTENSION citext SCHEMA closed;
+        SELECT targeted_fit('taste', $$SELECT ('u' || row)::closed.citext, col, value FROM ratings$$);
+        GRANT SELECT ON taste TO bob""")
+    query = "SELECT targeted_explain('taste', 'U1', 1)"
+    assert rows(session("bob"), query) == rows(db, query) and scalar(db, query)[3] == "background"

@@ -1,11 +1,12 @@
 """`targeted_refresh`: atomic, warm and stable."""
 
+import numpy as np
 import psycopg
 import pytest
 
 from helpers import column, fingerprint, in_background, is_waiting_for_lock, refused, rows, wait_until
 from tools.database import fetch_cells, load, scalar
-from tools.matrices import Planted, Ratings
+from tools.matrices import Cells, Planted, Ratings
 
 CHANGE = "UPDATE ratings SET value = 6 - value WHERE col % 2 = 0"
 REFRESH = "SELECT targeted_refresh('taste')"
@@ -117,3 +118,68 @@ def test_finds_its_source_under_any_search_path(db, ratings, source):
         CREATE TEMP TABLE ratings AS TABLE ratings""")
     assert scalar(db, "SELECT targeted_refresh('shop.taste')")["n_observed"] == 9000
     assert column(db, "SHOW search_path") == ["public"]
+
+
+def error_of(db, model, cells):
+    load(db, "test", cells)
+    return scalar(db, f"SELECT sqrt(avg((targeted_predict('{model}', row, col) - value) ^ 2)) FROM test")
+
+
+@pytest.mark.parametrize("step", [20, 4])
+def test_refreshes_take_up_a_new_pattern(db, step):
+    random = np.random.default_rng(0)
+    truth = 0.6 * random.normal(size=(600, 2)) @ random.normal(size=(2, 170))
+    truth[:, 150:] = np.outer(random.normal(size=600), random.choice([-1, 1], 20))
+    seen = random.random(truth.shape) < 0.3
+    train, test = Cells(*seen.nonzero(), truth[seen] + random.normal(0, 0.6, seen.sum())).split(0.2)
+    load(db, "ratings", train.take(train.cols < 150))
+    db.execute("SELECT targeted_fit('taste', 'ratings')")
+    for end in range(150 + step, 171, step):
+        load(db, "ratings", train.take(train.cols < end))
+        db.execute(REFRESH)
+    db.execute("SELECT targeted_fit('fresh', 'ratings')")
+    for cells in test, test.take(test.cols >= 150):
+        assert error_of(db, "taste", cells) < 1.03 * error_of(db, "fresh", cells)
+
+
+def test_a_moving_window_turns_cold(db):
+    cells = Ratings(300, 120).draw(12_000)
+    day = np.random.default_rng(1).permutation(len(cells)) % 40
+    load(db, "ratings", cells.take(day < 20))
+    db.execute("SELECT targeted_fit('taste', 'ratings')")
+    warm = []
+    for first in range(1, 7):
+        load(db, "ratings", cells.take((day >= first) & (day < first + 20)))
+        warm.append(scalar(db, REFRESH)["warm"])
+    assert warm[0] and not all(warm)
+
+
+@pytest.mark.parametrize("warm", [True, False])
+def test_factors_stay_aligned(db, warm):
+    load(db, "ratings", Planted(0.3, (400, 150), rank=4, count=0, noise=0.3).cells)
+    db.execute("SELECT targeted_fit('taste', 'ratings'); INSERT INTO ratings VALUES (-1, 1, 1)")
+    vectors = "SELECT factors[:4] FROM targeted_factors('taste') WHERE axis = 'col' AND block IS NULL"
+    before = np.ravel(column(db, vectors))
+    db.execute("SELECT targeted_refresh('taste', %s)", [warm])
+    assert np.linalg.norm(np.ravel(column(db, vectors)) - before) < 0.1 * np.linalg.norm(before)
+
+
+def test_a_vanished_blocks_number_is_never_used_again(db):
+    numbers = []
+    for seed, count in enumerate([1, 0, 1]):
+        load(db, "ratings", Planted(0.5, (300, 300), rank=6, count=count, block_shape=(40, 40), seed=seed).cells)
+        info = scalar(
+            db, "SELECT targeted_refresh('taste', false)" if seed else "SELECT targeted_fit('taste', 'ratings')"
+        )
+        numbers.append([block["block"] for block in info["blocks"]])
+    assert numbers == [[1], [], [2]]
+
+
+def test_refit_changes_the_arguments_and_keeps_views_and_grants(db, session, model):
+    db.execute("CREATE VIEW one AS SELECT targeted_predict('taste', 1, 1); GRANT SELECT ON taste, one TO bob")
+    before = scalar(db, "TABLE one")
+    refused(db, "SELECT targeted_refit('taste', rank => 0)", "22023")
+    refused(session("bob"), "SELECT targeted_refit('taste')", "42501")
+    info = scalar(db, """SELECT targeted_refit('taste', rank => 2, options => '{"seed": 1}')""")
+    assert (info["rank"], info["options"], info["requested"]["blocks"]) == (2, {"seed": 1}, None)
+    assert scalar(session("bob"), "TABLE one") != before and scalar(db, REFRESH)["rank"] == 2

@@ -88,6 +88,22 @@ pub fn zero_filled_singular(data: &Observed, search: Search) -> Singular {
     leading_singular(data.shape(), search, |axis, dense| sparse_times(&data[axis], dense))
 }
 
+/// For each line, as a column, one over the root of its count of cells plus the mean count.
+/// The mean keeps clusters of rarely seen lines from capturing the singular vectors.
+pub fn count_weights(data: &Observed) -> Pair<Tall> {
+    data.map(|lines| {
+        let mean = lines.cells().max(1) as f64 / lines.len() as f64;
+        Tall::from_shape_fn((lines.len(), 1), |(line, _)| (lines.count(line) as f64 + mean).powf(-0.5))
+    })
+}
+
+/// Of the zero-filled matrix with each row and column multiplied by its weight.
+pub fn weighted_singular(data: &Observed, weights: &Pair<Tall>, search: Search) -> Singular {
+    leading_singular(data.shape(), search, |axis, dense| {
+        sparse_times(&data[axis], (&dense * &weights[axis.other()]).view()) * &weights[axis]
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

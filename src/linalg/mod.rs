@@ -5,9 +5,9 @@ mod low_rank;
 mod small;
 mod tall;
 
-pub use lanczos::{Search, Singular, leading_singular, zero_filled_singular};
+pub use lanczos::{Search, Singular, count_weights, leading_singular, weighted_singular, zero_filled_singular};
 pub use low_rank::{LowRank, principal_axes};
-pub use small::{eigen_descending, inverse_root, pivoted_diagonal, pseudo_inverse, to_array};
+pub use small::{eigen_descending, inverse_root, nearest_rotation, pivoted_diagonal, pseudo_inverse, to_array};
 pub use tall::{gram, orthonormal, times, weighted_gram, weighted_mean};
 
 pub type Small = nalgebra::DMatrix<f64>;

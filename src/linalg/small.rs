@@ -45,6 +45,14 @@ pub fn pseudo_inverse(symmetric: &Small) -> Small {
     &root * root.transpose()
 }
 
+/// The orthogonal matrix that is nearest to a square one. `None` if that is zero, and every one is as near.
+pub fn nearest_rotation(square: Small) -> Option<Small> {
+    let size = square.nrows();
+    let largest = square.iter().fold(0.0, |most: f64, entry| most.max(entry.abs()));
+    let svd = largest.is_normal().then(|| (square / largest).try_svd(true, true, f64::EPSILON, 1000 * size))??;
+    Some(svd.u? * svd.v_t?)
+}
+
 /// The diagonal of R in the column-pivoted QR of any matrix with this Gram matrix.
 ///
 /// `nalgebra` pivots on the largest entry, not the largest column, so its diagonal does not reveal rank.

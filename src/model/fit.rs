@@ -26,6 +26,8 @@ pub struct Fit {
     pub background: Factors,
     pub blocks: Vec<Block>,
     pub converged: bool,
+    /// As in [`super::Head`], if it has been measured.
+    pub leftover: Option<f64>,
 }
 
 /// The cells that `blocks` hold.

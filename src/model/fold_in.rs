@@ -62,6 +62,6 @@ impl Head {
                 }
             }
         }
-        Profile { cells: count, part: None, background: in_background(&rest).0, memberships }
+        Profile { cells: count, memberships, ..Profile::new(in_background(&rest).0) }
     }
 }

@@ -74,8 +74,12 @@ pub struct Head {
     pub spread: Option<f64>,
     pub background: Component,
     pub blocks: Vec<BlockHead>,
+    /// The highest number that a block of this model has ever had.
+    pub last_block: u32,
     pub validation: Option<Validation>,
     pub converged: bool,
     /// The share of cells added or removed since the last fit from scratch. `None` if this is one.
     pub drift: Option<f64>,
+    /// The strength of the clearest pattern that the last fit from scratch left in its residuals, where noise has 1.
+    pub leftover: Option<f64>,
 }

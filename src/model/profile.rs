@@ -26,6 +26,11 @@ pub struct Profile {
 }
 
 impl Profile {
+    /// Of a line with no cells, and nothing but a place in the background.
+    pub fn new(background: Latent) -> Self {
+        Self { cells: 0, part: None, background, memberships: Vec::new() }
+    }
+
     pub fn membership(&self, block: usize) -> Option<&Membership> {
         self.memberships.iter().find(|membership| membership.block as usize == block)
     }
@@ -36,7 +41,7 @@ impl Profile {
         let of_line = |(line, cells): (usize, usize)| {
             checkpoint();
             let background = if cells > 0 { side.latent(line) } else { side.population.unknown.clone() };
-            Self { cells: cells as u32, part: parts.map(|parts| parts[line]), background, memberships: Vec::new() }
+            Self { cells: cells as u32, part: parts.map(|parts| parts[line]), ..Self::new(background) }
         };
         let mut profiles: Vec<Self> = cells.enumerate().map(of_line).collect();
         for (position, block) in fit.blocks.iter().enumerate() {
@@ -69,6 +74,11 @@ fn factors<'a, I: ExactSizeIterator<Item = Option<&'a Latent>>>(
 }
 
 impl Head {
+    /// The profile of a line of which nothing is known.
+    pub fn blank_profile(&self, axis: Axis) -> Profile {
+        Profile::new(self.background.populations[axis].unknown.clone())
+    }
+
     /// The blocks' positions, in the order of their numbers.
     pub fn by_number(&self) -> Vec<usize> {
         let mut positions: Vec<usize> = (0..self.blocks.len()).collect();
@@ -109,6 +119,7 @@ impl Model {
             background: factors(&self.head.background, |axis| profiles(axis).map(|profile| Some(&profile?.background))),
             blocks: self.head.blocks.iter().enumerate().map(block).collect(),
             converged: self.head.converged,
+            leftover: None,
         }
     }
 }

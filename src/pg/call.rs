@@ -1,5 +1,6 @@
 //! The boundary that every SQL function crosses: arguments in, a result or an error out.
 
+use super::caught::remembering;
 use super::datum::{Type, Value};
 use super::error::{Code, Result, SqlError, catch};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
@@ -37,7 +38,7 @@ pub struct Call {
 pub unsafe fn enter(info: FunctionCallInfo, body: impl FnOnce(&Call) -> Returned) -> Datum {
     // SAFETY: the caller's promise covers all three.
     unsafe {
-        match catch(|| body(&Call { info, types: argument_types(info) })) {
+        match remembering(|| catch(|| body(&Call { info, types: argument_types(info) }))) {
             Ok(Some(datum)) => datum,
             Ok(None) => pgrx::pg_return_null(info),
             Err(error) => error.raise(),

@@ -37,6 +37,13 @@ impl Type {
         matches!(self.oid, pg_sys::TEXTOID | pg_sys::VARCHAROID)
     }
 
+    /// Whether it is made of no other type, as arrays, ranges and rows are.
+    pub fn is_scalar(self) -> bool {
+        // SAFETY: a catalog lookup.
+        let kind = unsafe { pg_sys::get_typtype(self.oid) } as u8;
+        matches!(kind, pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM) && self.category() != pg_sys::TYPCATEGORY_ARRAY
+    }
+
     pub fn category(self) -> u8 {
         let (mut category, mut preferred) = (0, false);
         // SAFETY: a catalog lookup, writing to two locals.
@@ -89,6 +96,15 @@ impl<'a> Value<'a> {
             pg_sys::INT4OID => Some(i64::from(word as i32)),
             pg_sys::INT8OID => Some(word as i64),
             pg_sys::INT2OID => Some(i64::from(word as i16)),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn float(self) -> Option<f64> {
+        match self.kind.oid {
+            pg_sys::FLOAT8OID => Some(f64::from_bits(self.datum.value() as u64)),
+            pg_sys::FLOAT4OID => Some(f64::from(f32::from_bits(self.datum.value() as u32))),
             _ => None,
         }
     }

@@ -1,36 +1,51 @@
 //! Errors and notices as users see them: a SQLSTATE, what went wrong, and what to do about it.
 
+use super::caught::Caught;
 use super::text;
 use crate::control::Halt;
 use crate::options::InvalidOption;
 pub use pgrx::PgSqlErrorCode as Code;
-use pgrx::pg_sys::{self, panic::CaughtError};
+use pgrx::pg_sys;
+use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 pub type Result<T, E = SqlError> = std::result::Result<T, E>;
 
+/// Boxed, since every row of a scan passes through a `Result`.
 #[derive(Debug)]
 pub struct SqlError(Box<Report>);
 
-/// Boxed, since every row of a scan passes through a `Result`.
 #[derive(Debug)]
 struct Report {
-    code: Code,
-    message: String,
+    origin: Origin,
     detail: Option<String>,
     hint: Option<String>,
-    /// It cut PostgreSQL's own work short.
-    unwound: bool,
+    /// The text that the error's position counts in, if that is not the client's own statement.
+    query: Option<String>,
+}
+
+#[derive(Debug)]
+enum Origin {
+    Extension(Code, String),
+    /// It cut PostgreSQL's own work short, so it must be raised again at once, or its subtransaction aborted.
+    Server(Caught),
 }
 
 impl SqlError {
-    pub fn new(code: Code, message: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self(Box::new(Report { code, message: message.into(), detail: None, hint: Some(hint.into()), unwound: false }))
+    fn of(origin: Origin, hint: Option<String>) -> Self {
+        Self(Box::new(Report { origin, detail: None, hint, query: None }))
     }
 
-    pub fn code(&self) -> Code {
-        self.0.code
+    pub fn new(code: Code, message: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self::of(Origin::Extension(code, message.into()), Some(hint.into()))
+    }
+
+    fn sqlstate(&self) -> i32 {
+        match &self.0.origin {
+            Origin::Extension(code, _) => *code as i32,
+            Origin::Server(caught) => caught.data().sqlerrcode,
+        }
     }
 
     pub fn invalid_argument(message: impl Into<String>, hint: impl Into<String>) -> Self {
@@ -39,7 +54,7 @@ impl SqlError {
 
     /// Whether this extension found a model damaged, which leaves the transaction sound.
     pub fn is_damage(&self) -> bool {
-        self.code() == Code::ERRCODE_DATA_CORRUPTED && !self.0.unwound
+        matches!(self.0.origin, Origin::Extension(Code::ERRCODE_DATA_CORRUPTED, _))
     }
 
     pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
@@ -47,46 +62,61 @@ impl SqlError {
         self
     }
 
+    /// Says that the error's position, if it has one, is in `query`.
+    pub fn in_query(mut self, query: &str) -> Self {
+        self.0.query = Some(query.into());
+        self
+    }
+
     /// Adds a hint to one of PostgreSQL's errors about a name, a right, syntax or writing, unless it has one.
     pub fn or_hint(mut self, hint: &str) -> Self {
-        if ["42", "3F", "25"].iter().any(|class| self.in_class(class)) {
+        if self.in_class(&["42", "3F", "25"]) {
             self.0.hint.get_or_insert_with(|| hint.into());
         }
         self
     }
 
-    /// Whether the SQLSTATE starts with these two characters, which PostgreSQL packs in six bits each.
-    pub fn in_class(&self, class: &str) -> bool {
-        class
-            .bytes()
-            .zip([0, 6])
-            .all(|(letter, shift)| (self.code() as i32 >> shift) & 0x3f == i32::from(letter - b'0'))
+    /// Whether the SQLSTATE starts with one of these pairs of characters, which PostgreSQL packs in six bits each.
+    pub fn in_class(&self, classes: &[&str]) -> bool {
+        let ours = [0, 6].map(|shift| b'0' + ((self.sqlstate() >> shift) & 0x3f) as u8);
+        classes.iter().any(|class| class.as_bytes() == ours)
     }
 
     fn from_unwind(payload: Box<dyn Any + Send>) -> Self {
+        let summary = |report: ErrorReportWithLevel| {
+            Self::of(Origin::Extension(report.sql_error_code(), report.message().into()), report.hint().map(Into::into))
+        };
         match payload.downcast::<CaughtError>().map(|caught| *caught) {
-            Ok(CaughtError::PostgresError(report) | CaughtError::ErrorReport(report)) => Self(Box::new(Report {
-                code: report.sql_error_code(),
-                message: text::from_caught(report.message()),
-                detail: report.detail().map(text::from_caught),
-                hint: report.hint().map(text::from_caught),
-                unwound: true,
-            })),
+            Ok(CaughtError::PostgresError(report)) => {
+                Caught::latest().map_or_else(|| summary(report), |caught| Self::of(Origin::Server(caught), None))
+            }
+            Ok(CaughtError::ErrorReport(report)) => summary(report),
             Ok(CaughtError::RustPanic { payload, .. }) | Err(payload) => Halt::from_unwind(payload).into(),
         }
     }
 
     fn into_error_data(self, level: u32) -> pg_sys::ErrorData {
-        let copy = |message: Option<&str>| message.map_or(std::ptr::null_mut(), text::palloc);
-        pg_sys::ErrorData {
-            elevel: level as i32,
-            sqlerrcode: self.code() as i32,
-            message: copy(Some(&self.0.message)),
-            detail: copy(self.0.detail.as_deref()),
-            hint: copy(self.0.hint.as_deref()),
-            filename: c"targeted_mc".as_ptr(),
-            ..Default::default()
+        let Report { origin, detail, hint, query } = *self.0;
+        let mut data = match origin {
+            Origin::Server(caught) => caught.release(),
+            Origin::Extension(code, message) => pg_sys::ErrorData {
+                elevel: level as i32,
+                sqlerrcode: code as i32,
+                message: text::palloc(&message),
+                filename: c"targeted_mc".as_ptr(),
+                ..Default::default()
+            },
+        };
+        for (field, ours) in [(&mut data.detail, detail), (&mut data.hint, hint)] {
+            if let Some(ours) = ours.filter(|_| field.is_null()) {
+                *field = text::palloc(&ours);
+            }
         }
+        if let Some(query) = query.filter(|_| data.cursorpos > 0) {
+            data.internalpos = std::mem::take(&mut data.cursorpos);
+            data.internalquery = text::palloc(&query);
+        }
+        data
     }
 
     /// At `ERROR` this does not return.
@@ -109,25 +139,26 @@ impl SqlError {
     }
 }
 
-/// Turns a PostgreSQL error or a panic in `work` into a value. Unless `work` only computes, the error must be
-/// raised in the end, since nothing has released the locks and buffers that it held.
+/// Turns a PostgreSQL error or a panic in `work` into a value. Nothing has released the locks and buffers that `work`
+/// held, so the error must be passed straight up. [`super::session::in_subtransaction`] is the way to go on after one.
 #[inline]
 pub fn catch<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|payload| Err(SqlError::from_unwind(payload)))
 }
 
+fn send(level: u32, code: Code, message: String, hint: Option<&str>) {
+    let mut report = Some(SqlError::of(Origin::Extension(code, message), hint.map(String::from)));
+    // SAFETY: sending can meet a cancel request; the boundary turns that error into an unwind.
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| report.take().map(|report| report.report(level))) };
+}
+
 pub fn notice(message: impl Into<String>, hint: Option<&str>) {
-    let hint = hint.map(String::from);
-    let notice = SqlError(Box::new(Report {
-        code: Code::ERRCODE_SUCCESSFUL_COMPLETION,
-        message: message.into(),
-        detail: None,
-        hint,
-        unwound: false,
-    }));
-    let mut notice = Some(notice);
-    // SAFETY: sending a notice can meet a cancel request; the boundary turns that error into an unwind.
-    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| notice.take().map(|notice| notice.report(pg_sys::NOTICE))) };
+    send(pg_sys::NOTICE, Code::ERRCODE_SUCCESSFUL_COMPLETION, message.into(), hint);
+}
+
+/// Unlike a notice, this reaches the server's log, where a scheduled job's owner can find it.
+pub fn warning(message: impl Into<String>, hint: &str) {
+    send(pg_sys::WARNING, Code::ERRCODE_WARNING, message.into(), Some(hint));
 }
 
 /// "1 row", "2 rows".
@@ -156,7 +187,10 @@ impl From<Halt> for SqlError {
                     "this call needs at least {} of memory, more than targeted_mc.max_memory allows",
                     megabytes(need)
                 ),
-                format!("Have a superuser raise targeted_mc.max_memory, {SMALLER}."),
+                format!(
+                    "Have a superuser raise the limit, as in ALTER DATABASE ... SET targeted_mc.max_memory = '{}', {SMALLER}.",
+                    megabytes(need.saturating_mul(2))
+                ),
             )
             .with_detail(format!("The limit is {}.", megabytes(super::settings::max_memory()))),
             Halt::OutOfMemory { need } => Self::new(

@@ -3,6 +3,7 @@
 use super::datum::Value;
 use super::error::{Code, Result, SqlError, counted, notice};
 use super::ids::{IdKind, Ids};
+use super::query::Mode;
 use super::source::Source;
 use super::values::ValueReader;
 use super::workers::{self, Reporter, TrimOnDrop};
@@ -127,7 +128,7 @@ impl Input {
             over_budget: None,
             reporter: Reporter::start(),
         };
-        self.source.read(self.columns, |row, [row_at, col_at, value_at]| {
+        self.source.read(self.columns, Mode::Parallel, |row, [row_at, col_at, value_at]| {
             if scan.rows.is_multiple_of(ROWS_PER_CHECK) || scan.id_bytes() > scan.id_bytes_checked + ID_BYTES_PER_CHECK
             {
                 scan.check()?;

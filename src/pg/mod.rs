@@ -6,6 +6,7 @@
 #[cfg(target_os = "linux")]
 mod allocator;
 mod call;
+mod caught;
 mod datum;
 mod error;
 mod functions;

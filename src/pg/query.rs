@@ -26,17 +26,37 @@ pub unsafe fn columns_of(description: pg_sys::TupleDesc) -> Vec<Column> {
     description.iter().filter(|attribute| !attribute.attisdropped).map(column).collect()
 }
 
-/// The items of a list of pointers.
-///
 /// # Safety
-/// `list` is null, which is the empty list, or holds pointers to `T`.
+/// `list` is null, which is the empty list, or a list that outlives the result.
+unsafe fn cells<'a>(list: *mut pg_sys::List) -> &'a [pg_sys::ListCell] {
+    // SAFETY: the caller's promise.
+    unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize)) }
+}
+
+/// # Safety
+/// `list` is null or holds pointers to `T`.
 pub unsafe fn items<'a, T>(list: *mut pg_sys::List) -> Vec<&'a T> {
     // SAFETY: the caller's promise.
-    unsafe {
-        (0..list.as_ref().map_or(0, |list| list.length as usize))
-            .map(|k| &*(*(*list).elements.add(k)).ptr_value.cast())
-            .collect()
-    }
+    unsafe { cells(list).iter().map(|cell| &*cell.ptr_value.cast()).collect() }
+}
+
+/// # Safety
+/// `list` is null or holds OIDs.
+pub unsafe fn oids(list: *mut pg_sys::List) -> Vec<Oid> {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).iter().map(|cell| cell.oid_value).collect() }
+}
+
+/// What a statement sees, and how it may be planned.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    /// Under the calling statement's snapshot, as in a `STABLE` function.
+    Stable,
+    /// As in a `VOLATILE` function. In READ COMMITTED its snapshot is taken once its tables are locked, since an older
+    /// one would see a truncated or rewritten table as empty.
+    Volatile,
+    /// As `Volatile`, and perhaps with parallel workers. Whatever takes its rows may not start a subtransaction.
+    Parallel,
 }
 
 pub struct Row<'a> {
@@ -94,11 +114,11 @@ unsafe extern "C-unwind" fn receive(slot: *mut pg_sys::TupleTableSlot, base: *mu
     });
     match outcome {
         Ok(()) => true,
+        // The error that is raised only stops the executor; `stream` reports the real one.
         // SAFETY: nothing here is left to drop, and the frames above PostgreSQL's catch the error and unwind.
         Err(error) => unsafe {
-            let stand_in = SqlError::new(error.code(), "", "");
             receiver.outcome = Err(error);
-            stand_in.raise()
+            SqlError::new(Code::ERRCODE_INTERNAL_ERROR, "", "").raise()
         },
     }
 }
@@ -110,18 +130,21 @@ unsafe extern "C-unwind" fn stop(_: *mut pg_sys::DestReceiver) {}
 pub struct Prepared {
     plan: pg_sys::SPIPlanPtr,
     parameters: Vec<Oid>,
+    mode: Mode,
 }
 
 /// Prepares `sql` for `work`. What PostgreSQL allocates meanwhile is freed at the end.
-pub fn prepared<T>(sql: &str, parameters: &[Oid], work: impl FnOnce(&Prepared) -> Result<T>) -> Result<T> {
-    let (mut parameters, generic) = (parameters.to_vec(), pg_sys::CURSOR_OPT_GENERIC_PLAN as i32);
+pub fn prepared<T>(sql: &str, parameters: &[Oid], mode: Mode, work: impl FnOnce(&Prepared) -> Result<T>) -> Result<T> {
+    let mut parameters = parameters.to_vec();
+    let flags =
+        pg_sys::CURSOR_OPT_GENERIC_PLAN | if mode == Mode::Parallel { pg_sys::CURSOR_OPT_PARALLEL_OK } else { 0 };
     // SAFETY: the connection is closed below, or by the abort that follows an error.
     let plan = unsafe {
         pg_sys::SPI_connect();
-        pg_sys::SPI_prepare_cursor(text::palloc(sql), parameters.len() as i32, parameters.as_mut_ptr(), generic)
+        pg_sys::SPI_prepare_cursor(text::palloc(sql), parameters.len() as i32, parameters.as_mut_ptr(), flags as i32)
     };
     assert!(!plan.is_null(), "SPI prepares a statement or raises an error");
-    let result = work(&Prepared { plan, parameters })?;
+    let result = work(&Prepared { plan, parameters, mode })?;
     // SAFETY: closes the connection opened above.
     unsafe { pg_sys::SPI_finish() };
     Ok(result)
@@ -129,7 +152,7 @@ pub fn prepared<T>(sql: &str, parameters: &[Oid], work: impl FnOnce(&Prepared) -
 
 /// Runs a statement that returns no rows.
 pub fn execute(sql: &str) -> Result<()> {
-    prepared(sql, &[], |statement| statement.execute(&[]))
+    prepared(sql, &[], Mode::Volatile, |statement| statement.execute(&[]))
 }
 
 fn succeeded(status: i32) -> Result<()> {
@@ -150,6 +173,12 @@ impl Prepared {
         let description = self.source().resultDesc;
         // SAFETY: it is valid unless the statement returns no rows.
         if description.is_null() { Vec::new() } else { unsafe { columns_of(description) } }
+    }
+
+    /// Whether one of the statement's names stood for `table`, when they were last looked up.
+    pub fn uses(&self, table: Oid) -> bool {
+        // SAFETY: the list holds OIDs.
+        unsafe { oids(self.source().relationOids) }.contains(&table)
     }
 
     /// Whether the statement, once views are expanded, does nothing but read.
@@ -178,7 +207,7 @@ impl Prepared {
             }
             let dest = receiver.unwrap_or_default();
             let options =
-                pg_sys::SPIExecuteOptions { params, read_only: receiver.is_some(), dest, ..Default::default() };
+                pg_sys::SPIExecuteOptions { params, read_only: self.mode == Mode::Stable, dest, ..Default::default() };
             let status = pg_sys::SPI_execute_plan_extended(self.plan, &raw const options);
             pg_sys::pfree(params.cast());
             status
@@ -190,7 +219,7 @@ impl Prepared {
         self.run(arguments, None)
     }
 
-    /// Runs a query under the calling statement's snapshot. The first error from `each` ends it.
+    /// Runs a query. The first error from `each` ends it.
     pub fn stream(&self, arguments: &[Option<Datum>], mut each: impl FnMut(&Row) -> Result<()>) -> Result<()> {
         let sizes = (pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize, pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize);
         // SAFETY: a child of the connection's context, and freed with it.

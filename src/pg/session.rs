@@ -2,7 +2,8 @@
 //!
 //! After an error, PostgreSQL itself restores the user, the settings and the snapshots when it aborts.
 
-use super::error::Result;
+use super::error::{Result, catch};
+use super::query::oids;
 use super::text;
 use pgrx::pg_sys::{self, Oid};
 use std::collections::BTreeMap;
@@ -44,6 +45,53 @@ pub fn with_new_snapshot<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     Ok(result)
 }
 
+/// Runs `work` under a snapshot that sees all that the catalogs show of `table`. Unlike [`with_new_snapshot`], it
+/// ignores the isolation level, and is allowed in a parallel query.
+pub fn with_catalog_snapshot<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: the push is matched by the pop below, or by the abort that follows an error.
+    unsafe { pg_sys::PushCopiedSnapshot(pg_sys::GetCatalogSnapshot(table)) };
+    let result = work()?;
+    // SAFETY: pops what was pushed above.
+    unsafe { pg_sys::PopActiveSnapshot() };
+    Ok(result)
+}
+
+/// Whether the transaction keeps one snapshot throughout.
+pub fn is_repeatable_read() -> bool {
+    // SAFETY: reads a setting of this backend.
+    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+}
+
+/// Before PostgreSQL 17, a parallel query cannot start a subtransaction.
+pub fn allows_subtransactions() -> bool {
+    // SAFETY: reads this backend's state.
+    pg_sys::PG_MAJORVERSION_NUM >= 17 || !unsafe { pg_sys::IsInParallelMode() }
+}
+
+/// Runs `work`, and undoes it if it fails, so that the caller may go on. What it allocates outlives the call.
+pub fn in_subtransaction<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: only the backend's thread touches these.
+    let (memory, owner) = unsafe { (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) };
+    // SAFETY: the subtransaction is ended below.
+    unsafe {
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::MemoryContextSwitchTo(memory);
+    }
+    let result = catch(work);
+    let end = if result.is_ok() {
+        pg_sys::ReleaseCurrentSubTransaction
+    } else {
+        pg_sys::RollbackAndReleaseCurrentSubTransaction
+    };
+    // SAFETY: ends what was begun above, and restores what that changed.
+    unsafe {
+        end();
+        pg_sys::MemoryContextSwitchTo(memory);
+        pg_sys::CurrentResourceOwner = owner;
+    }
+    result
+}
+
 /// Runs `work` as `owner` with restricted rights, as `REFRESH MATERIALIZED VIEW` does, and undoes any settings it makes.
 pub fn as_owner<T>(owner: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let (mut user, mut context) = (Oid::INVALID, 0);
@@ -66,10 +114,7 @@ pub fn as_owner<T>(owner: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
 /// The settings under which a query would mean later what it means now.
 pub fn current_settings() -> Settings {
     // SAFETY: the list holds the OIDs of schemas.
-    let schemas = unsafe {
-        let list = pg_sys::fetch_search_path(false);
-        (0..list.as_ref().map_or(0, |list| list.length as usize)).map(move |k| (*(*list).elements.add(k)).oid_value)
-    };
+    let schemas = unsafe { oids(pg_sys::fetch_search_path(false)) }.into_iter();
     // Temporary tables come last, so that a later caller's cannot stand in for the source's.
     let path = schemas.map(schema_name).filter(|name| name != "pg_temp").chain(["pg_temp".into()]);
     // SAFETY: these settings exist, and their values are terminated strings.
@@ -87,6 +132,18 @@ pub fn apply(settings: &Settings) {
         // SAFETY: takes terminated strings, and raises an error for a bad value.
         unsafe { pg_sys::set_config_option(name, value, PGC_USERSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false) };
     }
+}
+
+/// Whether the current user may name the objects in `schema`.
+pub fn may_use_schema(schema: Oid) -> bool {
+    let usage = pg_sys::ACL_USAGE as pg_sys::AclMode;
+    #[cfg(any(feature = "pg14", feature = "pg15"))]
+    // SAFETY: a catalog lookup.
+    let result = unsafe { pg_sys::pg_namespace_aclcheck(schema, pg_sys::GetUserId(), usage) };
+    #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+    // SAFETY: a catalog lookup.
+    let result = unsafe { pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, pg_sys::GetUserId(), usage) };
+    result == pg_sys::AclResult::ACLCHECK_OK
 }
 
 /// Quoted for SQL.
@@ -112,7 +169,7 @@ pub fn relation_name(relation: Oid) -> String {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Viewpoint {
     pub user: Oid,
-    statement: i64,
+    pub statement: i64,
     subtransaction: u32,
     catalog_changes: u64,
     snapshot: [u32; 5],

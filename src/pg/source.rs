@@ -1,7 +1,7 @@
 //! What users pass as `source`, `cells` or `candidates`: a relation's name, or the text of one read-only query.
 
 use super::error::{Code, Result, SqlError, catch};
-use super::query::{Column, Row, items, prepared};
+use super::query::{Column, Mode, Row, items, prepared};
 use super::{session, text};
 use crate::options::nearest;
 use pgrx::pg_sys::{self, Oid};
@@ -57,7 +57,8 @@ impl Source {
         let relation = parse_name(given).map(|name| find_relation(name, given)).transpose()?;
         if relation.is_none() {
             // SAFETY: the parser takes a terminated string and gives a list of statements.
-            let statements: Vec<&pg_sys::RawStmt> = unsafe { items(pg_sys::pg_parse_query(text::palloc(given))) };
+            let parse = || Ok(unsafe { items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text::palloc(given))) });
+            let statements = catch(parse).map_err(|error| error.in_query(given))?;
             let [statement] = statements[..] else {
                 return Err(refuse_query(argument, Code::ERRCODE_SYNTAX_ERROR, "must be exactly one statement"));
             };
@@ -68,7 +69,12 @@ impl Source {
         }
         let sql = relation.as_ref().map_or(given.into(), |name| format!("SELECT * FROM {name}"));
         let columns =
-            prepared(&sql, &[], |query| if query.only_reads() { Ok(query.columns()) } else { Err(writes()) })?;
+            prepared(
+                &sql,
+                &[],
+                Mode::Volatile,
+                |query| if query.only_reads() { Ok(query.columns()) } else { Err(writes()) },
+            )?;
         Ok(Self { is_relation: relation.is_some(), text: relation.unwrap_or(sql), columns })
     }
 
@@ -76,6 +82,7 @@ impl Source {
     pub fn read<const N: usize>(
         &self,
         wanted: [usize; N],
+        mode: Mode,
         mut each: impl FnMut(&Row, [usize; N]) -> Result<()>,
     ) -> Result<()> {
         // A relation is asked for the wanted columns alone, so that grants on those are enough.
@@ -86,7 +93,7 @@ impl Source {
             (self.text.clone(), wanted)
         };
         let read = || {
-            prepared(&sql, &[], |query| {
+            prepared(&sql, &[], mode, |query| {
                 let now = query.columns();
                 if wanted
                     .iter()

@@ -4,30 +4,61 @@ use pgrx::pg_sys::{self, pg_enc};
 use std::borrow::Cow;
 use std::ffi::{CStr, c_char};
 
-fn needs_conversion(bytes: &[u8]) -> bool {
+/// SQL_ASCII allows any bytes. In Rust, one that is not UTF-8 is this private-use character plus its value.
+const RAW_BYTES: u32 = 0x10_ff00;
+
+fn encoding() -> u32 {
     // SAFETY: reads a setting of this backend.
-    !bytes.is_ascii()
-        && !matches!(unsafe { pg_sys::GetDatabaseEncoding() } as u32, pg_enc::PG_UTF8 | pg_enc::PG_SQL_ASCII)
+    unsafe { pg_sys::GetDatabaseEncoding() as u32 }
 }
 
-fn converted(bytes: &[u8], convert: unsafe fn(*const c_char, i32, i32) -> *mut c_char) -> Cow<'_, [u8]> {
-    if !needs_conversion(bytes) {
-        return Cow::Borrowed(bytes);
-    }
+fn converted(bytes: &[u8], convert: unsafe fn(*const c_char, i32, i32) -> *mut c_char) -> Vec<u8> {
     // SAFETY: the encodings differ, so the result is a new, terminated string.
-    let result = unsafe { CStr::from_ptr(convert(bytes.as_ptr().cast(), bytes.len() as i32, pg_enc::PG_UTF8 as i32)) };
-    Cow::Owned(result.to_bytes().to_vec())
+    unsafe { CStr::from_ptr(convert(bytes.as_ptr().cast(), bytes.len() as i32, pg_enc::PG_UTF8 as i32)) }
+        .to_bytes()
+        .to_vec()
 }
 
+fn raw_byte(character: char) -> Option<u8> {
+    u32::from(character).checked_sub(RAW_BYTES).map(|byte| byte as u8)
+}
+
+fn escape_raw_bytes(bytes: &[u8]) -> String {
+    let stand_in = |&byte: &u8| char::from_u32(RAW_BYTES + u32::from(byte)).expect("these are characters");
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            match raw_byte(character) {
+                Some(_) => text.extend(character.to_string().as_bytes().iter().map(stand_in)),
+                None => text.push(character),
+            }
+        }
+        text.extend(chunk.invalid().iter().map(stand_in));
+    }
+    text
+}
+
+fn restore_raw_bytes(text: &str) -> Vec<u8> {
+    let bytes_of =
+        |character: char| raw_byte(character).map_or_else(|| character.to_string().into(), |byte| vec![byte]);
+    text.chars().flat_map(bytes_of).collect()
+}
+
+/// [`to_server`] gives the same bytes back.
 pub fn from_server(bytes: &[u8]) -> Cow<'_, str> {
-    match converted(bytes, pg_sys::pg_server_to_any) {
-        Cow::Borrowed(bytes) => String::from_utf8_lossy(bytes),
-        Cow::Owned(bytes) => String::from_utf8_lossy(&bytes).into_owned().into(),
+    match if bytes.is_ascii() { pg_enc::PG_UTF8 } else { encoding() } {
+        pg_enc::PG_UTF8 => String::from_utf8_lossy(bytes),
+        pg_enc::PG_SQL_ASCII => escape_raw_bytes(bytes).into(),
+        _ => String::from_utf8_lossy(&converted(bytes, pg_sys::pg_server_to_any)).into_owned().into(),
     }
 }
 
 pub fn to_server(text: &str) -> Cow<'_, [u8]> {
-    converted(text.as_bytes(), pg_sys::pg_any_to_server)
+    match if text.is_ascii() { pg_enc::PG_UTF8 } else { encoding() } {
+        pg_enc::PG_UTF8 => text.as_bytes().into(),
+        pg_enc::PG_SQL_ASCII => restore_raw_bytes(text).into(),
+        _ => converted(text.as_bytes(), pg_sys::pg_any_to_server).into(),
+    }
 }
 
 /// # Safety
@@ -38,11 +69,6 @@ pub unsafe fn from_c(pointer: *const c_char) -> String {
     }
     // SAFETY: the caller's promise.
     from_server(unsafe { CStr::from_ptr(pointer) }.to_bytes()).into_owned()
-}
-
-/// pgrx reads PostgreSQL's messages as UTF-8, so in another encoding only their ASCII can be trusted.
-pub fn from_caught(message: &str) -> String {
-    if needs_conversion(message.as_bytes()) { message.replace(|c: char| !c.is_ascii(), "?") } else { message.into() }
 }
 
 /// A terminated copy in the current memory context.

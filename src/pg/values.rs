@@ -78,12 +78,10 @@ impl ValueReader {
     /// NaN stands for a missing cell.
     #[inline]
     pub fn read(&mut self, value: Value) -> Result<f64, BadValue> {
-        let word = value.datum.value();
-        let number = match value.kind.oid {
-            pg_sys::FLOAT8OID => f64::from_bits(word as u64),
-            pg_sys::FLOAT4OID => f64::from(f32::from_bits(word as u32)),
-            pg_sys::BOOLOID => f64::from(word != 0),
-            _ => value.integer().map_or_else(|| self.read_slowly(value), |number| Ok(number as f64))?,
+        let number = match value.float().or_else(|| value.integer().map(|number| number as f64)) {
+            Some(number) => number,
+            None if value.kind.oid == pg_sys::BOOLOID => f64::from(value.datum.value() != 0),
+            None => self.read_slowly(value)?,
         };
         if number.is_infinite() { Err(BadValue { shown: value.string(), reason: None }) } else { Ok(number) }
     }

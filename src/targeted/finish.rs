@@ -3,7 +3,7 @@
 use super::Detail;
 use super::budget::COPY_PER_CELL;
 use super::job::Job;
-use crate::complete::bayes::{Features, Outcome, Solver, drop_fading};
+use crate::complete::bayes::{Features, Outcome, Solver, drop_fading, leftover_pattern, principal_components};
 use crate::complete::exact;
 use crate::control::{enter_phase, reserve};
 use crate::discover::describe::{Surroundings, loadings, restricted};
@@ -84,6 +84,11 @@ pub fn on_all_cells(job: &Job, fit: &mut Fit, regroup: impl FnOnce(&mut Fit)) {
     let features = job.features(&data);
     let solver = Solver::new(remainder.as_ref().map_or(&data, |remainder| &remainder.1), &features);
     let outcome = solver.settle(&mut fit.background, job.pace.fine);
+    // Distances between factors mean something only in a canonical basis.
+    principal_components(solver.data, &mut fit.background);
+    if job.detail == Detail::Everything && outcome != Outcome::Exact {
+        fit.leftover = Some(leftover_pattern(solver.data, &fit.background, job.options.seed));
+    }
     drop(remainder);
     regroup(fit);
 

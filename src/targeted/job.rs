@@ -119,6 +119,8 @@ impl<'a> Job<'a> {
             validation: None,
             converged: fit.converged,
             drift: None,
+            leftover: fit.leftover,
+            last_block: fit.blocks.iter().map(|block| block.traits.number).max().unwrap_or(0),
         };
         Model {
             head,

@@ -11,7 +11,7 @@ mod published;
 mod refresh;
 mod trial;
 
-pub use refresh::refresh;
+pub use refresh::{Previous, refresh};
 
 use crate::matrix::Lines;
 use crate::model::Model;

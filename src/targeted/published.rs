@@ -15,7 +15,7 @@ const SMALL_NOISE: f64 = 0.01;
 
 pub fn fit(job: &Job) -> Fit {
     let blocks = if job.options.method == Method::Paper { discover(job) } else { Vec::new() };
-    let mut fit = Fit { background: Factors::blank(job.shape(), 1.0), blocks, converged: true };
+    let mut fit = Fit { background: Factors::blank(job.shape(), 1.0), blocks, converged: true, leftover: None };
     let mut converged = true;
     let mut complete = |cells: Lines<f64>, rank: Option<usize>| {
         let data = Observed::from_rows(cells);

@@ -104,9 +104,9 @@ proptest! {
         }
         // Whatever a fit gives must also pass the checks on a stored model.
         use crate::model::codec::*;
-        prop_assert_eq!(decode_head(&encode_json(&model.head)), Ok(model.head.clone()));
+        prop_assert_eq!(decode_head(&encode_json(&model.head), FORMAT), Ok(model.head.clone()));
         for profile in model.profiles.rows.iter().chain(&model.profiles.cols) {
-            prop_assert_eq!(decode_profile(&encode_profile(profile), &model.head), Ok(profile.clone()));
+            prop_assert_eq!(decode_profile(&encode_profile(profile), FORMAT, &model.head), Ok(profile.clone()));
         }
     }
 }

@@ -45,7 +45,7 @@ impl<'a> Trial<'a> {
         let training = Observed::from_rows(training);
         let features = job.features(&training);
         let biases = Solver::new(&training, &features).biases();
-        let fit = Fit { background: biases.clone(), blocks: Vec::new(), converged: true };
+        let fit = Fit { background: biases.clone(), blocks: Vec::new(), converged: true, leftover: None };
         Self { job, training, held_out, fit, runners_up: Vec::new(), remainder: None, features, biases }
     }
 

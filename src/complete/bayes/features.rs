@@ -1,10 +1,9 @@
 //! What the pattern of observed cells says about a line: people choose what they rate.
 
-use crate::kernels::sparse_times;
-use crate::linalg::{Search, Tall, leading_singular, weighted_mean};
-use crate::matrix::{Axis, Lines, Observed, Pair};
+use crate::linalg::{Search, Tall, count_weights, weighted_mean, weighted_singular};
+use crate::matrix::{Lines, Observed, Pair};
 use nalgebra::DVector;
-use ndarray::{Array1, ArrayView2, s};
+use ndarray::{Array1, s};
 
 /// For each line: a constant, then its log count and its place in the mask's singular vectors, standardised.
 pub struct Features {
@@ -20,17 +19,7 @@ impl Features {
     }
 
     pub fn of_mask(data: &Observed, search: Search) -> Pair<Self> {
-        // Adding the mean count keeps clusters of rarely seen lines from capturing the singular vectors.
-        let weights = data.map(|lines| {
-            let mean = lines.cells().max(1) as f64 / lines.len() as f64;
-            Array1::from_iter(lines.counts().map(|count| (count as f64 + mean).powf(-0.5)))
-                .insert_axis(ndarray::Axis(1))
-        });
-        let mask = data.map_values(|_, _, _| 1.0f32);
-        let multiply = |axis: Axis, dense: ArrayView2<f64>| {
-            sparse_times(&mask[axis], (&dense * &weights[axis.other()]).view()) * &weights[axis]
-        };
-        let singular = leading_singular(data.shape(), search, multiply);
+        let singular = weighted_singular(&data.map_values(|_, _, _| 1.0f32), &count_weights(data), search);
         Pair::side_by_side(|axis| Self::standardised(&data[axis], &singular.vectors[axis]))
     }
 

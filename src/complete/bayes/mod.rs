@@ -13,7 +13,7 @@ mod rank;
 
 pub use features::Features;
 pub use half_sweep::project;
-pub use rank::{drop_fading, principal_components, weakest_signal};
+pub use rank::{drop_fading, leftover_pattern, principal_components, weakest_signal};
 
 use crate::control::{finish_iteration, reserve};
 use crate::kernels::{Moments, Table, packed_len};

@@ -3,9 +3,13 @@
 use super::Solver;
 use crate::control::reserve;
 use crate::kernels::OUTLIER_SIGMAS;
-use crate::linalg::{Search, Small, principal_axes, times, weighted_gram, weighted_mean, zero_filled_singular};
+use crate::linalg::{
+    Search, Small, count_weights, principal_axes, times, weighted_gram, weighted_mean, weighted_singular,
+    zero_filled_singular,
+};
 use crate::matrix::{Axis, Observed, Pair};
 use crate::model::Factors;
+use crate::random::Lottery;
 use nalgebra::DVector;
 use ndarray::{Array1, ArrayView1, s};
 
@@ -90,6 +94,23 @@ pub fn principal_components(data: &Observed, factors: &mut Factors) {
 /// The signal of the weakest component. If even that is clear, the data may hold more.
 pub fn weakest_signal(data: &Observed, factors: &Factors) -> f64 {
     Components::of(data, factors).signals.last().copied().unwrap_or(0.0)
+}
+
+/// The residuals' largest singular value over that of the same residuals with random signs: parallel analysis.
+/// It is about 1 or less unless a pattern is left that another factor would take up.
+pub fn leftover_pattern(data: &Observed, factors: &Factors, seed: u64) -> f64 {
+    let mut residuals = factors.residuals(data, 3.0 * factors.noise.sqrt());
+    // Long lines would otherwise hold the leading vectors, whatever their signs.
+    let weights = count_weights(data);
+    let largest = |residuals: &Observed| weighted_singular(residuals, &weights, Search::rough(1, 3, seed)).values[0];
+    let (signed, lottery) = (largest(&residuals), Lottery::new(seed, "signs"));
+    for axis in Axis::BOTH {
+        residuals[axis] = residuals[axis].map(|line, position, residual| {
+            let (row, col) = axis.orient(line, position);
+            residual.copysign(lottery.draw(row, col) as f32 - 0.5)
+        });
+    }
+    signed / largest(&residuals).max(f64::MIN_POSITIVE)
 }
 
 impl Solver<'_> {

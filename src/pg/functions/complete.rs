@@ -10,6 +10,7 @@ use crate::pg::ids::Ids;
 use crate::pg::input::Matrix;
 use crate::pg::output::{Field, IntoField, Rows, fields};
 use crate::pg::packed::{Packed, Texts};
+use crate::pg::query::Mode;
 use crate::pg::settings;
 use crate::pg::source::Source;
 use crate::pg::store::Recipe;
@@ -128,7 +129,7 @@ impl Asked {
 
 fn put_wanted(rows: &mut Rows, wanted: &Source, matrix: &Matrix, model: Option<&Model>) -> Result<()> {
     let mut asked = Asked::default();
-    wanted.read([0, 1], |pair, [row_at, col_at]| {
+    wanted.read([0, 1], Mode::Volatile, |pair, [row_at, col_at]| {
         asked.add(Pair { rows: pair.get(row_at), cols: pair.get(col_at) }, &matrix.ids)?;
         if asked.is_full() { std::mem::take(&mut asked).answer(rows, &matrix.cells, model) } else { Ok(()) }
     })?;

@@ -1,18 +1,22 @@
-//! `targeted_fit` and `targeted_refresh`.
+//! `targeted_fit`, `targeted_refresh` and `targeted_refit`.
 
 use super::inspect::summary;
 use super::request::report_caveats;
-use crate::matrix::{Axis, Pair};
-use crate::model::Model;
+use crate::matrix::Axis;
+use crate::model::codec::FORMAT;
+use crate::model::{Head, Model};
 use crate::options::Options;
 use crate::pg::call::{Call, Returned};
-use crate::pg::error::{Code, Result, SqlError};
-use crate::pg::ids::Ids;
+use crate::pg::error::{Code, Result, SqlError, warning};
 use crate::pg::input::{Input, Matrix};
 use crate::pg::store::{ModelTable, Recipe, Stored};
 use crate::pg::{session, workers};
 use crate::targeted::{self, Detail};
+use pgrx::pg_sys::{self, Oid};
 use std::time::{Instant, SystemTime};
+
+/// The share of its cells that a source must lose for a refresh to warn of it.
+const ALARMING_LOSS: f64 = 0.2;
 
 pub fn fit(call: &Call) -> Returned {
     let started = Instant::now();
@@ -34,14 +38,29 @@ pub fn fit(call: &Call) -> Returned {
 
 pub fn refresh(call: &Call) -> Returned {
     session::refuse_if_read_only("targeted_refresh()");
-    let (table, warm) = (ModelTable::open_to_refresh(call.model()?)?, call.flag(1) != Some(false));
-    // The snapshot is taken after the lock, to see the work of a refresh that this one waited for.
-    session::as_owner(table.owner, || session::with_new_snapshot(|| refit(&table, warm)))
+    fit_in_place(call.model()?, call.flag(1) != Some(false), Ok)
 }
 
-fn refit(table: &ModelTable, warm: bool) -> Returned {
-    let (started, generation) = (Instant::now(), table.generation()?);
-    let recipe = table.recipe(generation)?;
+pub fn refit(call: &Call) -> Returned {
+    session::refuse_if_read_only("targeted_refit()");
+    fit_in_place(call.model()?, false, |recipe| recipe.with_fit_arguments(call, 1))
+}
+
+/// Fits a stored model again, as its owner, by the recipe that `change` makes of its own.
+fn fit_in_place(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Recipe>) -> Returned {
+    let table = ModelTable::open_to_change(oid, pg_sys::ExclusiveLock)?;
+    // The snapshot is taken after the lock, to see the work of a refresh that this one waited for.
+    session::as_owner(table.owner, || session::with_new_snapshot(|| fit_as_owner(table.oid, warm, change)))
+}
+
+fn fit_as_owner(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Recipe>) -> Returned {
+    let (started, mut table) = (Instant::now(), ModelTable::open(oid)?);
+    if table.filtered {
+        return Err(table.hidden());
+    }
+    warn_of_other_writers(&table)?;
+    let generation = table.generation()?;
+    let recipe = change(table.recipe(generation)?)?;
     session::apply(&recipe.settings);
     let (input, options) = recipe.check()?;
     if let Some(axis) = Axis::BOTH.into_iter().find(|&axis| !input.kinds[axis].same_as(table.kinds[axis])) {
@@ -49,25 +68,38 @@ fn refit(table: &ModelTable, warm: bool) -> Returned {
         let message = format!("the source's {} ids are now {now}, and the model's are {before}", axis.name());
         return Err(SqlError::new(Code::ERRCODE_DATATYPE_MISMATCH, message, "Drop the model and fit it again."));
     }
-    let old = Stored::with_generation(generation, table.clone())
-        .and_then(|stored| Ok((stored.model()?, stored.bytes(Axis::Row) + stored.bytes(Axis::Col))));
     let matrix = read_cells(&input, &options)?;
     let cells = &matrix.cells;
-    let model = match old {
-        Ok(((old, old_ids), bytes)) => {
-            let former = Pair::from_fn(|axis| former_numbers(&matrix.ids[axis], &old_ids[axis]));
-            workers::run(matrix.bytes() + bytes, || targeted::refresh(cells, &options, &old, &former, warm))?
+    let model = match Stored::with_generation(generation, table.clone()).and_then(|stored| stored.previous(&matrix)) {
+        Ok((previous, bytes)) => {
+            warn_of_loss(&table, &previous.model.head, cells.cells());
+            workers::run(matrix.bytes() + bytes, || targeted::refresh(cells, &options, &previous, warm))?
         }
         Err(error) if error.is_damage() && !warm => {
             workers::run(matrix.bytes(), || targeted::fit(cells, &options, Detail::Everything))?
         }
         Err(error) => return Err(error),
     };
-    store(table, &model, &matrix, &options, recipe, started)
+    store(&table, &model, &matrix, &options, recipe, started)
 }
 
-fn former_numbers(ids: &Ids, old: &Ids) -> Vec<Option<u32>> {
-    (0..ids.count()).inspect(|_| workers::check_for_interrupts()).map(|line| old.find(ids.get(line))).collect()
+fn warn_of_other_writers(table: &ModelTable) -> Result<()> {
+    if let [role, ..] = &table.other_writers()?[..] {
+        warning(
+            format!("{role} may write to model {}, and so change the query that runs as its owner", table.name),
+            "Revoke all but SELECT on the model's table.",
+        );
+    }
+    Ok(())
+}
+
+fn warn_of_loss(table: &ModelTable, old: &Head, cells: usize) {
+    if (cells as f64) < (1.0 - ALARMING_LOSS) * old.cells as f64 {
+        warning(
+            format!("the source of model {} has shrunk from {} cells to {cells}", table.name, old.cells),
+            "If it was only partly loaded, refresh again when it is whole.",
+        );
+    }
 }
 
 fn read_cells(input: &Input, options: &Options) -> Result<Matrix> {
@@ -95,5 +127,5 @@ fn store(
     recipe.fitted_at = humantime::format_rfc3339_micros(SystemTime::now()).to_string();
     recipe.seconds = started.elapsed().as_secs_f64();
     table.write(model, matrix, &recipe)?;
-    Ok(Some(summary(&model.head, &recipe)))
+    Ok(Some(summary(&model.head, FORMAT, &recipe)))
 }

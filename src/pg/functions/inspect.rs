@@ -1,7 +1,6 @@
 //! `targeted_info`, `targeted_factors` and `targeted_plot`.
 
 use crate::matrix::Axis;
-use crate::model::codec::FORMAT;
 use crate::model::plot::Plot;
 use crate::model::{Head, Latent};
 use crate::pg::call::{Call, Returned};
@@ -12,7 +11,7 @@ use crate::pg::workers;
 use pgrx::pg_sys::Datum;
 use serde_json::json;
 
-pub fn summary(head: &Head, recipe: &Recipe) -> Datum {
+pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
     let block = |position: usize| {
         let (block, traits) = (&head.blocks[position], &head.blocks[position].traits);
         json!({
@@ -21,7 +20,7 @@ pub fn summary(head: &Head, recipe: &Recipe) -> Datum {
         })
     };
     jsonb(&json!({
-        "format": FORMAT,
+        "format": format,
         "source": recipe.source,
         "columns": recipe.columns,
         "options": recipe.options,
@@ -41,7 +40,7 @@ pub fn summary(head: &Head, recipe: &Recipe) -> Datum {
 
 pub fn info(call: &Call) -> Returned {
     let stored = Stored::open(call.model()?)?;
-    Ok(Some(summary(&stored.head, &stored.table.recipe(stored.generation)?)))
+    Ok(Some(summary(&stored.head, stored.generation.format, &stored.table.recipe(stored.generation)?)))
 }
 
 /// A `real[]` in Rust's memory, so that a large model's arrays do not pile up in the call's.
@@ -56,8 +55,8 @@ pub fn factors(call: &Call) -> Returned {
     let scale = model.head.scale;
     for axis in Axis::BOTH {
         let name = Kept::varying(axis.name().as_bytes());
-        for (line, profile) in model.profiles[axis].iter().enumerate() {
-            let id = ids[axis].text(line);
+        for line in ids[axis].shown() {
+            let (id, profile) = (ids[axis].text(line), &model.profiles[axis][line]);
             let mut put = |block: Option<u32>, latent: &Latent| {
                 // In the data's units, with the centre shared, so that two biases and a dot product give the estimate.
                 let bias = scale.restore(2.0 * latent.vector[0]) / 2.0;
@@ -80,5 +79,7 @@ pub fn plot(call: &Call) -> Returned {
     let stored = Stored::open(call.model()?)?;
     let (model, ids) = stored.model()?;
     let plot = workers::run(0, || Plot::new(&model))?;
-    Ok(Some(Value::text(plot.svg(&stored.table.name, |axis, line| ids[axis].get(line).string()).as_bytes()).datum))
+    let name =
+        |axis: Axis, line: usize| if ids[axis].is_shown(line) { ids[axis].get(line).string() } else { String::new() };
+    Ok(Some(Value::text(plot.svg(&stored.table.name, name).as_bytes()).datum))
 }

@@ -17,6 +17,7 @@ sql_function!("svp_blocks" => blocks::discover_blocks);
 sql_function!("targeted_evaluate" => evaluate::evaluate);
 sql_function!("targeted_fit" => fit::fit);
 sql_function!("targeted_refresh" => fit::refresh);
+sql_function!("targeted_refit" => fit::refit);
 sql_function!("targeted_info" => inspect::info);
 sql_function!("targeted_predict" => predict::predict);
 sql_function!("targeted_explain" => predict::explain);

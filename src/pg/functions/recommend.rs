@@ -6,6 +6,7 @@ use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Type, Value};
 use crate::pg::error::{Code, Result, SqlError, counted, notice};
 use crate::pg::output::{Rows, fields};
+use crate::pg::query::Mode;
 use crate::pg::source::Source;
 use crate::pg::store::{self, Opened};
 use crate::pg::values::ValueReader;
@@ -22,7 +23,7 @@ fn count_argument(call: &Call, position: usize) -> Result<usize> {
 /// `open` marks the columns that may be recommended.
 fn put_best(rows: &mut Rows, model: &Opened, row: Option<&Profile>, open: &[bool], count: usize) -> Returned {
     let cols = model.whole(Axis::Col)?;
-    let best = model.stored.head.recommend(row, &cols.profiles, (0..open.len()).filter(|&col| open[col]), count);
+    let best = model.stored.head.recommend(row, &cols.profiles, cols.ids.shown().filter(|&col| open[col]), count);
     for (place, (col, estimate)) in (1u32..).zip(best) {
         rows.push(fields![place, &cols.ids.text(col), estimate.value, estimate.stddev, estimate.block]);
     }
@@ -42,9 +43,9 @@ pub fn recommend(call: &Call) -> Returned {
             "candidates",
             "Its first column holds column ids.",
         )?;
-        source.read([0], |candidate, [at]| {
-            let line = candidate.get(at).map(|id| model.line(Axis::Col, id)).transpose()?.flatten();
-            line.into_iter().for_each(|(col, _)| open[col] = true);
+        source.read([0], Mode::Volatile, |candidate, [at]| {
+            let line = candidate.get(at).map(|id| cols.ids.look_up(id)).transpose()?.flatten();
+            line.into_iter().for_each(|col| open[col as usize] = true);
             Ok(())
         })?;
     }

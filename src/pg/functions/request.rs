@@ -13,22 +13,20 @@ use crate::targeted::{self, Detail};
 impl Recipe {
     /// From the four `SOURCE` arguments, which start at `source`, and the three `FIT` ones, which start at `fit`.
     pub fn from_call(call: &Call, source: usize, fit: usize) -> Result<Self> {
-        let options = serde_json::from_str(call.string(fit + 2).as_deref().unwrap_or("{}")).map_err(|error| {
+        let columns = [1, 2, 3].map(|k| call.string(source + k));
+        Self { source: call.required(source, "source")?.string(), columns, ..Self::default() }
+            .with_fit_arguments(call, fit)
+    }
+
+    /// With the three `FIT` arguments, which start at `first`, in place of its own.
+    pub fn with_fit_arguments(self, call: &Call, first: usize) -> Result<Self> {
+        let options = serde_json::from_str(call.string(first + 2).as_deref().unwrap_or("{}")).map_err(|error| {
             SqlError::invalid_argument(
                 format!("cannot read options: {error}"),
                 "Give a flat JSON object with numbers of ordinary size.",
             )
         })?;
-        Ok(Self {
-            source: call.required(source, "source")?.string(),
-            columns: [1, 2, 3].map(|k| call.string(source + k)),
-            rank: call.int(fit),
-            blocks: call.int(fit + 1),
-            options,
-            settings: Default::default(),
-            fitted_at: String::new(),
-            seconds: 0.0,
-        })
+        Ok(Self { rank: call.int(first), blocks: call.int(first + 1), options, ..self })
     }
 
     /// Checks everything that can be checked without reading a row.

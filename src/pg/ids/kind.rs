@@ -7,6 +7,9 @@ use crate::pg::{session, text};
 use pgrx::pg_sys::{self, Oid};
 use std::cmp::Ordering;
 
+/// SQLSTATE classes that say nothing of an id: conflicts, resources, locks, cancels, and faults of the server.
+const NOT_ABOUT_THE_VALUE: [&str; 6] = ["40", "53", "55", "57", "58", "XX"];
+
 #[derive(Clone, Copy)]
 pub struct IdKind {
     /// Every integer is a `bigint` and every `varchar` a `text`, so that widening a column changes nothing.
@@ -43,7 +46,8 @@ impl IdKind {
         let bytewise = !ordered || stored == Type::BIGINT || (stored == Type::TEXT && exact);
         Ok(Self {
             stored,
-            collation: if exact && column.collation != Oid::INVALID {
+            // An expression that mixes collations has none, though its type needs one.
+            collation: if exact && entry.typcollation != Oid::INVALID {
                 pg_sys::C_COLLATION_OID
             } else {
                 column.collation
@@ -89,17 +93,29 @@ impl IdKind {
     }
 
     fn by_way_of_text(self, id: Value) -> Result<Option<Value<'static>>> {
-        let form = &id.text_form();
+        let form = &if self.stored.category() == pg_sys::TYPCATEGORY_NUMERIC { exact_text(id) } else { id.text_form() };
         if self.stored == Type::BIGINT {
             let form = String::from_utf8_lossy(form);
             let (whole, fraction) = form.trim().split_once('.').unwrap_or((form.trim(), ""));
             return Ok(whole.parse().ok().filter(|_| fraction.bytes().all(|digit| digit == b'0')).map(Value::bigint));
         }
-        // An input function that rejects its text holds nothing that an abort would have to release.
-        match catch(|| Ok(self.stored.input(form))) {
-            Err(error) if error.in_class("22") => Ok(None),
-            other => other.map(Some),
-        }
+        let read = || {
+            let value = self.stored.input(form);
+            // A date's input function drops a time of day without a word.
+            let truncated = self.stored.oid == pg_sys::DATEOID
+                && matches!(id.kind.oid, pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID)
+                && id.kind.input(&value.text_form()).datum != id.datum;
+            Ok((!truncated).then_some(value))
+        };
+        let outcome = if session::allows_subtransactions() {
+            session::in_subtransaction(read)
+        } else if self.stored.is_scalar() {
+            // Its input function runs no SQL, and holds nothing that an abort would have to release.
+            catch(read)
+        } else {
+            return read();
+        };
+        outcome.or_else(|error| if error.in_class(&NOT_ABOUT_THE_VALUE) { Err(error) } else { Ok(None) })
     }
 
     /// A column's type and collation, as `CREATE TABLE` takes them.
@@ -117,7 +133,8 @@ impl IdKind {
             collation => {
                 // SAFETY: a catalog lookup, which gives a terminated string.
                 let name = text::quoted(&unsafe { text::from_c(pg_sys::get_collation_name(collation)) });
-                format!("{} COLLATE {}.{name}", self.stored.name(), schema_of(pg_sys::CollationRelationId, collation))
+                let schema = session::schema_name(schema_of(pg_sys::CollationRelationId, collation));
+                format!("{} COLLATE {schema}.{name}", self.stored.name())
             }
         })
     }
@@ -127,17 +144,37 @@ impl IdKind {
         if self.hashable { "hash" } else { "btree" }
     }
 
-    /// The type's equality operator, in a form that no `search_path` can capture.
-    pub fn equals(self) -> String {
+    /// Whether the current user may name the type's equality operator, as a look-up by index must.
+    pub fn is_indexable(self) -> bool {
+        session::may_use_schema(schema_of(pg_sys::OperatorRelationId, self.equality))
+    }
+
+    /// A test that two expressions are equal ids, in a form that no `search_path` can capture.
+    pub fn equals(self, left: &str, right: &str) -> String {
+        if !self.is_indexable() {
+            // Arrays find their elements' operator with no name.
+            return format!("ARRAY[{left}] OPERATOR(pg_catalog.=) ARRAY[{right}]");
+        }
         // SAFETY: a catalog lookup, which gives a terminated string.
         let name = unsafe { text::from_c(pg_sys::get_opname(self.equality)) };
-        format!("OPERATOR({}.{name})", schema_of(pg_sys::OperatorRelationId, self.equality))
+        let schema = session::schema_name(schema_of(pg_sys::OperatorRelationId, self.equality));
+        format!("{left} OPERATOR({schema}.{name}) {right}")
     }
 }
 
-/// The quoted schema of an object in one of the catalogs.
-fn schema_of(catalog: Oid, object: Oid) -> String {
+/// An id's text, with no exponent and no rounding if it is a floating-point number.
+fn exact_text(id: Value) -> Vec<u8> {
+    match id.float().filter(|number| number.is_finite()) {
+        Some(number) if number.fract() == 0.0 => format!("{number:.0}").into(),
+        Some(number) if id.kind.oid == pg_sys::FLOAT4OID => (number as f32).to_string().into(),
+        Some(number) => number.to_string().into(),
+        None => id.text_form(),
+    }
+}
+
+/// The schema of an object in one of the catalogs.
+fn schema_of(catalog: Oid, object: Oid) -> Oid {
     let address = pg_sys::ObjectAddress { classId: catalog, objectId: object, objectSubId: 0 };
     // SAFETY: a catalog lookup.
-    session::schema_name(unsafe { pg_sys::get_object_namespace(&raw const address) })
+    unsafe { pg_sys::get_object_namespace(&raw const address) }
 }

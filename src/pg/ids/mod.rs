@@ -19,7 +19,9 @@ const DIRECT: usize = 1 << 20;
 
 pub struct Ids {
     pub kind: IdKind,
-    values: Vec<Kept>,
+    /// `None` for a stored line that row-level security hides.
+    values: Vec<Option<Kept>>,
+    hidden: usize,
     /// Each id's fingerprint and number.
     table: HashTable<(u64, u32)>,
     /// For small integers, which most ids are, one more than the id's number. A table this dense stays in cache.
@@ -33,6 +35,7 @@ impl Ids {
         Self {
             kind,
             values: Vec::new(),
+            hidden: 0,
             table: HashTable::new(),
             direct: Vec::new(),
             hasher: DefaultHashBuilder::default(),
@@ -49,10 +52,31 @@ impl Ids {
         self.bytes + size_of_val(&self.direct[..])
     }
 
+    /// The numbers of the ids that are not hidden.
+    pub fn shown(&self) -> impl Iterator<Item = usize> {
+        (0..self.count()).filter(|&number| self.is_shown(number))
+    }
+
+    pub fn is_shown(&self, number: usize) -> bool {
+        self.values[number].is_some()
+    }
+
+    /// Keeps a number free, for an id that the caller may not see.
+    pub fn push_hidden(&mut self) {
+        self.values.push(None);
+        self.hidden += 1;
+    }
+
+    /// An id that is not hidden.
     #[inline]
     pub fn get(&self, number: usize) -> Value<'_> {
+        self.value_of(self.values[number].as_ref())
+    }
+
+    #[inline]
+    fn value_of<'a>(&self, kept: Option<&'a Kept>) -> Value<'a> {
         // SAFETY: `push` keeps only values of this type.
-        unsafe { Value::new(self.values[number].datum(), self.kind.stored) }
+        unsafe { Value::new(kept.expect("a hidden id is never asked for").datum(), self.kind.stored) }
     }
 
     /// The whole of an id that is passed by value, so that finding one follows no pointer. Otherwise a hash.
@@ -105,15 +129,18 @@ impl Ids {
         if self.kind.is_bytewise() {
             return None;
         }
-        // SAFETY: as in `get`.
-        let order = |kept: &Kept| self.kind.compare(unsafe { Value::new(kept.datum(), self.kind.stored) }, id);
-        self.values.binary_search_by(order).ok().map(|number| number as u32)
+        let order = |kept: &Option<Kept>| self.kind.compare(self.value_of(kept.as_ref()), id);
+        let found = match self.hidden {
+            0 => self.values.binary_search_by(order).ok(),
+            _ => self.shown().find(|&number| order(&self.values[number]).is_eq()),
+        };
+        found.map(|number| number as u32)
     }
 
     pub fn push(&mut self, id: Value) -> u32 {
         assert_eq!(id.kind, self.kind.stored);
         let number = self.values.len() as u32;
-        self.values.push(Kept::new(id));
+        self.values.push(Some(Kept::new(id)));
         if let Some(word) = Some(id.datum.value()).filter(|&word| self.kind.stored.by_value && word < DIRECT) {
             self.direct.resize(self.direct.len().max(word + 1), 0);
             self.direct[word] = number + 1;

@@ -3,6 +3,7 @@
 //! Nothing here is trusted from one viewpoint to the next. When the statement, snapshot, user or catalogs change,
 //! the model's label is read again through SQL, which checks the caller's rights and names the fit that is visible.
 //! Lines are fetched by index as they are asked for, until loading a whole axis would be cheaper.
+//! A policy of row-level security can depend on anything, so a model that is subject to one is never kept.
 
 use super::read::WholeAxis;
 use super::{ModelTable, Stored};
@@ -58,12 +59,14 @@ pub fn open(oid: Oid) -> Result<Rc<Opened>> {
 #[cold]
 fn check(oid: Oid) -> Result<Rc<Opened>> {
     let known = RECENT.with_borrow_mut(|recent| recent.extract_if(.., |model| model.oid == oid).last());
-    let table = ModelTable::open(oid)?;
+    // A statement that has followed a dropped model's name stays with the table that it found.
+    let in_use = known.as_ref().filter(|model| model.checked.get().statement == Viewpoint::current().statement);
+    let mut table = ModelTable::open(in_use.map_or(oid, |model| model.stored.table.oid))?;
     let (generation, now) = (table.generation()?, Viewpoint::current());
-    // Row-level security could show another user other records under the same label.
     let unchanged = |model: &Rc<Opened>| {
         let before = &model.stored.table;
         (model.stored.generation, model.checked.get().user, &before.name) == (generation, now.user, &table.name)
+            && (before.filtered, before.newer_than_statement) == (table.filtered, table.newer_than_statement)
             && Axis::BOTH.iter().all(|&axis| before.kinds[axis].same_as(table.kinds[axis]))
     };
     let model = match known.filter(unchanged) {
@@ -78,6 +81,9 @@ fn check(oid: Oid) -> Result<Rc<Opened>> {
             Rc::new(Opened { oid, stored: Stored::with_generation(generation, table)?, checked: Cell::new(now), axes })
         }
     };
+    if model.stored.table.filtered {
+        return Ok(model);
+    }
     model.checked.set(now);
     RECENT.with_borrow_mut(|recent| {
         let bytes = |recent: &[Rc<Opened>]| recent.iter().chain([&model]).map(|model| model.bytes()).sum::<usize>();
@@ -113,8 +119,9 @@ impl Opened {
 
     fn worth_loading(&self, axis: Axis) -> bool {
         let fetches = self.axes[axis].fetched.borrow().1.len();
-        (fetches + 1).min(MOST_FETCHED) * LINES_PER_FETCH >= self.stored.head.shape[axis]
-            && self.bytes() <= settings::max_memory()
+        let cheaper = (fetches + 1).min(MOST_FETCHED) * LINES_PER_FETCH >= self.stored.head.shape[axis]
+            || !self.stored.table.kinds[axis].is_indexable();
+        cheaper && self.bytes() <= settings::max_memory()
     }
 
     fn fetch(&self, axis: Axis, id: Value) -> Result<Fetched> {
@@ -124,7 +131,7 @@ impl Opened {
             return Ok(cache.fetched.borrow().1[number as usize].clone());
         }
         let line = self.stored.line(axis, id)?;
-        if line.is_none() && !cache.counted.get() {
+        if line.is_none() && !cache.counted.get() && !self.stored.table.filtered {
             self.stored.check_count(axis)?;
             cache.counted.set(true);
         }

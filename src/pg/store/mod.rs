@@ -1,6 +1,7 @@
 //! Models as ordinary tables. `docs/format.md` describes the layout.
 
 mod cache;
+mod previous;
 mod read;
 mod table;
 mod write;
@@ -13,7 +14,7 @@ use super::session::Settings;
 use serde::{Deserialize, Serialize};
 
 /// How a model was asked for, so that it can be fitted again, and when it last was.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Recipe {
     pub source: String,
     pub columns: [Option<String>; 3],

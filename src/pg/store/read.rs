@@ -6,10 +6,11 @@ use crate::matrix::{Axis, Pair};
 use crate::model::codec::{Fault, Generation, Place, decode_head, decode_json, decode_profile, decode_seen};
 use crate::model::{Head, Model, Profile};
 use crate::pg::datum::{Kept, Value};
-use crate::pg::error::Result;
+use crate::pg::error::{Result, catch};
 use crate::pg::ids::Ids;
-use crate::pg::query::{Row, prepared};
-use crate::pg::workers::require_memory;
+use crate::pg::query::{Mode, Row};
+use crate::pg::session;
+use crate::pg::workers::{check_for_interrupts, require_memory};
 use pgrx::pg_sys::Oid;
 
 const EQUALS: &str = "OPERATOR(pg_catalog.=)";
@@ -25,29 +26,44 @@ impl ModelTable {
         id: Option<Value>,
         each: impl FnMut(&Row) -> Result<()>,
     ) -> Result<()> {
-        let sql = format!("SELECT {columns} FROM ONLY {} WHERE {condition}", self.name);
+        let sql = |name: &str| format!("SELECT {columns} FROM ONLY {name} WHERE {condition}");
         let (types, arguments): (Vec<_>, Vec<_>) = id.iter().map(|id| (id.kind.oid, Some(id.datum))).unzip();
-        prepared(&sql, &types, |query| query.stream(&arguments, each))
-            .map_err(|error| error.or_hint("Reading a model takes SELECT on its table."))
+        let read = || self.statement(sql, &types, Mode::Stable, |query| query.stream(&arguments, each));
+        let read = || catch(read).map_err(|error| error.or_hint("Reading a model takes SELECT on its table."));
+        if self.newer_than_statement { session::with_catalog_snapshot(self.oid, read) } else { read() }
     }
 
     /// Names every column, so that a grant on only some of them opens nothing, cached or not.
-    fn record(&self, (part, slot): Place, column: usize) -> Result<Vec<u8>> {
+    fn find_record(&self, (part, slot): Place, column: usize) -> Result<Option<Vec<u8>>> {
         let mut found = None;
-        self.select(
-            "data, seen, row_id, col_id",
-            &format!("part {EQUALS} {part} AND slot {EQUALS} {slot}"),
-            None,
-            |row| {
-                found = row.get(column).map(|bytes| bytes.bytes().to_vec());
-                Ok(())
-            },
-        )?;
-        found.ok_or_else(|| self.explain(MISSING))
+        let condition = format!("part {EQUALS} {part} AND slot {EQUALS} {slot}");
+        self.select("data, seen, row_id, col_id", &condition, None, |row| {
+            found = row.get(column).map(|bytes| bytes.bytes().to_vec());
+            Ok(())
+        })?;
+        Ok(found)
     }
 
-    pub fn generation(&self) -> Result<Generation> {
-        Generation::from_label(&self.record(LABEL, 0)?).map_err(|fault| self.explain(fault))
+    fn record(&self, place: Place, column: usize) -> Result<Vec<u8>> {
+        self.find_record(place, column)?
+            .ok_or_else(|| if self.filtered { self.hidden() } else { self.explain(MISSING) })
+    }
+
+    /// Reads the label, and settles which snapshot the other records are read under.
+    pub fn generation(&mut self) -> Result<Generation> {
+        self.newer_than_statement = false;
+        let label = match self.find_record(LABEL, 0)? {
+            Some(label) => label,
+            None => {
+                self.newer_than_statement = true;
+                let label = self.record(LABEL, 0)?;
+                if session::is_repeatable_read() {
+                    return Err(self.overtaken("is newer than this transaction's snapshot"));
+                }
+                label
+            }
+        };
+        Generation::from_label(&label).map_err(|fault| self.explain(fault))
     }
 
     fn decoded<T>(
@@ -57,7 +73,11 @@ impl ModelTable {
         record: &[u8],
         decode: impl FnOnce(&[u8]) -> Result<T, Fault>,
     ) -> Result<T> {
-        generation.unseal(place, record).and_then(decode).map_err(|fault| self.explain(fault))
+        generation.unseal(place, record).and_then(decode).or_else(|fault| {
+            // Each read of a table that is newer than the statement has its own snapshot, and may see a later fit.
+            let refreshed = self.newer_than_statement && self.record(LABEL, 0)? != generation.label();
+            Err(if refreshed { self.overtaken("was fitted again during the call") } else { self.explain(fault) })
+        })
     }
 
     pub fn recipe(&self, generation: Generation) -> Result<Recipe> {
@@ -80,12 +100,13 @@ pub struct Stored {
 
 impl Stored {
     pub fn open(oid: Oid) -> Result<Self> {
-        let table = ModelTable::open(oid)?;
+        let mut table = ModelTable::open(oid)?;
         Self::with_generation(table.generation()?, table)
     }
 
     pub fn with_generation(generation: Generation, table: ModelTable) -> Result<Self> {
-        let head = table.decoded(generation, HEAD, &table.record(HEAD, 0)?, decode_head)?;
+        let head = table
+            .decoded(generation, HEAD, &table.record(HEAD, 0)?, |payload| decode_head(payload, generation.format))?;
         Ok(Self { table, generation, head })
     }
 
@@ -102,14 +123,14 @@ impl Stored {
         let slot = row.get(0).and_then(Value::integer).filter(|slot| (0..self.head.shape[axis] as i64).contains(slot));
         let (slot, data) =
             slot.zip(row.get(1)).ok_or_else(|| self.table.explain(Fault::Damaged("a record is out of place")))?;
-        let decode = |payload: &[u8]| decode_profile(payload, &self.head);
+        let decode = |payload: &[u8]| decode_profile(payload, self.generation.format, &self.head);
         Ok((slot as usize, self.table.decoded(self.generation, (part(axis), slot as i32), data.bytes(), decode)?))
     }
 
     /// The line with this id, by way of the index.
     pub fn line(&self, axis: Axis, id: Value) -> Result<Option<(usize, Profile)>> {
         let mut found = None;
-        let condition = format!("{} {} $1", id_column(axis), self.table.kinds[axis].equals());
+        let condition = self.table.kinds[axis].equals(id_column(axis), "$1");
         self.table
             .select("slot, data", &condition, Some(id), |row| self.profile(axis, row).map(|line| found = Some(line)))?;
         Ok(found)
@@ -136,14 +157,23 @@ impl Stored {
         self.table.select(&columns, &condition, None, |row| {
             match self.profile(axis, row) {
                 Ok((slot, profile)) => lines[slot] = row.get(2).map(|id| (Kept::new(id), profile)),
-                Err(damage) => sound = Err(damage),
+                Err(error) if error.is_damage() => sound = Err(error),
+                Err(error) => return Err(error),
             }
             Ok(())
         })?;
         sound?;
         let mut whole = WholeAxis { ids: Ids::new(self.table.kinds[axis]), profiles: Vec::with_capacity(lines.len()) };
         for line in lines {
-            let (id, profile) = line.ok_or_else(|| self.table.explain(MISSING))?;
+            check_for_interrupts();
+            let Some((id, profile)) = line else {
+                if !self.table.filtered {
+                    return Err(self.table.explain(MISSING));
+                }
+                whole.ids.push_hidden();
+                whole.profiles.push(self.head.blank_profile(axis));
+                continue;
+            };
             // SAFETY: the id came from the column that `kinds` describes.
             whole.ids.push(unsafe { Value::new(id.datum(), whole.ids.kind.stored) });
             whole.profiles.push(profile);
@@ -156,6 +186,22 @@ impl Stored {
         let (rows, cols) = (self.whole(Axis::Row)?, self.whole(Axis::Col)?);
         let model = Model { head: self.head.clone(), profiles: Pair { rows: rows.profiles, cols: cols.profiles } };
         Ok((model, Pair { rows: rows.ids, cols: cols.ids }))
+    }
+
+    /// Calls `each` with every row's number and the columns that it had values for.
+    pub fn each_seen(&self, mut each: impl FnMut(usize, &[u32])) -> Result<()> {
+        let mut sound = Ok(());
+        self.table.select("slot, seen", &format!("part {EQUALS} {}", part(Axis::Row)), None, |row| {
+            let slot = row.get(0).and_then(Value::integer).unwrap_or_default();
+            let record = row.get(1).map_or(&[][..], Value::bytes);
+            let payload = self.generation.unseal((part(Axis::Row), slot as i32), record);
+            match payload.and_then(|payload| decode_seen(payload, &self.head)) {
+                Ok(cols) => each(slot as usize, &cols),
+                Err(fault) => sound = Err(fault),
+            }
+            Ok(())
+        })?;
+        sound.map_err(|fault| self.table.explain(fault))
     }
 
     /// The columns that a row had values for, in rising order.

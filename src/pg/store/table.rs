@@ -2,9 +2,10 @@
 
 use crate::matrix::{Axis, Pair};
 use crate::model::codec::{FORMAT, Fault, Place};
+use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError, catch};
 use crate::pg::ids::IdKind;
-use crate::pg::query::{columns_of, execute};
+use crate::pg::query::{Mode, Prepared, columns_of, execute, prepared};
 use crate::pg::source::parse_name;
 use crate::pg::{session, text};
 use pgrx::pg_sys::{self, Oid};
@@ -24,10 +25,32 @@ pub fn id_column(axis: Axis) -> &'static str {
 
 #[derive(Clone)]
 pub struct ModelTable {
-    /// Qualified and quoted.
+    pub oid: Oid,
+    /// Qualified and quoted, for messages. A lock does not hold a schema's name still, so SQL asks for it afresh.
     pub name: String,
     pub owner: Oid,
     pub kinds: Pair<IdKind>,
+    /// Row-level security decides which records the current user sees.
+    pub filtered: bool,
+    /// The table was made or rewritten after the calling statement's snapshot, to which it looks empty.
+    pub newer_than_statement: bool,
+}
+
+/// Locks a relation. If it was dropped during the wait, this goes on to whatever took its name, as a query would.
+fn lock_following_name(mut oid: Oid) -> Oid {
+    loop {
+        // SAFETY: catalog lookups, and a lock that the transaction releases. A name is null or terminated.
+        let successor = unsafe {
+            let (schema, name) = (pg_sys::get_rel_namespace(oid), pg_sys::get_rel_name(oid));
+            pg_sys::LockRelationOid(oid, pg_sys::AccessShareLock as i32);
+            let dropped = !name.is_null() && pg_sys::get_rel_name(oid).is_null();
+            if dropped { pg_sys::get_relname_relid(name, schema) } else { Oid::INVALID }
+        };
+        if successor == Oid::INVALID {
+            return oid;
+        }
+        oid = successor;
+    }
 }
 
 fn not_a_model(name: &str) -> SqlError {
@@ -50,7 +73,7 @@ impl ModelTable {
         let (find, bare) =
             unsafe { (|| pg_sys::get_relname_relid((*parsed).relname, schema), text::from_c((*parsed).relname)) };
         if find() != Oid::INVALID {
-            let hint = "Use targeted_refresh to fit a model again, or drop the table first.";
+            let hint = "Use targeted_refresh or targeted_refit to fit a model again, or drop the table first.";
             return Err(SqlError::new(
                 Code::ERRCODE_DUPLICATE_TABLE,
                 format!("relation \"{bare}\" already exists"),
@@ -74,11 +97,17 @@ impl ModelTable {
         // Records are packed already, and trying to compress them would only slow a refresh.
         execute(&format!("ALTER TABLE {name} ALTER data SET STORAGE EXTERNAL, ALTER seen SET STORAGE EXTERNAL"))?;
         execute(&format!("COMMENT ON TABLE {name} IS 'A targeted_mc model. See targeted_info.'"))?;
-        Self::open(find())
+        let table = Self::open(find())?;
+        // Default privileges may have given these away, and with them the query that a refresh runs as the owner.
+        for role in table.other_writers()? {
+            execute(&format!("REVOKE INSERT, UPDATE, DELETE, TRUNCATE, TRIGGER ON {name} FROM {role}"))?;
+        }
+        Ok(table)
     }
 
     /// Checks the table's columns, and keeps it from being altered or dropped until the transaction ends.
     pub fn open(oid: Oid) -> Result<Self> {
+        let oid = lock_following_name(oid);
         // SAFETY: gives null if there is no such relation.
         let Some(relation) = (unsafe { pg_sys::try_relation_open(oid, pg_sys::AccessShareLock as i32).as_mut() })
         else {
@@ -112,28 +141,84 @@ impl ModelTable {
                 .and_then(|column| IdKind::of(column).ok().filter(|kind| kind.stored == column.kind));
             kind.ok_or_else(|| not_a_model(&name))
         })?;
-        Ok(Self { name, owner, kinds })
+        // SAFETY: a catalog lookup, told to raise no error.
+        let security = unsafe { pg_sys::check_enable_rls(oid, Oid::INVALID, true) };
+        let filtered = security == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32;
+        Ok(Self { oid, name, owner, kinds, filtered, newer_than_statement: false })
     }
 
-    /// Opens the table for its owner alone, once other refreshes have ended. Readers are not held up.
-    pub fn open_to_refresh(oid: Oid) -> Result<Self> {
-        let owned = || {
+    /// Prepares the statement that `sql` makes from the table's name, and fails unless that name led to this table.
+    pub fn statement<T>(
+        &self,
+        sql: impl FnOnce(&str) -> String,
+        parameters: &[Oid],
+        mode: Mode,
+        work: impl FnOnce(&Prepared) -> Result<T>,
+    ) -> Result<T> {
+        // SAFETY: only brings this backend's view of the catalogs up to date.
+        unsafe { pg_sys::AcceptInvalidationMessages() };
+        prepared(&sql(&session::relation_name(self.oid)), parameters, mode, |statement| {
+            let check =
+                || if statement.uses(self.oid) { Ok(()) } else { Err(self.overtaken("was renamed during the call")) };
+            check()?;
+            let result = work(statement)?;
+            // Running it may have looked the name up again.
+            check().map(|()| result)
+        })
+    }
+
+    /// The error for a model that another transaction has changed under this one.
+    pub fn overtaken(&self, how: &str) -> SqlError {
+        let message = format!("model {} {how}", self.name);
+        SqlError::new(Code::ERRCODE_T_R_SERIALIZATION_FAILURE, message, "Run the transaction again.")
+    }
+
+    /// The roles besides the owner that were granted a way to change the records, as `REVOKE` names them.
+    pub fn other_writers(&self) -> Result<Vec<String>> {
+        let sql = "SELECT DISTINCT grantee, grantee::pg_catalog.regrole
+            FROM pg_catalog.pg_class, pg_catalog.aclexplode(relacl)
+            WHERE oid OPERATOR(pg_catalog.=) $1 AND grantee OPERATOR(pg_catalog.<>) relowner
+              AND privilege_type OPERATOR(pg_catalog.=) ANY ('{INSERT,UPDATE,DELETE,TRUNCATE,TRIGGER}')";
+        let mut roles = Vec::new();
+        prepared(sql, &[pg_sys::OIDOID], Mode::Volatile, |query| {
+            query.stream(&[Some(self.oid.into())], |row| {
+                let name = row.get(1).filter(|role| role.datum.value() != 0);
+                roles.push(name.map_or("PUBLIC".into(), Value::string));
+                Ok(())
+            })
+        })?;
+        Ok(roles)
+    }
+
+    /// Opens the table for its owner alone, and takes a lock of this `mode`, which does not hold readers up.
+    pub fn open_to_change(oid: Oid, mode: u32) -> Result<Self> {
+        let owned = |oid: Oid| {
             let table = Self::open(oid)?;
             // SAFETY: a catalog lookup.
             if unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), table.owner) } {
                 return Ok(table);
             }
             let message = format!("must be owner of model {}", table.name);
-            Err(SqlError::new(
-                Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
-                message,
-                "Refresh it as its owner, or as a superuser.",
-            ))
+            let hint = "Change it as its owner, as a superuser, or from a SECURITY DEFINER function of the owner's.";
+            Err(SqlError::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message, hint))
         };
-        owned()?;
+        let table = owned(oid)?;
+        table.lock(mode);
+        owned(table.oid)
+    }
+
+    pub fn lock(&self, mode: u32) {
         // SAFETY: takes a lock, which the transaction releases.
-        unsafe { pg_sys::LockRelationOid(oid, pg_sys::ExclusiveLock as i32) };
-        owned()
+        unsafe { pg_sys::LockRelationOid(self.oid, mode as i32) };
+    }
+
+    /// The error for a call that needs records which row-level security hides.
+    pub fn hidden(&self) -> SqlError {
+        SqlError::new(
+            Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("row-level security hides records of model {} that this call needs", self.name),
+            "A policy must show readers the records with part = 0, and the model's owner all of them.",
+        )
     }
 
     pub fn explain(&self, fault: Fault) -> SqlError {

@@ -8,7 +8,7 @@ use crate::model::codec::{Generation, Place, encode_json, encode_profile, encode
 use crate::pg::datum::Kept;
 use crate::pg::error::Result;
 use crate::pg::input::Matrix;
-use crate::pg::query::{Prepared, execute, prepared};
+use crate::pg::query::{Mode, Prepared};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 const RECORDS_PER_INSERT: usize = 64;
@@ -39,7 +39,7 @@ impl Record {
 impl ModelTable {
     /// Replaces whatever the table holds.
     pub fn write(&self, model: &Model, matrix: &Matrix, recipe: &Recipe) -> Result<()> {
-        let generation = Generation(rand::random());
+        let generation = Generation::new(rand::random());
         let sealed = |place: Place, payload: Vec<u8>| Kept::varying(&generation.seal(place, payload));
         let front = [
             (LABEL, Kept::varying(&generation.label())),
@@ -60,7 +60,7 @@ impl ModelTable {
         let mut records =
             front.into_iter().map(|(place, data)| Record { place, id: None, data, seen: None }).chain(lines);
 
-        execute(&format!("DELETE FROM ONLY {}", self.name))?;
+        self.statement(|name| format!("DELETE FROM ONLY {name}"), &[], Mode::Volatile, |delete| delete.execute(&[]))?;
         let total = 3 + model.head.shape.sum();
         for (size, batches) in [(RECORDS_PER_INSERT, total / RECORDS_PER_INSERT), (1, total % RECORDS_PER_INSERT)] {
             self.with_insert(size, |insert| {
@@ -80,7 +80,7 @@ impl ModelTable {
         let tuple =
             |record: usize| (1..=COLUMNS).map(|k| format!("${}", record * COLUMNS + k)).collect::<Vec<_>>().join(", ");
         let tuples = (0..records).map(tuple).collect::<Vec<_>>().join("), (");
-        let sql = format!("INSERT INTO {} (part, slot, row_id, col_id, data, seen) VALUES ({tuples})", self.name);
-        prepared(&sql, &types.repeat(records), work)
+        let sql = |name: &str| format!("INSERT INTO {name} (part, slot, row_id, col_id, data, seen) VALUES ({tuples})");
+        self.statement(sql, &types.repeat(records), Mode::Volatile, work)
     }
 }

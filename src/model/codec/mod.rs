@@ -3,11 +3,14 @@
 //! Decoding trusts nothing: a record that passes its checksum is still checked against the head,
 //! so that no estimate can index out of range or come out as NaN.
 
+mod format_1;
+
 use super::{Component, Head, Latent, Profile};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub const FORMAT: u32 = 1;
+/// The format that this release writes.
+pub const FORMAT: u32 = 2;
 const MAGIC: &[u8] = b"targeted_mc\0";
 /// Standardised factors are nowhere near this, and products of numbers under it stay finite.
 const LARGEST: f64 = 1e100;
@@ -24,20 +27,29 @@ pub enum Fault {
 
 /// Names one fit. It is in every record's checksum, so records of two fits cannot mix, and it keys caches.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Generation(pub u128);
+pub struct Generation {
+    id: u128,
+    /// The format of the fit's records.
+    pub format: u32,
+}
 
 /// Where a record is stored: its part and its slot.
 pub type Place = (i16, i32);
 
 impl Generation {
+    /// Of a fit that is about to be written. `id` is random.
+    pub fn new(id: u128) -> Self {
+        Self { id, format: FORMAT }
+    }
+
     pub fn label(self) -> Vec<u8> {
-        [MAGIC, &FORMAT.to_le_bytes(), &self.0.to_le_bytes()].concat()
+        [MAGIC, &self.format.to_le_bytes(), &self.id.to_le_bytes()].concat()
     }
 
     pub fn from_label(label: &[u8]) -> Result<Self, Fault> {
         let (format, rest) = label.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or(Fault::NotAModel)?;
         match (u32::from_le_bytes(*format), rest.try_into()) {
-            (FORMAT, Ok(bytes)) => Ok(Self(u128::from_le_bytes(bytes))),
+            (format @ 1..=FORMAT, Ok(bytes)) => Ok(Self { id: u128::from_le_bytes(bytes), format }),
             (format, _) if format > FORMAT => Err(Fault::Newer(format)),
             _ => Err(Fault::Damaged("its label is malformed")),
         }
@@ -45,7 +57,7 @@ impl Generation {
 
     fn checksum(self, place: Place, payload: &[u8]) -> [u8; 4] {
         let mut key = [0; 22];
-        key[..16].copy_from_slice(&self.0.to_le_bytes());
+        key[..16].copy_from_slice(&self.id.to_le_bytes());
         key[16..18].copy_from_slice(&place.0.to_le_bytes());
         key[18..].copy_from_slice(&place.1.to_le_bytes());
         let mut hasher = crc32fast::Hasher::new_with_initial(crc32fast::hash(&key));
@@ -94,19 +106,23 @@ fn component_is_sound(component: &Component) -> bool {
     size > 0 && sound.rows && sound.cols && (0.0..LARGEST).contains(&component.noise)
 }
 
-pub fn decode_head(payload: &[u8]) -> Result<Head, Fault> {
-    let head: Head = decode_json(payload)?;
+pub fn decode_head(payload: &[u8], format: u32) -> Result<Head, Fault> {
+    let head: Head = match format {
+        1 => decode_json::<format_1::Head>(payload)?.try_into()?,
+        _ => decode_json(payload)?,
+    };
     let lines = 1..=i32::MAX as usize;
     let sound = component_is_sound(&head.background)
         && lines.contains(&head.shape.rows)
         && lines.contains(&head.shape.cols)
         && head.cells <= head.shape.rows * head.shape.cols
         && head.scale.unit > 0.0
+        && head.last_block < i32::MAX as u32
         && head.spread.is_none_or(|spread| (0.0..LARGEST).contains(&spread))
         && head.blocks.iter().all(|block| {
             component_is_sound(&block.component)
                 && (0.0..=1.0).contains(&block.traits.weight)
-                && lines.contains(&(block.traits.number as usize))
+                && (1..=head.last_block).contains(&block.traits.number)
                 && block.size.rows <= head.shape.rows
                 && block.size.cols <= head.shape.cols
         });
@@ -117,7 +133,7 @@ pub fn encode_profile(profile: &Profile) -> Vec<u8> {
     postcard::to_stdvec(profile).expect("a profile's lists know their lengths")
 }
 
-pub fn decode_profile(payload: &[u8], head: &Head) -> Result<Profile, Fault> {
+pub fn decode_profile(payload: &[u8], format: u32, head: &Head) -> Result<Profile, Fault> {
     let sound = |profile: &Profile| {
         latent_is_sound(&profile.background, head.background.rank() + 1)
             && profile.part.is_none_or(|part| part.level.is_finite())
@@ -129,7 +145,11 @@ pub fn decode_profile(payload: &[u8], head: &Head) -> Result<Profile, Fault> {
                     && member.loading.is_finite()
             })
     };
-    postcard::from_bytes(payload).ok().filter(sound).ok_or(Fault::Damaged("a row or column does not match its head"))
+    let profile = match format {
+        1 => postcard::from_bytes::<format_1::Profile>(payload).map(Profile::from),
+        _ => postcard::from_bytes(payload),
+    };
+    profile.ok().filter(sound).ok_or(Fault::Damaged("a row or column does not match its head"))
 }
 
 /// A row's observed columns, as the gaps between them.
