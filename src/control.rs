@@ -25,13 +25,18 @@ pub enum Halt {
     OutOfMemory { need: usize },
     #[error("could not start worker threads: {0}")]
     NoThreads(String),
+    #[error("{0} did not converge")]
+    Numerical(&'static str),
     #[error("a worker failed: {0}")]
     Panicked(String),
 }
 
 impl Halt {
     pub fn from_unwind(payload: Box<dyn Any + Send>) -> Self {
-        let message = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref::<&str>().copied());
+        let message = payload
+            .downcast_ref::<String>()
+            .map(String::as_str)
+            .or(payload.downcast_ref::<&str>().copied());
         let panicked = || Self::Panicked(message.unwrap_or("unknown panic").to_owned());
         payload.downcast_ref::<Self>().cloned().unwrap_or_else(panicked)
     }
@@ -71,7 +76,8 @@ fn with_monitor(action: impl FnOnce(&Monitor)) {
     MONITOR.with(|monitor| monitor.get().map(|monitor| action(monitor)));
 }
 
-fn halt(reason: Halt) -> ! {
+/// Ends the job, by unwinding.
+pub fn halt(reason: Halt) -> ! {
     resume_unwind(Box::new(reason))
 }
 
@@ -90,12 +96,22 @@ fn update_progress(change: impl FnOnce(&mut Progress)) {
 }
 
 pub fn enter_phase(phase: &'static str) {
-    update_progress(|progress| *progress = Progress { phase, iteration: 0, ..*progress });
+    update_progress(|progress| {
+        *progress = Progress {
+            phase,
+            iteration: 0,
+            ..*progress
+        }
+    });
 }
 
 pub fn finish_iteration(error: f64) {
     update_progress(|progress| {
-        *progress = Progress { iteration: progress.iteration + 1, error: Some(error), ..*progress }
+        *progress = Progress {
+            iteration: progress.iteration + 1,
+            error: Some(error),
+            ..*progress
+        }
     });
 }
 
@@ -112,7 +128,10 @@ impl Drop for Reservation {
 /// Ends the job unless `bytes` more are within its limit and the system can give them.
 pub fn reserve(bytes: usize) -> Reservation {
     with_monitor(|monitor| {
-        let need = monitor.reserved.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes);
+        let need = monitor
+            .reserved
+            .fetch_add(bytes, Ordering::Relaxed)
+            .saturating_add(bytes);
         if need > monitor.memory_limit {
             halt(Halt::OverBudget { need });
         }
@@ -135,8 +154,9 @@ pub fn system_grants(bytes: usize) -> bool {
 /// A zeroed buffer. If the system refuses it, or has little left afterwards, the job ends and the process lives.
 pub fn zeroed<T: bytemuck::Zeroable>(len: usize) -> Vec<T> {
     let need = len.saturating_mul(size_of::<T>());
-    let buffer =
-        bytemuck::allocation::try_zeroed_vec(len).ok().filter(|_| need < HEADROOM / 32 || system_grants(need / 2));
+    let buffer = bytemuck::allocation::try_zeroed_vec(len)
+        .ok()
+        .filter(|_| need < HEADROOM / 32 || system_grants(need / 2));
     buffer.unwrap_or_else(|| halt(Halt::OutOfMemory { need }))
 }
 
@@ -208,16 +228,38 @@ mod tests {
 
     #[test]
     fn panic_becomes_an_error() {
-        let outcome = run(2, usize::MAX, || (0..4).into_par_iter().for_each(|k| assert!(k != 3, "bad")), |_| {});
+        let outcome = run(
+            2,
+            usize::MAX,
+            || (0..4).into_par_iter().for_each(|k| assert!(k != 3, "bad")),
+            |_| {},
+        );
         assert_eq!(outcome, Err(Halt::Panicked("bad".into())));
     }
 
     #[test]
     fn memory_is_refused_by_the_limit_and_by_the_system() {
-        assert_eq!(run(1, 100, || drop((reserve(60), reserve(50))), |_| {}), Err(Halt::OverBudget { need: 110 }));
-        assert_eq!(run(1, 100, || [60, 50].into_iter().for_each(|bytes| drop(reserve(bytes))), |_| {}), Ok(()));
+        assert_eq!(
+            run(1, 100, || drop((reserve(60), reserve(50))), |_| {}),
+            Err(Halt::OverBudget { need: 110 })
+        );
+        assert_eq!(
+            run(
+                1,
+                100,
+                || [60, 50].into_iter().for_each(|bytes| drop(reserve(bytes))),
+                |_| {}
+            ),
+            Ok(())
+        );
         let need = 1 << 60;
-        assert_eq!(run(1, usize::MAX, || drop(reserve(need)), |_| {}), Err(Halt::OutOfMemory { need }));
-        assert_eq!(run(1, usize::MAX, || zeroed::<u8>(need), |_| {}), Err(Halt::OutOfMemory { need }));
+        assert_eq!(
+            run(1, usize::MAX, || drop(reserve(need)), |_| {}),
+            Err(Halt::OutOfMemory { need })
+        );
+        assert_eq!(
+            run(1, usize::MAX, || zeroed::<u8>(need), |_| {}),
+            Err(Halt::OutOfMemory { need })
+        );
     }
 }

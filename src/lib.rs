@@ -8,6 +8,7 @@
 pub mod complete;
 pub mod control;
 pub mod discover;
+pub mod features;
 pub mod kernels;
 pub mod linalg;
 pub mod matrix;
@@ -15,7 +16,12 @@ pub mod model;
 pub mod number;
 pub mod options;
 pub mod random;
+pub mod ranking;
+pub mod segments;
+pub mod sharded;
+pub mod stages;
 pub mod targeted;
+pub mod units;
 
 #[cfg(feature = "postgres")]
 mod pg;

@@ -13,8 +13,9 @@ const MISSING: [&str; 7] = ["", "na", "n/a", "#n/a", "null", "none", "\\n"];
 /// The number in `text`, or NaN for a missing cell. Infinity is passed on, for the caller to refuse.
 pub fn parse(text: &str) -> Result<f64, Unreadable> {
     let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
-    if let Some(unsigned) =
-        text.strip_prefix('\u{2212}').filter(|rest| rest.starts_with(|c: char| c.is_ascii_digit() || c == '.'))
+    if let Some(unsigned) = text
+        .strip_prefix('\u{2212}')
+        .filter(|rest| rest.starts_with(|c: char| c.is_ascii_digit() || c == '.'))
     {
         return parse(unsigned).map(|number| -number);
     }
@@ -22,7 +23,12 @@ pub fn parse(text: &str) -> Result<f64, Unreadable> {
     let has_digit = |text: &str, least: char| text.contains(|c| (least..='9').contains(&c));
     match text.parse::<f64>() {
         Ok(number) if number.is_infinite() && has_digit(text, '0') => Err(Unreadable::OutOfRange),
-        Ok(0.0) if text.split(['e', 'E']).next().is_some_and(|digits| has_digit(digits, '1')) => {
+        Ok(0.0)
+            if text
+                .split(['e', 'E'])
+                .next()
+                .is_some_and(|digits| has_digit(digits, '1')) =>
+        {
             Err(Unreadable::OutOfRange)
         }
         Ok(number) => Ok(number),
@@ -34,15 +40,28 @@ pub fn parse(text: &str) -> Result<f64, Unreadable> {
     }
 }
 
+/// Whether `value` is one of the codes for "missing". A code such as -99.9 may have been rounded to a `real`.
+#[inline]
+pub fn is_code(value: f64, codes: &[f64]) -> bool {
+    codes
+        .iter()
+        .any(|&code| code == value || f64::from(code as f32) == value)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn reads_what_is_plain() {
-        for (text, number) in
-            [(" 3.5 ", 3.5), ("+4", 4.0), ("-1E-2", -0.01), ("\u{2212}2", -2.0), (".5\u{a0}", 0.5), ("0e9", 0.0)]
-        {
+        for (text, number) in [
+            (" 3.5 ", 3.5),
+            ("+4", 4.0),
+            ("-1E-2", -0.01),
+            ("\u{2212}2", -2.0),
+            (".5\u{a0}", 0.5),
+            ("0e9", 0.0),
+        ] {
             assert_eq!(parse(text), Ok(number), "{text}");
         }
         for text in ["", "  ", "NA", "n/a", "NULL", "NaN", "#N/A"] {

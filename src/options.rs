@@ -7,7 +7,10 @@ use serde_json::Value;
 
 /// The regularised solver's memory grows with the square of the rank, and its time per line with the cube.
 pub const LARGEST_RANK: usize = 256;
+/// The most blocks that may be asked for.
 pub const MOST_BLOCKS: usize = 1000;
+/// The most segments that may be asked for.
+pub const MOST_SEGMENTS: usize = 200;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -43,6 +46,60 @@ pub enum RankStrategy {
     Decreasing,
 }
 
+/// Which lines have units of their own.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum UnitsOption {
+    #[default]
+    Auto,
+    Shared,
+    Columns,
+    Rows,
+}
+
+/// Which axis runs along a time or some other order.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ordered {
+    #[default]
+    Auto,
+    #[serde(rename = "false")]
+    Neither,
+    Rows,
+    Cols,
+}
+
+/// Which cells an evaluation hides.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Holdout {
+    #[default]
+    Random,
+    Latest,
+}
+
+/// What a cell says.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Feedback {
+    #[default]
+    Auto,
+    /// How much: a rating or a measurement.
+    Values,
+    /// That something happened, and how often.
+    Events,
+}
+
+/// What recommendations are sorted by.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ranking {
+    /// The chance of being chosen and liked.
+    Likely,
+    Estimate,
+}
+
+/// The range that estimates are held to.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Clip {
     Auto,
@@ -58,7 +115,10 @@ pub struct InvalidOption {
 }
 
 fn invalid<T>(message: String, hint: impl Into<String>) -> Result<T, InvalidOption> {
-    Err(InvalidOption { message, hint: hint.into() })
+    Err(InvalidOption {
+        message,
+        hint: hint.into(),
+    })
 }
 
 /// `None` leaves a choice to the method or to the data.
@@ -76,6 +136,21 @@ pub struct Options {
     pub tolerance: Option<f64>,
     pub max_iterations: Option<usize>,
     pub duplicates: Option<Duplicates>,
+    pub units: UnitsOption,
+    pub missing: Vec<f64>,
+    pub symmetric: bool,
+    pub ordered: Ordered,
+    /// The names of source columns.
+    pub time: Option<String>,
+    pub weight: Option<String>,
+    /// Relations or queries.
+    pub features: Pair<Option<String>>,
+    pub holdout: Holdout,
+    pub feedback: Feedback,
+    pub ranking: Option<Ranking>,
+    pub segments: Pair<Option<usize>>,
+    pub sharded: bool,
+    transform: Option<bool>,
     vectors: Option<usize>,
     delta: Option<f64>,
     overlap: Option<bool>,
@@ -83,7 +158,8 @@ pub struct Options {
     clip: Option<Clip>,
 }
 
-const KEYS: [&str; 14] = [
+/// The names of the options.
+pub const KEYS: [&str; 29] = [
     "method",
     "effort",
     "seed",
@@ -98,13 +174,31 @@ const KEYS: [&str; 14] = [
     "max_iterations",
     "duplicates",
     "clip",
+    "units",
+    "transform",
+    "missing",
+    "symmetric",
+    "ordered",
+    "time",
+    "split",
+    "weight",
+    "row_features",
+    "col_features",
+    "feedback",
+    "ranking",
+    "row_segments",
+    "col_segments",
+    "sharded",
 ];
 
 /// The candidate that is most like `given`.
 pub fn nearest<'a>(given: &str, candidates: impl IntoIterator<Item = &'a str>) -> &'a str {
     let given: String = given.chars().take(64).flat_map(char::to_lowercase).collect();
     let likeness = |candidate: &&str| strsim::jaro_winkler(&given, &candidate.to_lowercase());
-    candidates.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+    candidates
+        .into_iter()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .unwrap_or_default()
 }
 
 /// One key of the options object, with its value.
@@ -116,13 +210,19 @@ impl Entry<'_> {
     }
 
     fn choice<T: DeserializeOwned>(&self, names: &[&str]) -> Result<T, InvalidOption> {
-        self.1.as_str().and_then(|name| serde_json::from_value(name.into()).ok()).map_or_else(
-            || {
-                let guess = nearest(self.1.as_str().unwrap_or_default(), names.iter().copied());
-                self.refuse(format!("Did you mean \"{guess}\"? The choices are: {}.", names.join(", ")))
-            },
-            Ok,
-        )
+        self.1
+            .as_str()
+            .and_then(|name| serde_json::from_value(name.into()).ok())
+            .map_or_else(
+                || {
+                    let guess = nearest(self.1.as_str().unwrap_or_default(), names.iter().copied());
+                    self.refuse(format!(
+                        "Did you mean \"{guess}\"? The choices are: {}.",
+                        names.join(", ")
+                    ))
+                },
+                Ok,
+            )
     }
 
     fn number(&self, least: f64, most: f64, whole: bool) -> Result<f64, InvalidOption> {
@@ -137,7 +237,8 @@ impl Entry<'_> {
     }
 
     fn count(&self, least: usize, most: usize) -> Result<usize, InvalidOption> {
-        self.number(least as f64, most as f64, true).map(|number| number as usize)
+        self.number(least as f64, most as f64, true)
+            .map(|number| number as usize)
     }
 
     fn seed(&self) -> Result<u64, InvalidOption> {
@@ -146,7 +247,25 @@ impl Entry<'_> {
     }
 
     fn flag(&self) -> Result<bool, InvalidOption> {
-        self.1.as_bool().map_or_else(|| self.refuse("Give true or false, without quotes.".into()), Ok)
+        self.1
+            .as_bool()
+            .map_or_else(|| self.refuse("Give true or false, without quotes.".into()), Ok)
+    }
+
+    fn text(&self, what: &str) -> Result<Option<String>, InvalidOption> {
+        self.1.as_str().map_or_else(
+            || self.refuse(format!("Give {what}, in quotes.")),
+            |text| Ok(Some(text.into())),
+        )
+    }
+
+    fn numbers(&self) -> Result<Vec<f64>, InvalidOption> {
+        let numbers = self
+            .1
+            .as_f64()
+            .map(|one| vec![one])
+            .or_else(|| Vec::deserialize(self.1).ok());
+        numbers.map_or_else(|| self.refuse("Give a list of numbers, such as [-999].".into()), Ok)
     }
 
     fn clip(&self) -> Result<Clip, InvalidOption> {
@@ -160,14 +279,20 @@ impl Entry<'_> {
 }
 
 fn plain(number: f64) -> String {
-    if number != 0.0 && number.abs() < 1e-4 { format!("{number:e}") } else { number.to_string() }
+    if number != 0.0 && number.abs() < 1e-4 {
+        format!("{number:e}")
+    } else {
+        number.to_string()
+    }
 }
 
 impl Options {
     /// From the SQL arguments `rank`, `blocks` and `options`.
     pub fn parse(rank: Option<i32>, blocks: Option<i32>, object: &Value) -> Result<Self, InvalidOption> {
         let argument = |name, value: Option<i32>, least, most| {
-            value.map(|value| Entry(name, &value.into()).count(least, most)).transpose()
+            value
+                .map(|value| Entry(name, &value.into()).count(least, most))
+                .transpose()
         };
         let mut options = Self {
             rank: argument("rank", rank, 1, LARGEST_RANK)?,
@@ -175,7 +300,10 @@ impl Options {
             ..Self::default()
         };
         let Some(object) = object.as_object() else {
-            return invalid("options must be a JSON object".into(), r#"Write options => '{"effort": "fast"}'."#);
+            return invalid(
+                "options must be a JSON object".into(),
+                r#"Write options => '{"effort": "fast"}'."#,
+            );
         };
         for (key, value) in object {
             options.set(&Entry(key, value))?;
@@ -199,13 +327,37 @@ impl Options {
             "max_rank" => self.max_rank = Some(entry.count(1, LARGEST_RANK)?),
             "tolerance" => self.tolerance = Some(entry.number(1e-15, 0.5, false)?),
             "max_iterations" => self.max_iterations = Some(entry.count(1, 1_000_000_000)?),
-            "duplicates" => self.duplicates = Some(entry.choice(&["mean", "sum", "min", "max", "error"])?),
+            "duplicates" => self.duplicates = Some(entry.choice(&["mean", "sum", "min", "max", "latest", "error"])?),
+            "units" => self.units = entry.choice(&["auto", "shared", "columns", "rows"])?,
+            "transform" => self.transform = Some(entry.flag()?),
+            "missing" => self.missing = entry.numbers()?,
+            "symmetric" => self.symmetric = entry.flag()?,
+            "ordered" if *entry.1 == false => self.ordered = Ordered::Neither,
+            "ordered" => self.ordered = entry.choice(&["auto", "rows", "cols", "false"])?,
+            "time" => self.time = entry.text("the name of one of the source's columns")?,
+            "weight" => self.weight = entry.text("the name of one of the source's columns")?,
+            "row_features" => self.features.rows = entry.text("a relation's name or a query")?,
+            "col_features" => self.features.cols = entry.text("a relation's name or a query")?,
+            "split" => self.holdout = entry.choice(&["random", "latest"])?,
+            "feedback" => self.feedback = entry.choice(&["auto", "values", "events"])?,
+            "ranking" => self.ranking = Some(entry.choice(&["likely", "estimate"])?),
+            "row_segments" => self.segments.rows = Some(entry.count(1, MOST_SEGMENTS)?),
+            "col_segments" => self.segments.cols = Some(entry.count(1, MOST_SEGMENTS)?),
+            "off" => *crate::discover::parameters::OFF.write().unwrap() = entry.1.as_str().unwrap().into(),
+            "sharded" => self.sharded = entry.flag()?,
             "clip" => self.clip = Some(entry.clip()?),
             key @ ("rank" | "blocks") => {
-                return invalid(format!("unknown option \"{key}\""), format!("It is an argument: write {key} => 3."));
+                return invalid(
+                    format!("unknown option \"{key}\""),
+                    format!("It is an argument: write {key} => 3."),
+                );
             }
             key => {
-                let hint = format!("Did you mean \"{}\"? The options are: {}.", nearest(key, KEYS), KEYS.join(", "));
+                let hint = format!(
+                    "Did you mean \"{}\"? The options are: {}.",
+                    nearest(key, KEYS),
+                    KEYS.join(", ")
+                );
                 return invalid(format!("unknown option \"{key}\""), hint);
             }
         }
@@ -214,12 +366,76 @@ impl Options {
 
     fn check_agreement(&self) -> Result<(), InvalidOption> {
         if self.method == Method::Lmafit && self.blocks.is_some_and(|count| count > 0) {
-            return invalid("method \"lmafit\" finds no blocks".into(), "Leave out blocks, or choose another method.");
+            return invalid(
+                "method \"lmafit\" finds no blocks".into(),
+                "Leave out blocks, or choose another method.",
+            );
+        }
+        if (self.duplicates == Some(Duplicates::Latest) || self.holdout == Holdout::Latest) && self.time.is_none() {
+            return invalid(
+                "\"latest\" needs the option time".into(),
+                "Name the source's column of times with it.",
+            );
+        }
+        let own_units = matches!(self.units, UnitsOption::Columns | UnitsOption::Rows);
+        let ordered = matches!(self.ordered, Ordered::Rows | Ordered::Cols);
+        let features = self.features.rows.is_some() || self.features.cols.is_some();
+        let events = self.feedback == Feedback::Events;
+        let published = self.method != Method::Targeted;
+        let conflicts = [
+            (
+                published,
+                "a published method",
+                vec![
+                    (own_units, "units"),
+                    (ordered, "ordered"),
+                    (features, "features"),
+                    (self.weight.is_some(), "weight"),
+                    (events, "events"),
+                ],
+            ),
+            (
+                self.sharded,
+                "sharded",
+                vec![
+                    (published, "a published method"),
+                    (self.symmetric, "symmetric"),
+                    (self.units == UnitsOption::Rows, "units by row"),
+                    (ordered, "ordered"),
+                    (features, "features"),
+                    (self.time.is_some(), "time"),
+                    (self.weight.is_some(), "weight"),
+                    (self.blocks.is_some_and(|count| count > 0), "blocks"),
+                ],
+            ),
+            (
+                self.symmetric,
+                "symmetric",
+                vec![(own_units, "units"), (ordered, "ordered"), (events, "events")],
+            ),
+            (
+                events,
+                "events",
+                vec![
+                    (own_units, "units"),
+                    (ordered, "ordered"),
+                    (self.blocks.is_some_and(|count| count > 0), "blocks"),
+                ],
+            ),
+        ];
+        for (_, first, others) in conflicts.iter().filter(|conflict| conflict.0) {
+            if let Some((_, second)) = others.iter().find(|other| other.0) {
+                return invalid(
+                    format!("{first} cannot be used with {second}"),
+                    "Leave one of them out.",
+                );
+            }
         }
         match (self.rank, self.max_rank) {
-            (Some(rank), Some(most)) if rank > most => {
-                invalid(format!("rank {rank} is above max_rank {most}"), "Leave out max_rank when you give the rank.")
-            }
+            (Some(rank), Some(most)) if rank > most => invalid(
+                format!("rank {rank} is above max_rank {most}"),
+                "Leave out max_rank when you give the rank.",
+            ),
             _ => Ok(()),
         }
     }
@@ -231,7 +447,10 @@ impl Options {
                 let Pair { rows, cols } = shape;
                 return invalid(
                     format!("{name} {rank} is impossible for a matrix of {rows} rows and {cols} columns"),
-                    format!("Give at most {}, or leave {name} out to have it estimated.", shape.shorter()),
+                    format!(
+                        "Give at most {}, or leave {name} out to have it estimated.",
+                        shape.shorter()
+                    ),
                 );
             }
         }
@@ -240,27 +459,71 @@ impl Options {
 
     /// These options, for a model of row and column biases and nothing else.
     pub fn biases_only(&self) -> Self {
-        Self { method: Method::Targeted, rank: None, blocks: Some(0), max_rank: Some(0), ..self.clone() }
+        Self {
+            method: Method::Targeted,
+            rank: None,
+            blocks: Some(0),
+            max_rank: Some(0),
+            ..self.clone()
+        }
     }
 
+    /// Whether the cells are events if they look like them. Options that only make sense for values say that they are not.
+    pub fn may_be_events(&self) -> bool {
+        let for_values = self.method != Method::Targeted
+            || self.symmetric
+            || self.blocks.is_some_and(|count| count > 0)
+            || matches!(self.units, UnitsOption::Columns | UnitsOption::Rows)
+            || matches!(self.ordered, Ordered::Rows | Ordered::Cols);
+        self.feedback == Feedback::Events || (self.feedback == Feedback::Auto && !for_values)
+    }
+
+    /// Whether skewed values may get a power transform.
+    pub fn transform(&self) -> bool {
+        self.transform.unwrap_or(true)
+    }
+
+    /// Whether the model is to have only biases, and none of the later stages.
+    pub fn is_biases_only(&self) -> bool {
+        self.max_rank == Some(0)
+    }
+
+    /// What recommendations are sorted by.
+    pub fn ranking(&self) -> Ranking {
+        self.ranking.unwrap_or(if self.method == Method::Targeted {
+            Ranking::Likely
+        } else {
+            Ranking::Estimate
+        })
+    }
+
+    /// How many singular vectors SVP projects on.
     pub fn vectors(&self) -> usize {
         self.vectors.unwrap_or(3)
     }
 
+    /// The Δ above which the published method takes a block.
     pub fn delta(&self) -> f64 {
         self.delta.unwrap_or(0.2)
     }
 
+    /// Whether blocks may share rows or columns.
     pub fn overlap(&self) -> bool {
         self.overlap.unwrap_or(self.method == Method::Targeted)
     }
 
+    /// The most that an estimated rank may reach.
     pub fn max_rank(&self) -> usize {
         self.max_rank.unwrap_or(100)
     }
 
+    /// The range that estimates are held to.
     pub fn clip(&self) -> Clip {
-        self.clip.unwrap_or(if self.method == Method::Targeted { Clip::Auto } else { Clip::Off })
+        self.clip.unwrap_or(if self.method == Method::Targeted {
+            Clip::Auto
+        } else {
+            Clip::Off
+        })
     }
 }
 
@@ -286,6 +549,9 @@ mod tests {
     fn defaults_follow_the_method() {
         let paper = Options::parse(None, None, &json!({"method": "paper", "clip": null})).unwrap();
         assert_eq!((paper.overlap(), paper.clip()), (false, Clip::Off));
-        assert_eq!((Options::default().overlap(), Options::default().clip()), (true, Clip::Auto));
+        assert_eq!(
+            (Options::default().overlap(), Options::default().clip()),
+            (true, Clip::Auto)
+        );
     }
 }

@@ -17,18 +17,38 @@ fn mix(mut bits: u64) -> u64 {
     bits ^ (bits >> 31)
 }
 
-/// Gives each cell a fixed draw from [0, 1). Lotteries with different purposes are independent.
+/// Gives each cell a fixed draw from [0, 1). Splits with different purposes are independent.
 #[derive(Clone, Copy)]
-pub struct Lottery(u64);
+pub struct HashSplit {
+    key: u64,
+    symmetric: bool,
+}
 
-impl Lottery {
+impl HashSplit {
+    /// The split for this seed and purpose.
     pub fn new(seed: u64, purpose: &str) -> Self {
-        Self(purpose.bytes().fold(mix(seed), |state, byte| mix(state ^ u64::from(byte))))
+        Self {
+            key: purpose
+                .bytes()
+                .fold(mix(seed), |state, byte| mix(state ^ u64::from(byte))),
+            symmetric: false,
+        }
     }
 
+    /// If `symmetric`, a cell and its mirror get the same draw.
+    pub fn mirrored(self, symmetric: bool) -> Self {
+        Self { symmetric, ..self }
+    }
+
+    /// The cell's draw.
     #[inline]
     pub fn draw(self, row: usize, col: usize) -> f64 {
-        let bits = mix(self.0.wrapping_add((row as u64) << 32 | col as u64));
+        let (row, col) = if self.symmetric && row > col {
+            (col, row)
+        } else {
+            (row, col)
+        };
+        let bits = mix(self.key.wrapping_add((row as u64) << 32 | col as u64));
         f64::from((bits >> 32) as u32) / 4_294_967_296.0
     }
 }

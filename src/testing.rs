@@ -1,13 +1,19 @@
 //! Matrices with known answers, for the core's tests.
 
 use crate::linalg::Tall;
-use crate::matrix::Lines;
-use crate::random::{Lottery, gaussian};
+use crate::matrix::Csr;
+use crate::random::{HashSplit, gaussian};
 use proptest::test_runner::{Config, RngSeed};
 
 /// The same cases on every run.
 pub fn seeded(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 0, ..Config::default() }
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        max_shrink_iters: 0,
+        ..Config::default()
+    }
 }
 
 /// Entries have unit variance.
@@ -16,16 +22,12 @@ pub fn low_rank(rows: usize, cols: usize, rank: usize, seed: u64) -> Tall {
 }
 
 /// A random `share` of the cells.
-pub fn sparse(
-    rows: usize,
-    cols: usize,
-    share: f64,
-    seed: u64,
-    value: impl Fn(usize, usize) -> f64 + Sync,
-) -> Lines<f64> {
-    let (lottery, value) = (Lottery::new(seed, "test"), &value);
-    Lines::collect(rows, cols, |row| {
-        (0..cols).filter(move |&col| lottery.draw(row, col) < share).map(move |col| (col, value(row, col)))
+pub fn sparse(rows: usize, cols: usize, share: f64, seed: u64, value: impl Fn(usize, usize) -> f64 + Sync) -> Csr<f64> {
+    let (split, value) = (HashSplit::new(seed, "test"), &value);
+    Csr::collect(rows, cols, |row| {
+        (0..cols)
+            .filter(move |&col| split.draw(row, col) < share)
+            .map(move |col| (col, value(row, col)))
     })
 }
 

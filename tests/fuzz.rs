@@ -8,7 +8,7 @@ use rand_pcg::Pcg64Mcg;
 use serde_json::{Value, json};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
-use targeted_mc::matrix::Lines;
+use targeted_mc::matrix::Csr;
 use targeted_mc::model::codec::{self, Generation};
 use targeted_mc::model::{Model, plot::Plot};
 use targeted_mc::options::Options;
@@ -21,8 +21,14 @@ const USUAL_CASES: u64 = 3000;
 fn fuzz(case: impl Fn(&mut Pcg64Mcg)) {
     let seconds = std::env::var("FUZZ_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
     let (started, budget) = (Instant::now(), Duration::from_secs(seconds));
-    for seed in KEPT.into_iter().chain((0..).take_while(|&seed| seed < USUAL_CASES || started.elapsed() < budget)) {
-        assert!(catch_unwind(AssertUnwindSafe(|| case(&mut Pcg64Mcg::seed_from_u64(seed)))).is_ok(), "seed {seed}");
+    for seed in KEPT
+        .into_iter()
+        .chain((0..).take_while(|&seed| seed < USUAL_CASES || started.elapsed() < budget))
+    {
+        assert!(
+            catch_unwind(AssertUnwindSafe(|| case(&mut Pcg64Mcg::seed_from_u64(seed)))).is_ok(),
+            "seed {seed}"
+        );
     }
 }
 
@@ -68,18 +74,28 @@ fn use_in_every_way(model: &Model) {
         }
     }
     assert!(head.similar(cols, 0, 5).iter().all(|(_, cosine)| cosine.abs() <= 1.0));
-    assert!(Plot::new(model).svg("model", |_, line| line.to_string()).ends_with("</svg>\n"));
+    assert!(
+        Plot::new(model)
+            .svg("model", |_, line| line.to_string())
+            .ends_with("</svg>\n")
+    );
 }
 
 #[test]
 fn whatever_the_decoder_accepts_is_safe_to_use() {
     let values = &random::gaussian(20, 2, 1).dot(&random::gaussian(2, 12, 2)) + random::gaussian(20, 12, 3) * 0.2;
-    let cells = Lines::collect(20, 12, |row| values.row(row).into_iter().copied().enumerate());
-    let model = fit(&cells, &Options::parse(None, Some(2), &json!({})).unwrap(), Detail::Everything);
+    let cells = Csr::collect(20, 12, |row| values.row(row).into_iter().copied().enumerate());
+    let model = fit(
+        &cells,
+        &Options::parse(None, Some(2), &json!({})).unwrap(),
+        Detail::Everything,
+    );
     fuzz(|random| {
         let mut head = serde_json::to_value(&model.head).unwrap();
         (0..random.random_range(0..3)).for_each(|_| mutate_json(&mut head, random));
-        let Ok(head) = codec::decode_head(&codec::encode_json(&head), codec::FORMAT) else { return };
+        let Ok(head) = codec::decode_head(&codec::encode_json(&head), codec::FORMAT) else {
+            return;
+        };
         if let Ok(seen) = codec::decode_seen(&mutate_bytes(codec::encode_seen(&[0, 3, 11]), random), &head) {
             assert!(seen.iter().all(|&col| (col as usize) < head.shape.cols));
         }
@@ -88,13 +104,18 @@ fn whatever_the_decoder_accepts_is_safe_to_use() {
         let changed = mutate_bytes(sealed.clone(), random);
         assert_eq!(generation.unseal((1, 0), &changed).is_ok(), changed == sealed);
         let label = mutate_bytes(generation.label(), random);
-        assert_eq!(Generation::from_label(&label) == Ok(generation), label == generation.label());
+        assert_eq!(
+            Generation::from_label(&label) == Ok(generation),
+            label == generation.label()
+        );
 
         let mut profiles = model.profiles.clone();
         for profile in profiles.rows.iter_mut().chain(&mut profiles.cols) {
             let sound = codec::encode_profile(profile);
             let decoded = codec::decode_profile(&mutate_bytes(sound.clone(), random), codec::FORMAT, &head);
-            let Ok(decoded) = decoded.or_else(|_| codec::decode_profile(&sound, codec::FORMAT, &head)) else { return };
+            let Ok(decoded) = decoded.or_else(|_| codec::decode_profile(&sound, codec::FORMAT, &head)) else {
+                return;
+            };
             *profile = decoded;
         }
         use_in_every_way(&Model { head, profiles });
@@ -107,13 +128,25 @@ fn options_are_accepted_in_range_or_refused_with_a_hint() {
     let keys: Vec<&str> = keys.split(' ').collect();
     fuzz(|random| {
         let key = keys.choose(random).unwrap().as_bytes().to_vec();
-        let key = if random.random_ratio(1, 5) { mutate_bytes(key, random) } else { key };
+        let key = if random.random_ratio(1, 5) {
+            mutate_bytes(key, random)
+        } else {
+            key
+        };
         let object = json!({String::from_utf8_lossy(&key): odd_value(random)});
-        let mut argument = || *[None, None, Some(0), Some(2), Some(i32::MIN), Some(i32::MAX)].choose(random).unwrap();
+        let mut argument = || {
+            *[None, None, Some(0), Some(2), Some(i32::MIN), Some(i32::MAX)]
+                .choose(random)
+                .unwrap()
+        };
         match Options::parse(argument(), argument(), &object) {
             Ok(options) => {
                 assert!(options.rank != Some(0) && options.vectors() >= 1 && options.max_rank() >= 1);
-                assert!(options.tolerance.is_none_or(|tolerance| tolerance > 0.0 && tolerance < 1.0));
+                assert!(
+                    options
+                        .tolerance
+                        .is_none_or(|tolerance| tolerance > 0.0 && tolerance < 1.0)
+                );
             }
             Err(refusal) => assert!(!refusal.message.is_empty() && refusal.hint.ends_with('.')),
         }
@@ -122,14 +155,17 @@ fn options_are_accepted_in_range_or_refused_with_a_hint() {
 
 #[test]
 fn numbers_are_read_exactly_or_not_at_all() {
-    let pieces =
-        ["0", "1", "9", ".", ",", "e", "E", "-", "+", " ", "\u{2212}", "\u{a0}", "inf", "NaN", "n/a", "'", "é", "400"];
+    let pieces = [
+        "0", "1", "9", ".", ",", "e", "E", "-", "+", " ", "\u{2212}", "\u{a0}", "inf", "NaN", "n/a", "'", "é", "400",
+    ];
     fuzz(|random| {
         let number = f64::from_bits(random.random());
         if number.is_finite() {
             assert_eq!(number::parse(&format!(" {number:e} ")), Ok(number));
         }
-        let text: String = (0..random.random_range(0..7)).map(|_| *pieces.choose(random).unwrap()).collect();
+        let text: String = (0..random.random_range(0..7))
+            .map(|_| *pieces.choose(random).unwrap())
+            .collect();
         if let Some(read) = number::parse(&text).ok().filter(|read| !read.is_nan()) {
             assert_eq!(text.trim().replace('\u{2212}', "-").parse(), Ok(read), "{text}");
         }

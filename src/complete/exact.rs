@@ -3,7 +3,7 @@
 use super::lmafit::{self, Solution, Stopping};
 use super::lmafit_rank::supported_rank;
 use crate::linalg::{LowRank, Tall, gram, pseudo_inverse, times};
-use crate::matrix::{Axis, Lines, Observed, Pair, Scale};
+use crate::matrix::{Axis, Csr, Observed, Pair};
 use crate::model::Factors;
 use crate::random::gaussian;
 use ndarray::s;
@@ -13,7 +13,7 @@ use ndarray::s;
 const ROUNDING: [f64; 2] = [1e-3, 2e-5];
 /// The relative residual under which LMaFit has done better than the solver that it started from.
 const GOOD_ENOUGH: f64 = 1e-4;
-/// A line whose doubt is under this many times the noise floor has enough cells to be known exactly.
+/// A line whose posterior variance is under this many times the noise floor has enough cells to be known exactly.
 const PINNED_DOWN: f64 = 1e3;
 /// In cells, observed or not.
 const SMALL_TABLE: usize = 900;
@@ -23,20 +23,30 @@ const SPARE_CELLS: usize = 3;
 const FAR_FROM_ZERO: f64 = 1e3;
 
 /// Replaces `factors` by LMaFit's improvement of them. It leaves them if outliers keep LMaFit from fitting every cell.
-/// `cells` are in the data's own units.
-pub fn polish(mut cells: Lines<f64>, scale: Scale, factors: &mut Factors, tolerance: f64) {
+/// `cells` are in standard units, in which the user's zero is `zero`.
+pub fn polish(mut cells: Csr<f64>, zero: f64, factors: &mut Factors, tolerance: f64) {
     // Centring data that was about zero anyway would add a faint factor to its rank.
-    let zero = Some(scale.standardise(0.0)).filter(|zero| zero.abs() < 1.0).unwrap_or(0.0);
-    cells.update(|value| scale.standardise(value) - zero);
+    let zero = if zero.abs() < 1.0 { zero } else { 0.0 };
+    cells.update(|value| value - zero);
     let (data, mut start) = (Observed::from_rows(cells), factors.product());
     start.rows.column_mut(0).mapv_inplace(|bias| bias - zero);
     let (values, start) = start.truncated(<[f64]>::len);
-    let mut ranks = ROUNDING.map(|share| values.iter().filter(|&&value| value > share * values[0]).count()).to_vec();
+    let mut ranks = ROUNDING
+        .map(|share| values.iter().filter(|&&value| value > share * values[0]).count())
+        .to_vec();
     ranks.dedup();
     let mut best: Option<Solution> = None;
     for rank in ranks {
         let start = start.map(|factor| factor.slice(s![.., ..rank]).as_standard_layout().into_owned());
-        let solution = lmafit::improve(&data, start, Stopping { tolerance, stall: 1e-4, steps: 500 });
+        let solution = lmafit::improve(
+            &data,
+            start,
+            Stopping {
+                tolerance,
+                stall: 1e-4,
+                steps: 500,
+            },
+        );
         let reached = solution.residual <= tolerance;
         if solution.residual < best.as_ref().map_or(GOOD_ENOUGH, |best| best.residual) {
             best = Some(solution);
@@ -49,30 +59,69 @@ pub fn polish(mut cells: Lines<f64>, scale: Scale, factors: &mut Factors, tolera
     for axis in Axis::BOTH {
         refit_side(&solution.factors, axis, factors);
         let pinned = (PINNED_DOWN * factors.noise) as f32;
-        factors.sides[axis].doubt.iter_mut().filter(|doubt| **doubt < pinned).for_each(|doubt| *doubt = 0.0);
+        factors.sides[axis]
+            .posterior_variance
+            .iter_mut()
+            .filter(|posterior_variance| **posterior_variance < pinned)
+            .for_each(|posterior_variance| *posterior_variance = 0.0);
     }
-    factors.sides.rows.vectors.column_mut(0).mapv_inplace(|bias| bias + zero);
+    factors
+        .sides
+        .rows
+        .vectors
+        .column_mut(0)
+        .mapv_inplace(|bias| bias + zero);
     factors.noise = solution.residual.max(f64::EPSILON).powi(2);
+}
+
+/// Whether a table of this shape is worth giving to [`of_small_table`].
+pub fn is_small(shape: Pair<usize>) -> bool {
+    shape.rows * shape.cols <= SMALL_TABLE
 }
 
 /// A small table has too few cells to convince the regularised solver of an exact pattern, so LMaFit tries each rank
 /// that leaves equations to spare. It fits the values uncentred, since centring would add to their rank.
-pub fn of_small_table(cells: &Lines<f64>, scale: Scale, most_rank: usize, seed: u64) -> Option<Factors> {
-    let zero = scale.standardise(0.0);
-    if cells.len() * cells.width() > SMALL_TABLE || zero.abs() > FAR_FROM_ZERO {
+pub fn of_small_table(cells: Csr<f64>, zero: f64, most_rank: usize, seed: u64) -> Option<Factors> {
+    if zero.abs() > FAR_FROM_ZERO {
         return None;
     }
-    let data = Observed::from_rows(cells.map(|_, _, value| scale.standardise(value) - zero));
-    let fewest = data.rows.counts().chain(data.cols.counts()).filter(|&count| count > 0).min()?;
-    let most_rank =
-        supported_rank(data.occupied(), data.cells().saturating_sub(SPARE_CELLS), 1.0).min(fewest).min(most_rank);
-    let stopping = Stopping { tolerance: 1e-10 / zero.abs().max(1.0), stall: 1e-3, steps: 500 };
-    let tame = 10.0 * data.rows.values().iter().fold(0.0, |most: f64, value| most.max(value.abs()));
+    let data = Observed::from_rows(cells.map(|_, _, value| value - zero));
+    let fewest = data
+        .rows
+        .counts()
+        .chain(data.cols.counts())
+        .filter(|&count| count > 0)
+        .min()?;
+    let most_rank = supported_rank(data.occupied(), data.cells().saturating_sub(SPARE_CELLS), 1.0)
+        .min(fewest)
+        .min(most_rank);
+    let stopping = Stopping {
+        tolerance: 1e-10 / zero.abs().max(1.0),
+        stall: 1e-3,
+        steps: 500,
+    };
+    let tame = 10.0
+        * data
+            .rows
+            .values()
+            .iter()
+            .fold(0.0, |most: f64, value| most.max(value.abs()));
     (1..=most_rank).find_map(|rank| {
-        let start = Pair { rows: Tall::zeros((cells.len(), rank)), cols: gaussian(cells.width(), rank, seed) };
-        let Solution { factors: product, residual, .. } = lmafit::improve(&data, start, stopping);
+        let start = Pair {
+            rows: Tall::zeros((cells.len(), rank)),
+            cols: gaussian(cells.width(), rank, seed),
+        };
+        let Solution {
+            factors: product,
+            residual,
+            ..
+        } = lmafit::improve(&data, start, stopping);
         let exact = residual <= stopping.tolerance
-            && product.rows.dot(&product.cols.t()).iter().all(|value| value.abs() <= tame);
+            && product
+                .rows
+                .dot(&product.cols.t())
+                .iter()
+                .all(|value| value.abs() <= tame);
         exact.then(|| {
             let mut factors = Factors::from_product(&product, &data, stopping.tolerance.powi(2));
             factors.sides.rows.vectors.column_mut(0).fill(zero);

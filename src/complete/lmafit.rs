@@ -23,7 +23,11 @@ pub struct Stopping {
 impl Stopping {
     pub fn published(options: &Options) -> Self {
         let tolerance = options.tolerance.unwrap_or(1e-4);
-        Self { tolerance, stall: tolerance / 2.0, steps: options.max_iterations.unwrap_or(500) }
+        Self {
+            tolerance,
+            stall: tolerance / 2.0,
+            steps: options.max_iterations.unwrap_or(500),
+        }
     }
 }
 
@@ -37,7 +41,7 @@ pub struct Solution {
 /// A model with its residual's norm, and the product `S Y` that came with it.
 struct Point {
     factors: LowRank,
-    pull: Tall,
+    rhs: Tall,
     residual: f64,
 }
 
@@ -49,21 +53,38 @@ struct Problem<'a> {
 impl Problem<'_> {
     fn point(&self, factors: LowRank) -> Point {
         let Pair { rows, cols } = &factors;
-        let (pull, squares) =
-            ResidualProduct { lines: &self.data.rows, own: rows, other: cols, by: cols }.compute(self.path);
-        Point { factors, pull, residual: squares.sqrt() }
+        let (rhs, squares) = ResidualProduct {
+            lines: &self.data.rows,
+            own: rows,
+            other: cols,
+            by: cols,
+        }
+        .compute(self.path);
+        Point {
+            factors,
+            rhs,
+            residual: squares.sqrt(),
+        }
     }
 
     /// `Z Y (YᵀY)⁻¹`, which spans what `Z Y` does without its squared condition number.
     fn next_rows(point: &Point, omega: f64) -> Tall {
         let cols = point.factors.cols.view();
-        times(point.pull.view(), &(pseudo_inverse(&gram(cols, cols)) * omega)) + &point.factors.rows
+        times(point.rhs.view(), &(pseudo_inverse(&gram(cols, cols)) * omega)) + &point.factors.rows
     }
 
     fn step(&self, point: &Point, omega: f64) -> Point {
-        let Pair { rows: old_rows, cols: old_cols } = &point.factors;
+        let Pair {
+            rows: old_rows,
+            cols: old_cols,
+        } = &point.factors;
         let rows = orthonormal(Self::next_rows(point, omega).view());
-        let product = ResidualProduct { lines: &self.data.cols, own: old_cols, other: old_rows, by: &rows };
+        let product = ResidualProduct {
+            lines: &self.data.cols,
+            own: old_cols,
+            other: old_rows,
+            by: &rows,
+        };
         let mut cols = times(old_cols.view(), &gram(old_rows.view(), rows.view()));
         cols.scaled_add(omega, &product.compute(self.path).0);
         self.point(Pair { rows, cols })
@@ -77,11 +98,17 @@ struct Relaxation {
 }
 
 impl Relaxation {
-    const START: Self = Self { alpha: 0.0, growth: 1.0 };
+    const START: Self = Self {
+        alpha: 0.0,
+        growth: 1.0,
+    };
 
     fn adapt(&mut self, ratio: f64) {
         if ratio >= 1.0 {
-            *self = Self { alpha: 0.0, growth: 0.1 * self.alpha.max(self.growth) };
+            *self = Self {
+                alpha: 0.0,
+                growth: 0.1 * self.alpha.max(self.growth),
+            };
         } else if ratio > 0.7 {
             self.growth = self.growth.max(self.alpha / 4.0);
             self.alpha += self.growth;
@@ -96,11 +123,20 @@ pub fn working_bytes(shape: Pair<usize>, rank: usize) -> usize {
 
 /// Fits from scratch, at `rank` or else at a rank estimated by the options' strategy.
 pub fn fit(data: &Observed<f64>, rank: Option<usize>, options: &Options) -> Solution {
-    let ranks = Ranks::new(data, rank, options);
+    let ranks = Ranks::new(data, rank, Stopping::published(options).tolerance, options);
     let _memory = reserve(working_bytes(data.shape(), ranks.most));
     let Pair { rows, cols } = data.shape();
-    let start = Pair { rows: Tall::zeros((rows, ranks.first())), cols: gaussian(cols, ranks.first(), options.seed) };
-    iterate(data, start, Relaxation::START, Stopping::published(options), Some(ranks))
+    let start = Pair {
+        rows: Tall::zeros((rows, ranks.first())),
+        cols: gaussian(cols, ranks.first(), options.seed),
+    };
+    iterate(
+        data,
+        start,
+        Relaxation::START,
+        Stopping::published(options),
+        Some(ranks),
+    )
 }
 
 /// Carries on from `start`, at its rank.
@@ -109,7 +145,16 @@ pub fn improve(data: &Observed<f64>, start: LowRank, stopping: Stopping) -> Solu
     // Near the solution, the observed cells pull with only their share of the full force, and ω can make up for it.
     // It stays well under 2, where the error of a full line would stop shrinking.
     let alpha = (1.0 / data.rows.density()).min(1.7) - 1.0;
-    iterate(data, start, Relaxation { alpha, ..Relaxation::START }, stopping, None)
+    iterate(
+        data,
+        start,
+        Relaxation {
+            alpha,
+            ..Relaxation::START
+        },
+        stopping,
+        None,
+    )
 }
 
 fn iterate(
@@ -119,8 +164,13 @@ fn iterate(
     stopping: Stopping,
     mut ranks: Option<Ranks>,
 ) -> Solution {
-    let problem = Problem { data, path: Path::for_density(data.rows.density()) };
-    let squares = data.rows.per_line(|row| data.rows.line(row).1.iter().map(|value| value * value).sum::<f64>());
+    let problem = Problem {
+        data,
+        path: Path::for_density(data.rows.density()),
+    };
+    let squares = data
+        .rows
+        .per_line(|row| data.rows.line(row).1.iter().map(|value| value * value).sum::<f64>());
     let norm = squares.iter().sum::<f64>().sqrt().max(f64::MIN_POSITIVE);
     let (mut point, mut converged) = (problem.point(start), false);
     for _ in 0..stopping.steps {
@@ -129,7 +179,11 @@ fn iterate(
             break;
         }
         let (next, plain) = (problem.step(&point, 1.0 + relaxation.alpha), relaxation.alpha == 0.0);
-        let ratio = if next.residual.is_finite() { next.residual / point.residual } else { f64::INFINITY };
+        let ratio = if next.residual.is_finite() {
+            next.residual / point.residual
+        } else {
+            f64::INFINITY
+        };
         relaxation.adapt(ratio);
         if ratio < 1.0 {
             point = next;
@@ -138,8 +192,9 @@ fn iterate(
         }
         let diagonal = || lmafit_rank::diagonal(&Problem::next_rows(&point, 1.0), &point.factors.cols);
         let stalled = 1.0 - ratio < stopping.stall;
-        if let Some(factors) =
-            ranks.as_mut().and_then(|ranks| ranks.revise(&point.factors, point.residual / norm, 1.0 - ratio, diagonal))
+        if let Some(factors) = ranks
+            .as_mut()
+            .and_then(|ranks| ranks.revise(&point.factors, point.residual / norm, 1.0 - ratio, diagonal))
         {
             (point, relaxation) = (problem.point(factors), Relaxation::START);
         } else if stalled {
@@ -148,7 +203,11 @@ fn iterate(
         }
     }
     converged |= point.residual <= stopping.tolerance * norm;
-    Solution { factors: point.factors, residual: point.residual / norm, converged }
+    Solution {
+        factors: point.factors,
+        residual: point.residual / norm,
+        converged,
+    }
 }
 
 #[cfg(test)]

@@ -1,6 +1,5 @@
 //! LMaFit's two ways to estimate the rank while it iterates.
 
-use super::lmafit::Stopping;
 use crate::linalg::{LowRank, Tall, gram, pivoted_diagonal};
 use crate::matrix::{Observed, Pair};
 use crate::options::{Options, RankStrategy};
@@ -44,21 +43,29 @@ fn clear_gap(diagonal: &[f64]) -> Option<usize> {
 }
 
 impl Ranks {
-    pub fn new(data: &Observed<f64>, rank: Option<usize>, options: &Options) -> Self {
+    pub fn new(data: &Observed<f64>, rank: Option<usize>, tolerance: f64, options: &Options) -> Self {
         // Starting too high leaves so much freedom that no gap ever opens.
-        let cells_per_unknown = if options.rank_strategy == RankStrategy::Decreasing { 2.0 } else { 1.25 };
+        let cells_per_unknown = if options.rank_strategy == RankStrategy::Decreasing {
+            2.0
+        } else {
+            1.25
+        };
         let supported = supported_rank(data.occupied(), data.cells(), cells_per_unknown).clamp(1, options.max_rank());
         Self {
             strategy: rank.is_none().then_some(options.rank_strategy),
             most: rank.unwrap_or(supported).min(data.shape().shorter()),
-            slow: 10.0 * Stopping::published(options).tolerance,
+            slow: 10.0 * tolerance,
             steps_at_this_rank: 0,
             seed: options.seed,
         }
     }
 
     pub fn first(&self) -> usize {
-        if self.strategy == Some(RankStrategy::Increasing) { self.most.min(1) } else { self.most }
+        if self.strategy == Some(RankStrategy::Increasing) {
+            self.most.min(1)
+        } else {
+            self.most
+        }
     }
 
     /// Called after each step, with the relative residual and the share by which it fell.

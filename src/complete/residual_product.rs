@@ -3,7 +3,7 @@
 use crate::control::checkpoint;
 use crate::kernels::residual_times;
 use crate::linalg::Tall;
-use crate::matrix::{Lines, split_by_lengths};
+use crate::matrix::{Csr, split_by_lengths};
 use ndarray::linalg::general_mat_mul;
 use ndarray::{ArrayViewMut2, s};
 use rayon::prelude::*;
@@ -22,13 +22,17 @@ pub enum Path {
 
 impl Path {
     pub fn for_density(density: f64) -> Self {
-        if density >= DENSE_FROM { Self::Dense } else { Self::Sparse }
+        if density >= DENSE_FROM {
+            Self::Dense
+        } else {
+            Self::Sparse
+        }
     }
 }
 
 /// `S · by`, where `S` is `lines - own · otherᵀ` on the observed cells and zero elsewhere.
 pub struct ResidualProduct<'a> {
-    pub lines: &'a Lines<f64>,
+    pub lines: &'a Csr<f64>,
     pub own: &'a Tall,
     pub other: &'a Tall,
     pub by: &'a Tall,
@@ -60,7 +64,10 @@ impl ResidualProduct<'_> {
         let (rank, width) = (self.own.ncols(), self.by.ncols());
         let of_line = |(slot, line): (usize, usize)| {
             checkpoint();
-            let (own, sum) = (&flat(self.own)[line * rank..][..rank], &mut out[slot * width..][..width]);
+            let (own, sum) = (
+                &flat(self.own)[line * rank..][..rank],
+                &mut out[slot * width..][..width],
+            );
             residual_times(self.lines.line(line), own, flat(self.other), flat(self.by), sum)
         };
         chunk.enumerate().map(of_line).sum()
@@ -77,8 +84,10 @@ impl ResidualProduct<'_> {
             let mut residuals = Tall::zeros(estimates.dim());
             for (slot, line) in chunk.clone().enumerate() {
                 let (positions, values) = self.lines.line(line);
-                let cells =
-                    positions[next[slot]..].iter().map(|&position| position as usize).zip(&values[next[slot]..]);
+                let cells = positions[next[slot]..]
+                    .iter()
+                    .map(|&position| position as usize)
+                    .zip(&values[next[slot]..]);
                 for (position, value) in cells.take_while(|(position, _)| span.contains(position)) {
                     let residual = value - estimates[(slot, position - start)];
                     residuals[(slot, position - start)] = residual;

@@ -1,9 +1,9 @@
 //! The paper's ways to estimate singular vectors when cells are missing, besides filling them with zeros.
 
-use super::svp::Split;
+use super::split::Split;
 use crate::kernels::sparse_times;
 use crate::linalg::{Tall, orthonormal};
-use crate::matrix::{Axis, Lines, Observed, Pair};
+use crate::matrix::{Axis, Csr, Observed, Pair};
 use crate::random::gaussian;
 use ndarray::Array1;
 
@@ -13,19 +13,23 @@ const STILL: f64 = 1e-2;
 const DELTA_STILL: f64 = 1e-3;
 
 /// Each line's least-squares coefficient on `other`, and the sum of squares that they explain.
-fn regress(lines: &Lines, other: &Array1<f64>) -> (Array1<f64>, f64) {
+fn regress(lines: &Csr, other: &Array1<f64>) -> (Array1<f64>, f64) {
     let other: Vec<f32> = other.iter().map(|&value| value as f32).collect();
     let sums = lines.per_line(|line| {
-        let [pull, information] =
-            lines.sums(line, |position, value| [value * other[position], other[position].powi(2)]);
-        (pull, information)
+        let [rhs, information] = lines.sums(line, |position, value| {
+            [value * other[position], other[position].powi(2)]
+        });
+        (rhs, information)
     });
     // Under gradient descent, lines with little to go on learn slowly. Mixing in the mean line's information does
     // the same here, and keeps a line with a few cells from taking over a factor.
     let typical = sums.iter().map(|sum| f64::from(sum.1)).sum::<f64>() / lines.len() as f64;
     let coefficient =
-        |&(pull, information): &(f32, f32)| f64::from(pull) / f64::from(information).midpoint(typical).max(1e-30);
-    (sums.iter().map(coefficient).collect(), sums.iter().map(|sum| coefficient(sum) * f64::from(sum.0)).sum())
+        |&(rhs, information): &(f32, f32)| f64::from(rhs) / f64::from(information).midpoint(typical).max(1e-30);
+    (
+        sums.iter().map(coefficient).collect(),
+        sums.iter().map(|sum| coefficient(sum) * f64::from(sum.0)).sum(),
+    )
 }
 
 fn unit(vector: Array1<f64>) -> Array1<f64> {
@@ -62,12 +66,15 @@ pub fn incremental(data: &Observed, mut vectors: Pair<Tall>) -> Pair<Tall> {
     vectors
 }
 
-/// QR power iteration, stopped when Δ has settled for a few steps, not when the vectors have.
+/// QR power iteration, stopped when Δ has converged for a few steps, not when the vectors have.
 pub fn power(data: &Observed, count: usize, seed: u64) -> Split {
     let apply = |axis: Axis, vectors: &Tall| orthonormal(sparse_times(&data[axis], vectors.view()).view());
     let step = |cols: &Tall| {
         let rows = apply(Axis::Row, cols);
-        Pair { cols: apply(Axis::Col, &rows), rows }
+        Pair {
+            cols: apply(Axis::Col, &rows),
+            rows,
+        }
     };
     let mut vectors = step(&gaussian(data.shape().cols, count.min(data.shape().shorter()), seed));
     let mut split = Split::by_vectors(data, &vectors);

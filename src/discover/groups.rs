@@ -3,7 +3,7 @@
 //! This is SVP on one vector at a time, applied to the fitted factors. They have no biases and no missing cells,
 //! so neither popularity nor a few heavy rows decide the outcome.
 
-use super::svp::projections;
+use super::split::projections;
 use super::two_means::threshold;
 use crate::linalg::{Search, Tall, zero_filled_singular};
 use crate::matrix::{Axis, Cover, Observed, Pair, Region};
@@ -16,10 +16,17 @@ pub struct Group {
     pub scores: Pair<Vec<f32>>,
 }
 
-/// The cosine between each line's factors and `direction`. Doubt counts as length, so barely known lines stay out.
-fn alignment(vectors: ndarray::ArrayView2<f64>, doubt: impl Fn(usize) -> f64, direction: ArrayView1<f64>) -> Vec<f64> {
+/// The cosine between each line's factors and `direction`. Posterior variance counts as length, so barely known lines stay out.
+fn alignment(
+    vectors: ndarray::ArrayView2<f64>,
+    posterior_variance: impl Fn(usize) -> f64,
+    direction: ArrayView1<f64>,
+) -> Vec<f64> {
     let of_line = |(line, vector): (usize, ArrayView1<f64>)| {
-        vector.dot(&direction).abs() / (vector.dot(&vector) + doubt(line)).sqrt().max(f64::MIN_POSITIVE)
+        vector.dot(&direction).abs()
+            / (vector.dot(&vector) + posterior_variance(line))
+                .sqrt()
+                .max(f64::MIN_POSITIVE)
     };
     vectors.rows().into_iter().enumerate().map(of_line).collect()
 }
@@ -28,9 +35,15 @@ fn alignment(vectors: ndarray::ArrayView2<f64>, doubt: impl Fn(usize) -> f64, di
 fn high_cluster(alignment: &[f64], eligible: impl Fn(usize) -> bool) -> Vec<(u32, f32)> {
     let lines: Vec<usize> = (0..alignment.len()).filter(|&line| eligible(line)).collect();
     let most = lines.iter().map(|&line| alignment[line]).fold(0.0, f64::max);
-    let Some(cut) = threshold(lines.iter().map(|&line| alignment[line])) else { return Vec::new() };
+    let Some(cut) = threshold(lines.iter().map(|&line| alignment[line])) else {
+        return Vec::new();
+    };
     let score = |line: usize| (0.5 + 0.5 * (alignment[line] - cut) / (most - cut)) as f32;
-    lines.into_iter().filter(|&line| alignment[line] > cut).map(|line| (line as u32, score(line))).collect()
+    lines
+        .into_iter()
+        .filter(|&line| alignment[line] > cut)
+        .map(|line| (line as u32, score(line)))
+        .collect()
 }
 
 /// The patterns to form groups on, strongest first: the background's, then those left in its residual.
@@ -49,7 +62,11 @@ impl<'a> Patterns<'a> {
             let vectors = zero_filled_singular(&residuals, search).vectors;
             Pair::from_fn(|axis| projections(&residuals[axis], vectors[axis.other()].view()))
         });
-        Self { data, background, leftover }
+        Self {
+            data,
+            background,
+            leftover,
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -67,7 +84,9 @@ impl<'a> Patterns<'a> {
                     Array1::from_shape_fn(self.background.rank(), |k| f64::from(k == pattern)).view(),
                 ),
             };
-            high_cluster(&alignment, |line| self.data[axis].count(line) > 0 && !barred.touches(axis, line))
+            high_cluster(&alignment, |line| {
+                self.data[axis].count(line) > 0 && !barred.touches(axis, line)
+            })
         });
         Group {
             region: members.map(|members| members.iter().map(|member| member.0).collect()),
@@ -77,11 +96,15 @@ impl<'a> Patterns<'a> {
 }
 
 fn side_alignment(side: &Side, direction: ArrayView1<f64>) -> Vec<f64> {
-    // Doubt is a variance of estimates. The unknown line's doubt and length give its rate of exchange.
+    // Posterior variance is a variance of estimates. The unknown line's posterior variance and length give its rate of exchange.
     let spread = side.population.covariance.diagonal().iter().skip(1).sum::<f64>();
-    let rate = spread / f64::from(side.population.unknown.doubt).max(f64::MIN_POSITIVE);
+    let rate = spread / f64::from(side.population.unknown.posterior_variance).max(f64::MIN_POSITIVE);
     // The small constant tells lines apart by their size when there is only one pattern, and every cosine is 1.
-    alignment(side.factors(), |line| rate * f64::from(side.doubt[line]) + 0.1 * spread, direction)
+    alignment(
+        side.factors(),
+        |line| rate * f64::from(side.posterior_variance[line]) + 0.1 * spread,
+        direction,
+    )
 }
 
 /// Lets the lines that are `new` join a group whose pattern describes them. The members that it has stay.
@@ -93,8 +116,13 @@ pub fn admit(block: &mut Block, background: &Factors, new: impl Fn(Axis, usize) 
             direction.scaled_add(f64::from(loading), &side.factors().row(line as usize));
         }
         let joining = high_cluster(&side_alignment(side, direction.view()), |_| true);
-        let old = (0..members.len())
-            .map(|place| (members[place], block.scores[axis][place], Some(block.factors.sides[axis].latent(place))));
+        let old = (0..members.len()).map(|place| {
+            (
+                members[place],
+                block.scores[axis][place],
+                Some(block.factors.sides[axis].latent(place)),
+            )
+        });
         let joining = joining.into_iter().filter(|&(line, _)| new(axis, line as usize));
         let mut all: Vec<_> = old.chain(joining.map(|(line, score)| (line, score, None))).collect();
         all.sort_by_key(|member| member.0);

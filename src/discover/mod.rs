@@ -1,12 +1,17 @@
-//! Finding blocks: SVP as published, and the seeds, refinement and tests that the default method adds.
+//! Finding blocks: SVP as published, and the search that the default method adds.
+//!
+//! The search takes [`seeds`], [`refine`]s each for as long as its [`evidence`] score holds up, and puts the result to
+//! the rule in [`support`]. [`search`] keeps it within a budget, and [`parameters`] holds its numbers.
 
 pub mod describe;
 mod estimators;
 pub mod evidence;
 pub mod groups;
+pub mod parameters;
 pub mod refine;
 pub mod search;
 pub mod seeds;
+mod split;
 pub mod support;
 pub mod svp;
 mod two_means;

@@ -1,16 +1,14 @@
-//! Refines seeds into candidate blocks, and sorts out which of them are worth cutting from the background.
+//! Refines seeds into candidate blocks within a budget, and sorts out which are worth cutting from the background.
 
 use super::evidence::Refiner;
+use super::parameters::*;
 use super::refine::Refined;
 use super::seeds::pieces;
-use super::support::{HeldOut, Verdict};
+use super::support::{Decision, HeldOut, Verdict};
 use crate::matrix::Region;
-use crate::model::Block;
+use crate::model::{Block, Rejection, Role, SearchLog};
 use rayon::prelude::*;
 use std::collections::VecDeque;
-
-/// Seeds are refined this many at once, whatever the thread count. Later ones may then turn out to be repeats.
-const BATCH: usize = 4;
 
 struct Seed {
     region: Region,
@@ -18,60 +16,127 @@ struct Seed {
     since: usize,
 }
 
-/// Gives the distinct candidates for cutting, the best first, and then those that are only worth blending in.
+/// A block that is worth trying in place of the background.
+pub struct Candidate {
+    pub refined: Refined,
+    pub verdict: Verdict,
+}
+
+/// What a search found.
+#[derive(Default)]
+pub struct Found {
+    /// Distinct, and the best first.
+    pub candidates: Vec<Candidate>,
+    /// Blocks that are only worth blending in.
+    pub runners_up: Vec<Block>,
+}
+
+/// The work that a search may still do.
+pub fn allowance(log: &SearchLog) -> u64 {
+    if !on("budget") {
+        return u64::MAX;
+    }
+    (LEAST_WORK + (SEARCH_SHARE * log.background_work as f64) as u64).saturating_sub(log.work)
+}
+
+/// Tries `seeds` in order, apart from those inside `known` blocks, and notes its work and its rejections in `log`.
 pub fn search(
     refiner: &Refiner,
     seeds: Vec<Region>,
     known: &[Block],
     held_out: &HeldOut,
-) -> (Vec<Refined>, Vec<Block>) {
+    log: &mut SearchLog,
+) -> Found {
     let mut queue: VecDeque<Seed> = seeds.into_iter().map(|region| Seed { region, since: 0 }).collect();
-    let (mut found, mut runners_up): (Vec<Refined>, Vec<Block>) = Default::default();
-    let mut opened: Vec<Region> = Vec::new();
+    let (mut found, mut opened): (Found, Vec<Region>) = Default::default();
     while !queue.is_empty() {
+        let share = allowance(log) / BATCH as u64;
+        if share == 0 {
+            queue.drain(..).for_each(|_| log.reject(Rejection::OutOfBudget));
+            break;
+        }
         let is_new = |seed: &Seed| {
-            let mut blocks = found[seed.since..].iter().map(|found| &found.block).chain(&runners_up).chain(known);
-            blocks.all(|block| seed.region.share_inside(&block.region) <= 0.5)
+            let candidates = found.candidates[seed.since..]
+                .iter()
+                .map(|candidate| &candidate.refined.block);
+            candidates
+                .chain(&found.runners_up)
+                .chain(known)
+                .all(|block| seed.region.share_inside(&block.region) <= ALIKE)
         };
-        let batch: Vec<Seed> = std::iter::from_fn(|| queue.pop_front()).filter(is_new).take(BATCH).collect();
-        let refined: Vec<Refined> = batch
+        let batch: Vec<Seed> = std::iter::from_fn(|| queue.pop_front())
+            .filter(is_new)
+            .take(BATCH)
+            .collect();
+        let outcomes: Vec<_> = batch
             .into_par_iter()
             .with_min_len(refiner.data.fits_per_thread(BATCH))
-            .filter_map(|seed| refiner.refine_seed(seed.region))
+            .map(|seed| refiner.refine_seed(seed.region, held_out, share))
             .collect();
-        for mut refined in refined {
+        for (outcome, work) in outcomes {
+            log.work += work;
+            let Ok(mut refined) = outcome.inspect_err(|&reason| log.reject(reason)) else {
+                continue;
+            };
             let verdict = Verdict::on(held_out, &refined.block, refiner.taken, refiner.background);
-            let worth_cutting = verdict.worth_cutting(refined.surprising);
-            // One that falls short may be a block with some of the background attached.
-            if (worth_cutting || refined.distinct)
-                && opened.iter().all(|earlier| earlier.likeness(&refined.block.region) <= 0.9)
+            let decision = verdict.before_cutting(refined.score);
+            // A higher rank may have welded blocks together, or a block and some of the background.
+            let is_candidate = decision == Decision::Cut;
+            if on("pieces")
+                && (is_candidate || (on("distinct") && refined.score.to_outside < 0.1))
+                && opened
+                    .iter()
+                    .all(|earlier| earlier.likeness(&refined.block.region) <= STEADY)
             {
-                let since = found.len() + usize::from(worth_cutting);
-                pieces(&refined.block).into_iter().rev().for_each(|region| queue.push_front(Seed { region, since }));
+                let since = found.candidates.len() + usize::from(is_candidate);
+                pieces(&refined.block)
+                    .into_iter()
+                    .rev()
+                    .for_each(|region| queue.push_front(Seed { region, since }));
                 opened.push(refined.block.region.clone());
             }
-            if worth_cutting {
-                let traits = &mut refined.block.traits;
-                (traits.cut, traits.supported, traits.weight) = (true, true, 1.0);
-                found.push(refined);
-            } else if verdict.supported() {
-                runners_up.push(refined.block);
+            match decision {
+                Decision::Cut => {
+                    // A plain block is all but sure to be cut, and must not use up what the others need.
+                    if refined.score.confirmed && refined.score.unexpected && found.candidates.len() < 2 * MOST_ROUNDS {
+                        log.work -= work;
+                    }
+                    refined.block.traits.role = Role::Cut;
+                    found.candidates.push(Candidate { refined, verdict });
+                }
+                Decision::Blend => found.runners_up.push(refined.block),
+                Decision::Reject(reason) => log.reject(reason),
             }
         }
     }
-    (best_of(found, refiner.options.overlap()), runners_up)
+    Found {
+        candidates: best_of(found.candidates, refiner.options.overlap()),
+        ..found
+    }
 }
 
 /// Of candidates that cover much the same cells, keeps the best.
-fn best_of(mut found: Vec<Refined>, overlap: bool) -> Vec<Refined> {
+fn best_of(mut found: Vec<Candidate>, overlap: bool) -> Vec<Candidate> {
     // A block has more evidence for each cell than a union or a fragment has. Exact ones differ only in rank.
     let purity = |found: &Refined| found.evidence / found.block.region.size().area();
-    let exact_rank = |found: &Refined| if found.exact { found.block.factors.rank() } else { usize::MAX };
-    found.sort_by(|a, b| exact_rank(a).cmp(&exact_rank(b)).then(purity(b).total_cmp(&purity(a))));
-    let mut kept: Vec<Refined> = Vec::new();
+    let exact_rank = |found: &Refined| {
+        if found.exact {
+            found.block.factors.rank()
+        } else {
+            usize::MAX
+        }
+    };
+    found.sort_by(|a, b| {
+        let (a, b) = (&a.refined, &b.refined);
+        exact_rank(a).cmp(&exact_rank(b)).then(purity(b).total_cmp(&purity(a)))
+    });
+    let mut kept: Vec<Candidate> = Vec::new();
     for candidate in found {
         let clash = |a: &Region, b: &Region| a.repeats(b, overlap) || b.repeats(a, overlap);
-        if !kept.iter().any(|earlier| clash(&earlier.block.region, &candidate.block.region)) {
+        if !kept
+            .iter()
+            .any(|earlier| clash(&earlier.refined.block.region, &candidate.refined.block.region))
+        {
             kept.push(candidate);
         }
     }

@@ -4,6 +4,8 @@
 //! in or left it over depends on its strength, so vectors are taken from the model, from the residual, and from the
 //! residual's squares. Singular vectors of similar strength come mixed, and are turned until they concentrate.
 
+use super::parameters::*;
+use super::split::projections;
 use super::svp;
 use super::two_means::threshold;
 use crate::control::checkpoint;
@@ -14,20 +16,9 @@ use crate::model::{Block, Factors};
 use crate::options::{Effort, Options};
 use ndarray::{Array1, s};
 
-const RESIDUAL_VECTORS: usize = 8;
-const STARTS_PER_AXIS: usize = 4;
-const TURNS: usize = 12;
-/// Kurtosis is 3 for a vector that is spread like noise.
-const CONCENTRATED: f64 = 3.5;
-/// Seeds more alike than this are the same seed.
-const ALIKE: f64 = 0.5;
-/// The bulk of a vector lies within this many median deviations: 2.7 standard ones, for noise.
-const BULK: f64 = 4.0;
-pub const SHORTEST_SIDE: usize = 4;
-
-/// A seed is cut down to its clearest lines, once those give each other about a hundred cells.
+/// The most lines that a seed has on each side.
 pub(super) fn longest_side(data: &Observed) -> usize {
-    (100.0 / data.rows.density()) as usize
+    (SEED_CELLS_PER_LINE / data.rows.density()) as usize
 }
 
 fn median(mut values: Vec<f64>) -> f64 {
@@ -39,9 +30,15 @@ fn median(mut values: Vec<f64>) -> f64 {
 fn standing_out(vector: &Array1<f64>, most: usize) -> Vec<u32> {
     let centre = median(vector.to_vec());
     let sizes = vector.mapv(|value| (value - centre).abs());
-    let Some(cluster) = threshold(sizes.iter().map(|size| size * size)).map(f64::sqrt) else { return Vec::new() };
+    let Some(cluster) = threshold(sizes.iter().map(|size| size * size)).map(f64::sqrt) else {
+        return Vec::new();
+    };
     let cut = (BULK * median(sizes.to_vec())).clamp(0.25 * cluster, cluster);
-    let mut lines: Vec<u32> = (0..).zip(&sizes).filter(|(_, size)| **size > cut).map(|(line, _)| line).collect();
+    let mut lines: Vec<u32> = (0..)
+        .zip(&sizes)
+        .filter(|(_, size)| **size > cut)
+        .map(|(line, _)| line)
+        .collect();
     lines.sort_by(|&a, &b| sizes[b as usize].total_cmp(&sizes[a as usize]));
     lines.truncate(most);
     lines.sort_unstable();
@@ -53,13 +50,16 @@ fn kurtosis(vector: &Array1<f64>) -> f64 {
     vector.len() as f64 * squares.dot(&squares) / squares.sum().powi(2).max(f64::MIN_POSITIVE)
 }
 
-/// Climbs from the direction of one line to the nearest combination of `vectors` with a locally greatest kurtosis.
-fn concentrate(vectors: &Tall, line: usize) -> Array1<f64> {
+/// One unit of FastICA: climbs from the direction of one line to the nearest combination of `vectors` with a locally greatest kurtosis.
+fn fast_ica(vectors: &Tall, line: usize) -> Array1<f64> {
     let mut direction = vectors.row(line).to_owned();
-    for _ in 0..TURNS {
+    for _ in 0..ICA_ITERATIONS {
         checkpoint();
         let mut next = Array1::zeros(direction.len());
-        vectors.rows().into_iter().for_each(|row| next.scaled_add(row.dot(&direction).powi(3), &row));
+        vectors
+            .rows()
+            .into_iter()
+            .for_each(|row| next.scaled_add(row.dot(&direction).powi(3), &row));
         direction = &next / next.dot(&next).sqrt().max(f64::MIN_POSITIVE);
     }
     direction
@@ -72,15 +72,21 @@ fn concentrated(singular: &Singular, most: usize) -> Vec<Region> {
         let mut leverage: Vec<f64> = own.rows().into_iter().map(|row| row.dot(&row)).collect();
         let mut seeds = Vec::new();
         for _ in 0..STARTS_PER_AXIS {
-            let Some(start) = (0..leverage.len()).max_by(|&a, &b| leverage[a].total_cmp(&leverage[b])) else { break };
-            let direction = concentrate(own, start);
+            let Some(start) = (0..leverage.len()).max_by(|&a, &b| leverage[a].total_cmp(&leverage[b])) else {
+                break;
+            };
+            let direction = fast_ica(own, start);
             let pattern = Pair::oriented(
                 axis,
                 own.dot(&direction),
                 other.dot(&(direction * Array1::from(singular.values.clone()))),
             );
             let seed = pattern.map(|vector| standing_out(vector, most));
-            seed[axis].iter().map(|&line| line as usize).chain([start]).for_each(|line| leverage[line] = 0.0);
+            seed[axis]
+                .iter()
+                .map(|&line| line as usize)
+                .chain([start])
+                .for_each(|line| leverage[line] = 0.0);
             if kurtosis(&pattern.rows).max(kurtosis(&pattern.cols)) > CONCENTRATED {
                 seeds.push(seed);
             }
@@ -95,18 +101,25 @@ fn concentrated(singular: &Singular, most: usize) -> Vec<Region> {
 fn projected(data: &Observed, singular: &Singular, count: usize) -> Region {
     Pair::side_by_side(|axis| {
         let vectors = singular.vectors[axis.other()].slice(s![.., ..count.min(singular.values.len())]);
-        standing_out(&svp::projections(&data[axis], vectors).pow2().sum_axis(ndarray::Axis(1)), longest_side(data))
+        standing_out(
+            &projections(&data[axis], vectors).pow2().sum_axis(ndarray::Axis(1)),
+            longest_side(data),
+        )
     })
 }
 
 /// The singular vectors of the background's factors, without its biases.
 fn of_model(background: &Factors) -> Singular {
-    let centred =
-        background.sides.map(|side| &side.factors() - &side.factors().sum_axis(ndarray::Axis(0)) / side.lines() as f64);
+    let centred = background
+        .sides
+        .map(|side| &side.factors() - &side.factors().sum_axis(ndarray::Axis(0)) / side.lines() as f64);
     let (values, scaled) = centred.truncated(|values| values.iter().filter(|&&value| value > 1e-6 * values[0]).count());
     let values = values[..scaled.rank()].to_vec();
     let unscale = Array1::from_iter(values.iter().map(|value| value.powf(-0.5)));
-    Singular { vectors: scaled.map(|vectors| vectors * &unscale), values }
+    Singular {
+        vectors: scaled.map(|vectors| vectors * &unscale),
+        values,
+    }
 }
 
 /// Seeds inside a block, in case a higher rank has welded several blocks together, or a block and some strangers.
@@ -116,9 +129,19 @@ pub fn pieces(block: &Block) -> Vec<Region> {
     let core = singular.vectors.map(|vectors| {
         let leverage = vectors.pow2().sum_axis(ndarray::Axis(1));
         let typical = median(leverage.to_vec());
-        (0..).zip(leverage).filter(|(_, leverage)| *leverage <= 1.5 * typical).map(|(place, _)| place).collect()
+        (0..)
+            .zip(leverage)
+            .filter(|(_, leverage)| *leverage <= 1.5 * typical)
+            .map(|(place, _)| place)
+            .collect()
     });
-    let places = distinct([concentrated(&singular, usize::MAX), vec![core]].concat());
+    let places = distinct(
+        [
+            concentrated(&singular, usize::MAX),
+            if on("core") { vec![core] } else { vec![] },
+        ]
+        .concat(),
+    );
     places.iter().map(|places| block.region.part(places)).collect()
 }
 
@@ -155,19 +178,30 @@ fn in_residuals(data: &Observed, background: &Factors, options: &Options) -> Fou
         for axis in Axis::BOTH {
             residuals[axis].update(|residual| residual * residual / typical - 1.0);
         }
-        concentrated(&zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 2, options.seed)), most)
+        concentrated(
+            &zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 2, options.seed)),
+            most,
+        )
     };
     let (by_squares, by_signed) = rayon::join(in_squares, || concentrated(&signed, most));
-    ([by_squares, by_signed].concat(), by_svp)
+    (
+        [if on("squares") { by_squares } else { vec![] }, by_signed].concat(),
+        by_svp,
+    )
 }
 
 /// Distinct seeds, the likeliest first. With `exact`, the background leaves no residual to search.
 pub fn seeds(data: &Observed, background: &Factors, exact: bool, options: &Options) -> Vec<Region> {
-    let (model, residual) =
-        (|| in_model(data, background, options), || (!exact).then(|| in_residuals(data, background, options)));
+    let (model, residual) = (
+        || in_model(data, background, options),
+        || (!exact).then(|| in_residuals(data, background, options)),
+    );
     // An estimator makes copies of the cells, which must not add to the residuals' memory.
-    let (model, residual) =
-        if options.estimator.is_some() { (model(), residual()) } else { rayon::join(model, residual) };
+    let (model, residual) = if options.estimator.is_some() {
+        (model(), residual())
+    } else {
+        rayon::join(model, residual)
+    };
     let (concentrated, by_svp): (Vec<_>, Vec<_>) = std::iter::once(model).chain(residual).unzip();
-    distinct([concentrated.concat(), by_svp].concat())
+    distinct([concentrated.concat(), if on("svp") { by_svp } else { vec![] }].concat())
 }

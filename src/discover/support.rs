@@ -1,18 +1,20 @@
-//! What held-out cells say about a block: how far estimates should move from the background's toward its own.
+//! The rule that accepts a block: what held-out cells say of moving estimates from the background's toward its own.
 
-use crate::complete::bayes::NOISE_FLOOR;
-use crate::matrix::{Axis, Cover, Lines};
-use crate::model::{Block, Factors};
+use super::evidence::Score;
+use super::parameters::*;
+use crate::complete::bayes::is_exact;
+use crate::matrix::{Axis, Cover, Csr};
+use crate::model::{Block, Factors, Rejection, Role};
 
-/// Standard errors that count as proof. Several candidates are tried, so two would often be reached by chance.
-const PROOF: f64 = 3.5;
-const FEWEST_CELLS: usize = 8;
-/// Errors are far from normal, so the standard error from this few cells is doubled, and from more by less.
-const CAUTION_CELLS: f64 = 20.0;
-/// The weight from which a block is worth trying in place of the background.
-const DOMINANT: f64 = 0.7;
-const TIE_SAMPLE: usize = 256;
+/// What to do with a block.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Decision {
+    Cut,
+    Blend,
+    Reject(Rejection),
+}
 
+/// How a block does beside the background, on its held-out cells.
 #[derive(Debug, Clone, Copy)]
 pub struct Verdict {
     /// The least-squares weight, and its standard error.
@@ -21,7 +23,7 @@ pub struct Verdict {
     /// The block leaves no residual to speak of.
     exact: bool,
     /// The block may be a piece of the background, which then lacks the cells to know it: its rank is as high,
-    /// and the background is no further off than its own doubt allows.
+    /// and the background is no further off than its own posterior variance allows.
     starves: bool,
     /// The block is exact, or halves the background's error.
     pub sharp: bool,
@@ -31,89 +33,122 @@ pub struct Verdict {
 
 /// The cells that no model has seen.
 pub struct HeldOut {
-    pub cells: Lines,
-    /// The range of the values, if they are a few steps that repeat, as votes and ratings are.
-    steps: Option<(f64, f64)>,
-}
-
-impl HeldOut {
-    pub fn new(cells: Lines) -> Self {
-        let values = || cells.values().iter().map(|&value| f64::from(value));
-        let mut sample: Vec<f64> = values().step_by(cells.cells() / TIE_SAMPLE + 1).collect();
-        sample.sort_unstable_by(f64::total_cmp);
-        let tied = 4 * sample.chunk_by(|a, b| a == b).count() < sample.len();
-        Self { steps: tied.then(|| (values().fold(f64::MAX, f64::min), values().fold(f64::MIN, f64::max))), cells }
-    }
+    pub cells: Csr,
+    /// The ends of the rating scale that the values are on, if they are on one.
+    pub steps: Option<(f64, f64)>,
 }
 
 impl Verdict {
+    /// Judges the block by its cells that are not `taken`.
     pub fn on(held_out: &HeldOut, block: &Block, taken: &Cover, background: &Factors) -> Self {
         let cells = held_out.cells.within(&block.region, taken);
         // An estimate past the last step will be clipped, so there is no merit in drawing it back.
-        let clip = |estimate: f64| held_out.steps.map_or(estimate, |(low, high)| estimate.max(low).min(high));
+        let clip = |estimate: f64| {
+            held_out
+                .steps
+                .map_or(estimate, |(low, high)| estimate.max(low).min(high))
+        };
         let of_cell = |place: usize, col_place: usize, value: f32| {
             let (rest, variance) =
                 background.predict(block.region.rows[place] as usize, block.region.cols[col_place] as usize);
-            ((f64::from(value) - clip(rest), clip(block.factors.estimate(place, col_place)) - clip(rest)), variance)
+            (
+                (
+                    f64::from(value) - clip(rest),
+                    clip(block.factors.estimate(place, col_place)) - clip(rest),
+                ),
+                variance,
+            )
         };
-        let of_row =
-            |place| cells.entries(place).map(|(col_place, value)| of_cell(place, col_place, value)).collect::<Vec<_>>();
+        let of_row = |place| {
+            cells
+                .entries(place)
+                .map(|(col_place, value)| of_cell(place, col_place, value))
+                .collect::<Vec<_>>()
+        };
         // Each pair is what the background missed, and what the block would add.
         let (pairs, variances): (Vec<(f64, f64)>, Vec<f64>) = cells.per_line(of_row).into_iter().flatten().unzip();
         let sum =
             |term: &dyn Fn(f64, f64) -> f64| pairs.iter().map(|&(missed, added)| term(missed, added)).sum::<f64>();
         let reach = sum(&|_, added| added * added);
-        let rounding = 100.0 * NOISE_FLOOR * cells.capped_mean_square(f64::INFINITY).max(1.0) * pairs.len() as f64;
+        let energy = cells.capped_mean_square(f64::INFINITY);
+        let is_rounding = |squares: f64| is_exact(squares / pairs.len() as f64, energy);
         let left = sum(&|missed, added| (missed - added).powi(2));
         // Among a few steps, a run of cells can agree by chance, and hide the noise that the background expects.
-        let hidden_noise = held_out.steps.map_or(0.0, |_| variances.iter().sum::<f64>() / pairs.len().max(1) as f64);
-        let exact = pairs.len() >= FEWEST_CELLS && left + hidden_noise < rounding;
-        if pairs.len() < FEWEST_CELLS || reach <= rounding {
-            return Self { weight: 0.0, error: f64::INFINITY, exact, starves: false, sharp: exact, gain: 0.0 };
+        let hidden_noise = held_out
+            .steps
+            .map_or(0.0, |_| variances.iter().sum::<f64>() / pairs.len().max(1) as f64);
+        let exact = pairs.len() >= FEWEST_CELLS && is_rounding(left + hidden_noise);
+        if pairs.len() < FEWEST_CELLS || is_rounding(reach) {
+            return Self {
+                weight: 0.0,
+                error: f64::INFINITY,
+                exact,
+                starves: false,
+                sharp: exact,
+                gain: 0.0,
+            };
         }
         let weight = sum(&|missed, added| missed * added) / reach;
         // The sandwich estimate holds for unequal noise, but a few far cells can fool it; then the plain one is larger.
         let sandwich = sum(&|missed, added| (added * (missed - weight * added)).powi(2)) / (reach * reach);
         let plain = sum(&|missed, added| (missed - weight * added).powi(2)) / (pairs.len() - 1) as f64 / reach;
-        let doubt_on = |axis: Axis, counts: &[usize]| {
-            let doubts = block.region[axis].iter().map(|&line| f64::from(background.sides[axis].doubt[line as usize]));
-            doubts.zip(counts).map(|(doubt, &count)| doubt * count as f64).sum::<f64>()
+        let variance_on = |axis: Axis, counts: &[usize]| {
+            let posterior_variances = block.region[axis]
+                .iter()
+                .map(|&line| f64::from(background.sides[axis].posterior_variance[line as usize]));
+            posterior_variances
+                .zip(counts)
+                .map(|(posterior_variance, &count)| posterior_variance * count as f64)
+                .sum::<f64>()
         };
-        let doubt =
-            doubt_on(Axis::Row, &cells.counts().collect::<Vec<_>>()) + doubt_on(Axis::Col, &cells.counts_across());
+        let posterior_variance = variance_on(Axis::Row, &cells.counts().collect::<Vec<_>>())
+            + variance_on(Axis::Col, &cells.counts_across());
         let used = weight.clamp(0.0, 1.0);
         Self {
             weight,
-            error: sandwich.max(plain).max(hidden_noise / reach).sqrt() * (1.0 + CAUTION_CELLS / pairs.len() as f64),
+            error: sandwich.max(plain).max(hidden_noise / reach).sqrt()
+                * (1.0 + if on("caution") { CAUTION_CELLS } else { 0.0 } / pairs.len() as f64),
             exact,
-            starves: block.factors.rank() >= background.rank() && sum(&|missed, _| missed * missed) < 3.0 * doubt,
-            sharp: exact || 2.0 * left < sum(&|missed, _| missed * missed),
+            starves: on("starves")
+                && block.factors.rank() >= background.rank()
+                && sum(&|missed, _| missed * missed) < 3.0 * posterior_variance,
+            sharp: exact || left < PLAINLY_BETTER * sum(&|missed, _| missed * missed),
             gain: used * (2.0 * weight - used) * reach,
         }
     }
 
-    /// Blending the block in improves the estimates beyond doubt.
-    pub fn supported(self) -> bool {
-        self.weight > PROOF * self.error
+    /// Short of cutting: whether blending the block in improves the estimates beyond chance.
+    fn otherwise(self) -> Decision {
+        match self.error {
+            f64::INFINITY => Decision::Reject(Rejection::Untested),
+            error if self.weight > PROOF * error => Decision::Blend,
+            _ => Decision::Reject(Rejection::NoGain),
+        }
     }
 
-    /// The block alone may do as well as a background that has seen its cells. A background with rank to spare
-    /// takes a block in and is then nearly as good, so a draw is enough where the block is `surprising` to the rest.
-    pub fn worth_cutting(self, surprising: bool) -> bool {
-        self.exact || (self.weight > DOMINANT && self.supported()) || (surprising && self.weight > 0.5)
+    /// Beside a background that has seen the block's cells. One with rank to spare takes a block in and is then nearly
+    /// as good, so a draw is enough where the rest of the block's rows do not lead one to expect it.
+    pub fn before_cutting(self, score: Score) -> Decision {
+        let dominant = self.weight > DOMINANT && self.otherwise() == Decision::Blend;
+        if self.exact || dominant || (on("unexpected") && score.unexpected && self.weight > 0.5) {
+            Decision::Cut
+        } else {
+            self.otherwise()
+        }
     }
 
-    /// The block alone is better than the background, beyond doubt.
-    pub fn decisive(self) -> bool {
+    /// Beside a background that was fitted without the block, which must now be the better of the two beyond chance.
+    pub fn confirms_cut(self) -> bool {
         self.weight - 0.5 > PROOF * self.error && !self.starves
     }
 
-    /// The weight to use: shrunk by its uncertainty, and zero if chance could explain it.
-    pub fn blend(self) -> f64 {
-        if self.weight > 0.0 {
-            (self.weight * (1.0 - (2.0 * self.error / self.weight).powi(2))).clamp(0.0, 1.0)
-        } else {
-            0.0
+    /// The block's role if it is not cut. Its weight is shrunk by its uncertainty, to zero if chance could explain it.
+    pub fn blend(self) -> Role {
+        let weight = (self.weight * (1.0 - (2.0 * self.error / self.weight).powi(2))).min(1.0);
+        match self.otherwise() {
+            Decision::Blend => Role::Blended(weight),
+            _ if self.weight > 0.0 && weight > 0.0 => Role::Tentative(weight),
+            _ => Role::Descriptive,
         }
     }
 }
@@ -126,16 +161,32 @@ mod tests {
 
     /// On a block that is right in all its 64 cells, where a background with a noise of 0.3 is `off`.
     fn verdict(value: fn(usize) -> f64, others: fn(usize) -> f64, off: f64) -> Verdict {
-        let (shape, members) = (Pair { rows: 64, cols: 2 }, Pair { rows: (0..64).collect(), cols: vec![0] });
+        let (shape, members) = (
+            Pair { rows: 64, cols: 2 },
+            Pair {
+                rows: (0..64).collect(),
+                cols: vec![0],
+            },
+        );
         let model = |off: f64| {
             let mut factors = Factors::blank(shape, 0.3);
-            factors.sides.rows.vectors.indexed_iter_mut().for_each(|((row, _), bias)| *bias = value(row) - off);
-            Axis::BOTH.into_iter().for_each(|axis| factors.sides[axis].doubt.fill(0.0));
+            factors
+                .sides
+                .rows
+                .vectors
+                .indexed_iter_mut()
+                .for_each(|((row, _), bias)| *bias = value(row) - off);
+            Axis::BOTH
+                .into_iter()
+                .for_each(|axis| factors.sides[axis].posterior_variance.fill(0.0));
             factors
         };
         let cells = sparse(64, 2, 1.0, 0, |row, col| [value(row), others(row)][col]).map(|_, _, value| value as f32);
         Verdict::on(
-            &HeldOut::new(cells),
+            &HeldOut {
+                steps: (others(3) == others(0)).then_some((-1.0, 1.0)),
+                cells,
+            },
             &Block::new(members, model(0.0), Pair::default()),
             &Cover::default(),
             &model(off),
@@ -145,11 +196,13 @@ mod tests {
     #[test]
     fn votes_that_agree_prove_a_block_only_where_they_were_not_expected() {
         let on_votes = |off| verdict(|_| 1.0, |row| (row % 3) as f64 - 1.0, off);
-        assert!(on_votes(1.0).worth_cutting(false));
-        assert!(!on_votes(0.15).supported() && !on_votes(0.15).worth_cutting(false));
+        let decide = |verdict: Verdict| verdict.before_cutting(Score::default());
+        assert_eq!(decide(on_votes(1.0)), Decision::Cut);
+        assert_eq!(decide(on_votes(0.15)), Decision::Reject(Rejection::NoGain));
         assert_eq!(on_votes(-1.0).gain, 0.0, "the background is right once it is clipped");
-        assert!(
-            verdict(|_| 1.0, |row| row as f64, 0.15).worth_cutting(false),
+        assert_eq!(
+            decide(verdict(|_| 1.0, |row| row as f64, 0.15)),
+            Decision::Cut,
             "among other values, none agree by chance"
         );
     }

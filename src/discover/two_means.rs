@@ -27,11 +27,15 @@ pub fn threshold(values: impl Iterator<Item = f64>) -> Option<f64> {
 /// For each point, how firmly it is in the cluster with the larger mean: above one half if it is, else below.
 pub fn far_cluster(points: &Tall) -> Vec<f64> {
     let lengths = points.pow2().sum_axis(Axis(1)).sqrt();
-    let starts = std::iter::once(lengths.view()).chain(points.columns()).filter_map(|values| {
-        let cut = threshold(values.iter().copied())?;
-        Some(values.iter().map(|&value| f64::from(value > cut)).collect())
-    });
-    let best = starts.map(|start| lloyd(points, start)).min_by(|a, b| a.1.total_cmp(&b.1));
+    let starts = std::iter::once(lengths.view())
+        .chain(points.columns())
+        .filter_map(|values| {
+            let cut = threshold(values.iter().copied())?;
+            Some(values.iter().map(|&value| f64::from(value > cut)).collect())
+        });
+    let best = starts
+        .map(|start| lloyd(points, start))
+        .min_by(|a, b| a.1.total_cmp(&b.1));
     best.map_or(vec![0.0; points.nrows()], |(firmness, _)| firmness)
 }
 
@@ -71,6 +75,9 @@ mod tests {
         assert_eq!(threshold([9.0, 1.0, 2.0, 8.0, 1.5].into_iter()), Some(5.0));
         assert_eq!(threshold([3.0; 4].into_iter()), None);
         let firmness = far_cluster(&array![[0.1, 0.0], [0.9, 0.8], [0.0, 0.2], [1.0, 0.7]]);
-        assert_eq!(firmness.iter().map(|&firm| firm > 0.5).collect::<Vec<_>>(), [false, true, false, true]);
+        assert_eq!(
+            firmness.iter().map(|&firm| firm > 0.5).collect::<Vec<_>>(),
+            [false, true, false, true]
+        );
     }
 }

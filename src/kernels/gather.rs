@@ -7,7 +7,7 @@ use super::outer::Outer;
 use super::sums::{AddRows, Terms};
 use super::{Moments, Note, POOLS, Table, apart, dispatch, dot_vectors, packed_len, prefetch};
 use crate::control::checkpoint;
-use crate::matrix::Lines;
+use crate::matrix::Csr;
 use pulp::{Simd, WithSimd};
 
 /// A cell further than this from its estimate, in standard deviations, pulls no harder for being further still.
@@ -27,14 +27,14 @@ pub struct Sums {
 }
 
 pub struct Gather<'a> {
-    pub lines: &'a Lines,
+    pub lines: &'a Csr,
     pub which: &'a [usize],
     pub rank: usize,
     pub other: &'a Moments,
     /// For each of `which`: `[bias, factors, 1]`, its noise variance, and its estimate's own variance.
     pub own: &'a Table,
     pub own_noise: &'a [f32],
-    pub own_doubt: &'a [f32],
+    pub own_variance: &'a [f32],
 }
 
 /// The weights with which one line's cells bring in the rows of [`Moments::shapes`].
@@ -48,7 +48,12 @@ struct Covariances {
 
 impl Covariances {
     fn new() -> Self {
-        Self { pooled: [0.0; POOLS], shapes: [0; _], weights: [0.0; _], len: 0 }
+        Self {
+            pooled: [0.0; POOLS],
+            shapes: [0; _],
+            weights: [0.0; _],
+            len: 0,
+        }
     }
 
     #[inline(always)]
@@ -67,7 +72,10 @@ impl Covariances {
 
     #[inline(always)]
     fn drain_into<S: Simd>(&mut self, simd: S, sum: &mut [f32], shapes: &Table) {
-        for (pool, weight) in (0..).zip(std::mem::take(&mut self.pooled)).filter(|(_, weight)| *weight > 0.0) {
+        for (pool, weight) in (0..)
+            .zip(std::mem::take(&mut self.pooled))
+            .filter(|(_, weight)| *weight > 0.0)
+        {
             self.push(pool, weight);
         }
         let len = std::mem::take(&mut self.len);
@@ -76,7 +84,10 @@ impl Covariances {
             AddRows {
                 sum,
                 table: shapes,
-                terms: Terms { positions: &self.shapes[..len], weights: &self.weights[..len] },
+                terms: Terms {
+                    positions: &self.shapes[..len],
+                    weights: &self.weights[..len],
+                },
             },
         );
     }
@@ -97,7 +108,15 @@ struct Fetch<'a> {
 impl Fetch<'_> {
     #[inline(always)]
     fn of_width<S: Simd>(self, simd: S, own: &[S::f32s]) {
-        let Self { positions, values, other, bias, scaled, estimates, .. } = self;
+        let Self {
+            positions,
+            values,
+            other,
+            bias,
+            scaled,
+            estimates,
+            ..
+        } = self;
         let (means, notes, stride) = (other.means.flat(), &other.notes[..], own.len() * S::F32_LANES);
         let outputs = scaled.chunks_exact_mut(stride).zip(S::as_mut_simd_f32s(estimates).0);
         for (cell, ((&position, &value), (out, estimate))) in positions.iter().zip(values).zip(outputs).enumerate() {
@@ -105,8 +124,10 @@ impl Fetch<'_> {
                 prefetch(means, later as usize * stride, stride);
                 prefetch(notes, later as usize, 1);
             }
-            let (mean, root) =
-                (&means[position as usize * stride..][..stride], notes[position as usize].root_precision);
+            let (mean, root) = (
+                &means[position as usize * stride..][..stride],
+                notes[position as usize].root_precision,
+            );
             *estimate = dot_vectors(simd, own, S::as_simd_f32s(mean).0);
             for (out, &entries) in S::as_mut_simd_f32s(out).0.iter_mut().zip(S::as_simd_f32s(mean).0) {
                 *out = simd.mul_f32s(simd.splat_f32s(root), entries);
@@ -133,14 +154,16 @@ impl WithSimd for Fetch<'_> {
     }
 }
 
-/// Weighs down the outliers among fetched cells, and notes the cells' covariances. Gives their misfit.
+/// Gives the outliers among fetched cells a Huber-like weight, and notes the cells' covariances. Gives their misfit.
 struct Weigh<'a> {
     positions: &'a [u32],
     values: &'a [f32],
+    /// Of the cells themselves, if they have any.
+    weights: Option<&'a [f32]>,
     notes: &'a [Note],
     estimates: &'a [f32],
     noise: f32,
-    doubt: f32,
+    posterior_variance: f32,
     scaled: &'a mut Table,
     covariances: &'a mut Covariances,
 }
@@ -150,17 +173,34 @@ impl WithSimd for Weigh<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> f32 {
-        let [noise_limit, doubt_limit] = [self.noise, self.doubt].map(|variance| OUTLIER_SIGMAS.powi(2) * variance);
+        let [noise_limit, variance_limit] =
+            [self.noise, self.posterior_variance].map(|variance| OUTLIER_SIGMAS.powi(2) * variance);
         let mut misfit = 0.0;
-        let cells = self.positions.iter().zip(self.values).zip(S::as_simd_f32s(self.estimates).0);
+        let cells = self
+            .positions
+            .iter()
+            .zip(self.values)
+            .zip(S::as_simd_f32s(self.estimates).0);
         for (cell, ((&position, &value), &estimate)) in cells.enumerate() {
             let note = self.notes[position as usize];
-            let (mut square, mut weight) =
-                ((value - simd.reduce_sum_f32s(estimate)).powi(2), note.root_precision.powi(2));
-            if (square - doubt_limit) * weight > noise_limit {
+            let (mut square, mut weight) = (
+                (value - simd.reduce_sum_f32s(estimate)).powi(2),
+                note.root_precision.powi(2),
+            );
+            if let Some(weights) = self.weights {
+                self.scaled
+                    .row_mut(cell)
+                    .iter_mut()
+                    .for_each(|entry| *entry *= weights[cell].sqrt());
+                weight *= weights[cell];
+            }
+            if (square - variance_limit) * weight > noise_limit {
                 std::hint::cold_path();
-                let kept = (noise_limit / weight + doubt_limit) / square;
-                self.scaled.row_mut(cell).iter_mut().for_each(|entry| *entry *= kept.sqrt());
+                let kept = (noise_limit / weight + variance_limit) / square;
+                self.scaled
+                    .row_mut(cell)
+                    .iter_mut()
+                    .for_each(|entry| *entry *= kept.sqrt());
                 (square, weight) = (square * kept, weight * kept);
             }
             self.covariances.add(note.shape, weight * note.share);
@@ -182,12 +222,15 @@ impl WithSimd for Gather<'_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Sums {
         let (size, other) = (self.rank + 2, self.other);
-        let mut sums = Sums { products: Table::zeros(self.which.len(), packed_len(size)), misfit: 0.0 };
+        let mut sums = Sums {
+            products: Table::zeros(self.which.len(), packed_len(size)),
+            misfit: 0.0,
+        };
         let (mut scaled, mut estimates) = (Table::zeros(BATCH, size), Table::zeros(BATCH, S::F32_LANES));
         let (mut outer, mut covariances) = (Outer::new(size), Covariances::new());
         for (slot, &line) in self.which.iter().enumerate() {
             let (positions, values) = self.lines.line(line);
-            let (own, noise, doubt) = (self.own.row(slot), self.own_noise[slot], self.own_doubt[slot]);
+            let (own, noise, posterior_variance) = (self.own.row(slot), self.own_noise[slot], self.own_variance[slot]);
             for stretch in (0..values.len()).step_by(STRETCH) {
                 checkpoint();
                 for start in (stretch..values.len().min(stretch + STRETCH)).step_by(BATCH) {
@@ -195,12 +238,30 @@ impl WithSimd for Gather<'_> {
                     let (scaled, estimates, covariances) = (&mut scaled, estimates.flat_mut(), &mut covariances);
                     apart(
                         simd,
-                        Fetch { positions, values, other, bias: size - 1, own, scaled: scaled.flat_mut(), estimates },
+                        Fetch {
+                            positions,
+                            values,
+                            other,
+                            bias: size - 1,
+                            own,
+                            scaled: scaled.flat_mut(),
+                            estimates,
+                        },
                     );
-                    let notes = &other.notes;
+                    let (notes, weights) = (&other.notes, self.lines.weights(line).map(|weights| &weights[start..]));
                     sums.misfit += f64::from(apart(
                         simd,
-                        Weigh { positions, values, notes, estimates, noise, doubt, scaled, covariances },
+                        Weigh {
+                            positions,
+                            values,
+                            weights,
+                            notes,
+                            estimates,
+                            noise,
+                            posterior_variance,
+                            scaled,
+                            covariances,
+                        },
                     ));
                     outer.add(simd, &scaled.flat()[..values.len() * scaled.stride()]);
                 }

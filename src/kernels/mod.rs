@@ -1,6 +1,8 @@
 //! SIMD inner loops. `pulp` picks the instruction set at run time; each loop is tested against a plain version.
 
+mod batched;
 mod gather;
+mod gaussians;
 mod moments;
 mod outer;
 mod posterior;
@@ -8,11 +10,13 @@ mod residual;
 mod sums;
 mod table;
 
+pub use batched::{pack, packed, packed_len, unpack};
 pub use gather::{Gather, OUTLIER_SIGMAS, Sums};
+pub use gaussians::{Expectation, Expected, Gaussian, Scatter, softmax};
 pub use moments::{Moments, Note, POOLS};
-pub use posterior::{LinePosterior, Posterior, move_bias_last, packed, packed_len};
+pub use posterior::{LinePosterior, Posterior, move_bias_last};
 pub use residual::{dot, residual_times, residuals};
-pub use sums::sparse_times;
+pub use sums::{sparse_times, sum_rows};
 pub use table::Table;
 
 fn dispatch<Op: pulp::WithSimd>(op: Op) -> Op::Output {

@@ -11,7 +11,10 @@ pub(super) struct Outer {
 
 impl Outer {
     pub fn new(size: usize) -> Self {
-        Self { size, square: Table::zeros(Table::stride_for(size), size) }
+        Self {
+            size,
+            square: Table::zeros(Table::stride_for(size), size),
+        }
     }
 
     /// `vectors` are rows of a [`Table`] of this size.
@@ -42,8 +45,10 @@ impl Outer {
                 }
             }
             for (row, sums) in (top..).zip(tile) {
-                for (total, sum) in
-                    S::as_mut_simd_f32s(&mut self.square.row_mut(row)[across.clone()]).0.iter_mut().zip(sums)
+                for (total, sum) in S::as_mut_simd_f32s(&mut self.square.row_mut(row)[across.clone()])
+                    .0
+                    .iter_mut()
+                    .zip(sums)
                 {
                     *total = simd.add_f32s(*total, sum);
                 }
@@ -57,7 +62,10 @@ impl Outer {
     pub fn drain_into(&mut self, triangle: &mut [f32]) {
         for row in 0..self.size {
             let totals = &mut triangle[packed(row, 0)..=packed(row, row)];
-            totals.iter_mut().zip(self.square.row(row)).for_each(|(total, sum)| *total += sum);
+            totals
+                .iter_mut()
+                .zip(self.square.row(row))
+                .for_each(|(total, sum)| *total += sum);
         }
         self.square.flat_mut().fill(0.0);
     }

@@ -1,25 +1,10 @@
 //! Turns the sums of [`super::Gather`] into each line's Gaussian posterior over `z = [bias, factors]`.
-//!
-//! The systems are too small to vectorise one at a time, so each SIMD lane solves a different line.
-//! Symmetric and triangular matrices are packed by rows of the lower triangle.
+//! Each SIMD lane solves a different line.
 
+use super::batched::*;
 use super::{Table, dispatch, dot_vectors, log_product};
 use crate::control::checkpoint;
 use pulp::{Simd, WithSimd};
-
-/// Added to the diagonal, relative to it, to outweigh the rounding in `f32` sums.
-const JITTER: f32 = 1e-6;
-
-#[inline(always)]
-pub const fn packed_len(size: usize) -> usize {
-    size * (size + 1) / 2
-}
-
-/// Where entry (row, col) lies, for `col <= row`.
-#[inline(always)]
-pub const fn packed(row: usize, col: usize) -> usize {
-    packed_len(row) + col
-}
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct LinePosterior {
@@ -28,7 +13,7 @@ pub struct LinePosterior {
     /// How many of the line's unknowns its cells decide, and not the prior.
     pub freedom: f32,
     /// The variance that the line's uncertainty gives to a typical cell.
-    pub doubt: f32,
+    pub posterior_variance: f32,
     /// The log evidence of the line's cells, short of the Gaussians' normalising constants.
     pub evidence: f32,
 }
@@ -51,97 +36,6 @@ impl Posterior<'_> {
     /// Gives each line's figures, and the packed sum of their covariances of `z`.
     pub fn run(self) -> (Vec<LinePosterior>, Vec<f32>) {
         dispatch(self)
-    }
-}
-
-/// Spreads rows of `table` over the lanes. Lanes past the last row repeat it.
-#[inline(always)]
-fn load<'a, S: Simd>(vectors: &mut [S::f32s], slots: &[usize], row: impl Fn(usize) -> &'a [f32]) {
-    let flat: &mut [f32] = bytemuck::cast_slice_mut(vectors);
-    for (lane, &slot) in slots.iter().enumerate() {
-        flat.chunks_exact_mut(S::F32_LANES).zip(row(slot)).for_each(|(vector, &value)| vector[lane] = value);
-    }
-}
-
-#[inline(always)]
-fn store<S: Simd>(vectors: &[S::f32s], lane: usize, row: &mut [f32]) {
-    let flat: &[f32] = bytemuck::cast_slice(vectors);
-    row.iter_mut().zip(flat.chunks_exact(S::F32_LANES)).for_each(|(value, vector)| *value = vector[lane]);
-}
-
-#[inline(always)]
-fn lane<S: Simd>(vector: S::f32s, lane: usize) -> f32 {
-    bytemuck::cast_slice(&[vector])[lane]
-}
-
-#[inline(always)]
-fn add_scaled<S: Simd>(simd: S, sum: &mut [S::f32s], factor: S::f32s, terms: &[S::f32s]) {
-    for (total, &term) in sum.iter_mut().zip(terms) {
-        *total = simd.mul_add_e_f32s(factor, term, *total);
-    }
-}
-
-/// `product = matrix · vector`, for a symmetric matrix.
-#[inline(always)]
-fn symmetric_times<S: Simd>(simd: S, matrix: &[S::f32s], vector: &[S::f32s], product: &mut [S::f32s]) {
-    for (i, &value) in vector.iter().enumerate() {
-        let row = &matrix[packed(i, 0)..=packed(i, i)];
-        product[i] = dot_vectors(simd, row, vector);
-        add_scaled(simd, &mut product[..i], value, row);
-    }
-}
-
-/// `trace(a · b)`, for symmetric matrices.
-#[inline(always)]
-fn trace_of_product<S: Simd>(simd: S, a: &[S::f32s], b: &[S::f32s], size: usize) -> S::f32s {
-    let mut trace = simd.splat_f32s(0.0);
-    for i in 0..size {
-        let (below, diagonal) = (packed(i, 0)..packed(i, i), packed(i, i));
-        let half = dot_vectors(simd, &a[below.clone()], &b[below]);
-        trace = simd.add_f32s(trace, simd.mul_add_e_f32s(a[diagonal], b[diagonal], simd.add_f32s(half, half)));
-    }
-    trace
-}
-
-/// Replaces a positive definite matrix by the inverse of its Cholesky factor.
-#[inline(always)]
-fn invert_root<S: Simd>(simd: S, matrix: &mut [S::f32s], scratch: &mut [S::f32s]) {
-    let size = scratch.len();
-    for j in 0..size {
-        let (upper, lower) = matrix.split_at_mut(packed_len(j + 1));
-        let (diagonal, row) = upper[packed(j, 0)..].split_last_mut().expect("a row has its diagonal");
-        let least = simd.mul_f32s(*diagonal, simd.splat_f32s(JITTER));
-        let pivot = simd.max_f32s(simd.sub_f32s(*diagonal, dot_vectors(simd, row, row)), least);
-        *diagonal = simd.div_f32s(simd.splat_f32s(1.0), simd.sqrt_f32s(pivot));
-        for i in j + 1..size {
-            let below = &mut lower[packed(i, 0) - packed_len(j + 1)..][..=j];
-            below[j] = simd.mul_f32s(simd.sub_f32s(below[j], dot_vectors(simd, &below[..j], row)), *diagonal);
-        }
-    }
-    for i in 1..size {
-        scratch[..i].fill(simd.splat_f32s(0.0));
-        for k in 0..i {
-            add_scaled(simd, scratch, matrix[packed(i, k)], &matrix[packed(k, 0)..=packed(k, k)]);
-        }
-        let factor = simd.neg_f32s(matrix[packed(i, i)]);
-        for (entry, &sum) in matrix[packed(i, 0)..packed(i, i)].iter_mut().zip(&*scratch) {
-            *entry = simd.mul_f32s(factor, sum);
-        }
-    }
-}
-
-/// From the inverse root `m`: `covariance = mᵀ m` and `solution = mᵀ m · rhs`.
-#[inline(always)]
-fn apply_root<S: Simd>(simd: S, m: &[S::f32s], rhs: &[S::f32s], covariance: &mut [S::f32s], solution: &mut [S::f32s]) {
-    covariance.fill(simd.splat_f32s(0.0));
-    solution.fill(simd.splat_f32s(0.0));
-    for i in 0..rhs.len() {
-        let row = &m[packed(i, 0)..=packed(i, i)];
-        add_scaled(simd, solution, dot_vectors(simd, row, rhs), row);
-        let target = &mut covariance[packed(i, 0)..=packed(i, i)];
-        for k in i..rhs.len() {
-            add_scaled(simd, target, m[packed(k, i)], &m[packed(k, 0)..=packed(k, i)]);
-        }
     }
 }
 
@@ -173,7 +67,10 @@ impl WithSimd for Posterior<'_> {
 
         for start in (0..len).step_by(S::F32_LANES) {
             checkpoint();
-            slots.iter_mut().zip(start..).for_each(|(slot, line)| *slot = line.min(len - 1));
+            slots
+                .iter_mut()
+                .zip(start..)
+                .for_each(|(slot, line)| *slot = line.min(len - 1));
             load::<S>(&mut products, &slots, |slot| self.products.row(slot));
             load::<S>(&mut shift, &slots, |slot| self.prior_mean.row(slot));
             load::<S>(&mut scalars, &slots, |slot| &per_line[slot]);
@@ -183,9 +80,9 @@ impl WithSimd for Posterior<'_> {
 
             // The last row holds the products with the negated targets.
             let (gram, last) = products.split_at(packed_len(size));
-            let (push, target_energy) = (&last[..size], last[size]);
+            let (negated_rhs, target_energy) = (&last[..size], last[size]);
             symmetric_times(simd, &prior, &shift, &mut rhs);
-            add_scaled(simd, &mut rhs, simd.neg_f32s(precision), push);
+            add_scaled(simd, &mut rhs, simd.neg_f32s(precision), negated_rhs);
             root.copy_from_slice(&prior);
             add_scaled(simd, &mut root, precision, gram);
             for i in 0..size {
@@ -196,17 +93,19 @@ impl WithSimd for Posterior<'_> {
             add_scaled(simd, &mut covariance_sum, counts, &covariance);
 
             symmetric_times(simd, gram, &z, &mut scratch);
-            add_scaled(simd, &mut scratch, simd.splat_f32s(2.0), push);
+            add_scaled(simd, &mut scratch, simd.splat_f32s(2.0), negated_rhs);
             let mean_error = simd.add_f32s(target_energy, dot_vectors(simd, &scratch, &z));
             add_scaled(simd, &mut shift, simd.splat_f32s(-1.0), &z);
             symmetric_times(simd, &prior, &shift, &mut scratch);
-            let surprise = dot_vectors(simd, &scratch, &shift);
+            let mahalanobis = dot_vectors(simd, &scratch, &shift);
             let left_to_prior = trace_of_product(simd, &prior, &covariance, size);
-            let doubt = trace_of_product(simd, &typical_other, &covariance, size);
+            let posterior_variance = trace_of_product(simd, &typical_other, &covariance, size);
 
             if covariances.len() > 0 {
                 move_bias_last(&covariance, size, zero, &mut products);
-                (0..live).zip(&mut covariances).for_each(|(at, row)| store::<S>(&products, at, row));
+                (0..live)
+                    .zip(&mut covariances)
+                    .for_each(|(at, row)| store::<S>(&products, at, row));
             }
             for at in 0..live {
                 let (mean, noise) = (self.means.row_mut(start + at), self.noise[start + at]);
@@ -219,11 +118,17 @@ impl WithSimd for Posterior<'_> {
                 lines.push(LinePosterior {
                     error: mean_error + freedom * noise,
                     freedom,
-                    doubt: lane::<S>(doubt, at).max(0.0),
-                    evidence: log_root - 0.5 * (mean_error / noise + lane::<S>(surprise, at)),
+                    posterior_variance: lane::<S>(posterior_variance, at).max(0.0),
+                    evidence: log_root - 0.5 * (mean_error / noise + lane::<S>(mahalanobis, at)),
                 });
             }
         }
-        (lines, covariance_sum.into_iter().map(|sum| simd.reduce_sum_f32s(sum)).collect())
+        (
+            lines,
+            covariance_sum
+                .into_iter()
+                .map(|sum| simd.reduce_sum_f32s(sum))
+                .collect(),
+        )
     }
 }

@@ -1,7 +1,7 @@
 //! Residuals of a low-rank model on the observed cells.
 
 use super::{Table, dispatch, dot_vectors};
-use crate::matrix::Lines;
+use crate::matrix::Csr;
 use pulp::{Simd, WithSimd};
 
 #[inline(always)]
@@ -11,7 +11,10 @@ fn dot_f64<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     for (&a, &b) in a.iter().zip(b) {
         sum = simd.mul_add_e_f64s(a, b, sum);
     }
-    a_tail.iter().zip(b_tail).fold(simd.reduce_sum_f64s(sum), |sum, (a, b)| sum + a * b)
+    a_tail
+        .iter()
+        .zip(b_tail)
+        .fold(simd.reduce_sum_f64s(sum), |sum, (a, b)| sum + a * b)
 }
 
 /// A dot product whose rounding is the same on every processor, so that a stored model's estimates are too.
@@ -22,7 +25,10 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     for (a, b) in a.iter().zip(b) {
         (0..4).for_each(|k| sums[k] += a[k] * b[k]);
     }
-    a_tail.iter().zip(b_tail).fold((sums[0] + sums[2]) + (sums[1] + sums[3]), |sum, (a, b)| sum + a * b)
+    a_tail
+        .iter()
+        .zip(b_tail)
+        .fold((sums[0] + sums[2]) + (sums[1] + sums[3]), |sum, (a, b)| sum + a * b)
 }
 
 pub(super) struct ResidualTimes<'a> {
@@ -67,7 +73,13 @@ impl WithSimd for ResidualTimes<'_> {
 
 /// For one line with residuals `r = value - own · other[position]`: adds `Σ r by[position]` to `sum`, gives `Σ r²`.
 pub fn residual_times(cells: (&[u32], &[f64]), own: &[f64], other: &[f64], by: &[f64], sum: &mut [f64]) -> f64 {
-    dispatch(ResidualTimes { cells, own, other, by, sum })
+    dispatch(ResidualTimes {
+        cells,
+        own,
+        other,
+        by,
+        sum,
+    })
 }
 
 /// Writes `value - own · other[position]` for each of a line's cells.
@@ -109,9 +121,14 @@ impl WithSimd for Residuals<'_> {
 }
 
 /// Each cell's `value - own[line] · other[position]`, then changed by `finish`.
-pub fn residuals(lines: &Lines, own: &Table, other: &Table, finish: impl Fn(f32) -> f32 + Sync) -> Lines {
+pub fn residuals(lines: &Csr, own: &Table, other: &Table, finish: impl Fn(f32) -> f32 + Sync) -> Csr {
     lines.map_lines(|line, out| {
-        dispatch(Residuals { cells: lines.line(line), own: own.row(line), other, out });
+        dispatch(Residuals {
+            cells: lines.line(line),
+            own: own.row(line),
+            other,
+            out,
+        });
         out.iter_mut().for_each(|residual| *residual = finish(*residual));
     })
 }

@@ -2,7 +2,7 @@
 
 use super::{Table, dispatch};
 use crate::control::checkpoint;
-use crate::matrix::{Lines, split_by_lengths};
+use crate::matrix::{Csr, split_by_lengths};
 use ndarray::{Array2, ArrayView2};
 use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
@@ -45,7 +45,12 @@ fn add_fixed<S: Simd, const WIDTH: usize, const CHAINS: usize>(
     let (weights, last_weights) = terms.weights.as_chunks::<CHAINS>();
     for (positions, weights) in positions.iter().zip(weights) {
         for k in 0..CHAINS {
-            add_row(simd, &mut chains[k], &table[positions[k] as usize * stride..], weights[k]);
+            add_row(
+                simd,
+                &mut chains[k],
+                &table[positions[k] as usize * stride..],
+                weights[k],
+            );
         }
     }
     for (&position, &weight) in last_positions.iter().zip(last_weights) {
@@ -91,8 +96,18 @@ impl WithSimd for AddRows<'_> {
     }
 }
 
+/// Sets `sum` to that of the rows of `table` at `positions`, each times its weight.
+pub fn sum_rows(sum: &mut [f32], table: &Table, positions: &[u32], weights: &[f32]) {
+    sum.fill(0.0);
+    dispatch(AddRows {
+        sum,
+        table,
+        terms: Terms { positions, weights },
+    });
+}
+
 /// The sparse matrix, with zeros for its missing cells, times `dense`.
-pub fn sparse_times(lines: &Lines, dense: ArrayView2<f64>) -> Array2<f64> {
+pub fn sparse_times(lines: &Csr, dense: ArrayView2<f64>) -> Array2<f64> {
     let (table, width) = (Table::from_array(dense), dense.ncols());
     let mut product = vec![0.0; lines.len() * width];
     let chunks = lines.chunks(1024);
@@ -102,9 +117,10 @@ pub fn sparse_times(lines: &Lines, dense: ArrayView2<f64>) -> Array2<f64> {
         let mut sum = vec![0.0; table.stride()];
         for (line, out) in chunk.zip(piece.chunks_mut(width.max(1))) {
             let (positions, weights) = lines.line(line);
-            sum.fill(0.0);
-            dispatch(AddRows { sum: &mut sum, table: &table, terms: Terms { positions, weights } });
-            out.iter_mut().zip(&sum).for_each(|(slot, &value)| *slot = f64::from(value));
+            sum_rows(&mut sum, &table, positions, weights);
+            out.iter_mut()
+                .zip(&sum)
+                .for_each(|(slot, &value)| *slot = f64::from(value));
         }
     });
     Array2::from_shape_vec((lines.len(), width), product).expect("the product has this shape")

@@ -19,24 +19,35 @@ impl Table {
         let stride = Self::stride_for(width);
         let buffer: Vec<f32> = zeroed(len * stride + CACHE_LINE);
         let offset = buffer.as_ptr().align_offset(CACHE_LINE * size_of::<f32>());
-        Self { buffer, offset, len, stride }
+        Self {
+            buffer,
+            offset,
+            len,
+            stride,
+        }
     }
 
     pub fn stride_for(width: usize) -> usize {
-        width.max(1).next_multiple_of(if width > 4 * CACHE_LINE { CACHE_LINE } else { LANES })
+        width
+            .max(1)
+            .next_multiple_of(if width > 4 * CACHE_LINE { CACHE_LINE } else { LANES })
     }
 
     pub fn from_array(array: ArrayView2<f64>) -> Self {
         let mut table = Self::zeros(array.nrows(), array.ncols());
         let shape = (table.len, table.stride);
         let mut rows = ArrayViewMut2::from_shape(shape, table.flat_mut()).expect("the table has this shape");
-        rows.slice_mut(s![.., ..array.ncols()]).zip_mut_with(&array, |slot, &value| *slot = value as f32);
+        rows.slice_mut(s![.., ..array.ncols()])
+            .zip_mut_with(&array, |slot, &value| *slot = value as f32);
         table
     }
 
     #[inline]
     pub fn set_row(&mut self, line: usize, values: &[f64]) {
-        self.row_mut(line).iter_mut().zip(values).for_each(|(slot, &value)| *slot = value as f32);
+        self.row_mut(line)
+            .iter_mut()
+            .zip(values)
+            .for_each(|(slot, &value)| *slot = value as f32);
     }
 
     pub fn stride(&self) -> usize {

@@ -4,14 +4,18 @@ use super::residual::{ResidualTimes, Residuals};
 use super::sums::{AddRows, Terms};
 use super::*;
 use crate::linalg::{Small, Tall};
-use crate::matrix::Lines;
+use crate::matrix::Csr;
 use crate::random::gaussian;
 use crate::testing::sparse;
 use nalgebra::DVector;
 use pulp::{Scalar, Simd, WithSimd};
 
 fn run<Op: WithSimd>(simd: bool, op: Op) -> Op::Output {
-    if simd { dispatch(op) } else { Simd::vectorize(Scalar::new(), op) }
+    if simd {
+        dispatch(op)
+    } else {
+        Simd::vectorize(Scalar::new(), op)
+    }
 }
 
 fn cases(sizes: impl Iterator<Item = usize>) -> impl Iterator<Item = (usize, bool)> {
@@ -20,11 +24,17 @@ fn cases(sizes: impl Iterator<Item = usize>) -> impl Iterator<Item = (usize, boo
 
 #[track_caller]
 fn assert_close(found: f32, expected: f64) {
-    assert!((f64::from(found) - expected).abs() <= 2e-3 * (1.0 + expected.abs()), "{found} against {expected}");
+    assert!(
+        (f64::from(found) - expected).abs() <= 2e-3 * (1.0 + expected.abs()),
+        "{found} against {expected}"
+    );
 }
 
-fn cells(rows: usize, cols: usize) -> Lines {
-    sparse(rows, cols, 0.4, 1, |row, col| ((row * 7 + col * 3) % 11) as f64 / 5.0 - 1.0).map(|_, _, value| value as f32)
+fn cells(rows: usize, cols: usize) -> Csr {
+    sparse(rows, cols, 0.4, 1, |row, col| {
+        ((row * 7 + col * 3) % 11) as f64 / 5.0 - 1.0
+    })
+    .map(|_, _, value| value as f32)
 }
 
 #[test]
@@ -33,12 +43,33 @@ fn weighted_sums_and_residuals() {
         let (dense, lines) = (gaussian(1 + width % 37, width, 2), cells(1, 1 + width % 37));
         let (table, (positions, weights)) = (Table::from_array(dense.view()), lines.line(0));
         let mut sum = vec![0.0; table.stride()];
-        run(simd, AddRows { sum: &mut sum, table: &table, terms: Terms { positions, weights } });
+        run(
+            simd,
+            AddRows {
+                sum: &mut sum,
+                table: &table,
+                terms: Terms { positions, weights },
+            },
+        );
         for k in 0..width {
-            assert_close(sum[k], lines.entries(0).map(|(at, weight)| f64::from(weight) * dense[(at, k)]).sum());
+            assert_close(
+                sum[k],
+                lines
+                    .entries(0)
+                    .map(|(at, weight)| f64::from(weight) * dense[(at, k)])
+                    .sum(),
+            );
         }
         let mut out = vec![0.0; positions.len()];
-        run(simd, Residuals { cells: (positions, weights), own: table.row(0), other: &table, out: &mut out });
+        run(
+            simd,
+            Residuals {
+                cells: (positions, weights),
+                own: table.row(0),
+                other: &table,
+                out: &mut out,
+            },
+        );
         for (found, (at, value)) in out.into_iter().zip(lines.entries(0)) {
             assert_close(found, f64::from(value) - dense.row(0).dot(&dense.row(at)));
         }
@@ -48,14 +79,36 @@ fn weighted_sums_and_residuals() {
 #[test]
 fn double_precision_residual_products() {
     for (rank, simd) in cases(1..=19) {
-        let (other, by, lines) = (gaussian(20 + rank, rank, 3), gaussian(20 + rank, 20 - rank, 4), cells(1, 20 + rank));
-        let (lines, own, mut sum) = (lines.map(|_, _, value| f64::from(value)), other.row(0), vec![0.0; 20 - rank]);
-        let slices = (own.as_slice().unwrap(), other.as_slice().unwrap(), by.as_slice().unwrap());
+        let (other, by, lines) = (
+            gaussian(20 + rank, rank, 3),
+            gaussian(20 + rank, 20 - rank, 4),
+            cells(1, 20 + rank),
+        );
+        let (lines, own, mut sum) = (
+            lines.map(|_, _, value| f64::from(value)),
+            other.row(0),
+            vec![0.0; 20 - rank],
+        );
+        let slices = (
+            own.as_slice().unwrap(),
+            other.as_slice().unwrap(),
+            by.as_slice().unwrap(),
+        );
         let squares = run(
             simd,
-            ResidualTimes { cells: lines.line(0), own: slices.0, other: slices.1, by: slices.2, sum: &mut sum },
+            ResidualTimes {
+                cells: lines.line(0),
+                own: slices.0,
+                other: slices.1,
+                by: slices.2,
+                sum: &mut sum,
+            },
         );
-        let residuals = || lines.entries(0).map(|(at, value)| (at, value - own.dot(&other.row(at))));
+        let residuals = || {
+            lines
+                .entries(0)
+                .map(|(at, value)| (at, value - own.dot(&other.row(at))))
+        };
         assert!((squares - residuals().map(|(_, residual)| residual * residual).sum::<f64>()).abs() < 1e-9);
         for (k, found) in sum.iter().enumerate() {
             assert!((found - residuals().map(|(at, residual)| residual * by[(at, k)]).sum::<f64>()).abs() < 1e-9);
@@ -72,15 +125,36 @@ fn triangle(size: usize) -> impl Iterator<Item = (usize, usize)> {
 fn certain_moments(precisions: &[f32], rank: usize) -> (Tall, Moments) {
     let mut vectors = gaussian(precisions.len(), rank + 2, 5);
     vectors.column_mut(0).fill(1.0);
-    let notes = precisions.iter().map(|own| Note { root_precision: own.sqrt(), ..Note::default() }).collect();
-    let moments = Moments { means: Table::from_array(vectors.view()), notes, ..Moments::zeros(0, 0, rank) };
+    let notes = precisions
+        .iter()
+        .map(|own| Note {
+            root_precision: own.sqrt(),
+            ..Note::default()
+        })
+        .collect();
+    let moments = Moments {
+        means: Table::from_array(vectors.view()),
+        notes,
+        ..Moments::zeros(0, 0, rank)
+    };
     (vectors, moments)
 }
 
-fn gather(simd: bool, lines: &Lines, rank: usize, other: &Moments, doubt: f32) -> Sums {
+fn gather(simd: bool, lines: &Csr, rank: usize, other: &Moments, posterior_variance: f32) -> Sums {
     let (len, own) = (lines.len(), &Table::zeros(lines.len(), rank + 2));
-    let (which, own_noise, own_doubt) = (&Vec::from_iter(0..len), &vec![0.5; len], &vec![doubt; len]);
-    run(simd, Gather { lines, which, rank, other, own, own_noise, own_doubt })
+    let (which, own_noise, own_variance) = (&Vec::from_iter(0..len), &vec![0.5; len], &vec![posterior_variance; len]);
+    run(
+        simd,
+        Gather {
+            lines,
+            which,
+            rank,
+            other,
+            own,
+            own_noise,
+            own_variance,
+        },
+    )
 }
 
 #[test]
@@ -103,7 +177,10 @@ fn products_hold_every_cell_and_its_covariance() {
             };
             assert_close(sums.products.row(1)[packed(i, j)], lines.entries(1).map(term).sum());
         }
-        assert_close(sums.misfit as f32, lines.values().iter().map(|&value| f64::from(value).powi(2)).sum());
+        assert_close(
+            sums.misfit as f32,
+            lines.values().iter().map(|&value| f64::from(value).powi(2)).sum(),
+        );
     }
 }
 
@@ -114,8 +191,10 @@ fn posteriors_match_bayesian_regression() {
         let (len, width, size) = (1 + rank, 260, rank + 1);
         let precision: Vec<f32> = (0..width).map(|col| 0.5 + (col % 3) as f32).collect();
         let (lines, (others, moments)) = (cells(len, width), certain_moments(&precision, rank));
-        let (prior, prior_means) =
-            (Small::from_fn(size, size, |i, j| if i == j { 2.0 } else { 0.05 }), gaussian(len, size, 6));
+        let (prior, prior_means) = (
+            Small::from_fn(size, size, |i, j| if i == j { 2.0 } else { 0.05 }),
+            gaussian(len, size, 6),
+        );
         let prior_precision = &triangle(size).map(|at| prior[at] as f32).collect::<Vec<_>>();
         let mut out = Moments::zeros(len, len, rank);
         let (found, covariance_sum) = run(
@@ -141,10 +220,10 @@ fn posteriors_match_bayesian_regression() {
             let target = DVector::from_fn(seen.len(), |cell, _| {
                 root(cell) * (f64::from(seen[cell].1) - others[(seen[cell].0, size)])
             });
-            let surprise = &target - &design * DVector::from_vec(prior_means.row(line).to_vec());
+            let innovation = &target - &design * DVector::from_vec(prior_means.row(line).to_vec());
             let covariance = (&prior + design.tr_mul(&design) / NOISE).try_inverse().unwrap();
             let mean =
-                DVector::from_vec(prior_means.row(line).to_vec()) + &covariance * design.tr_mul(&surprise) / NOISE;
+                DVector::from_vec(prior_means.row(line).to_vec()) + &covariance * design.tr_mul(&innovation) / NOISE;
             let place = |k: usize| if k == 0 { size } else { k };
             for (i, j) in triangle(size) {
                 assert_close(out.means.row(line)[place(i)], mean[i]);
@@ -153,7 +232,7 @@ fn posteriors_match_bayesian_regression() {
             }
             let error = (&target - &design * &mean).norm_squared() + (&design * &covariance).dot(&design);
             assert_close(found.error, error);
-            assert_close(found.doubt, prior.dot(&covariance));
+            assert_close(found.posterior_variance, prior.dot(&covariance));
             // The evidence by its definition: the density of the cells, with the line's vector integrated out.
             let marginal = &design * prior.clone().try_inverse().unwrap() * design.transpose()
                 + Small::identity(seen.len(), seen.len()) * NOISE;
@@ -161,7 +240,7 @@ fn posteriors_match_bayesian_regression() {
             let constants = 0.5 * (prior.determinant().ln() - seen.len() as f64 * NOISE.ln());
             assert_close(
                 found.evidence,
-                -0.5 * (factor.ln_determinant() + surprise.dot(&factor.solve(&surprise))) - constants,
+                -0.5 * (factor.ln_determinant() + innovation.dot(&factor.solve(&innovation))) - constants,
             );
             total += covariance;
         }
@@ -173,7 +252,10 @@ fn posteriors_match_bayesian_regression() {
 fn an_outlier_counts_only_up_to_the_limit() {
     let lines = sparse(1, 1, 1.0, 0, |_, _| 1e4).map(|_, _, value| value as f32);
     let sums = gather(true, &lines, 0, &certain_moments(&[1.0], 0).1, 0.0);
-    assert_close(sums.products.row(0)[packed(1, 1)], 0.5 * f64::from(OUTLIER_SIGMAS).powi(2));
+    assert_close(
+        sums.products.row(0)[packed(1, 1)],
+        0.5 * f64::from(OUTLIER_SIGMAS).powi(2),
+    );
     assert_close(sums.misfit as f32, 0.5 * f64::from(OUTLIER_SIGMAS).powi(2));
 }
 

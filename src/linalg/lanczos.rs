@@ -22,11 +22,21 @@ pub struct Search {
 
 impl Search {
     pub fn rough(count: usize, steps: usize, seed: u64) -> Self {
-        Self { count, steps, tolerance: 1e-2, seed }
+        Self {
+            count,
+            steps,
+            tolerance: 1e-2,
+            seed,
+        }
     }
 
     pub fn converged(count: usize, seed: u64) -> Self {
-        Self { count, steps: 20, tolerance: 1e-4, seed }
+        Self {
+            count,
+            steps: 20,
+            tolerance: 1e-4,
+            seed,
+        }
     }
 }
 
@@ -46,7 +56,11 @@ pub fn leading_singular(
     let short = long.other();
     let count = search.count.min(shape[short]);
     let width = search.count.next_multiple_of(8).min(shape[short]);
-    let steps = search.steps.min(shape[short].div_ceil(width.max(1))).min(LARGEST_BASIS / width.max(1)).max(1);
+    let steps = search
+        .steps
+        .min(shape[short].div_ceil(width.max(1)))
+        .min(LARGEST_BASIS / width.max(1))
+        .max(1);
     let mut basis = Tall::zeros((shape[short], width * steps));
     let mut projected = Small::zeros(width * steps, width * steps);
     let mut block = orthonormal(gaussian(shape[short], width, search.seed).view());
@@ -58,7 +72,9 @@ pub fn leading_singular(
         let mut image = multiply(short, multiply(long, block.view()).view());
         let overlap = gram(known, image.view());
         projected.view_mut((0, start), (end, width)).copy_from(&overlap);
-        projected.view_mut((start, 0), (width, end)).copy_from(&overlap.transpose());
+        projected
+            .view_mut((start, 0), (width, end))
+            .copy_from(&overlap.transpose());
         let before = squares;
         (squares, turn) = eigen_descending(&projected.view((0, 0), (end, end)).into_owned());
         if step + 1 == steps || (0..count).all(|k| squares[k] - before[k] <= 2.0 * search.tolerance * squares[k]) {
@@ -70,17 +86,30 @@ pub fn leading_singular(
         block -= &times(known, &gram(known, block.view()));
         let (lengths, axes) = eigen_descending(&gram(block.view(), block.view()));
         let unit = |k: usize| if lengths[k] > 0.25 { lengths[k].powf(-0.5) } else { 0.0 };
-        block = times(block.view(), &Small::from_fn(width, width, |i, k| axes[(i, k)] * unit(k)));
+        block = times(
+            block.view(),
+            &Small::from_fn(width, width, |i, k| axes[(i, k)] * unit(k)),
+        );
     }
-    let near = times(basis.slice(s![.., ..turn.nrows()]), &turn.columns(0, count).into_owned());
+    let near = times(
+        basis.slice(s![.., ..turn.nrows()]),
+        &turn.columns(0, count).into_owned(),
+    );
     let mut far = multiply(long, near.view());
     let mut values = Vec::with_capacity(count);
     for mut vector in far.columns_mut() {
         let length = vector.dot(&vector).sqrt();
-        vector *= if length > 1e-6 * squares[0].sqrt() { 1.0 / length } else { 0.0 };
+        vector *= if length > 1e-6 * squares[0].sqrt() {
+            1.0 / length
+        } else {
+            0.0
+        };
         values.push(length);
     }
-    Singular { values, vectors: Pair::oriented(long, far, near) }
+    Singular {
+        values,
+        vectors: Pair::oriented(long, far, near),
+    }
 }
 
 /// Of the matrix with zeros for its missing cells.
@@ -93,7 +122,9 @@ pub fn zero_filled_singular(data: &Observed, search: Search) -> Singular {
 pub fn count_weights(data: &Observed) -> Pair<Tall> {
     data.map(|lines| {
         let mean = lines.cells().max(1) as f64 / lines.len() as f64;
-        Tall::from_shape_fn((lines.len(), 1), |(line, _)| (lines.count(line) as f64 + mean).powf(-0.5))
+        Tall::from_shape_fn((lines.len(), 1), |(line, _)| {
+            (lines.count(line) as f64 + mean).powf(-0.5)
+        })
     })
 }
 

@@ -15,10 +15,17 @@ pub fn principal_axes(grams: &Pair<Small>) -> (Vec<f64>, Pair<Small>) {
     let (squares, turn) = eigen_descending(&(colour.transpose() * &grams.rows * &colour));
     let scaled = |map: Small, power: f64| {
         Small::from_fn(map.nrows(), map.ncols(), |i, k| {
-            if squares[k] > 0.0 { map[(i, k)] * squares[k].powf(power) } else { 0.0 }
+            if squares[k] > 0.0 {
+                map[(i, k)] * squares[k].powf(power)
+            } else {
+                0.0
+            }
         })
     };
-    let maps = Pair { rows: scaled(colour * &turn, -0.25), cols: scaled(whiten * &turn, 0.25) };
+    let maps = Pair {
+        rows: scaled(colour * &turn, -0.25),
+        cols: scaled(whiten * &turn, 0.25),
+    };
     (squares.iter().map(|square| square.sqrt()).collect(), maps)
 }
 
@@ -31,7 +38,10 @@ impl LowRank {
     pub fn truncated(&self, keep: impl FnOnce(&[f64]) -> usize) -> (Vec<f64>, Self) {
         let (values, maps) = principal_axes(&self.map(|factor| gram(factor.view(), factor.view())));
         let rank = keep(&values).min(self.rank());
-        (values, Pair::from_fn(|axis| times(self[axis].view(), &maps[axis].columns(0, rank).into_owned())))
+        (
+            values,
+            Pair::from_fn(|axis| times(self[axis].view(), &maps[axis].columns(0, rank).into_owned())),
+        )
     }
 
     /// The matrix (for `Row`) or its transpose (for `Col`), times `dense`.

@@ -1,7 +1,7 @@
 //! Symmetric matrices of about the size of a rank. All of these accept singular ones.
 
 use super::{Small, Tall};
-use crate::control::checkpoint;
+use crate::control::{Halt, checkpoint, halt};
 
 /// Directions weaker than this, relative to the strongest, are rounding error.
 const NEGLIGIBLE: f64 = 1e-13;
@@ -14,27 +14,52 @@ pub fn to_array(small: &Small) -> Tall {
 pub fn eigen_descending(symmetric: &Small) -> (Vec<f64>, Small) {
     checkpoint();
     let size = symmetric.nrows();
-    let usable = size > 0 && symmetric.iter().all(|entry| entry.is_finite());
-    let eigen = usable.then(|| symmetric.clone().try_symmetric_eigen(f64::EPSILON, 1000 * size)).flatten();
-    let Some(eigen) = eigen else { return (vec![0.0; size], Small::identity(size, size)) };
+    if size == 0 {
+        return (Vec::new(), Small::zeros(0, 0));
+    }
+    let finite = symmetric.iter().all(|entry| entry.is_finite());
+    let eigen = finite
+        .then(|| symmetric.clone().try_symmetric_eigen(f64::EPSILON, 1000 * size))
+        .flatten();
+    let eigen = eigen.unwrap_or_else(|| halt(Halt::Numerical("an eigendecomposition")));
     let mut order: Vec<usize> = (0..size).collect();
     order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
-    (order.iter().map(|&k| eigen.eigenvalues[k].max(0.0)).collect(), eigen.eigenvectors.select_columns(&order))
+    (
+        order.iter().map(|&k| eigen.eigenvalues[k].max(0.0)).collect(),
+        eigen.eigenvectors.select_columns(&order),
+    )
 }
 
 /// A matrix `t` with `tᵀ · gram · t = I`, but for zero columns where `gram` is singular.
 pub fn inverse_root(gram: &Small) -> Small {
     let size = gram.nrows();
-    let scales: Vec<f64> =
-        (0..size).map(|k| if gram[(k, k)] > 1e-280 { gram[(k, k)].powf(-0.5) } else { 0.0 }).collect();
+    let scales: Vec<f64> = (0..size)
+        .map(|k| {
+            if gram[(k, k)] > 1e-280 {
+                gram[(k, k)].powf(-0.5)
+            } else {
+                0.0
+            }
+        })
+        .collect();
     let balanced = Small::from_fn(size, size, |i, j| gram[(i, j)] * scales[i] * scales[j]);
-    let by_cholesky = balanced.clone().cholesky().map(|factor| factor.unpack()).and_then(|lower| {
-        let sound = lower.diagonal().iter().all(|&pivot| pivot > 1e-4);
-        sound.then(|| lower.solve_lower_triangular(&Small::identity(size, size)))?
-    });
+    let by_cholesky = balanced
+        .clone()
+        .cholesky()
+        .map(|factor| factor.unpack())
+        .and_then(|lower| {
+            let sound = lower.diagonal().iter().all(|&pivot| pivot > 1e-4);
+            sound.then(|| lower.solve_lower_triangular(&Small::identity(size, size)))?
+        });
     let root = by_cholesky.map(|inverse| inverse.transpose()).unwrap_or_else(|| {
         let (values, vectors) = eigen_descending(&balanced);
-        let weight = |k: usize| if values[k] > NEGLIGIBLE * values[0] { values[k].powf(-0.5) } else { 0.0 };
+        let weight = |k: usize| {
+            if values[k] > NEGLIGIBLE * values[0] {
+                values[k].powf(-0.5)
+            } else {
+                0.0
+            }
+        };
         Small::from_fn(size, size, |i, k| vectors[(i, k)] * weight(k))
     });
     Small::from_fn(size, size, |i, k| root[(i, k)] * scales[i])
@@ -49,7 +74,9 @@ pub fn pseudo_inverse(symmetric: &Small) -> Small {
 pub fn nearest_rotation(square: Small) -> Option<Small> {
     let size = square.nrows();
     let largest = square.iter().fold(0.0, |most: f64, entry| most.max(entry.abs()));
-    let svd = largest.is_normal().then(|| (square / largest).try_svd(true, true, f64::EPSILON, 1000 * size))??;
+    let svd = largest
+        .is_normal()
+        .then(|| (square / largest).try_svd(true, true, f64::EPSILON, 1000 * size))??;
     Some(svd.u? * svd.v_t?)
 }
 
@@ -79,6 +106,17 @@ mod tests {
         let half = Small::from_row_slice(3, 2, &[1.0, 2.0, 0.5, -1.0, 3e3, 1e3]);
         let singular = &half * half.transpose();
         assert!((&singular * pseudo_inverse(&singular) * &singular - &singular).norm() < 1e-8 * singular.norm());
+    }
+
+    #[test]
+    fn a_failed_eigendecomposition_is_an_error() {
+        let outcome = crate::control::run(
+            1,
+            usize::MAX,
+            || eigen_descending(&Small::from_element(2, 2, f64::NAN)),
+            |_| {},
+        );
+        assert!(matches!(outcome, Err(Halt::Numerical(_))));
     }
 
     #[test]

@@ -17,7 +17,9 @@ fn sum_over_bands(a: ArrayView2<f64>, b: ArrayView2<f64>, weights: Option<&[f64]
         let span = band * height..rows.min((band + 1) * height);
         let (a, b) = (a.slice(s![span.clone(), ..]), b.slice(s![span.clone(), ..]));
         match weights {
-            Some(weights) => a.t().dot(&(&b * &ArrayView1::from(&weights[span]).insert_axis(Axis(1)))),
+            Some(weights) => a
+                .t()
+                .dot(&(&b * &ArrayView1::from(&weights[span]).insert_axis(Axis(1)))),
             None => a.t().dot(&b),
         }
     };
@@ -39,7 +41,12 @@ pub fn weighted_gram(a: ArrayView2<f64>, b: ArrayView2<f64>, weights: &[f64]) ->
 pub fn weighted_mean(tall: ArrayView2<f64>, weights: &[f64]) -> Array1<f64> {
     let mut mean = Array1::zeros(tall.ncols());
     let total: f64 = weights.iter().sum();
-    for (row, &weight) in tall.rows().into_iter().zip(weights).filter(|(_, weight)| **weight > 0.0) {
+    for (row, &weight) in tall
+        .rows()
+        .into_iter()
+        .zip(weights)
+        .filter(|(_, weight)| **weight > 0.0)
+    {
         mean.scaled_add(weight / total, &row);
     }
     mean
@@ -49,14 +56,16 @@ pub fn times(tall: ArrayView2<f64>, small: &Small) -> Tall {
     let (small, height) = (to_array(small), band_height(tall.nrows()));
     let mut product = Tall::zeros((tall.nrows(), small.ncols()));
     let bands = tall.axis_chunks_iter(Axis(0), height).into_par_iter();
-    bands.zip(product.axis_chunks_iter_mut(Axis(0), height)).for_each(|(band, mut out)| {
-        checkpoint();
-        general_mat_mul(1.0, &band, &small, 0.0, &mut out);
-    });
+    bands
+        .zip(product.axis_chunks_iter_mut(Axis(0), height))
+        .for_each(|(band, mut out)| {
+            checkpoint();
+            general_mat_mul(1.0, &band, &small, 0.0, &mut out);
+        });
     product
 }
 
-/// An orthonormal basis of the columns, padded with zero columns if they are dependent.
+/// An orthonormal basis of the columns by CholeskyQR2, padded with zero columns if they are dependent.
 pub fn orthonormal(tall: ArrayView2<f64>) -> Tall {
     // Going through the Gram matrix squares the condition number; the second pass mends that.
     let pass = |tall: ArrayView2<f64>| times(tall, &inverse_root(&gram(tall, tall)));

@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 use std::ops::{Index, IndexMut};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// The rows, or the columns.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Axis {
     Row,
     Col,
@@ -45,7 +46,10 @@ pub struct Pair<T> {
 
 impl<T> Pair<T> {
     pub fn from_fn(mut make: impl FnMut(Axis) -> T) -> Self {
-        Self { rows: make(Axis::Row), cols: make(Axis::Col) }
+        Self {
+            rows: make(Axis::Row),
+            cols: make(Axis::Col),
+        }
     }
 
     /// For workers only: on the backend's thread it would start a pool that nothing stops.
@@ -58,7 +62,10 @@ impl<T> Pair<T> {
     }
 
     pub fn try_from_fn<E>(mut make: impl FnMut(Axis) -> Result<T, E>) -> Result<Self, E> {
-        Ok(Self { rows: make(Axis::Row)?, cols: make(Axis::Col)? })
+        Ok(Self {
+            rows: make(Axis::Row)?,
+            cols: make(Axis::Col)?,
+        })
     }
 
     pub fn oriented(axis: Axis, own: T, other: T) -> Self {
@@ -67,7 +74,10 @@ impl<T> Pair<T> {
     }
 
     pub fn map<'a, U>(&'a self, mut change: impl FnMut(&'a T) -> U) -> Pair<U> {
-        Pair { rows: change(&self.rows), cols: change(&self.cols) }
+        Pair {
+            rows: change(&self.rows),
+            cols: change(&self.cols),
+        }
     }
 
     /// The value on `axis`, then the other.

@@ -1,17 +1,20 @@
 //! The observed cells held twice, by row and by column, as alternating solvers need them.
 
-use super::{Axis, Cover, Lines, Pair, Region};
+use super::{Axis, Cover, Csr, Pair, Region};
 use bytemuck::Pod;
 
-pub type Observed<T = f32> = Pair<Lines<T>>;
+pub type Observed<T = f32> = Pair<Csr<T>>;
 
 impl<T: Pod + Send + Sync> Observed<T> {
-    pub fn from_rows(rows: Lines<T>) -> Self {
-        Self { cols: rows.transposed(), rows }
+    pub fn from_rows(rows: Csr<T>) -> Self {
+        Self {
+            cols: rows.transposed(),
+            rows,
+        }
     }
 
     pub fn shape(&self) -> Pair<usize> {
-        self.map(Lines::len)
+        self.map(Csr::len)
     }
 
     pub fn cells(&self) -> usize {
@@ -31,41 +34,53 @@ impl<T: Pod + Send + Sync> Observed<T> {
 
     /// The same cells with new values, from (row, column, value).
     pub fn map_values<U: Pod + Send>(&self, change: impl Fn(usize, usize, T) -> U + Sync) -> Observed<U> {
-        Pair { rows: self.rows.map(&change), cols: self.cols.map(|col, row, value| change(row, col, value)) }
+        Pair {
+            rows: self.rows.map(&change),
+            cols: self.cols.map(|col, row, value| change(row, col, value)),
+        }
     }
 
     /// The cells that are not covered.
     pub fn outside(&self, taken: &Cover) -> Self {
         Pair {
-            rows: self.rows.filter_map(|row, col, value| (!taken.holds(row, col)).then_some(value)),
-            cols: self.cols.filter_map(|col, row, value| (!taken.holds(row, col)).then_some(value)),
+            rows: self
+                .rows
+                .filter_map(|row, col, value| (!taken.holds(row, col)).then_some(value)),
+            cols: self
+                .cols
+                .filter_map(|col, row, value| (!taken.holds(row, col)).then_some(value)),
         }
     }
 
     /// Every line of `axis`, cut down to `members` of the other axis and renumbered to match, without covered cells.
-    pub fn strip(&self, axis: Axis, members: &[u32], taken: &Cover) -> Lines<T> {
+    pub fn strip(&self, axis: Axis, members: &[u32], taken: &Cover) -> Csr<T> {
         let across = &self[axis.other()];
-        let picked = Lines::collect(members.len(), across.width(), |slot| {
+        let picked = Csr::collect(members.len(), across.width(), |slot| {
             let member = members[slot] as usize;
             across.entries(member).filter(move |&(line, _)| {
                 let (row, col) = axis.orient(line, member);
                 !taken.holds(row, col)
             })
         });
-        picked.transposed()
+        picked
+            .weighted_as(across, |slot, line| (members[slot] as usize, line))
+            .transposed()
     }
 }
 
-impl<T: Pod + Send + Sync> Lines<T> {
+impl<T: Pod + Send + Sync> Csr<T> {
     /// From cells by row: those inside `region` and not covered, numbered by their places in the region.
     pub fn within(&self, region: &Region, taken: &Cover) -> Self {
         let places = &region.places(Axis::Col, self.width());
         Self::collect(region.rows.len(), region.cols.len(), |slot| {
             let row = region.rows[slot] as usize;
             self.entries(row).filter_map(move |(col, value)| {
-                places[col].filter(|_| !taken.holds(row, col)).map(|place| (place as usize, value))
+                places[col]
+                    .filter(|_| !taken.holds(row, col))
+                    .map(|place| (place as usize, value))
             })
         })
+        .weighted_as(self, |row, col| (region.rows[row] as usize, region.cols[col] as usize))
     }
 }
 
@@ -74,7 +89,7 @@ impl Observed {
     pub const BYTES_PER_CELL: usize = 16;
 }
 
-impl Lines {
+impl Csr {
     /// Sums over a line of terms made from (position, value). Four chains at once hide the latency of adding.
     #[inline]
     pub fn sums<const N: usize>(&self, line: usize, terms: impl Fn(usize, f32) -> [f32; N]) -> [f32; N] {
@@ -83,10 +98,16 @@ impl Lines {
         let mut chains = [[0.0; N]; 4];
         let mut add = |positions: &[u32], values: &[f32]| {
             for ((chain, &position), &value) in chains.iter_mut().zip(positions).zip(values) {
-                chain.iter_mut().zip(terms(position as usize, value)).for_each(|(sum, term)| *sum += term);
+                chain
+                    .iter_mut()
+                    .zip(terms(position as usize, value))
+                    .for_each(|(sum, term)| *sum += term);
             }
         };
-        positions.iter().zip(values).for_each(|(positions, values)| add(positions, values));
+        positions
+            .iter()
+            .zip(values)
+            .for_each(|(positions, values)| add(positions, values));
         add(last_positions, last_values);
         std::array::from_fn(|k| chains.iter().map(|chain| chain[k]).sum())
     }

@@ -30,7 +30,9 @@ impl Region {
 
     /// The lines of `axis` that are not in the region.
     pub fn others(&self, axis: Axis, len: usize) -> Vec<u32> {
-        (0..len as u32).filter(|line| self[axis].binary_search(line).is_err()).collect()
+        (0..len as u32)
+            .filter(|line| self[axis].binary_search(line).is_err())
+            .collect()
     }
 
     fn shared_with(&self, other: &Self) -> Pair<usize> {
@@ -44,7 +46,11 @@ impl Region {
 
     /// Whether `other` holds most of this region's cells or, where `overlap` is not allowed, any of its lines.
     pub fn repeats(&self, other: &Self, overlap: bool) -> bool {
-        if overlap { self.share_inside(other) > 0.5 } else { self.shared_with(other).sum() > 0 }
+        if overlap {
+            self.share_inside(other) > 0.5
+        } else {
+            self.shared_with(other).sum() > 0
+        }
     }
 
     /// The F-score of one region's rows and columns against the other's.
@@ -68,7 +74,9 @@ impl Cover {
                 masks.push(shape.map(|&len| vec![0; len]));
             }
             for axis in Axis::BOTH {
-                region[axis].iter().for_each(|&line| masks[number / 64][axis][line as usize] |= 1 << (number % 64));
+                region[axis]
+                    .iter()
+                    .for_each(|&line| masks[number / 64][axis][line as usize] |= 1 << (number % 64));
             }
         }
         Self { masks }
@@ -94,7 +102,12 @@ mod tests {
 
     #[test]
     fn cover_holds_only_the_cells_of_its_regions() {
-        let regions: Vec<Region> = (0..70).map(|k| Pair { rows: vec![k], cols: vec![k] }).collect();
+        let regions: Vec<Region> = (0..70)
+            .map(|k| Pair {
+                rows: vec![k],
+                cols: vec![k],
+            })
+            .collect();
         let cover = Cover::new(Pair { rows: 80, cols: 80 }, &regions);
         for (row, col) in (0..80).flat_map(|row| (0..80).map(move |col| (row, col))) {
             assert_eq!(cover.holds(row, col), row == col && row < 70);

@@ -1,10 +1,12 @@
 //! Collects cells in the order they arrive, and assembles them into an order that does not depend on it.
 
-use super::lines::{runs, starts_of};
-use super::{Lines, Pair, split_by_lengths};
+use super::csr::{runs, starts_of};
+use super::{Csr, Pair, split_by_lengths};
 use crate::control::{Halt, checkpoint, zeroed};
+use bytemuck::Pod;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 /// Cells wait in segments, so that growing never copies them.
 const SEGMENT: usize = 1 << 17;
@@ -20,50 +22,74 @@ pub enum Duplicates {
     Sum,
     Min,
     Max,
+    Latest,
     Error,
 }
 
-impl Duplicates {
-    /// Takes the values in rising order, so that the sum's rounding is fixed.
-    fn merge(self, cells: &[f64]) -> Option<f64> {
-        let (least, most) = (cells[0], cells[cells.len() - 1]);
-        let values = cells.iter();
-        match self {
-            Self::Mean => Some(values.map(|value| value / cells.len() as f64).sum::<f64>().clamp(least, most)),
-            Self::Sum => Some(values.sum()).filter(|sum: &f64| sum.is_finite()),
-            Self::Min => Some(least),
-            Self::Max => Some(most),
-            Self::Error => None,
-        }
+/// What a source says of a cell.
+pub trait Observation: Pod + Send + Sync {
+    /// Merges several for one cell, in a way that does not depend on their order. `None` if the rule forbids it.
+    fn merge(all: &mut [Self], rule: Duplicates) -> Option<Self>;
+}
+
+/// A value, its weight and its time.
+impl Observation for [f64; 3] {
+    fn merge(all: &mut [Self], rule: Duplicates) -> Option<Self> {
+        all.sort_unstable_by(|a, b| a[0].total_cmp(&b[0]).then(a[1].total_cmp(&b[1])));
+        let time = all.iter().map(|each| each[2]).fold(f64::MIN, f64::max);
+        let counted = || all.iter().filter(|each| rule != Duplicates::Latest || each[2] == time);
+        let weight: f64 = counted().map(|each| each[1]).sum::<f64>().min(f64::MAX);
+        let (least, most) = (all[0][0], all[all.len() - 1][0]);
+        let value = match rule {
+            Duplicates::Mean | Duplicates::Latest => counted()
+                .map(|each| each[0] / (weight / each[1]))
+                .sum::<f64>()
+                .clamp(least, most),
+            Duplicates::Sum => Some(counted().map(|each| each[0]).sum()).filter(|sum: &f64| sum.is_finite())?,
+            Duplicates::Min => least,
+            Duplicates::Max => most,
+            Duplicates::Error => return None,
+        };
+        Some([value, weight, time])
     }
 }
 
+impl Observation for f64 {
+    fn merge(all: &mut [Self], rule: Duplicates) -> Option<Self> {
+        let mut full: SmallVec<[[f64; 3]; 8]> = all.iter().map(|&value| [value, 1.0, 0.0]).collect();
+        Observation::merge(&mut full, rule).map(|merged| merged[0])
+    }
+}
+
+/// One row of a source, with its ids numbered.
 #[derive(Debug, Clone, Copy)]
-pub struct Triple {
+pub struct Triple<T = f64> {
     pub row: u32,
     pub col: u32,
-    pub value: f64,
+    pub value: T,
 }
 
+/// The cells of a source, as they arrive.
 #[derive(Default)]
-pub struct Triples {
-    full: Vec<Vec<Triple>>,
-    open: Vec<Triple>,
+pub struct Triples<T = f64> {
+    full: Vec<Vec<Triple<T>>>,
+    open: Vec<Triple<T>>,
 }
 
-pub struct Assembled {
-    pub rows: Lines<f64>,
+/// Cells in order, with none repeated.
+pub struct Assembled<T = f64> {
+    pub rows: Csr<T>,
     /// How many cells had more than one value.
     pub duplicated: usize,
 }
 
-impl Triples {
+impl<T: Observation> Triples<T> {
     pub fn count(&self) -> usize {
         self.full.len() * SEGMENT + self.open.len()
     }
 
     #[inline(always)]
-    pub fn push(&mut self, triple: Triple) -> Result<(), Halt> {
+    pub fn push(&mut self, triple: Triple<T>) -> Result<(), Halt> {
         if self.open.len() == SEGMENT || self.open.capacity() == 0 {
             self.open_segment()?;
         }
@@ -73,11 +99,13 @@ impl Triples {
 
     #[cold]
     fn open_segment(&mut self) -> Result<(), Halt> {
-        let need = (self.count() + SEGMENT) * size_of::<Triple>();
+        let need = (self.count() + SEGMENT) * size_of::<Triple<T>>();
         if !self.open.is_empty() {
             self.full.push(std::mem::take(&mut self.open));
         }
-        self.open.try_reserve_exact(SEGMENT).map_err(|_| Halt::OutOfMemory { need })
+        self.open
+            .try_reserve_exact(SEGMENT)
+            .map_err(|_| Halt::OutOfMemory { need })
     }
 
     /// Renumbers rows and columns by `numbers` and sorts the cells. The error is the first cell that cannot be merged.
@@ -86,13 +114,23 @@ impl Triples {
         numbers: &Pair<Vec<u32>>,
         shape: Pair<usize>,
         duplicates: Duplicates,
-    ) -> Result<Assembled, Pair<usize>> {
+    ) -> Result<Assembled<T>, Pair<usize>> {
         self.full.push(self.open);
         let (starts, mut positions, mut values) = group_by_row(self.full, numbers, shape.rows);
         let counts = || starts.windows(2).map(|ends| ends[1] - ends[0]);
-        let tidied: Vec<_> = (split_by_lengths(&mut positions, counts()), split_by_lengths(&mut values, counts()))
+        let tidied: Vec<_> = (
+            split_by_lengths(&mut positions, counts()),
+            split_by_lengths(&mut values, counts()),
+        )
             .into_par_iter()
-            .map_init(Scratch::default, |scratch, (positions, values)| tidy_row(positions, values, duplicates, scratch))
+            .map_init(
+                || Scratch {
+                    keys: Vec::new(),
+                    unsorted: Vec::new(),
+                    same_cell: Vec::new(),
+                },
+                |scratch, (positions, values)| tidy_row(positions, values, duplicates, scratch),
+            )
             .collect();
         let (mut kept, mut duplicated) = (Vec::with_capacity(shape.rows), 0);
         for (row, outcome) in tidied.into_iter().enumerate() {
@@ -108,15 +146,18 @@ impl Triples {
         }
         positions.truncate(new_starts[shape.rows]);
         values.truncate(new_starts[shape.rows]);
-        Ok(Assembled { rows: Lines::from_parts(new_starts, positions, values, shape.cols), duplicated })
+        Ok(Assembled {
+            rows: Csr::from_parts(new_starts, positions, values, shape.cols),
+            duplicated,
+        })
     }
 }
 
-fn group_by_row(
-    mut segments: Vec<Vec<Triple>>,
+fn group_by_row<T: Observation>(
+    mut segments: Vec<Vec<Triple<T>>>,
     numbers: &Pair<Vec<u32>>,
     rows: usize,
-) -> (Vec<usize>, Vec<u32>, Vec<f64>) {
+) -> (Vec<usize>, Vec<u32>, Vec<T>) {
     segments.par_iter_mut().for_each(|segment| {
         checkpoint();
         for cell in segment {
@@ -134,10 +175,19 @@ fn group_by_row(
     let bands = runs(&starts, starts[rows].div_ceil(rayon::current_num_threads()), usize::MAX);
     let lengths = || bands.iter().map(|band| starts[band.end] - starts[band.start]);
     let next = split_by_lengths(&mut next, bands.iter().map(|band| band.len()));
-    (&bands, next, split_by_lengths(&mut positions, lengths()), split_by_lengths(&mut values, lengths()))
+    (
+        &bands,
+        next,
+        split_by_lengths(&mut positions, lengths()),
+        split_by_lengths(&mut values, lengths()),
+    )
         .into_par_iter()
         .for_each(|(band, next, positions, values)| {
-            let mut ours = [Triple { row: 0, col: 0, value: 0.0 }; SIEVE];
+            let mut ours = [Triple {
+                row: 0,
+                col: 0,
+                value: T::zeroed(),
+            }; SIEVE];
             for segment in segments.iter().flat_map(|segment| segment.chunks(SIEVE)) {
                 checkpoint();
                 // Keeping a cell by moving the count on, with no branch, is quicker when rows arrive in no order.
@@ -157,28 +207,36 @@ fn group_by_row(
     (starts, positions, values)
 }
 
-#[derive(Default)]
-struct Scratch {
+struct Scratch<T> {
     keys: Vec<u64>,
-    unsorted: Vec<f64>,
-    same_cell: Vec<f64>,
+    unsorted: Vec<T>,
+    same_cell: Vec<T>,
 }
 
 /// Sorts one row and merges its duplicates in place. Gives the cells kept and merged, or the column at fault.
-fn tidy_row(
+fn tidy_row<T: Observation>(
     positions: &mut [u32],
-    values: &mut [f64],
+    values: &mut [T],
     duplicates: Duplicates,
-    scratch: &mut Scratch,
+    scratch: &mut Scratch<T>,
 ) -> Result<(usize, usize), usize> {
     checkpoint();
     if positions.is_sorted_by(|a, b| a < b) {
         return Ok((positions.len(), 0));
     }
     // Sorting whole numbers is much quicker than sorting pairs, so each key is a position and where its value was.
-    let Scratch { keys, unsorted, same_cell } = scratch;
+    let Scratch {
+        keys,
+        unsorted,
+        same_cell,
+    } = scratch;
     keys.clear();
-    keys.extend(positions.iter().zip(0..).map(|(&position, from): (_, u64)| u64::from(position) << 32 | from));
+    keys.extend(
+        positions
+            .iter()
+            .zip(0..)
+            .map(|(&position, from): (_, u64)| u64::from(position) << 32 | from),
+    );
     keys.sort_unstable();
     unsorted.clear();
     unsorted.extend_from_slice(values);
@@ -189,8 +247,7 @@ fn tidy_row(
         if keys.len() > 1 {
             same_cell.clear();
             same_cell.extend(keys.iter().map(value));
-            same_cell.sort_unstable_by(f64::total_cmp);
-            values[kept] = duplicates.merge(same_cell).ok_or(positions[kept] as usize)?;
+            values[kept] = T::merge(same_cell, duplicates).ok_or(positions[kept] as usize)?;
             merged += 1;
         }
         kept += 1;
@@ -204,22 +261,46 @@ mod tests {
 
     fn assemble(cells: &[(u32, u32, f64)], duplicates: Duplicates) -> Result<Assembled, Pair<usize>> {
         let mut triples = Triples::default();
-        cells.iter().for_each(|&(row, col, value)| triples.push(Triple { row, col, value }).unwrap());
-        triples.assemble(&Pair { rows: vec![0, 1], cols: vec![2, 1, 0] }, Pair { rows: 2, cols: 3 }, duplicates)
+        cells
+            .iter()
+            .for_each(|&(row, col, value)| triples.push(Triple { row, col, value }).unwrap());
+        triples.assemble(
+            &Pair {
+                rows: vec![0, 1],
+                cols: vec![2, 1, 0],
+            },
+            Pair { rows: 2, cols: 3 },
+            duplicates,
+        )
     }
 
     #[test]
     fn duplicates_merge_by_the_rule() {
         let cells = [(1, 1, 7.0), (0, 0, 4.0), (0, 2, 9.0), (0, 0, 1.0)];
-        for (rule, value) in
-            [(Duplicates::Mean, 2.5), (Duplicates::Sum, 5.0), (Duplicates::Min, 1.0), (Duplicates::Max, 4.0)]
-        {
+        for (rule, value) in [
+            (Duplicates::Mean, 2.5),
+            (Duplicates::Sum, 5.0),
+            (Duplicates::Min, 1.0),
+            (Duplicates::Max, 4.0),
+        ] {
             let Assembled { rows, duplicated } = assemble(&cells, rule).unwrap();
             assert_eq!(duplicated, 1);
             assert_eq!(rows.entries(0).collect::<Vec<_>>(), [(0, 9.0), (2, value)]);
             assert_eq!(rows.entries(1).collect::<Vec<_>>(), [(1, 7.0)]);
         }
-        assert_eq!(assemble(&cells, Duplicates::Error).err(), Some(Pair { rows: 0, cols: 2 }));
+        assert_eq!(
+            assemble(&cells, Duplicates::Error).err(),
+            Some(Pair { rows: 0, cols: 2 })
+        );
+    }
+
+    #[test]
+    fn weights_and_times_count_in_a_merge() {
+        let merged = |rule| Observation::merge(&mut [[5.0, 3.0, 1.0], [1.0, 1.0, 2.0]], rule);
+        assert_eq!(
+            (merged(Duplicates::Mean), merged(Duplicates::Latest)),
+            (Some([4.0, 4.0, 2.0]), Some([1.0, 1.0, 2.0]))
+        );
     }
 
     #[test]

@@ -13,9 +13,10 @@ const SAME_BLOCK: f64 = 0.4;
 pub type Former = Pair<Vec<Option<u32>>>;
 
 /// Pairs new things with old ones, the most alike first. `likeness` has a row for each new one.
-pub(super) fn best_matches(likeness: &Small, least: f64) -> Vec<Option<usize>> {
-    let mut pairs: Vec<_> =
-        (0..likeness.nrows()).flat_map(|new| (0..likeness.ncols()).map(move |old| (new, old))).collect();
+pub fn best_matches(likeness: &Small, least: f64) -> Vec<Option<usize>> {
+    let mut pairs: Vec<_> = (0..likeness.nrows())
+        .flat_map(|new| (0..likeness.ncols()).map(move |old| (new, old)))
+        .collect();
     pairs.retain(|&pair| likeness[pair] > least);
     pairs.sort_by(|&a, &b| likeness[b].total_cmp(&likeness[a]));
     let mut matches = vec![None; likeness.nrows()];
@@ -29,7 +30,9 @@ pub(super) fn best_matches(likeness: &Small, least: f64) -> Vec<Option<usize>> {
 
 /// A line's place in the background (`None`) or in a block.
 fn latent_in(profile: &Profile, block: Option<usize>) -> Option<&Latent> {
-    block.map_or(Some(&profile.background), |block| profile.membership(block).map(|member| &member.latent))
+    block.map_or(Some(&profile.background), |block| {
+        profile.membership(block).map(|member| &member.latent)
+    })
 }
 
 fn factors_of(latent: &Latent) -> DVectorView<'_, f64> {
@@ -62,6 +65,20 @@ impl Model {
         for (position, before) in matches.into_iter().enumerate().filter(|(_, before)| before.is_some()) {
             self.align(Some(position), old, before, former);
         }
+        self.update_mirrors();
+    }
+
+    /// In a symmetric model, gives each line a copy of its id's place on the other axis.
+    pub fn update_mirrors(&mut self) {
+        if !self.head.symmetric {
+            return;
+        }
+        let place = |line: &Profile| Some(Box::new((line.background.clone(), line.memberships.clone())));
+        for (row, col) in self.profiles.rows.iter_mut().zip(&mut self.profiles.cols) {
+            checkpoint();
+            row.mirror = place(col);
+            col.mirror = place(row);
+        }
     }
 
     /// The present and the old profile of each line of `axis` that has both.
@@ -80,7 +97,10 @@ impl Model {
     fn keep_block_tags(&mut self, old: &Self, former: &Former) -> Vec<Option<usize>> {
         let mut likeness = Small::zeros(self.head.blocks.len(), old.head.blocks.len());
         let mut agreement = likeness.clone();
-        for (profile, before) in Axis::BOTH.into_iter().flat_map(|axis| self.in_common(old, former, axis)) {
+        for (profile, before) in Axis::BOTH
+            .into_iter()
+            .flat_map(|axis| self.in_common(old, former, axis))
+        {
             for then in &before.memberships {
                 for now in &profile.memberships {
                     let pair = (now.block as usize, then.block as usize);
@@ -108,19 +128,33 @@ impl Model {
 
     /// Turns the factors of the background or of a block as near to the old ones as a rotation can: Procrustes.
     fn align(&mut self, block: Option<usize>, old: &Self, old_block: Option<usize>, former: &Former) {
-        let rank = block.map_or(&self.head.background, |block| &self.head.blocks[block].component).rank();
+        let rank = block
+            .map_or(&self.head.background, |block| &self.head.blocks[block].component)
+            .rank();
         let mut cross = Small::zeros(rank, rank);
-        for (profile, before) in Axis::BOTH.into_iter().flat_map(|axis| self.in_common(old, former, axis)) {
+        for (profile, before) in Axis::BOTH
+            .into_iter()
+            .flat_map(|axis| self.in_common(old, former, axis))
+        {
             if let Some((now, then)) = latent_in(profile, block).zip(latent_in(before, old_block)) {
                 let shared = rank.min(then.vector.len() - 1);
-                cross.columns_mut(0, shared).ger(1.0, &factors_of(now), &factors_of(then).rows(0, shared), 1.0);
+                cross
+                    .columns_mut(0, shared)
+                    .ger(1.0, &factors_of(now), &factors_of(then).rows(0, shared), 1.0);
             }
         }
         let Some(turn) = nearest_rotation(cross) else { return };
-        block.map_or(&mut self.head.background, |block| &mut self.head.blocks[block].component).rotate(&turn);
+        block
+            .map_or(&mut self.head.background, |block| {
+                &mut self.head.blocks[block].component
+            })
+            .rotate(&turn);
         for profile in self.profiles.rows.iter_mut().chain(&mut self.profiles.cols) {
             checkpoint();
-            let member = profile.memberships.iter_mut().find(|member| Some(member.block as usize) == block);
+            let member = profile
+                .memberships
+                .iter_mut()
+                .find(|member| Some(member.block as usize) == block);
             match member {
                 Some(member) => rotate(&mut member.latent, &turn),
                 None if block.is_none() => rotate(&mut profile.background, &turn),

@@ -12,6 +12,13 @@ pub fn estimate(row: &[f64], col: &[f64]) -> f64 {
     row[0] + col[0] + dot(&row[1..], &col[1..])
 }
 
+/// The variance of a cell about its estimate, from the precisions and the posterior variances of its two lines.
+#[inline]
+pub fn predictive_variance(noise: f64, precisions: [f32; 2], posterior_variances: [f32; 2]) -> f64 {
+    let ([a, b], [c, d]) = (precisions.map(f64::from), posterior_variances.map(f64::from));
+    noise / (a * b) + c + d
+}
+
 /// Held in place up to the usual rank, so that a prediction from a large model misses the cache once for each line.
 pub type Vector = smallvec::SmallVec<[f64; 22]>;
 
@@ -23,7 +30,7 @@ pub struct Latent {
     /// A cell's noise variance is the model's, divided by the precisions of its row and its column.
     pub precision: f32,
     /// The variance that uncertainty about `vector` adds to a typical cell.
-    pub doubt: f32,
+    pub posterior_variance: f32,
 }
 
 /// What the lines of one axis have in common.
@@ -62,7 +69,7 @@ mod square {
 pub struct Side {
     pub vectors: Tall,
     pub precision: Vec<f32>,
-    pub doubt: Vec<f32>,
+    pub posterior_variance: Vec<f32>,
     pub population: Population,
 }
 
@@ -73,14 +80,19 @@ impl Side {
         latents: impl ExactSizeIterator<Item = Option<&'a Latent>>,
     ) -> Self {
         let mut vectors = Tall::zeros((latents.len(), population.unknown.vector.len()));
-        let (mut precision, mut doubt) = (Vec::new(), Vec::new());
+        let (mut precision, mut posterior_variance) = (Vec::new(), Vec::new());
         for (mut vector, latent) in vectors.rows_mut().into_iter().zip(latents) {
             let latent = latent.unwrap_or(&population.unknown);
             vector.assign(&ArrayView1::from(&latent.vector[..]));
             precision.push(latent.precision);
-            doubt.push(latent.doubt);
+            posterior_variance.push(latent.posterior_variance);
         }
-        Self { vectors, precision, doubt, population: population.clone() }
+        Self {
+            vectors,
+            precision,
+            posterior_variance,
+            population: population.clone(),
+        }
     }
 
     pub fn lines(&self) -> usize {
@@ -97,7 +109,11 @@ impl Side {
     }
 
     pub fn latent(&self, line: usize) -> Latent {
-        Latent { vector: self.vector(line).into(), precision: self.precision[line], doubt: self.doubt[line] }
+        Latent {
+            vector: self.vector(line).into(),
+            precision: self.precision[line],
+            posterior_variance: self.posterior_variance[line],
+        }
     }
 
     pub fn select(&self, lines: &[u32]) -> Self {
@@ -110,7 +126,9 @@ impl Side {
         let size = self.vectors.ncols();
         let mut augmented = Tall::ones((self.lines(), size + 1));
         augmented.slice_mut(s![.., 1..size]).assign(&self.factors());
-        augmented.column_mut(role.orient(0, size).0).assign(&self.vectors.column(0));
+        augmented
+            .column_mut(role.orient(0, size).0)
+            .assign(&self.vectors.column(0));
         augmented
     }
 }
@@ -126,19 +144,33 @@ impl Factors {
     /// A model of rank zero that knows only the variance to expect.
     pub fn blank(shape: Pair<usize>, variance: f64) -> Self {
         let share = Small::from_element(1, 1, variance / 2.0);
-        let unknown = Latent { vector: Vector::from_elem(0.0, 1), precision: 1.0, doubt: variance as f32 };
-        let population = Population { unknown, covariance: share.clone(), uncertainty: share };
-        Self { sides: shape.map(|&len| Side::from_latents(&population, (0..len).map(|_| None))), noise: variance }
+        let unknown = Latent {
+            vector: Vector::from_elem(0.0, 1),
+            precision: 1.0,
+            posterior_variance: variance as f32,
+        };
+        let population = Population {
+            unknown,
+            covariance: share.clone(),
+            uncertainty: share,
+        };
+        Self {
+            sides: shape.map(|&len| Side::from_latents(&population, (0..len).map(|_| None))),
+            noise: variance,
+        }
     }
 
-    /// A plain product with no biases and no doubt. A line with no cells in `data` is taken to be an average one.
+    /// A plain product with no biases and no posterior variance. A line with no cells in `data` is taken to be an average one.
     pub fn from_product(product: &LowRank, data: &Observed<f64>, noise: f64) -> Self {
         let balanced = product.truncated(<[f64]>::len).1;
         let side = |axis: Axis| {
             let mut vectors = Tall::zeros((data[axis].len(), product.rank() + 1));
             vectors.slice_mut(s![.., 1..]).assign(&balanced[axis]);
             let occupied = data.occupied()[axis].max(1) as f64;
-            let weights: Vec<f64> = data[axis].counts().map(|count| f64::from(count > 0) / occupied).collect();
+            let weights: Vec<f64> = data[axis]
+                .counts()
+                .map(|count| f64::from(count > 0) / occupied)
+                .collect();
             let mean = weighted_mean(vectors.view(), &weights);
             (0..weights.len())
                 .filter(|&line| weights[line] == 0.0)
@@ -146,11 +178,27 @@ impl Factors {
             let centred = &vectors - &mean;
             let covariance = weighted_gram(centred.view(), centred.view(), &weights);
             // The product has about unit size, and that is how far off a guess at an unknown line will be.
-            let unknown = Latent { vector: mean.iter().copied().collect(), precision: 1.0, doubt: 1.0 };
-            let population = Population { unknown, uncertainty: &covariance * 0.0, covariance };
-            Side { vectors, precision: vec![1.0; weights.len()], doubt: vec![0.0; weights.len()], population }
+            let unknown = Latent {
+                vector: mean.iter().copied().collect(),
+                precision: 1.0,
+                posterior_variance: 1.0,
+            };
+            let population = Population {
+                unknown,
+                uncertainty: &covariance * 0.0,
+                covariance,
+            };
+            Side {
+                vectors,
+                precision: vec![1.0; weights.len()],
+                posterior_variance: vec![0.0; weights.len()],
+                population,
+            }
         };
-        Self { sides: Pair::from_fn(side), noise }
+        Self {
+            sides: Pair::from_fn(side),
+            noise,
+        }
     }
 
     pub fn rank(&self) -> usize {
@@ -170,8 +218,12 @@ impl Factors {
     #[inline]
     pub fn predict(&self, row: usize, col: usize) -> (f64, f64) {
         let Pair { rows, cols } = &self.sides;
-        let noise = self.noise / f64::from(rows.precision[row] * cols.precision[col]);
-        (self.estimate(row, col), noise + f64::from(rows.doubt[row] + cols.doubt[col]))
+        let precisions = [rows.precision[row], cols.precision[col]];
+        let variances = [rows.posterior_variance[row], cols.posterior_variance[col]];
+        (
+            self.estimate(row, col),
+            predictive_variance(self.noise, precisions, variances),
+        )
     }
 
     /// All the estimates, biases included.
@@ -190,7 +242,9 @@ impl Factors {
     pub fn pad_to(&mut self, rank: usize) {
         let (old, new) = (self.rank() + 1, rank.max(self.rank()) + 1);
         for axis in Axis::BOTH {
-            let Side { vectors, population, .. } = &mut self.sides[axis];
+            let Side {
+                vectors, population, ..
+            } = &mut self.sides[axis];
             let mut wider = Tall::zeros((vectors.nrows(), new));
             wider.slice_mut(s![.., ..old]).assign(vectors);
             *vectors = wider;

@@ -16,7 +16,13 @@ pub struct Block {
 impl Block {
     pub fn new(region: Region, factors: Factors, scores: Pair<Vec<f32>>) -> Self {
         let loadings = region.map(|members| vec![0.0; members.len()]);
-        Self { region, factors, scores, loadings, traits: Traits::default() }
+        Self {
+            region,
+            factors,
+            scores,
+            loadings,
+            traits: Traits::default(),
+        }
     }
 }
 
@@ -26,6 +32,8 @@ pub struct Fit {
     pub background: Factors,
     pub blocks: Vec<Block>,
     pub converged: bool,
+    /// The background has no noise.
+    pub exact: bool,
     /// As in [`super::Head`], if it has been measured.
     pub leftover: Option<f64>,
 }
@@ -49,7 +57,9 @@ impl Layers<'_> {
         let rest = self.background.predict(row, col);
         let in_block = |block: &Block| {
             let place = |members: &[u32], line: usize| members.binary_search(&(line as u32)).ok();
-            let own = block.factors.predict(place(&block.region.rows, row)?, place(&block.region.cols, col)?);
+            let own = block
+                .factors
+                .predict(place(&block.region.rows, row)?, place(&block.region.cols, col)?);
             Some(block.traits.blend(own, rest))
         };
         self.blocks.iter().find_map(in_block).unwrap_or(rest)
@@ -58,12 +68,18 @@ impl Layers<'_> {
 
 impl Fit {
     pub fn layers(&self) -> Layers<'_> {
-        Layers { background: &self.background, blocks: &self.blocks }
+        Layers {
+            background: &self.background,
+            blocks: &self.blocks,
+        }
     }
 
     /// The cells that the background is fitted without.
     pub fn cut_out(&self) -> Cover {
-        cover(self.background.shape(), self.blocks.iter().filter(|block| block.traits.cut))
+        cover(
+            self.background.shape(),
+            self.blocks.iter().filter(|block| block.traits.role.is_cut()),
+        )
     }
 
     /// The cells that the block at `position` yields to earlier ones.

@@ -2,18 +2,29 @@
 
 pub mod codec;
 mod continuity;
+mod corrections;
 mod factors;
 mod fit;
-mod fold_in;
+mod grid;
 mod head;
 pub mod plot;
 mod predict;
 mod profile;
+mod ranker;
 mod recommend;
+mod search_log;
+mod segments;
+mod similar;
 
-pub use continuity::Former;
-pub use factors::{Factors, Latent, Population, Side, estimate};
+pub use continuity::{Former, best_matches};
+pub use corrections::{Context, Corrections, Evidence, Neighbour, TIME_SCALES, Terms, term};
+pub use factors::{Factors, Latent, Population, Side, estimate, predictive_variance};
 pub use fit::{Block, Fit, Layers, cover};
-pub use head::{BlockHead, Component, Head, Traits, Validation};
-pub use predict::{Basis, Estimate};
+pub use grid::Grid;
+pub use head::{BlockHead, Component, Fallback, Head, Role, Sharding, Traits, Validation};
+pub use predict::{Basis, Estimate, Raw};
 pub use profile::{Membership, Model, Profile};
+pub use ranker::{Link, Ranker, Seen};
+pub use recommend::{best, best_by_chance};
+pub use search_log::{Rejection, SearchLog};
+pub use segments::{Segment, Segments, Tag, Trait, square_distance};

@@ -1,66 +1,88 @@
-//! The best columns for a row, and the lines most like a given one.
+//! What recommendations are sorted by, and finding the best.
 
-use super::{Estimate, Head, Profile};
+use super::{Head, Profile};
 use crate::kernels::dot;
 
 /// A column with fewer cells than this, and under half the average, is recommended only after all the others.
 const ENOUGH_CELLS: usize = 5;
+/// Such a column's score is lower by this many of the values' spreads.
+const DISTRUST: f64 = 1e3;
 
 /// The `count` lines with the greatest keys, greatest first. Ties go to the lower line.
-fn best<const N: usize>(keyed: impl Iterator<Item = (usize, [f64; N])>, count: usize) -> Vec<(usize, [f64; N])> {
-    let order = |a: &(usize, [f64; N]), b: &(usize, [f64; N])| {
-        a.1.iter().zip(&b.1).map(|(a, b)| b.total_cmp(a)).find(|order| order.is_ne()).unwrap_or(a.0.cmp(&b.0))
-    };
-    let mut keyed: Vec<_> = keyed.collect();
-    if count < keyed.len() {
-        keyed.select_nth_unstable_by(count, order);
-        keyed.truncate(count);
+pub fn best(keyed: impl Iterator<Item = (usize, f64)>, count: usize) -> Vec<(usize, f64)> {
+    let order = |a: &(usize, f64), b: &(usize, f64)| b.1.total_cmp(&a.1).then(a.0.cmp(&b.0));
+    let (mut kept, mut least) = (Vec::new(), f64::NEG_INFINITY);
+    for entry in keyed.filter(|_| count > 0) {
+        if entry.1 >= least {
+            kept.push(entry);
+        }
+        if kept.len() / 2 > count {
+            least = kept.select_nth_unstable_by(count - 1, order).1.1;
+            kept.truncate(count);
+        }
     }
-    keyed.sort_unstable_by(order);
-    keyed
+    kept.sort_unstable_by(order);
+    kept.truncate(count);
+    kept
+}
+
+/// The `count` best columns by their chance times their liking, among those that are `open`.
+///
+/// `likings` gives those of some columns, or `None` for one to leave out. As none is above 1, only the columns with
+/// the highest chances need be asked about.
+pub fn best_by_chance<E>(
+    chances: &[f32],
+    open: impl Fn(usize) -> bool,
+    count: usize,
+    mut likings: impl FnMut(&[usize]) -> Result<Vec<Option<f64>>, E>,
+) -> Result<Vec<(usize, f64)>, E> {
+    let (mut scored, mut asked, mut reach) = (Vec::new(), 0, count.saturating_mul(4));
+    loop {
+        let likeliest = best(
+            (0..chances.len())
+                .filter(|&col| open(col))
+                .map(|col| (col, chances[col].into())),
+            reach.saturating_add(1),
+        );
+        let next = likeliest.get(reach).map(|entry| entry.1);
+        let cols: Vec<usize> = likeliest.iter().take(reach).skip(asked).map(|entry| entry.0).collect();
+        scored.extend(
+            cols.iter()
+                .zip(likings(&cols)?)
+                .filter_map(|(&col, liking)| Some((col, f64::from(chances[col]) * liking?))),
+        );
+        scored = best(scored.into_iter(), count);
+        if count == 0 || next.is_none_or(|next| scored.len() == count && scored[count - 1].1 >= next) {
+            return Ok(scored);
+        }
+        asked = reach;
+        reach = reach.saturating_mul(3);
+    }
 }
 
 impl Head {
-    /// Ranks `candidates` by the unclipped estimate. An unknown row gets the most observed of the well-liked columns.
-    pub fn recommend(
-        &self,
-        row: Option<&Profile>,
-        cols: &[Profile],
-        candidates: impl Iterator<Item = usize>,
-        count: usize,
-    ) -> Vec<(usize, Estimate)> {
-        let row = row.filter(|row| row.cells > 0);
-        let enough = ENOUGH_CELLS.min(self.cells / cols.len().max(1) / 2).max(1);
-        let average = self.raw(None, None).mean;
-        let key = |col: &Profile| {
-            let (mean, trusted) = (self.raw(row, Some(col)).mean, col.cells as usize >= enough);
-            match row {
-                Some(_) => [f64::from(trusted), 0.0, mean],
-                None => [f64::from(trusted) * 2.0 + f64::from(mean >= average), f64::from(col.cells), mean],
-            }
-        };
-        let chosen = best(candidates.map(|col| (col, key(&cols[col]))), count);
-        chosen.into_iter().map(|(col, _)| (col, self.estimate(row, Some(&cols[col])))).collect()
+    /// The score where recommendations follow the unclipped estimate.
+    /// For an unknown row it puts first the most observed of the columns that are rated above average.
+    pub fn score_by_estimate(&self, row: Option<&Profile>, col: Option<&Profile>) -> f64 {
+        let (value, cells) = (self.estimate(row, col).unclipped, col.map_or(0, |col| col.cells));
+        let is_trusted = cells as usize >= ENOUGH_CELLS.min(self.cells / self.shape.cols / 2).max(1);
+        if row.is_some_and(|row| row.cells > 0) || self.events {
+            let spread = self.units.scale.unit * self.units.power.map_or(1.0, |power| power.unit);
+            return if is_trusted {
+                value
+            } else {
+                (value - DISTRUST * spread).max(f64::MIN)
+            };
+        }
+        let above = self.raw(row, col, None).mean - self.raw(None, None, None).mean;
+        let tier = 2.0 * f64::from(is_trusted) + f64::from(above >= 0.0);
+        tier * (self.shape.rows + 1) as f64 + f64::from(cells) + above.atan() / std::f64::consts::PI
     }
 
-    /// The other lines whose factors point most nearly the way `line`'s do, with the cosine between them.
-    ///
-    /// Each line's doubt is added to its squared length, so a line that is barely known resembles no other much.
-    pub fn similar(&self, lines: &[Profile], line: usize, count: usize) -> Vec<(usize, f64)> {
-        let product = |a: &Profile, b: &Profile| {
-            let in_blocks = a.memberships.iter().filter_map(|ours| {
-                let (theirs, block) = (b.membership(ours.block as usize)?, &self.blocks[ours.block as usize]);
-                Some(block.traits.weight * dot(&ours.latent.vector[1..], &theirs.latent.vector[1..]))
-            });
-            dot(&a.background.vector[1..], &b.background.vector[1..]) + in_blocks.sum::<f64>()
-        };
-        let length = |profile: &Profile| (product(profile, profile) + f64::from(profile.background.doubt)).sqrt();
-        let (target, target_length) = (&lines[line], length(&lines[line]));
-        let others = lines.iter().enumerate().filter(|(other, profile)| *other != line && profile.cells > 0);
-        let cosines = others.filter(|_| target.cells > 0).map(|(other, profile)| {
-            let cosine = product(target, profile) / (target_length * length(profile)).max(f64::MIN_POSITIVE);
-            (other, [cosine.clamp(-1.0, 1.0)])
-        });
-        best(cosines, count).into_iter().map(|(other, [cosine])| (other, cosine)).collect()
+    /// About how much a row's own column `cause` raises its estimate for `col`: the product of the two columns'
+    /// factors, times how far the row's estimate for `cause` is above anyone's.
+    pub fn influence(&self, row: &Profile, cause: &Profile, col: &Profile) -> f64 {
+        let above = self.uncorrected(Some(row), Some(cause)).mean - self.uncorrected(None, Some(cause)).mean;
+        above * dot(&cause.background.vector[1..], &col.background.vector[1..])
     }
 }

@@ -3,6 +3,7 @@
 use super::caught::remembering;
 use super::datum::{Type, Value};
 use super::error::{Code, Result, SqlError, catch};
+use crate::matrix::Axis;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 
 /// Exports `body` under the C name `symbol`, in PostgreSQL's version 1 calling convention.
@@ -38,7 +39,14 @@ pub struct Call {
 pub unsafe fn enter(info: FunctionCallInfo, body: impl FnOnce(&Call) -> Returned) -> Datum {
     // SAFETY: the caller's promise covers all three.
     unsafe {
-        match remembering(|| catch(|| body(&Call { info, types: argument_types(info) }))) {
+        match remembering(|| {
+            catch(|| {
+                body(&Call {
+                    info,
+                    types: argument_types(info),
+                })
+            })
+        }) {
             Ok(Some(datum)) => datum,
             Ok(None) => pgrx::pg_return_null(info),
             Err(error) => error.raise(),
@@ -57,7 +65,11 @@ unsafe fn argument_types(info: FunctionCallInfo) -> &'static [Type] {
         let (function, count) = ((*info).flinfo, (*info).nargs as usize);
         if (*function).fn_extra.is_null() {
             let types: *mut Type = pg_sys::MemoryContextAlloc((*function).fn_mcxt, count * size_of::<Type>()).cast();
-            (0..count).for_each(|k| types.add(k).write(Type::of(pg_sys::get_fn_expr_argtype(function, k as i32))));
+            (0..count).for_each(|k| {
+                types
+                    .add(k)
+                    .write(Type::of(pg_sys::get_fn_expr_argtype(function, k as i32)))
+            });
             (*function).fn_extra = types.cast();
         }
         std::slice::from_raw_parts((*function).fn_extra.cast(), count)
@@ -70,6 +82,25 @@ impl Call {
         let kind = self.types[position];
         // SAFETY: `types` has an entry for each argument, so the position is in range and the type is right.
         unsafe { pgrx::pg_getarg_datum(self.info, position).map(|datum| Value::new(datum, kind)) }
+    }
+
+    /// The type that the caller passed, even for NULL. A domain is not taken for its base type.
+    pub fn declared_type(&self, position: usize) -> Oid {
+        // SAFETY: the call's information is valid.
+        unsafe { pg_sys::get_fn_expr_argtype((*self.info).flinfo, position as i32) }
+    }
+
+    /// Of an argument, even a NULL one. The collation is the call's, if the type has any.
+    pub fn type_and_collation(&self, position: usize) -> (Type, Oid) {
+        let kind = self.types[position];
+        // SAFETY: a catalog lookup, and the call's information is valid.
+        (kind, unsafe {
+            if pg_sys::type_is_collatable(kind.oid) {
+                (*self.info).fncollation
+            } else {
+                Oid::INVALID
+            }
+        })
     }
 
     pub fn required(&self, position: usize, name: &str) -> Result<Value<'_>> {
@@ -92,6 +123,34 @@ impl Call {
 
     pub fn flag(&self, position: usize) -> Option<bool> {
         self.value(position).map(|value| value.datum.value() != 0)
+    }
+
+    /// The argument `n`.
+    pub fn count(&self, position: usize) -> Result<usize> {
+        let n = self.required(position, "n")?.integer().unwrap_or_default();
+        usize::try_from(n).map_err(|_| {
+            SqlError::invalid_argument(format!("invalid value {n} for \"n\""), "Give a count of 0 or more.")
+        })
+    }
+
+    /// The argument `axis`.
+    pub fn axis(&self, position: usize) -> Result<Axis> {
+        let name = self.required(position, "axis")?.string();
+        let axis = Axis::BOTH
+            .into_iter()
+            .find(|axis| name.eq_ignore_ascii_case(axis.name()));
+        axis.ok_or_else(|| {
+            SqlError::invalid_argument(format!("invalid value \"{name}\" for \"axis\""), "Give 'row' or 'col'.")
+        })
+    }
+
+    /// An array's elements, or `None` if it is NULL. An untyped literal or parameter arrives as text, and is read as
+    /// an array of text.
+    pub fn elements(&self, position: usize) -> Option<Vec<Option<Value<'_>>>> {
+        let array = self.value(position)?;
+        array
+            .elements()
+            .or_else(|| Type::of(pg_sys::TEXTARRAYOID).input(&array.text_form()).elements())
     }
 
     /// The first argument of every function on a stored model.

@@ -51,7 +51,11 @@ unsafe extern "C-unwind" fn remember(_: *mut c_void) {
 pub fn remembering<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: only the backend's thread touches the stack.
     let previous = unsafe { pg_sys::error_context_stack };
-    let mut entry = pg_sys::ErrorContextCallback { previous, callback: Some(remember), arg: std::ptr::null_mut() };
+    let mut entry = pg_sys::ErrorContextCallback {
+        previous,
+        callback: Some(remember),
+        arg: std::ptr::null_mut(),
+    };
     // SAFETY: the entry is taken off again below, while it still lives.
     unsafe { pg_sys::error_context_stack = &raw mut entry };
     let result = work();

@@ -14,8 +14,16 @@ pub struct Type {
 }
 
 impl Type {
-    pub const TEXT: Self = Self { oid: pg_sys::TEXTOID, length: -1, by_value: false };
-    pub const BIGINT: Self = Self { oid: pg_sys::INT8OID, length: 8, by_value: true };
+    pub const TEXT: Self = Self {
+        oid: pg_sys::TEXTOID,
+        length: -1,
+        by_value: false,
+    };
+    pub const BIGINT: Self = Self {
+        oid: pg_sys::INT8OID,
+        length: 8,
+        by_value: true,
+    };
 
     pub fn of(oid: Oid) -> Self {
         let (mut length, mut by_value) = (0, false);
@@ -33,8 +41,33 @@ impl Type {
         unsafe { text::from_c(pg_sys::format_type_extended(self.oid, -1, flags)) }
     }
 
+    /// An array of these values of the type, if it has an array type.
+    pub fn array_of(self, elements: Vec<Datum>) -> Option<Value<'static>> {
+        // SAFETY: a catalog lookup.
+        let oid = Some(unsafe { pg_sys::get_array_type(self.oid) }).filter(|&oid| oid != Oid::INVALID)?;
+        // SAFETY: the array is of that type.
+        Some(unsafe { Value::new(array(self.oid, elements), Self::of(oid)) })
+    }
+
     pub fn is_text(self) -> bool {
         matches!(self.oid, pg_sys::TEXTOID | pg_sys::VARCHAROID)
+    }
+
+    pub fn is_number(self) -> bool {
+        use pg_sys::{FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID};
+        matches!(
+            self.oid,
+            INT2OID | INT4OID | INT8OID | FLOAT4OID | FLOAT8OID | NUMERICOID
+        )
+    }
+
+    /// Whether its values have a [`Value::coordinate`].
+    pub fn has_coordinates(self) -> bool {
+        self.is_number()
+            || matches!(
+                self.oid,
+                pg_sys::DATEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID | pg_sys::TIMEOID
+            )
     }
 
     /// Whether it is made of no other type, as arrays, ranges and rows are.
@@ -57,7 +90,10 @@ impl Type {
         // SAFETY: the type's own input function gets a terminated string, and gives a value of the type.
         unsafe {
             pg_sys::getTypeInputInfo(self.oid, &raw mut function, &raw mut parameter);
-            Value::new(pg_sys::OidInputFunctionCall(function, text::palloc_bytes(bytes), parameter, -1), self)
+            Value::new(
+                pg_sys::OidInputFunctionCall(function, text::palloc_bytes(bytes), parameter, -1),
+                self,
+            )
         }
     }
 }
@@ -75,17 +111,28 @@ impl<'a> Value<'a> {
     /// `datum` has type `kind`, and stays valid for as long as the result is used.
     #[inline]
     pub unsafe fn new(datum: Datum, kind: Type) -> Self {
-        Self { datum, kind, _owner: std::marker::PhantomData }
+        Self {
+            datum,
+            kind,
+            _owner: std::marker::PhantomData,
+        }
     }
 
     pub fn bigint(number: i64) -> Self {
-        Self { datum: Datum::from(number), kind: Type::BIGINT, _owner: std::marker::PhantomData }
+        Self {
+            datum: Datum::from(number),
+            kind: Type::BIGINT,
+            _owner: std::marker::PhantomData,
+        }
     }
 
     pub fn text(bytes: &[u8]) -> Self {
         // SAFETY: copies `bytes` into a new text value.
         unsafe {
-            Self::new(pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32).into(), Type::TEXT)
+            Self::new(
+                pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32).into(),
+                Type::TEXT,
+            )
         }
     }
 
@@ -107,6 +154,22 @@ impl<'a> Value<'a> {
             pg_sys::FLOAT4OID => Some(f64::from(f32::from_bits(self.datum.value() as u32))),
             _ => None,
         }
+    }
+
+    /// Where a number, or a date or time in seconds, lies on its axis. `None` for any other type, or if it is infinite.
+    pub fn coordinate(self) -> Option<f64> {
+        let word = self.datum.value();
+        let found = match self.kind.oid {
+            pg_sys::DATEOID => Some(word as i32)
+                .filter(|days| days.unsigned_abs() < i32::MAX as u32)
+                .map(|days| f64::from(days) * 86_400.0),
+            pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID | pg_sys::TIMEOID => Some(word as i64)
+                .filter(|micros| micros.unsigned_abs() < i64::MAX as u64)
+                .map(|micros| micros as f64 / 1e6),
+            pg_sys::NUMERICOID => self.string().parse().ok(),
+            _ => self.float().or_else(|| self.integer().map(|number| number as f64)),
+        };
+        found.filter(|coordinate| coordinate.is_finite())
     }
 
     /// The content of a value passed by reference, detoasted and without its header. Empty for any other.
@@ -143,7 +206,9 @@ impl<'a> Value<'a> {
                 return self.apply(function, Type::TEXT).bytes().to_vec();
             }
             pg_sys::getTypeOutputInfo(self.kind.oid, &raw mut function, &raw mut varying);
-            CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, self.datum)).to_bytes().to_vec()
+            CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, self.datum))
+                .to_bytes()
+                .to_vec()
         }
     }
 
@@ -151,7 +216,12 @@ impl<'a> Value<'a> {
     /// `function` takes one argument of this type, and returns `result`.
     pub unsafe fn apply(self, function: Oid, result: Type) -> Self {
         // SAFETY: the caller's promise.
-        unsafe { Self::new(pg_sys::OidFunctionCall1Coll(function, pg_sys::DEFAULT_COLLATION_OID, self.datum), result) }
+        unsafe {
+            Self::new(
+                pg_sys::OidFunctionCall1Coll(function, pg_sys::DEFAULT_COLLATION_OID, self.datum),
+                result,
+            )
+        }
     }
 
     pub fn string(self) -> String {
@@ -178,7 +248,11 @@ impl<'a> Value<'a> {
                 &raw mut nulls,
                 &raw mut count,
             );
-            Some((0..count as usize).map(|k| (!*nulls.add(k)).then(|| Value::new(*datums.add(k), kind))).collect())
+            Some(
+                (0..count as usize)
+                    .map(|k| (!*nulls.add(k)).then(|| Value::new(*datums.add(k), kind)))
+                    .collect(),
+            )
         }
     }
 }
@@ -208,7 +282,9 @@ pub fn array(oid: Oid, mut elements: Vec<Datum>) -> Datum {
 }
 
 pub fn jsonb(value: &serde_json::Value) -> Datum {
-    Type::of(pg_sys::JSONBOID).input(&text::to_server(&value.to_string())).datum
+    Type::of(pg_sys::JSONBOID)
+        .input(&text::to_server(&value.to_string()))
+        .datum
 }
 
 /// A value in Rust's memory, which outlives any of PostgreSQL's contexts.

@@ -19,6 +19,7 @@ pub struct SqlError(Box<Report>);
 #[derive(Debug)]
 struct Report {
     origin: Origin,
+    subject: Option<String>,
     detail: Option<String>,
     hint: Option<String>,
     /// The text that the error's position counts in, if that is not the client's own statement.
@@ -34,7 +35,13 @@ enum Origin {
 
 impl SqlError {
     fn of(origin: Origin, hint: Option<String>) -> Self {
-        Self(Box::new(Report { origin, detail: None, hint, query: None }))
+        Self(Box::new(Report {
+            origin,
+            subject: None,
+            detail: None,
+            hint,
+            query: None,
+        }))
     }
 
     pub fn new(code: Code, message: impl Into<String>, hint: impl Into<String>) -> Self {
@@ -62,6 +69,24 @@ impl SqlError {
         self
     }
 
+    /// The lines of context in one of PostgreSQL's own errors.
+    pub fn context(&self) -> String {
+        match &self.0.origin {
+            // SAFETY: the context is a terminated string, which lives as long as the error.
+            Origin::Server(caught) if !caught.data().context.is_null() => unsafe {
+                text::from_c(caught.data().context)
+            },
+            _ => String::new(),
+        }
+    }
+
+    /// The same error with `subject` before its message, and with this hint.
+    pub fn about(mut self, subject: &str, hint: &str) -> Self {
+        self.0.subject = Some(subject.into());
+        self.0.hint.get_or_insert_with(|| hint.into());
+        self
+    }
+
     /// Says that the error's position, if it has one, is in `query`.
     pub fn in_query(mut self, query: &str) -> Self {
         self.0.query = Some(query.into());
@@ -84,7 +109,10 @@ impl SqlError {
 
     fn from_unwind(payload: Box<dyn Any + Send>) -> Self {
         let summary = |report: ErrorReportWithLevel| {
-            Self::of(Origin::Extension(report.sql_error_code(), report.message().into()), report.hint().map(Into::into))
+            Self::of(
+                Origin::Extension(report.sql_error_code(), report.message().into()),
+                report.hint().map(Into::into),
+            )
         };
         match payload.downcast::<CaughtError>().map(|caught| *caught) {
             Ok(CaughtError::PostgresError(report)) => {
@@ -96,7 +124,13 @@ impl SqlError {
     }
 
     fn into_error_data(self, level: u32) -> pg_sys::ErrorData {
-        let Report { origin, detail, hint, query } = *self.0;
+        let Report {
+            origin,
+            subject,
+            detail,
+            hint,
+            query,
+        } = *self.0;
         let mut data = match origin {
             Origin::Server(caught) => caught.release(),
             Origin::Extension(code, message) => pg_sys::ErrorData {
@@ -107,6 +141,10 @@ impl SqlError {
                 ..Default::default()
             },
         };
+        if let Some(subject) = subject.filter(|_| !data.message.is_null()) {
+            // SAFETY: the message is a terminated string.
+            data.message = text::palloc(&format!("{subject}: {}", unsafe { text::from_c(data.message) }));
+        }
         for (field, ours) in [(&mut data.detail, detail), (&mut data.hint, hint)] {
             if let Some(ours) = ours.filter(|_| field.is_null()) {
                 *field = text::palloc(&ours);
@@ -153,7 +191,12 @@ fn send(level: u32, code: Code, message: String, hint: Option<&str>) {
 }
 
 pub fn notice(message: impl Into<String>, hint: Option<&str>) {
-    send(pg_sys::NOTICE, Code::ERRCODE_SUCCESSFUL_COMPLETION, message.into(), hint);
+    send(
+        pg_sys::NOTICE,
+        Code::ERRCODE_SUCCESSFUL_COMPLETION,
+        message.into(),
+        hint,
+    );
 }
 
 /// Unlike a notice, this reaches the server's log, where a scheduled job's owner can find it.
@@ -188,7 +231,8 @@ impl From<Halt> for SqlError {
                     megabytes(need)
                 ),
                 format!(
-                    "Have a superuser raise the limit, as in ALTER DATABASE ... SET targeted_mc.max_memory = '{}', {SMALLER}.",
+                    "Have a superuser raise the limit, as in ALTER DATABASE ... SET targeted_mc.max_memory = '{}', {SMALLER}. \
+                     A model of a partitioned table can be fitted with the option sharded.",
                     megabytes(need.saturating_mul(2))
                 ),
             )
@@ -204,6 +248,11 @@ impl From<Halt> for SqlError {
                 "Lower targeted_mc.threads, or raise the system's limits on threads and memory.",
             ),
             Halt::Stopped => Self::new(Code::ERRCODE_QUERY_CANCELED, halt.to_string(), "Run it again."),
+            Halt::Numerical(_) => Self::new(
+                Code::ERRCODE_FLOATING_POINT_EXCEPTION,
+                halt.to_string(),
+                "Nothing was changed. Try another seed, or leave out the most extreme values.",
+            ),
             Halt::Panicked(message) => Self::new(
                 Code::ERRCODE_INTERNAL_ERROR,
                 format!("internal error in targeted_mc: {message}"),

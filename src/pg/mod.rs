@@ -17,10 +17,12 @@ mod packed;
 mod query;
 mod session;
 mod settings;
+mod shards;
 mod source;
 mod store;
 mod text;
 mod values;
+mod wide;
 mod workers;
 
 use pgrx::pg_sys::panic::CaughtError;

@@ -65,7 +65,11 @@ impl Rows {
         let result = unsafe { (*call.info).resultinfo.cast::<pg_sys::ReturnSetInfo>().as_mut() };
         let Some(result) = result.filter(|result| result.allowedModes & SFRM_Materialize as i32 != 0) else {
             let message = "this function returns rows, and was called where it cannot";
-            return Err(SqlError::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message, "Call it in FROM."));
+            return Err(SqlError::new(
+                Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+                message,
+                "Call it in FROM.",
+            ));
         };
         let mut description = std::ptr::null_mut();
         // SAFETY: the store and its description are made in the query's memory, and the executor frees both.
@@ -78,11 +82,67 @@ impl Rows {
             pg_sys::MemoryContextSwitchTo(previous);
         }
         result.returnMode = SFRM_Materialize;
-        Ok(Self { store: result.setResult, description: result.setDesc })
+        Ok(Self {
+            store: result.setResult,
+            description: result.setDesc,
+        })
     }
 
     pub fn push<const N: usize>(&mut self, fields: [Field; N]) {
         self.push_together(&[fields]);
+    }
+
+    /// For a row whose width is not known here. It has a value and a flag for each attribute, dropped ones included.
+    pub fn push_values(&mut self, datums: &mut [Datum], nulls: &mut [bool]) {
+        check_for_interrupts();
+        // SAFETY: the description is valid, with a value for each column, and the store copies them.
+        unsafe {
+            require_columns(self.description, datums.len().min(nulls.len()));
+            pg_sys::tuplestore_putvalues(self.store, self.description, datums.as_mut_ptr(), nulls.as_mut_ptr());
+        }
+    }
+
+    /// Rows of the same kind that are not the call's result, to be read back by [`Self::replay`].
+    pub fn spool(&self) -> Self {
+        // SAFETY: the store is made in the call's memory, which frees it if `replay` does not.
+        Self {
+            store: unsafe { pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem) },
+            description: self.description,
+        }
+    }
+
+    /// Calls `each` with a copy of every row's values and flags. What it allocates is freed after the row.
+    pub fn replay(self, mut each: impl FnMut(&mut [Datum], &mut [bool]) -> Result<()>) -> Result<()> {
+        // SAFETY: the description is valid, and a store holds minimal tuples.
+        let (slot, count) = unsafe {
+            (
+                pg_sys::MakeSingleTupleTableSlot(self.description, &raw const pg_sys::TTSOpsMinimalTuple),
+                (*self.description).natts as usize,
+            )
+        };
+        let mut scratch = pgrx::PgMemoryContexts::new("targeted_mc row");
+        // SAFETY: the slot suits the store.
+        while unsafe { pg_sys::tuplestore_gettupleslot(self.store, true, false, slot) } {
+            // SAFETY: once deformed, the slot has this many values and flags.
+            let (mut datums, mut nulls) = unsafe {
+                pg_sys::slot_getsomeattrs_int(slot, count as i32);
+                (
+                    std::slice::from_raw_parts((*slot).tts_values, count).to_vec(),
+                    std::slice::from_raw_parts((*slot).tts_isnull, count).to_vec(),
+                )
+            };
+            // SAFETY: nothing that `each` allocates is used after it.
+            unsafe {
+                scratch.switch_to(|_| each(&mut datums, &mut nulls))?;
+                scratch.reset();
+            }
+        }
+        // SAFETY: neither is used again.
+        unsafe {
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
+            pg_sys::tuplestore_end(self.store);
+        }
+        Ok(())
     }
 
     /// For many rows, whose fields all stay valid until this returns.
@@ -128,8 +188,11 @@ pub fn record<const N: usize>(call: &Call, fields: [Field; N]) -> Datum {
         pg_sys::get_call_result_type(call.info, std::ptr::null_mut(), &raw mut description);
         require_columns(description, N);
         let (mut datums, mut nulls) = split(&fields);
-        let tuple =
-            pg_sys::heap_form_tuple(pg_sys::BlessTupleDesc(description), datums.as_mut_ptr(), nulls.as_mut_ptr());
+        let tuple = pg_sys::heap_form_tuple(
+            pg_sys::BlessTupleDesc(description),
+            datums.as_mut_ptr(),
+            nulls.as_mut_ptr(),
+        );
         pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)
     }
 }
@@ -138,10 +201,17 @@ pub fn record<const N: usize>(call: &Call, fields: [Field; N]) -> Datum {
 /// `description` is a valid tuple descriptor.
 unsafe fn require_columns(description: pg_sys::TupleDesc, count: usize) {
     // SAFETY: the caller's promise.
-    assert_eq!(unsafe { (*description).natts } as usize, count, "the library matches the SQL declaration");
+    assert_eq!(
+        unsafe { (*description).natts } as usize,
+        count,
+        "the library matches the SQL declaration"
+    );
 }
 
 #[inline]
 fn split<const N: usize>(fields: &[Field; N]) -> ([Datum; N], [bool; N]) {
-    (fields.map(|field| field.unwrap_or(Datum::null())), fields.map(|field| field.is_none()))
+    (
+        fields.map(|field| field.unwrap_or(Datum::null())),
+        fields.map(|field| field.is_none()),
+    )
 }

@@ -28,7 +28,8 @@ impl Texts {
 
     fn add_bytes(&mut self, content: &[u8]) -> Packed {
         let start = self.words.len();
-        self.words.resize(start + 1 + content.len().div_ceil(size_of::<u32>()), 0);
+        self.words
+            .resize(start + 1 + content.len().div_ceil(size_of::<u32>()), 0);
         bytemuck::cast_slice_mut(&mut self.words[start + 1..])[..content.len()].copy_from_slice(content);
         let header = self.words[start..].as_mut_ptr().cast();
         // SAFETY: the first word is the header's.

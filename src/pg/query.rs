@@ -23,14 +23,22 @@ pub unsafe fn columns_of(description: pg_sys::TupleDesc) -> Vec<Column> {
         kind: Type::of(attribute.atttypid),
         collation: attribute.attcollation,
     };
-    description.iter().filter(|attribute| !attribute.attisdropped).map(column).collect()
+    description
+        .iter()
+        .filter(|attribute| !attribute.attisdropped)
+        .map(column)
+        .collect()
 }
 
 /// # Safety
 /// `list` is null, which is the empty list, or a list that outlives the result.
 unsafe fn cells<'a>(list: *mut pg_sys::List) -> &'a [pg_sys::ListCell] {
     // SAFETY: the caller's promise.
-    unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize)) }
+    unsafe {
+        list.as_ref().map_or(&[], |list| {
+            std::slice::from_raw_parts(list.elements, list.length as usize)
+        })
+    }
 }
 
 /// # Safety
@@ -63,11 +71,23 @@ pub struct Row<'a> {
     datums: &'a [Datum],
     nulls: &'a [bool],
     columns: &'a [Column],
+    /// Where the columns that `get` counts lie, if that is not in order.
+    places: Option<&'a [usize]>,
 }
 
 impl<'a> Row<'a> {
+    /// The same row, with only the columns at `places`.
+    #[inline]
+    pub fn picking(&self, places: &'a [usize]) -> Self {
+        Self {
+            places: Some(places),
+            ..*self
+        }
+    }
+
     #[inline]
     pub fn get(&self, column: usize) -> Option<Value<'a>> {
+        let column = self.places.map_or(column, |places| places[column]);
         // SAFETY: the columns describe this row.
         (!self.nulls[column]).then(|| unsafe { Value::new(self.datums[column], self.columns[column].kind) })
     }
@@ -105,7 +125,12 @@ unsafe extern "C-unwind" fn receive(slot: *mut pg_sys::TupleTableSlot, base: *mu
             std::slice::from_raw_parts((*slot).tts_isnull, count),
         );
         let executor = pg_sys::MemoryContextSwitchTo(receiver.scratch);
-        (receiver.each)(&Row { datums, nulls, columns: receiver.columns })?;
+        (receiver.each)(&Row {
+            datums,
+            nulls,
+            columns: receiver.columns,
+            places: None,
+        })?;
         pg_sys::MemoryContextSwitchTo(executor);
         if !(*receiver.scratch).isReset {
             pg_sys::MemoryContextReset(receiver.scratch);
@@ -136,12 +161,21 @@ pub struct Prepared {
 /// Prepares `sql` for `work`. What PostgreSQL allocates meanwhile is freed at the end.
 pub fn prepared<T>(sql: &str, parameters: &[Oid], mode: Mode, work: impl FnOnce(&Prepared) -> Result<T>) -> Result<T> {
     let mut parameters = parameters.to_vec();
-    let flags =
-        pg_sys::CURSOR_OPT_GENERIC_PLAN | if mode == Mode::Parallel { pg_sys::CURSOR_OPT_PARALLEL_OK } else { 0 };
+    let flags = pg_sys::CURSOR_OPT_GENERIC_PLAN
+        | if mode == Mode::Parallel {
+            pg_sys::CURSOR_OPT_PARALLEL_OK
+        } else {
+            0
+        };
     // SAFETY: the connection is closed below, or by the abort that follows an error.
     let plan = unsafe {
         pg_sys::SPI_connect();
-        pg_sys::SPI_prepare_cursor(text::palloc(sql), parameters.len() as i32, parameters.as_mut_ptr(), flags as i32)
+        pg_sys::SPI_prepare_cursor(
+            text::palloc(sql),
+            parameters.len() as i32,
+            parameters.as_mut_ptr(),
+            flags as i32,
+        )
     };
     assert!(!plan.is_null(), "SPI prepares a statement or raises an error");
     let result = work(&Prepared { plan, parameters, mode })?;
@@ -157,7 +191,11 @@ pub fn execute(sql: &str) -> Result<()> {
 
 fn succeeded(status: i32) -> Result<()> {
     let failure = || {
-        SqlError::new(Code::ERRCODE_INTERNAL_ERROR, format!("SPI failed with status {status}"), "Please report this.")
+        SqlError::new(
+            Code::ERRCODE_INTERNAL_ERROR,
+            format!("SPI failed with status {status}"),
+            "Please report this.",
+        )
     };
     if status < 0 { Err(failure()) } else { Ok(()) }
 }
@@ -172,7 +210,11 @@ impl Prepared {
     pub fn columns(&self) -> Vec<Column> {
         let description = self.source().resultDesc;
         // SAFETY: it is valid unless the statement returns no rows.
-        if description.is_null() { Vec::new() } else { unsafe { columns_of(description) } }
+        if description.is_null() {
+            Vec::new()
+        } else {
+            unsafe { columns_of(description) }
+        }
     }
 
     /// Whether one of the statement's names stood for `table`, when they were last looked up.
@@ -195,8 +237,11 @@ impl Prepared {
         // SAFETY: the list is made with room for every argument, and the receiver outlives the call.
         succeeded(unsafe {
             let params = pg_sys::makeParamList(arguments.len() as i32);
-            for (slot, (argument, &ptype)) in
-                (*params).params.as_mut_slice(arguments.len()).iter_mut().zip(arguments.iter().zip(&self.parameters))
+            for (slot, (argument, &ptype)) in (*params)
+                .params
+                .as_mut_slice(arguments.len())
+                .iter_mut()
+                .zip(arguments.iter().zip(&self.parameters))
             {
                 *slot = pg_sys::ParamExternData {
                     value: argument.unwrap_or(Datum::null()),
@@ -206,8 +251,12 @@ impl Prepared {
                 };
             }
             let dest = receiver.unwrap_or_default();
-            let options =
-                pg_sys::SPIExecuteOptions { params, read_only: self.mode == Mode::Stable, dest, ..Default::default() };
+            let options = pg_sys::SPIExecuteOptions {
+                params,
+                read_only: self.mode == Mode::Stable,
+                dest,
+                ..Default::default()
+            };
             let status = pg_sys::SPI_execute_plan_extended(self.plan, &raw const options);
             pg_sys::pfree(params.cast());
             status
@@ -221,7 +270,10 @@ impl Prepared {
 
     /// Runs a query. The first error from `each` ends it.
     pub fn stream(&self, arguments: &[Option<Datum>], mut each: impl FnMut(&Row) -> Result<()>) -> Result<()> {
-        let sizes = (pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize, pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize);
+        let sizes = (
+            pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize,
+            pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
+        );
         // SAFETY: a child of the connection's context, and freed with it.
         let scratch = unsafe {
             pg_sys::AllocSetContextCreateInternal(
@@ -240,7 +292,13 @@ impl Prepared {
             // SPI counts the rows of its own kind of receiver, and skips the work for `DestNone`.
             mydest: pg_sys::CommandDest::DestTuplestore,
         };
-        let mut receiver = Receiver { base, columns: &self.columns(), each: &mut each, scratch, outcome: Ok(()) };
+        let mut receiver = Receiver {
+            base,
+            columns: &self.columns(),
+            each: &mut each,
+            scratch,
+            outcome: Ok(()),
+        };
         let ran = catch(|| self.run(arguments, Some((&raw mut receiver).cast())));
         receiver.outcome.and(ran)
     }

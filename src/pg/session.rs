@@ -116,17 +116,25 @@ pub fn current_settings() -> Settings {
     // SAFETY: the list holds the OIDs of schemas.
     let schemas = unsafe { oids(pg_sys::fetch_search_path(false)) }.into_iter();
     // Temporary tables come last, so that a later caller's cannot stand in for the source's.
-    let path = schemas.map(schema_name).filter(|name| name != "pg_temp").chain(["pg_temp".into()]);
+    let path = schemas
+        .map(schema_name)
+        .filter(|name| name != "pg_temp")
+        .chain(["pg_temp".into()]);
     // SAFETY: these settings exist, and their values are terminated strings.
     let value = |name: &str| unsafe { text::from_c(pg_sys::GetConfigOption(text::palloc(name), false, false)) };
     let others = MEANING.map(|name| (name.into(), value(name)));
-    others.into_iter().chain([("search_path".into(), path.collect::<Vec<_>>().join(", "))]).collect()
+    others
+        .into_iter()
+        .chain([("search_path".into(), path.collect::<Vec<_>>().join(", "))])
+        .collect()
 }
 
 /// For use inside [`as_owner`], which undoes it.
 pub fn apply(settings: &Settings) {
     use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
-    for (name, value) in settings.iter().filter(|(name, _)| *name == "search_path" || MEANING.contains(&name.as_str()))
+    for (name, value) in settings
+        .iter()
+        .filter(|(name, _)| *name == "search_path" || MEANING.contains(&name.as_str()))
     {
         let (name, value) = (text::palloc(name), text::palloc(value));
         // SAFETY: takes terminated strings, and raises an error for a bad value.
@@ -161,7 +169,12 @@ pub fn schema_name(schema: Oid) -> String {
 /// With its schema, and quoted for SQL.
 pub fn relation_name(relation: Oid) -> String {
     // SAFETY: catalog lookups, which give null or a terminated string.
-    let (schema, name) = unsafe { (pg_sys::get_rel_namespace(relation), text::from_c(pg_sys::get_rel_name(relation))) };
+    let (schema, name) = unsafe {
+        (
+            pg_sys::get_rel_namespace(relation),
+            text::from_c(pg_sys::get_rel_name(relation)),
+        )
+    };
     format!("{}.{}", schema_name(schema), text::quoted(&name))
 }
 
@@ -196,7 +209,13 @@ impl Viewpoint {
                 statement: GetCurrentStatementStartTimestamp(),
                 subtransaction: GetCurrentSubTransactionId(),
                 catalog_changes: (&raw const SharedInvalidMessageCounter).read_volatile(),
-                snapshot: [now.xmin.into_inner(), now.xmax.into_inner(), now.xcnt, now.subxcnt as u32, now.curcid],
+                snapshot: [
+                    now.xmin.into_inner(),
+                    now.xmax.into_inner(),
+                    now.xcnt,
+                    now.subxcnt as u32,
+                    now.curcid,
+                ],
             }
         }
     }

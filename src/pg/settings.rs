@@ -16,13 +16,41 @@ pub fn define() {
         GucRegistry::define_int_guc(name, meaning, c"", setting, least, most, context, flags);
     };
     let meaning = c"Worker threads for a fit; 0 is the cores available, at most 8.";
-    define(c"targeted_mc.threads", meaning, &THREADS, (0, 256), Userset, GucFlags::empty());
+    define(
+        c"targeted_mc.threads",
+        meaning,
+        &THREADS,
+        (0, 256),
+        Userset,
+        GucFlags::empty(),
+    );
     let meaning = c"The most memory that one call may use.";
-    define(c"targeted_mc.max_memory", meaning, &MAX_MEMORY_KB, (64, i32::MAX), Suset, GucFlags::UNIT_KB);
+    define(
+        c"targeted_mc.max_memory",
+        meaning,
+        &MAX_MEMORY_KB,
+        (64, i32::MAX),
+        Suset,
+        GucFlags::UNIT_KB,
+    );
     let meaning = c"The most cells that targeted_complete returns without a list of cells.";
-    define(c"targeted_mc.max_output_cells", meaning, &MAX_OUTPUT_CELLS, (0, i32::MAX), Userset, GucFlags::empty());
+    define(
+        c"targeted_mc.max_output_cells",
+        meaning,
+        &MAX_OUTPUT_CELLS,
+        (0, i32::MAX),
+        Userset,
+        GucFlags::empty(),
+    );
     let meaning = c"The interval between progress notices; 0 turns them off.";
-    define(c"targeted_mc.progress", meaning, &PROGRESS_MS, (0, i32::MAX), Userset, GucFlags::UNIT_MS);
+    define(
+        c"targeted_mc.progress",
+        meaning,
+        &PROGRESS_MS,
+        (0, i32::MAX),
+        Userset,
+        GucFlags::UNIT_MS,
+    );
 
     #[cfg(feature = "pg14")]
     use pg_sys::EmitWarningsOnPlaceholders as reserve_prefix;
@@ -34,7 +62,9 @@ pub fn define() {
 
 pub fn threads() -> usize {
     match THREADS.get() {
-        0 => std::thread::available_parallelism().map_or(1, usize::from).min(MOST_AUTOMATIC_THREADS),
+        0 => std::thread::available_parallelism()
+            .map_or(1, usize::from)
+            .min(MOST_AUTOMATIC_THREADS),
         threads => threads as usize,
     }
 }

@@ -1,7 +1,9 @@
 //! What users pass as `source`, `cells` or `candidates`: a relation's name, or the text of one read-only query.
 
+use super::datum::Value;
 use super::error::{Code, Result, SqlError, catch};
-use super::query::{Column, Mode, Row, items, prepared};
+use super::ids::Ids;
+use super::query::{Column, Mode, Prepared, Row, items, prepared};
 use super::{session, text};
 use crate::options::nearest;
 use pgrx::pg_sys::{self, Oid};
@@ -39,11 +41,15 @@ pub struct Source {
     /// The relation's qualified name, or the query.
     pub text: String,
     pub columns: Vec<Column>,
-    is_relation: bool,
+    pub is_relation: bool,
 }
 
 fn refuse_query(argument: &str, code: Code, fault: &str) -> SqlError {
-    SqlError::new(code, format!("{argument} {fault}"), "Give a relation's name, or one SELECT that only reads.")
+    SqlError::new(
+        code,
+        format!("{argument} {fault}"),
+        "Give a relation's name, or one SELECT that only reads.",
+    )
 }
 
 impl Source {
@@ -53,63 +59,131 @@ impl Source {
     }
 
     fn check(argument: &str, given: &str) -> Result<Self> {
-        let writes = || refuse_query(argument, Code::ERRCODE_READ_ONLY_SQL_TRANSACTION, "must be a read-only query");
+        let writes = || {
+            refuse_query(
+                argument,
+                Code::ERRCODE_READ_ONLY_SQL_TRANSACTION,
+                "must be a read-only query",
+            )
+        };
         let relation = parse_name(given).map(|name| find_relation(name, given)).transpose()?;
         if relation.is_none() {
             // SAFETY: the parser takes a terminated string and gives a list of statements.
             let parse = || Ok(unsafe { items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text::palloc(given))) });
             let statements = catch(parse).map_err(|error| error.in_query(given))?;
             let [statement] = statements[..] else {
-                return Err(refuse_query(argument, Code::ERRCODE_SYNTAX_ERROR, "must be exactly one statement"));
+                return Err(refuse_query(
+                    argument,
+                    Code::ERRCODE_SYNTAX_ERROR,
+                    "must be exactly one statement",
+                ));
             };
             // SAFETY: every statement starts with its tag.
             if !unsafe { pgrx::is_a(statement.stmt, pg_sys::NodeTag::T_SelectStmt) } {
                 return Err(writes());
             }
         }
-        let sql = relation.as_ref().map_or(given.into(), |name| format!("SELECT * FROM {name}"));
-        let columns =
-            prepared(
-                &sql,
-                &[],
-                Mode::Volatile,
-                |query| if query.only_reads() { Ok(query.columns()) } else { Err(writes()) },
-            )?;
-        Ok(Self { is_relation: relation.is_some(), text: relation.unwrap_or(sql), columns })
+        let sql = relation
+            .as_ref()
+            .map_or(given.into(), |name| format!("SELECT * FROM {name}"));
+        let columns = prepared(&sql, &[], Mode::Volatile, |query| {
+            if query.only_reads() {
+                Ok(query.columns())
+            } else {
+                Err(writes())
+            }
+        })?;
+        Ok(Self {
+            is_relation: relation.is_some(),
+            text: relation.unwrap_or(sql),
+            columns,
+        })
     }
 
-    /// Streams the rows, with the caller's rights. `each` gets a row and where the `wanted` columns lie in it.
-    pub fn read<const N: usize>(
-        &self,
-        wanted: [usize; N],
-        mode: Mode,
-        mut each: impl FnMut(&Row, [usize; N]) -> Result<()>,
-    ) -> Result<()> {
+    /// Streams the `wanted` columns of each row, with the caller's rights.
+    pub fn read(&self, wanted: &[usize], mode: Mode, each: impl FnMut(&Row) -> Result<()>) -> Result<()> {
         // A relation is asked for the wanted columns alone, so that grants on those are enough.
-        let (sql, places) = if self.is_relation {
-            let names = wanted.map(|column| text::quoted(&self.columns[column].name));
-            (format!("SELECT {} FROM {}", names.join(", "), self.text), std::array::from_fn(|k| k))
+        if self.is_relation {
+            let names: Vec<String> = wanted
+                .iter()
+                .map(|&column| text::quoted(&self.columns[column].name))
+                .collect();
+            let sql = format!("SELECT {} FROM {}", names.join(", "), self.text);
+            self.stream(&sql, None, wanted, &Vec::from_iter(0..wanted.len()), mode, each)
         } else {
-            (self.text.clone(), wanted)
+            self.stream(&self.text, None, wanted, wanted, mode, each)
+        }
+    }
+
+    /// As [`Self::read`], but it may leave out the rows whose first wanted column is not among `ids`.
+    pub fn read_among(&self, wanted: &[usize], ids: &Ids, each: impl FnMut(&Row) -> Result<()>) -> Result<()> {
+        let Some((condition, array)) = ids.any_of(&format!("c{}", wanted[0])) else {
+            return self.read(wanted, Mode::Volatile, each);
         };
-        let read = || {
-            prepared(&sql, &[], mode, |query| {
-                let now = query.columns();
-                if wanted
-                    .iter()
-                    .zip(places)
-                    .any(|(&column, place)| now.get(place).map(|now| now.kind) != Some(self.columns[column].kind))
-                {
-                    return Err(SqlError::new(
-                        Code::ERRCODE_DATATYPE_MISMATCH,
-                        "the source's columns changed during the call",
-                        "Run it again.",
-                    ));
-                }
-                query.stream(&[], |row| each(row, places))
-            })
+        let list = |columns: &[usize]| {
+            columns
+                .iter()
+                .map(|column| format!("c{column}"))
+                .collect::<Vec<_>>()
+                .join(", ")
         };
-        session::read_only(read).map_err(|error| error.or_hint(WHAT_IT_IS))
+        let sql = format!(
+            "SELECT {} FROM {} AS source ({}) WHERE {condition}",
+            list(wanted),
+            self.as_from_item(),
+            list(&Vec::from_iter(0..self.columns.len()))
+        );
+        self.stream(
+            &sql,
+            Some(array),
+            wanted,
+            &Vec::from_iter(0..wanted.len()),
+            Mode::Volatile,
+            each,
+        )
+    }
+
+    /// The relation, or the query in brackets and without a closing semicolon.
+    fn as_from_item(&self) -> String {
+        if self.is_relation {
+            return self.text.clone();
+        }
+        let query = text::palloc(&self.text);
+        // SAFETY: the query has been checked to be one statement. Its end lies within our own copy.
+        let statement = unsafe {
+            let parsed = items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(query))[0];
+            if parsed.stmt_len > 0 {
+                query.add((parsed.stmt_location + parsed.stmt_len) as usize).write(0);
+            }
+            text::from_c(query)
+        };
+        format!("({}\n)", statement.trim_start_matches([' ', ';']))
+    }
+
+    /// Runs `sql`, in whose result the `wanted` columns lie at `places`.
+    fn stream(
+        &self,
+        sql: &str,
+        argument: Option<Value>,
+        wanted: &[usize],
+        places: &[usize],
+        mode: Mode,
+        mut each: impl FnMut(&Row) -> Result<()>,
+    ) -> Result<()> {
+        let (types, arguments): (Vec<_>, Vec<_>) =
+            argument.iter().map(|value| (value.kind.oid, Some(value.datum))).unzip();
+        let read = |query: &Prepared| {
+            let now = query.columns();
+            let is_same = |(&column, &place): (&usize, &usize)| {
+                now.get(place).is_some_and(|now| now.kind == self.columns[column].kind)
+            };
+            if !wanted.iter().zip(places).all(is_same) {
+                let message = "the source's columns changed during the call";
+                return Err(SqlError::new(Code::ERRCODE_DATATYPE_MISMATCH, message, "Run it again."));
+            }
+            query.stream(&arguments, |row| each(&row.picking(places)))
+        };
+        session::read_only(|| catch(|| prepared(sql, &types, mode, read))).map_err(|error| error.or_hint(WHAT_IT_IS))
     }
 
     fn refuse_columns(&self, code: Code, message: String, hint: String) -> SqlError {
@@ -122,30 +196,47 @@ impl Source {
         if self.columns.len() >= count {
             return Ok(self);
         }
-        Err(self.refuse_columns(Code::ERRCODE_UNDEFINED_COLUMN, format!("{argument} has too few columns"), hint.into()))
+        Err(self.refuse_columns(
+            Code::ERRCODE_UNDEFINED_COLUMN,
+            format!("{argument} has too few columns"),
+            hint.into(),
+        ))
     }
 
     /// The columns called `name`: as written, else as SQL would read it, else in any letter case.
     fn called(&self, name: &str) -> Vec<usize> {
-        let unquoted =
-            name.strip_prefix('"').and_then(|name| name.strip_suffix('"')).map(|name| name.replace("\"\"", "\""));
+        let unquoted = name
+            .strip_prefix('"')
+            .and_then(|name| name.strip_suffix('"'))
+            .map(|name| name.replace("\"\"", "\""));
         let as_sql = unquoted.unwrap_or_else(|| name.to_ascii_lowercase());
         let tests: [&dyn Fn(&str) -> bool; 3] = [&|column| column == name, &|column| column == as_sql, &|column| {
             column.to_lowercase() == name.to_lowercase()
         }];
         let matching = |test: &dyn Fn(&str) -> bool| {
-            (0..self.columns.len()).filter(|&k| test(&self.columns[k].name)).collect::<Vec<_>>()
+            (0..self.columns.len())
+                .filter(|&k| test(&self.columns[k].name))
+                .collect::<Vec<_>>()
         };
-        tests.into_iter().map(matching).find(|found| !found.is_empty()).unwrap_or_default()
+        tests
+            .into_iter()
+            .map(matching)
+            .find(|found| !found.is_empty())
+            .unwrap_or_default()
     }
 
-    fn named(&self, name: &str) -> Result<usize> {
+    /// The one column called `name`.
+    pub fn named(&self, name: &str) -> Result<usize> {
         match self.called(name)[..] {
             [column] => Ok(column),
             [] => {
                 let guess = nearest(name, self.columns.iter().map(|column| column.name.as_str()));
                 let message = format!("the source has no column \"{name}\"");
-                Err(self.refuse_columns(Code::ERRCODE_UNDEFINED_COLUMN, message, format!("Did you mean \"{guess}\"?")))
+                Err(self.refuse_columns(
+                    Code::ERRCODE_UNDEFINED_COLUMN,
+                    message,
+                    format!("Did you mean \"{guess}\"?"),
+                ))
             }
             _ => {
                 let message = format!("the source has several columns called \"{name}\"");
@@ -156,32 +247,6 @@ impl Source {
                 ))
             }
         }
-    }
-
-    /// The row, column and value columns: those named, else those with the usual names, else three in order.
-    pub fn triple(&self, names: &[Option<String>; 3]) -> Result<[usize; 3]> {
-        const USUAL: [&[&str]; 3] = [&["row", "row_id"], &["col", "col_id"], &["value"]];
-        const NAME_THEM: &str = "Name three different columns with row_column, col_column and value_column.";
-        let mut given = [None; 3];
-        for (slot, name) in given.iter_mut().zip(names) {
-            *slot = name.as_deref().map(|name| self.named(name)).transpose()?;
-        }
-        let usual = |k: usize| USUAL[k].iter().find_map(|name| self.named(name).ok());
-        let mut left =
-            (0..self.columns.len()).filter(|column| self.columns.len() == 3 && !given.contains(&Some(*column)));
-        let by_name: [Option<usize>; 3] = std::array::from_fn(|k| given[k].or_else(|| usual(k)));
-        let in_order = given.map(|column| column.or_else(|| left.next()));
-        let distinct = |choice: [Option<usize>; 3]| match choice {
-            [Some(row), Some(col), Some(value)] if row != col && row != value && col != value => {
-                Some([row, col, value])
-            }
-            _ => None,
-        };
-        distinct(by_name).or(distinct(in_order)).ok_or_else(|| {
-            let names: Vec<&str> = self.columns.iter().map(|column| column.name.as_str()).collect();
-            let message = format!("cannot tell which of ({}) are the row, the column and the value", names.join(", "));
-            SqlError::new(Code::ERRCODE_AMBIGUOUS_COLUMN, message, NAME_THEM)
-        })
     }
 }
 

@@ -14,9 +14,15 @@ fn encoding() -> u32 {
 
 fn converted(bytes: &[u8], convert: unsafe fn(*const c_char, i32, i32) -> *mut c_char) -> Vec<u8> {
     // SAFETY: the encodings differ, so the result is a new, terminated string.
-    unsafe { CStr::from_ptr(convert(bytes.as_ptr().cast(), bytes.len() as i32, pg_enc::PG_UTF8 as i32)) }
-        .to_bytes()
-        .to_vec()
+    unsafe {
+        CStr::from_ptr(convert(
+            bytes.as_ptr().cast(),
+            bytes.len() as i32,
+            pg_enc::PG_UTF8 as i32,
+        ))
+    }
+    .to_bytes()
+    .to_vec()
 }
 
 fn raw_byte(character: char) -> Option<u8> {
@@ -49,7 +55,9 @@ pub fn from_server(bytes: &[u8]) -> Cow<'_, str> {
     match if bytes.is_ascii() { pg_enc::PG_UTF8 } else { encoding() } {
         pg_enc::PG_UTF8 => String::from_utf8_lossy(bytes),
         pg_enc::PG_SQL_ASCII => escape_raw_bytes(bytes).into(),
-        _ => String::from_utf8_lossy(&converted(bytes, pg_sys::pg_server_to_any)).into_owned().into(),
+        _ => String::from_utf8_lossy(&converted(bytes, pg_sys::pg_server_to_any))
+            .into_owned()
+            .into(),
     }
 }
 
@@ -90,5 +98,8 @@ pub fn quoted(name: &str) -> String {
 /// The start of a value, for a message.
 pub fn excerpt(text: &str) -> String {
     const LONGEST: usize = 60;
-    text.chars().take(LONGEST).chain(text.chars().nth(LONGEST).into_iter().flat_map(|_| "...".chars())).collect()
+    text.chars()
+        .take(LONGEST)
+        .chain(text.chars().nth(LONGEST).into_iter().flat_map(|_| "...".chars()))
+        .collect()
 }

@@ -47,30 +47,27 @@ impl BadValue {
                 "Correct it, or turn it into NULL with nullif() in a source query. Check value_column, and that no CSV header was loaded.",
             ),
         };
-        SqlError::new(code, format!("value \"{}\" at {cell} {fault}", text::excerpt(&self.shown)), hint)
+        SqlError::new(
+            code,
+            format!("value \"{}\" at {cell} {fault}", text::excerpt(&self.shown)),
+            hint,
+        )
     }
 }
 
 impl ValueReader {
     pub fn for_column(column: &Column) -> Result<Self> {
-        let numeric = [
-            pg_sys::INT2OID,
-            pg_sys::INT4OID,
-            pg_sys::INT8OID,
-            pg_sys::FLOAT4OID,
-            pg_sys::FLOAT8OID,
-            pg_sys::NUMERICOID,
-            pg_sys::MONEYOID,
-        ];
-        if numeric.contains(&column.kind.oid)
-            || column.kind.oid == pg_sys::BOOLOID
-            || column.kind.category() == pg_sys::TYPCATEGORY_STRING
-        {
+        let is_other = matches!(column.kind.oid, pg_sys::MONEYOID | pg_sys::BOOLOID);
+        if column.kind.is_number() || is_other || column.kind.category() == pg_sys::TYPCATEGORY_STRING {
             return Ok(Self::default());
         }
         Err(SqlError::new(
             Code::ERRCODE_DATATYPE_MISMATCH,
-            format!("column \"{}\" has type {}, which holds no numbers", column.name, column.kind.name()),
+            format!(
+                "column \"{}\" has type {}, which holds no numbers",
+                column.name,
+                column.kind.name()
+            ),
             "Choose another with value_column, or convert it in a source query.",
         ))
     }
@@ -83,12 +80,23 @@ impl ValueReader {
             None if value.kind.oid == pg_sys::BOOLOID => f64::from(value.datum.value() != 0),
             None => self.read_slowly(value)?,
         };
-        if number.is_infinite() { Err(BadValue { shown: value.string(), reason: None }) } else { Ok(number) }
+        if number.is_infinite() {
+            Err(BadValue {
+                shown: value.string(),
+                reason: None,
+            })
+        } else {
+            Ok(number)
+        }
     }
 
     fn read_slowly(&mut self, value: Value) -> Result<f64, BadValue> {
-        let parse =
-            |form: &str| number::parse(form).map_err(|reason| BadValue { shown: form.into(), reason: Some(reason) });
+        let parse = |form: &str| {
+            number::parse(form).map_err(|reason| BadValue {
+                shown: form.into(),
+                reason: Some(reason),
+            })
+        };
         if value.kind.is_text() {
             return parse(&text::from_server(value.bytes()));
         } else if value.kind.oid == pg_sys::MONEYOID {

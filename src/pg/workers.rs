@@ -4,6 +4,7 @@ use super::error::{Result, notice};
 use super::settings;
 use crate::control::{self, Halt, Monitor, Progress};
 use pgrx::pg_sys;
+use std::ffi::CStr;
 use std::time::Instant;
 
 /// Bytes of input from which memory is given back between phases, and not only at the end.
@@ -44,25 +45,71 @@ pub fn check_for_interrupts() {
     pgrx::check_for_interrupts!();
 }
 
-/// Says how a long call is getting on, at the interval that `targeted_mc.progress` sets.
-pub struct Reporter(Instant);
+/// Says how a long call is getting on: in notices, at the interval that `targeted_mc.progress` sets, and to other
+/// connections, by the phase in `pg_stat_activity.application_name`.
+pub struct Reporter {
+    last: Instant,
+    shown: &'static str,
+}
 
 impl Reporter {
     pub fn start() -> Self {
-        Self(Instant::now())
+        Self {
+            last: Instant::now(),
+            shown: "",
+        }
     }
 
-    pub fn tick(&mut self, state: impl FnOnce() -> String) {
-        if settings::progress().is_some_and(|interval| self.0.elapsed() >= interval) {
-            notice(format!("targeted_mc: {}", state()), None);
-            self.0 = Instant::now();
+    pub fn tick(&mut self, phase: &'static str, detail: impl FnOnce() -> String) {
+        if std::mem::replace(&mut self.shown, phase) != phase {
+            show_phase(Some(phase));
+        }
+        if settings::progress().is_some_and(|interval| self.last.elapsed() >= interval) {
+            notice(format!("targeted_mc: {phase}, {}", detail()), None);
+            self.last = Instant::now();
         }
     }
 }
 
-fn describe(Progress { phase, iteration, error }: Progress) -> String {
-    let error = error.map_or(String::new(), |error| format!(", relative error {error:.3e}"));
-    format!("{}, iteration {iteration}{error}", if phase.is_empty() { "sorting cells" } else { phase })
+impl Drop for Reporter {
+    fn drop(&mut self) {
+        show_phase(None);
+    }
+}
+
+/// Puts the phase after the connection's own name, in what other connections see. The setting itself is not changed.
+fn show_phase(phase: Option<&str>) {
+    /// A longer name would push the phase out of the 63 bytes that are shown.
+    const LONGEST_NAME: usize = 22;
+    // This also runs while an error unwinds, and it cannot fail, so it needs none of pgrx's handling.
+    unsafe extern "C" {
+        fn pgstat_report_appname(name: *const std::ffi::c_char);
+    }
+    // SAFETY: the setting is null or a terminated string.
+    let own = unsafe {
+        pg_sys::application_name
+            .as_ref()
+            .map_or(&[][..], |name| CStr::from_ptr(name).to_bytes())
+    };
+    let shown = match phase {
+        Some(phase) => [
+            &own[..own.len().min(LONGEST_NAME)],
+            b" [targeted_mc: ",
+            phase.as_bytes(),
+            b"]\0",
+        ]
+        .concat(),
+        None => [own, b"\0"].concat(),
+    };
+    // SAFETY: takes a terminated string, and copies it.
+    unsafe { pgstat_report_appname(shown.as_ptr().cast()) };
+}
+
+fn describe(Progress { iteration, error, .. }: Progress) -> String {
+    format!(
+        "iteration {iteration}{}",
+        error.map_or(String::new(), |error| format!(", relative error {error:.3e}"))
+    )
 }
 
 /// Runs `job`, which may use the memory limit less the `held` bytes that the caller has.
@@ -80,10 +127,17 @@ pub fn run<T: Send>(held: usize, job: impl FnOnce() -> T + Send) -> Result<T> {
             if std::mem::replace(&mut phase, monitor.progress().phase) != phase && held > WORTH_TRIMMING {
                 drop(TrimOnDrop);
             }
-            reporter.tick(|| describe(monitor.progress()));
+            reporter.tick(if phase.is_empty() { "sorting cells" } else { phase }, || {
+                describe(monitor.progress())
+            });
         }
     };
-    let outcome = control::run(settings::threads(), settings::max_memory().saturating_sub(held), job, watch);
+    let outcome = control::run(
+        settings::threads(),
+        settings::max_memory().saturating_sub(held),
+        job,
+        watch,
+    );
     drop(blocked);
     check_for_interrupts();
     Ok(outcome.map_err(|halt| match halt {

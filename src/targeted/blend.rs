@@ -1,97 +1,172 @@
 //! Blocks that are blended with the background, each with a weight learned on held-out cells.
 
+use super::assemble;
 use super::budget::COPY_PER_CELL;
 use super::trial::Trial;
-use crate::complete::bayes::{Features, Patience, Solver, principal_components};
-use crate::control::{enter_phase, reserve};
+use crate::complete::bayes::{Features, Solver, StoppingRule, principal_components};
+use crate::control::{checkpoint, enter_phase, reserve};
 use crate::discover::groups::{Group, Patterns};
 use crate::discover::support::Verdict;
-use crate::matrix::{Cover, Observed};
-use crate::model::{Block, Factors, cover};
-use crate::options::Effort;
+use crate::linalg::Small;
+use crate::matrix::{Axis, Cover, Observed, Pair};
+use crate::model::{Block, Factors, best_matches, cover};
+use crate::options::MOST_SEGMENTS;
+use crate::segments::{Completed, checkerboard};
 use rayon::prelude::*;
 
 const GROUP_RANK: usize = 10;
-const PATIENCE: Patience = Patience { tolerance: 3e-3, calm: 1, sweeps: 12 };
+const STOPPING: StoppingRule = StoppingRule {
+    tolerance: 3e-3,
+    streak: 1,
+    sweeps: 12,
+};
 
-impl Trial<'_> {
-    /// Adds the groups that held-out cells support, and as many others as it takes to give the count asked for.
-    pub fn blend_groups(&mut self) {
-        let options = self.job.options;
-        let tries = match (options.blocks, options.effort) {
-            (Some(count), _) => count.saturating_sub(self.fit.blocks.len()),
-            (None, Effort::Normal) if self.held_out.cells.cells() > 0 && !self.is_exact() => {
-                options.vectors().min(self.fit.background.rank())
-            }
-            (None, _) => 0,
+/// Adds the runners-up that held-out cells support, and as many groups as it takes to give the count asked for.
+pub fn blend_blocks(trial: &mut Trial) {
+    enter_phase("weighing blocks");
+    let wanted = trial.problem.options.blocks;
+    // Among blocks that nothing supports, the group of the strongest pattern comes first.
+    let lacking = wanted.unwrap_or(0).saturating_sub(trial.fit.blocks.len());
+    let mut candidates = patches(trial, lacking).unwrap_or_else(|| groups(trial, lacking));
+    candidates.append(&mut trial.runners_up);
+    let verdict = |block: &Block, taken: &Cover| Verdict::on(&trial.held_out, block, taken, &trial.fit.background);
+    let cut_out = trial.fit.cut_out();
+    let merit = |block: &Block| {
+        Some(verdict(block, &cut_out))
+            .filter(|found| found.blend().is_supported())
+            .map_or(0.0, |found| found.gain)
+    };
+    let mut ranked: Vec<(f64, Block)> = candidates.into_iter().map(|block| (merit(&block), block)).collect();
+    ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+
+    let mut blocks = trial.fit.blocks.clone();
+    for (_, mut block) in ranked {
+        block.traits.role = verdict(&block, &cover(trial.problem.shape(), &blocks)).blend();
+        let is_wanted = wanted.map_or(block.traits.role.is_supported(), |count| blocks.len() < count);
+        if is_wanted && is_distinct(trial, &block, &blocks) {
+            blocks.push(block);
+        }
+    }
+    (1..)
+        .zip(&mut blocks)
+        .for_each(|(number, block)| block.traits.number = number);
+    trial.fit.blocks = blocks;
+}
+
+fn is_distinct(trial: &Trial, block: &Block, earlier: &[Block]) -> bool {
+    !earlier
+        .iter()
+        .any(|other| block.region.repeats(&other.region, trial.problem.options.overlap()))
+}
+
+/// `count` patches that share no line, if a matrix that is constant on each of them, and on the squares between them,
+/// predicts about as well as the background does. No patch then tells more than the rest of its rows, so none is cut.
+fn patches(trial: &Trial, count: usize) -> Option<Vec<Block>> {
+    const ABOUT_AS_WELL: f64 = 1.02;
+    if !(2..=MOST_SEGMENTS).contains(&count) || !trial.fit.blocks.is_empty() || trial.held_out.cells.cells() == 0 {
+        return None;
+    }
+    let (cells, shape) = (&trial.training.rows, trial.problem.shape());
+    let model = assemble::of_fit(trial.problem, &trial.fit, cells, None);
+    let clusters = checkerboard(
+        &Completed::new(&model, Some(cells.clone())),
+        count,
+        trial.problem.options.seed,
+    );
+    let mut labels = shape.map(|&len| vec![0; len]);
+    for (label, axis) in (0..count).flat_map(|label| Axis::BOTH.map(|axis| (label, axis))) {
+        clusters[label][axis]
+            .iter()
+            .for_each(|&line| labels[axis][line as usize] = label);
+    }
+    let (mut sums, mut sizes) = (
+        Small::zeros(count, count),
+        Small::from_element(count, count, f64::MIN_POSITIVE),
+    );
+    for (row, (col, value)) in (0..shape.rows)
+        .inspect(|_| checkpoint())
+        .flat_map(|row| cells.entries(row).map(move |cell| (row, cell)))
+    {
+        sums[(labels.rows[row], labels.cols[col])] += f64::from(value);
+        sizes[(labels.rows[row], labels.cols[col])] += 1.0;
+    }
+    let means = sums.component_div(&sizes);
+    let error = trial
+        .held_out
+        .cells
+        .mean_square_error(|row, col| means[(labels.rows[row], labels.cols[col])]);
+    if error > ABOUT_AS_WELL * trial.held_out_error() || clusters.iter().any(|cluster| cluster.size().shorter() < 2) {
+        return None;
+    }
+    // With two clusters every square is as far from the middle, and the raised ones are taken.
+    let mut sorted: Vec<f64> = means.iter().copied().collect();
+    sorted.sort_unstable_by(f64::total_cmp);
+    let usual = sorted[(sorted.len() - 1) / 2];
+    let patch = |(rows, cols): (usize, Option<usize>)| {
+        let region = Pair {
+            rows: clusters[rows].rows.clone(),
+            cols: clusters[cols?].cols.clone(),
         };
-        enter_phase("weighing blocks");
-        // Among blocks that nothing supports, the group of the strongest pattern comes first.
-        let mut candidates = self.groups(tries);
-        candidates.append(&mut self.runners_up);
-        let verdict = |block: &Block, taken: &Cover| Verdict::on(&self.held_out, block, taken, &self.fit.background);
-        let cut_out = self.fit.cut_out();
-        let merit = |block: &Block| {
-            Some(verdict(block, &cut_out)).filter(|found| found.supported()).map_or(0.0, |found| found.gain)
-        };
-        let mut ranked: Vec<(f64, Block)> = candidates.into_iter().map(|block| (merit(&block), block)).collect();
-        ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let mut block = Block::new(
+            region.clone(),
+            Factors::blank(region.size(), 1.0),
+            region.map(|members| vec![1.0; members.len()]),
+        );
+        block.factors = own_model(trial, &block);
+        Some(block)
+    };
+    best_matches(&means.map(|mean| (mean - usual).abs()), -1.0)
+        .into_iter()
+        .enumerate()
+        .map(patch)
+        .collect()
+}
 
-        let mut blocks = self.fit.blocks.clone();
-        for (_, mut block) in ranked {
-            let verdict = verdict(&block, &cover(self.job.shape(), &blocks));
-            (block.traits.supported, block.traits.weight) = (verdict.supported(), verdict.blend());
-            let wanted = options.blocks.map_or(verdict.supported(), |count| blocks.len() < count);
-            if wanted && self.is_distinct(&block, &blocks) {
-                blocks.push(block);
-            }
+/// Up to `count` distinct groups, each with a model of its own.
+fn groups(trial: &Trial, count: usize) -> Vec<Block> {
+    if count == 0 {
+        return Vec::new();
+    }
+    let mut background = trial.fit.background.clone();
+    principal_components(trial.remainder(), &mut background);
+    // Some patterns give no usable group, so there are spares.
+    let patterns = Patterns::new(
+        trial.remainder(),
+        &background,
+        2 * count + 4,
+        trial.problem.options.seed,
+    );
+    let (mut blocks, cut) = (trial.fit.blocks.clone(), trial.fit.blocks.len());
+    for pattern in 0..patterns.count() {
+        let Group { region, scores } = patterns.group(pattern, &trial.problem.barred(&blocks));
+        let block = Block::new(region.clone(), Factors::blank(region.size(), 1.0), scores);
+        if region.size().shorter() >= 2 && is_distinct(trial, &block, &blocks) {
+            blocks.push(block);
         }
-        (1..).zip(&mut blocks).for_each(|(number, block)| block.traits.number = number);
-        self.fit.blocks = blocks;
-    }
-
-    fn is_distinct(&self, block: &Block, earlier: &[Block]) -> bool {
-        !earlier.iter().any(|other| block.region.repeats(&other.region, self.job.options.overlap()))
-    }
-
-    /// Up to `count` distinct groups, each with a model of its own.
-    fn groups(&self, count: usize) -> Vec<Block> {
-        if count == 0 {
-            return Vec::new();
+        if blocks.len() == cut + count {
+            break;
         }
-        let mut background = self.fit.background.clone();
-        principal_components(self.remainder(), &mut background);
-        // Some patterns give no usable group, so a count that was asked for gets spares.
-        let needed = if self.job.options.blocks.is_some() { 2 * count + 4 } else { count };
-        let patterns = Patterns::new(self.remainder(), &background, needed, self.job.options.seed);
-        let (mut blocks, cut) = (self.fit.blocks.clone(), self.fit.blocks.len());
-        for pattern in 0..patterns.count() {
-            let Group { region, scores } = patterns.group(pattern, &self.job.barred(&blocks));
-            let block = Block::new(region.clone(), Factors::blank(region.size(), 1.0), scores);
-            if region.size().shorter() >= 2 && self.is_distinct(&block, &blocks) {
-                blocks.push(block);
-            }
-            if blocks.len() == cut + count {
-                break;
-            }
-        }
-        let mut groups = blocks.split_off(cut);
-        groups
-            .par_iter_mut()
-            .with_min_len(self.remainder().fits_per_thread(count))
-            .for_each(|group| group.factors = self.own_model(group));
-        groups
     }
+    let mut groups = blocks.split_off(cut);
+    groups
+        .par_iter_mut()
+        .with_min_len(trial.remainder().fits_per_thread(count))
+        .for_each(|group| group.factors = own_model(trial, group));
+    groups
+}
 
-    fn own_model(&self, block: &Block) -> Factors {
-        let options = self.job.options;
-        let cells = Observed::from_rows(self.remainder().rows.within(&block.region, &Cover::default()));
-        let _memory = reserve(cells.cells() * COPY_PER_CELL);
-        let features = Features::constant(cells.shape());
-        let solver = Solver::new(&cells, &features);
-        let mut factors = solver.biases();
-        solver.grow(&mut factors, options.block_rank.unwrap_or(GROUP_RANK.min(options.max_rank())), options.seed);
-        solver.settle(&mut factors, PATIENCE);
-        factors
-    }
+fn own_model(trial: &Trial, block: &Block) -> Factors {
+    let options = trial.problem.options;
+    let cells = Observed::from_rows(trial.remainder().rows.within(&block.region, &Cover::default()));
+    let _memory = reserve(cells.cells() * COPY_PER_CELL);
+    let features = Features::constant(cells.shape());
+    let solver = Solver::new(&cells, &features, trial.problem.reach);
+    let mut factors = solver.biases();
+    solver.grow(
+        &mut factors,
+        options.block_rank.unwrap_or(GROUP_RANK.min(options.max_rank())),
+        options.seed,
+    );
+    solver.iterate(&mut factors, STOPPING);
+    factors
 }

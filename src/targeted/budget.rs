@@ -1,7 +1,8 @@
 //! The memory that a fit needs before it knows the rank. Solvers reserve their own share as the rank grows.
 
+use super::pace::first_rank;
 use crate::complete::{bayes, lmafit};
-use crate::matrix::{Observed, Pair};
+use crate::matrix::{Dataset, Observed, Pair};
 use crate::options::{Method, Options};
 
 /// A position and an `f64`: the assembled input, which the caller holds throughout.
@@ -25,13 +26,35 @@ fn per_cell(method: Method) -> usize {
 
 /// The bytes that a fit needs besides its input and its solvers.
 pub fn base(cells: usize, shape: Pair<usize>, method: Method) -> usize {
-    FIXED + cells * (per_cell(method) - INPUT_PER_CELL) + shape.sum() * PER_LINE
+    cells * (per_cell(method) - INPUT_PER_CELL) + of_lines(shape)
+}
+
+/// The bytes of a finished model's profiles, and of what is worked out from them.
+pub fn of_lines(shape: Pair<usize>) -> usize {
+    FIXED + shape.sum() * PER_LINE
+}
+
+/// The bytes of a fit's input.
+pub fn of_dataset(data: &Dataset) -> usize {
+    let cells = data.cells.cells();
+    let weights = if data.cells.is_empty() || data.cells.weights(0).is_none() {
+        0
+    } else {
+        4 * cells * size_of::<f32>()
+    };
+    let features: usize = [&data.features.rows, &data.features.cols]
+        .into_iter()
+        .flatten()
+        .map(|all| 3 * all.len())
+        .sum();
+    cells * INPUT_PER_CELL + weights + (data.times.as_ref().map_or(0, |_| cells) + features) * size_of::<f64>()
 }
 
 /// All the bytes that a fit needs, its input included, unless the rank grows or blocks are cut out.
-pub fn first_need(cells: usize, shape: Pair<usize>, options: &Options) -> usize {
+pub fn first_need(cells: usize, shape: Pair<usize>, events: bool, options: &Options) -> usize {
     let solver = match options.method {
-        Method::Targeted => bayes::working_bytes(shape, shape.sum(), super::job::first_rank(options, shape)),
+        _ if events => 0,
+        Method::Targeted => bayes::working_bytes(shape, shape.sum(), first_rank(options, shape)),
         Method::Paper | Method::Lmafit => lmafit::working_bytes(shape, options.rank.unwrap_or(1)),
     };
     cells * INPUT_PER_CELL + base(cells, shape, options.method) + solver

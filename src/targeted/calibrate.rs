@@ -1,54 +1,189 @@
-//! Scales standard deviations so that 90% intervals hold 90% of the held-out cells.
+//! Checks estimates against held-out cells in the user's units: their totals, their intervals, and the naive answers.
 
-use super::trial::{Trial, held_out_share};
-use crate::control::enter_phase;
-use crate::model::Validation;
+use super::problem::Problem;
+use super::validate::{Record, Validated};
+use crate::matrix::Axis;
+use crate::model::{Fallback, Validation, term};
+use crate::stages::{Comparison, mean_and_error};
+use crate::units::{Gain, Unit, Units};
 
 /// The half-width of a normal distribution's central 90%, in standard deviations.
 pub const NINETY_PERCENT: f64 = 1.645;
 const FEWEST_CELLS: usize = 10;
-const ENOUGH_CELLS: usize = 6000;
+/// A line's own calibration is pulled toward that of all the lines, as if by this many cells.
+const PRIOR_CELLS: f64 = 30.0;
+/// Totals are corrected if they are off by this share, and by this many standard errors.
+const LEAST_BIAS: (f64, f64) = (0.02, 3.0);
 
+/// What held-out cells have shown.
 pub struct Calibration {
-    pub spread: f64,
+    /// With their gains and spreads.
+    pub units: Units,
+    pub fallback: Option<Fallback>,
     pub validation: Option<Validation>,
 }
 
-impl Trial<'_> {
-    pub fn calibrate(&self) -> Calibration {
-        if self.held_out.cells.cells() < FEWEST_CELLS {
-            return Calibration { spread: 1.0, validation: None };
-        }
-        enter_phase("calibrating");
-        let mut errors = self.errors();
-        // The errors of an exact fit are rounding, and say nothing about the lines that have too few cells.
-        let exact = self.is_exact();
-        // A small table's quantile is too uncertain from one fold, and further folds cost it little.
-        let folds = (ENOUGH_CELLS / errors.len()).min(held_out_share(self.job.cells.cells()).recip() as usize);
-        for fold in 1..if exact { 1 } else { folds } {
-            let mut trial = Trial::start(self.job, fold);
-            trial.grow_and_cut(!self.fit.cut_out().is_empty());
-            errors.extend(trial.errors());
-        }
-        let (cells, (errors, mut sigmas)): (usize, (Vec<f64>, Vec<f64>)) = (errors.len(), errors.into_iter().unzip());
-        let rmse = (errors.iter().map(|error| error * error).sum::<f64>() / cells as f64).sqrt();
-        let reach = *sigmas.select_nth_unstable_by(((cells + 1) * 9).div_ceil(10) - 1, f64::total_cmp).1;
-        let spread = if exact { 1.0 } else { (reach / NINETY_PERCENT).clamp(0.05, 20.0) };
-        Calibration { spread, validation: Some(Validation { cells, rmse }) }
+/// A held-out cell with its corrected mean and variance, in standard units.
+struct Case<'a> {
+    record: &'a Record,
+    mean: f64,
+    variance: f64,
+}
+
+impl Case<'_> {
+    fn unit<'a>(&self, units: &'a Units) -> &'a Unit {
+        units.at(self.record.row, self.record.col)
     }
 
-    /// The size of the error in each held-out cell, and that size in the model's standard deviations.
-    fn errors(&self) -> Vec<(f64, f64)> {
-        let (low, high) = self.job.clip.unwrap_or((f64::MIN, f64::MAX));
-        let (low, high) = (self.job.scale.standardise(low), self.job.scale.standardise(high));
-        let of_row = |row: usize| {
-            let of_cell = |(col, value): (usize, f32)| {
-                let (estimate, variance) = self.fit.layers().predict(row, col);
-                let error = (estimate.max(low).min(high) - f64::from(value)).abs();
-                (error, error / variance.sqrt())
-            };
-            self.held_out.cells.entries(row).map(of_cell).collect::<Vec<_>>()
+    /// The estimate and its standard deviation.
+    fn estimate(&self, units: &Units, fallback: Option<Fallback>) -> (f64, f64) {
+        let transform = &self.unit(units).transform;
+        let (value, stddev) = transform.restore(self.mean, self.variance);
+        let drawn = fallback
+            .and_then(|Fallback { axis, weight }| Some(value * (1.0 - weight) + self.record.means[axis]? * weight));
+        (transform.clipped(drawn.unwrap_or(value)), stddev.unwrap_or(0.0))
+    }
+
+    /// An error as a share of the spread of the cell's values, where its square cannot overflow.
+    fn miss(&self, units: &Units, estimate: f64) -> f64 {
+        self.unit(units).relative(self.record.value, estimate)
+    }
+}
+
+/// The gain that makes estimates add up as the values do, if they plainly do not.
+///
+/// Heavy tails and down-weighted outliers both pull estimates toward the end of the scale where most values lie.
+fn gain(unit: &Unit, cases: &[&Case], units: &Units) -> Option<Gain> {
+    let (low, high, median) = (unit.domain.low, unit.domain.high, unit.domain.median);
+    let anchor = if median / 2.0 - low / 2.0 <= high / 2.0 - median / 2.0 {
+        low
+    } else {
+        high
+    };
+    let estimates: Vec<f64> = cases.iter().map(|case| case.estimate(units, None).0).collect();
+    let (level, error) = mean_and_error(estimates.iter().map(|&estimate| unit.relative(estimate, anchor)));
+    // The bias shows in the held-out cells' own errors, and also beside the mean of all cells. The surer one is used.
+    let paired = mean_and_error(
+        cases
+            .iter()
+            .zip(&estimates)
+            .map(|(case, &estimate)| case.miss(units, estimate)),
+    );
+    let (bias, error) = if paired.1 < error {
+        paired
+    } else {
+        (unit.relative(unit.mean, anchor) - level, error)
+    };
+    let factor = 1.0 + bias / level;
+    let is_plain =
+        (factor - 1.0).abs() > LEAST_BIAS.0 && bias.abs() > LEAST_BIAS.1 * error && cases.len() >= 5 * FEWEST_CELLS;
+    (is_plain && factor > 0.0).then(|| Gain {
+        anchor,
+        factor: factor.clamp(0.25, 4.0),
+    })
+}
+
+/// The share that the means of rows or of columns should have, if they do better than the model.
+fn fallback(cases: &[Case], units: &Units) -> Option<Fallback> {
+    let on_axis = |axis: Axis| {
+        let misses = cases.iter().filter_map(|case| {
+            Some((
+                case.miss(units, case.record.means[axis]?),
+                case.miss(units, case.estimate(units, None).0),
+            ))
+        });
+        let comparison = Comparison::of(misses.clone().map(|(naive, model)| (naive * naive, model * model)));
+        let (shared, apart) = misses.fold((0.0, 0.0), |sums, (naive, model)| {
+            (sums.0 + model * (model - naive), sums.1 + (model - naive).powi(2))
+        });
+        let weight = if comparison.is_better() {
+            1.0
+        } else {
+            f64::min(shared / apart, 1.0)
         };
-        self.held_out.cells.per_line(of_row).concat()
+        (comparison.gain > 0.0 && weight > 0.0).then_some((comparison.gain, Fallback { axis, weight }))
+    };
+    Axis::BOTH
+        .into_iter()
+        .filter_map(on_axis)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|best| best.1)
+}
+
+/// The factor on standard deviations with which 90% intervals would hold 90% of these cases.
+fn spread<'a>(cases: impl Iterator<Item = &'a Case<'a>>, units: &Units, fallback: Option<Fallback>) -> f64 {
+    let in_sigmas = |case: &Case| {
+        let (estimate, stddev) = case.estimate(units, fallback);
+        (case.miss(units, estimate) / case.unit(units).relative(stddev, 0.0).max(f64::MIN_POSITIVE)).abs()
+    };
+    let mut sigmas: Vec<f64> = cases.map(in_sigmas).collect();
+    let place = (((sigmas.len() + 1) * 9).div_ceil(10) - 1).min(sigmas.len() - 1);
+    (*sigmas.select_nth_unstable_by(place, f64::total_cmp).1 / NINETY_PERCENT).clamp(0.05, 20.0)
+}
+
+fn validation(cases: &[Case], units: &Units, fallback: Option<Fallback>) -> Validation {
+    let (mut squares, mut standard_squares) = (0.0, 0.0);
+    let size = units.all().map(Unit::size).fold(f64::MIN_POSITIVE, f64::max);
+    for case in cases {
+        let (estimate, transform) = (case.estimate(units, fallback).0, &case.unit(units).transform);
+        squares += (case.miss(units, estimate) * (case.unit(units).size() / size)).powi(2);
+        standard_squares += (transform.standardise(case.record.value) - transform.standardise(estimate)).powi(2);
+    }
+    let root_mean = |squares: f64| (squares / cases.len() as f64).sqrt();
+    Validation {
+        cells: cases.len(),
+        rmse: (root_mean(squares) * size).min(f64::MAX),
+        standard_rmse: root_mean(standard_squares),
+    }
+}
+
+/// The errors of an `exact` fit are rounding, and say nothing about the lines that have too few cells.
+pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calibration {
+    let mut units = problem.units.clone();
+    let corrections = &validated.corrections;
+    let complete = validated
+        .records
+        .iter()
+        .filter(|record| record.has_neighbours || !corrections.uses(term::NEIGHBOURS));
+    let cases: Vec<Case> = complete
+        .map(|record| {
+            let (mean, variance) = corrections.apply(&record.evidence, record.base.mean, record.base.variance);
+            Case { record, mean, variance }
+        })
+        .collect();
+    if cases.len() < FEWEST_CELLS || exact {
+        let validation = (cases.len() >= FEWEST_CELLS).then(|| validation(&cases, &units, None));
+        return Calibration {
+            units,
+            fallback: None,
+            validation,
+        };
+    }
+    let mut by_unit: Vec<Vec<&Case>> = vec![Vec::new(); units.lines.len().max(1)];
+    cases
+        .iter()
+        .for_each(|case| by_unit[units.line_of(case.record.row, case.record.col).unwrap_or(0)].push(case));
+    for (line, cases) in by_unit.iter().enumerate().filter(|(_, cases)| !cases.is_empty()) {
+        let unit = cases[0].unit(&problem.units);
+        units.line_mut(line).transform.gain = gain(unit, cases, &problem.units);
+    }
+    let fallback = fallback(&cases, &units).filter(|_| !problem.options.symmetric && !problem.options.is_biases_only());
+    let validation = Some(validation(&cases, &units, fallback));
+    let (pooled, uncalibrated) = (spread(cases.iter(), &units, fallback), units.clone());
+    units.shared.transform.spread = Some(pooled);
+    for (unit, cases) in units.lines.iter_mut().zip(&by_unit) {
+        let own = if cases.is_empty() {
+            pooled
+        } else {
+            spread(cases.iter().copied(), &uncalibrated, fallback)
+        };
+        let share = cases.len() as f64 / (cases.len() as f64 + PRIOR_CELLS);
+        unit.iter_mut()
+            .for_each(|unit| unit.transform.spread = Some(pooled * (own / pooled).powf(share)));
+    }
+    Calibration {
+        units,
+        fallback,
+        validation,
     }
 }

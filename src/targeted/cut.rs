@@ -1,141 +1,219 @@
 //! Cuts blocks out of a trial's background, for as long as the held-out cells confirm them.
 
-use super::budget::COPY_PER_CELL;
-use super::trial::{MOST_STAGES, Trial};
-use crate::complete::bayes::{Outcome, Patience};
-use crate::control::{enter_phase, reserve};
+use super::problem::Problem;
+use super::trial::Trial;
+use crate::complete::bayes::{Outcome, StoppingRule, is_exact, sweep_work};
+use crate::control::enter_phase;
 use crate::discover::evidence::Refiner;
-use crate::discover::search::search;
+use crate::discover::parameters::*;
+use crate::discover::refine::Refined;
+use crate::discover::search::{Found, allowance, search};
 use crate::discover::seeds::seeds;
-use crate::discover::support::Verdict;
-use crate::model::{Block, Layers, cover};
+use crate::discover::support::{Decision, Verdict};
+use crate::matrix::{Cover, Observed};
+use crate::model::{Block, Factors, Layers, Rejection, cover};
 
-/// An error that only rounding and unfinished sweeps account for.
-const NEGLIGIBLE: f64 = 1e-4;
+/// Finding seeds costs about this many half sweeps of the biases.
+const SEEDING_WORK: u64 = 25;
 
-impl Trial<'_> {
-    /// Reviews the cuts and seeks more until neither changes anything. Says whether one did.
-    ///
-    /// Any region can beat a background that is `short_of_rank`, so that gets one search, for the plainest blocks.
-    pub fn cut_blocks(&mut self, mut outcome: Outcome, short_of_rank: bool) -> (Outcome, bool) {
-        let (mut changed, mut may_search) = (false, true);
-        for _ in 0..MOST_STAGES {
-            let known = self.fit.blocks.len();
-            if !(self.review_cuts() || (may_search && self.cut_new_blocks(outcome, short_of_rank))) {
-                break;
-            }
-            // A block that the review has dropped would only be found again.
-            may_search &= self.fit.blocks.len() >= known && !(short_of_rank && self.fit.blocks.len() > known);
-            (outcome, changed) = (self.settle(0, self.patience_after_cutting(short_of_rank)), true);
+/// Reviews the cuts and seeks more until neither changes anything. Says whether one did, and updates `outcome`.
+///
+/// Any region can beat a background that is `short_of_rank`, so that gets one search, for the plainest blocks.
+pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool) -> bool {
+    // A background that is about to get more factors is not worth fitting closely.
+    let rough = trial.problem.pace.rough;
+    let stopping = StoppingRule {
+        tolerance: rough.tolerance * if short_of_rank { 5.0 } else { 1.0 },
+        ..rough
+    };
+    let (mut changed, mut may_search) = (false, true);
+    for _ in 0..MOST_ROUNDS {
+        let known = trial.fit.blocks.len();
+        if !(review_cuts(trial) || (may_search && cut_new_blocks(trial, *outcome, short_of_rank, stopping))) {
+            break;
         }
-        (outcome, changed)
+        // A block that the review has dropped would only be found again.
+        may_search &= trial.fit.blocks.len() >= known && !(short_of_rank && trial.fit.blocks.len() > known);
+        *outcome = trial.iterate(0, stopping);
+        changed = true;
     }
+    changed
+}
 
-    /// A background that is about to get more factors is not worth settling closely.
-    fn patience_after_cutting(&self, short_of_rank: bool) -> Patience {
-        let rough = self.job.pace.rough;
-        Patience { tolerance: rough.tolerance * if short_of_rank { 5.0 } else { 1.0 }, ..rough }
+/// Refines each seed, and cuts out the blocks that beat a background fitted without them. True if any did.
+fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stopping: StoppingRule) -> bool {
+    let (problem, options) = (trial.problem, trial.problem.options);
+    let room = options
+        .blocks
+        .unwrap_or(usize::MAX)
+        .saturating_sub(trial.fit.blocks.len());
+    let seeding = SEEDING_WORK * sweep_work(trial.training.cells(), 0, 0);
+    if room == 0 || trial.held_out.cells.cells() == 0 || allowance(&trial.log) <= seeding {
+        return false;
     }
+    enter_phase("looking for blocks");
+    trial.log.work += seeding;
+    let (taken, barred) = (trial.fit.cut_out(), problem.barred(&trial.fit.blocks));
+    let seeds = seeds(
+        trial.remainder(),
+        &trial.fit.background,
+        outcome == Outcome::AtFloor,
+        options,
+    );
+    let refiner = Refiner {
+        data: &trial.training,
+        rival: Layers {
+            background: &trial.biases,
+            blocks: &[],
+        },
+        background: &trial.fit.background,
+        taken: &taken,
+        barred: &barred,
+        reach: problem.reach,
+        options,
+    };
+    let Found {
+        mut candidates,
+        runners_up,
+    } = search(&refiner, seeds, &trial.fit.blocks, &trial.held_out, &mut trial.log);
+    trial.runners_up = runners_up;
+    if short_of_rank && on("sharp") {
+        candidates.retain(|candidate| candidate.verdict.sharp);
+    } else if on("resettle") && !candidates.is_empty() && !candidates.iter().any(|candidate| candidate.verdict.sharp) {
+        // A block that wins narrowly may only be ahead of a background that has not converged.
+        trial.iterate(0, problem.pace.fine);
+        candidates.retain(|candidate| {
+            let verdict = Verdict::on(&trial.held_out, &candidate.refined.block, &taken, &trial.fit.background);
+            verdict.before_cutting(candidate.refined.score) == Decision::Cut
+        });
+    }
+    let blocks: Vec<Block> = candidates
+        .into_iter()
+        .map(|candidate| candidate.refined.block)
+        .collect();
+    if blocks.is_empty() {
+        return false;
+    }
+    // One false candidate can spoil the trial for all, so the smallest then gets a trial of its own.
+    let smallest = blocks
+        .iter()
+        .min_by(|a, b| a.region.size().area().total_cmp(&b.region.size().area()));
+    if try_cutting(trial, &blocks[..room.min(blocks.len())], stopping)
+        || smallest.is_some_and(|block| {
+            on("smallest") && blocks.len() > 1 && try_cutting(trial, std::slice::from_ref(block), stopping)
+        })
+    {
+        trial.log.work = 0;
+        return true;
+    }
+    blocks.iter().for_each(|_| trial.log.reject(Rejection::CutFailed));
+    trial.runners_up.extend(blocks);
+    false
+}
 
-    fn set_cuts(&mut self, blocks: Vec<Block>) {
-        (self.fit.blocks, self.remainder) = (blocks, None);
-        let cut_out = self.fit.cut_out();
-        if !cut_out.is_empty() {
-            let memory = reserve(self.training.cells() * COPY_PER_CELL);
-            self.remainder = Some((self.training.outside(&cut_out), memory));
+/// Refits the background without the candidates, and goes back unless one is confirmed and nothing is lost.
+fn try_cutting(trial: &mut Trial, candidates: &[Block], stopping: StoppingRule) -> bool {
+    let (before, error_before, work_before) = (trial.fit.clone(), trial.held_out_error(), trial.log.background_work);
+    trial.set_cuts([&before.blocks[..], candidates].concat());
+    // With little noise, factors that only served the blocks would take many sweeps to fade.
+    if on("reset") {
+        trial.fit.background.noise = trial.fit.background.noise.max(0.01 * trial.biases.noise);
+    }
+    trial.iterate(0, stopping);
+    let error = trial.held_out_error();
+    let found = confirmed_cuts(trial).len() > before.blocks.len() && (error <= error_before || is_exact(error, 1.0));
+    if !found {
+        trial.log.work += std::mem::replace(&mut trial.log.background_work, work_before) - work_before;
+        trial.fit.background = before.background;
+        trial.set_cuts(before.blocks);
+    }
+    found
+}
+
+/// The cut blocks that beat the background in the cells that they own.
+fn confirmed_cuts(trial: &Trial) -> Vec<Block> {
+    let mut kept: Vec<Block> = Vec::new();
+    for block in &trial.fit.blocks {
+        if Verdict::on(
+            &trial.held_out,
+            block,
+            &cover(trial.problem.shape(), &kept),
+            &trial.fit.background,
+        )
+        .confirms_cut()
+        {
+            kept.push(block.clone());
         }
     }
+    kept
+}
 
-    /// Refines each seed, and cuts out the blocks that beat a background fitted without them. True if any did.
-    fn cut_new_blocks(&mut self, outcome: Outcome, short_of_rank: bool) -> bool {
-        let room = self.job.options.blocks.unwrap_or(usize::MAX).saturating_sub(self.fit.blocks.len());
-        if room == 0 || self.held_out.cells.cells() == 0 {
-            return false;
-        }
-        enter_phase("looking for blocks");
-        let (taken, barred, options) = (self.fit.cut_out(), self.job.barred(&self.fit.blocks), self.job.options);
-        let (background, rival) = (&self.fit.background, Layers { background: &self.biases, blocks: &[] });
-        let refiner = Refiner { data: &self.training, rival, background, taken: &taken, barred: &barred, options };
-        let seeds = seeds(self.remainder(), background, outcome == Outcome::Exact, options);
-        let mut candidates;
-        (candidates, self.runners_up) = search(&refiner, seeds, &self.fit.blocks, &self.held_out);
-        let verdict = |trial: &Self, block: &Block| Verdict::on(&trial.held_out, block, &taken, &trial.fit.background);
-        if short_of_rank {
-            candidates.retain(|found| verdict(self, &found.block).sharp);
-        } else if !candidates.is_empty() && !candidates.iter().any(|found| verdict(self, &found.block).sharp) {
-            // A block that wins narrowly may only be ahead of a background that has not settled.
-            self.settle(0, self.job.pace.fine);
-            candidates.retain(|found| verdict(self, &found.block).worth_cutting(found.surprising));
-        }
-        let candidates: Vec<Block> = candidates.into_iter().map(|found| found.block).collect();
-        if candidates.is_empty() {
-            return false;
-        }
-        // One false candidate can spoil the trial for all, so the smallest then gets a trial of its own.
-        let smallest = candidates.iter().min_by(|a, b| a.region.size().area().total_cmp(&b.region.size().area()));
-        let found = self.try_cutting(&candidates[..room.min(candidates.len())], short_of_rank)
-            || smallest.is_some_and(|block| {
-                candidates.len() > 1 && self.try_cutting(std::slice::from_ref(block), short_of_rank)
-            });
-        if !found {
-            self.runners_up.extend(candidates.into_iter().map(|mut block| {
-                block.traits.cut = false;
-                block
-            }));
-        }
-        found
-    }
-
-    /// Refits the background without the candidates, and goes back unless one is confirmed and nothing is lost.
-    fn try_cutting(&mut self, candidates: &[Block], short_of_rank: bool) -> bool {
-        let (before, error_before) = (self.fit.clone(), self.held_out_error());
-        self.set_cuts([&before.blocks[..], candidates].concat());
-        // With little noise, factors that only served the blocks would take many sweeps to fade.
-        self.fit.background.noise = self.fit.background.noise.max(0.01 * self.biases.noise);
-        self.settle(0, self.patience_after_cutting(short_of_rank));
-        let found =
-            self.decisive_cuts().len() > before.blocks.len() && self.held_out_error() <= error_before.max(NEGLIGIBLE);
-        if !found {
-            self.fit.background = before.background;
-            self.set_cuts(before.blocks);
-        }
-        found
-    }
-
-    /// The mean squared error on the held-out cells.
-    fn held_out_error(&self) -> f64 {
-        self.held_out.cells.mean_square_error(|row, col| self.fit.layers().predict(row, col).0)
-    }
-
-    /// The cut blocks that beat the background in the cells that they own.
-    fn decisive_cuts(&self) -> Vec<Block> {
-        let mut kept: Vec<Block> = Vec::new();
-        for block in &self.fit.blocks {
-            let verdict = Verdict::on(&self.held_out, block, &cover(self.job.shape(), &kept), &self.fit.background);
-            if verdict.decisive() {
-                kept.push(block.clone());
-            }
-        }
-        kept
-    }
-
-    /// Refines the cut blocks against the background as it now is. True if their cells or their order changed.
-    fn review_cuts(&mut self) -> bool {
-        let blocks = self.job.refine_cuts(&self.training, &self.fit.background, &self.decisive_cuts());
-        // Order matters only between blocks that share lines.
-        let places: Vec<Option<usize>> = blocks
+/// Refines the cut blocks against the background as it now is. True if their cells or their order changed.
+fn review_cuts(trial: &mut Trial) -> bool {
+    let blocks = refine_cuts(
+        trial.problem,
+        &trial.training,
+        &trial.fit.background,
+        &confirmed_cuts(trial),
+    );
+    let place_before = |new: &Block| {
+        trial
+            .fit
+            .blocks
             .iter()
-            .map(|new| self.fit.blocks.iter().position(|old| old.region.likeness(&new.region) > 0.995))
-            .collect();
-        let touching = |a: usize, b: usize| blocks[a].region.likeness(&blocks[b].region) > 0.0;
-        let same = blocks.len() == self.fit.blocks.len()
-            && places.iter().all(Option::is_some)
-            && (0..blocks.len())
-                .flat_map(|b| (0..b).map(move |a| (a, b)))
-                .all(|(a, b)| places[a] < places[b] || !touching(a, b));
-        if !same {
-            self.set_cuts(blocks);
-        }
-        !same
+            .position(|old| old.region.likeness(&new.region) > UNCHANGED)
+    };
+    let places: Vec<Option<usize>> = blocks.iter().map(place_before).collect();
+    // Order matters only between blocks that share lines.
+    let in_order = |a: usize, b: usize| places[a] < places[b] || blocks[a].region.likeness(&blocks[b].region) == 0.0;
+    let same = blocks.len() == trial.fit.blocks.len()
+        && places.iter().all(Option::is_some)
+        && (0..blocks.len()).all(|b| (0..b).all(|a| in_order(a, b)));
+    if !same {
+        trial.set_cuts(blocks);
     }
+    !same
+}
+
+/// Refines cut blocks against a background fitted without them. The first owns any cells that they share.
+pub fn refine_cuts(problem: &Problem, data: &Observed, background: &Factors, blocks: &[Block]) -> Vec<Block> {
+    enter_phase("refining blocks");
+    let (mut kept, mut evidence, mut fits): (Vec<Block>, Vec<f64>, Vec<f64>) = Default::default();
+    for (position, block) in blocks.iter().enumerate() {
+        // A much smaller block is no rival: it may be a fragment of this one.
+        let comparable =
+            |other: &&Block| !on("comparable") || 2.0 * other.region.size().area() > block.region.size().area();
+        let rivals: Vec<Block> = blocks[position + 1..].iter().filter(comparable).cloned().collect();
+        let rival = Layers {
+            background,
+            blocks: &rivals,
+        };
+        let (taken, barred) = (cover(problem.shape(), &kept), problem.barred(&kept));
+        let refiner = Refiner {
+            data,
+            rival,
+            background,
+            taken: &taken,
+            barred: &barred,
+            reach: problem.reach,
+            options: problem.options,
+        };
+        if let Some(Refined {
+            block, evidence: own, ..
+        }) = refiner.refine_block(block)
+        {
+            let cells = data.rows.within(&block.region, &Cover::default());
+            fits.push(-cells.mean_square_error(|row, col| block.factors.estimate(row, col)));
+            kept.push(block);
+            evidence.push(own);
+        }
+    }
+    // Where blocks share cells, the one that explains them fits its whole region best, and must come first.
+    let share_cells = (0..kept.len()).any(|b| kept[..b].iter().any(|a| a.region.share_inside(&kept[b].region) > 0.0));
+    let mut ranked: Vec<(f64, Block)> = if share_cells { fits } else { evidence }
+        .into_iter()
+        .zip(kept)
+        .collect();
+    ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+    ranked.into_iter().map(|(_, block)| block).collect()
 }

@@ -3,17 +3,19 @@
 use super::*;
 use crate::control;
 use crate::linalg::Tall;
-use crate::matrix::{Axis, Pair};
-use crate::random::{Lottery, gaussian};
+use crate::matrix::{Axis, Csr, Dataset, Pair};
+use crate::model::Model;
+use crate::options::{Method, Options};
+use crate::random::{HashSplit, gaussian};
 use crate::testing::{low_rank, relative_error, seeded, sparse};
 use proptest::prelude::*;
 
-fn observe(truth: &Tall, share: f64, seed: u64) -> Lines<f64> {
+fn observe(truth: &Tall, share: f64, seed: u64) -> Csr<f64> {
     sparse(truth.nrows(), truth.ncols(), share, seed, |row, col| truth[(row, col)])
 }
 
-fn by_default(cells: &Lines<f64>) -> Model {
-    fit(cells, &Options::default(), Detail::Everything)
+fn by_default(cells: &Csr<f64>) -> Model {
+    fit(&Dataset::new(cells.clone()), &Options::default(), Detail::Everything)
 }
 
 fn estimates(model: &Model) -> Tall {
@@ -65,8 +67,8 @@ proptest! {
 
     #[test]
     fn outliers_do_not_spread(power in 2..300, seed: u64) {
-        let (truth, lottery) = (noisy(90, 70, seed), Lottery::new(seed, "outliers"));
-        let spoil = |row, col, value| if lottery.draw(row, col) < 0.003 { 10f64.powi(power) } else { value };
+        let (truth, split) = (noisy(90, 70, seed), HashSplit::new(seed, "outliers"));
+        let spoil = |row, col, value| if split.draw(row, col) < 0.003 { 10f64.powi(power) } else { value };
         let found = estimates(&by_default(&observe(&truth, 0.5, seed).map(spoil)));
         prop_assert!(relative_error(&found, &truth) < 0.25, "{}", relative_error(&found, &truth));
     }
@@ -97,7 +99,7 @@ proptest! {
         let mut options = Options::default();
         options.method = [Method::Targeted, Method::Paper, Method::Lmafit][method];
         (options.rank, options.blocks) = (rank.filter(|&rank| rank <= rows.min(cols)), blocks);
-        let model = fit(&cells, &options, Detail::Everything);
+        let model = fit(&Dataset::new(cells.clone()), &options, Detail::Everything);
         for (row, col) in (0..=rows).flat_map(|row| (0..=cols).map(move |col| (row, col))) {
             let estimate = model.estimate(row, col);
             prop_assert!(estimate.value.is_finite() && estimate.stddev.is_none_or(f64::is_finite), "{estimate:?}");
@@ -106,7 +108,7 @@ proptest! {
         use crate::model::codec::*;
         prop_assert_eq!(decode_head(&encode_json(&model.head), FORMAT), Ok(model.head.clone()));
         for profile in model.profiles.rows.iter().chain(&model.profiles.cols) {
-            prop_assert_eq!(decode_profile(&encode_profile(profile), FORMAT, &model.head), Ok(profile.clone()));
+            prop_assert_eq!(decode_profile(&encode_packed(profile), FORMAT, &model.head), Ok(profile.clone()));
         }
     }
 }
@@ -114,13 +116,22 @@ proptest! {
 #[test]
 fn the_thread_count_changes_nothing() {
     let mut values = noisy(700, 300, 1);
-    values.slice_mut(ndarray::s![..80, ..50]).assign(&(low_rank(80, 50, 2, 2) * 3.0));
+    values
+        .slice_mut(ndarray::s![..80, ..50])
+        .assign(&(low_rank(80, 50, 2, 2) * 3.0));
     let cells = observe(&values, 0.3, 1);
     for method in [Method::Targeted, Method::Paper] {
         let mut options = Options::default();
         (options.method, options.blocks, options.max_iterations) = (method, Some(2), Some(30));
-        let with =
-            |threads| control::run(threads, usize::MAX, || fit(&cells, &options, Detail::Everything), |_| {}).unwrap();
+        let with = |threads| {
+            control::run(
+                threads,
+                usize::MAX,
+                || fit(&Dataset::new(cells.clone()), &options, Detail::Everything),
+                |_| {},
+            )
+            .unwrap()
+        };
         assert!(with(1) == with(3));
     }
 }

@@ -1,61 +1,82 @@
-//! A fit to most of the cells, which the others judge, and the stages in which its rank grows.
+//! A fit to the training cells of one fold, while its rank and its blocks are being chosen.
 
-use super::job::{Job, first_rank};
-use crate::complete::bayes::{Features, NOISE_FLOOR, Outcome, Patience, Solver, weakest_signal};
-use crate::control::{Reservation, enter_phase};
+use super::budget::COPY_PER_CELL;
+use super::fold::Fold;
+use super::problem::Problem;
+use crate::complete::bayes::{Features, Outcome, Solver, StoppingRule, is_exact, sweep_work, weakest_signal};
+use crate::control::{Reservation, enter_phase, reserve};
 use crate::discover::support::HeldOut;
 use crate::matrix::{Observed, Pair};
-use crate::model::{Block, Factors, Fit};
-use crate::random::Lottery;
+use crate::model::{Block, Factors, Fit, SearchLog};
 
-/// With fewer cells than this, none can be spared, and none are held out.
-const FEWEST_TO_SPLIT: usize = 100;
-/// The held-out share rises from the least to the most, to reach this many cells.
-const HELD_OUT: (f64, f64, f64) = (0.1, 0.2, 400.0);
-pub const MOST_STAGES: usize = 30;
-
-pub fn held_out_share(cells: usize) -> f64 {
-    if cells < FEWEST_TO_SPLIT { 0.0 } else { (HELD_OUT.2 / cells as f64).clamp(HELD_OUT.0, HELD_OUT.1) }
-}
+/// What reading the cells, the features and the final fit cost together, in half sweeps of the biases.
+const OTHER_WORK: u64 = 60;
 
 pub struct Trial<'a> {
-    pub job: &'a Job<'a>,
+    pub problem: &'a Problem<'a>,
+    pub fold: Fold,
     pub training: Observed,
     pub held_out: HeldOut,
     pub fit: Fit,
+    /// The model of row and column biases alone.
+    pub biases: Factors,
     /// Refined blocks that are not good enough alone, but may be worth blending in.
     pub runners_up: Vec<Block>,
+    pub log: SearchLog,
     /// The training cells outside the cut blocks, when there are any.
-    pub remainder: Option<(Observed, Reservation)>,
+    remainder: Option<(Observed, Reservation)>,
     features: Pair<Features>,
-    pub biases: Factors,
+    /// The last sweeps brought the noise down to its floor.
+    at_floor: bool,
 }
 
 impl<'a> Trial<'a> {
-    /// Different folds hold out different cells.
-    pub fn start(job: &'a Job, fold: usize) -> Self {
-        let (cells, lottery) = (job.cells.cells(), Lottery::new(job.options.seed, "trial"));
-        let share = held_out_share(cells);
-        let (single, hidden) = (job.single(), share * fold as f64..share * (fold + 1) as f64);
-        let part = |held: bool| {
-            single.filter_map(|row, col, value| (hidden.contains(&lottery.draw(row, col)) == held).then_some(value))
+    /// With the biases fitted.
+    pub fn start(problem: &'a Problem, fold: usize) -> Self {
+        let fold = Fold::new(problem, fold);
+        let (training, held_out) = fold.split(problem);
+        let features = problem.features(&training);
+        let biases = Solver::new(&training, &features, problem.reach).biases();
+        let fit = Fit {
+            background: biases.clone(),
+            blocks: Vec::new(),
+            converged: true,
+            exact: false,
+            leftover: None,
         };
-        let (training, held_out) = rayon::join(|| part(false), || HeldOut::new(part(true)));
-        drop(single);
-        let training = Observed::from_rows(training);
-        let features = job.features(&training);
-        let biases = Solver::new(&training, &features).biases();
-        let fit = Fit { background: biases.clone(), blocks: Vec::new(), converged: true, leftover: None };
-        Self { job, training, held_out, fit, runners_up: Vec::new(), remainder: None, features, biases }
+        let background_work = OTHER_WORK * sweep_work(training.cells(), 0, 0);
+        let log = SearchLog {
+            background_work,
+            ..SearchLog::default()
+        };
+        Self {
+            problem,
+            fold,
+            training,
+            held_out,
+            fit,
+            biases,
+            runners_up: Vec::new(),
+            log,
+            remainder: None,
+            features,
+            at_floor: false,
+        }
     }
 
-    pub fn into_fit(self) -> Fit {
-        self.fit
+    /// The fit and the log, with the memory of the cells given back.
+    pub fn into_parts(self) -> (Fit, SearchLog) {
+        (self.fit, self.log)
     }
 
     /// Whether the background leaves no noise to speak of.
     pub fn is_exact(&self) -> bool {
-        self.fit.background.noise < 100.0 * NOISE_FLOOR
+        self.at_floor || (self.held_out.cells.cells() > 0 && is_exact(self.held_out_error(), 1.0))
+    }
+
+    /// Whether even the background's weakest component is clear, so that the data may hold more.
+    pub fn is_saturated(&self) -> bool {
+        weakest_signal(self.remainder(), &self.fit.background) > self.problem.pace.saturated
     }
 
     /// The cells that the background is fitted to.
@@ -63,42 +84,33 @@ impl<'a> Trial<'a> {
         self.remainder.as_ref().map_or(&self.training, |remainder| &remainder.0)
     }
 
-    /// Blocks are sought before the rank grows, or the background would grow to take them in.
-    pub fn grow_and_cut(&mut self, search: bool) {
-        let (options, pace) = (self.job.options, &self.job.pace);
-        let most_rank = options.rank.unwrap_or(options.max_rank()).min(self.job.shape().shorter());
-        let (mut next_rank, mut recut) = (first_rank(options, self.job.shape()), false);
-        for stage in 0..MOST_STAGES {
-            let before = self.fit.background.rank();
-            let mut outcome = self.settle(next_rank, pace.rough);
-            let (filled, gained) =
-                (self.fit.background.rank() == next_rank, stage == 0 || self.fit.background.rank() > before);
-            let short_of_rank = filled && next_rank < most_rank && outcome != Outcome::Exact && self.is_saturated();
-            if (std::mem::take(&mut recut) || gained) && search {
-                (outcome, recut) = self.cut_blocks(outcome, short_of_rank);
-            }
-            let rank = self.fit.background.rank();
-            if outcome == Outcome::Exact {
-                return;
-            } else if rank == most_rank || !(recut || (gained && self.is_saturated())) {
-                break;
-            }
-            // Factors can fade early, under noise that later falls, so even a rank with room to spare is probed.
-            next_rank = if short_of_rank { (next_rank * 9 / 5).max(rank + 4) } else { rank + 4 }.min(most_rank);
+    /// Makes these the blocks, and takes their cells from the background.
+    pub fn set_cuts(&mut self, blocks: Vec<Block>) {
+        self.fit.blocks = blocks;
+        self.remainder = None;
+        let cut_out = self.fit.cut_out();
+        if !cut_out.is_empty() {
+            let memory = reserve(self.training.cells() * COPY_PER_CELL);
+            self.remainder = Some((self.training.outside(&cut_out), memory));
         }
-        self.settle(0, pace.fine);
-    }
-
-    fn is_saturated(&self) -> bool {
-        weakest_signal(self.remainder(), &self.fit.background) > self.job.pace.saturated
     }
 
     /// Raises the background's rank to `rank` if it is lower, and sweeps.
-    pub fn settle(&mut self, rank: usize, patience: Patience) -> Outcome {
+    pub fn iterate(&mut self, rank: usize, stopping: StoppingRule) -> Outcome {
         enter_phase("fitting the background");
         let data = self.remainder.as_ref().map_or(&self.training, |remainder| &remainder.0);
-        let solver = Solver::new(data, &self.features);
-        solver.grow(&mut self.fit.background, rank, self.job.options.seed);
-        solver.settle(&mut self.fit.background, patience)
+        let solver = Solver::new(data, &self.features, self.problem.reach);
+        solver.grow(&mut self.fit.background, rank, self.problem.options.seed);
+        let outcome = solver.iterate(&mut self.fit.background, stopping);
+        self.log.background_work += solver.work();
+        self.at_floor = outcome == Outcome::AtFloor;
+        outcome
+    }
+
+    /// The mean squared error on the held-out cells.
+    pub fn held_out_error(&self) -> f64 {
+        self.held_out
+            .cells
+            .mean_square_error(|row, col| self.fit.layers().predict(row, col).0)
     }
 }

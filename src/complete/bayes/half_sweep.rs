@@ -1,24 +1,21 @@
-//! Updates the posterior of every line on one axis, given those on the other.
+//! Solves for the posterior of every line on one axis, given those on the other.
 
 use super::pools::{self, Kind};
 use super::prior::{precision_of, typical_regressors};
+use super::statistics::{Accumulator, BATCH_LINES, Batch, Source, working_bytes};
 use crate::control::reserve;
-use crate::kernels::{Gather, LinePosterior, Moments, POOLS, Posterior, Table, packed, packed_len};
+use crate::kernels::{LinePosterior, Moments, POOLS, Posterior, Table, pack, packed_len, unpack};
 use crate::linalg::{Small, Tall};
-use crate::matrix::{Axis, Lines, Pair, split_by_lengths};
-use crate::model::{Factors, Side};
+use crate::matrix::{Axis, Csr, Pair, split_by_lengths};
+use crate::model::{Population, Side, predictive_variance};
 use ndarray::ArrayView1;
 use rayon::prelude::*;
 use std::ops::Range;
 
-const CHUNK_LINES: usize = 4096;
-/// This many lines are summed and then solved, while their sums are in cache.
-pub const BATCH_LINES: usize = 128;
-
 pub struct HalfSweep<'a> {
-    pub lines: &'a Lines,
-    pub other: &'a Side,
-    pub other_moments: &'a Moments,
+    pub source: Source<'a>,
+    /// Of the other axis.
+    pub other: &'a Population,
     pub noise: f64,
     pub prior_means: &'a Tall,
     pub prior_precision: &'a Small,
@@ -31,10 +28,19 @@ pub struct Totals {
     pub misfit: f64,
 }
 
-/// A run of lines, with their parts of a [`Side`] and of its [`Moments`].
+impl Totals {
+    /// Each line's count of cells, and its expected squared error `e_i`.
+    pub fn errors(&self, counts: impl Iterator<Item = usize>) -> Vec<(f64, f64)> {
+        counts
+            .zip(&self.lines)
+            .map(|(count, line)| (count as f64, f64::from(line.error)))
+            .collect()
+    }
+}
+
+/// A run of lines, with their parts of the [`Moments`].
 struct Chunk<'a> {
     lines: Range<usize>,
-    vectors: &'a mut [f64],
     means: &'a mut [f32],
     /// Empty if no line is to keep its own.
     covariances: &'a mut [f32],
@@ -42,128 +48,173 @@ struct Chunk<'a> {
 
 struct ChunkTotals {
     lines: Vec<LinePosterior>,
-    /// The packed sum of the covariances of each batch of lines that are alike.
+    /// The packed sum of the covariances of each kind of line.
     covariances: Vec<(Kind, Vec<f32>)>,
     misfit: f64,
 }
 
-pub fn pack(symmetric: &Small) -> Vec<f32> {
-    (0..symmetric.nrows()).flat_map(|i| (0..=i).map(move |j| symmetric[(i, j)] as f32)).collect()
-}
-
 impl HalfSweep<'_> {
-    /// Writes the new vectors and doubts to `side`, and all but the precisions to `moments`.
+    /// Writes the new vectors and posterior variances to `side`, and all but the precisions to `moments`.
     pub fn run(&self, side: &mut Side, moments: &mut Moments) -> Totals {
-        let Side { vectors, precision, doubt, .. } = side;
-        let (size, chunks) = (vectors.ncols(), self.lines.chunks(CHUNK_LINES));
-        let packed_priors = (pack(self.prior_precision), pack(&typical_regressors(self.other)));
-        let lengths = |stride: usize| chunks.iter().map(move |chunk| chunk.len() * stride);
-        let strides = (moments.means.stride(), moments.shapes.stride());
-        let singles = &mut moments.shapes.flat_mut()[POOLS * strides.1..];
-        let room = if singles.is_empty() { 0 } else { strides.1 };
-        let pieces = (
-            &chunks,
-            split_by_lengths(vectors.as_slice_mut().expect("vectors are stored by line"), lengths(size)),
-            split_by_lengths(moments.means.flat_mut(), lengths(strides.0)),
-            split_by_lengths(
-                singles,
-                chunks.iter().map(|chunk| pools::singles(self.lines, chunk.clone(), size) * room),
-            ),
+        let (size, chunks) = (side.vectors.ncols(), self.source.chunks());
+        let counts = |lines: Range<usize>| lines.map(|line| self.source.count(line));
+        let (mean_stride, shape_stride) = (moments.means.stride(), moments.shapes.stride());
+        let singles = &mut moments.shapes.flat_mut()[POOLS * shape_stride..];
+        let room = if singles.is_empty() { 0 } else { shape_stride };
+        let means = split_by_lengths(
+            moments.means.flat_mut(),
+            chunks.iter().map(|chunk| chunk.len() * mean_stride),
         );
-        let of_chunk = |(lines, vectors, means, covariances): (&Range<usize>, _, _, _)| {
-            self.solve(Chunk { lines: lines.clone(), vectors, means, covariances }, precision, doubt, &packed_priors)
-        };
-        let parts: Vec<ChunkTotals> = pieces.into_par_iter().with_max_len(1).map(of_chunk).collect();
+        let covariances = split_by_lengths(
+            singles,
+            chunks
+                .iter()
+                .map(|chunk| pools::singles(counts(chunk.clone()), size) * room),
+        );
+        let parts: Vec<ChunkTotals> = (chunks, means, covariances)
+            .into_par_iter()
+            .with_max_len(1)
+            .map(|(lines, means, covariances)| {
+                self.solve(
+                    Chunk {
+                        lines,
+                        means,
+                        covariances,
+                    },
+                    side,
+                )
+            })
+            .collect();
 
         let lines: Vec<LinePosterior> = parts.iter().flat_map(|part| part.lines.iter().copied()).collect();
-        *doubt = lines.iter().map(|line| line.doubt).collect();
+        side.posterior_variance = lines.iter().map(|line| line.posterior_variance).collect();
+        let vectors = side
+            .vectors
+            .as_slice_mut()
+            .expect("vectors are stored by line")
+            .par_chunks_mut(size);
+        vectors.enumerate().with_min_len(4096).for_each(|(line, vector)| {
+            let mean = moments.means.row(line);
+            vector
+                .iter_mut()
+                .zip(mean)
+                .for_each(|(to, &from)| *to = f64::from(from));
+            vector[0] = f64::from(mean[size]);
+        });
         let covariances = || parts.iter().flat_map(|part| &part.covariances);
-        pools::share_out(self.lines, &lines, size, covariances(), moments);
+        pools::share_out(counts(0..lines.len()), &lines, size, covariances(), moments);
         let mut sum = vec![0.0; packed_len(size)];
         for (_, part) in covariances().filter(|(kind, _)| *kind != Kind::Empty) {
-            sum.iter_mut().zip(part).for_each(|(total, &entry)| *total += f64::from(entry));
+            sum.iter_mut()
+                .zip(part)
+                .for_each(|(total, &entry)| *total += f64::from(entry));
         }
-        let covariance_sum = Small::from_fn(size, size, |i, j| sum[packed(i.max(j), i.min(j))]);
-        Totals { lines, covariance_sum, misfit: parts.iter().map(|part| part.misfit).sum() }
+        Totals {
+            lines,
+            covariance_sum: unpack(&sum, size),
+            misfit: parts.iter().map(|part| part.misfit).sum(),
+        }
     }
 
-    fn solve(&self, mut chunk: Chunk, precision: &[f32], doubt: &[f32], priors: &(Vec<f32>, Vec<f32>)) -> ChunkTotals {
+    fn solve(&self, mut chunk: Chunk, before: &Side) -> ChunkTotals {
         let (size, first) = (self.prior_means.ncols(), chunk.lines.start);
         let prior_means = self.prior_means.as_slice().expect("means are stored by line");
-        let kind = |line: usize| Kind::of(self.lines.count(line), size);
+        let (prior_precision, typical_other) = (&pack(self.prior_precision), &pack(&typical_regressors(self.other)));
+        let kind = |line: usize| Kind::of(self.source.count(line), size);
         let mut order: Vec<usize> = chunk.lines.clone().collect();
         order.sort_by_cached_key(|&line| kind(line));
-        let mut totals =
-            ChunkTotals { lines: vec![Default::default(); order.len()], covariances: Vec::new(), misfit: 0.0 };
-        for which in order.chunk_by(|&a, &b| kind(a) == kind(b)).flat_map(|alike| alike.chunks(BATCH_LINES)) {
-            let (mut vectors, mut prior_mean) = (Table::zeros(which.len(), size + 1), Table::zeros(which.len(), size));
-            for (slot, &line) in which.iter().enumerate() {
-                vectors.set_row(slot, &chunk.vectors[(line - first) * size..][..size]);
-                vectors.row_mut(slot)[size] = 1.0;
+        let mut totals = ChunkTotals {
+            lines: vec![Default::default(); order.len()],
+            covariances: Vec::new(),
+            misfit: 0.0,
+        };
+        for lines in order
+            .chunk_by(|&a, &b| kind(a) == kind(b))
+            .flat_map(|alike| alike.chunks(BATCH_LINES))
+        {
+            let mut batch = Batch::of(lines, before, self.noise);
+            let mut prior_mean = Table::zeros(lines.len(), size);
+            for (slot, &line) in lines.iter().enumerate() {
                 prior_mean.set_row(slot, &prior_means[line * size..][..size]);
             }
-            let noise: Vec<f32> = which.iter().map(|&line| self.noise as f32 / precision[line]).collect();
-            let gather = Gather {
-                lines: self.lines,
-                which,
-                rank: size - 1,
-                other: self.other_moments,
-                own: &vectors,
-                own_noise: &noise,
-                own_doubt: &which.iter().map(|&line| doubt[line]).collect::<Vec<_>>(),
+            let sums = self.source.sums(&batch, size - 1);
+            let kept = if kind(lines[0]) == Kind::Single {
+                lines.len() * sums.products.stride()
+            } else {
+                0
             };
-            let sums = gather.run();
-            let kept = if kind(which[0]) == Kind::Single { which.len() * sums.products.stride() } else { 0 };
             let posterior = Posterior {
                 rank: size - 1,
                 products: &sums.products,
-                noise: &noise,
+                noise: &batch.noise,
                 prior_mean: &prior_mean,
-                prior_precision: &priors.0,
-                typical_other: &priors.1,
-                means: &mut vectors,
+                prior_precision,
+                typical_other,
+                means: &mut batch.vectors,
                 covariances: chunk.covariances.split_off_mut(..kept).unwrap_or_default(),
             };
-            let (lines, covariance_sum) = posterior.run();
-            for (slot, (line, found)) in which.iter().map(|line| line - first).zip(lines).enumerate() {
-                let (mean, vector) = (vectors.row(slot), &mut chunk.vectors[line * size..][..size]);
+            let (posteriors, covariance_sum) = posterior.run();
+            for (slot, (line, found)) in lines.iter().map(|line| line - first).zip(posteriors).enumerate() {
+                let mean = batch.vectors.row(slot);
                 chunk.means[line * mean.len()..][..mean.len()].copy_from_slice(mean);
-                vector.iter_mut().zip(mean).for_each(|(to, &from)| *to = f64::from(from));
-                (vector[0], totals.lines[line]) = (f64::from(mean[size]), found);
+                totals.lines[line] = found;
             }
             totals.misfit += sums.misfit;
-            match totals.covariances.last_mut().filter(|last| last.0 == kind(which[0])) {
-                Some((_, sum)) => sum.iter_mut().zip(covariance_sum).for_each(|(total, entry)| *total += entry),
-                None => totals.covariances.push((kind(which[0]), covariance_sum)),
+            match totals.covariances.last_mut().filter(|last| last.0 == kind(lines[0])) {
+                Some((_, sum)) => sum
+                    .iter_mut()
+                    .zip(covariance_sum)
+                    .for_each(|(total, entry)| *total += entry),
+                None => totals.covariances.push((kind(lines[0]), covariance_sum)),
             }
         }
         totals
     }
 }
 
-/// Fits any lines of `axis` to the other side of `factors`, as if each were new. Gives each one's log evidence,
-/// short of the constant `-ln(2π)/2` a cell. The noise is taken to be `noise`.
-pub fn project(lines: &Lines, axis: Axis, factors: &Factors, noise: f64) -> (Side, Vec<f64>) {
-    let shape = Pair::oriented(axis, lines.len(), lines.width());
-    let _memory = reserve(super::working_bytes(shape, 0, factors.rank()));
-    let (population, other) = (&factors.sides[axis].population, &factors.sides[axis.other()]);
+/// Fits `lines` to the `other` side of a model, as if each were a new member of `population`.
+/// Gives each one's log evidence too, short of the constant `-ln(2π)/2` a cell.
+pub fn project(lines: &Csr, population: &Population, other: &Side, noise: f64) -> (Side, Vec<f64>) {
+    let rank = other.vectors.ncols() - 1;
+    let _memory = reserve(working_bytes(
+        Pair::oriented(Axis::Row, lines.len(), lines.width()),
+        0,
+        rank,
+    ));
     let mut side = Side::from_latents(population, (0..lines.len()).map(|_| None));
-    // No cell may count as an outlier, or a line that does not fit would escape its evidence.
-    side.doubt.fill(f32::INFINITY);
     let (prior_precision, log_determinant) = precision_of(&population.covariance);
     let prior_mean = ArrayView1::from(&population.unknown.vector[..]);
-    let prior_means = &prior_mean.broadcast(side.vectors.dim()).expect("one mean serves all lines").to_owned();
-    // The other side's doubt counts as noise. Left in its moments it would count as misfit, and bar good lines.
-    let mut other_moments = pools::approximate_moments(other, 0);
+    let prior_means = &prior_mean
+        .broadcast(side.vectors.dim())
+        .expect("one mean serves all lines")
+        .to_owned();
+    // The other side's posterior variance counts as noise. In its moments it would count as misfit, and bar good lines.
+    let mut moments = pools::approximate_moments(other, 0);
     let mut log_precisions = Vec::with_capacity(other.lines());
-    for ((note, &precision), &doubt) in other_moments.notes.iter_mut().zip(&other.precision).zip(&other.doubt) {
-        let variance = noise / f64::from(precision) + f64::from(doubt);
-        (note.root_precision, note.share) = ((noise / variance).sqrt() as f32, 0.0);
+    for (line, note) in moments.notes.iter_mut().enumerate() {
+        let variance = predictive_variance(
+            noise,
+            [1.0, other.precision[line]],
+            [0.0, other.posterior_variance[line]],
+        );
+        note.root_precision = (noise / variance).sqrt() as f32;
+        note.share = 0.0;
         log_precisions.push(-variance.ln());
     }
-    let other_moments = &other_moments;
-    let sweep = HalfSweep { lines, other, other_moments, noise, prior_means, prior_precision: &prior_precision };
-    let totals = sweep.run(&mut side, &mut Moments::zeros(lines.len(), 0, factors.rank()));
+    // No cell may count as an outlier, or a line that does not fit would escape its evidence.
+    let source = Source::Cells(Accumulator {
+        lines,
+        other: &moments,
+        reach: f64::INFINITY,
+    });
+    let sweep = HalfSweep {
+        source,
+        other: &other.population,
+        noise,
+        prior_means,
+        prior_precision: &prior_precision,
+    };
+    let totals = sweep.run(&mut side, &mut Moments::zeros(lines.len(), 0, rank));
     let evidence = lines.per_line(|line| {
         let normalisers: f64 = lines.entries(line).map(|(position, _)| log_precisions[position]).sum();
         f64::from(totals.lines[line].evidence) + 0.5 * (normalisers + log_determinant)

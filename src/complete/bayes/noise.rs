@@ -6,7 +6,12 @@ const ROUNDS: usize = 4;
 
 /// From each line's count of cells and its sum of squared errors: the noise variance, and the lines' precisions.
 pub fn learn(lines: &[(f64, f64)], floor: f64) -> (f64, Vec<f32>) {
-    let occupied = || lines.iter().filter(|line| line.0 > 0.0).map(|&(count, error)| (count, error.max(count * floor)));
+    let occupied = || {
+        lines
+            .iter()
+            .filter(|line| line.0 > 0.0)
+            .map(|&(count, error)| (count, error.max(count * floor)))
+    };
     let (cells, total) = occupied().fold((0.0, 0.0), |sums, (count, error)| (sums.0 + count, sums.1 + error));
     if cells == 0.0 {
         return (floor, vec![1.0; lines.len()]);

@@ -2,11 +2,10 @@
 
 use super::Features;
 use crate::linalg::{Small, Tall, eigen_descending, pseudo_inverse, times, weighted_gram};
-use crate::matrix::Lines;
-use crate::model::Side;
+use crate::model::{Population, Side};
 use nalgebra::DVector;
 
-/// Enough for the features' penalties to settle when they are learned from scratch.
+/// Enough for the features' penalties to converge when they are learned from scratch.
 const ROUNDS_ON_RESUMING: usize = 10;
 
 pub struct Prior {
@@ -16,7 +15,7 @@ pub struct Prior {
     presence: Vec<f64>,
     feature_gram: Small,
     coefficients: Small,
-    /// A ridge penalty for each feature, learned so that useless features drop out.
+    /// A ridge penalty for each feature, learned by automatic relevance determination (ARD), so that useless features drop out.
     penalties: DVector<f64>,
 }
 
@@ -24,26 +23,34 @@ pub struct Prior {
 pub fn precision_of(covariance: &Small) -> (Small, f64) {
     let (variances, axes) = eigen_descending(covariance);
     let least = (variances[0] * 1e-6).max(1e-12);
-    let inverses = DVector::from_iterator(variances.len(), variances.iter().map(|variance| 1.0 / variance.max(least)));
-    (&axes * Small::from_diagonal(&inverses) * axes.transpose(), inverses.iter().map(|inverse| inverse.ln()).sum())
+    let inverses = DVector::from_iterator(
+        variances.len(),
+        variances.iter().map(|variance| 1.0 / variance.max(least)),
+    );
+    (
+        &axes * Small::from_diagonal(&inverses) * axes.transpose(),
+        inverses.iter().map(|inverse| inverse.ln()).sum(),
+    )
 }
 
 /// `E[g gᵀ]` for `g = [1, factors]` of a typical line.
-pub fn typical_regressors(side: &Side) -> Small {
-    let (mean, covariance) = (&side.population.unknown.vector, &side.population.covariance);
+pub fn typical_regressors(population: &Population) -> Small {
+    let (mean, covariance) = (&population.unknown.vector, &population.covariance);
     let regressor = |k: usize| if k == 0 { 1.0 } else { mean[k] };
     let spread = |i: usize, j: usize| if i * j == 0 { 0.0 } else { covariance[(i, j)] };
-    Small::from_fn(mean.len(), mean.len(), |i, j| regressor(i) * regressor(j) + spread(i, j))
+    Small::from_fn(mean.len(), mean.len(), |i, j| {
+        regressor(i) * regressor(j) + spread(i, j)
+    })
 }
 
-/// The variance that not knowing a line of `side` gives to a typical cell.
-pub fn unknown_doubt(side: &Side, other: &Side) -> f32 {
-    side.population.covariance.dot(&typical_regressors(other)).max(0.0) as f32
+/// The variance that not knowing a line of `population` gives to a typical cell.
+pub fn prior_variance(population: &Population, other: &Population) -> f32 {
+    population.covariance.dot(&typical_regressors(other)).max(0.0) as f32
 }
 
 impl Prior {
-    pub fn resume(features: &Features, lines: &Lines, side: &mut Side) -> Self {
-        let presence: Vec<f64> = lines.counts().map(|count| f64::from(count > 0)).collect();
+    pub fn resume(features: &Features, counts: impl Iterator<Item = usize>, side: &mut Side) -> Self {
+        let presence: Vec<f64> = counts.map(|count| f64::from(count > 0)).collect();
         let mut prior = Self {
             precision: Small::zeros(0, 0),
             occupied: presence.iter().sum(),

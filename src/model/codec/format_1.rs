@@ -2,6 +2,7 @@
 
 use super::Fault;
 use crate::linalg::Small;
+use crate::units::{self, Transform};
 use crate::{matrix, model};
 use serde::Deserialize;
 
@@ -102,7 +103,11 @@ impl From<Pair<usize>> for matrix::Pair<usize> {
 
 impl From<Latent> for model::Latent {
     fn from(old: Latent) -> Self {
-        Self { vector: old.vector.as_slice().into(), precision: old.precision, doubt: old.doubt }
+        Self {
+            vector: old.vector.as_slice().into(),
+            precision: old.precision,
+            posterior_variance: old.doubt,
+        }
     }
 }
 
@@ -129,7 +134,10 @@ impl TryFrom<Component> for model::Component {
     type Error = Fault;
 
     fn try_from(Component { noise, populations }: Component) -> Result<Self, Fault> {
-        let populations = matrix::Pair { rows: populations.rows.try_into()?, cols: populations.cols.try_into()? };
+        let populations = matrix::Pair {
+            rows: populations.rows.try_into()?,
+            cols: populations.cols.try_into()?,
+        };
         Ok(Self { noise, populations })
     }
 }
@@ -138,9 +146,35 @@ impl TryFrom<Block> for model::BlockHead {
     type Error = Fault;
 
     fn try_from(old: Block) -> Result<Self, Fault> {
-        let Traits { number, cut, supported, weight, cells, pi, gamma, delta } = old.traits;
-        let traits = model::Traits { number, cut, supported, weight, cells, pi, gamma, delta };
-        Ok(Self { traits, size: old.size.into(), component: old.component.try_into()? })
+        let Traits {
+            number,
+            cut,
+            supported,
+            weight,
+            cells,
+            pi,
+            gamma,
+            delta,
+        } = old.traits;
+        let role = match (cut, supported) {
+            (true, true) => model::Role::Cut,
+            (true, false) => model::Role::Forced,
+            (false, true) => model::Role::Blended(weight),
+            (false, false) => model::Role::Tentative(weight),
+        };
+        let traits = model::Traits {
+            number,
+            role,
+            cells,
+            pi,
+            gamma,
+            delta,
+        };
+        Ok(Self {
+            traits,
+            size: old.size.into(),
+            component: old.component.try_into()?,
+        })
     }
 }
 
@@ -148,27 +182,44 @@ impl TryFrom<Head> for model::Head {
     type Error = Fault;
 
     fn try_from(old: Head) -> Result<Self, Fault> {
-        Ok(Self {
-            shape: old.shape.into(),
-            cells: old.cells,
-            parts: old.parts,
-            scale: matrix::Scale { centre: old.scale.centre, unit: old.scale.unit },
+        let scale = units::Scale {
+            centre: old.scale.centre,
+            unit: old.scale.unit,
+        };
+        let units = Transform {
             clip: old.clip,
             spread: old.spread,
-            background: old.background.try_into()?,
+            ..Transform::linear(scale)
+        };
+        let validation = |Validation { cells, rmse }| model::Validation {
+            cells,
+            rmse: scale.restore_spread(rmse),
+            standard_rmse: rmse,
+        };
+        Ok(Self {
+            parts: old.parts,
             last_block: old.blocks.iter().map(|block| block.traits.number).max().unwrap_or(0),
-            blocks: old.blocks.into_iter().map(TryInto::try_into).collect::<Result<_, _>>()?,
-            validation: old.validation.map(|Validation { cells, rmse }| model::Validation { cells, rmse }),
+            blocks: old
+                .blocks
+                .into_iter()
+                .map(TryInto::try_into)
+                .collect::<Result<_, _>>()?,
+            validation: old.validation.map(validation),
             converged: old.converged,
             drift: old.drift,
-            leftover: None,
+            ..Self::new(old.shape.into(), old.cells, units, old.background.try_into()?)
         })
     }
 }
 
 impl From<Profile> for model::Profile {
     fn from(old: Profile) -> Self {
-        let membership = |Membership { block, score, loading, latent }| model::Membership {
+        let membership = |Membership {
+                              block,
+                              score,
+                              loading,
+                              latent,
+                          }| model::Membership {
             block,
             score,
             loading,

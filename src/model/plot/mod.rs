@@ -1,4 +1,4 @@
-//! A heat map of a model's estimates as self-contained SVG, in ASCII, with its blocks outlined.
+//! A heat map of a model's estimates as self-contained SVG, in ASCII, with its blocks or segments outlined.
 
 mod layout;
 
@@ -31,63 +31,133 @@ fn escaped(text: &str) -> String {
 
 fn colour(shade: usize) -> String {
     let along = 2.0 * shade as f64 / (SHADES - 1) as f64;
-    let (from, to, share) =
-        if along < 1.0 { (ANCHORS[0], ANCHORS[1], along) } else { (ANCHORS[1], ANCHORS[2], along - 1.0) };
+    let (from, to, share) = if along < 1.0 {
+        (ANCHORS[0], ANCHORS[1], along)
+    } else {
+        (ANCHORS[1], ANCHORS[2], along - 1.0)
+    };
     let [red, green, blue] = std::array::from_fn(|k| (from[k] + (to[k] - from[k]) * share).round() as u8);
     format!("#{red:02x}{green:02x}{blue:02x}")
 }
 
 fn figure(value: f64) -> String {
-    if value == 0.0 || (0.01..1e5).contains(&value.abs()) { format!("{value:.2}") } else { format!("{value:.2e}") }
+    if value == 0.0 || (0.01..1e5).contains(&value.abs()) {
+        format!("{value:.2}")
+    } else {
+        format!("{value:.2e}")
+    }
 }
 
 fn text(x: f64, y: f64, style: &str, content: &str) -> String {
     format!("<text x=\"{x:.1}\" y=\"{y:.1}\" {style}>{content}</text>\n")
 }
 
+/// Outside the blocks, lines follow the background's leading pattern.
+fn layouts_by_block(model: &Model, drawn: &[usize]) -> Pair<Layout> {
+    let rank = model.head.background.rank();
+    let factors: LowRank = model
+        .profiles
+        .map(|lines| Tall::from_shape_fn((lines.len(), rank), |(line, k)| lines[line].background.vector[k + 1]));
+    let leading = factors.truncated(|_| 1).1;
+    Pair::from_fn(|axis| {
+        let lines = model.profiles[axis].iter().enumerate();
+        let order = lines.map(|(line, profile)| *leading[axis].get((line, 0)).unwrap_or(&profile.background.vector[0]));
+        Layout::by_block(&model.profiles[axis], drawn, &order.collect::<Vec<_>>())
+    })
+}
+
 /// A picture that is laid out and lacks only the names of its rows and columns.
 pub struct Plot<'a> {
     model: &'a Model,
+    /// The positions of the blocks that are outlined.
     drawn: Vec<usize>,
+    by_segment: bool,
     layouts: Pair<Layout>,
     /// The mean standardised estimate of each bin.
     heat: Tall,
 }
 
 impl<'a> Plot<'a> {
+    /// By segment if the model has no supported block, and otherwise by block.
     pub fn new(model: &'a Model) -> Self {
-        let drawn = drawable_blocks(model);
-        let rank = model.head.background.rank();
-        let factors: LowRank = model
-            .profiles
-            .map(|lines| Tall::from_shape_fn((lines.len(), rank), |(line, k)| lines[line].background.vector[k + 1]));
-        let leading = factors.truncated(|_| 1).1;
-        let layouts = Pair::from_fn(|axis| {
-            let lines = model.profiles[axis].iter().enumerate();
-            let order =
-                lines.map(|(line, profile)| *leading[axis].get((line, 0)).unwrap_or(&profile.background.vector[0]));
-            Layout::new(&model.profiles[axis], &drawn, &order.collect::<Vec<_>>())
+        let head = &model.head;
+        let segments = head
+            .segments
+            .rows
+            .as_ref()
+            .zip(head.segments.cols.as_ref())
+            .map(|(rows, cols)| Pair { rows, cols });
+        let segments = segments.filter(|both| {
+            both.rows.all.len() + both.cols.all.len() > 2
+                && !head.blocks.iter().any(|block| block.traits.role.is_supported())
         });
-        let heat = Tall::from_shape_fn((layouts.rows.bins.len(), layouts.cols.bins.len()), |(row, col)| {
+        let drawn = if segments.is_some() {
+            Vec::new()
+        } else {
+            drawable_blocks(model)
+        };
+        let layouts = match &segments {
+            Some(segments) => Pair::from_fn(|axis| Layout::by_segment(&model.profiles[axis], segments[axis])),
+            None => layouts_by_block(model, &drawn),
+        };
+        let mut heat = Tall::from_shape_fn((layouts.rows.bins.len(), layouts.cols.bins.len()), |(row, col)| {
             let (rows, cols) = (&layouts.rows.bins[row].samples, &layouts.cols.bins[col].samples);
-            let estimates = rows.iter().flat_map(|&row| cols.iter().map(move |&col| model.estimate(row, col).value));
-            estimates.map(|value| model.head.scale.standardise(value)).sum::<f64>() / (rows.len() * cols.len()) as f64
+            let standard = |row: usize, col: usize| {
+                let transform = model
+                    .head
+                    .transform(model.profiles.rows.get(row), model.profiles.cols.get(col));
+                transform.standardise(model.estimate(row, col).value)
+            };
+            rows.iter()
+                .flat_map(|&row| cols.iter().map(move |&col| standard(row, col)))
+                .sum::<f64>()
+                / (rows.len() * cols.len()) as f64
         });
-        Self { model, drawn, layouts, heat }
+        if segments.is_some() && head.is_rating {
+            heat -= &(heat.sum_axis(ndarray::Axis(0)) / heat.nrows() as f64);
+            heat -= &(heat.sum_axis(ndarray::Axis(1)) / heat.ncols() as f64).insert_axis(ndarray::Axis(1));
+        }
+        Self {
+            model,
+            drawn,
+            by_segment: segments.is_some(),
+            layouts,
+            heat,
+        }
+    }
+
+    /// Whether each row's and each column's own level is taken out.
+    fn shows_taste(&self) -> bool {
+        self.by_segment && self.model.head.is_rating
     }
 
     /// `name` gives the id of a line.
     pub fn svg(&self, title: &str, name: impl Fn(Axis, usize) -> String) -> String {
         let (width, height) = (LEGEND_LEFT + 220.0, TOP + SIDE + 140.0);
         let Pair { rows, cols } = self.model.head.shape;
-        let binned = self.heat.dim() != (rows, cols);
+        let (binned, unit) = (
+            self.heat.dim() != (rows, cols),
+            if self.by_segment { "segment" } else { "block" },
+        );
         let caption = format!(
-            "Estimates for {rows} rows and {cols} columns, reordered by block{}.",
-            if binned { " and binned; small blocks are enlarged" } else { "" }
+            "Estimates for {rows} rows and {cols} columns, reordered by {unit}{}.",
+            if binned {
+                format!(" and binned; small {unit}s are enlarged")
+            } else {
+                String::new()
+            }
         );
         let mut sorted: Vec<f64> = self.heat.iter().copied().collect();
         sorted.sort_unstable_by(f64::total_cmp);
-        let range = (sorted[sorted.len() / 100], sorted[sorted.len() - 1 - sorted.len() / 100]);
+        let (low, high) = (
+            sorted[sorted.len() / 100],
+            sorted[sorted.len() - 1 - sorted.len() / 100],
+        );
+        let range = if self.shows_taste() {
+            (low.min(-high), high.max(-low))
+        } else {
+            (low, high)
+        };
         [
             format!(
                 "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {width} {height}\" width=\"{width}\" \
@@ -97,7 +167,11 @@ impl<'a> Plot<'a> {
             text(LEFT, 30.0, "font-size=\"18\" font-weight=\"bold\"", &escaped(title)),
             text(LEFT, 52.0, "font-size=\"12\"", &caption),
             self.cells(range),
-            self.outlines(),
+            if self.by_segment {
+                self.dividers()
+            } else {
+                self.outlines()
+            },
             self.labels(name),
             self.legend(range),
             "</svg>\n".into(),
@@ -129,7 +203,12 @@ impl<'a> Plot<'a> {
             "<g transform=\"translate({LEFT} {TOP}) scale({:.5} {:.5})\" shape-rendering=\"crispEdges\">\n{}</g>\n",
             self.bin_size(Axis::Col),
             self.bin_size(Axis::Row),
-            paths.iter().enumerate().filter(|(_, path)| !path.is_empty()).map(path).collect::<String>()
+            paths
+                .iter()
+                .enumerate()
+                .filter(|(_, path)| !path.is_empty())
+                .map(path)
+                .collect::<String>()
         )
     }
 
@@ -144,19 +223,63 @@ impl<'a> Plot<'a> {
                     .map(|run| (run.start as f64 * size, run.len() as f64 * size))
                     .collect::<Vec<_>>()
             });
-            let pieces = || spans.rows.iter().flat_map(|&rows| spans.cols.iter().map(move |&cols| (rows, cols)));
+            let pieces = || {
+                spans
+                    .rows
+                    .iter()
+                    .flat_map(|&rows| spans.cols.iter().map(move |&cols| (rows, cols)))
+            };
             let piece = |((y, height), (x, width)): ((f64, f64), (f64, f64))| {
                 format!("M{:.0} {:.0}h{width:.0}v{height:.0}h-{width:.0}z", LEFT + x, TOP + y)
             };
-            boxes += &format!("<path {} d=\"{}\"/>\n", stroke(k), pieces().map(piece).collect::<String>());
+            boxes += &format!(
+                "<path {} d=\"{}\"/>\n",
+                stroke(k),
+                pieces().map(piece).collect::<String>()
+            );
             if let Some(((y, _), (x, _))) = pieces().max_by(|a, b| (a.0.1 * a.1.1).total_cmp(&(b.0.1 * b.1.1))) {
                 let (x, y) = (LEFT + x, TOP + y);
                 names += &format!("<rect x=\"{x:.0}\" y=\"{y:.0}\" width=\"20\" height=\"16\"/>\n");
                 let style = "fill=\"white\" font-size=\"12\" font-weight=\"bold\" text-anchor=\"middle\"";
-                names += &text(x + 10.0, y + 12.5, style, &self.model.head.blocks[position].traits.number.to_string());
+                names += &text(
+                    x + 10.0,
+                    y + 12.5,
+                    style,
+                    &self.model.head.blocks[position].traits.number.to_string(),
+                );
             }
         }
         boxes + &names
+    }
+
+    /// A line after each segment, and its number beside it.
+    fn dividers(&self) -> String {
+        let mut marks = String::new();
+        for axis in Axis::BOTH {
+            let (bands, size) = (
+                self.layouts[axis].bins.iter().map(|bin| bin.band).collect::<Vec<_>>(),
+                self.bin_size(axis),
+            );
+            for (number, run) in runs(&bands) {
+                let (end, middle) = (run.end as f64 * size, (run.start + run.end) as f64 * size / 2.0);
+                let (path, x, y) = match axis {
+                    Axis::Row => (
+                        format!("M{LEFT} {:.0}h{SIDE}", TOP + end),
+                        LEFT + SIDE + 10.0,
+                        TOP + middle + 4.0,
+                    ),
+                    Axis::Col => (format!("M{:.0} {TOP}v{SIDE}", LEFT + end), LEFT + middle, TOP - 4.0),
+                };
+                marks += &format!("<path stroke=\"black\" d=\"{path}\"/>\n");
+                marks += &text(
+                    x,
+                    y,
+                    "font-weight=\"bold\" text-anchor=\"middle\"",
+                    &if number > 0 { number.to_string() } else { "...".into() },
+                );
+            }
+        }
+        marks
     }
 
     fn labels(&self, name: impl Fn(Axis, usize) -> String) -> String {
@@ -164,13 +287,18 @@ impl<'a> Plot<'a> {
         for axis in Axis::BOTH {
             let bins = &self.layouts[axis].bins;
             for (at, bin) in bins.iter().enumerate().step_by(bins.len().div_ceil(MOST_LABELS)) {
-                let (along, name) =
-                    ((at as f64 + 0.5) * self.bin_size(axis) + 3.5, escaped(&name(axis, bin.samples[0])));
+                let (along, name) = (
+                    (at as f64 + 0.5) * self.bin_size(axis) + 3.5,
+                    escaped(&name(axis, bin.samples[0])),
+                );
                 labels += &match axis {
                     Axis::Row => text(LEFT - 5.0, TOP + along, "text-anchor=\"end\"", &name),
-                    Axis::Col => {
-                        text(-(TOP + SIDE + 5.0), LEFT + along, "text-anchor=\"end\" transform=\"rotate(-90)\"", &name)
-                    }
+                    Axis::Col => text(
+                        -(TOP + SIDE + 5.0),
+                        LEFT + along,
+                        "text-anchor=\"end\" transform=\"rotate(-90)\"",
+                        &name,
+                    ),
                 };
             }
         }
@@ -180,7 +308,16 @@ impl<'a> Plot<'a> {
     fn legend(&self, (low, high): (f64, f64)) -> String {
         const STEP: f64 = 12.0;
         let (head, size) = (&self.model.head, "font-size=\"12\"");
-        let mut legend = text(LEGEND_LEFT, TOP + 10.0, size, "Estimate");
+        let mut legend = text(
+            LEGEND_LEFT,
+            TOP + 10.0,
+            size,
+            if self.shows_taste() {
+                "Above or below both averages"
+            } else {
+                "Estimate"
+            },
+        );
         for shade in 0..SHADES {
             let y = TOP + 20.0 + STEP * (SHADES - 1 - shade) as f64;
             legend += &format!(
@@ -189,25 +326,52 @@ impl<'a> Plot<'a> {
             );
             if shade % (SHADES / 2) == 0 {
                 let value = low + (high - low) * shade as f64 / (SHADES - 1) as f64;
-                legend += &text(LEGEND_LEFT + 24.0, y + 10.0, size, &figure(head.scale.restore(value)));
+                let origin = if self.shows_taste() {
+                    head.units.restore(0.0, 0.0).0
+                } else {
+                    0.0
+                };
+                legend += &text(
+                    LEGEND_LEFT + 24.0,
+                    y + 10.0,
+                    size,
+                    &figure(head.units.restore(value, 0.0).0 - origin),
+                );
             }
         }
         let line = |k: usize| TOP + 50.0 + STEP * SHADES as f64 + 17.0 * k as f64;
         for (k, &position) in self.drawn.iter().enumerate() {
             let block = &head.blocks[position];
             let (number, Pair { rows, cols }) = (block.traits.number, block.size);
-            let weak = if block.traits.supported { "" } else { ", weak" };
+            let weak = if block.traits.role.is_supported() { "" } else { ", weak" };
             legend += &format!("<path {} d=\"M{LEGEND_LEFT} {}h26\"/>\n", stroke(k), line(k) - 4.0);
-            legend += &text(LEGEND_LEFT + 32.0, line(k), size, &format!("Block {number}: {rows} &#215; {cols}{weak}"));
+            legend += &text(
+                LEGEND_LEFT + 32.0,
+                line(k),
+                size,
+                &format!("Block {number}: {rows} &#215; {cols}{weak}"),
+            );
         }
         match head.blocks.len() - self.drawn.len() {
+            _ if self.by_segment => legend + &text(LEGEND_LEFT, line(0), size, "No supported blocks"),
             0 if self.drawn.is_empty() => legend + &text(LEGEND_LEFT, line(0), size, "No blocks"),
             0 => legend,
-            more => legend + &text(LEGEND_LEFT, line(self.drawn.len()), size, &format!("{more} more not drawn")),
+            more => {
+                legend
+                    + &text(
+                        LEGEND_LEFT,
+                        line(self.drawn.len()),
+                        size,
+                        &format!("{more} more not drawn"),
+                    )
+            }
         }
     }
 }
 
 fn stroke(drawn: usize) -> String {
-    format!("fill=\"none\" stroke=\"black\" stroke-width=\"2\" stroke-dasharray=\"{}\"", DASHES[drawn % DASHES.len()])
+    format!(
+        "fill=\"none\" stroke=\"black\" stroke-width=\"2\" stroke-dasharray=\"{}\"",
+        DASHES[drawn % DASHES.len()]
+    )
 }

@@ -31,7 +31,10 @@ pub fn stored_blocks(call: &Call) -> Returned {
 }
 
 fn report_no_blocks() {
-    notice("the data supports no block", Some("Pass blocks => k to get the k best groups even so."));
+    notice(
+        "the data supports no block",
+        Some("To tag every row or column with a group, use svp_segments or targeted_segments. Or pass blocks => k."),
+    );
 }
 
 fn from_source(call: &Call, detail: Detail, put: Put) -> Returned {
@@ -60,7 +63,10 @@ fn from_stored(call: &Call, put: Put) -> Returned {
 fn put_members(rows: &mut Rows, model: &Model, ids: &Pair<Ids>) {
     for position in model.head.by_number() {
         for axis in Axis::BOTH {
-            let (number, name) = (model.head.blocks[position].traits.number, Kept::varying(axis.name().as_bytes()));
+            let (number, name) = (
+                model.head.blocks[position].traits.number,
+                Kept::varying(axis.name().as_bytes()),
+            );
             for (line, member) in model.members(position, axis) {
                 rows.push(fields![
                     number,
@@ -77,7 +83,10 @@ fn put_members(rows: &mut Rows, model: &Model, ids: &Pair<Ids>) {
 fn put_blocks(rows: &mut Rows, model: &Model, ids: &Pair<Ids>) {
     for position in model.head.by_number() {
         let members = Pair::from_fn(|axis| {
-            let texts: Vec<Kept> = model.members(position, axis).map(|(line, _)| ids[axis].text(line)).collect();
+            let texts: Vec<Kept> = model
+                .members(position, axis)
+                .map(|(line, _)| ids[axis].text(line))
+                .collect();
             array(pg_sys::TEXTOID, texts.iter().map(Kept::datum).collect())
         });
         let block = &model.head.blocks[position];
@@ -91,8 +100,8 @@ fn put_blocks(rows: &mut Rows, model: &Model, ids: &Pair<Ids>) {
             traits.pi,
             traits.gamma,
             traits.delta,
-            traits.supported,
-            traits.weight,
+            traits.role.is_supported(),
+            traits.role.weight(),
             members.rows,
             members.cols
         ]);

@@ -1,8 +1,8 @@
 //! `targeted_complete`.
 
 use super::request::fit_if_any;
-use crate::matrix::{Axis, Lines, Pair};
-use crate::model::{Estimate, Model};
+use crate::matrix::{Axis, Csr, Pair};
+use crate::model::{Estimate, Model, Profile};
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError, notice};
@@ -16,6 +16,7 @@ use crate::pg::source::Source;
 use crate::pg::store::Recipe;
 use crate::pg::workers::{self, Reporter};
 use crate::targeted::Detail;
+use hashbrown::HashMap;
 use rayon::prelude::*;
 
 pub fn complete(call: &Call) -> Returned {
@@ -30,7 +31,7 @@ pub fn complete(call: &Call) -> Returned {
     let (wanted, include_observed) = (call.string(4).map(pairs).transpose()?, call.flag(5) == Some(true));
     let mut rows = Rows::of(call)?;
     let matrix = input.read(&options)?;
-    if wanted.is_none() && count_output(&matrix, include_observed)? == 0 && matrix.cells.cells() > 0 {
+    if wanted.is_none() && count_output(&matrix, include_observed)? == 0 && matrix.cells() > 0 {
         notice(
             "the matrix is fully observed: no cell is missing",
             Some("Pass include_observed => true for the observed cells."),
@@ -39,7 +40,7 @@ pub fn complete(call: &Call) -> Returned {
     }
     let model = fit_if_any(&matrix, &options, Detail::Estimates)?;
     match (wanted, model) {
-        (Some(wanted), model) => put_wanted(&mut rows, &wanted, &matrix, model.as_ref())?,
+        (Some(wanted), model) => put_wanted(&mut rows, &wanted, options.time.is_some(), &matrix, model.as_ref())?,
         (None, Some(model)) => put_all(&mut rows, &matrix, &model, include_observed),
         (None, None) => {}
     }
@@ -48,7 +49,7 @@ pub fn complete(call: &Call) -> Returned {
 
 fn count_output(matrix: &Matrix, include_observed: bool) -> Result<usize> {
     let (shape, limit) = (matrix.ids.map(Ids::count), settings::max_output_cells());
-    let count = shape.rows * shape.cols - if include_observed { 0 } else { matrix.cells.cells() };
+    let count = shape.rows * shape.cols - if include_observed { 0 } else { matrix.cells() };
     if count <= limit {
         return Ok(count);
     }
@@ -63,17 +64,27 @@ fn count_output(matrix: &Matrix, include_observed: bool) -> Result<usize> {
 fn result_row(ids: Pair<Field>, estimate: Option<Estimate>, observed: Option<f64>) -> [Field; 6] {
     let value = observed.or(estimate.map(|estimate| estimate.value));
     let stddev = observed.map(|_| 0.0).or(estimate.and_then(|estimate| estimate.stddev));
-    fields![ids.rows, ids.cols, value, stddev, estimate.and_then(|estimate| estimate.block), observed.is_some()]
+    fields![
+        ids.rows,
+        ids.cols,
+        value,
+        stddev,
+        estimate.and_then(|estimate| estimate.block),
+        observed.is_some()
+    ]
 }
 
 fn put_all(rows: &mut Rows, matrix: &Matrix, model: &Model, include_observed: bool) {
     let (texts, mut reporter) = (matrix.ids.map(Ids::texts), Reporter::start());
     for (row, row_id) in texts.rows.iter().enumerate() {
-        reporter.tick(|| format!("writing results, row {row} of {}", texts.rows.len()));
-        let mut cells = matrix.cells.entries(row).peekable();
+        reporter.tick("writing results", || format!("row {row} of {}", texts.rows.len()));
+        let mut cells = matrix.data.cells.entries(row).peekable();
         rows.extend(texts.cols.iter().enumerate().filter_map(|(col, col_id)| {
             let observed = cells.next_if(|cell| cell.0 == col).map(|cell| cell.1);
-            let ids = Pair { rows: row_id.field(), cols: col_id.field() };
+            let ids = Pair {
+                rows: row_id.field(),
+                cols: col_id.field(),
+            };
             (observed.is_none() || include_observed).then(|| result_row(ids, Some(model.estimate(row, col)), observed))
         }));
     }
@@ -87,6 +98,10 @@ struct Asked {
     texts: Texts,
     /// `None` for an id that is unknown or NULL.
     lines: Vec<Pair<Option<u32>>>,
+    /// For an unknown id on an ordered axis, by the cell's place in the batch.
+    newcomers: HashMap<usize, Profile>,
+    /// Empty unless the cells have times.
+    times: Vec<Option<f64>>,
 }
 
 impl Asked {
@@ -95,10 +110,21 @@ impl Asked {
     /// Fewer cells than this are not worth starting threads for.
     const FEW_CELLS: usize = 1 << 10;
 
-    fn add(&mut self, ids: Pair<Option<Value>>, known: &Pair<Ids>) -> Result<()> {
+    fn add(&mut self, ids: Pair<Option<Value>>, known: &Pair<Ids>, model: Option<&Model>) -> Result<()> {
         let lines = Pair::try_from_fn(|axis| ids[axis].map_or(Ok(None), |id| known[axis].look_up(id)))?;
+        if let Some((head, axis)) =
+            model.and_then(|model| Some((&model.head, model.head.corrections.grid.as_ref()?.axis)))
+            && let Some(id) = ids[axis].filter(|_| lines[axis].is_none())
+        {
+            let coordinate = known[axis].kind.coordinate(id)?;
+            self.newcomers.extend(
+                head.newcomer(axis, coordinate)
+                    .map(|profile| (self.lines.len(), profile)),
+            );
+        }
         self.lines.push(lines);
-        self.ids.push(Pair::from_fn(|axis| ids[axis].map(|id| self.texts.add(id))));
+        self.ids
+            .push(Pair::from_fn(|axis| ids[axis].map(|id| self.texts.add(id))));
         Ok(())
     }
 
@@ -106,13 +132,33 @@ impl Asked {
         self.ids.len() == Self::MOST_CELLS || self.texts.bytes() > Self::MOST_BYTES
     }
 
-    fn answer(self, rows: &mut Rows, cells: &Lines<f64>, model: Option<&Model>) -> Result<()> {
+    fn answer(self, rows: &mut Rows, cells: &Csr<f64>, model: Option<&Model>) -> Result<()> {
         let look_up = |cell: usize| {
             let (ids, lines) = (self.ids[cell], self.lines[cell]);
-            let Some(model) = model.filter(|_| ids.rows.is_some() && ids.cols.is_some()) else { return (None, None) };
-            let profile = |axis: Axis| lines[axis].map(|line| &model.profiles[axis][line as usize]);
-            let observed = lines.rows.zip(lines.cols).and_then(|(row, col)| cells.get(row as usize, col as usize));
-            (Some(model.head.estimate(profile(Axis::Row), profile(Axis::Col))), observed)
+            let Some(model) = model.filter(|_| ids.rows.is_some() && ids.cols.is_some()) else {
+                return (None, None);
+            };
+            let is_ordered = |axis: Axis| {
+                model
+                    .head
+                    .corrections
+                    .grid
+                    .as_ref()
+                    .is_some_and(|grid| grid.axis == axis)
+            };
+            let profile = |axis: Axis| match lines[axis] {
+                Some(line) => Some(&model.profiles[axis][line as usize]),
+                None => self.newcomers.get(&cell).filter(|_| is_ordered(axis)),
+            };
+            let time = self.times.get(cell).copied().flatten();
+            let observed = lines
+                .rows
+                .zip(lines.cols)
+                .and_then(|(row, col)| cells.get(row as usize, col as usize));
+            (
+                Some(model.head.estimate_at(profile(Axis::Row), profile(Axis::Col), time)),
+                observed,
+            )
         };
         let all = 0..self.ids.len();
         let answers: Vec<_> = if all.len() < Self::FEW_CELLS {
@@ -127,11 +173,42 @@ impl Asked {
     }
 }
 
-fn put_wanted(rows: &mut Rows, wanted: &Source, matrix: &Matrix, model: Option<&Model>) -> Result<()> {
-    let mut asked = Asked::default();
-    wanted.read([0, 1], Mode::Volatile, |pair, [row_at, col_at]| {
-        asked.add(Pair { rows: pair.get(row_at), cols: pair.get(col_at) }, &matrix.ids)?;
-        if asked.is_full() { std::mem::take(&mut asked).answer(rows, &matrix.cells, model) } else { Ok(()) }
-    })?;
-    asked.answer(rows, &matrix.cells, model)
+/// If the fit is `timed`, a third column of `wanted` holds the cells' times.
+fn put_wanted(rows: &mut Rows, wanted: &Source, timed: bool, matrix: &Matrix, model: Option<&Model>) -> Result<()> {
+    let time = wanted.columns.get(2).filter(|_| timed);
+    if let Some(column) = time.filter(|column| !column.kind.has_coordinates()) {
+        let message = format!(
+            "the third column of cells has type {}, which holds no times",
+            column.kind.name()
+        );
+        return Err(SqlError::new(
+            Code::ERRCODE_DATATYPE_MISMATCH,
+            message,
+            "Give a time there, or only the two ids.",
+        ));
+    }
+    let (mut asked, cells) = (Asked::default(), &matrix.data.cells);
+    wanted.read(
+        if time.is_some() { &[0, 1, 2] } else { &[0, 1] },
+        Mode::Volatile,
+        |cell| {
+            asked.add(
+                Pair {
+                    rows: cell.get(0),
+                    cols: cell.get(1),
+                },
+                &matrix.ids,
+                model,
+            )?;
+            asked
+                .times
+                .extend(time.map(|_| cell.get(2).and_then(Value::coordinate)));
+            if asked.is_full() {
+                std::mem::take(&mut asked).answer(rows, cells, model)
+            } else {
+                Ok(())
+            }
+        },
+    )?;
+    asked.answer(rows, cells, model)
 }

@@ -1,30 +1,121 @@
-//! `targeted_evaluate`.
+//! `targeted_evaluate` and its variants.
 
+use crate::matrix::Dataset;
+use crate::options::{Feedback, Options};
 use crate::pg::call::{Call, Returned};
-use crate::pg::error::{SqlError, counted};
+use crate::pg::error::{Result, SqlError, counted};
+use crate::pg::input::Matrix;
 use crate::pg::output::{Rows, fields};
 use crate::pg::store::Recipe;
 use crate::pg::workers;
-use crate::targeted;
+use crate::targeted::evaluate::{self, Errors};
+use crate::targeted::evaluate_ranking::evaluate_ranking;
+
+/// A source to evaluate on, with the share of it to hide.
+struct Request {
+    matrix: Matrix,
+    options: Options,
+    holdout: f64,
+}
+
+impl Request {
+    /// `holdout` is the argument at `position`, and `FIT` follows it. Only rankings can be evaluated on events.
+    fn read(call: &Call, position: usize, of_values: bool) -> Result<Self> {
+        let holdout = call.required(position, "holdout")?.float().unwrap_or_default();
+        if !(holdout > 0.0 && holdout < 1.0) {
+            let message = format!("invalid value {holdout} for \"holdout\"");
+            return Err(SqlError::invalid_argument(
+                message,
+                "Give a share between 0 and 1, such as 0.2.",
+            ));
+        }
+        let (input, mut options) = Recipe::from_call(call, 0, position + 1)?.check()?;
+        if of_values && (input.roles.value.is_none() || options.feedback == Feedback::Events) {
+            return Err(SqlError::invalid_argument(
+                "events have no values to estimate",
+                "Use targeted_evaluate_ranking.",
+            ));
+        } else if of_values {
+            options.feedback = Feedback::Values;
+        }
+        Ok(Self {
+            matrix: input.read(&options)?,
+            options,
+            holdout,
+        })
+    }
+
+    fn run<T: Send>(&self, evaluate: impl FnOnce(&Dataset, f64, &Options) -> Option<T> + Send) -> Result<T> {
+        let Self {
+            matrix,
+            options,
+            holdout,
+        } = self;
+        let data = &matrix.data;
+        workers::run(matrix.bytes(), || evaluate(data, *holdout, options))?.ok_or_else(|| {
+            let message = format!(
+                "cannot hold out {holdout} of {}",
+                counted(matrix.cells(), "observed cell")
+            );
+            SqlError::invalid_argument(message, "Use more cells, or a holdout nearer to 0.5.")
+        })
+    }
+}
 
 pub fn evaluate(call: &Call) -> Returned {
-    let holdout = f64::from_bits(call.required(4, "holdout")?.datum.value() as u64);
-    if !(holdout > 0.0 && holdout < 1.0) {
+    let mut rows = Rows::of(call)?;
+    for score in Request::read(call, 4, true)?.run(evaluate::evaluate)? {
+        let Errors {
+            rmse,
+            mae,
+            relative_error,
+            coverage,
+            ..
+        } = score.errors;
+        rows.push(fields![
+            score.method,
+            rmse,
+            mae,
+            relative_error,
+            coverage,
+            score.seconds
+        ]);
+    }
+    Ok(None)
+}
+
+pub fn evaluate_columns(call: &Call) -> Returned {
+    let (mut rows, request) = (Rows::of(call)?, Request::read(call, 4, true)?);
+    for (col, ours, naive) in request.run(evaluate::evaluate_columns)? {
+        rows.push(fields![
+            &request.matrix.ids.cols.text(col),
+            ours.cells,
+            ours.rmse,
+            naive.rmse,
+            ours.coverage
+        ]);
+    }
+    Ok(None)
+}
+
+pub fn ranking(call: &Call) -> Returned {
+    let (mut rows, count) = (Rows::of(call)?, call.count(4)?);
+    if count == 0 {
         return Err(SqlError::invalid_argument(
-            format!("invalid value {holdout} for \"holdout\""),
-            "Give a share between 0 and 1, such as 0.2.",
+            "invalid value 0 for \"n\"",
+            "Give the length of the lists, such as 10.",
         ));
     }
-    let (input, options) = Recipe::from_call(call, 0, 5)?.check()?;
-    let mut rows = Rows::of(call)?;
-    let matrix = input.read(&options)?;
-    let cells = &matrix.cells;
-    let Some(scores) = workers::run(matrix.bytes(), || targeted::evaluate::evaluate(cells, holdout, &options))? else {
-        let message = format!("cannot hold out {holdout} of {}", counted(cells.cells(), "observed cell"));
-        return Err(SqlError::invalid_argument(message, "Use more cells, or a holdout nearer to 0.5."));
-    };
-    for score in scores {
-        rows.push(fields![score.method, score.rmse, score.mae, score.relative_error, score.coverage, score.seconds]);
+    for score in
+        Request::read(call, 5, false)?.run(|data, holdout, options| evaluate_ranking(data, count, holdout, options))?
+    {
+        rows.push(fields![
+            score.method,
+            score.ndcg,
+            score.recall,
+            score.coverage,
+            score.seconds
+        ]);
     }
     Ok(None)
 }

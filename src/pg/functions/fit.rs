@@ -1,17 +1,17 @@
 //! `targeted_fit`, `targeted_refresh` and `targeted_refit`.
 
 use super::inspect::summary;
-use super::request::report_caveats;
-use crate::matrix::Axis;
+use super::request::report_on;
+use super::update::update_rows;
+use crate::model::Head;
 use crate::model::codec::FORMAT;
-use crate::model::{Head, Model};
 use crate::options::Options;
 use crate::pg::call::{Call, Returned};
-use crate::pg::error::{Code, Result, SqlError, warning};
-use crate::pg::input::{Input, Matrix};
+use crate::pg::error::{Result, warning};
+use crate::pg::input::{Input, Matrix, Roles, empty_source};
 use crate::pg::store::{ModelTable, Recipe, Stored};
-use crate::pg::{session, workers};
-use crate::targeted::{self, Detail};
+use crate::pg::{session, shards, workers};
+use crate::targeted::{self, Detail, Equipped, Previous};
 use pgrx::pg_sys::{self, Oid};
 use std::time::{Instant, SystemTime};
 
@@ -24,16 +24,41 @@ pub fn fit(call: &Call) -> Returned {
     let (name, mut recipe) = (call.required(0, "model")?.string(), Recipe::from_call(call, 1, 5)?);
     let (input, options) = recipe.check()?;
     let table = ModelTable::create(&name, input.kinds)?;
-    (recipe.source, recipe.settings) = (input.source.text.clone(), session::current_settings());
+    recipe.source = input.source.text.clone();
+    recipe.settings = session::current_settings();
+    recipe.valueless = input.roles.value.is_none();
     // Recording the columns by name keeps a refresh working after the source gains another.
-    let chosen = input.columns.map(|column| Some(input.source.columns[column].name.clone()));
-    if input.source.triple(&chosen).is_ok_and(|columns| columns == input.columns) {
-        recipe.columns = chosen;
+    let Roles { ids, value, .. } = input.roles;
+    let names = [Some(ids.rows), Some(ids.cols), value].map(|column| Some(input.source.columns[column?].name.clone()));
+    if Roles::choose(&input.source, &names, recipe.valueless, &options).is_ok_and(|roles| roles == input.roles) {
+        recipe.columns = names;
     }
-    let matrix = read_cells(&input, &options)?;
-    let cells = &matrix.cells;
-    let model = workers::run(matrix.bytes(), || targeted::fit(cells, &options, Detail::Everything))?;
+    let (model, matrix) = fit_source(&input, &options, false, |_, _| Ok(None))?;
     store(&table, &model, &matrix, &options, recipe, started)
+}
+
+/// `previous` gets the source's ids and cells, and its count of cells. It gives any earlier model, with its bytes.
+fn fit_source(
+    input: &Input,
+    options: &Options,
+    warm: bool,
+    previous: impl FnOnce(&Matrix, usize) -> Result<Option<(Previous, usize)>>,
+) -> Result<(Equipped, Matrix)> {
+    if options.sharded {
+        return shards::fit(input, options, previous);
+    }
+    let matrix = Some(input.read(options)?)
+        .filter(|matrix| matrix.cells() > 0)
+        .ok_or_else(empty_source)?;
+    let (data, (previous, bytes)) = (&matrix.data, previous(&matrix, matrix.cells())?.unzip());
+    let equipped = workers::run(matrix.bytes() + bytes.unwrap_or(0), || {
+        let model = match &previous {
+            Some(previous) => targeted::refresh(data, options, previous, warm),
+            None => targeted::fit(data, options, Detail::Everything),
+        };
+        targeted::equip(model, data, options, previous.as_ref())
+    })?;
+    Ok((equipped, matrix))
 }
 
 pub fn refresh(call: &Call) -> Returned {
@@ -48,45 +73,45 @@ pub fn refit(call: &Call) -> Returned {
 
 /// Fits a stored model again, as its owner, by the recipe that `change` makes of its own.
 fn fit_in_place(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Recipe>) -> Returned {
-    let table = ModelTable::open_to_change(oid, pg_sys::ExclusiveLock)?;
+    // This lock keeps other refreshes out, and lets `targeted_update` go on until the new model is written.
+    let table = ModelTable::open_to_change(oid, pg_sys::ShareUpdateExclusiveLock)?;
     // The snapshot is taken after the lock, to see the work of a refresh that this one waited for.
-    session::as_owner(table.owner, || session::with_new_snapshot(|| fit_as_owner(table.oid, warm, change)))
+    session::as_owner(table.owner, || {
+        session::with_new_snapshot(|| fit_as_owner(table.oid, warm, change))
+    })
 }
 
 fn fit_as_owner(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Recipe>) -> Returned {
-    let (started, mut table) = (Instant::now(), ModelTable::open(oid)?);
-    if table.filtered {
-        return Err(table.hidden());
-    }
-    warn_of_other_writers(&table)?;
+    let (started, mut table) = (Instant::now(), ModelTable::open(oid)?.unfiltered()?);
     let generation = table.generation()?;
-    let recipe = change(table.recipe(generation)?)?;
-    session::apply(&recipe.settings);
-    let (input, options) = recipe.check()?;
-    if let Some(axis) = Axis::BOTH.into_iter().find(|&axis| !input.kinds[axis].same_as(table.kinds[axis])) {
-        let (now, before) = (input.kinds[axis].declaration()?, table.kinds[axis].declaration()?);
-        let message = format!("the source's {} ids are now {now}, and the model's are {before}", axis.name());
-        return Err(SqlError::new(Code::ERRCODE_DATATYPE_MISMATCH, message, "Drop the model and fit it again."));
+    let (recipe, updates) = (change(table.recipe(generation)?)?, table.versions()?);
+    let (input, options) = recipe.resume(&table)?;
+    warn_of_other_writers(&table)?;
+    let (model, matrix) = fit_source(&input, &options, warm, |matrix, cells| {
+        match Stored::with_generation(generation, table.clone()).and_then(|stored| stored.previous(matrix)) {
+            Err(error) if error.is_damage() && !warm => Ok(None),
+            previous => previous
+                .inspect(|(previous, _)| warn_of_loss(&table, &previous.model.head, cells))
+                .map(Some),
+        }
+    })?;
+    table.lock(pg_sys::ExclusiveLock);
+    // Rows that were updated during the fit may have cells that it missed.
+    let late = session::with_new_snapshot(|| table.updated_since(&updates))?;
+    let summary = store(&table, &model, &matrix, &options, recipe, started)?;
+    if late.count() > 0 && !options.symmetric {
+        session::with_new_snapshot(|| update_rows(oid, &late))?;
     }
-    let matrix = read_cells(&input, &options)?;
-    let cells = &matrix.cells;
-    let model = match Stored::with_generation(generation, table.clone()).and_then(|stored| stored.previous(&matrix)) {
-        Ok((previous, bytes)) => {
-            warn_of_loss(&table, &previous.model.head, cells.cells());
-            workers::run(matrix.bytes() + bytes, || targeted::refresh(cells, &options, &previous, warm))?
-        }
-        Err(error) if error.is_damage() && !warm => {
-            workers::run(matrix.bytes(), || targeted::fit(cells, &options, Detail::Everything))?
-        }
-        Err(error) => return Err(error),
-    };
-    store(&table, &model, &matrix, &options, recipe, started)
+    Ok(summary)
 }
 
 fn warn_of_other_writers(table: &ModelTable) -> Result<()> {
     if let [role, ..] = &table.other_writers()?[..] {
         warning(
-            format!("{role} may write to model {}, and so change the query that runs as its owner", table.name),
+            format!(
+                "{role} may write to model {}, and so change the query that runs as its owner",
+                table.name
+            ),
             "Revoke all but SELECT on the model's table.",
         );
     }
@@ -96,36 +121,27 @@ fn warn_of_other_writers(table: &ModelTable) -> Result<()> {
 fn warn_of_loss(table: &ModelTable, old: &Head, cells: usize) {
     if (cells as f64) < (1.0 - ALARMING_LOSS) * old.cells as f64 {
         warning(
-            format!("the source of model {} has shrunk from {} cells to {cells}", table.name, old.cells),
+            format!(
+                "the source of model {} has shrunk from {} cells to {cells}",
+                table.name, old.cells
+            ),
             "If it was only partly loaded, refresh again when it is whole.",
         );
     }
 }
 
-fn read_cells(input: &Input, options: &Options) -> Result<Matrix> {
-    let matrix = input.read(options)?;
-    if matrix.cells.cells() == 0 {
-        let message = "the source is empty: it has no observed values";
-        return Err(SqlError::new(
-            Code::ERRCODE_DATA_EXCEPTION,
-            message,
-            "Load the source, and try again. No model was changed.",
-        ));
-    }
-    Ok(matrix)
-}
-
 fn store(
     table: &ModelTable,
-    model: &Model,
+    equipped: &Equipped,
     matrix: &Matrix,
     options: &Options,
     mut recipe: Recipe,
     started: Instant,
 ) -> Returned {
-    report_caveats(model, options);
+    let model = &equipped.model;
+    report_on(model, options);
     recipe.fitted_at = humantime::format_rfc3339_micros(SystemTime::now()).to_string();
     recipe.seconds = started.elapsed().as_secs_f64();
-    table.write(model, matrix, &recipe)?;
+    table.write(equipped, matrix, &recipe)?;
     Ok(Some(summary(&model.head, FORMAT, &recipe)))
 }

@@ -1,13 +1,12 @@
-//! `targeted_info`, `targeted_factors` and `targeted_plot`.
+//! `targeted_info` and `targeted_factors`.
 
 use crate::matrix::Axis;
-use crate::model::plot::Plot;
-use crate::model::{Head, Latent};
+use crate::model::{Head, Latent, term};
 use crate::pg::call::{Call, Returned};
-use crate::pg::datum::{Kept, Value, jsonb};
+use crate::pg::datum::{Kept, jsonb};
 use crate::pg::output::{Rows, fields};
 use crate::pg::store::{Recipe, Stored};
-use crate::pg::workers;
+use crate::units::Scale;
 use pgrx::pg_sys::Datum;
 use serde_json::json;
 
@@ -16,31 +15,62 @@ pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
         let (block, traits) = (&head.blocks[position], &head.blocks[position].traits);
         json!({
             "block": traits.number, "n_rows": block.size.rows, "n_cols": block.size.cols,
-            "rank": block.component.rank(), "supported": traits.supported, "weight": traits.weight,
+            "rank": block.component.rank(), "supported": traits.role.is_supported(), "weight": traits.role.weight(),
         })
     };
+    let stages = [
+        ("local models", term::MIXTURE..term::MIXTURE + 1),
+        ("series", term::SERIES..term::SERIES + 1),
+        ("neighbours", term::NEIGHBOURS),
+        ("features", term::FEATURES..term::FEATURES + 1),
+        ("time", term::TIMES),
+    ];
+    let corrections: Vec<&str> = stages
+        .into_iter()
+        .filter(|stage| head.corrections.uses(stage.1.clone()))
+        .map(|stage| stage.0)
+        .collect();
     jsonb(&json!({
-        "format": format,
-        "source": recipe.source,
-        "columns": recipe.columns,
-        "options": recipe.options,
-        "requested": {"rank": recipe.rank, "blocks": recipe.blocks},
-        "n_rows": head.shape.rows,
-        "n_cols": head.shape.cols,
-        "n_observed": head.cells,
-        "rank": head.background.rank(),
-        "blocks": head.by_number().into_iter().map(block).collect::<Vec<_>>(),
-        "validation_rmse": head.validation.map(|validation| head.scale.restore_spread(validation.rmse)),
-        "converged": head.converged,
-        "warm": head.drift.is_some(),
-        "fitted_at": recipe.fitted_at,
-        "seconds": recipe.seconds,
-    }))
+           "format": format,
+           "source": recipe.source,
+           "columns": recipe.columns,
+           "options": recipe.options,
+           "requested": {"rank": recipe.rank, "blocks": recipe.blocks},
+           "n_rows": head.shape.rows,
+           "n_cols": head.shape.cols,
+           "n_observed": head.cells,
+           "rank": head.background.rank(),
+           "blocks": head.by_number().into_iter().map(block).collect::<Vec<_>>(),
+           "validation_rmse": head.validation.map(|validation| validation.rmse),
+           "units": head.layout.axis.map_or("shared", |axis| axis.orient("rows", "columns").0),
+           "transform": head.layout.power,
+           "ordered": head.corrections.grid.as_ref().map_or(json!(false), |grid| json!(grid.axis.orient("rows", "cols").0)),
+           "corrections": corrections,
+           "means": head.fallback.map(|fallback| json!({"axis": fallback.axis.name(), "weight": fallback.weight})),
+           "feedback": if head.events { "events" } else { "values" },
+    "ranking": if head.ranker.is_some() { "likely" } else { "estimate" },
+    "row_segments": head.segments.rows.as_ref().map(|segments| segments.all.len()),
+    "col_segments": head.segments.cols.as_ref().map(|segments| segments.all.len()),
+    "sharded": head.sharding.map_or(json!(false), |sharding| json!({
+               "shards": sharding.shards, "sample_cells": sharding.sample_cells, "passes": sharding.passes,
+               "from_the_sample": ["units", "rank", "calibration", "segments", "ranking"],
+               "left_out": ["blocks", "corrections"],
+           })),
+           "rejected_blocks": head.search.rejected,
+           "converged": head.converged,
+           "warm": head.drift.is_some(),
+           "fitted_at": recipe.fitted_at,
+           "seconds": recipe.seconds,
+       }))
 }
 
 pub fn info(call: &Call) -> Returned {
     let stored = Stored::open(call.model()?)?;
-    Ok(Some(summary(&stored.head, stored.generation.format, &stored.table.recipe(stored.generation)?)))
+    Ok(Some(summary(
+        &stored.head,
+        stored.generation.format,
+        &stored.table.recipe(stored.generation)?,
+    )))
 }
 
 /// A `real[]` in Rust's memory, so that a large model's arrays do not pile up in the call's.
@@ -51,12 +81,18 @@ fn real_array(values: &[f32]) -> Kept {
 }
 
 pub fn factors(call: &Call) -> Returned {
-    let (mut rows, (model, ids)) = (Rows::of(call)?, Stored::open(call.model()?)?.model()?);
-    let scale = model.head.scale;
+    let (mut rows, stored) = (Rows::of(call)?, Stored::open(call.model()?)?);
+    // Only under one linear scale can factors be put in the data's own units.
+    let is_linear = stored.head.layout.axis.is_none() && stored.head.units.power.is_none();
+    let scale = if is_linear {
+        stored.head.units.scale
+    } else {
+        Scale { centre: 0.0, unit: 1.0 }
+    };
     for axis in Axis::BOTH {
-        let name = Kept::varying(axis.name().as_bytes());
-        for line in ids[axis].shown() {
-            let (id, profile) = (ids[axis].text(line), &model.profiles[axis][line]);
+        let (name, whole) = (Kept::varying(axis.name().as_bytes()), stored.whole_with_updates(axis)?);
+        for line in whole.ids.shown() {
+            let (id, profile) = (whole.ids.text(line), &whole.profiles[line]);
             let mut put = |block: Option<u32>, latent: &Latent| {
                 // In the data's units, with the centre shared, so that two biases and a dot product give the estimate.
                 let bias = scale.restore(2.0 * latent.vector[0]) / 2.0;
@@ -68,18 +104,12 @@ pub fn factors(call: &Call) -> Returned {
             };
             put(None, &profile.background);
             for member in &profile.memberships {
-                put(Some(model.head.blocks[member.block as usize].traits.number), &member.latent);
+                put(
+                    Some(stored.head.blocks[member.block as usize].traits.number),
+                    &member.latent,
+                );
             }
         }
     }
     Ok(None)
-}
-
-pub fn plot(call: &Call) -> Returned {
-    let stored = Stored::open(call.model()?)?;
-    let (model, ids) = stored.model()?;
-    let plot = workers::run(0, || Plot::new(&model))?;
-    let name =
-        |axis: Axis, line: usize| if ids[axis].is_shown(line) { ids[axis].get(line).string() } else { String::new() };
-    Ok(Some(Value::text(plot.svg(&stored.table.name, name).as_bytes()).datum))
 }

@@ -1,108 +1,216 @@
-//! `targeted_recommend`, `targeted_recommend_new` and `targeted_similar`.
+//! `targeted_recommend`, `targeted_recommend_new`, `targeted_score` and `targeted_because`.
 
+use super::new_rows::{NewRows, row_and_prospects};
 use crate::matrix::Axis;
-use crate::model::Profile;
+use crate::model::{Profile, best, best_by_chance};
+use crate::number::is_code;
 use crate::pg::call::{Call, Returned};
-use crate::pg::datum::{Type, Value};
+use crate::pg::datum::Kept;
 use crate::pg::error::{Code, Result, SqlError, counted, notice};
-use crate::pg::output::{Rows, fields};
+use crate::pg::output::{IntoField, Rows, fields};
 use crate::pg::query::Mode;
 use crate::pg::source::Source;
-use crate::pg::store::{self, Opened};
+use crate::pg::store::{self, Opened, Prospects};
 use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
-use pgrx::pg_sys;
-use std::collections::BTreeMap;
+use crate::targeted::with_events;
 
-fn count_argument(call: &Call, position: usize) -> Result<usize> {
-    let n = call.required(position, "n")?.integer().unwrap_or_default();
-    usize::try_from(n)
-        .map_err(|_| SqlError::invalid_argument(format!("invalid value {n} for \"n\""), "Give a count of 0 or more."))
-}
-
-/// `open` marks the columns that may be recommended.
-fn put_best(rows: &mut Rows, model: &Opened, row: Option<&Profile>, open: &[bool], count: usize) -> Returned {
-    let cols = model.whole(Axis::Col)?;
-    let best = model.stored.head.recommend(row, &cols.profiles, cols.ids.shown().filter(|&col| open[col]), count);
-    for (place, (col, estimate)) in (1u32..).zip(best) {
-        rows.push(fields![place, &cols.ids.text(col), estimate.value, estimate.stddev, estimate.block]);
+/// `open` marks the columns that may be recommended, unless the row has them.
+fn put_best(
+    rows: &mut Rows,
+    model: &Opened,
+    row: Option<&Profile>,
+    prospects: &Prospects,
+    mut open: Vec<bool>,
+    count: usize,
+) -> Returned {
+    let head = &model.stored.head;
+    let with_cells = row
+        .filter(|_| head.events && head.sharding.is_some())
+        .map(|row| with_events(row.clone(), &prospects.seen));
+    let row = with_cells.as_ref().or(row);
+    prospects.seen.cols.iter().for_each(|&col| open[col as usize] = false);
+    let chosen = if let Some(chances) = &prospects.chances {
+        let likings = |cols: &[usize]| -> Result<Vec<_>> {
+            Ok(model
+                .columns(cols)?
+                .into_iter()
+                .map(|col| Some(head.liking(row, Some(col?.1))))
+                .collect())
+        };
+        best_by_chance(chances, |col| open[col], count, likings)?
+    } else {
+        let cols = model.whole(Axis::Col)?;
+        best(
+            cols.ids
+                .shown()
+                .filter(|&col| open[col])
+                .map(|col| (col, head.score_by_estimate(row, cols.profiles.get(col)))),
+            count,
+        )
+    };
+    let chosen: Vec<usize> = chosen.into_iter().map(|(col, _)| col).collect();
+    for (place, (id, col)) in (1u32..).zip(model.columns(&chosen)?.into_iter().flatten()) {
+        let estimate = head.estimate(row, Some(col));
+        rows.push(fields![
+            place,
+            &Kept::varying(&id.text_form()),
+            estimate.value,
+            estimate.stddev,
+            estimate.block
+        ]);
     }
     Ok(None)
 }
 
 pub fn recommend(call: &Call) -> Returned {
-    let (mut rows, count) = (Rows::of(call)?, count_argument(call, 2)?);
-    let (Some(_), Some(id)) = (call.value(0), call.value(1)) else { return Ok(None) };
+    let (mut rows, count) = (Rows::of(call)?, call.count(2)?);
+    let (Some(_), Some(id)) = (call.value(0), call.value(1)) else {
+        return Ok(None);
+    };
     let model = store::open(call.model()?)?;
-    let (row, cols) = (model.line(Axis::Row, id)?, model.whole(Axis::Col)?);
-    let candidates = call.string(3);
-    let mut open = vec![candidates.is_none(); cols.profiles.len()];
+    let ((row, prospects), candidates) = (row_and_prospects(&model, id)?, call.string(3));
+    let mut open = vec![candidates.is_none(); model.stored.head.shape.cols];
     if let Some(candidates) = candidates {
         let source = Source::resolve("candidates", &candidates)?.require_columns(
             1,
             "candidates",
             "Its first column holds column ids.",
         )?;
-        source.read([0], Mode::Volatile, |candidate, [at]| {
-            let line = candidate.get(at).map(|id| cols.ids.look_up(id)).transpose()?.flatten();
+        let cols = model.whole(Axis::Col)?;
+        source.read(&[0], Mode::Volatile, |candidate| {
+            let line = candidate.get(0).map(|id| cols.ids.look_up(id)).transpose()?.flatten();
             line.into_iter().for_each(|col| open[col as usize] = true);
             Ok(())
         })?;
     }
-    if let Some((line, _)) = row {
-        model.stored.seen(line)?.into_iter().for_each(|col| open[col as usize] = false);
-    }
-    put_best(&mut rows, &model, row.as_ref().map(|row| &*row.1), &open, count)
-}
-
-/// An array's elements. An untyped literal or parameter arrives as text, and is read as an array of text.
-fn elements<'a>(array: Value<'a>) -> Vec<Option<Value<'a>>> {
-    array.elements().or_else(|| Type::of(pg_sys::TEXTARRAYOID).input(&array.text_form()).elements()).unwrap_or_default()
+    put_best(&mut rows, &model, row.as_deref(), &prospects, open, count)
 }
 
 pub fn recommend_new(call: &Call) -> Returned {
-    let (mut rows, count) = (Rows::of(call)?, count_argument(call, 3)?);
-    let (ids, ratings) = (elements(call.required(1, "col_ids")?), elements(call.required(2, "ratings")?));
-    if ids.len() != ratings.len() {
-        let message = format!("col_ids has {}, and ratings has {}", counted(ids.len(), "element"), ratings.len());
-        return Err(SqlError::new(Code::ERRCODE_ARRAY_ELEMENT_ERROR, message, "Give one rating for each id."));
-    }
-    let model = store::open(call.model()?)?;
-    let (cols, mut reader) = (model.whole(Axis::Col)?, ValueReader::default());
-    let (mut open, mut rated, mut unknown) = (vec![true; cols.profiles.len()], BTreeMap::<usize, Vec<f64>>::new(), 0);
-    for (id, rating) in ids.into_iter().zip(ratings).filter_map(|(id, rating)| id.zip(rating)) {
-        workers::check_for_interrupts();
-        let rating = reader.read(rating).map_err(|bad| bad.at(&format!("column {}", text::excerpt(&id.string()))))?;
-        match model.line(Axis::Col, id)? {
-            Some(_) if rating.is_nan() => {}
-            Some((col, _)) => rated.entry(col).or_default().push(rating),
-            None => unknown += 1,
-        }
-    }
-    if unknown > 0 {
-        notice(format!("ignored {} that the model does not know", counted(unknown, "column")), None);
-    }
-    rated.keys().for_each(|&col| open[col] = false);
-    let mean = |ratings: &[f64]| ratings.iter().map(|rating| rating / ratings.len() as f64).sum();
-    let cells: Vec<_> = rated.iter().map(|(&col, ratings)| (&cols.profiles[col], mean(ratings))).collect();
-    put_best(&mut rows, &model, Some(&model.stored.head.fold_in(&cells)), &open, count)
-}
-
-pub fn similar(call: &Call) -> Returned {
-    let (mut rows, count) = (Rows::of(call)?, count_argument(call, 3)?);
-    let name = call.required(1, "axis")?.string();
-    let axis = Axis::BOTH.into_iter().find(|axis| name.eq_ignore_ascii_case(axis.name()));
-    let axis = axis.ok_or_else(|| {
-        SqlError::invalid_argument(format!("invalid value \"{name}\" for \"axis\""), "Give 'row' or 'col'.")
-    })?;
-    let model = store::open(call.model()?)?;
-    let (lines, id) = (model.whole(axis)?, call.required(2, "id")?);
-    let Some((line, _)) = model.line(axis, id)? else {
-        notice(format!("the model has no {} \"{}\"", axis.name(), text::excerpt(&id.string())), None);
+    let mut rows = Rows::of(call)?;
+    let (Some(_), Some(_)) = (call.value(0), call.value(3)) else {
         return Ok(None);
     };
-    for (place, (other, similarity)) in (1u32..).zip(model.stored.head.similar(&lines.profiles, line, count)) {
-        rows.push(fields![place, &lines.ids.text(other), similarity]);
+    let (count, ids, ratings) = (call.count(3)?, call.elements(1), call.elements(2));
+    if let Some((ids, ratings)) = ids
+        .as_ref()
+        .zip(ratings.as_ref())
+        .filter(|(ids, ratings)| ids.len() != ratings.len())
+    {
+        let message = format!(
+            "col_ids has {}, and ratings has {}",
+            counted(ids.len(), "element"),
+            ratings.len()
+        );
+        return Err(SqlError::new(
+            Code::ERRCODE_ARRAY_ELEMENT_ERROR,
+            message,
+            "Give one rating for each id.",
+        ));
+    }
+    let model = store::open(call.model()?)?;
+    let (head, codes) = (&model.stored.head, &model.options()?.missing);
+    let (mut new, mut reader) = (NewRows::new(&model), ValueReader::default());
+    for (position, id) in ids
+        .into_iter()
+        .flatten()
+        .enumerate()
+        .filter_map(|(position, id)| Some((position, id?)))
+    {
+        workers::check_for_interrupts();
+        let mut read = |rating| {
+            reader
+                .read(rating)
+                .map_err(|bad| bad.at(&format!("column {}", text::excerpt(&id.string()))))
+        };
+        let rating = ratings.as_ref().map_or(Ok(head.events.then_some(1.0)), |ratings| {
+            ratings[position].map(&mut read).transpose()
+        })?;
+        // Of two ratings for one column, the later in the array counts as the latest.
+        if let Some(rating) = rating.filter(|&rating| !rating.is_nan() && !is_code(rating, codes)) {
+            new.add(0, id, [rating, 1.0, position as f64])?;
+        }
+    }
+    let (row, seen) = new.fold_in(1, false)?.swap_remove(0);
+    if new.unknown > 0 {
+        notice(
+            format!(
+                "ignored {} that the model does not know",
+                counted(new.unknown, "column")
+            ),
+            None,
+        );
+    }
+    put_best(
+        &mut rows,
+        &model,
+        Some(&row),
+        &model.prospects_from(seen)?,
+        vec![true; head.shape.cols],
+        count,
+    )
+}
+
+pub fn score(call: &Call) -> Returned {
+    let model = store::open(call.model()?)?;
+    let ((row, prospects), col) = (
+        row_and_prospects(&model, call.required(1, "row_id")?)?,
+        model.line(Axis::Col, call.required(2, "col_id")?)?,
+    );
+    let (head, slot) = (&model.stored.head, col.as_ref().and_then(|col| col.slot));
+    if slot.is_some_and(|slot| prospects.seen.holds(slot)) {
+        return Ok(None);
+    }
+    let score = match &prospects.chances {
+        Some(chances) => slot.map_or(0.0, |slot| {
+            f64::from(chances[slot as usize]) * head.liking(row.as_deref(), col.as_deref())
+        }),
+        None => head.score_by_estimate(row.as_deref(), col.as_deref()),
+    };
+    Ok(score.field())
+}
+
+pub fn because(call: &Call) -> Returned {
+    let (mut rows, count, model) = (Rows::of(call)?, call.count(3)?, store::open(call.model()?)?);
+    let ((row, prospects), col) = (
+        row_and_prospects(&model, call.required(1, "row_id")?)?,
+        model.line(Axis::Col, call.required(2, "col_id")?)?,
+    );
+    let (Some(row), Some((slot, col))) = (row, col.and_then(|col| Some((col.slot?, col)))) else {
+        return Ok(None);
+    };
+    let head = &model.stored.head;
+    let mut causes: Vec<(usize, f64)> = if head.ranker.is_some() {
+        let links = model.links(&prospects.seen)?;
+        let strength = |cause: u32| {
+            links(cause)
+                .iter()
+                .find(|link| link.0 == slot)
+                .map_or(0.0, |link| link.1)
+        };
+        prospects
+            .seen
+            .entries()
+            .map(|(cause, weight)| (cause as usize, f64::from(weight * strength(cause))))
+            .collect()
+    } else {
+        let seen: Vec<usize> = prospects.seen.cols.iter().map(|&cause| cause as usize).collect();
+        seen.iter()
+            .zip(model.columns(&seen)?)
+            .filter_map(|(&cause, line)| Some((cause, head.influence(&row, line?.1, &col))))
+            .collect()
+    };
+    causes.retain(|&(cause, push)| push > 0.0 && cause != slot as usize);
+    let total: f64 = causes.iter().map(|cause| cause.1).sum();
+    let (chosen, pushes): (Vec<usize>, Vec<f64>) = best(causes.into_iter(), count).into_iter().unzip();
+    let shown = model
+        .columns(&chosen)?
+        .into_iter()
+        .zip(pushes)
+        .filter_map(|(line, push)| Some((line?.0, push)));
+    for (place, (id, push)) in (1u32..).zip(shown) {
+        rows.push(fields![place, &Kept::varying(&id.text_form()), push / total]);
     }
     Ok(None)
 }

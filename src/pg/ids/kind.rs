@@ -19,7 +19,8 @@ pub struct IdKind {
     /// `None` if equal ids have equal bytes. Otherwise it points into the type cache, which is never freed.
     comparison: Option<*mut pg_sys::FmgrInfo>,
     equality: Oid,
-    hashable: bool,
+    /// The hash function, if the type has one.
+    hasher: Oid,
 }
 
 impl IdKind {
@@ -33,13 +34,20 @@ impl IdKind {
         // SAFETY: catalog lookups. The cache's entry lasts as long as the backend.
         let (entry, exact) = unsafe {
             let entry = &mut *pg_sys::lookup_type_cache(stored.oid, wanted as i32);
-            (entry, column.collation == Oid::INVALID || pg_sys::get_collation_isdeterministic(column.collation))
+            (
+                entry,
+                column.collation == Oid::INVALID || pg_sys::get_collation_isdeterministic(column.collation),
+            )
         };
         let ordered = entry.cmp_proc != Oid::INVALID;
         if entry.eq_opr == Oid::INVALID || !(ordered || stored.by_value) {
             return Err(SqlError::new(
                 Code::ERRCODE_UNDEFINED_FUNCTION,
-                format!("column \"{}\" cannot hold ids: type {} has no equality", column.name, stored.name()),
+                format!(
+                    "column \"{}\" cannot hold ids: type {} has no equality",
+                    column.name,
+                    stored.name()
+                ),
                 "Cast it to text in a source query.",
             ));
         }
@@ -54,7 +62,7 @@ impl IdKind {
             },
             comparison: (!bytewise).then_some(&raw mut entry.cmp_proc_finfo),
             equality: entry.eq_opr,
-            hashable: entry.hash_proc != Oid::INVALID,
+            hasher: entry.hash_proc,
         })
     }
 
@@ -78,6 +86,19 @@ impl IdKind {
         }
     }
 
+    /// The same for equal ids, in every backend.
+    pub fn hash(self, id: Value) -> u32 {
+        if self.is_bytewise() {
+            let word = (id.datum.value() as u64).to_le_bytes();
+            crc32fast::hash(if self.stored.by_value { &word } else { id.bytes() })
+        } else if self.hasher == Oid::INVALID {
+            0
+        } else {
+            // SAFETY: the type's own hash function, given one of its values.
+            unsafe { pg_sys::OidFunctionCall1Coll(self.hasher, self.collation, id.datum) }.value() as u32
+        }
+    }
+
     /// `id` as a value of this kind. `None` if no such value can equal it, which makes it an unknown id.
     #[inline(always)]
     pub fn convert<'a>(self, id: Value<'a>) -> Result<Option<Value<'a>>> {
@@ -93,11 +114,19 @@ impl IdKind {
     }
 
     fn by_way_of_text(self, id: Value) -> Result<Option<Value<'static>>> {
-        let form = &if self.stored.category() == pg_sys::TYPCATEGORY_NUMERIC { exact_text(id) } else { id.text_form() };
+        let form = &if self.stored.category() == pg_sys::TYPCATEGORY_NUMERIC {
+            exact_text(id)
+        } else {
+            id.text_form()
+        };
         if self.stored == Type::BIGINT {
             let form = String::from_utf8_lossy(form);
             let (whole, fraction) = form.trim().split_once('.').unwrap_or((form.trim(), ""));
-            return Ok(whole.parse().ok().filter(|_| fraction.bytes().all(|digit| digit == b'0')).map(Value::bigint));
+            return Ok(whole
+                .parse()
+                .ok()
+                .filter(|_| fraction.bytes().all(|digit| digit == b'0'))
+                .map(Value::bigint));
         }
         let read = || {
             let value = self.stored.input(form);
@@ -115,7 +144,21 @@ impl IdKind {
         } else {
             return read();
         };
-        outcome.or_else(|error| if error.in_class(&NOT_ABOUT_THE_VALUE) { Err(error) } else { Ok(None) })
+        outcome.or_else(|error| {
+            if error.in_class(&NOT_ABOUT_THE_VALUE) {
+                Err(error)
+            } else {
+                Ok(None)
+            }
+        })
+    }
+
+    /// Where an id that a model lacks would lie among its numbers or times. A fraction lies between whole numbers.
+    pub fn coordinate(self, id: Value) -> Result<Option<f64>> {
+        if id.kind.is_number() && self.stored.is_number() {
+            return Ok(id.coordinate());
+        }
+        Ok(self.convert(id)?.and_then(Value::coordinate))
     }
 
     /// A column's type and collation, as `CREATE TABLE` takes them.
@@ -141,7 +184,7 @@ impl IdKind {
 
     /// A hash index, unlike a B-tree, takes ids of any length.
     pub fn index_method(self) -> &'static str {
-        if self.hashable { "hash" } else { "btree" }
+        if self.hasher == Oid::INVALID { "btree" } else { "hash" }
     }
 
     /// Whether the current user may name the type's equality operator, as a look-up by index must.
@@ -174,7 +217,11 @@ fn exact_text(id: Value) -> Vec<u8> {
 
 /// The schema of an object in one of the catalogs.
 fn schema_of(catalog: Oid, object: Oid) -> Oid {
-    let address = pg_sys::ObjectAddress { classId: catalog, objectId: object, objectSubId: 0 };
+    let address = pg_sys::ObjectAddress {
+        classId: catalog,
+        objectId: object,
+        objectSubId: 0,
+    };
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::get_object_namespace(&raw const address) }
 }

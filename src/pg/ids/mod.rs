@@ -82,7 +82,11 @@ impl Ids {
     /// The whole of an id that is passed by value, so that finding one follows no pointer. Otherwise a hash.
     #[inline]
     fn fingerprint(&self, id: Value, content: &[u8]) -> u64 {
-        if self.kind.stored.by_value { id.datum.value() as u64 } else { self.hasher.hash_one(content) }
+        if self.kind.stored.by_value {
+            id.datum.value() as u64
+        } else {
+            self.hasher.hash_one(content)
+        }
     }
 
     /// Finds an id with the very same bytes. `id` has been through [`IdKind::convert`].
@@ -148,7 +152,10 @@ impl Ids {
         let (id, hasher) = (self.get(number as usize), self.hasher.clone());
         let (print, length) = (self.fingerprint(id, id.bytes()), id.bytes().len());
         self.bytes += OVERHEAD + 3 * length;
-        self.table.insert_unique(hasher.hash_one(print), (print, number), |entry| hasher.hash_one(entry.0));
+        self.table
+            .insert_unique(hasher.hash_one(print), (print, number), |entry| {
+                hasher.hash_one(entry.0)
+            });
         number
     }
 
@@ -178,6 +185,21 @@ impl Ids {
             equal.iter().for_each(|&old| numbers[old as usize] = number);
         }
         (sorted, numbers)
+    }
+
+    /// A test that `expression` is among the ids in the array `$1`, and that array. `None` if the type has no arrays.
+    pub fn any_of(&self, expression: &str) -> Option<(String, Value<'static>)> {
+        let ids = (0..self.count()).map(|number| self.get(number).datum).collect();
+        let array = self.kind.is_indexable().then(|| self.kind.stored.array_of(ids))??;
+        Some((self.kind.equals(expression, "ANY ($1)"), array))
+    }
+
+    /// Where each id lies, if all are finite numbers or times.
+    pub fn coordinates(&self) -> Option<Vec<f64>> {
+        (0..self.count())
+            .inspect(|_| check_for_interrupts())
+            .map(|number| self.get(number).coordinate())
+            .collect()
     }
 
     /// The id as a `text` value.

@@ -10,7 +10,10 @@ use crate::targeted::Previous;
 
 /// For each of `ids`, its number among `others`.
 fn numbers_among(ids: &Ids, others: &Ids) -> Vec<Option<u32>> {
-    (0..ids.count()).inspect(|_| check_for_interrupts()).map(|line| others.find(ids.get(line))).collect()
+    (0..ids.count())
+        .inspect(|_| check_for_interrupts())
+        .map(|line| others.find(ids.get(line)))
+        .collect()
 }
 
 impl Stored {
@@ -21,14 +24,23 @@ impl Stored {
         let present = Pair::from_fn(|axis| numbers_among(&ids[axis], &matrix.ids[axis]));
         let mut kept_cells = 0;
         self.each_seen(|row, cols| {
-            let Some(&Some(row)) = present.rows.get(row) else { return };
+            let Some(&Some(row)) = present.rows.get(row) else {
+                return;
+            };
             // Both fits number the ids in their order, so both lists rise.
-            let mut now = matrix.cells.line(row as usize).0.iter().peekable();
+            let mut now = matrix.data.cells.line(row as usize).0.iter().peekable();
             for col in cols.iter().filter_map(|&col| present.cols[col as usize]) {
                 while now.next_if(|&&other| other < col).is_some() {}
                 kept_cells += usize::from(now.peek() == Some(&&col));
             }
         })?;
-        Ok((Previous { model, former, kept_cells }, self.bytes(Axis::Row) + self.bytes(Axis::Col)))
+        Ok((
+            Previous {
+                model,
+                former,
+                kept_cells,
+            },
+            self.bytes(Axis::Row) + self.bytes(Axis::Col),
+        ))
     }
 }

@@ -1,10 +1,12 @@
 //! Reads a model's records with ordinary SQL, so that grants and snapshots apply as they do to any table.
 
-use super::table::{HEAD, LABEL, RECIPE, id_column, part};
+use super::table::{HEAD, LABEL, RECIPE, TRAITS, id_column, part};
 use super::{ModelTable, Recipe};
 use crate::matrix::{Axis, Pair};
-use crate::model::codec::{Fault, Generation, Place, decode_head, decode_json, decode_profile, decode_seen};
-use crate::model::{Head, Model, Profile};
+use crate::model::codec::{
+    Fault, Generation, Place, decode_head, decode_json, decode_profile, decode_seen, decode_traits,
+};
+use crate::model::{Head, Model, Profile, Seen, Trait};
 use crate::pg::datum::{Kept, Value};
 use crate::pg::error::{Result, catch};
 use crate::pg::ids::Ids;
@@ -13,13 +15,13 @@ use crate::pg::session;
 use crate::pg::workers::{check_for_interrupts, require_memory};
 use pgrx::pg_sys::Oid;
 
-const EQUALS: &str = "OPERATOR(pg_catalog.=)";
-const MISSING: Fault = Fault::Damaged("records are missing");
+pub(super) const EQUALS: &str = "OPERATOR(pg_catalog.=)";
+pub(super) const MISSING: Fault = Fault::Damaged("records are missing");
 /// Roughly what a line takes in memory besides its vectors.
 const BYTES_PER_LINE: usize = 500;
 
 impl ModelTable {
-    fn select(
+    pub(super) fn select(
         &self,
         columns: &str,
         condition: &str,
@@ -30,7 +32,11 @@ impl ModelTable {
         let (types, arguments): (Vec<_>, Vec<_>) = id.iter().map(|id| (id.kind.oid, Some(id.datum))).unzip();
         let read = || self.statement(sql, &types, Mode::Stable, |query| query.stream(&arguments, each));
         let read = || catch(read).map_err(|error| error.or_hint("Reading a model takes SELECT on its table."));
-        if self.newer_than_statement { session::with_catalog_snapshot(self.oid, read) } else { read() }
+        if self.newer_than_statement {
+            session::with_catalog_snapshot(self.oid, read)
+        } else {
+            read()
+        }
     }
 
     /// Names every column, so that a grant on only some of them opens nothing, cached or not.
@@ -45,8 +51,13 @@ impl ModelTable {
     }
 
     fn record(&self, place: Place, column: usize) -> Result<Vec<u8>> {
-        self.find_record(place, column)?
-            .ok_or_else(|| if self.filtered { self.hidden() } else { self.explain(MISSING) })
+        self.find_record(place, column)?.ok_or_else(|| {
+            if self.filtered {
+                self.hidden()
+            } else {
+                self.explain(MISSING)
+            }
+        })
     }
 
     /// Reads the label, and settles which snapshot the other records are read under.
@@ -66,7 +77,7 @@ impl ModelTable {
         Generation::from_label(&label).map_err(|fault| self.explain(fault))
     }
 
-    fn decoded<T>(
+    pub(super) fn decoded<T>(
         &self,
         generation: Generation,
         place: Place,
@@ -76,7 +87,11 @@ impl ModelTable {
         generation.unseal(place, record).and_then(decode).or_else(|fault| {
             // Each read of a table that is newer than the statement has its own snapshot, and may see a later fit.
             let refreshed = self.newer_than_statement && self.record(LABEL, 0)? != generation.label();
-            Err(if refreshed { self.overtaken("was fitted again during the call") } else { self.explain(fault) })
+            Err(if refreshed {
+                self.overtaken("was fitted again during the call")
+            } else {
+                self.explain(fault)
+            })
         })
     }
 
@@ -105,53 +120,140 @@ impl Stored {
     }
 
     pub fn with_generation(generation: Generation, table: ModelTable) -> Result<Self> {
-        let head = table
-            .decoded(generation, HEAD, &table.record(HEAD, 0)?, |payload| decode_head(payload, generation.format))?;
-        Ok(Self { table, generation, head })
+        let head = table.decoded(generation, HEAD, &table.record(HEAD, 0)?, |payload| {
+            decode_head(payload, generation.format)
+        })?;
+        Ok(Self {
+            table,
+            generation,
+            head,
+        })
     }
 
     /// The memory that an axis takes once it is loaded, about.
     pub fn bytes(&self, axis: Axis) -> usize {
         let vector = |rank: usize| BYTES_PER_LINE + (rank + 1) * size_of::<f64>();
-        let in_blocks: usize =
-            self.head.blocks.iter().map(|block| block.size[axis] * vector(block.component.rank())).sum();
-        self.head.shape[axis] * vector(self.head.background.rank()) + in_blocks
+        let in_blocks: usize = self
+            .head
+            .blocks
+            .iter()
+            .map(|block| block.size[axis] * vector(block.component.rank()))
+            .sum();
+        self.head.shape[axis] * vector(self.head.background.rank()) + in_blocks + self.head.extra_bytes[axis]
     }
 
     /// From a row of (slot, data).
-    fn profile(&self, axis: Axis, row: &Row) -> Result<(usize, Profile)> {
-        let slot = row.get(0).and_then(Value::integer).filter(|slot| (0..self.head.shape[axis] as i64).contains(slot));
-        let (slot, data) =
-            slot.zip(row.get(1)).ok_or_else(|| self.table.explain(Fault::Damaged("a record is out of place")))?;
+    pub(super) fn profile(&self, axis: Axis, row: &Row) -> Result<(usize, Profile)> {
+        let slot = row
+            .get(0)
+            .and_then(Value::integer)
+            .filter(|slot| (0..self.head.shape[axis] as i64).contains(slot));
+        let (slot, data) = slot
+            .zip(row.get(1))
+            .ok_or_else(|| self.table.explain(Fault::Damaged("a record is out of place")))?;
         let decode = |payload: &[u8]| decode_profile(payload, self.generation.format, &self.head);
-        Ok((slot as usize, self.table.decoded(self.generation, (part(axis), slot as i32), data.bytes(), decode)?))
+        let profile = self
+            .table
+            .decoded(self.generation, (part(axis), slot as i32), data.bytes(), decode)?;
+        Ok((
+            slot as usize,
+            Profile {
+                slot: Some(slot as u32),
+                ..profile
+            },
+        ))
     }
 
-    /// The line with this id, by way of the index.
-    pub fn line(&self, axis: Axis, id: Value) -> Result<Option<(usize, Profile)>> {
-        let mut found = None;
-        let condition = self.table.kinds[axis].equals(id_column(axis), "$1");
+    /// Decodes the `data` of the record at `place`.
+    pub(super) fn read<T>(&self, place: Place, decode: impl FnOnce(&[u8], &Head) -> Result<T, Fault>) -> Result<T> {
         self.table
-            .select("slot, data", &condition, Some(id), |row| self.profile(axis, row).map(|line| found = Some(line)))?;
+            .decoded(self.generation, place, &self.table.record(place, 0)?, |payload| {
+                decode(payload, &self.head)
+            })
+    }
+
+    /// The traits of the segments of each axis.
+    pub fn traits(&self) -> Result<Pair<Vec<Trait>>> {
+        self.read(TRAITS, decode_traits)
+    }
+
+    /// Calls `each` with the (slot, data, id) of the records in `part` whose id meets `condition`, by way of the index.
+    pub(super) fn select_by_id(
+        &self,
+        axis: Axis,
+        part: i16,
+        condition: &str,
+        argument: Value,
+        mut each: impl FnMut(&Row) -> Result<()>,
+    ) -> Result<()> {
+        // With `part` in the condition, a table that has no statistics yet could be read through the wrong index.
+        self.table.select(
+            &format!("slot, data, {}, part", id_column(axis)),
+            condition,
+            Some(argument),
+            |row| {
+                if row.get(3).and_then(Value::integer) == Some(part.into()) {
+                    each(row)
+                } else {
+                    Ok(())
+                }
+            },
+        )
+    }
+
+    /// The line that the fit stored for this id.
+    pub fn line(&self, axis: Axis, id: Value) -> Result<Option<Profile>> {
+        let (mut found, condition) = (None, self.table.kinds[axis].equals(id_column(axis), "$1"));
+        self.select_by_id(axis, part(axis), &condition, id, |row| {
+            self.profile(axis, row).map(|line| found = Some(line.1))
+        })?;
+        Ok(found)
+    }
+
+    /// The same for each of `ids`, which are in order.
+    pub fn lines(&self, axis: Axis, ids: &Ids) -> Result<Vec<Option<Profile>>> {
+        let Some((condition, array)) = ids.any_of(id_column(axis)) else {
+            return (0..ids.count())
+                .map(|number| self.line(axis, ids.get(number)))
+                .collect();
+        };
+        let mut found = vec![None; ids.count()];
+        self.select_by_id(axis, part(axis), &condition, array, |row| {
+            if let Some(number) = row.get(2).and_then(|id| ids.find(id)) {
+                found[number as usize] = Some(self.profile(axis, row)?.1);
+            }
+            Ok(())
+        })?;
         Ok(found)
     }
 
     /// Fails if lines have been deleted, which would otherwise pass for unknown ids.
     pub fn check_count(&self, axis: Axis) -> Result<()> {
         let (mut count, condition) = (None, format!("part {EQUALS} {}", part(axis)));
-        self.table.select(&format!("pg_catalog.count({})", id_column(axis)), &condition, None, |row| {
-            count = row.get(0).and_then(Value::integer);
+        self.table.select(
+            &format!("pg_catalog.count({})", id_column(axis)),
+            &condition,
+            None,
+            |row| {
+                count = row.get(0).and_then(Value::integer);
+                Ok(())
+            },
+        )?;
+        if count == Some(self.head.shape[axis] as i64) {
             Ok(())
-        })?;
-        if count == Some(self.head.shape[axis] as i64) { Ok(()) } else { Err(self.table.explain(MISSING)) }
+        } else {
+            Err(self.table.explain(MISSING))
+        }
     }
 
     pub fn whole(&self, axis: Axis) -> Result<WholeAxis> {
         require_memory(self.bytes(axis), self.bytes(axis))?;
         let mut lines: Vec<Option<(Kept, Profile)>> =
             std::iter::repeat_with(|| None).take(self.head.shape[axis]).collect();
-        let (columns, condition) =
-            (format!("slot, data, {}", id_column(axis)), format!("part {EQUALS} {}", part(axis)));
+        let (columns, condition) = (
+            format!("slot, data, {}", id_column(axis)),
+            format!("part {EQUALS} {}", part(axis)),
+        );
         // Damage is reported once the scan has ended cleanly, so that a refresh can go on to mend it.
         let mut sound = Ok(());
         self.table.select(&columns, &condition, None, |row| {
@@ -163,7 +265,10 @@ impl Stored {
             Ok(())
         })?;
         sound?;
-        let mut whole = WholeAxis { ids: Ids::new(self.table.kinds[axis]), profiles: Vec::with_capacity(lines.len()) };
+        let mut whole = WholeAxis {
+            ids: Ids::new(self.table.kinds[axis]),
+            profiles: Vec::with_capacity(lines.len()),
+        };
         for line in lines {
             check_for_interrupts();
             let Some((id, profile)) = line else {
@@ -184,30 +289,48 @@ impl Stored {
     pub fn model(&self) -> Result<(Model, Pair<Ids>)> {
         require_memory(self.bytes(Axis::Row) + self.bytes(Axis::Col), 0)?;
         let (rows, cols) = (self.whole(Axis::Row)?, self.whole(Axis::Col)?);
-        let model = Model { head: self.head.clone(), profiles: Pair { rows: rows.profiles, cols: cols.profiles } };
-        Ok((model, Pair { rows: rows.ids, cols: cols.ids }))
+        let model = Model {
+            head: self.head.clone(),
+            profiles: Pair {
+                rows: rows.profiles,
+                cols: cols.profiles,
+            },
+        };
+        Ok((
+            model,
+            Pair {
+                rows: rows.ids,
+                cols: cols.ids,
+            },
+        ))
     }
 
     /// Calls `each` with every row's number and the columns that it had values for.
     pub fn each_seen(&self, mut each: impl FnMut(usize, &[u32])) -> Result<()> {
         let mut sound = Ok(());
-        self.table.select("slot, seen", &format!("part {EQUALS} {}", part(Axis::Row)), None, |row| {
-            let slot = row.get(0).and_then(Value::integer).unwrap_or_default();
-            let record = row.get(1).map_or(&[][..], Value::bytes);
-            let payload = self.generation.unseal((part(Axis::Row), slot as i32), record);
-            match payload.and_then(|payload| decode_seen(payload, &self.head)) {
-                Ok(cols) => each(slot as usize, &cols),
-                Err(fault) => sound = Err(fault),
-            }
-            Ok(())
-        })?;
+        self.table.select(
+            "slot, seen",
+            &format!("part {EQUALS} {}", part(Axis::Row)),
+            None,
+            |row| {
+                let slot = row.get(0).and_then(Value::integer).unwrap_or_default();
+                let record = row.get(1).map_or(&[][..], Value::bytes);
+                let payload = self.generation.unseal((part(Axis::Row), slot as i32), record);
+                match payload.and_then(|payload| decode_seen(payload, &self.head)) {
+                    Ok(seen) => each(slot as usize, &seen.cols),
+                    Err(fault) => sound = Err(fault),
+                }
+                Ok(())
+            },
+        )?;
         sound.map_err(|fault| self.table.explain(fault))
     }
 
-    /// The columns that a row had values for, in rising order.
-    pub fn seen(&self, row: usize) -> Result<Vec<u32>> {
-        let place = (part(Axis::Row), row as i32);
+    /// The columns that the row stored at `place` has.
+    pub fn seen(&self, place: Place) -> Result<Seen> {
         self.table
-            .decoded(self.generation, place, &self.table.record(place, 1)?, |payload| decode_seen(payload, &self.head))
+            .decoded(self.generation, place, &self.table.record(place, 1)?, |payload| {
+                decode_seen(payload, &self.head)
+            })
     }
 }

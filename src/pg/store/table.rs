@@ -13,6 +13,10 @@ use pgrx::pg_sys::{self, Oid};
 pub const LABEL: Place = (0, 0);
 pub const HEAD: Place = (0, 1);
 pub const RECIPE: Place = (0, 2);
+pub const COUNTS: Place = (0, 3);
+pub const TRAITS: Place = (0, 4);
+/// The part that holds the rows which `targeted_update` has stored since the fit.
+pub const UPDATED: i16 = 3;
 
 /// The part that holds an axis's lines. A line's slot is its number.
 pub fn part(axis: Axis) -> i16 {
@@ -44,7 +48,11 @@ fn lock_following_name(mut oid: Oid) -> Oid {
             let (schema, name) = (pg_sys::get_rel_namespace(oid), pg_sys::get_rel_name(oid));
             pg_sys::LockRelationOid(oid, pg_sys::AccessShareLock as i32);
             let dropped = !name.is_null() && pg_sys::get_rel_name(oid).is_null();
-            if dropped { pg_sys::get_relname_relid(name, schema) } else { Oid::INVALID }
+            if dropped {
+                pg_sys::get_relname_relid(name, schema)
+            } else {
+                Oid::INVALID
+            }
         };
         if successor == Oid::INVALID {
             return oid;
@@ -64,14 +72,23 @@ fn not_a_model(name: &str) -> SqlError {
 impl ModelTable {
     pub fn create(name: &str, kinds: Pair<IdKind>) -> Result<Self> {
         let hint = "Give a table's name, quoted as in SQL, in a schema where you may create one.";
-        let parsed = parse_name(name)
-            .ok_or_else(|| SqlError::new(Code::ERRCODE_INVALID_NAME, format!("invalid model name \"{name}\""), hint))?;
+        let parsed = parse_name(name).ok_or_else(|| {
+            SqlError::new(
+                Code::ERRCODE_INVALID_NAME,
+                format!("invalid model name \"{name}\""),
+                hint,
+            )
+        })?;
         // SAFETY: `parsed` is a valid name.
         let schema = catch(|| Ok(unsafe { pg_sys::RangeVarGetCreationNamespace(parsed) }))
             .map_err(|error| error.or_hint(hint))?;
         // SAFETY: as above.
-        let (find, bare) =
-            unsafe { (|| pg_sys::get_relname_relid((*parsed).relname, schema), text::from_c((*parsed).relname)) };
+        let (find, bare) = unsafe {
+            (
+                || pg_sys::get_relname_relid((*parsed).relname, schema),
+                text::from_c((*parsed).relname),
+            )
+        };
         if find() != Oid::INVALID {
             let hint = "Use targeted_refresh or targeted_refit to fit a model again, or drop the table first.";
             return Err(SqlError::new(
@@ -95,12 +112,18 @@ impl ModelTable {
             ))?;
         }
         // Records are packed already, and trying to compress them would only slow a refresh.
-        execute(&format!("ALTER TABLE {name} ALTER data SET STORAGE EXTERNAL, ALTER seen SET STORAGE EXTERNAL"))?;
-        execute(&format!("COMMENT ON TABLE {name} IS 'A targeted_mc model. See targeted_info.'"))?;
+        execute(&format!(
+            "ALTER TABLE {name} ALTER data SET STORAGE EXTERNAL, ALTER seen SET STORAGE EXTERNAL"
+        ))?;
+        execute(&format!(
+            "COMMENT ON TABLE {name} IS 'A targeted_mc model. See targeted_info.'"
+        ))?;
         let table = Self::open(find())?;
         // Default privileges may have given these away, and with them the query that a refresh runs as the owner.
         for role in table.other_writers()? {
-            execute(&format!("REVOKE INSERT, UPDATE, DELETE, TRUNCATE, TRIGGER ON {name} FROM {role}"))?;
+            execute(&format!(
+                "REVOKE INSERT, UPDATE, DELETE, TRUNCATE, TRIGGER ON {name} FROM {role}"
+            ))?;
         }
         Ok(table)
     }
@@ -119,7 +142,11 @@ impl ModelTable {
         };
         // SAFETY: the relation is open while it is read.
         let (kind, owner, columns) = unsafe {
-            let found = ((*relation.rd_rel).relkind as u8, (*relation.rd_rel).relowner, columns_of(relation.rd_att));
+            let found = (
+                (*relation.rd_rel).relkind as u8,
+                (*relation.rd_rel).relowner,
+                columns_of(relation.rd_att),
+            );
             pg_sys::relation_close(relation, pg_sys::NoLock as i32);
             found
         };
@@ -132,7 +159,9 @@ impl ModelTable {
             ("seen", pg_sys::BYTEAOID),
         ];
         if kind != pg_sys::RELKIND_RELATION
-            || fixed.iter().any(|&(name, oid)| column(name).is_none_or(|column| column.kind.oid != oid))
+            || fixed
+                .iter()
+                .any(|&(name, oid)| column(name).is_none_or(|column| column.kind.oid != oid))
         {
             return Err(not_a_model(&name));
         }
@@ -144,7 +173,14 @@ impl ModelTable {
         // SAFETY: a catalog lookup, told to raise no error.
         let security = unsafe { pg_sys::check_enable_rls(oid, Oid::INVALID, true) };
         let filtered = security == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32;
-        Ok(Self { oid, name, owner, kinds, filtered, newer_than_statement: false })
+        Ok(Self {
+            oid,
+            name,
+            owner,
+            kinds,
+            filtered,
+            newer_than_statement: false,
+        })
     }
 
     /// Prepares the statement that `sql` makes from the table's name, and fails unless that name led to this table.
@@ -158,8 +194,13 @@ impl ModelTable {
         // SAFETY: only brings this backend's view of the catalogs up to date.
         unsafe { pg_sys::AcceptInvalidationMessages() };
         prepared(&sql(&session::relation_name(self.oid)), parameters, mode, |statement| {
-            let check =
-                || if statement.uses(self.oid) { Ok(()) } else { Err(self.overtaken("was renamed during the call")) };
+            let check = || {
+                if statement.uses(self.oid) {
+                    Ok(())
+                } else {
+                    Err(self.overtaken("was renamed during the call"))
+                }
+            };
             check()?;
             let result = work(statement)?;
             // Running it may have looked the name up again.
@@ -170,7 +211,11 @@ impl ModelTable {
     /// The error for a model that another transaction has changed under this one.
     pub fn overtaken(&self, how: &str) -> SqlError {
         let message = format!("model {} {how}", self.name);
-        SqlError::new(Code::ERRCODE_T_R_SERIALIZATION_FAILURE, message, "Run the transaction again.")
+        SqlError::new(
+            Code::ERRCODE_T_R_SERIALIZATION_FAILURE,
+            message,
+            "Run the transaction again.",
+        )
     }
 
     /// The roles besides the owner that were granted a way to change the records, as `REVOKE` names them.
@@ -212,11 +257,19 @@ impl ModelTable {
         unsafe { pg_sys::LockRelationOid(self.oid, mode as i32) };
     }
 
+    /// The table, unless row-level security applies to the current user.
+    pub fn unfiltered(self) -> Result<Self> {
+        if self.filtered { Err(self.hidden()) } else { Ok(self) }
+    }
+
     /// The error for a call that needs records which row-level security hides.
     pub fn hidden(&self) -> SqlError {
         SqlError::new(
             Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
-            format!("row-level security hides records of model {} that this call needs", self.name),
+            format!(
+                "row-level security hides records of model {} that this call needs",
+                self.name
+            ),
             "A policy must show readers the records with part = 0, and the model's owner all of them.",
         )
     }

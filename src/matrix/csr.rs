@@ -1,4 +1,4 @@
-//! Compressed sparse storage. A *line* is a row or a column, whichever the storage runs along.
+//! Compressed sparse rows (CSR), or columns. A *line* is a row or a column, whichever the storage runs along.
 
 use crate::control::{checkpoint, zeroed};
 use bytemuck::Pod;
@@ -13,16 +13,20 @@ const CHUNK_LINES: usize = 4096;
 
 /// Cells by line, each line sorted by position. Copies with new values share the positions.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Lines<T = f32> {
+pub struct Csr<T = f32> {
     starts: Arc<Vec<usize>>,
     positions: Arc<Vec<u32>>,
     values: Vec<T>,
+    /// How many observations each cell is worth, if not one. Every matrix that is derived from this one keeps them.
+    weights: Option<Arc<Vec<f32>>>,
     width: usize,
 }
 
 /// Cuts `slice` into consecutive pieces, for threads to fill.
 pub fn split_by_lengths<T>(mut slice: &mut [T], lengths: impl Iterator<Item = usize>) -> Vec<&mut [T]> {
-    lengths.map(|length| slice.split_off_mut(..length).expect("the lengths fit the slice")).collect()
+    lengths
+        .map(|length| slice.split_off_mut(..length).expect("the lengths fit the slice"))
+        .collect()
 }
 
 pub(super) fn starts_of(counts: impl Iterator<Item = usize>) -> Vec<usize> {
@@ -46,10 +50,14 @@ pub(super) fn runs(starts: &[usize], cells: usize, most_lines: usize) -> Vec<Ran
 }
 
 fn chunks(starts: &[usize], most_lines: usize) -> Vec<Range<usize>> {
-    runs(starts, (starts[starts.len() - 1] / CHUNKS).clamp(CHUNK_CELLS.start, CHUNK_CELLS.end), most_lines)
+    runs(
+        starts,
+        (starts[starts.len() - 1] / CHUNKS).clamp(CHUNK_CELLS.start, CHUNK_CELLS.end),
+        most_lines,
+    )
 }
 
-impl<T: Pod + Send + Sync> Lines<T> {
+impl<T: Pod + Send + Sync> Csr<T> {
     /// Builds `len` lines. `cells_of` is called twice for each, to count and to fill, and gives rising positions.
     pub fn collect<I: Iterator<Item = (usize, T)>>(
         len: usize,
@@ -64,10 +72,13 @@ impl<T: Pod + Send + Sync> Lines<T> {
         let starts = starts_of(counts.into_iter());
         let chunks = chunks(&starts, CHUNK_LINES);
         Self::fill(starts, width, chunks, |lines, _, positions, values| {
-            lines.flat_map(&cells_of).enumerate().for_each(|(slot, (position, value))| {
-                positions[slot] = position as u32;
-                values[slot] = value;
-            });
+            lines
+                .flat_map(&cells_of)
+                .enumerate()
+                .for_each(|(slot, (position, value))| {
+                    positions[slot] = position as u32;
+                    values[slot] = value;
+                });
         })
     }
 
@@ -81,7 +92,11 @@ impl<T: Pod + Send + Sync> Lines<T> {
         let cells = starts[starts.len() - 1];
         let (mut positions, mut values) = (zeroed(cells), zeroed(cells));
         let lengths = || chunks.iter().map(|lines| starts[lines.end] - starts[lines.start]);
-        (&chunks, split_by_lengths(&mut positions, lengths()), split_by_lengths(&mut values, lengths()))
+        (
+            &chunks,
+            split_by_lengths(&mut positions, lengths()),
+            split_by_lengths(&mut values, lengths()),
+        )
             .into_par_iter()
             .for_each(|(lines, positions, values)| {
                 checkpoint();
@@ -91,7 +106,53 @@ impl<T: Pod + Send + Sync> Lines<T> {
     }
 
     pub(super) fn from_parts(starts: Vec<usize>, positions: Vec<u32>, values: Vec<T>, width: usize) -> Self {
-        Self { starts: Arc::new(starts), positions: Arc::new(positions), values, width }
+        Self {
+            starts: Arc::new(starts),
+            positions: Arc::new(positions),
+            values,
+            weights: None,
+            width,
+        }
+    }
+
+    /// With the values of `weights`, which has the same cells, as its weights.
+    pub fn weighted_by(self, weights: Csr) -> Self {
+        assert_eq!(self.cells(), weights.cells());
+        Self {
+            weights: Some(Arc::new(weights.values)),
+            ..self
+        }
+    }
+
+    /// With the weights that its cells have in `source`, where `origin` turns (line, position) into theirs.
+    pub(super) fn weighted_as<U>(self, source: &Csr<U>, origin: impl Fn(usize, usize) -> (usize, usize) + Sync) -> Self
+    where
+        U: Pod + Send + Sync,
+    {
+        if source.weights.is_none() {
+            return self;
+        }
+        let weights = self.map(|line, position, _| {
+            let (line, position) = origin(line, position);
+            source.weight(line, position)
+        });
+        self.weighted_by(weights)
+    }
+
+    /// The weights of a line's cells, if there are any.
+    #[inline]
+    pub fn weights(&self, line: usize) -> Option<&[f32]> {
+        self.weights
+            .as_ref()
+            .map(|weights| &weights[self.starts[line]..self.starts[line + 1]])
+    }
+
+    /// The weight of one cell.
+    pub fn weight(&self, line: usize, position: usize) -> f32 {
+        let slot = || self.line(line).0.binary_search(&(position as u32)).ok();
+        self.weights(line)
+            .and_then(|weights| Some(weights[slot()?]))
+            .unwrap_or(1.0)
     }
 
     pub fn len(&self) -> usize {
@@ -137,12 +198,18 @@ impl<T: Pod + Send + Sync> Lines<T> {
     #[inline]
     pub fn entries(&self, line: usize) -> impl Iterator<Item = (usize, T)> + use<'_, T> {
         let (positions, values) = self.line(line);
-        positions.iter().zip(values).map(|(&position, &value)| (position as usize, value))
+        positions
+            .iter()
+            .zip(values)
+            .map(|(&position, &value)| (position as usize, value))
     }
 
     pub fn get(&self, line: usize, position: usize) -> Option<T> {
         let (positions, values) = self.line(line);
-        positions.binary_search(&(position as u32)).ok().map(|slot| values[slot])
+        positions
+            .binary_search(&(position as u32))
+            .ok()
+            .map(|slot| values[slot])
     }
 
     /// Runs of at most `most_lines` lines with similar numbers of cells.
@@ -156,11 +223,14 @@ impl<T: Pod + Send + Sync> Lines<T> {
             checkpoint();
             lines.map(&compute)
         };
-        self.chunks(CHUNK_LINES).into_par_iter().flat_map_iter(of_chunk).collect()
+        self.chunks(CHUNK_LINES)
+            .into_par_iter()
+            .flat_map_iter(of_chunk)
+            .collect()
     }
 
     /// The same cells with new values, from (line, position, value).
-    pub fn map<U: Pod + Send>(&self, change: impl Fn(usize, usize, T) -> U + Sync) -> Lines<U> {
+    pub fn map<U: Pod + Send>(&self, change: impl Fn(usize, usize, T) -> U + Sync) -> Csr<U> {
         self.map_lines(|line, values| {
             for (slot, (position, value)) in values.iter_mut().zip(self.entries(line)) {
                 *slot = change(line, position, value);
@@ -169,17 +239,32 @@ impl<T: Pod + Send + Sync> Lines<T> {
     }
 
     /// The same cells with new values, which `write` gives a line at a time.
-    pub fn map_lines<U: Pod + Send>(&self, write: impl Fn(usize, &mut [U]) + Sync) -> Lines<U> {
+    pub fn map_lines<U: Pod + Send>(&self, write: impl Fn(usize, &mut [U]) + Sync) -> Csr<U> {
         let mut values = zeroed(self.cells());
         let chunks = self.chunks(CHUNK_LINES);
-        let lengths = chunks.iter().map(|lines| self.starts[lines.end] - self.starts[lines.start]);
-        (&chunks, split_by_lengths(&mut values, lengths)).into_par_iter().for_each(|(lines, mut values)| {
-            checkpoint();
-            for line in lines.clone() {
-                write(line, values.split_off_mut(..self.count(line)).expect("a chunk holds its lines"));
-            }
-        });
-        Lines { starts: Arc::clone(&self.starts), positions: Arc::clone(&self.positions), values, width: self.width }
+        let lengths = chunks
+            .iter()
+            .map(|lines| self.starts[lines.end] - self.starts[lines.start]);
+        (&chunks, split_by_lengths(&mut values, lengths))
+            .into_par_iter()
+            .for_each(|(lines, mut values)| {
+                checkpoint();
+                for line in lines.clone() {
+                    write(
+                        line,
+                        values
+                            .split_off_mut(..self.count(line))
+                            .expect("a chunk holds its lines"),
+                    );
+                }
+            });
+        Csr {
+            starts: Arc::clone(&self.starts),
+            positions: Arc::clone(&self.positions),
+            values,
+            weights: self.weights.clone(),
+            width: self.width,
+        }
     }
 
     /// Changes every value in place.
@@ -191,10 +276,25 @@ impl<T: Pod + Send + Sync> Lines<T> {
     }
 
     /// The cells to which `keep` gives a value.
-    pub fn filter_map<U: Pod + Send + Sync>(&self, keep: impl Fn(usize, usize, T) -> Option<U> + Sync) -> Lines<U> {
+    pub fn filter_map<U: Pod + Send + Sync>(&self, keep: impl Fn(usize, usize, T) -> Option<U> + Sync) -> Csr<U> {
         let keep = &keep;
-        Lines::collect(self.len(), self.width, |line| {
-            self.entries(line).filter_map(move |(position, value)| Some((position, keep(line, position, value)?)))
+        Csr::collect(self.len(), self.width, |line| {
+            self.entries(line)
+                .filter_map(move |(position, value)| Some((position, keep(line, position, value)?)))
+        })
+        .weighted_as(self, |line, position| (line, position))
+    }
+
+    /// A square matrix with each cell's mirror too. Where it has both, `merge` gives their one value.
+    pub fn symmetrised(&self, merge: impl Fn(T, T) -> T + Sync) -> Self {
+        let (mirror, merge) = (&self.transposed(), &merge);
+        Self::collect(self.len(), self.width, |line| {
+            let (mut ours, mut theirs) = (self.entries(line).peekable(), mirror.entries(line).peekable());
+            std::iter::from_fn(move || match (ours.peek(), theirs.peek()) {
+                (Some(a), Some(b)) if a.0 == b.0 => Some((a.0, merge(ours.next()?.1, theirs.next()?.1))),
+                (Some(a), Some(b)) if a.0 > b.0 => theirs.next(),
+                _ => ours.next().or_else(|| theirs.next()),
+            })
         })
     }
 
@@ -216,22 +316,30 @@ impl<T: Pod + Send + Sync> Lines<T> {
     pub fn transposed(&self) -> Self {
         let starts = starts_of(self.counts_across().into_iter());
         // Each task writes a band of positions and searches every line for it, so short lines get few bands.
-        let bands = (self.cells() / self.len().max(1) / 32).clamp(2, CHUNKS).next_multiple_of(2);
+        let bands = (self.cells() / self.len().max(1) / 32)
+            .clamp(2, CHUNKS)
+            .next_multiple_of(2);
         let bands = runs(&starts, self.cells().div_ceil(bands).max(CHUNK_CELLS.start), usize::MAX);
         Self::fill(starts, self.len(), bands, |band, starts, new_positions, new_values| {
-            let mut next: Vec<usize> = starts[band.clone()].iter().map(|start| start - starts[band.start]).collect();
+            let mut next: Vec<usize> = starts[band.clone()]
+                .iter()
+                .map(|start| start - starts[band.start])
+                .collect();
             for line in 0..self.len() {
                 checkpoint();
                 let (positions, values) = self.line(line);
                 let first = positions.partition_point(|&position| (position as usize) < band.start);
                 for (&position, &value) in positions[first..].iter().zip(&values[first..]) {
-                    let Some(slot) = next.get_mut(position as usize - band.start) else { break };
+                    let Some(slot) = next.get_mut(position as usize - band.start) else {
+                        break;
+                    };
                     new_positions[*slot] = line as u32;
                     new_values[*slot] = value;
                     *slot += 1;
                 }
             }
         })
+        .weighted_as(self, |line, position| (position, line))
     }
 }
 

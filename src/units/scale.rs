@@ -6,6 +6,7 @@ const SAMPLE: usize = 20_000;
 /// Standardised values stop here, so that sums of their squares stay far inside `f32`.
 const FARTHEST: f64 = 1e6;
 
+/// `standard = (value − centre) / unit`.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Scale {
     pub centre: f64,
@@ -16,8 +17,11 @@ pub struct Scale {
 pub fn sorted_sample(values: &[f64]) -> Vec<f64> {
     // Steps of the golden ratio do not fall into the rhythm of a full matrix's rows, as a fixed stride can.
     let scattered = |k: usize| values[((k as f64 * 0.618_033_988_749_895).fract() * values.len() as f64) as usize];
-    let mut sample: Vec<f64> =
-        if values.len() <= SAMPLE { values.to_vec() } else { (0..SAMPLE).map(scattered).collect() };
+    let mut sample: Vec<f64> = if values.len() <= SAMPLE {
+        values.to_vec()
+    } else {
+        (0..SAMPLE).map(scattered).collect()
+    };
     sample.sort_unstable_by(f64::total_cmp);
     sample
 }
@@ -27,7 +31,7 @@ fn largest(values: &[f64], size: impl Fn(f64) -> f64) -> f64 {
 }
 
 /// `(a - b) / 2`, which cannot overflow.
-fn half_gap(a: f64, b: f64) -> f64 {
+pub(super) fn half_gap(a: f64, b: f64) -> f64 {
     a / 2.0 - b / 2.0
 }
 
@@ -35,22 +39,39 @@ impl Scale {
     /// The median and the spread about it, with the outer hundredths left out so that outliers move neither.
     pub fn standardising(values: &[f64]) -> Self {
         let sample = sorted_sample(values);
-        let Some(&centre) = sample.get(sample.len() / 2) else { return Self { centre: 0.0, unit: 1.0 } };
-        let trim = if sample.len() < 5 { 0 } else { sample.len().div_ceil(100) };
+        let Some(&centre) = sample.get(sample.len() / 2) else {
+            return Self { centre: 0.0, unit: 1.0 };
+        };
+        let trim = if sample.len() < 5 {
+            0
+        } else {
+            sample.len().div_ceil(100)
+        };
         let spread = |values: &[f64]| {
             let reach = largest(values, |value| half_gap(value, centre).abs());
-            let squares: f64 = values.iter().map(|&value| (half_gap(value, centre) / reach).powi(2)).sum();
+            let squares: f64 = values
+                .iter()
+                .map(|&value| (half_gap(value, centre) / reach).powi(2))
+                .sum();
             Some((reach * (2.0 * (squares / values.len() as f64).sqrt())).min(f64::MAX)).filter(|_| reach > 0.0)
         };
         let unit = spread(&sample[trim..sample.len() - trim]).or_else(|| spread(values));
         // Constant data has no spread to measure, and any unit far below its size will do.
-        Self { centre, unit: unit.unwrap_or(centre.abs() * f64::EPSILON).max(f64::MIN_POSITIVE * 1e-9) }
+        Self {
+            centre,
+            unit: unit
+                .unwrap_or(centre.abs() * f64::EPSILON)
+                .max(f64::MIN_POSITIVE * 1e-9),
+        }
     }
 
     /// Keeps zero where it is, as the published methods do.
     pub fn uncentred(values: &[f64]) -> Self {
         let unit = largest(values, f64::abs);
-        Self { centre: 0.0, unit: if unit > 0.0 { unit } else { 1.0 } }
+        Self {
+            centre: 0.0,
+            unit: if unit > 0.0 { unit } else { 1.0 },
+        }
     }
 
     #[inline]

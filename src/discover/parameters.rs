@@ -1,0 +1,74 @@
+//! Every number that tunes the search for blocks.
+
+use crate::complete::bayes::StoppingRule;
+
+// Seeds.
+
+/// The fewest rows, and columns, of a block.
+pub const SHORTEST_SIDE: usize = 4;
+/// A seed is cut down to its clearest lines, once those give each other about this many cells.
+pub const SEED_CELLS_PER_LINE: f64 = 100.0;
+/// How many singular vectors of the residuals are searched.
+pub const RESIDUAL_VECTORS: usize = 8;
+/// How many times FastICA is started on each axis.
+pub const STARTS_PER_AXIS: usize = 4;
+/// The iterations of each start.
+pub const ICA_ITERATIONS: usize = 12;
+/// The kurtosis from which a vector is concentrated. It is 3 for one that is spread like noise.
+pub const CONCENTRATED: f64 = 3.5;
+/// The bulk of a vector lies within this many median deviations: 2.7 standard ones, for noise.
+pub const BULK: f64 = 4.0;
+/// Regions that have more than this share in common are the same seed, or the same block.
+pub const ALIKE: f64 = 0.5;
+
+// Refinement.
+
+/// A low rank cannot stretch to explain the background too, so it sheds the seed's strangers before it may grow.
+pub const FIRST_RANK: usize = 4;
+/// The most rounds of fitting a block and choosing its members.
+pub const MOST_ROUNDS: usize = 16;
+/// For this many rounds a seed keeps its size, if enough lines lean its way.
+pub const LENIENT_ROUNDS: usize = 6;
+/// The sweeps of one round.
+pub const STOPPING: StoppingRule = StoppingRule {
+    tolerance: 2e-2,
+    streak: 2,
+    sweeps: 12,
+};
+/// A block that holds more of the cells than this is just the matrix.
+pub const LARGEST_SHARE: f64 = 0.6;
+/// The weakest component's signal above which a block's rank grows.
+pub const SATURATED: f64 = 1.0;
+/// The F-score between two rounds' members from which the rank may grow.
+pub const STEADY: f64 = 0.9;
+/// The F-score from which the members have stopped changing.
+pub const UNCHANGED: f64 = 0.995;
+/// How many of a block's rows its score is estimated from.
+pub const SAMPLED_ROWS: usize = 128;
+/// One model is plainly better than another if it has under this share of its squared error.
+pub const PLAINLY_BETTER: f64 = 0.5;
+
+// The rule.
+
+/// Standard errors that count as proof. Several candidates are tried, so two would often be reached by chance.
+pub const PROOF: f64 = 3.5;
+/// The fewest held-out cells that can judge a block.
+pub const FEWEST_CELLS: usize = 8;
+/// Errors are far from normal, so the standard error from this few cells is doubled, and from more by less.
+pub const CAUTION_CELLS: f64 = 20.0;
+/// The weight from which a block is worth trying in place of the background.
+pub const DOMINANT: f64 = 0.7;
+
+// The budget.
+
+/// The work that may be spent without cutting a block, as a share of the work on the background.
+pub const SEARCH_SHARE: f64 = 0.8;
+/// The work that any search may spend, so that a small table gets one: about a twentieth of a second.
+pub const LEAST_WORK: u64 = 1_000_000_000;
+/// Seeds are refined this many at once, whatever the thread count.
+pub const BATCH: usize = 2;
+
+pub static OFF: std::sync::RwLock<String> = std::sync::RwLock::new(String::new());
+pub fn on(name: &str) -> bool {
+    !OFF.read().unwrap().split(' ').any(|word| word == name)
+}

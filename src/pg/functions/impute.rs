@@ -1,0 +1,276 @@
+//! `targeted_impute`.
+
+use super::request::report_caveats;
+use crate::matrix::{Csr, Dataset, Pair};
+use crate::options::{Feedback, Method, Options, Ordered, UnitsOption};
+use crate::pg::call::{Call, Returned};
+use crate::pg::datum::Value;
+use crate::pg::error::{Code, Result, SqlError};
+use crate::pg::ids::{IdKind, Ids};
+use crate::pg::input::{Meter, report_code};
+use crate::pg::output::Rows;
+use crate::pg::query::Mode;
+use crate::pg::source::Source;
+use crate::pg::store::Recipe;
+use crate::pg::wide::{Field, Template};
+use crate::pg::workers;
+use crate::targeted::{self, Detail, budget};
+use crate::units::suspected_code;
+use pgrx::pg_sys::Datum;
+use rayon::prelude::*;
+use std::ops::Range;
+
+fn options_of(call: &Call, is_ordered: bool) -> Result<Options> {
+    let mut options = Options::parse(None, None, &Recipe::options_of(call, 4)?)?;
+    let given = [
+        ("time", options.time.is_some()),
+        ("weight", options.weight.is_some()),
+        ("row_features", options.features.rows.is_some()),
+        ("col_features", options.features.cols.is_some()),
+        ("symmetric", options.symmetric),
+        ("feedback", options.feedback == Feedback::Events),
+    ];
+    if let Some((name, _)) = given.into_iter().find(|option| option.1) {
+        let hint = "It describes a table of (row, col, value). Leave it out, or use targeted_complete.";
+        return Err(SqlError::invalid_argument(
+            format!("option \"{name}\" does not apply to targeted_impute"),
+            hint,
+        ));
+    }
+    if options.units == UnitsOption::Auto && options.method == Method::Targeted {
+        options.units = UnitsOption::Columns;
+    }
+    if is_ordered && options.ordered == Ordered::Auto {
+        options.ordered = Ordered::Rows;
+    }
+    Ok(options)
+}
+
+fn fields_of<'a>(
+    call: &Call,
+    template: &'a Template,
+    source: &Source,
+    order_by: Option<usize>,
+) -> Result<Vec<Field<'a>>> {
+    let mut columns = match call.value(2).and_then(Value::elements) {
+        Some(names) => names
+            .into_iter()
+            .flatten()
+            .map(|name| source.named(&name.string()))
+            .collect::<Result<_>>()?,
+        None => template.measures()?,
+    };
+    columns.sort_unstable();
+    columns.dedup();
+    columns.retain(|&column| Some(column) != order_by);
+    if columns.is_empty() {
+        let hint = "Only numeric and boolean columns outside keys are filled unasked. Name others with columns => ARRAY['name'].";
+        return Err(SqlError::invalid_argument(
+            "the table has no column that can be filled",
+            hint,
+        ));
+    }
+    columns
+        .into_iter()
+        .map(|column| Field::new(column, &source.columns[column], &template.attributes[column]))
+        .collect()
+}
+
+/// The column that orders the records, with each record's value in it.
+struct Order {
+    column: usize,
+    ids: Ids,
+    numbers: Vec<u32>,
+}
+
+impl Order {
+    /// The records from first to last, and their coordinates if they are numbers or times.
+    fn arrange(self) -> (Vec<u32>, Option<Vec<f64>>) {
+        let (sorted, places) = self.ids.sorted();
+        let place = |record: &u32| places[self.numbers[*record as usize] as usize];
+        let mut records: Vec<u32> = (0..self.numbers.len() as u32).collect();
+        records.sort_by_cached_key(place);
+        let coordinates = sorted
+            .coordinates()
+            .map(|all| records.iter().map(|record| all[place(record) as usize]).collect());
+        (records, coordinates)
+    }
+}
+
+/// Reads the source into `spool`, and its values into `fields` and `order`. Gives the count of records.
+fn read(
+    source: &Source,
+    template: &Template,
+    fields: &mut [Field],
+    order: &mut Option<Order>,
+    spool: &mut Rows,
+    options: &Options,
+) -> Result<usize> {
+    let (mut datums, mut nulls) = (vec![Datum::null(); template.width], vec![true; template.width]);
+    let (mut meter, mut records, width) = (Meter::start(), 0, fields.len());
+    let id_bytes = |fields: &[Field], order: &Option<Order>| {
+        fields.iter().map(Field::id_bytes).sum::<usize>() + order.as_ref().map_or(0, |order| order.ids.bytes())
+    };
+    let need = |records: usize| {
+        budget::first_need(
+            records * width,
+            Pair {
+                rows: records,
+                cols: width,
+            },
+            false,
+            options,
+        )
+    };
+    source.read(&Vec::from_iter(0..source.columns.len()), Mode::Volatile, |row| {
+        let ids = id_bytes(fields, order);
+        // Counting the values with the ids has a very wide table checked often enough.
+        if !meter.admit(ids + records * width * size_of::<f64>(), |more| {
+            ids + need(records + more)
+        })? {
+            return Ok(());
+        }
+        for (column, attribute) in template.attributes.iter().enumerate() {
+            nulls[attribute.place] = row
+                .get(column)
+                .map(|value| datums[attribute.place] = value.datum)
+                .is_none();
+        }
+        spool.push_values(&mut datums, &mut nulls);
+        records += 1;
+        if let Some(order) = order {
+            let null = || {
+                SqlError::new(
+                    Code::ERRCODE_NULL_VALUE_NOT_ALLOWED,
+                    "order_by is NULL in a row",
+                    "Leave such rows out in a source query.",
+                )
+            };
+            order
+                .numbers
+                .push(order.ids.intern(row.get(order.column).ok_or_else(null)?)?);
+        }
+        fields
+            .iter_mut()
+            .try_for_each(|field| field.push(row.get(field.column), &options.missing))
+    })?;
+    workers::require_memory(id_bytes(fields, order) + need(records + meter.skipped()), 0)?;
+    Ok(records)
+}
+
+/// A field without its types, for the workers.
+struct Numbers {
+    values: Vec<f64>,
+    indicators: Option<Vec<u32>>,
+    cols: Range<usize>,
+}
+
+impl Numbers {
+    fn cells(&self, record: usize) -> impl Iterator<Item = (usize, f64)> {
+        let value = self.values[record];
+        let of_col = move |(k, col): (usize, usize)| {
+            (
+                col,
+                self.indicators
+                    .as_ref()
+                    .map_or(value, |all| f64::from(f64::from(all[k]) == value)),
+            )
+        };
+        self.cols
+            .clone()
+            .enumerate()
+            .filter(move |_| !value.is_nan())
+            .map(of_col)
+    }
+}
+
+/// For each field, the estimates of its columns for each of its holes in turn.
+fn estimate(fields: &mut [Field], records: usize, order: Option<Order>, options: &Options) -> Result<Vec<Vec<f64>>> {
+    let (sequence, coordinates) = order.map_or_else(|| ((0..records as u32).collect(), None), Order::arrange);
+    let (mut numbers, mut width) = (Vec::new(), 0);
+    for field in fields.iter_mut() {
+        let (values, indicators) = field.take_values();
+        numbers.push(Numbers {
+            values,
+            indicators,
+            cols: width..width + field.width(),
+        });
+        width += field.width();
+    }
+    if width == 0 {
+        return Ok(vec![Vec::new(); fields.len()]);
+    }
+    let holes: Vec<(&[u32], Range<usize>)> = fields
+        .iter()
+        .zip(&numbers)
+        .map(|(field, numbers)| (&field.holes[..], numbers.cols.clone()))
+        .collect();
+    let (head, code, estimates) = workers::run(records * width * budget::INPUT_PER_CELL, || {
+        let (all, sequence) = (numbers, &sequence);
+        let mut data = Dataset::new(Csr::collect(records, width, |row| {
+            all.iter().flat_map(move |field| field.cells(sequence[row] as usize))
+        }));
+        drop(all);
+        data.coordinates.rows = coordinates;
+        let model = targeted::fit(&data, options, Detail::Estimates);
+        let mut rows = vec![0; records];
+        sequence
+            .iter()
+            .enumerate()
+            .for_each(|(row, &record)| rows[record as usize] = row);
+        let of_field = |(holes, cols): &(&[u32], Range<usize>)| {
+            let of_hole = |&record: &u32| {
+                crate::control::checkpoint();
+                let (model, row) = (&model, rows[record as usize]);
+                cols.clone().map(move |col| model.estimate(row, col).value)
+            };
+            holes.par_iter().flat_map_iter(of_hole).collect()
+        };
+        (
+            model.head.clone(),
+            suspected_code(&data),
+            holes.iter().map(of_field).collect(),
+        )
+    })?;
+    report_code(code);
+    report_caveats(&head, options);
+    Ok(estimates)
+}
+
+pub fn impute(call: &Call) -> Returned {
+    let template = Template::of(call.declared_type(0))?;
+    let source = template.source(call.string(1))?;
+    let order_by = call.string(3).map(|name| source.named(&name)).transpose()?;
+    let options = options_of(call, order_by.is_some())?;
+    let mut fields = fields_of(call, &template, &source, order_by)?;
+    let start_order = |column: usize| {
+        IdKind::of(&source.columns[column]).map(|kind| Order {
+            column,
+            ids: Ids::new(kind),
+            numbers: Vec::new(),
+        })
+    };
+    let mut order = order_by.map(start_order).transpose()?;
+    let mut rows = Rows::of(call)?;
+    let mut spool = rows.spool();
+    let records = read(&source, &template, &mut fields, &mut order, &mut spool, &options)?;
+    fields.retain_mut(|field| records > 0 && field.finish());
+    if fields.iter().all(|field| field.holes.is_empty()) {
+        fields.clear();
+    }
+    let estimates = estimate(&mut fields, records, order, &options)?;
+    let (mut record, mut filled) = (0, vec![0; fields.len()]);
+    spool.replay(|datums, nulls| {
+        for (k, field) in fields.iter().enumerate() {
+            if field.holes.get(filled[k]) == Some(&record) {
+                datums[field.attribute.place] = field.fill(&estimates[k][filled[k] * field.width()..][..field.width()]);
+                nulls[field.attribute.place] = false;
+                filled[k] += 1;
+            }
+        }
+        record += 1;
+        rows.push_values(datums, nulls);
+        Ok(())
+    })?;
+    Ok(None)
+}

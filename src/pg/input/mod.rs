@@ -1,0 +1,227 @@
+//! Reads a source, and any features, into a dataset.
+
+mod features;
+mod meter;
+mod roles;
+mod scan;
+mod untidy;
+
+pub use meter::Meter;
+pub use roles::Roles;
+pub use scan::{CellReader, NO_TIME, cell_name};
+pub use untidy::report_code;
+
+use super::error::{Code, Result, SqlError};
+use super::ids::{IdKind, Ids};
+use super::query::Mode;
+use super::source::Source;
+use super::workers::{self, TrimOnDrop};
+use crate::matrix::{Assembled, Axis, Csr, Dataset, Duplicates, Observation, Pair};
+use crate::options::Options;
+use crate::targeted::budget;
+use crate::units::suspected_code;
+use scan::{Kept, Scan};
+
+pub struct Matrix {
+    pub ids: Pair<Ids>,
+    pub data: Dataset,
+    _trim: TrimOnDrop,
+}
+
+/// A source with its columns chosen.
+pub struct Input {
+    pub source: Source,
+    pub roles: Roles,
+    pub kinds: Pair<IdKind>,
+    features: Pair<Option<Source>>,
+}
+
+/// The rule for duplicates. Repeated events add up.
+pub fn duplicates(options: &Options, events: bool) -> Duplicates {
+    options
+        .duplicates
+        .unwrap_or(if events { Duplicates::Sum } else { Duplicates::Mean })
+}
+
+/// The error for a model that would have no cell.
+pub fn empty_source() -> SqlError {
+    SqlError::new(
+        Code::ERRCODE_DATA_EXCEPTION,
+        "the source is empty: it has no observed values",
+        "Load the source, and try again. No model was changed.",
+    )
+}
+
+/// The error for a cell whose values the rule cannot merge.
+pub fn unmergeable(rule: Duplicates, cell: &str) -> SqlError {
+    match rule {
+        Duplicates::Error => SqlError::new(
+            Code::ERRCODE_CARDINALITY_VIOLATION,
+            format!("duplicate values at {cell}"),
+            "Remove them, or set the option duplicates to mean, sum, min, max or latest.",
+        ),
+        _ => SqlError::new(
+            Code::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE,
+            format!("the sum of the values at {cell} is out of range for float8"),
+            "Scale the values in a source query.",
+        ),
+    }
+}
+
+/// Takes the values, weights and times of some cells apart. Weights count only relative to each other.
+fn with_weights_and_times(cells: Csr<[f64; 3]>, options: &Options) -> Dataset {
+    let mut data = Dataset::new(cells.map(|_, _, cell| cell[0]));
+    if options.weight.is_some() {
+        let mean: f64 = cells.values().iter().map(|cell| cell[1] / cells.cells() as f64).sum();
+        data.cells = data
+            .cells
+            .weighted_by(cells.map(|_, _, cell| (cell[1] / mean).clamp(1e-6, 1e6) as f32));
+    }
+    let earliest = cells
+        .values()
+        .iter()
+        .map(|cell| cell[2])
+        .filter(|&time| time != NO_TIME)
+        .reduce(f64::min);
+    data.times = earliest
+        .filter(|_| options.time.is_some())
+        .map(|earliest| cells.map(|_, _, cell| cell[2].max(earliest)));
+    data
+}
+
+impl Input {
+    /// `names` and `valueless` are as [`Roles::choose`] takes them.
+    pub fn new(source: &str, names: &[Option<String>; 3], valueless: bool, options: &Options) -> Result<Self> {
+        let source = Source::resolve("source", source)?;
+        let roles = Roles::choose(&source, names, valueless, options)?;
+        let kinds = Pair::try_from_fn(|axis| IdKind::of(&source.columns[roles.ids[axis]]))?;
+        if options.symmetric && !kinds.rows.same_as(kinds.cols) {
+            let message = "symmetric needs row and column ids of one type";
+            return Err(SqlError::new(
+                Code::ERRCODE_DATATYPE_MISMATCH,
+                message,
+                "Cast them in a source query.",
+            ));
+        }
+        let features = Pair::try_from_fn(|axis| {
+            options.features[axis]
+                .as_deref()
+                .map(|given| features::resolve(axis, given))
+                .transpose()
+        })?;
+        Ok(Self {
+            source,
+            roles,
+            kinds,
+            features,
+        })
+    }
+
+    pub fn read(&self, options: &Options) -> Result<Matrix> {
+        if options.sharded {
+            return Err(SqlError::invalid_argument(
+                "only a stored model can be sharded",
+                "Use targeted_fit, or leave out the option sharded.",
+            ));
+        }
+        if options.time.is_some() || options.weight.is_some() {
+            self.read_as(options, |cells| with_weights_and_times(cells, options))
+        } else {
+            self.read_as(options, Dataset::new)
+        }
+    }
+
+    fn read_as<T: Kept>(&self, options: &Options, dataset: impl FnOnce(Csr<T>) -> Dataset + Send) -> Result<Matrix> {
+        let mut scan = Scan::<T>::new(CellReader::new(&self.source, &self.roles, options)?, self.kinds);
+        self.source
+            .read(&self.roles.wanted(), Mode::Parallel, |row| scan.add(row))?;
+        let owner = |axis: Axis| if options.symmetric { Axis::Row } else { axis };
+        let tables = Pair::try_from_fn(|axis| {
+            self.features[axis]
+                .as_ref()
+                .map(|source| features::Table::read(source, axis, &mut scan.ids[owner(axis)]))
+                .transpose()
+        })?;
+        scan.finish()?;
+        let Scan {
+            reader,
+            ids,
+            triples,
+            events,
+            ..
+        } = scan;
+        let ((rows, row_numbers), (cols, col_numbers)) = (ids.rows.sorted(), ids[owner(Axis::Col)].sorted());
+        let (ids, numbers) = (
+            Pair { rows, cols },
+            Pair {
+                rows: row_numbers,
+                cols: col_numbers,
+            },
+        );
+        let (shape, rule, mut untidy) = (ids.map(Ids::count), duplicates(options, events), reader.untidy);
+        let assemble = || {
+            let Assembled { rows, duplicated } = triples.assemble(&numbers, shape, rule)?;
+            let mean = |a: T, b: T| Observation::merge(&mut [a, b], Duplicates::Mean).unwrap_or(a);
+            let mut data = Dataset {
+                events,
+                ..dataset(if options.symmetric {
+                    rows.symmetrised(mean)
+                } else {
+                    rows
+                })
+            };
+            if events {
+                untidy.not_events = data.cells.values().iter().filter(|&&count| count <= 0.0).count();
+            } else {
+                untidy.duplicated = duplicated;
+            }
+            if untidy.not_events > 0 {
+                data = data.filter(|row, col| data.cells.get(row, col) > Some(0.0));
+            }
+            let code = if events { None } else { suspected_code(&data) };
+            Ok((data, code))
+        };
+        let (mut data, code) = workers::run(0, assemble)?
+            .map_err(|at: Pair<usize>| unmergeable(rule, &cell_name(ids.rows.get(at.rows), ids.cols.get(at.cols))))?;
+        untidy.report(rule);
+        untidy::report_ids(&ids, options.symmetric);
+        report_code(code);
+        for (axis, table) in [(Axis::Row, tables.rows), (Axis::Col, tables.cols)] {
+            data.features[axis] = table
+                .map(|table| table.encode(&ids[axis], &numbers[axis]))
+                .transpose()?
+                .flatten();
+            data.coordinates[axis] = ids[axis].coordinates();
+        }
+        if data.cells.cells() > 0 {
+            options.check_shape(shape)?;
+        }
+        Ok(Matrix {
+            ids,
+            data,
+            _trim: TrimOnDrop,
+        })
+    }
+}
+
+impl Matrix {
+    /// These ids, with no cell.
+    pub fn without_cells(ids: Pair<Ids>) -> Result<Self> {
+        let Pair { rows, cols } = ids.map(Ids::count);
+        Ok(Self {
+            ids,
+            data: workers::run(0, || Dataset::new(Csr::collect(rows, cols, |_| std::iter::empty())))?,
+            _trim: TrimOnDrop,
+        })
+    }
+
+    /// The bytes that the matrix takes.
+    pub fn bytes(&self) -> usize {
+        self.ids.rows.bytes() + self.ids.cols.bytes() + budget::of_dataset(&self.data)
+    }
+
+    /// How many cells are observed.
+    pub fn cells(&self) -> usize {
+        self.data.cells.cells()
+    }
+}

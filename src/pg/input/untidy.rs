@@ -1,0 +1,138 @@
+//! Tells the user what was untidy about a source.
+
+use crate::matrix::{Duplicates, Pair};
+use crate::pg::error::{counted, notice};
+use crate::pg::ids::Ids;
+use crate::pg::text;
+use crate::pg::workers::check_for_interrupts;
+use hashbrown::{DefaultHashBuilder, HashMap};
+use std::hash::BuildHasher;
+use unicode_normalization::UnicodeNormalization;
+
+/// Counts of rows and cells.
+#[derive(Default)]
+pub struct Untidy {
+    pub null_ids: usize,
+    pub not_numbers: usize,
+    pub null_times: usize,
+    pub null_weights: usize,
+    pub duplicated: usize,
+    pub not_events: usize,
+}
+
+impl Untidy {
+    pub fn report(&self, rule: Duplicates) {
+        let tell = |count: usize, noun: &str, message: &str, hint: Option<&str>| {
+            if count > 0 {
+                notice(message.replace("{}", &counted(count, noun)), hint);
+            }
+        };
+        tell(self.null_ids, "row", "skipped {} with a NULL id", None);
+        tell(
+            self.not_numbers,
+            "value",
+            "treated {} (NaN, empty, NA or the like) as missing",
+            None,
+        );
+        tell(
+            self.null_times,
+            "row",
+            "took {} with a NULL or infinite time to be among the earliest",
+            None,
+        );
+        tell(
+            self.null_weights,
+            "row",
+            "gave {} with a NULL weight a weight of 1",
+            None,
+        );
+        tell(
+            self.not_events,
+            "cell",
+            "left out {} whose count of events is not above zero",
+            None,
+        );
+        let merged = format!(
+            "found duplicate values for {{}}, and took their {}",
+            format!("{rule:?}").to_lowercase()
+        );
+        tell(
+            self.duplicated,
+            "cell",
+            &merged,
+            Some("The option duplicates chooses mean, sum, min, max, latest or error."),
+        );
+    }
+}
+
+/// Two ids that differ only in letter case or Unicode form, and how many such there are.
+fn lookalikes(ids: &Ids) -> Option<(String, String, usize)> {
+    let is_plain = |number: usize| {
+        ids.get(number)
+            .bytes()
+            .iter()
+            .all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase())
+    };
+    if (0..ids.count()).all(is_plain) {
+        return None;
+    }
+    let (hasher, mut folded, mut first, mut count) = (DefaultHashBuilder::default(), HashMap::new(), None, 0);
+    for number in 0..ids.count() {
+        check_for_interrupts();
+        let form: String = text::from_server(ids.get(number).bytes())
+            .nfc()
+            .flat_map(char::to_lowercase)
+            .collect();
+        if let Some(earlier) = folded.insert(hasher.hash_one(form), number) {
+            first.get_or_insert((earlier, number));
+            count += 1;
+        }
+    }
+    let shown = |number: usize| text::excerpt(&ids.get(number).string());
+    first.map(|(a, b)| (shown(a), shown(b), count))
+}
+
+/// Points out text ids that may be one id written in two ways.
+pub fn report_ids(ids: &Pair<Ids>, symmetric: bool) {
+    let axes = [&ids.rows, &ids.cols];
+    let texts = || {
+        axes.into_iter()
+            .take(if symmetric { 1 } else { 2 })
+            .filter(|ids| ids.kind.stored.is_text())
+    };
+    let is_padded = |bytes: &[u8]| bytes.trim_ascii().len() < bytes.len();
+    let padded: usize = texts()
+        .map(|ids| {
+            (0..ids.count())
+                .filter(|&number| is_padded(ids.get(number).bytes()))
+                .count()
+        })
+        .sum();
+    if padded > 0 {
+        let hint = "Ids are compared exactly. If the spaces are not meant, use trim() in a source query.";
+        notice(
+            format!("found {} with spaces at the start or end", counted(padded, "id")),
+            Some(hint),
+        );
+    }
+    for (a, b, count) in texts().filter_map(lookalikes) {
+        notice(
+            format!(
+                "found {} like another but for letter case or Unicode form, such as \"{a}\" and \"{b}\"",
+                counted(count, "id")
+            ),
+            Some("Ids are compared exactly. If they are meant to be one, use lower(normalize(id)) in a source query."),
+        );
+    }
+}
+
+/// Points out a value that looks like a code for "missing".
+pub fn report_code(code: Option<f64>) {
+    if let Some(code) = code {
+        let hint = format!("If it is one, pass options => '{{\"missing\": [{code}]}}'.");
+        notice(
+            format!("the value {code} is repeated far from the others, and looks like a code for \"missing\""),
+            Some(&hint),
+        );
+    }
+}

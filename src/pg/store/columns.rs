@@ -1,0 +1,152 @@
+//! What ranking needs of a stored model's columns, fetched by slot as it is needed and then kept.
+
+use super::cache::Opened;
+use super::read::{EQUALS, MISSING};
+use super::table::{COUNTS, part};
+use crate::matrix::Axis;
+use crate::model::codec::{Place, decode_counts, decode_links};
+use crate::model::{Link, Profile, Seen};
+use crate::pg::datum::{Kept, Type, Value};
+use crate::pg::error::Result;
+use crate::pg::query::Row;
+use crate::pg::workers::require_memory;
+use pgrx::pg_sys::{self, Datum};
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+/// The memory for the prospects of the rows that one statement has asked about.
+const PROSPECT_BYTES: usize = 32 << 20;
+
+/// For each column, once it has been fetched. It stays empty if row-level security hides the column.
+type BySlot<T> = OnceCell<Vec<OnceCell<Box<T>>>>;
+
+#[derive(Default)]
+pub(super) struct ColumnCache {
+    counts: OnceCell<Vec<u32>>,
+    links: BySlot<[Link]>,
+    lines: BySlot<(Kept, Profile)>,
+}
+
+/// The columns that a row has, and its chance of choosing each of the model's, if the model ranks by that.
+pub struct Prospects {
+    pub seen: Seen,
+    pub chances: Option<Vec<f32>>,
+}
+
+impl Opened {
+    /// Makes sure of the entries for `cols`. `decode` gets the slot, and a row that has the slot and then `columns`.
+    fn fill<'a, T: ?Sized>(
+        &self,
+        cache: &'a BySlot<T>,
+        cols: impl Iterator<Item = usize>,
+        columns: &str,
+        decode: impl Fn(i32, &Row) -> Result<Box<T>>,
+    ) -> Result<&'a [OnceCell<Box<T>>]> {
+        let table = &self.stored.table;
+        if cache.get().is_none() {
+            require_memory(self.stored.bytes(Axis::Col), 0)?;
+        }
+        let entries = cache.get_or_init(|| {
+            std::iter::repeat_with(OnceCell::new)
+                .take(self.stored.head.shape.cols)
+                .collect()
+        });
+        let lacking: Vec<usize> = cols.filter(|&col| entries[col].get().is_none()).collect();
+        if lacking.is_empty() {
+            return Ok(entries);
+        }
+        let slots = Type::of(pg_sys::INT4OID).array_of(lacking.iter().map(|&col| Datum::from(col)).collect());
+        let condition = format!("part {EQUALS} {} AND slot {EQUALS} ANY ($1)", part(Axis::Col));
+        table.select(&format!("slot, {columns}"), &condition, slots, |row| {
+            let slot = row.get(0).and_then(Value::integer).unwrap_or_default();
+            entries[slot as usize].set(decode(slot as i32, row)?).ok();
+            Ok(())
+        })?;
+        if table.filtered || lacking.iter().all(|&col| entries[col].get().is_some()) {
+            Ok(entries)
+        } else {
+            Err(table.explain(MISSING))
+        }
+    }
+
+    /// The id and profile of each of `cols` that the caller may see.
+    pub fn columns(&self, cols: &[usize]) -> Result<Vec<Option<(Value<'_>, &Profile)>>> {
+        if let Some(whole) = self.loaded(Axis::Col)? {
+            return Ok(cols
+                .iter()
+                .map(|&col| {
+                    whole
+                        .ids
+                        .is_shown(col)
+                        .then(|| (whole.ids.get(col), &whole.profiles[col]))
+                })
+                .collect());
+        }
+        let decode = |_, row: &Row| {
+            let id = row.get(2).ok_or_else(|| self.stored.table.explain(MISSING))?;
+            Ok(Box::new((Kept::new(id), self.stored.profile(Axis::Col, row)?.1)))
+        };
+        let entries = self.fill(&self.columns.lines, cols.iter().copied(), "data, col_id", decode)?;
+        // SAFETY: the id came from the column that `kinds` describes.
+        let id = |kept: &Kept| unsafe { Value::new(kept.datum(), self.stored.table.kinds.cols.stored) };
+        Ok(cols
+            .iter()
+            .map(|&col| entries[col].get().map(|line| (id(&line.0), &line.1)))
+            .collect())
+    }
+
+    /// Gives the links from any of the columns in `seen`.
+    pub fn links<'a>(&'a self, seen: &Seen) -> Result<impl Fn(u32) -> &'a [Link] + use<'a>> {
+        let stored = &self.stored;
+        let decode = |slot, row: &Row| {
+            let record = row.get(1).map_or(&[][..], Value::bytes);
+            stored
+                .table
+                .decoded(stored.generation, (part(Axis::Col), slot), record, |payload| {
+                    decode_links(payload, &stored.head)
+                })
+                .map(Vec::into_boxed_slice)
+        };
+        let entries = self.fill(
+            &self.columns.links,
+            seen.cols.iter().map(|&col| col as usize),
+            "seen",
+            decode,
+        )?;
+        Ok(move |col: u32| entries[col as usize].get().map_or(&[][..], |links| &links[..]))
+    }
+
+    /// Of a row that has these columns.
+    pub fn prospects_from(&self, seen: Seen) -> Result<Prospects> {
+        let (head, counts) = (&self.stored.head, &self.columns.counts);
+        let Some(ranker) = head.ranker else {
+            return Ok(Prospects { seen, chances: None });
+        };
+        let counts = counts.get().map_or_else(
+            || {
+                self.stored
+                    .read(COUNTS, decode_counts)
+                    .map(|read| counts.get_or_init(|| read))
+            },
+            Ok,
+        )?;
+        Ok(Prospects {
+            chances: Some(ranker.chances(&seen, self.links(&seen)?, counts, head.shape.rows)),
+            seen,
+        })
+    }
+
+    /// Of the row stored at `place`, whose columns `seen` gives, or of an unknown one.
+    pub fn prospects(&self, place: Option<Place>, seen: impl FnOnce(Place) -> Result<Seen>) -> Result<Rc<Prospects>> {
+        if let Some(known) = self.prospects.borrow().get(&place) {
+            return Ok(Rc::clone(known));
+        }
+        let prospects = Rc::new(self.prospects_from(place.map(seen).transpose()?.unwrap_or_default())?);
+        let mut known = self.prospects.borrow_mut();
+        if known.len() * (200 + 4 * self.stored.head.shape.cols) > PROSPECT_BYTES {
+            known.clear();
+        }
+        known.insert(place, Rc::clone(&prospects));
+        Ok(prospects)
+    }
+}

@@ -1,0 +1,7 @@
+//! A wide table as a matrix: a row for each record, and one or more columns for each of its fields.
+
+mod field;
+mod template;
+
+pub use field::Field;
+pub use template::Template;

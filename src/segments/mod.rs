@@ -1,0 +1,11 @@
+//! Segments: a partition of the rows, and of the columns, by k-means on their leading principal components.
+
+mod count;
+mod embedding;
+mod kmeans;
+mod partition;
+mod traits;
+
+pub use embedding::Completed;
+pub use partition::{Earlier, attach, checkerboard};
+pub use traits::{MOST_TRAITS, traits};

@@ -1,0 +1,32 @@
+//! The naive answer: the mean of each row, and of each column.
+
+use crate::control::checkpoint;
+use crate::matrix::{Axis, Csr, Pair};
+
+/// For each line, the sum of its values over the most that there could be, and their count.
+pub struct LineMeans(Pair<Vec<(f64, f64)>>);
+
+impl LineMeans {
+    /// Of the cells whose row, column and value pass `keep`.
+    pub fn of(cells: &Csr<f64>, keep: impl Fn(usize, usize, f64) -> bool) -> Self {
+        let mut sums = Pair {
+            rows: vec![(0.0, 0.0); cells.len()],
+            cols: vec![(0.0, 0.0); cells.width()],
+        };
+        for row in 0..cells.len() {
+            checkpoint();
+            for (col, value) in cells.entries(row).filter(|&(col, value)| keep(row, col, value)) {
+                for sum in [&mut sums.rows[row], &mut sums.cols[col]] {
+                    *sum = (sum.0 + value / f64::from(u32::MAX), sum.1 + 1.0);
+                }
+            }
+        }
+        Self(sums)
+    }
+
+    /// `None` if the line has no cells.
+    pub fn get(&self, axis: Axis, line: usize) -> Option<f64> {
+        let (sum, count) = self.0[axis][line];
+        (count > 0.0).then(|| (sum / count * f64::from(u32::MAX)).clamp(f64::MIN, f64::MAX))
+    }
+}

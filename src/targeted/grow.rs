@@ -1,0 +1,42 @@
+//! The stages in which a trial's rank grows.
+
+use super::cut::cut_blocks;
+use super::pace::first_rank;
+use super::trial::Trial;
+use crate::complete::bayes::Outcome;
+
+const MOST_STAGES: usize = 30;
+/// Factors can fade early, under noise that later falls, so even a rank with room to spare is probed with this many.
+const PROBE: usize = 4;
+
+/// If `search`, blocks are sought before the rank grows, or the background would grow to take them in.
+pub fn grow(trial: &mut Trial, search: bool) {
+    let problem = trial.problem;
+    let most_rank = problem
+        .options
+        .rank
+        .unwrap_or(problem.options.max_rank())
+        .min(problem.shape().shorter());
+    let (mut next_rank, mut recut) = (first_rank(problem.options, problem.shape()), false);
+    for stage in 0..MOST_STAGES {
+        let before = trial.fit.background.rank();
+        let mut outcome = trial.iterate(next_rank, problem.pace.rough);
+        let filled = trial.fit.background.rank() == next_rank;
+        let gained = stage == 0 || trial.fit.background.rank() > before;
+        let short_of_rank = filled && next_rank < most_rank && outcome != Outcome::AtFloor && trial.is_saturated();
+        recut = (recut || gained) && search && cut_blocks(trial, &mut outcome, short_of_rank);
+        let rank = trial.fit.background.rank();
+        if outcome == Outcome::AtFloor {
+            return;
+        } else if rank == most_rank || !(recut || (gained && trial.is_saturated())) {
+            break;
+        }
+        next_rank = if short_of_rank {
+            (next_rank * 9 / 5).max(rank + PROBE)
+        } else {
+            rank + PROBE
+        }
+        .min(most_rank);
+    }
+    trial.iterate(0, problem.pace.fine);
+}

@@ -1,0 +1,170 @@
+//! The two ways to a model: from scratch, and by carrying an earlier one on to other cells.
+
+use super::calibrate::calibrate;
+use super::choose_units::choose_units;
+use super::correct::{Plan, attach, ordered_axis};
+use super::problem::{Detail, Problem};
+use super::trial::Trial;
+use super::validate::validate;
+use super::{assemble, blend, events, finish, grow, published};
+use crate::discover::groups::admit;
+use crate::matrix::{Axis, Dataset, Pair};
+use crate::model::{Fallback, Fit, Former, Model, Terms};
+use crate::options::{Method, Options};
+use crate::stages::LineMeans;
+use crate::units::{Transform, Units};
+
+/// A table with far more lines than this, and few across, makes its choices on a sample of this many.
+const SAMPLED_LINES: usize = 30_000;
+/// The cells that each line across must then have, on average, for the sample to tell all about it.
+const ENOUGH_CELLS: usize = 2000;
+/// The sweeps that then take in the other lines.
+const SWEEPS_AFTER_SAMPLE: usize = 2;
+
+/// Fits a model to at least one cell.
+///
+/// ```
+/// use targeted_mc::matrix::{Csr, Dataset};
+/// use targeted_mc::options::Options;
+/// use targeted_mc::targeted::{Detail, fit};
+///
+/// // A multiplication table that lacks 6 × 7.
+/// let row = |i: usize| (0..9).filter(move |&j| (i, j) != (5, 6)).map(move |j| (j, ((i + 1) * (j + 1)) as f64));
+/// let model = fit(&Dataset::new(Csr::collect(9, 9, row)), &Options::default(), Detail::Estimates);
+/// assert!((model.estimate(5, 6).value - 42.0).abs() < 1e-6);
+/// ```
+pub fn fit(data: &Dataset, options: &Options, detail: Detail) -> Model {
+    if data.events {
+        return events::fit(data, options, None);
+    }
+    let problem = Problem::new(data, options, choose_units(data, options), detail);
+    if options.method != Method::Targeted {
+        return assemble::whole(&problem, &published::fit(&problem));
+    }
+    let (axis, shape) = (data.shape().longer_axis(), data.shape());
+    let share = SAMPLED_LINES as f64 / shape[axis] as f64;
+    let is_tall = share < 0.5 && share * data.cells.cells() as f64 > (ENOUGH_CELLS * shape.shorter()) as f64;
+    if is_tall && ordered_axis(data, &problem.units, options) != Some(axis) {
+        from_sample(problem, axis, share)
+    } else {
+        from_scratch(problem)
+    }
+}
+
+fn from_scratch(mut problem: Problem) -> Model {
+    let mut trial = Trial::start(&problem, 0);
+    grow::grow(&mut trial, true);
+    blend::blend_blocks(&mut trial);
+    let mut plan = if trial.is_exact() || problem.detail == Detail::Members || problem.options.sharded {
+        Plan::default()
+    } else {
+        Plan::candidates(&problem)
+    };
+    let validated = validate(&trial, &mut plan, true);
+    let calibration = calibrate(&problem, &validated, trial.is_exact());
+    let (mut fit, search) = trial.into_parts();
+    problem.units = calibration.units;
+    finish::on_all_cells(&problem, &mut fit, |_| {});
+    let mut model = complete(
+        &problem,
+        &fit,
+        &plan,
+        validated.corrections.weights,
+        calibration.fallback,
+    );
+    model.head.validation = calibration.validation;
+    model.head.search = search;
+    model
+}
+
+fn from_sample(mut problem: Problem, axis: Axis, share: f64) -> Model {
+    let (data, options) = (problem.data, problem.options);
+    let (sample, region) = data.sample(axis, share, options.seed);
+    let units = Units::new(&sample.cells, problem.units.layout, options.clip());
+    let old = from_scratch(Problem::new(&sample, options, units, Detail::Estimates));
+    let former = Pair::from_fn(|axis| region.places(axis, data.shape()[axis]));
+    adopt_units(&mut problem, &old, &former);
+    problem.pace.fine.sweeps = SWEEPS_AFTER_SAMPLE;
+    let mut fit = carry_on(&problem, &old, &former);
+    fit.converged = old.head.converged;
+    complete_as(&problem, &fit, &old)
+}
+
+/// Takes over an earlier model's transforms, in which its factors are, but keeps the ranges of the present values.
+pub fn adopt_units(problem: &mut Problem, old: &Model, former: &Former) {
+    let adopt = |ours: &mut Transform, theirs: &Transform| {
+        *ours = Transform {
+            clip: ours.clip,
+            ..theirs.clone()
+        }
+    };
+    let units = &mut problem.units;
+    adopt(&mut units.shared.transform, &old.head.units);
+    if let Some(axis) = units.layout.axis {
+        for (unit, line) in units.lines.iter_mut().zip(&former[axis]) {
+            match (
+                unit,
+                line.and_then(|line| old.profiles[axis][line as usize].units.as_deref()),
+            ) {
+                (Some(unit), Some(theirs)) => adopt(&mut unit.transform, theirs),
+                (Some(unit), None) => unit.transform.spread = old.head.units.spread,
+                (None, _) => {}
+            }
+        }
+    }
+    problem.reach = units.reach();
+}
+
+/// Fits all the cells, starting from an earlier model. New lines may join its blocks.
+pub fn carry_on(problem: &Problem, old: &Model, former: &Former) -> Fit {
+    let mut fit = old.to_fit(former);
+    fit.blocks.retain(|block| block.region.size().shorter() >= 2);
+    fit.blocks.iter_mut().for_each(|block| block.traits.delta = None);
+    finish::on_all_cells(problem, &mut fit, |fit| {
+        for position in 0..fit.blocks.len() {
+            let barred = problem.barred(&fit.blocks);
+            let is_new = |axis: Axis, line: usize| former[axis][line].is_none() && !barred.touches(axis, line);
+            if !fit.blocks[position].traits.role.is_cut() {
+                admit(&mut fit.blocks[position], &fit.background, is_new);
+            }
+        }
+    });
+    fit
+}
+
+/// The model of a fit to all the cells, with the choices that were made for `old`.
+pub fn complete_as(problem: &Problem, fit: &Fit, old: &Model) -> Model {
+    let corrections = &old.head.corrections;
+    let mut model = complete(
+        problem,
+        fit,
+        &Plan::of(corrections),
+        corrections.weights,
+        old.head.fallback,
+    );
+    model.head.validation = old.head.validation;
+    model.head.search = old.head.search.clone();
+    model
+}
+
+/// The model of a fit to all the cells, with its later stages.
+fn complete(problem: &Problem, fit: &Fit, plan: &Plan, weights: Terms, fallback: Option<Fallback>) -> Model {
+    let mut model = assemble::whole(problem, fit);
+    // A small table can turn out to be exact only now, and then there is nothing to correct.
+    if fit.exact {
+        model.head.units.gain = None;
+        return model;
+    }
+    attach(&mut model, problem, plan, |_, _| true, |_| true);
+    model.head.corrections.weights = weights;
+    model.head.fallback = fallback;
+    if let Some(Fallback { axis, .. }) = fallback {
+        let means = LineMeans::of(&problem.data.cells, |row, col, value| {
+            problem.units.holds(row, col, value)
+        });
+        for (line, profile) in model.profiles[axis].iter_mut().enumerate() {
+            profile.mean = means.get(axis, line).unwrap_or(problem.units.shared.mean);
+        }
+    }
+    model
+}

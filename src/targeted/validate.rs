@@ -1,0 +1,148 @@
+//! Puts trial models to their held-out cells, and learns from those the weights of the later stages.
+
+use super::assemble;
+use super::correct::{Plan, attach};
+use super::fold::held_out_share;
+use super::grow::grow;
+use super::trial::Trial;
+use crate::control::enter_phase;
+use crate::matrix::{Axis, Pair};
+use crate::model::{Corrections, Evidence, Model, Raw, term};
+use crate::random::HashSplit;
+use crate::stages::{LineMeans, stack};
+
+/// A small table is split several times over, until this many cells have been held out.
+const ENOUGH_CELLS: usize = 6000;
+/// Of a large table's held-out cells, this many are enough to learn from.
+const MOST_CELLS: f64 = 100_000.0;
+/// Whether neighbours help is judged from the columns that hold about this many.
+const CELLS_FOR_NEIGHBOURS: f64 = 12_000.0;
+
+/// A held-out cell, with all that a trial said of it.
+pub struct Record {
+    pub row: usize,
+    pub col: usize,
+    /// In the user's units.
+    pub value: f64,
+    pub weight: f64,
+    pub base: Raw,
+    pub evidence: Evidence,
+    /// Whether its column was given neighbours, if any was.
+    pub has_neighbours: bool,
+    /// The means of the training cells in its row and its column, if those have any.
+    pub means: Pair<Option<f64>>,
+}
+
+/// The held-out cells of some folds, and the corrections that they call for.
+#[derive(Default)]
+pub struct Validated {
+    pub records: Vec<Record>,
+    pub corrections: Corrections,
+}
+
+fn records(trial: &Trial, plan: &Plan) -> Vec<Record> {
+    let (problem, hidden) = (trial.problem, &trial.held_out.cells);
+    let split = HashSplit::new(problem.options.seed, "validate");
+    let has_neighbours = |col: usize| split.draw(usize::MAX >> 32, col) < CELLS_FOR_NEIGHBOURS / hidden.cells() as f64;
+    let mut model: Model = assemble::of_fit(problem, &trial.fit, &trial.training.rows, None);
+    let is_training = |row: usize, col: usize| !trial.fold.hides(row, col);
+    attach(&mut model, problem, plan, is_training, has_neighbours);
+    let means = LineMeans::of(&problem.data.cells, |row, col, value| {
+        is_training(row, col) && problem.units.holds(row, col, value)
+    });
+    let record = |row: usize, col: usize| {
+        let (base, time) = (
+            model.uncorrected(row, col),
+            problem.data.times.as_ref().and_then(|times| times.get(row, col)),
+        );
+        let evidence =
+            model
+                .head
+                .corrections
+                .evidence(&model.profiles.rows[row], &model.profiles.cols[col], time, base.mean);
+        Record {
+            row,
+            col,
+            value: problem.data.cells.get(row, col).expect("a held-out cell was observed"),
+            weight: hidden.weight(row, col).into(),
+            base,
+            evidence: evidence.unwrap_or_default(),
+            has_neighbours: !plan.neighbours || has_neighbours(col),
+            means: Pair {
+                rows: means.get(Axis::Row, row),
+                cols: means.get(Axis::Col, col),
+            },
+        }
+    };
+    let share = MOST_CELLS / hidden.cells() as f64;
+    let of_row = |row: usize| {
+        hidden
+            .entries(row)
+            .filter(|&(col, _)| split.draw(row, col) < share)
+            .map(|(col, _)| record(row, col))
+            .collect::<Vec<_>>()
+    };
+    hidden.per_line(of_row).into_iter().flatten().collect()
+}
+
+fn learn(trial: &Trial, records: &[Record]) -> Corrections {
+    let miss =
+        |record: &Record| trial.problem.units.standardise(record.row, record.col, record.value) - record.base.mean;
+    let usable = || records.iter().filter(|record| !record.evidence.only_series);
+    let from = |all: bool| {
+        let chosen = usable().filter(|record| all || record.has_neighbours);
+        stack(
+            &chosen
+                .map(|record| (record.evidence.terms, miss(record), record.weight))
+                .collect::<Vec<_>>(),
+        )
+    };
+    let corrections = Corrections {
+        weights: from(false),
+        ..Corrections::default()
+    };
+    let partial = records.iter().any(|record| !record.has_neighbours);
+    if partial && !corrections.uses(term::NEIGHBOURS) {
+        let mut weights = from(true);
+        weights[term::NEIGHBOURS].fill(0.0);
+        return Corrections { weights, ..corrections };
+    }
+    corrections
+}
+
+/// Tries each stage that `plan` has, and leaves it with those that help.
+/// With `more_folds`, a small table is split several times.
+pub fn validate(trial: &Trial, plan: &mut Plan, more_folds: bool) -> Validated {
+    enter_phase("calibrating");
+    let mut all = records(trial, plan);
+    if all.is_empty() {
+        *plan = Plan::default();
+        return Validated::default();
+    }
+    // A quick mixture shows whether a thorough one is worth its time.
+    if plan.mixture.is_some() && !learn(trial, &all).uses([term::MIXTURE]) {
+        plan.mixture = None;
+        all.iter_mut()
+            .for_each(|record| record.evidence.terms[term::MIXTURE] = 0.0);
+    } else if plan.mixture.is_some() {
+        plan.thorough = true;
+        all = records(trial, plan);
+    }
+    let most_folds = held_out_share(trial.problem.data.cells.cells()).recip() as usize;
+    let folds = if !more_folds || trial.is_exact() {
+        1
+    } else {
+        (ENOUGH_CELLS / all.len()).min(most_folds)
+    };
+    for fold in 1..folds {
+        let mut other = Trial::start(trial.problem, fold);
+        grow(&mut other, !trial.fit.cut_out().is_empty());
+        all.extend(records(&other, plan));
+    }
+    let corrections = learn(trial, &all);
+    plan.keep_used(&corrections);
+    Validated {
+        records: all,
+        corrections,
+    }
+}
