@@ -3,13 +3,18 @@
 import argparse
 from pathlib import Path
 
-from bench import boundary, paper, ratings
+from bench import boundary, paper, ranking, ratings, sharded, tables
 from bench.harness import THREADS, Bench
 from tools.server import installation, pg_config, running
 
 USUAL = [
     ratings.beside_peers,
+    ratings.shapes,
     ratings.real,
+    tables.imputing,
+    ranking.recommending,
+    ranking.serving,
+    sharded.across_servers,
     ratings.scaling,
     ratings.threads,
     boundary.transfer,
@@ -23,7 +28,8 @@ USUAL = [
     paper.yeast,
     paper.traffic,
 ]
-PARTS = {part.__name__: part for part in [*USUAL, ratings.huge]}
+EXTRA = [ratings.real_beside_libmf, tables.tall_table, ranking.many_events, ratings.huge]
+PARTS = {part.__name__: part for part in [*USUAL, *EXTRA]}
 SETTINGS = {
     "shared_buffers": "2GB",
     "max_wal_size": "8GB",
@@ -35,7 +41,7 @@ SETTINGS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but the last by default")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but the last four by default")
     parser.add_argument("--data", type=Path, help="a folder of CSV files with the columns row, col and value")
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
+
 from tools.database import Connection, connect, load
 from tools.matrices import Cells
 from tools.server import Server
@@ -31,6 +33,11 @@ class Bench:
         with self.connect() as db:
             load(db, table, cells)
             db.execute(f"VACUUM (FREEZE, ANALYZE) {table}")
+
+    def files(self, columns: set[str]) -> list[Path]:
+        """The CSV files in the data folder that have these columns."""
+        paths = sorted(self.data.glob("*.csv*")) if self.data else []
+        return [path for path in paths if "labels" not in path.name and columns <= set(pd.read_csv(path, nrows=0))]
 
     def in_turns(self, *timers: Callable[[], float]) -> list[float]:
         """The median of each timer's seconds. They take turns, so that a slow spell of the machine slows all alike."""

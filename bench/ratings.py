@@ -12,9 +12,10 @@ import pandas as pd
 from bench import peers
 from bench.harness import Bench, table, timed
 from tools.database import Connection, fetch_cells, load, peak_private_bytes, scalar
-from tools.matrices import Cells, Floats, Ratings
+from tools.matrices import Cells, Floats, Ratings, UnrulyRatings
 
 FAST = """, options => '{"effort": "fast"}'"""
+HEADER = ["", "RMSE", "seconds", "over LIBMF"]
 MEMORY_HEADER = ["peak MB", "bytes a cell"]
 Peer = Callable[[Cells, Cells, float], peers.Result]
 # Each peer's setting is chosen on the test cells, which favours the peer.
@@ -25,7 +26,7 @@ GRIDS: dict[str, tuple[Peer, list[float]]] = {
 
 
 def million() -> tuple[Cells, Cells]:
-    return Ratings(6000, 3700).draw(1_000_000).split(0.1)
+    return UnrulyRatings(6000, 3700).draw(1_000_000).split(0.1)
 
 
 def call(arguments: str = "") -> str:
@@ -44,8 +45,8 @@ def seconds_to_fit(peer: Peer, train: Cells, test: Cells, setting: float) -> flo
     return peer(train, test, setting)[0]
 
 
-def compare(bench: Bench, train: Cells, test: Cells) -> Iterator[list[object]]:
-    """Rows of (who, RMSE, seconds). Peers' estimates are clipped to the observed range."""
+def compare(bench: Bench, train: Cells, test: Cells, slow_peers: bool = True) -> Iterator[list[object]]:
+    """Rows of (who, RMSE, seconds, seconds over LIBMF's). Peers' estimates are clipped to the observed range."""
     bench.load("train", train)
     bench.load("test", test)
 
@@ -58,19 +59,34 @@ def compare(bench: Bench, train: Cells, test: Cells) -> Iterator[list[object]]:
             found = fetch_cells(db, call(arguments))
             assert np.array_equal(found.rows, test.rows) and np.array_equal(found.cols, test.cols)
             entrants.append((name, rmse(test, found.values), partial(timed, db.execute, counted(call(arguments)))))
-        for name, (peer, grid) in GRIDS.items():
+        for name, (peer, grid) in list(GRIDS.items())[0 if slow_peers else -1 :]:
             errors = [error(peer(train, test, setting)) for setting in grid]
             best = grid[int(np.nanargmin(errors))]
             timer = partial(seconds_to_fit, peer, train, test, best)
             entrants.append((f"{name}, λ = {best}", float(np.nanmin(errors)), timer))
         times = bench.in_turns(*(timer for _, _, timer in entrants))
-    yield from ([name, found_error, seconds] for (name, found_error, _), seconds in zip(entrants, times, strict=True))
-    result = peers.run_myfm(train, test, 100)
-    yield ["myFM (rank 20, 100 sweeps, one run, one thread)", error(result), result[0]]
+    for (name, found_error, _), seconds in zip(entrants, times, strict=True):
+        yield [name, found_error, seconds, seconds / times[-1]]
+    if slow_peers:
+        result = peers.run_myfm(train, test, 100)
+        yield ["myFM (rank 20, 100 sweeps, one run, one thread)", error(result), result[0], result[0] / times[-1]]
 
 
 def beside_peers(bench: Bench) -> None:
-    table("A million generated ratings", ["", "RMSE", "seconds"], compare(bench, *million()))
+    table("A million generated ratings", HEADER, compare(bench, *million()))
+
+
+def shapes(bench: Bench) -> None:
+    """The shapes of MovieLens-1M, MovieLens-100K and Jester, beside LIBMF alone."""
+    dense = UnrulyRatings(25_000, 100)
+    dense.activity **= 0.3
+    dense.popularity **= 0.3
+    for title, (train, test) in {
+        "A million skewed ratings, 6,000 × 3,700": million(),
+        "80,000 ratings, 950 × 1,700": UnrulyRatings(950, 1700).draw(100_000).split(0.2),
+        "1.5 million dense ratings, 25,000 × 100": dense.draw(1_670_000).split(0.1),
+    }.items():
+        table(title, HEADER, compare(bench, train, test, slow_peers=False))
 
 
 def read_csv(path: object) -> tuple[Cells, Cells]:
@@ -83,10 +99,13 @@ def read_csv(path: object) -> tuple[Cells, Cells]:
     return cells.take((frame["split"] == "train").to_numpy()), cells.take((frame["split"] == "test").to_numpy())
 
 
-def real(bench: Bench) -> None:
-    for path in sorted(bench.data.glob("*.csv*")) if bench.data else []:
-        if "labels" not in path.name and {"row", "col", "value"} <= set(pd.read_csv(path, nrows=0)):
-            table(path.name, ["", "RMSE", "seconds"], compare(bench, *read_csv(path)))
+def real(bench: Bench, slow_peers: bool = True) -> None:
+    for path in bench.files({"row", "col", "value"}):
+        table(path.name, HEADER, compare(bench, *read_csv(path), slow_peers))
+
+
+def real_beside_libmf(bench: Bench) -> None:
+    real(bench, slow_peers=False)
 
 
 def connect_for_large_fit(bench: Bench) -> Connection:

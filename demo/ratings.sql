@@ -36,3 +36,31 @@ SELECT viewer, film,
            ::numeric(2, 1) AS stars
 FROM viewers, films
 WHERE random() < CASE WHEN circle = genre THEN 0.7 ELSE 0.45 END;
+
+-- The same ratings with integer ids, and what those viewers ordered: mostly their own circle's genre.
+ALTER TABLE viewers ADD viewer_id serial PRIMARY KEY;
+ALTER TABLE films ADD film_id serial PRIMARY KEY;
+
+CREATE TABLE stars AS SELECT viewer_id, film_id, stars FROM ratings JOIN viewers USING (viewer) JOIN films USING (film);
+
+CREATE TABLE orders AS
+SELECT viewer_id, film_id, timestamptz '2025-01-01' + random() * interval '365 days' AS ordered_at
+FROM viewers, films
+WHERE random() < exp(quality) * CASE WHEN genre = coalesce(circle, CASE WHEN mood > 0 THEN 'drama' ELSE 'comedy' END) THEN 0.3 ELSE 0.02 END;
+
+-- A wide table with holes in it.
+CREATE TABLE patients (id int PRIMARY KEY, height_cm numeric(4, 1), weight_kg numeric(4, 1), waist_cm int, glucose real, build text);
+INSERT INTO patients
+SELECT id, CASE WHEN random() < 0.9 THEN 170 + 9 * tall END,
+       CASE WHEN random() < 0.8 THEN 72 + 7 * tall + 10 * stout + 2 * pg_temp.normal() END,
+       CASE WHEN random() < 0.7 THEN 86 + 2 * tall + 9 * stout + 2 * pg_temp.normal() END,
+       CASE WHEN random() < 0.7 THEN round((4 + exp(0.5 * stout + 0.2 * pg_temp.normal()))::numeric, 1) END,
+       CASE WHEN random() < 0.2 THEN NULL WHEN stout > 0.5 THEN 'heavy' WHEN stout < -0.5 THEN 'slight' ELSE 'medium' END
+FROM (SELECT id, pg_temp.normal() AS tall, pg_temp.normal() AS stout FROM generate_series(1, 600) id) AS people;
+
+-- A month of hourly temperatures. Single readings are lost, and so are whole hours.
+CREATE TABLE readings AS
+SELECT timestamp '2025-03-01' + hour * interval '1 hour' AS at, 'room ' || room AS sensor,
+       round((19 + room / 3.0 + 2 * sin(2 * pi() * (hour + room) / 24) + sin(hour / 40.0) + 0.1 * pg_temp.normal())::numeric, 2) AS celsius
+FROM generate_series(0, 719) hour, generate_series(1, 6) room
+WHERE hour % 37 <> 20 AND random() + 0 * room < 0.9 + 0 * hour;

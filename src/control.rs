@@ -32,6 +32,7 @@ pub enum Halt {
 }
 
 impl Halt {
+    /// The reason in an unwinding job's payload.
     pub fn from_unwind(payload: Box<dyn Any + Send>) -> Self {
         let message = payload
             .downcast_ref::<String>()
@@ -42,6 +43,7 @@ impl Halt {
     }
 }
 
+/// How far a job has got.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Progress {
     pub phase: &'static str,
@@ -59,10 +61,12 @@ pub struct Monitor {
 }
 
 impl Monitor {
+    /// As last reported.
     pub fn progress(&self) -> Progress {
         *self.progress.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Ends the job at its next checkpoint.
     pub fn stop(&self) {
         self.stop.store(true, Ordering::Relaxed);
     }
@@ -95,6 +99,7 @@ fn update_progress(change: impl FnOnce(&mut Progress)) {
     with_monitor(|monitor| change(&mut monitor.progress.lock().unwrap_or_else(PoisonError::into_inner)));
 }
 
+/// Names what the job is doing now.
 pub fn enter_phase(phase: &'static str) {
     update_progress(|progress| {
         *progress = Progress {
@@ -105,6 +110,7 @@ pub fn enter_phase(phase: &'static str) {
     });
 }
 
+/// Counts an iteration, with its relative error.
 pub fn finish_iteration(error: f64) {
     update_progress(|progress| {
         *progress = Progress {
@@ -140,6 +146,17 @@ pub fn reserve(bytes: usize) -> Reservation {
         }
     });
     Reservation(bytes)
+}
+
+/// The bytes that the job may still reserve.
+pub fn available() -> usize {
+    let mut left = usize::MAX;
+    with_monitor(|monitor| {
+        left = monitor
+            .memory_limit
+            .saturating_sub(monitor.reserved.load(Ordering::Relaxed))
+    });
+    left
 }
 
 /// Asks for `bytes` of address space and some to spare, without touching it.

@@ -1,6 +1,6 @@
 //! Matrix completion and low-rank block discovery for PostgreSQL. `docs/code.md` is the tour.
 //!
-//! Imports run one way: `pg` → `targeted` → `discover` → `complete` → `model` → `linalg` → `kernels` → `matrix`.
+//! Imports run one way, from `pg` down to `matrix`. `docs/code.md` has the order.
 //! Only `pg` knows PostgreSQL, and the rest builds and tests without it.
 
 #![warn(clippy::undocumented_unsafe_blocks)]

@@ -1,5 +1,6 @@
 //! Numbers as a CSV staging table holds them. A form that could mean two things is refused, never guessed.
 
+/// Why some text is no number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Unreadable {
     /// A decimal comma, or a comma, space or apostrophe between groups of digits.

@@ -5,6 +5,7 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 use rand_pcg::Pcg64Mcg;
 
+/// Independent standard normal numbers.
 pub fn gaussian(rows: usize, cols: usize, seed: u64) -> Array2<f64> {
     let mut generator = Pcg64Mcg::seed_from_u64(seed);
     Array2::from_shape_simple_fn((rows, cols), || generator.sample(StandardNormal))

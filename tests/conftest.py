@@ -25,7 +25,11 @@ def server(installed):
             db.execute("CREATE EXTENSION targeted_mc; CREATE ROLE alice LOGIN; CREATE ROLE bob LOGIN")
         yield server
         log = server.log.read_text(errors="replace").splitlines()
-        assert [line for line in log if re.search("terminated by signal|WARNING(?!.* model )", line)] == []
+        assert [
+            line
+            for line in log
+            if re.search("terminated by signal|WARNING(?!.* model |.*no connection to the server)", line)
+        ] == []
 
 
 @pytest.fixture

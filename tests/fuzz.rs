@@ -1,4 +1,5 @@
-//! Feeds mutated input to the model decoder and the option and number parsers. `make fuzz` runs it for longer.
+//! Feeds mutated input to the decoders of models and of requests to shards, and to the option and number parsers.
+//! `make fuzz` runs it for longer.
 //!
 //! A failure prints the case's seed. Add that seed to `KEPT`, and it is run every time.
 
@@ -8,11 +9,12 @@ use rand_pcg::Pcg64Mcg;
 use serde_json::{Value, json};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
-use targeted_mc::matrix::Csr;
+use targeted_mc::matrix::{Csr, Dataset, Duplicates, Pair};
 use targeted_mc::model::codec::{self, Generation};
-use targeted_mc::model::{Model, plot::Plot};
-use targeted_mc::options::Options;
-use targeted_mc::targeted::{Detail, fit};
+use targeted_mc::model::{Model, Seen, plot::Plot};
+use targeted_mc::options::{KEYS, Options};
+use targeted_mc::sharded::{self, Census, Pilot, Request, Task};
+use targeted_mc::targeted::{Detail, NewCell, equip, fit, fold_in};
 use targeted_mc::{number, random};
 
 const KEPT: [u64; 0] = [];
@@ -67,13 +69,26 @@ fn mutate_json(value: &mut Value, random: &mut Pcg64Mcg) {
 
 fn use_in_every_way(model: &Model) {
     let (head, row, cols) = (&model.head, &model.profiles.rows[0], &model.profiles.cols);
-    let newcomer = head.fold_in(&[(&cols[0], 4.0), (&cols[1], -1e300)]);
-    for row in [Some(row), Some(&newcomer), None] {
-        for (_, estimate) in head.recommend(row, cols, 0..cols.len(), cols.len()) {
-            assert!(estimate.value.is_finite() && estimate.stddev.is_none_or(f64::is_finite));
-        }
+    let cell = |slot: u32, value| NewCell {
+        slot,
+        col: &cols[slot as usize],
+        value,
+        time: None,
+    };
+    let newcomer = fold_in(head, &[cell(0, 4.0), cell(1, -1e300)]).0;
+    for (row, col) in [Some(row), Some(&newcomer), None]
+        .into_iter()
+        .flat_map(|row| cols.iter().map(move |col| (row, Some(col))))
+    {
+        let estimate = head.estimate(row, col);
+        assert!(estimate.value.is_finite() && estimate.stddev.is_none_or(f64::is_finite));
+        assert!((0.0..=1.0).contains(&head.liking(row, col)));
     }
-    assert!(head.similar(cols, 0, 5).iter().all(|(_, cosine)| cosine.abs() <= 1.0));
+    assert!(
+        head.similar(cols, &cols[0], 5)
+            .iter()
+            .all(|(_, cosine)| cosine.abs() <= 1.0)
+    );
     assert!(
         Plot::new(model)
             .svg("model", |_, line| line.to_string())
@@ -81,23 +96,92 @@ fn use_in_every_way(model: &Model) {
     );
 }
 
+fn small_table() -> Csr<f64> {
+    let values = &random::gaussian(20, 2, 1).dot(&random::gaussian(2, 12, 2)) + random::gaussian(20, 12, 3) * 0.2;
+    Csr::collect(20, 12, |row| values.row(row).into_iter().copied().enumerate())
+}
+
+#[test]
+fn whatever_a_shard_is_sent_it_answers_or_refuses() {
+    let (cells, options) = (small_table(), Options::default());
+    let region = Pair {
+        rows: Vec::from_iter(0..20),
+        cols: Vec::from_iter(0..12),
+    };
+    let census = Census {
+        regions: vec![region.clone()],
+        counts: Pair {
+            rows: vec![12; 20],
+            cols: vec![20; 12],
+        },
+        events: false,
+    };
+    let sample = (0..20)
+        .map(|row| cells.entries(row).map(|(col, value)| (col as u32, value)).collect())
+        .collect();
+    let pilot = Pilot::fit(&census, region.rows.clone(), sample, &options);
+    let round = pilot
+        .solver(random::gaussian(20, pilot.width(), 4), &options)
+        .rounds(&census.regions)
+        .remove(0);
+    let tasks = [
+        Task::Survey,
+        Task::Sample(vec![1, 5, 19]),
+        pilot.projection(&region),
+        pilot.sweep(&region, round),
+    ];
+    assert!(tasks.iter().all(|task| sharded::perform(task, &cells).is_some()));
+    let requests = tasks.map(|task| {
+        sharded::encode(&Request {
+            missing: vec![-1.0],
+            duplicates: Duplicates::Mean,
+            events: false,
+            task,
+        })
+    });
+    fuzz(|random| {
+        if let Ok(request) = sharded::decode::<Request>(&mutate_bytes(requests.choose(random).unwrap().clone(), random))
+        {
+            let reply = sharded::perform(&request.task, &cells);
+            assert!(reply.is_none_or(|reply| sharded::decode::<sharded::Reply>(&sharded::encode(&reply)).is_ok()));
+        }
+    });
+}
+
 #[test]
 fn whatever_the_decoder_accepts_is_safe_to_use() {
-    let values = &random::gaussian(20, 2, 1).dot(&random::gaussian(2, 12, 2)) + random::gaussian(20, 12, 3) * 0.2;
-    let cells = Csr::collect(20, 12, |row| values.row(row).into_iter().copied().enumerate());
-    let model = fit(
-        &cells,
-        &Options::parse(None, Some(2), &json!({})).unwrap(),
-        Detail::Everything,
+    let (data, options) = (
+        Dataset::new(small_table()),
+        Options::parse(None, Some(2), &json!({"row_segments": 2})).unwrap(),
     );
+    let model = equip(fit(&data, &options, Detail::Everything), &data, &options, None).model;
     fuzz(|random| {
         let mut head = serde_json::to_value(&model.head).unwrap();
         (0..random.random_range(0..3)).for_each(|_| mutate_json(&mut head, random));
         let Ok(head) = codec::decode_head(&codec::encode_json(&head), codec::FORMAT) else {
             return;
         };
-        if let Ok(seen) = codec::decode_seen(&mutate_bytes(codec::encode_seen(&[0, 3, 11]), random), &head) {
-            assert!(seen.iter().all(|&col| (col as usize) < head.shape.cols));
+        if let Ok(seen) = codec::decode_seen(
+            &mutate_bytes(
+                codec::encode_seen(&Seen {
+                    cols: vec![0, 3, 11],
+                    weights: vec![255, 9, 0],
+                }),
+                random,
+            ),
+            &head,
+        ) {
+            assert!(seen.entries().all(|(col, _)| (col as usize) < head.shape.cols));
+        }
+        if let Ok(links) = codec::decode_links(
+            &mutate_bytes(codec::encode_links(&[(1, 0.5), (11, -0.1)]), random),
+            &head,
+        ) {
+            assert!(
+                links
+                    .iter()
+                    .all(|&(col, strength)| (col as usize) < head.shape.cols && strength.is_finite())
+            );
         }
         let generation = Generation::new(7);
         let sealed = generation.seal((1, 0), b"payload".to_vec());
@@ -111,7 +195,7 @@ fn whatever_the_decoder_accepts_is_safe_to_use() {
 
         let mut profiles = model.profiles.clone();
         for profile in profiles.rows.iter_mut().chain(&mut profiles.cols) {
-            let sound = codec::encode_profile(profile);
+            let sound = codec::encode_packed(profile);
             let decoded = codec::decode_profile(&mutate_bytes(sound.clone(), random), codec::FORMAT, &head);
             let Ok(decoded) = decoded.or_else(|_| codec::decode_profile(&sound, codec::FORMAT, &head)) else {
                 return;
@@ -124,10 +208,8 @@ fn whatever_the_decoder_accepts_is_safe_to_use() {
 
 #[test]
 fn options_are_accepted_in_range_or_refused_with_a_hint() {
-    let keys = "method effort seed estimator vectors delta overlap rank_strategy block_rank max_rank tolerance max_iterations duplicates clip";
-    let keys: Vec<&str> = keys.split(' ').collect();
     fuzz(|random| {
-        let key = keys.choose(random).unwrap().as_bytes().to_vec();
+        let key = KEYS.choose(random).unwrap().as_bytes().to_vec();
         let key = if random.random_ratio(1, 5) {
             mutate_bytes(key, random)
         } else {

@@ -3,10 +3,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import numpy as np
 import psycopg
 import pytest
 
-from tools.database import scalar
+from tools.database import load, scalar
+from tools.server import ROOT
 
 # Noise that LMaFit cannot fit, to a tolerance that it cannot reach: a call that only an interrupt ends.
 ENDLESS = """rank => 40, options => '{"method": "lmafit", "tolerance": 1e-15, "max_iterations": 1000000000}'"""
@@ -32,7 +34,7 @@ def refused(db, query, sqlstate, *words):
     assert report.sqlstate == sqlstate, str(caught.value)
     assert report.message_hint
     for word in words:
-        assert word in str(caught.value)
+        assert word in str(caught.value), str(caught.value)
 
 
 def noticed(db, words):
@@ -92,3 +94,19 @@ def dsn(db):
 def copy_by_dump(server, source, target):
     dump = server.installation.run("pg_dump", dsn(source))
     server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", dsn(target), stdin=dump)
+
+
+def complete(db, train, test, arguments="blocks => NULL"):
+    """The estimates and standard deviations of the test cells. The tables `train` and `test` stay."""
+    load(db, "train", train)
+    load(db, "test", test)
+    return np.array(rows(db, f"SELECT value, stddev FROM targeted_complete('train', cells => 'test', {arguments})")).T
+
+
+def rmse(estimates, truth):
+    return np.sqrt(np.mean((np.asarray(estimates) - truth) ** 2))
+
+
+def load_fixture(db, server, name):
+    script = (ROOT / f"tests/fixtures/{name}.sql").read_text()
+    server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", dsn(db), stdin=script)

@@ -5,7 +5,7 @@ import pytest
 
 from helpers import noticed, options, rows
 from tools.database import fetch_blocks, fetch_cells, load
-from tools.matrices import Planted, Ratings
+from tools.matrices import Planted, Ratings, grid_cells
 from tools.server import ROOT
 
 SMALL = {"shape": (400, 400), "rank": 12, "block_shape": (50, 50)}
@@ -105,7 +105,10 @@ def test_block_figures_match_numpy(db):
     assert found[5] == pytest.approx(gamma, abs=0.1)
 
     block = case.truth[np.ix_(np.sort(inside), cols)]
-    loadings = [loading for (loading,) in rows(db, "SELECT loading FROM svp_discover('cells') WHERE axis = 'row'")]
+    loadings = [
+        loading
+        for (loading,) in rows(db, "SELECT loading FROM svp_discover('cells') WHERE axis = 'row' ORDER BY id::int")
+    ]
     assert abs(np.corrcoef(loadings, np.linalg.svd(block - block.mean(axis=0))[0][:, 0])[0, 1]) > 0.999
 
 
@@ -153,7 +156,7 @@ def test_published_completion(db):
 def test_ratings_beat_the_simpler_methods_with_honest_intervals(db):
     load(db, "cells", Ratings(800, 400).draw(60_000))
     scores = {row[0]: row[1:] for row in rows(db, "SELECT method, rmse, coverage_90 FROM targeted_evaluate('cells')")}
-    assert list(scores) == ["mean", "biases", "lmafit", "paper", "global", "targeted"]
+    assert list(scores) == ["mean", "column means", "row means", "biases", "lmafit", "paper", "global", "targeted"]
     assert scores["targeted"][0] <= 1.002 * scores["global"][0] < 0.97 * scores["biases"][0] < scores["mean"][0]
     assert scores["targeted"][0] < scores["lmafit"][0] and scores["lmafit"][1] is None
     assert 0.87 <= scores["targeted"][1] <= 0.93
@@ -171,3 +174,18 @@ def test_groups_on_ordinary_ratings_are_distinct(db, ratings):
         "SELECT min(score) >= 0.5, max(score) <= 1, min(loading) < 0, max(loading) > 0 "
         "FROM svp_discover('ratings', blocks => 1)",
     ) == [(True,) * 4]
+
+
+def test_textbook_biclusters(db):
+    table = np.random.default_rng(0).normal(size=(200, 100))
+    constant = table.copy()
+    constant[:40, :20] = 5
+    load(db, "cells", grid_cells(constant))
+    assert rows(db, "SELECT n_rows, n_cols FROM svp_blocks('cells')") == [(40, 20)]
+    table += np.where(np.arange(200)[:, None] // 50 == np.arange(100) // 25, 5 + np.arange(100) // 25, 0)
+    load(db, "cells", grid_cells(table))
+    found = {
+        (*np.unique(rows_ // 50), *np.unique(cols // 25), len(rows_), len(cols))
+        for rows_, cols in fetch_blocks(db, "svp_discover('cells', blocks => 4)")
+    }
+    assert found == {(k, k, 50, 25) for k in range(4)}

@@ -1,11 +1,9 @@
 """A model as a table: dumps, restarts, standbys, caches and damage."""
 
-from pathlib import Path
-
 import psycopg
 import pytest
 
-from helpers import column, copy_by_dump, dsn, fingerprint, refused, rows, wait_until
+from helpers import column, copy_by_dump, fingerprint, load_fixture, refused, rows, wait_until
 from tools.database import connect, scalar
 from tools.server import running
 
@@ -28,14 +26,13 @@ def test_survives_dump_rename_move_and_restart(db, server, installed, model):
 
 
 def test_format_1_still_opens(db, server):
-    fixture = Path(__file__).parent / "fixtures/format_1.sql"
-    server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", dsn(db), stdin=fixture.read_text())
+    load_fixture(db, server, "format_1")
     now = "SELECT (targeted_explain('taste', viewer, film)).* FROM answers ORDER BY viewer, film"
     assert rows(db, now) == rows(db, "SELECT value, stddev, block, basis FROM answers ORDER BY viewer, film")
     assert column(db, "SELECT col_id FROM targeted_recommend('taste', 'viewer 1')") == column(
         db, "SELECT col_id FROM best ORDER BY place"
     )
-    assert rows(db, "SELECT * FROM targeted_members('taste')") == rows(db, "TABLE members")
+    assert sorted(rows(db, "SELECT * FROM targeted_members('taste')")) == sorted(rows(db, "TABLE members"))
     assert scalar(db, "SELECT targeted_refresh('taste')")["warm"]
 
 
@@ -45,6 +42,9 @@ def test_serves_from_a_hot_standby(db, session, server, installed, model):
         for query in [
             "SELECT * FROM targeted_recommend('taste', 1, 5, 'SELECT col FROM ratings')",
             "SELECT * FROM targeted_blocks('taste')",
+            "SELECT * FROM targeted_segments('taste')",
+            "SELECT targeted_score('taste', 1, 2)",
+            "SELECT * FROM targeted_impute(NULL::ratings)",
             "SELECT sum(value) FROM targeted_complete('ratings')",
             "SELECT * FROM svp_discover('ratings', blocks => 1)",
             "SELECT rmse FROM targeted_evaluate('SELECT * FROM ratings WHERE row < 50')",

@@ -3,12 +3,13 @@
 import contextlib
 import time
 
+import numpy as np
 import psycopg
 import pytest
 
 from helpers import ENDLESS, dsn, fingerprint, in_background, noticed, options, refused, wait_until
 from tools.database import connect, load, process_status, scalar
-from tools.matrices import Planted
+from tools.matrices import Planted, Ratings, grid_cells, measures, purchases
 from tools.server import running
 
 # The promise for an interrupt. It bounds a wait, and does not measure speed.
@@ -52,9 +53,54 @@ def large(db):
     ids=["targeted", "paper"],
 )
 def test_cancel_in_every_phase(db, large, arguments, phases):
+    cancel_in_each(db, f"SELECT count(*) FROM targeted_complete('cells', {arguments})", phases)
+
+
+@pytest.mark.parametrize(
+    "cells, call, phases",
+    [
+        (
+            lambda: Ratings(4000, 2000).draw(400_000),
+            "targeted_fit('model', 'cells')",
+            ["finding neighbours", "finding segments", "linking columns"],
+        ),
+        (
+            lambda: purchases(20_000, 5000, 600_000),
+            "targeted_evaluate_ranking('cells')",
+            ["linking columns", "scoring the lists"],
+        ),
+        (
+            lambda: grid_cells(measures(20_000, 16)).split(0.1)[0],
+            "targeted_complete('cells')",
+            ["choosing units", "fitting local models"],
+        ),
+        (
+            lambda: grid_cells(np.random.default_rng(0).normal(size=(8000, 30)).cumsum(axis=0)).split(0.1)[0],
+            "targeted_complete('cells')",
+            ["filling series"],
+        ),
+    ],
+    ids=["ratings", "events", "measures", "series"],
+)
+def test_cancel_in_the_later_stages(db, cells, call, phases):
+    load(db, "cells", cells())
+    db.execute("SET targeted_mc.progress = '1ms'")
+    cancel_in_each(db, f"SELECT {call}", phases)
+
+
+def test_other_connections_see_the_phase(db, session):
+    start_noise(db)
+    db.execute("SET application_name = 'nightly'")
+    other, name = session(), f"SELECT application_name FROM pg_stat_activity WHERE pid = {db.info.backend_pid}"
+    with in_background(db, ENDLESS_CALL):
+        wait_until(lambda: scalar(other, name).startswith("nightly [targeted_mc: completing"))
+    assert scalar(other, name) == "nightly"
+
+
+def cancel_in_each(db, query, phases):
     for phase in phases:
         db.notices.clear()
-        with in_background(db, f"SELECT count(*) FROM targeted_complete('cells', {arguments})") as call:
+        with in_background(db, query) as call:
             wait_until(lambda phase=phase: noticed(db, phase) or call.done(), 120)
             asked = time.monotonic()
             db.cancel()
@@ -113,6 +159,11 @@ def test_a_thousand_calls_leak_nothing(db, model):
             psycopg.errors.DivisionByZero,
         ),
         ("SELECT count(*) FROM targeted_factors('taste')", None),
+        (
+            "SELECT targeted_update('taste', '{3}'), targeted_because('taste', 3, 4), targeted_segment_traits('taste')",
+            None,
+        ),
+        ("SELECT targeted_impute(NULL::ratings, 'SELECT row, nullif(col, 3), value FROM ratings WHERE row < 3')", None),
         (
             f"SELECT targeted_fit('passing', {small}); "
             "SELECT targeted_similar('passing', 'col', 1); DROP TABLE passing",

@@ -8,7 +8,7 @@ import pytest
 
 from helpers import column, failure, noticed, options, refused
 from tools.database import load, peak_private_bytes, process_status, scalar
-from tools.matrices import Planted, Ratings
+from tools.matrices import Planted, Ratings, grid_cells, measures, purchases
 
 ONE_CELL = "SELECT value FROM targeted_complete('cells', cells => 'SELECT -1, -1', {})"
 MEGABYTE = 1 << 20
@@ -51,9 +51,11 @@ def test_an_endless_source_is_refused_within_the_limit(db, row):
         (lambda: Ratings(3000, 2000).draw(600_000), options()),
         (lambda: Ratings(60_000, 300).draw(300_000), options(effort="fast")),
         (lambda: Planted(0.6).cells, options()),
+        (lambda: purchases(30_000, 4000, 600_000), options()),
+        (lambda: grid_cells(measures(12_000, 16)), options()),
         (lambda: Planted(0.6).cells, "blocks => 2, " + options(method="paper", overlap=True, max_iterations=20)),
     ],
-    ids=["ratings", "tall", "planted", "paper"],
+    ids=["ratings", "tall", "planted", "events", "measures", "paper"],
 )
 def test_the_budget_covers_the_measured_peak(db, session, cells, arguments):
     load(db, "cells", cells())

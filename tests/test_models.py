@@ -60,7 +60,7 @@ def test_unknown_ids_fall_back_with_wider_intervals(db, model):
 
 
 def test_factors_multiply_to_the_estimate(db, ratings):
-    db.execute(f"SELECT targeted_fit('taste', 'ratings', blocks => 0, {options(clip=False)})")
+    db.execute(f"SELECT targeted_fit('taste', 'ratings', blocks => 0, {options(clip=False, effort='fast')})")
     row, col = rows(db, "SELECT bias, factors FROM targeted_factors('taste') WHERE id = '5'")
     assert row[0] + col[0] + np.dot(row[1], col[1]) == pytest.approx(
         scalar(db, "SELECT targeted_predict('taste', 5, 5)")
@@ -87,8 +87,8 @@ def test_factors_feed_pgvector(db, model, installed):
 
 
 def test_recommends_the_best_unobserved_columns(db, ratings):
-    db.execute(f"SELECT targeted_fit('free', 'ratings', {options(clip=False)})")
-    db.execute(f"SELECT targeted_fit('capped', 'ratings', {options(clip=[1, 2])})")
+    db.execute(f"SELECT targeted_fit('free', 'ratings', {options(clip=False, ranking='estimate')})")
+    db.execute(f"SELECT targeted_fit('capped', 'ratings', {options(clip=[1, 2], ranking='estimate')})")
     by_hand = """SELECT col::text FROM ratings GROUP BY col HAVING count(*) >= 5 AND NOT bool_or(row = 42)
                  ORDER BY targeted_predict('free', 42, col) DESC LIMIT 10"""
     assert rows(db, "SELECT place, col_id, value FROM targeted_recommend('capped', 42)") == [

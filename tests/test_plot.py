@@ -2,6 +2,7 @@ from xml.etree import ElementTree
 
 import pytest
 
+from helpers import options, refused
 from tools.database import load, scalar
 from tools.matrices import Planted, Ratings
 
@@ -22,7 +23,10 @@ def test_blocks_are_labelled(db):
 
 def test_many_overlapping_blocks_in_a_large_matrix_stay_small(db):
     load(db, "cells", Ratings(5000, 3000).draw(100_000))
-    assert any("more not drawn" in text for text in draw(db, "cells", "blocks => 12"))
+    assert any(
+        "more not drawn" in text
+        for text in draw(db, "cells", "blocks => 12, " + options(row_segments=1, col_segments=1))
+    )
 
 
 @pytest.mark.parametrize(
@@ -31,3 +35,13 @@ def test_many_overlapping_blocks_in_a_large_matrix_stay_small(db):
 def test_ids_are_escaped(db, name, shown):
     db.execute("CREATE TABLE cells AS SELECT %s::text AS row, 1 AS col, 1e300 AS value", [name])
     assert {shown, "No blocks"} <= set(draw(db, "cells"))
+
+
+def test_ratings_are_drawn_by_segment_and_can_be_labelled(db, ratings):
+    texts = draw(db, "ratings", options(row_segments=3, col_segments=4))
+    assert {"1", "4", "Above or below both averages", "No supported blocks"} <= set(texts)
+    svg = scalar(
+        db, "SELECT targeted_plot_labelled('model', col_labels => $$SELECT col, 'Film <' || col FROM ratings$$)"
+    )
+    assert svg.count("Film &#60;") > 20
+    refused(db, "SELECT targeted_plot_labelled('model', 'SELECT 1')", "42703", "labels")

@@ -41,7 +41,16 @@ def test_sources_are_read_with_the_callers_rights(db, session, ratings):
 def test_a_model_needs_select_even_once_cached(db, session, model):
     bob, calls = (
         session("bob"),
-        ["targeted_predict('taste', 1, 1)", "targeted_recommend('taste', 1)", "targeted_info('taste')"],
+        [
+            "targeted_predict('taste', 1, 1)",
+            "targeted_recommend('taste', 1)",
+            "targeted_info('taste')",
+            "targeted_score('taste', 1, 1)",
+            "targeted_because('taste', 1, 1)",
+            "targeted_segment('taste', 'row', 1)",
+            "targeted_segments('taste')",
+            "targeted_segment_traits('taste')",
+        ],
     )
     db.execute("GRANT SELECT ON taste TO bob")
     assert fingerprint(bob) == fingerprint(db)
@@ -104,6 +113,9 @@ def test_a_query_that_writes_is_refused(db, model, query, sqlstate):
         "targeted_complete('{}')",
         "targeted_complete('ratings', cells => '{}')",
         "targeted_recommend('taste', 1, 1, '{}')",
+        "svp_segments('{}')",
+        "targeted_evaluate_ranking('{}')",
+        "targeted_plot_labelled('taste', '{}')",
     ):
         refused(db, "SELECT " + call.format(query), sqlstate)
     assert db.execute("UPDATE ratings SET value = value").rowcount == 9000
@@ -127,13 +139,19 @@ def test_planted_objects_cannot_capture_internal_sql(db, session, model):
     victim = session()
     victim.execute("SET search_path = public, trap, pg_catalog")
     victim.execute("SELECT targeted_fit('other', 'ratings'); SELECT targeted_refresh('other')")
+    victim.execute(
+        "SELECT targeted_update('other', '{1}'), targeted_segments('other'), targeted_because('other', 1, 2)"
+    )
     query = "SELECT targeted_predict('taste', -1, 1), targeted_recommend('taste', 1)"
     assert rows(victim, query) == rows(db, query)
 
 
 def test_volatility_and_parallel_marks(db, model):
     marks = dict(
-        rows(db, "SELECT proname, provolatile::text || proparallel::text FROM pg_proc WHERE probin LIKE '%targeted_mc'")
+        rows(
+            db,
+            "SELECT proname, provolatile::text || proparallel::text FROM pg_proc WHERE probin LIKE '%targeted_mc' AND proname !~ 'shard'",
+        )
     )
     runs_user_sql = {
         "targeted_complete",
@@ -144,6 +162,12 @@ def test_volatility_and_parallel_marks(db, model):
         "targeted_refresh",
         "targeted_refit",
         "targeted_recommend",
+        "targeted_update",
+        "targeted_impute",
+        "targeted_evaluate_columns",
+        "targeted_evaluate_ranking",
+        "targeted_plot_labelled",
+        "svp_segments",
     }
     assert marks == {name: "vu" if name in runs_user_sql else "sr" for name in marks}
     query = "SELECT sum(targeted_predict('passing', row, col)::numeric) FROM ratings"

@@ -1,10 +1,11 @@
 """Every frozen install script must lead, by ALTER EXTENSION UPDATE, to what a new install gives."""
 
+import json
 import re
 
 import pytest
 
-from helpers import column, copy_by_dump, dsn, rows
+from helpers import column, copy_by_dump, load_fixture, rows
 from tools.database import connect, scalar
 from tools.server import ROOT, running
 
@@ -12,7 +13,7 @@ FROZEN = sorted(script for script in (ROOT / "sql").iterdir() if script.name.cou
 VERSION = re.search(r"default_version = '(.*)'", (ROOT / "targeted_mc.control").read_text())[1]
 CATALOG = """
     SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::text),
-           CASE classid WHEN 'pg_proc'::regclass THEN pg_get_functiondef(objid) END
+           (SELECT pg_get_functiondef(oid) FROM pg_proc WHERE oid = objid AND prokind = 'f')
     FROM pg_depend WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'targeted_mc')
     ORDER BY 1"""
 
@@ -20,6 +21,8 @@ CATALOG = """
 def test_this_version_is_frozen_and_is_the_crates():
     assert ROOT / f"sql/targeted_mc--{VERSION}.sql" in FROZEN
     assert f'\nversion = "{VERSION}"\n' in (ROOT / "Cargo.toml").read_text()
+    meta = json.loads((ROOT / "META.json").read_text())
+    assert meta["version"] == meta["provides"]["targeted_mc"]["version"] == VERSION
 
 
 @pytest.mark.parametrize("script", FROZEN, ids=lambda script: script.name)
@@ -64,9 +67,7 @@ RELEASED = [
 
 def test_a_database_that_depends_on_every_function_is_updated_and_restored(db, server, installed):
     db.execute("DROP EXTENSION targeted_mc; CREATE EXTENSION targeted_mc VERSION '0.1.0'")
-    installed.run(
-        "psql", "-X", "--set=ON_ERROR_STOP=1", dsn(db), stdin=(ROOT / "tests/fixtures/format_1.sql").read_text()
-    )
+    load_fixture(db, server, "format_1")
     for k, call in enumerate(RELEASED):
         db.execute(f"""CREATE VIEW view{k} AS SELECT * FROM {call}; CREATE MATERIALIZED VIEW kept{k} AS TABLE view{k};
             CREATE FUNCTION body{k}() RETURNS SETOF text BEGIN ATOMIC SELECT f::text FROM {call} f; END""")

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Block = tuple[Indices, Indices]
+KINDS = 5
 
 
 @dataclass
@@ -89,6 +90,34 @@ class Planted:
         return min(max([0.0] + [score(planted, other) for other in found]) for planted in self.blocks)
 
 
+def measures(records: int, width: int, seed: int = 0) -> Floats:
+    """A table of three clusters of records, in units from 0.001 to 1000. Every third column is skewed."""
+    random = np.random.default_rng(seed)
+    cluster = random.integers(3, size=records)
+    centres, slopes = random.normal(size=(3, width)), random.normal(0, 0.5, (3, 2, width))
+    local = np.einsum("ik,ikj->ij", random.normal(size=(records, 2)), slopes[cluster])
+    table = centres[cluster] + local + random.normal(0, 0.2, (records, width))
+    table[:, ::3] = np.exp(0.6 * table[:, ::3])
+    return (table + np.arange(width) % 2 * 10) * 10.0 ** (np.arange(width) % 7 - 3)
+
+
+def grid_cells(table: Floats) -> Cells:
+    """Every cell of a full table."""
+    rows, cols = np.indices(table.shape).reshape(2, -1)
+    return Cells(rows, cols, table.ravel().copy())
+
+
+def purchases(buyers: int, products: int, count: int, seed: int = 0) -> Cells:
+    """About `count` distinct events. A buyer favours the products of their own kind, which is the id modulo `KINDS`."""
+    random = np.random.default_rng(seed)
+    activity, popularity = random.lognormal(0, 0.8, buyers), random.lognormal(0, 1.0, products // KINDS)
+    rows = random.choice(buyers, count, p=activity / activity.sum())
+    kinds = np.where(random.random(count) < 0.75, rows % KINDS, random.integers(KINDS, size=count))
+    cols = random.choice(len(popularity), count, p=popularity / popularity.sum()) * KINDS + kinds
+    rows, cols = np.divmod(np.unique(rows * products + cols), products)
+    return Cells(rows, cols, np.ones(len(rows)))
+
+
 class Ratings:
     """One to five stars from biases, 24 tastes of falling strength and noise. Activity is log-normal on both axes."""
 
@@ -114,4 +143,25 @@ class Ratings:
         for start in range(0, count, 100_000):
             part = slice(start, start + 100_000)
             stars[part] += np.einsum("ij,ij->i", self.tastes[rows[part]], self.traits[cols[part]])
-        return Cells(rows, cols, stars.round().clip(1, 5))
+        return Cells(rows, cols, self.distort(rows, cols, stars).round().clip(1, 5))
+
+    def distort(self, rows: Indices, cols: Indices, stars: Floats) -> Floats:
+        return stars
+
+
+class UnrulyRatings(Ratings):
+    """Ratings that no factor model generated: each user stretches the scale, has feelings about small franchises, and
+    now and then gives a rating at random."""
+
+    def __init__(self, users: int, items: int, seed: int = 0) -> None:
+        super().__init__(users, items, seed)
+        self.stretch = self.random.lognormal(0, 0.3, users)
+        self.franchise = self.random.integers(max(items // 8, 1), size=items)
+        self.phases = self.random.uniform(0, 1e4, users)
+
+    def distort(self, rows: Indices, cols: Indices, stars: Floats) -> Floats:
+        feeling = 0.4 * np.sin(self.phases[rows] * (1 + self.franchise[cols]) ** 1.5)
+        bent = self.generosity[rows] + self.stretch[rows] * 2.5 * np.tanh(
+            (stars + feeling - self.generosity[rows]) / 2.5
+        )
+        return np.where(self.random.random(len(rows)) < 0.02, self.random.integers(1, 6, len(rows)), bent)

@@ -9,16 +9,15 @@ package=postgresql-$major-targeted-mc
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
 
-# The SIMD kernels are chosen at run time, so a build for this machine's processor gains little and crashes elsewhere.
-if [[ ${RUSTFLAGS:-} == *target-cpu* || ${RUSTFLAGS:-} == *target-feature* ]]; then
-    echo "Unset RUSTFLAGS and run make clean: a package must run on any processor." >&2
-    exit 1
-fi
-
 umask 022
 chmod 755 "$stage"
 make -s install DESTDIR="$stage"
 library=$(find "$stage" -name targeted_mc.so)
+# The SIMD kernels are chosen at run time, so a build for this machine's processor gains little and crashes elsewhere.
+if grep -q targeted_mc_is_not_portable "$library"; then
+    echo "The library was built for this processor. Remove target-cpu and target-feature from Cargo's flags, and run make clean." >&2
+    exit 1
+fi
 strip --strip-unneeded "$library"
 install -D -m 644 LICENSE "$stage/usr/share/doc/$package/copyright"
 mkdir -p target/dist

@@ -11,6 +11,7 @@ use crate::matrix::{Observed, Pair};
 use crate::options::Options;
 use crate::random::gaussian;
 
+/// When LMaFit stops.
 #[derive(Debug, Clone, Copy)]
 pub struct Stopping {
     /// Of the residual's norm, relative to the data's.
@@ -21,6 +22,7 @@ pub struct Stopping {
 }
 
 impl Stopping {
+    /// The published rule.
     pub fn published(options: &Options) -> Self {
         let tolerance = options.tolerance.unwrap_or(1e-4);
         Self {
@@ -31,6 +33,7 @@ impl Stopping {
     }
 }
 
+/// What LMaFit found.
 pub struct Solution {
     pub factors: LowRank,
     /// The residual's norm, relative to the data's.

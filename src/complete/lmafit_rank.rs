@@ -10,6 +10,7 @@ const STEPS_BEFORE_A_CUT: usize = 5;
 const CLEAR_GAP: f64 = 10.0;
 const NEARLY_FITTED: f64 = 0.02;
 
+/// LMaFit's estimate of the rank, as it changes.
 pub struct Ranks {
     /// `None` once the rank is given or has been cut.
     strategy: Option<RankStrategy>,
@@ -43,6 +44,7 @@ fn clear_gap(diagonal: &[f64]) -> Option<usize> {
 }
 
 impl Ranks {
+    /// Before the first step.
     pub fn new(data: &Observed<f64>, rank: Option<usize>, tolerance: f64, options: &Options) -> Self {
         // Starting too high leaves so much freedom that no gap ever opens.
         let cells_per_unknown = if options.rank_strategy == RankStrategy::Decreasing {
@@ -60,6 +62,7 @@ impl Ranks {
         }
     }
 
+    /// The rank to start from.
     pub fn first(&self) -> usize {
         if self.strategy == Some(RankStrategy::Increasing) {
             self.most.min(1)

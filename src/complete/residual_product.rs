@@ -14,6 +14,7 @@ const DENSE_FROM: f64 = 0.3;
 /// The dense path forms this many rows and columns of the residual at a time, and never all of it.
 const PANEL: (usize, usize) = (128, 256);
 
+/// Whether residuals are computed cell by cell, or by dense products.
 #[derive(Debug, Clone, Copy)]
 pub enum Path {
     Sparse,
@@ -21,6 +22,7 @@ pub enum Path {
 }
 
 impl Path {
+    /// The quicker one at this share of observed cells.
     pub fn for_density(density: f64) -> Self {
         if density >= DENSE_FROM {
             Self::Dense

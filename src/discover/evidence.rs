@@ -47,12 +47,19 @@ pub struct Score {
     pub unexpected: bool,
     /// On held-out cells too, the block is plainly better than the outside.
     pub confirmed: bool,
+    /// There it is also plainly better than the background, which has seen its other cells.
+    pub dominant: bool,
 }
 
 impl Score {
     /// The score itself.
     pub fn nats(self) -> f64 {
         self.gain - self.cost
+    }
+
+    /// Whether the block is all but sure to be cut.
+    pub fn is_plain(self) -> bool {
+        self.confirmed && (self.unexpected || self.dominant)
     }
 }
 
@@ -132,7 +139,8 @@ impl Refiner<'_> {
             mut from_rival,
             mut hidden_own,
             mut hidden_outside,
-        ] = [0.0; 6];
+            mut hidden_background,
+        ] = [0.0; 7];
         let square = |value: f32, mean: f64| (f64::from(value) - mean).powi(2);
         for (slot, place) in places.enumerate() {
             for (col_place, value) in cells.rows.entries(place) {
@@ -148,6 +156,10 @@ impl Refiner<'_> {
             }
             for (col_place, value) in hidden.entries(place) {
                 hidden_own += square(value, factors.estimate(place, col_place));
+                hidden_background += square(
+                    value,
+                    self.background.estimate(rows[slot], region.cols[col_place] as usize),
+                );
                 hidden_outside += square(value, outside.predict(slot, region.cols[col_place] as usize).0);
             }
         }
@@ -162,6 +174,7 @@ impl Refiner<'_> {
             to_outside: own / from_outside,
             to_rival: own / from_rival,
             unexpected: expected < PLAINLY_BETTER * from_outside,
+            dominant: hidden_own < PLAINLY_BETTER * hidden_background,
             confirmed: hidden_own < PLAINLY_BETTER * hidden_outside,
         }
     }

@@ -16,7 +16,8 @@ pub struct Group {
     pub scores: Pair<Vec<f32>>,
 }
 
-/// The cosine between each line's factors and `direction`. Posterior variance counts as length, so barely known lines stay out.
+/// The cosine between each line's factors and `direction`. Posterior variance counts as length, so barely known lines
+/// stay out.
 fn alignment(
     vectors: ndarray::ArrayView2<f64>,
     posterior_variance: impl Fn(usize) -> f64,
@@ -69,6 +70,7 @@ impl<'a> Patterns<'a> {
         }
     }
 
+    /// How many patterns there are.
     pub fn count(&self) -> usize {
         self.background.rank() + self.leftover.as_ref().map_or(0, |projections| projections.rows.ncols())
     }
@@ -96,7 +98,8 @@ impl<'a> Patterns<'a> {
 }
 
 fn side_alignment(side: &Side, direction: ArrayView1<f64>) -> Vec<f64> {
-    // Posterior variance is a variance of estimates. The unknown line's posterior variance and length give its rate of exchange.
+    // Posterior variance is a variance of estimates. The unknown line's posterior variance and length give its rate of
+    // exchange.
     let spread = side.population.covariance.diagonal().iter().skip(1).sum::<f64>();
     let rate = spread / f64::from(side.population.unknown.posterior_variance).max(f64::MIN_POSITIVE);
     // The small constant tells lines apart by their size when there is only one pattern, and every cosine is 1.

@@ -29,6 +29,14 @@ pub const FIRST_RANK: usize = 4;
 pub const MOST_ROUNDS: usize = 16;
 /// For this many rounds a seed keeps its size, if enough lines lean its way.
 pub const LENIENT_ROUNDS: usize = 6;
+/// A seed whose score is negative goes on while its gain grows this many times in a round.
+pub const RISING: f64 = 1.1;
+/// For this many rounds a seed goes on if it has under this share of the rival's squared error, whatever its score.
+pub const EARLY: (usize, f64) = (2, 0.3);
+/// A block is given up once its error, beside that of its rows outside it, has grown this many times.
+pub const SPREADING: f64 = 4.0;
+/// A block with under this share of its rows' error outside it is searched for smaller ones.
+pub const DISTINCT: f64 = 0.1;
 /// The sweeps of one round.
 pub const STOPPING: StoppingRule = StoppingRule {
     tolerance: 2e-2,
@@ -43,6 +51,10 @@ pub const SATURATED: f64 = 1.0;
 pub const STEADY: f64 = 0.9;
 /// The F-score from which the members have stopped changing.
 pub const UNCHANGED: f64 = 0.995;
+/// The leverage from which a member has a factor to itself.
+pub const LONE: f64 = 0.7;
+/// A block with under this share of another's area may be a fragment of it, and is no rival to it.
+pub const FRAGMENT: f64 = 0.6;
 /// How many of a block's rows its score is estimated from.
 pub const SAMPLED_ROWS: usize = 128;
 /// One model is plainly better than another if it has under this share of its squared error.
@@ -62,13 +74,8 @@ pub const DOMINANT: f64 = 0.7;
 // The budget.
 
 /// The work that may be spent without cutting a block, as a share of the work on the background.
-pub const SEARCH_SHARE: f64 = 0.8;
+pub const SEARCH_SHARE: f64 = 1.0;
 /// The work that any search may spend, so that a small table gets one: about a twentieth of a second.
 pub const LEAST_WORK: u64 = 1_000_000_000;
 /// Seeds are refined this many at once, whatever the thread count.
 pub const BATCH: usize = 2;
-
-pub static OFF: std::sync::RwLock<String> = std::sync::RwLock::new(String::new());
-pub fn on(name: &str) -> bool {
-    !OFF.read().unwrap().split(' ').any(|word| word == name)
-}

@@ -23,9 +23,9 @@ pub struct Refined {
 /// A block in the making.
 struct Attempt {
     now: Refined,
-    /// The rank that its model may have, and the noise when it was last given that many factors.
+    /// The rank that its model may have.
     rank: usize,
-    noise_when_grown: f64,
+
     grow_next: bool,
     saturated: bool,
     least_noise: f64,
@@ -43,7 +43,6 @@ impl Attempt {
         Self {
             now,
             rank,
-            noise_when_grown: 0.0,
             grow_next,
             saturated: false,
             least_noise: 0.0,
@@ -59,12 +58,12 @@ fn without_loners(block: &Block) -> Block {
         let leverage = orthonormal(side.factors()).pow2().sum_axis(ndarray::Axis(1));
         (0..)
             .zip(leverage)
-            .filter(|(_, leverage)| *leverage < 0.7)
+            .filter(|(_, leverage)| *leverage < LONE)
             .map(|(place, _)| place)
             .collect()
     });
     let mut kept = block.clone();
-    if on("loners") && places.size().shorter() > 2 * block.factors.rank().max(SHORTEST_SIDE) {
+    if places.size().shorter() > 2 * block.factors.rank().max(SHORTEST_SIDE) {
         kept.region = block.region.part(&places);
         kept.factors.sides = Pair::from_fn(|axis| block.factors.sides[axis].select(&places[axis]));
     }
@@ -91,26 +90,26 @@ impl Refiner<'_> {
             let score = self.score(&attempt.now.block, &cells, held_out, &mut attempt.work);
             let before = std::mem::replace(&mut attempt.now.score, score);
             let stands_out = score.nats() > 0.0;
+
             // While a block lacks members, they tell a background that has taken it in, so at first a good fit will do.
-            let promising = (on("rising") && score.gain > before.gain * if on("steep") { 1.1 } else { 1.0 })
-                || (on("early") && round < 2 && score.to_rival < 0.3);
+            let promising = score.gain > RISING * before.gain || (round < EARLY.0 && score.to_rival < EARLY.1);
             let least = clearest
                 .as_ref()
                 .map_or(f64::INFINITY, |clearest| clearest.score.to_outside);
-            let spreading = on("spreading") && score.to_outside > 4.0 * least.max(1e-3);
+            let spreading = score.to_outside > SPREADING * least.max(1e-3);
             if spreading || !(stands_out || promising) {
                 break;
             }
             if round > 0 && stands_out && score.to_outside < least {
                 clearest = Some(attempt.now.clone());
             }
-            if on("budget") && attempt.work > allowance && !(score.confirmed && score.unexpected) {
+            if attempt.work > allowance && !score.is_plain() {
                 reason = Rejection::OutOfBudget;
                 break;
             }
             let standard = Standard {
-                lenient: on("lenient") && round < LENIENT_ROUNDS && !attempt.now.exact,
-                against_outside: on("outside") && round > 0 && stands_out,
+                lenient: round < LENIENT_ROUNDS && !attempt.now.exact,
+                against_outside: round > 0 && stands_out,
             };
             match self.regroup(&mut attempt, standard) {
                 None => return (Err(Rejection::TooSmall), attempt.work),
@@ -159,9 +158,6 @@ impl Refiner<'_> {
             solver.grow(factors, attempt.rank, self.options.seed);
         }
         attempt.now.exact = solver.iterate(factors, STOPPING) == Outcome::AtFloor;
-        if attempt.grow_next || attempt.noise_when_grown == 0.0 {
-            attempt.noise_when_grown = factors.noise;
-        }
         attempt.saturated = factors.rank() == attempt.rank && weakest_signal(&cells, factors) > SATURATED;
         // A fit in progress is not as exact as its noise says.
         attempt.least_noise = 100.0 * solver.floor();
@@ -181,32 +177,17 @@ impl Refiner<'_> {
                 &mut attempt.work,
             )?;
         }
-        let Block {
-            region,
-            factors,
-            scores,
-            ..
-        } = &attempt.now.block;
+        let Block { region, scores, .. } = &attempt.now.block;
         let likeness = before.likeness(region);
         let doubled = (2 * attempt.rank)
             .min(self.most_rank())
             .min(region.size().shorter() / 2);
         let higher = attempt.saturated && likeness > STEADY && doubled > attempt.rank;
-        // Factors that faded get another chance once there are more cells or less noise.
-        let clearer = (on("larger") && likeness < STEADY && region.size().area() > before.size().area())
-            || (on("quieter") && factors.noise < 0.85 * attempt.noise_when_grown);
+        // Factors that faded get another chance once there are more cells.
+        let clearer = likeness < STEADY && region.size().area() > before.size().area();
         attempt.grow_next = !attempt.now.exact && (higher || clearer);
         attempt.rank = if higher { doubled } else { attempt.rank };
         let convinced = scores.rows.iter().chain(&scores.cols).all(|&score| score >= 0.5);
-        Some(
-            !attempt.grow_next
-                && convinced
-                && likeness
-                    > if attempt.now.exact && on("exactsoon") {
-                        0.97
-                    } else {
-                        UNCHANGED
-                    },
-        )
+        Some(!attempt.grow_next && convinced && likeness > UNCHANGED)
     }
 }

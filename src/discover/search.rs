@@ -7,6 +7,7 @@ use super::seeds::pieces;
 use super::support::{Decision, HeldOut, Verdict};
 use crate::matrix::Region;
 use crate::model::{Block, Rejection, Role, SearchLog};
+use crate::options::Effort;
 use rayon::prelude::*;
 use std::collections::VecDeque;
 
@@ -16,27 +17,19 @@ struct Seed {
     since: usize,
 }
 
-/// A block that is worth trying in place of the background.
-pub struct Candidate {
-    pub refined: Refined,
-    pub verdict: Verdict,
-}
-
 /// What a search found.
 #[derive(Default)]
 pub struct Found {
     /// Distinct, and the best first.
-    pub candidates: Vec<Candidate>,
+    pub candidates: Vec<Refined>,
     /// Blocks that are only worth blending in.
     pub runners_up: Vec<Block>,
 }
 
 /// The work that a search may still do.
-pub fn allowance(log: &SearchLog) -> u64 {
-    if !on("budget") {
-        return u64::MAX;
-    }
-    (LEAST_WORK + (SEARCH_SHARE * log.background_work as f64) as u64).saturating_sub(log.work)
+pub fn allowance(log: &SearchLog, effort: Effort) -> u64 {
+    let whole = LEAST_WORK + (SEARCH_SHARE * log.background_work as f64) as u64;
+    (if effort == Effort::Fast { whole / 2 } else { whole }).saturating_sub(log.work)
 }
 
 /// Tries `seeds` in order, apart from those inside `known` blocks, and notes its work and its rejections in `log`.
@@ -49,16 +42,21 @@ pub fn search(
 ) -> Found {
     let mut queue: VecDeque<Seed> = seeds.into_iter().map(|region| Seed { region, since: 0 }).collect();
     let (mut found, mut opened): (Found, Vec<Region>) = Default::default();
+    let mut lent = 0;
     while !queue.is_empty() {
-        let share = allowance(log) / BATCH as u64;
+        let share = allowance(
+            &SearchLog {
+                work: log.work - lent,
+                ..log.clone()
+            },
+            refiner.options.effort,
+        ) / BATCH as u64;
         if share == 0 {
             queue.drain(..).for_each(|_| log.reject(Rejection::OutOfBudget));
             break;
         }
         let is_new = |seed: &Seed| {
-            let candidates = found.candidates[seed.since..]
-                .iter()
-                .map(|candidate| &candidate.refined.block);
+            let candidates = found.candidates[seed.since..].iter().map(|candidate| &candidate.block);
             candidates
                 .chain(&found.runners_up)
                 .chain(known)
@@ -82,8 +80,7 @@ pub fn search(
             let decision = verdict.before_cutting(refined.score);
             // A higher rank may have welded blocks together, or a block and some of the background.
             let is_candidate = decision == Decision::Cut;
-            if on("pieces")
-                && (is_candidate || (on("distinct") && refined.score.to_outside < 0.1))
+            if (is_candidate || refined.score.to_outside < DISTINCT)
                 && opened
                     .iter()
                     .all(|earlier| earlier.likeness(&refined.block.region) <= STEADY)
@@ -98,11 +95,11 @@ pub fn search(
             match decision {
                 Decision::Cut => {
                     // A plain block is all but sure to be cut, and must not use up what the others need.
-                    if refined.score.confirmed && refined.score.unexpected && found.candidates.len() < 2 * MOST_ROUNDS {
-                        log.work -= work;
+                    if refined.score.is_plain() && found.candidates.len() < 2 * MOST_ROUNDS {
+                        lent += work;
                     }
                     refined.block.traits.role = Role::Cut;
-                    found.candidates.push(Candidate { refined, verdict });
+                    found.candidates.push(refined);
                 }
                 Decision::Blend => found.runners_up.push(refined.block),
                 Decision::Reject(reason) => log.reject(reason),
@@ -116,7 +113,7 @@ pub fn search(
 }
 
 /// Of candidates that cover much the same cells, keeps the best.
-fn best_of(mut found: Vec<Candidate>, overlap: bool) -> Vec<Candidate> {
+fn best_of(mut found: Vec<Refined>, overlap: bool) -> Vec<Refined> {
     // A block has more evidence for each cell than a union or a fragment has. Exact ones differ only in rank.
     let purity = |found: &Refined| found.evidence / found.block.region.size().area();
     let exact_rank = |found: &Refined| {
@@ -126,16 +123,13 @@ fn best_of(mut found: Vec<Candidate>, overlap: bool) -> Vec<Candidate> {
             usize::MAX
         }
     };
-    found.sort_by(|a, b| {
-        let (a, b) = (&a.refined, &b.refined);
-        exact_rank(a).cmp(&exact_rank(b)).then(purity(b).total_cmp(&purity(a)))
-    });
-    let mut kept: Vec<Candidate> = Vec::new();
+    found.sort_by(|a, b| exact_rank(a).cmp(&exact_rank(b)).then(purity(b).total_cmp(&purity(a))));
+    let mut kept: Vec<Refined> = Vec::new();
     for candidate in found {
         let clash = |a: &Region, b: &Region| a.repeats(b, overlap) || b.repeats(a, overlap);
         if !kept
             .iter()
-            .any(|earlier| clash(&earlier.refined.block.region, &candidate.refined.block.region))
+            .any(|earlier| clash(&earlier.block.region, &candidate.block.region))
         {
             kept.push(candidate);
         }

@@ -1,8 +1,8 @@
 //! Places where a block may be. A seed need not be whole, but it should be mostly block.
 //!
 //! A block shows up as singular vectors that are concentrated on its lines. Whether the background model has taken it
-//! in or left it over depends on its strength, so vectors are taken from the model, from the residual, and from the
-//! residual's squares. Singular vectors of similar strength come mixed, and are turned until they concentrate.
+//! in or left it over depends on its strength, so vectors are taken from the model and from the residual.
+//! Singular vectors of similar strength come mixed, and are turned until they concentrate.
 
 use super::parameters::*;
 use super::split::projections;
@@ -50,7 +50,8 @@ fn kurtosis(vector: &Array1<f64>) -> f64 {
     vector.len() as f64 * squares.dot(&squares) / squares.sum().powi(2).max(f64::MIN_POSITIVE)
 }
 
-/// One unit of FastICA: climbs from the direction of one line to the nearest combination of `vectors` with a locally greatest kurtosis.
+/// One unit of FastICA: climbs from the direction of one line to the nearest combination of `vectors` with a locally
+/// greatest kurtosis.
 fn fast_ica(vectors: &Tall, line: usize) -> Array1<f64> {
     let mut direction = vectors.row(line).to_owned();
     for _ in 0..ICA_ITERATIONS {
@@ -135,13 +136,7 @@ pub fn pieces(block: &Block) -> Vec<Region> {
             .map(|(place, _)| place)
             .collect()
     });
-    let places = distinct(
-        [
-            concentrated(&singular, usize::MAX),
-            if on("core") { vec![core] } else { vec![] },
-        ]
-        .concat(),
-    );
+    let places = distinct([concentrated(&singular, usize::MAX), vec![core]].concat());
     places.iter().map(|places| block.region.part(places)).collect()
 }
 
@@ -169,25 +164,11 @@ fn in_model(data: &Observed, background: &Factors, options: &Options) -> Found {
 
 fn in_residuals(data: &Observed, background: &Factors, options: &Options) -> Found {
     // The cut-off is in the units of the data, not of the noise, which the rows of a loud block all exceed.
-    let mut residuals = background.residuals(data, f64::from(OUTLIER_SIGMAS));
+    let residuals = background.residuals(data, f64::from(OUTLIER_SIGMAS));
     let (steps, most) = (if options.effort == Effort::Fast { 2 } else { 6 }, longest_side(data));
     let signed = zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, steps, options.seed));
     let by_svp = projected(&residuals, &signed, options.vectors());
-    let in_squares = || {
-        let typical = (residuals.rows.capped_mean_square(f64::INFINITY) as f32).max(1e-30);
-        for axis in Axis::BOTH {
-            residuals[axis].update(|residual| residual * residual / typical - 1.0);
-        }
-        concentrated(
-            &zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 2, options.seed)),
-            most,
-        )
-    };
-    let (by_squares, by_signed) = rayon::join(in_squares, || concentrated(&signed, most));
-    (
-        [if on("squares") { by_squares } else { vec![] }, by_signed].concat(),
-        by_svp,
-    )
+    (concentrated(&signed, most), by_svp)
 }
 
 /// Distinct seeds, the likeliest first. With `exact`, the background leaves no residual to search.
@@ -203,5 +184,5 @@ pub fn seeds(data: &Observed, background: &Factors, exact: bool, options: &Optio
         rayon::join(model, residual)
     };
     let (concentrated, by_svp): (Vec<_>, Vec<_>) = std::iter::once(model).chain(residual).unzip();
-    distinct([concentrated.concat(), if on("svp") { by_svp } else { vec![] }].concat())
+    distinct([concentrated.concat(), by_svp].concat())
 }

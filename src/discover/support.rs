@@ -25,8 +25,6 @@ pub struct Verdict {
     /// The block may be a piece of the background, which then lacks the cells to know it: its rank is as high,
     /// and the background is no further off than its own posterior variance allows.
     starves: bool,
-    /// The block is exact, or halves the background's error.
-    pub sharp: bool,
     /// The fall in squared error that the weight brings.
     pub gain: f64,
 }
@@ -84,7 +82,6 @@ impl Verdict {
                 error: f64::INFINITY,
                 exact,
                 starves: false,
-                sharp: exact,
                 gain: 0.0,
             };
         }
@@ -106,13 +103,11 @@ impl Verdict {
         let used = weight.clamp(0.0, 1.0);
         Self {
             weight,
-            error: sandwich.max(plain).max(hidden_noise / reach).sqrt()
-                * (1.0 + if on("caution") { CAUTION_CELLS } else { 0.0 } / pairs.len() as f64),
+            error: sandwich.max(plain).max(hidden_noise / reach).sqrt() * (1.0 + CAUTION_CELLS / pairs.len() as f64),
             exact,
-            starves: on("starves")
-                && block.factors.rank() >= background.rank()
+            starves: block.factors.rank() >= background.rank()
                 && sum(&|missed, _| missed * missed) < 3.0 * posterior_variance,
-            sharp: exact || left < PLAINLY_BETTER * sum(&|missed, _| missed * missed),
+
             gain: used * (2.0 * weight - used) * reach,
         }
     }
@@ -130,7 +125,7 @@ impl Verdict {
     /// as good, so a draw is enough where the rest of the block's rows do not lead one to expect it.
     pub fn before_cutting(self, score: Score) -> Decision {
         let dominant = self.weight > DOMINANT && self.otherwise() == Decision::Blend;
-        if self.exact || dominant || (on("unexpected") && score.unexpected && self.weight > 0.5) {
+        if self.exact || dominant || (score.unexpected && self.weight > 0.5) {
             Decision::Cut
         } else {
             self.otherwise()

@@ -19,6 +19,7 @@ const STRETCH: usize = 16 * BATCH;
 /// How many cells ahead their vectors are fetched.
 const AHEAD: usize = 12;
 
+/// What [`Gather`] gives.
 pub struct Sums {
     /// For each line, packed `Σ weight · E[h hᵀ]` over its cells, with `h = [1, factors, bias - value]`.
     pub products: Table,
@@ -26,6 +27,7 @@ pub struct Sums {
     pub misfit: f64,
 }
 
+/// The accumulate step, for some lines.
 pub struct Gather<'a> {
     pub lines: &'a Csr,
     pub which: &'a [usize],
@@ -211,6 +213,7 @@ impl WithSimd for Weigh<'_> {
 }
 
 impl Gather<'_> {
+    /// With the best instructions that the processor has.
     pub fn run(self) -> Sums {
         dispatch(self)
     }

@@ -8,6 +8,7 @@ use super::{Table, packed_len};
 /// The shapes that lines share.
 pub const POOLS: usize = 8;
 
+/// What a cell needs to know of the line across from it, besides its mean.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Note {
     /// The square root of the line's noise precision.
@@ -17,6 +18,7 @@ pub struct Note {
     pub share: f32,
 }
 
+/// The posteriors of one axis, laid out for [`super::Gather`].
 pub struct Moments {
     /// Of `e = [1, factors, bias]`, for each line.
     pub means: Table,

@@ -10,6 +10,7 @@ pub(super) struct Outer {
 }
 
 impl Outer {
+    /// Zero, for vectors of this size.
     pub fn new(size: usize) -> Self {
         Self {
             size,

@@ -6,6 +6,7 @@ use super::{Table, dispatch, dot_vectors, log_product};
 use crate::control::checkpoint;
 use pulp::{Simd, WithSimd};
 
+/// Figures that describe one line's posterior.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct LinePosterior {
     /// The expected weighted sum of squared errors.
@@ -18,6 +19,7 @@ pub struct LinePosterior {
     pub evidence: f32,
 }
 
+/// The solve step, for some lines.
 pub struct Posterior<'a> {
     pub rank: usize,
     /// The products of [`super::Sums`].
@@ -112,7 +114,8 @@ impl WithSimd for Posterior<'_> {
                 store::<S>(&z, at, mean);
                 (mean[0], mean[size]) = (1.0, mean[0]);
                 let mean_error = lane::<S>(mean_error, at).max(0.0);
-                // trace(gram · covariance) cancels badly when noise is small; this times the noise is equal, and does not.
+                // trace(gram · covariance) cancels badly when noise is small; this times the noise is equal, and does
+                // not.
                 let freedom = (size as f32 - lane::<S>(left_to_prior, at)).max(0.0);
                 let log_root = log_product((0..size).map(|i| f64::from(lane::<S>(root[packed(i, i)], at)))) as f32;
                 lines.push(LinePosterior {

@@ -11,6 +11,7 @@ use ndarray::{ArrayView2, s};
 /// The eigenvalues of a larger basis would take too long between two checks for a cancel.
 const LARGEST_BASIS: usize = 256;
 
+/// How many singular vectors to find, and how hard to try.
 #[derive(Debug, Clone, Copy)]
 pub struct Search {
     pub count: usize,
@@ -21,6 +22,7 @@ pub struct Search {
 }
 
 impl Search {
+    /// A fixed number of steps.
     pub fn rough(count: usize, steps: usize, seed: u64) -> Self {
         Self {
             count,
@@ -30,6 +32,7 @@ impl Search {
         }
     }
 
+    /// Until the values stop changing.
     pub fn converged(count: usize, seed: u64) -> Self {
         Self {
             count,
@@ -40,6 +43,7 @@ impl Search {
     }
 }
 
+/// Singular values, largest first, and their vectors.
 pub struct Singular {
     pub values: Vec<f64>,
     /// Unit columns; zero ones where the matrix has too low a rank.

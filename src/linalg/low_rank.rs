@@ -30,6 +30,7 @@ pub fn principal_axes(grams: &Pair<Small>) -> (Vec<f64>, Pair<Small>) {
 }
 
 impl LowRank {
+    /// The width of both factors.
     pub fn rank(&self) -> usize {
         self.rows.ncols()
     }

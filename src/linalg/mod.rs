@@ -10,5 +10,7 @@ pub use low_rank::{LowRank, principal_axes};
 pub use small::{eigen_descending, inverse_root, nearest_rotation, pivoted_diagonal, pseudo_inverse, to_array};
 pub use tall::{gram, orthonormal, times, weighted_gram, weighted_mean};
 
+/// A matrix whose sides are both about the rank.
 pub type Small = nalgebra::DMatrix<f64>;
+/// A matrix with a row for each line.
 pub type Tall = ndarray::Array2<f64>;

@@ -6,6 +6,7 @@ use crate::control::{Halt, checkpoint, halt};
 /// Directions weaker than this, relative to the strongest, are rounding error.
 const NEGLIGIBLE: f64 = 1e-13;
 
+/// The same entries, in the other library's type.
 pub fn to_array(small: &Small) -> Tall {
     Tall::from_shape_fn(small.shape(), |at| small[at])
 }
@@ -65,6 +66,7 @@ pub fn inverse_root(gram: &Small) -> Small {
     Small::from_fn(size, size, |i, k| root[(i, k)] * scales[i])
 }
 
+/// Of a symmetric matrix that has no negative eigenvalue.
 pub fn pseudo_inverse(symmetric: &Small) -> Small {
     let root = inverse_root(symmetric);
     &root * root.transpose()

@@ -52,6 +52,7 @@ pub fn weighted_mean(tall: ArrayView2<f64>, weights: &[f64]) -> Array1<f64> {
     mean
 }
 
+/// The product.
 pub fn times(tall: ArrayView2<f64>, small: &Small) -> Tall {
     let (small, height) = (to_array(small), band_height(tall.nrows()));
     let mut product = Tall::zeros((tall.nrows(), small.ncols()));

@@ -11,8 +11,10 @@ pub enum Axis {
 }
 
 impl Axis {
+    /// Rows, and then columns.
     pub const BOTH: [Self; 2] = [Self::Row, Self::Col];
 
+    /// The axis across from this one.
     pub fn other(self) -> Self {
         match self {
             Self::Row => Self::Col,
@@ -20,6 +22,7 @@ impl Axis {
         }
     }
 
+    /// As SQL spells it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Row => "row",
@@ -45,6 +48,7 @@ pub struct Pair<T> {
 }
 
 impl<T> Pair<T> {
+    /// One value for each axis.
     pub fn from_fn(mut make: impl FnMut(Axis) -> T) -> Self {
         Self {
             rows: make(Axis::Row),
@@ -61,6 +65,7 @@ impl<T> Pair<T> {
         Self { rows, cols }
     }
 
+    /// The same, stopping at the first error.
     pub fn try_from_fn<E>(mut make: impl FnMut(Axis) -> Result<T, E>) -> Result<Self, E> {
         Ok(Self {
             rows: make(Axis::Row)?,
@@ -68,11 +73,13 @@ impl<T> Pair<T> {
         })
     }
 
+    /// From the value for `axis`, and that for the other.
     pub fn oriented(axis: Axis, own: T, other: T) -> Self {
         let (rows, cols) = axis.orient(own, other);
         Self { rows, cols }
     }
 
+    /// Changes both values.
     pub fn map<'a, U>(&'a self, mut change: impl FnMut(&'a T) -> U) -> Pair<U> {
         Pair {
             rows: change(&self.rows),
@@ -87,18 +94,22 @@ impl<T> Pair<T> {
 }
 
 impl Pair<usize> {
+    /// The lesser length.
     pub fn shorter(self) -> usize {
         self.rows.min(self.cols)
     }
 
+    /// Both lengths together.
     pub fn sum(self) -> usize {
         self.rows + self.cols
     }
 
+    /// The axis that has more lines.
     pub fn longer_axis(self) -> Axis {
         if self.rows >= self.cols { Axis::Row } else { Axis::Col }
     }
 
+    /// Rows times columns.
     pub fn area(self) -> f64 {
         self.rows as f64 * self.cols as f64
     }

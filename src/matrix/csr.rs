@@ -155,10 +155,12 @@ impl<T: Pod + Send + Sync> Csr<T> {
             .unwrap_or(1.0)
     }
 
+    /// How many lines there are.
     pub fn len(&self) -> usize {
         self.starts.len() - 1
     }
 
+    /// Whether there is no line.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -168,33 +170,40 @@ impl<T: Pod + Send + Sync> Csr<T> {
         self.width
     }
 
+    /// How many are observed.
     pub fn cells(&self) -> usize {
         self.values.len()
     }
 
+    /// The share that is observed.
     pub fn density(&self) -> f64 {
         self.cells() as f64 / (self.len() as f64 * self.width as f64).max(1.0)
     }
 
+    /// Of all the lines, end to end.
     pub fn values(&self) -> &[T] {
         &self.values
     }
 
+    /// The cells of one line.
     #[inline]
     pub fn count(&self, line: usize) -> usize {
         self.starts[line + 1] - self.starts[line]
     }
 
+    /// The cells of each line.
     pub fn counts(&self) -> impl Iterator<Item = usize> {
         self.starts.windows(2).map(|ends| ends[1] - ends[0])
     }
 
+    /// Its rising positions, and their values.
     #[inline]
     pub fn line(&self, line: usize) -> (&[u32], &[T]) {
         let span = self.starts[line]..self.starts[line + 1];
         (&self.positions[span.clone()], &self.values[span])
     }
 
+    /// The same, in pairs.
     #[inline]
     pub fn entries(&self, line: usize) -> impl Iterator<Item = (usize, T)> + use<'_, T> {
         let (positions, values) = self.line(line);
@@ -204,6 +213,7 @@ impl<T: Pod + Send + Sync> Csr<T> {
             .map(|(&position, &value)| (position as usize, value))
     }
 
+    /// The value, if the cell is observed.
     pub fn get(&self, line: usize, position: usize) -> Option<T> {
         let (positions, values) = self.line(line);
         positions
@@ -313,6 +323,7 @@ impl<T: Pod + Send + Sync> Csr<T> {
         first.into_iter().zip(second).map(|(a, b)| a + b).collect()
     }
 
+    /// The same cells, by the lines across.
     pub fn transposed(&self) -> Self {
         let starts = starts_of(self.counts_across().into_iter());
         // Each task writes a band of positions and searches every line for it, so short lines get few bands.

@@ -3,9 +3,11 @@
 use super::{Axis, Cover, Csr, Pair, Region};
 use bytemuck::Pod;
 
+/// The same cells by row and by column.
 pub type Observed<T = f32> = Pair<Csr<T>>;
 
 impl<T: Pod + Send + Sync> Observed<T> {
+    /// Adds the copy by column.
     pub fn from_rows(rows: Csr<T>) -> Self {
         Self {
             cols: rows.transposed(),
@@ -13,10 +15,12 @@ impl<T: Pod + Send + Sync> Observed<T> {
         }
     }
 
+    /// How many rows and columns there are.
     pub fn shape(&self) -> Pair<usize> {
         self.map(Csr::len)
     }
 
+    /// How many are observed.
     pub fn cells(&self) -> usize {
         self.rows.cells()
     }

@@ -10,6 +10,7 @@ fn shared(a: &[u32], b: &[u32]) -> usize {
 }
 
 impl Region {
+    /// How many rows and columns it has.
     pub fn size(&self) -> Pair<usize> {
         self.map(Vec::len)
     }
@@ -67,6 +68,7 @@ pub struct Cover {
 }
 
 impl Cover {
+    /// Of these regions, in a matrix of this shape.
     pub fn new<'a>(shape: Pair<usize>, regions: impl IntoIterator<Item = &'a Region>) -> Self {
         let mut masks: Vec<Pair<Vec<u64>>> = Vec::new();
         for (number, region) in regions.into_iter().enumerate() {
@@ -82,15 +84,18 @@ impl Cover {
         Self { masks }
     }
 
+    /// Whether it covers nothing.
     pub fn is_empty(&self) -> bool {
         self.masks.is_empty()
     }
 
+    /// Whether one of the regions has this cell.
     #[inline]
     pub fn holds(&self, row: usize, col: usize) -> bool {
         self.masks.iter().any(|mask| mask.rows[row] & mask.cols[col] != 0)
     }
 
+    /// Whether one of them has this line.
     pub fn touches(&self, axis: Axis, line: usize) -> bool {
         self.masks.iter().any(|mask| mask[axis][line] != 0)
     }

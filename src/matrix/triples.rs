@@ -84,10 +84,12 @@ pub struct Assembled<T = f64> {
 }
 
 impl<T: Observation> Triples<T> {
+    /// How many have been added.
     pub fn count(&self) -> usize {
         self.full.len() * SEGMENT + self.open.len()
     }
 
+    /// Adds one, unless the system refuses the memory.
     #[inline(always)]
     pub fn push(&mut self, triple: Triple<T>) -> Result<(), Halt> {
         if self.open.len() == SEGMENT || self.open.capacity() == 0 {

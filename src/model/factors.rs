@@ -95,19 +95,23 @@ impl Side {
         }
     }
 
+    /// How many there are.
     pub fn lines(&self) -> usize {
         self.vectors.nrows()
     }
 
+    /// One line's `[bias, factors]`.
     #[inline]
     pub fn vector(&self, line: usize) -> &[f64] {
         self.vectors.row(line).to_slice().expect("vectors are stored by line")
     }
 
+    /// Every line's, without the biases.
     pub fn factors(&self) -> ArrayView2<'_, f64> {
         self.vectors.slice(s![.., 1..])
     }
 
+    /// A copy of one line.
     pub fn latent(&self, line: usize) -> Latent {
         Latent {
             vector: self.vector(line).into(),
@@ -116,6 +120,7 @@ impl Side {
         }
     }
 
+    /// A copy of these lines.
     pub fn select(&self, lines: &[u32]) -> Self {
         let latents: Vec<Latent> = lines.iter().map(|&line| self.latent(line as usize)).collect();
         Self::from_latents(&self.population, latents.iter().map(Some))
@@ -133,6 +138,7 @@ impl Side {
     }
 }
 
+/// One low-rank model, while it is being fitted.
 #[derive(Debug, Clone)]
 pub struct Factors {
     pub sides: Pair<Side>,
@@ -160,7 +166,8 @@ impl Factors {
         }
     }
 
-    /// A plain product with no biases and no posterior variance. A line with no cells in `data` is taken to be an average one.
+    /// A plain product with no biases and no posterior variance. A line with no cells in `data` is taken to be an
+    /// average one.
     pub fn from_product(product: &LowRank, data: &Observed<f64>, noise: f64) -> Self {
         let balanced = product.truncated(<[f64]>::len).1;
         let side = |axis: Axis| {
@@ -201,14 +208,17 @@ impl Factors {
         }
     }
 
+    /// The factors, besides the bias.
     pub fn rank(&self) -> usize {
         self.sides.rows.vectors.ncols() - 1
     }
 
+    /// How many rows and columns there are.
     pub fn shape(&self) -> Pair<usize> {
         self.sides.map(Side::lines)
     }
 
+    /// In standard units.
     #[inline]
     pub fn estimate(&self, row: usize, col: usize) -> f64 {
         estimate(self.sides.rows.vector(row), self.sides.cols.vector(col))

@@ -3,6 +3,7 @@
 use super::{Factors, Traits};
 use crate::matrix::{Cover, Pair, Region};
 
+/// Some rows and columns, with a model of their own.
 #[derive(Debug, Clone)]
 pub struct Block {
     pub region: Region,
@@ -14,6 +15,7 @@ pub struct Block {
 }
 
 impl Block {
+    /// With nothing yet measured.
     pub fn new(region: Region, factors: Factors, scores: Pair<Vec<f32>>) -> Self {
         let loadings = region.map(|members| vec![0.0; members.len()]);
         Self {
@@ -67,6 +69,7 @@ impl Layers<'_> {
 }
 
 impl Fit {
+    /// A view for estimating cells.
     pub fn layers(&self) -> Layers<'_> {
         Layers {
             background: &self.background,

@@ -13,6 +13,7 @@ pub struct Component {
 }
 
 impl Component {
+    /// Without its lines.
     pub fn of(factors: &Factors) -> Self {
         Self {
             noise: factors.noise,
@@ -20,6 +21,7 @@ impl Component {
         }
     }
 
+    /// The factors, besides the bias.
     pub fn rank(&self) -> usize {
         self.populations.rows.unknown.vector.len() - 1
     }
@@ -85,6 +87,7 @@ impl Traits {
     }
 }
 
+/// A block, without its members.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct BlockHead {
     pub traits: Traits,
@@ -117,6 +120,8 @@ pub struct Sharding {
     pub sample_cells: usize,
     /// How many times each shard's cells were read.
     pub passes: usize,
+    /// Of all the requests and replies.
+    pub bytes: usize,
 }
 
 /// All that is the same for every cell.

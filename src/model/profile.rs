@@ -6,6 +6,7 @@ use crate::matrix::{Axis, Pair, Part};
 use crate::units::Transform;
 use serde::{Deserialize, Serialize};
 
+/// A line's place in one block.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Membership {
     /// The block's position in the head.
@@ -92,6 +93,7 @@ impl Profile {
         }
     }
 
+    /// In the block at this position, if any.
     pub fn membership(&self, block: usize) -> Option<&Membership> {
         self.memberships
             .iter()
@@ -137,6 +139,7 @@ impl Profile {
     }
 }
 
+/// A finished model.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Model {
     pub head: Head,

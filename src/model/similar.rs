@@ -6,7 +6,8 @@ use crate::kernels::dot;
 impl Head {
     /// The other lines whose factors point most nearly the way `target`'s do, with the cosine between them.
     ///
-    /// Each line's posterior variance is added to its squared length, so a line that is barely known resembles no other much.
+    /// Each line's posterior variance is added to its squared length, so a line that is barely known resembles no other
+    /// much.
     pub fn similar(&self, lines: &[Profile], target: &Profile, count: usize) -> Vec<(usize, f64)> {
         let product = |a: &Profile, b: &Profile| {
             let in_blocks = a.memberships.iter().filter_map(|ours| {

@@ -80,7 +80,7 @@ impl SqlError {
         }
     }
 
-    /// The same error with `subject` before its message, and with this hint.
+    /// The same error with `subject` before its message, and with this hint unless it has one.
     pub fn about(mut self, subject: &str, hint: &str) -> Self {
         self.0.subject = Some(subject.into());
         self.0.hint.get_or_insert_with(|| hint.into());

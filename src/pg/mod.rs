@@ -41,3 +41,8 @@ pub extern "C-unwind" fn _PG_init() {
     }));
     settings::define();
 }
+
+/// Marks a library that uses instructions which some processors lack. `tools/package.sh` refuses one.
+#[cfg(any(target_feature = "sse3", all(target_os = "linux", target_feature = "crc")))]
+#[unsafe(export_name = "targeted_mc_is_not_portable")]
+static NOT_PORTABLE: u8 = 0;

@@ -1,10 +1,10 @@
 //! The ridge regression of each column's mask on those of its neighbours.
 
-use crate::control::{checkpoint, enter_phase, reserve};
+use crate::control::{available, checkpoint, enter_phase, reserve};
 use crate::kernels::{Table, packed, packed_len, sum_rows};
 use crate::matrix::{Csr, Observed};
 use crate::model::Link;
-use crate::stages::neighbours::{Cooccurrence, NEIGHBOURS, Near, nearest, thinned};
+use crate::stages::neighbours::{NEIGHBOURS, Near, nearest, thinned};
 use rayon::prelude::*;
 
 /// A row's weight is its count of cells to this power: long rows say less about any pair of their columns.
@@ -12,7 +12,8 @@ const ROW_POWER: f32 = -0.2;
 /// The most iterations of conjugate gradients, and the fall in the squared residual that ends them sooner.
 const STOPPING: (usize, f32) = (20, 1e-4);
 /// The Gram matrices that are held at once take this many bytes, or this many for each cell if that is more.
-const BATCH_BYTES: (usize, usize) = (16 << 20, 24);
+/// They take at most a quarter of the memory that is left, which changes only the time.
+const BATCH_BYTES: (usize, usize) = (64 << 20, 24);
 
 /// One column's neighbours, and their weights under each penalty.
 pub struct Incoming {
@@ -88,13 +89,34 @@ fn regress_batch(data: &Observed, batch: &mut [Incoming], penalties: &[(f32, f32
         .with_max_len(data.cols.len().div_ceil(64))
         .filter(|(_, rows)| !rows.is_empty());
     needed.for_each_init(
-        || Cooccurrence::new(data),
-        |counter, (col, rows)| {
-            counter.count(col);
+        || vec![0.0; data.cols.len()],
+        |products, (col, rows)| {
+            // A row has one weight for all its cells, and a triangle needs only the columns up to this one.
+            let earlier = |row: usize| {
+                data.rows
+                    .line(row)
+                    .0
+                    .iter()
+                    .take_while(move |&&other| other as usize <= col)
+            };
+            let mut pairs = 0;
+            for (row, weight) in data.cols.entries(col) {
+                checkpoint();
+                earlier(row).for_each(|&other| products[other as usize] += weight * weight);
+                pairs += data.rows.count(row);
+            }
             for (neighbours, row) in rows {
                 row.iter_mut()
                     .zip(neighbours)
-                    .for_each(|(entry, near)| *entry = counter.product(near.col));
+                    .for_each(|(entry, near)| *entry = products[near.col as usize]);
+            }
+            if 8 * pairs > col {
+                products[..=col].fill(0.0);
+            } else {
+                data.cols
+                    .entries(col)
+                    .flat_map(|(row, _)| earlier(row))
+                    .for_each(|&other| products[other as usize] = 0.0);
             }
         },
     );
@@ -127,7 +149,8 @@ pub fn regress(cells: &Csr<f64>, penalties: &[(f32, f32)], seed: u64) -> Vec<Inc
     let batch_bytes = BATCH_BYTES
         .0
         .max(BATCH_BYTES.1 * cells.cells())
-        .min(cells.width() * packed_len(longest) * 6);
+        .min(cells.width() * packed_len(longest) * 6)
+        .min((available() / 4).max(1 << 20));
     let _memory =
         reserve(batch_bytes + cells.width() * longest * (size_of::<Near>() + size_of::<Link>() + 4 * penalties.len()));
     let data = thinned(

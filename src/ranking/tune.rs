@@ -17,9 +17,9 @@ const HALF_LIVES: [Option<f32>; 3] = [None, Some(20.0), Some(3.0)];
 const HELD_OUT: f64 = 0.15;
 const TOP: usize = 10;
 /// The most cells that are tuned on; the most rows that judge; and the most scores that those may have in all.
-const MOST_CELLS: f64 = 1.5e6;
+const MOST_CELLS: f64 = 3e5;
 const MOST_ROWS: usize = 3000;
-const MOST_SCORES: usize = 10_000_000;
+const MOST_SCORES: usize = 6_000_000;
 
 /// A row's columns, weighed by `ranker`. `standardise` takes a cell's row, column and value.
 pub fn seen_in(

@@ -31,7 +31,7 @@ pub fn likelihood(cloud: &Cloud, clusters: &Clusters, rounds: usize) -> f64 {
     let mut mean = 0.0;
     for _ in 0..rounds {
         let sizes = shares.sum_axis(ndarray::Axis(0)).mapv(|size| size.max(1e-12));
-        let centres = shares.t().dot(points) / &sizes.view().insert_axis(ndarray::Axis(1));
+        let centres = shares.t().dot(points) / sizes.view().insert_axis(ndarray::Axis(1));
         let mut covariance = &scatter + &ridge;
         for (centre, &size) in centres.rows().into_iter().zip(&sizes) {
             let centre = DVector::from_iterator(centre.len(), centre.iter().copied());

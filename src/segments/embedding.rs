@@ -8,11 +8,13 @@ use crate::model::{Component, Model, Side};
 use ndarray::{Array1, ArrayView2};
 
 /// The most components.
-pub const COMPONENTS: usize = 10;
+pub const COMPONENTS: usize = 15;
+/// In a matrix that is sparser than this, residuals would only set its longest lines apart.
+const DENSE: f64 = 0.25;
 /// A row or column is uniform if it has this many cells, and gives one value to this share of them.
 const UNIFORM: (usize, f64) = (5, 0.95);
 
-/// A matrix with its observed cells as they are, and the background's estimates in the others.
+/// The background's estimates, with the observed cells as they are if the matrix is dense.
 pub struct Completed {
     estimates: LowRank,
     residuals: Option<Observed>,
@@ -41,6 +43,7 @@ pub struct Embedding {
 }
 
 impl Embedding {
+    /// The levelled view if that is asked for and there is one, and otherwise the whole.
     pub fn into_view(self, levelled: bool) -> View {
         self.levelled.filter(|_| levelled).unwrap_or(self.whole)
     }
@@ -92,7 +95,9 @@ impl Completed {
             .map(|block| block.component.rank() + 1)
             .sum();
         Self {
-            residuals: cells.map(|cells| Observed::from_rows(cells.map(residual))),
+            residuals: cells
+                .filter(|cells| cells.density() > DENSE)
+                .map(|cells| Observed::from_rows(cells.map(residual))),
             counts: model
                 .profiles
                 .map(|lines| lines.iter().map(|line| f64::from(line.cells)).collect()),
@@ -112,7 +117,8 @@ impl Completed {
         }
     }
 
-    /// Components are scaled by the roots of their singular values. There are at least `fewest`, if the matrix has room.
+    /// Components are scaled by the roots of their singular values. There are at least `fewest`, if the matrix has
+    /// room.
     pub(super) fn embed(&self, axis: Axis, fewest: usize, seed: u64) -> Embedding {
         let across: Vec<f64> = self.counts[axis.other()]
             .iter()

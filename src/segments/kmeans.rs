@@ -1,9 +1,10 @@
 //! Weighted k-means, with k-means++ starts.
 
 use crate::control::checkpoint;
-use crate::linalg::Tall;
+use crate::linalg::{Tall, eigen_descending, weighted_gram};
 use crate::model::square_distance;
 use crate::random::HashSplit;
+use ndarray::ArrayView1;
 use rayon::prelude::*;
 
 const MOST_ROUNDS: usize = 40;
@@ -32,6 +33,7 @@ impl Cloud {
         }
     }
 
+    /// Its coordinates.
     #[inline]
     pub fn point(&self, place: usize) -> &[f64] {
         self.points.row(place).to_slice().expect("points are stored by line")
@@ -122,6 +124,46 @@ impl Cloud {
             odds = after;
         }
         centres
+    }
+
+    /// With no random choice: the cluster that is widest in any direction is cut across it, until there are `count`.
+    pub fn bisect(&self, count: usize) -> Option<Clusters> {
+        let mut clusters = self.improve(vec![vec![0.0; self.points.ncols()]], 1);
+        while clusters.centres.len() < count {
+            let widest = |(label, centre): (usize, &Vec<f64>)| {
+                let weights: Vec<f64> = self
+                    .weights
+                    .iter()
+                    .zip(&clusters.labels)
+                    .map(|(weight, &own)| weight * f64::from(own == label))
+                    .collect();
+                let centred = &self.points - &ArrayView1::from(centre);
+                let (scatters, axes) = eigen_descending(&weighted_gram(centred.view(), centred.view(), &weights));
+                (
+                    scatters[0],
+                    label,
+                    axes.column(0) * (0.8 * (scatters[0] / weights.iter().sum::<f64>()).sqrt()),
+                )
+            };
+            let (_, label, step) = clusters
+                .centres
+                .iter()
+                .enumerate()
+                .map(widest)
+                .filter(|cut| cut.0 > 1e-12)
+                .max_by(|a, b| a.0.total_cmp(&b.0))?;
+            let moved = |sign: f64| {
+                clusters.centres[label]
+                    .iter()
+                    .zip(&step)
+                    .map(|(entry, step)| entry + sign * step)
+                    .collect()
+            };
+            let mut centres = [&clusters.centres[..], &[moved(1.0)]].concat();
+            centres[label] = moved(-1.0);
+            clusters = self.improve(centres, MOST_ROUNDS);
+        }
+        Some(clusters)
     }
 
     /// The best of some starts. It has fewer than `count` clusters only if there are fewer distinct points.

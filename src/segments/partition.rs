@@ -16,6 +16,9 @@ const STARTS: (usize, usize) = (4, 12);
 const MOST_STARTS: usize = 200;
 /// The gain, in nats for each line, for which an answer that is less to be expected is taken.
 const PLAINLY_BETTER: f64 = 0.1;
+/// A partition is as good as the best if its inertia is under this multiple of that one's.
+const AS_GOOD: f64 = 1.02;
+const MOST_BISECTED: usize = 16;
 /// A refresh moves the old centres by this many rounds, which follows the data without wandering off.
 const REFRESH_ROUNDS: usize = 2;
 
@@ -134,7 +137,15 @@ fn choose(
     });
     let sample = Sample::new(embedding, weights, SAMPLES.1, seed);
     let starts = (STARTS.1 * SAMPLES.1 / sample.lines.len()).clamp(STARTS.1, MOST_STARTS);
-    let (fresh, levelled) = sample.partition(count, if count > 1 { starts } else { 1 }, seed);
+    let (mut fresh, levelled) = sample.partition(count, if count > 1 { starts } else { 1 }, seed);
+    // Tastes shade into each other, so many partitions are almost equally good. One that no seed decides is preferred.
+    if embedding.levelled.is_none() && (2..=MOST_BISECTED).contains(&count) {
+        fresh = sample
+            .cloud
+            .bisect(count)
+            .filter(|steady| steady.inertia < AS_GOOD * fresh.inertia)
+            .unwrap_or(fresh);
+    }
     let cloud = sample.levelled.as_ref().filter(|_| levelled).unwrap_or(&sample.cloud);
     // Tags that people have named are kept, unless the data now plainly calls for others.
     let merit =

@@ -191,7 +191,7 @@ impl<'a> Pilot<'a> {
     pub fn finish(
         self,
         factors: &Factors,
-        passes: usize,
+        (passes, bytes): (usize, usize),
         converged: bool,
         options: &Options,
         mut previous: Option<Previous>,
@@ -238,6 +238,7 @@ impl<'a> Pilot<'a> {
             shards: census.regions.len(),
             sample_cells: data.cells.cells(),
             passes,
+            bytes,
         });
         (head.shape, head.cells, head.parts, head.converged) =
             (census.counts.map(Vec::len), census.cells(), 1, converged);

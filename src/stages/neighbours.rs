@@ -10,7 +10,7 @@ pub const NEIGHBOURS: usize = 100;
 /// A cosine is shrunk as if by this many shared rows.
 const SHRINKAGE: f32 = 5.0;
 /// The most pairs of cells that are counted, on average for each cell.
-const PAIRS_PER_CELL: usize = 500;
+const PAIRS_PER_CELL: usize = 250;
 
 /// What two columns have in common.
 #[derive(Debug, Clone, Copy)]
@@ -41,7 +41,7 @@ pub fn thinned(rows: Csr, seed: u64) -> Observed {
 }
 
 /// For one column at a time, the count and the product that it has with every other: a row of `XᵀX`.
-pub struct Cooccurrence<'a> {
+struct Cooccurrence<'a> {
     data: &'a Observed,
     sums: Vec<[f32; 2]>,
     /// The columns whose sums are not zero.
@@ -50,7 +50,7 @@ pub struct Cooccurrence<'a> {
 
 impl<'a> Cooccurrence<'a> {
     /// With nothing counted yet.
-    pub fn new(data: &'a Observed) -> Self {
+    fn new(data: &'a Observed) -> Self {
         Self {
             data,
             sums: vec![[0.0; 2]; data.cols.len()],
@@ -59,7 +59,7 @@ impl<'a> Cooccurrence<'a> {
     }
 
     /// Counts the pairs of `col`, in place of the last column's.
-    pub fn count(&mut self, col: usize) {
+    fn count(&mut self, col: usize) {
         self.touched
             .drain(..)
             .for_each(|other| self.sums[other as usize] = [0.0; 2]);
@@ -84,12 +84,6 @@ impl<'a> Cooccurrence<'a> {
             self.touched
                 .extend((0..sums.len() as u32).filter(|&other| sums[other as usize][0] > 0.0));
         }
-    }
-
-    /// The product of the counted column with another.
-    #[inline]
-    pub fn product(&self, other: u32) -> f32 {
-        self.sums[other as usize][1]
     }
 
     fn nearest(&mut self, col: usize, counts: &[f32]) -> Vec<Near> {

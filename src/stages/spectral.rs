@@ -1,6 +1,7 @@
 //! Fills the gaps in several series at once, as a Gaussian process whose covariance is `C ⊗ K`.
 //!
-//! `K` is stationary along the series, and is learned as their pooled spectrum, which finds cycles with no period given.
+//! `K` is stationary along the series, and is learned as their pooled spectrum, which finds cycles with no period
+//! given.
 //! `C` is the covariance between the series' innovations. The missing values of `Z` minimise `tr(Zᵀ C⁻¹ Z K⁻¹)`, by
 //! conjugate gradients, and the spectrum and `C` are then learned again from the filled series.
 
@@ -47,6 +48,7 @@ impl Fourier {
         }
     }
 
+    /// Of the series that it transforms.
     pub fn length(&self) -> usize {
         self.forward.len()
     }

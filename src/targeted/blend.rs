@@ -27,7 +27,9 @@ pub fn blend_blocks(trial: &mut Trial) {
     let wanted = trial.problem.options.blocks;
     // Among blocks that nothing supports, the group of the strongest pattern comes first.
     let lacking = wanted.unwrap_or(0).saturating_sub(trial.fit.blocks.len());
-    let mut candidates = patches(trial, lacking).unwrap_or_else(|| groups(trial, lacking));
+    let mut candidates = patches(trial, lacking, lacking)
+        .or_else(|| patches(trial, lacking, lacking + 1))
+        .unwrap_or_else(|| groups(trial, lacking));
     candidates.append(&mut trial.runners_up);
     let verdict = |block: &Block, taken: &Cover| Verdict::on(&trial.held_out, block, taken, &trial.fit.background);
     let cut_out = trial.fit.cut_out();
@@ -59,11 +61,11 @@ fn is_distinct(trial: &Trial, block: &Block, earlier: &[Block]) -> bool {
         .any(|other| block.region.repeats(&other.region, trial.problem.options.overlap()))
 }
 
-/// `count` patches that share no line, if a matrix that is constant on each of them, and on the squares between them,
+/// `wanted` squares that share no line, if a matrix that is constant on each square of a checkerboard `count` wide
 /// predicts about as well as the background does. No patch then tells more than the rest of its rows, so none is cut.
-fn patches(trial: &Trial, count: usize) -> Option<Vec<Block>> {
+fn patches(trial: &Trial, wanted: usize, count: usize) -> Option<Vec<Block>> {
     const ABOUT_AS_WELL: f64 = 1.02;
-    if !(2..=MOST_SEGMENTS).contains(&count) || !trial.fit.blocks.is_empty() || trial.held_out.cells.cells() == 0 {
+    if !(2..MOST_SEGMENTS).contains(&wanted) || !trial.fit.blocks.is_empty() || trial.held_out.cells.cells() == 0 {
         return None;
     }
     let (cells, shape) = (&trial.training.rows, trial.problem.shape());
@@ -102,10 +104,10 @@ fn patches(trial: &Trial, count: usize) -> Option<Vec<Block>> {
     let mut sorted: Vec<f64> = means.iter().copied().collect();
     sorted.sort_unstable_by(f64::total_cmp);
     let usual = sorted[(sorted.len() - 1) / 2];
-    let patch = |(rows, cols): (usize, Option<usize>)| {
+    let patch = |(rows, cols): (usize, usize)| {
         let region = Pair {
             rows: clusters[rows].rows.clone(),
-            cols: clusters[cols?].cols.clone(),
+            cols: clusters[cols].cols.clone(),
         };
         let mut block = Block::new(
             region.clone(),
@@ -113,13 +115,16 @@ fn patches(trial: &Trial, count: usize) -> Option<Vec<Block>> {
             region.map(|members| vec![1.0; members.len()]),
         );
         block.factors = own_model(trial, &block);
-        Some(block)
+        block
     };
-    best_matches(&means.map(|mean| (mean - usual).abs()), -1.0)
+    let contrasts = means.map(|mean| (mean - usual).abs());
+    let mut squares: Vec<(usize, usize)> = best_matches(&contrasts, -1.0)
         .into_iter()
         .enumerate()
-        .map(patch)
-        .collect()
+        .map(|(rows, cols)| Some((rows, cols?)))
+        .collect::<Option<_>>()?;
+    squares.sort_by(|&a, &b| contrasts[b].total_cmp(&contrasts[a]));
+    Some(squares.into_iter().take(wanted).map(patch).collect())
 }
 
 /// Up to `count` distinct groups, each with a model of its own.

@@ -7,6 +7,7 @@ use crate::options::{Method, Options};
 
 /// A position and an `f64`: the assembled input, which the caller holds throughout.
 pub const INPUT_PER_CELL: usize = 12;
+/// A single-precision copy, by row and by column.
 pub const COPY_PER_CELL: usize = Observed::BYTES_PER_CELL;
 /// Mask features, singular vectors, spare copies of low-rank models and the finished profiles.
 const PER_LINE: usize = 1000;

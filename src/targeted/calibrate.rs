@@ -4,6 +4,7 @@ use super::problem::Problem;
 use super::validate::{Record, Validated};
 use crate::matrix::Axis;
 use crate::model::{Fallback, Validation, term};
+use crate::options::Clip;
 use crate::stages::{Comparison, mean_and_error};
 use crate::units::{Gain, Unit, Units};
 
@@ -159,13 +160,25 @@ pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calib
             validation,
         };
     }
+    // A range that the user chose says nothing about the model.
+    let chosen = match problem.options.clip() {
+        Clip::Range(low, high) => Some((low, high)),
+        _ => None,
+    };
+    let set_clip = |units: &mut Units, clip| {
+        let all = units.lines.iter_mut().flatten().chain([&mut units.shared]);
+        all.filter(|_| chosen.is_some())
+            .for_each(|unit| unit.transform.clip = clip);
+    };
+    set_clip(&mut units, None);
+    let plain = units.clone();
     let mut by_unit: Vec<Vec<&Case>> = vec![Vec::new(); units.lines.len().max(1)];
     cases
         .iter()
         .for_each(|case| by_unit[units.line_of(case.record.row, case.record.col).unwrap_or(0)].push(case));
     for (line, cases) in by_unit.iter().enumerate().filter(|(_, cases)| !cases.is_empty()) {
-        let unit = cases[0].unit(&problem.units);
-        units.line_mut(line).transform.gain = gain(unit, cases, &problem.units);
+        let unit = cases[0].unit(&plain);
+        units.line_mut(line).transform.gain = gain(unit, cases, &plain);
     }
     let fallback = fallback(&cases, &units).filter(|_| !problem.options.symmetric && !problem.options.is_biases_only());
     let validation = Some(validation(&cases, &units, fallback));
@@ -181,6 +194,7 @@ pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calib
         unit.iter_mut()
             .for_each(|unit| unit.transform.spread = Some(pooled * (own / pooled).powf(share)));
     }
+    set_clip(&mut units, chosen);
     Calibration {
         units,
         fallback,

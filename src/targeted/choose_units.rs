@@ -19,12 +19,17 @@ const SAMPLED_CELLS: f64 = 60_000.0;
 /// Units of their own are plainly better for some lines if they leave this share of the squared error.
 const PLAINLY_BETTER: f64 = 0.6;
 
+/// Nor may their totals be further off than shared units' are, by more than this share.
+const TOTALS: f64 = 0.1;
+
 /// How a quick fit in some units did.
 struct Pilot {
     layout: Layout,
     exact: bool,
     /// The row, the column and the error in the user's units, of each held-out cell.
     errors: Vec<(usize, usize, f64)>,
+    /// How far the mean of its estimates is from that of the values, as a share of the latter.
+    bias: f64,
 }
 
 impl Pilot {
@@ -40,6 +45,7 @@ impl Pilot {
                 layout,
                 exact: true,
                 errors: Vec::new(),
+                bias: 0.0,
             };
         }
         let mut trial = Trial::start(&problem, 0);
@@ -59,10 +65,22 @@ impl Pilot {
                 transform.clipped(transform.restore(mean, variance).0) - record.value,
             )
         };
+        let errors: Vec<_> = records.iter().map(of_record).collect();
+        let level: f64 = records
+            .iter()
+            .zip(&errors)
+            .map(|(record, error)| (record.value + error.2) / records.len() as f64)
+            .sum();
+        let shared = &problem.units.shared;
         Self {
             layout,
             exact: trial.is_exact(),
-            errors: records.iter().map(of_record).collect(),
+            errors,
+            bias: if shared.domain.low >= 0.0 {
+                (level / shared.mean - 1.0).abs()
+            } else {
+                0.0
+            },
         }
     }
 
@@ -180,7 +198,9 @@ fn choose_layout(data: &Dataset, shared: &Units, options: &Options) -> Layout {
             let in_own_units = own.against(&shared, &units(axis, false));
             let loses_overall = shared.against(&own, &units(None, false)).is_better();
             let is_plain = in_own_units.ratio < PLAINLY_BETTER;
-            let is_better = in_own_units.is_better() && (is_plain || (is_table && !loses_overall));
+            // Each line alone has too few of a heavy tail's largest values to get the totals right.
+            let loses_totals = own.bias > shared.bias + TOTALS;
+            let is_better = in_own_units.is_better() && !loses_totals && (is_plain || (is_table && !loses_overall));
             if is_better && !(shared.exact && shared.is_exact_in(&units(axis, false))) {
                 own
             } else {

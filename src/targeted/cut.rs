@@ -9,7 +9,7 @@ use crate::discover::parameters::*;
 use crate::discover::refine::Refined;
 use crate::discover::search::{Found, allowance, search};
 use crate::discover::seeds::seeds;
-use crate::discover::support::{Decision, Verdict};
+use crate::discover::support::Verdict;
 use crate::matrix::{Cover, Observed};
 use crate::model::{Block, Factors, Layers, Rejection, cover};
 
@@ -18,7 +18,7 @@ const SEEDING_WORK: u64 = 25;
 
 /// Reviews the cuts and seeks more until neither changes anything. Says whether one did, and updates `outcome`.
 ///
-/// Any region can beat a background that is `short_of_rank`, so that gets one search, for the plainest blocks.
+/// Any region can beat a background that is `short_of_rank`, so that gets only one search.
 pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool) -> bool {
     // A background that is about to get more factors is not worth fitting closely.
     let rough = trial.problem.pace.rough;
@@ -29,7 +29,7 @@ pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool)
     let (mut changed, mut may_search) = (false, true);
     for _ in 0..MOST_ROUNDS {
         let known = trial.fit.blocks.len();
-        if !(review_cuts(trial) || (may_search && cut_new_blocks(trial, *outcome, short_of_rank, stopping))) {
+        if !(review_cuts(trial) || (may_search && cut_new_blocks(trial, *outcome, stopping))) {
             break;
         }
         // A block that the review has dropped would only be found again.
@@ -41,14 +41,19 @@ pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool)
 }
 
 /// Refines each seed, and cuts out the blocks that beat a background fitted without them. True if any did.
-fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stopping: StoppingRule) -> bool {
+fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, stopping: StoppingRule) -> bool {
     let (problem, options) = (trial.problem, trial.problem.options);
     let room = options
         .blocks
         .unwrap_or(usize::MAX)
         .saturating_sub(trial.fit.blocks.len());
+    // Only a cut that has outlasted its review earns a new allowance.
+    if trial.fit.blocks.len() > trial.most_cuts {
+        trial.most_cuts = trial.fit.blocks.len();
+        trial.log.work = 0;
+    }
     let seeding = SEEDING_WORK * sweep_work(trial.training.cells(), 0, 0);
-    if room == 0 || trial.held_out.cells.cells() == 0 || allowance(&trial.log) <= seeding {
+    if room == 0 || trial.held_out.cells.cells() == 0 || allowance(&trial.log, options.effort) <= seeding {
         return false;
     }
     enter_phase("looking for blocks");
@@ -72,38 +77,14 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         reach: problem.reach,
         options,
     };
-    let Found {
-        mut candidates,
-        runners_up,
-    } = search(&refiner, seeds, &trial.fit.blocks, &trial.held_out, &mut trial.log);
+    let Found { candidates, runners_up } = search(&refiner, seeds, &trial.fit.blocks, &trial.held_out, &mut trial.log);
     trial.runners_up = runners_up;
-    if short_of_rank && on("sharp") {
-        candidates.retain(|candidate| candidate.verdict.sharp);
-    } else if on("resettle") && !candidates.is_empty() && !candidates.iter().any(|candidate| candidate.verdict.sharp) {
-        // A block that wins narrowly may only be ahead of a background that has not converged.
-        trial.iterate(0, problem.pace.fine);
-        candidates.retain(|candidate| {
-            let verdict = Verdict::on(&trial.held_out, &candidate.refined.block, &taken, &trial.fit.background);
-            verdict.before_cutting(candidate.refined.score) == Decision::Cut
-        });
-    }
-    let blocks: Vec<Block> = candidates
-        .into_iter()
-        .map(|candidate| candidate.refined.block)
-        .collect();
+    let blocks: Vec<Block> = candidates.into_iter().map(|candidate| candidate.block).collect();
+
     if blocks.is_empty() {
         return false;
     }
-    // One false candidate can spoil the trial for all, so the smallest then gets a trial of its own.
-    let smallest = blocks
-        .iter()
-        .min_by(|a, b| a.region.size().area().total_cmp(&b.region.size().area()));
-    if try_cutting(trial, &blocks[..room.min(blocks.len())], stopping)
-        || smallest.is_some_and(|block| {
-            on("smallest") && blocks.len() > 1 && try_cutting(trial, std::slice::from_ref(block), stopping)
-        })
-    {
-        trial.log.work = 0;
+    if try_cutting(trial, &blocks[..room.min(blocks.len())], stopping) {
         return true;
     }
     blocks.iter().for_each(|_| trial.log.reject(Rejection::CutFailed));
@@ -115,10 +96,6 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
 fn try_cutting(trial: &mut Trial, candidates: &[Block], stopping: StoppingRule) -> bool {
     let (before, error_before, work_before) = (trial.fit.clone(), trial.held_out_error(), trial.log.background_work);
     trial.set_cuts([&before.blocks[..], candidates].concat());
-    // With little noise, factors that only served the blocks would take many sweeps to fade.
-    if on("reset") {
-        trial.fit.background.noise = trial.fit.background.noise.max(0.01 * trial.biases.noise);
-    }
     trial.iterate(0, stopping);
     let error = trial.held_out_error();
     let found = confirmed_cuts(trial).len() > before.blocks.len() && (error <= error_before || is_exact(error, 1.0));
@@ -180,9 +157,7 @@ pub fn refine_cuts(problem: &Problem, data: &Observed, background: &Factors, blo
     enter_phase("refining blocks");
     let (mut kept, mut evidence, mut fits): (Vec<Block>, Vec<f64>, Vec<f64>) = Default::default();
     for (position, block) in blocks.iter().enumerate() {
-        // A much smaller block is no rival: it may be a fragment of this one.
-        let comparable =
-            |other: &&Block| !on("comparable") || 2.0 * other.region.size().area() > block.region.size().area();
+        let comparable = |other: &&Block| other.region.size().area() > FRAGMENT * block.region.size().area();
         let rivals: Vec<Block> = blocks[position + 1..].iter().filter(comparable).cloned().collect();
         let rival = Layers {
             background,

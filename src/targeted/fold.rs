@@ -11,6 +11,7 @@ const FEWEST_TO_SPLIT: usize = 100;
 /// The held-out share rises from the least to the most, to reach this many cells.
 const HELD_OUT: (f64, f64, f64) = (0.1, 0.2, 400.0);
 
+/// Of a table with this many cells.
 pub fn held_out_share(cells: usize) -> f64 {
     if cells < FEWEST_TO_SPLIT {
         0.0
@@ -36,6 +37,7 @@ impl Fold {
         }
     }
 
+    /// Whether this cell is held out.
     #[inline]
     pub fn hides(&self, row: usize, col: usize) -> bool {
         self.draws.contains(&self.split.draw(row, col))

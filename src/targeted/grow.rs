@@ -38,5 +38,5 @@ pub fn grow(trial: &mut Trial, search: bool) {
         }
         .min(most_rank);
     }
-    trial.iterate(0, problem.pace.fine);
+    trial.iterate(0, problem.pace.trial);
 }

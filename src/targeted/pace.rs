@@ -5,17 +5,20 @@ use crate::linalg::Search;
 use crate::matrix::Pair;
 use crate::options::{Effort, Options};
 
+/// Where each search and each solver stops.
 pub struct Pace {
     /// The rank grows while the weakest component has more signal than this.
     pub saturated: f64,
     /// For the singular vectors of the mask.
     pub mask: Search,
-    /// While the rank and the blocks may still change, and once they are chosen.
+    /// While the rank and the blocks may still change; once they are chosen; and on all the cells.
     pub rough: StoppingRule,
+    pub trial: StoppingRule,
     pub fine: StoppingRule,
 }
 
 impl Pace {
+    /// For these options.
     pub fn of(options: &Options) -> Self {
         let rough = StoppingRule {
             tolerance: 1e-2,
@@ -33,12 +36,14 @@ impl Pace {
                 mask: Search::rough(16, 5, options.seed),
                 rough,
                 fine: fine(1e-3, 2),
+                trial: fine(3e-3, 1),
             },
             Effort::Fast => Self {
                 saturated: 3.0,
                 mask: Search::rough(8, 3, options.seed),
                 rough,
                 fine: fine(5e-3, 1),
+                trial: fine(1e-2, 1),
             },
         }
     }
@@ -46,7 +51,7 @@ impl Pace {
 
 /// The rank that the default method starts from.
 pub fn first_rank(options: &Options, shape: Pair<usize>) -> usize {
-    let usual = if options.effort == Effort::Fast { 10 } else { 20 };
+    let usual = if options.effort == Effort::Fast { 10 } else { 14 };
     options
         .rank
         .unwrap_or(options.max_rank().min(usual))

@@ -62,16 +62,12 @@ fn from_scratch(mut problem: Problem) -> Model {
     };
     let validated = validate(&trial, &mut plan, true);
     let calibration = calibrate(&problem, &validated, trial.is_exact());
+    let weights = validated.corrections.weights;
+    drop(validated);
     let (mut fit, search) = trial.into_parts();
     problem.units = calibration.units;
     finish::on_all_cells(&problem, &mut fit, |_| {});
-    let mut model = complete(
-        &problem,
-        &fit,
-        &plan,
-        validated.corrections.weights,
-        calibration.fallback,
-    );
+    let mut model = complete(&problem, &fit, &plan, weights, calibration.fallback);
     model.head.validation = calibration.validation;
     model.head.search = search;
     model

@@ -17,6 +17,7 @@ pub enum Detail {
     Everything,
 }
 
+/// What stays the same through one fit.
 pub struct Problem<'a> {
     pub data: &'a Dataset,
     pub options: &'a Options,
@@ -29,6 +30,7 @@ pub struct Problem<'a> {
 }
 
 impl<'a> Problem<'a> {
+    /// Reserves the memory that any fit needs.
     pub fn new(data: &'a Dataset, options: &'a Options, units: Units, detail: Detail) -> Self {
         enter_phase("preparing");
         let _memory = reserve(budget::base(data.cells.cells(), data.shape(), options.method));
@@ -43,6 +45,7 @@ impl<'a> Problem<'a> {
         }
     }
 
+    /// How many rows and columns there are.
     pub fn shape(&self) -> Pair<usize> {
         self.data.shape()
     }
@@ -63,6 +66,7 @@ impl<'a> Problem<'a> {
         kept.map(|row, col, value| self.units.standardise(row, col, value) as f32)
     }
 
+    /// For the priors of a fit to `cells`.
     pub fn features(&self, cells: &Observed) -> Pair<Features> {
         Features::of_mask(cells, &self.data.features, self.pace.mask)
     }

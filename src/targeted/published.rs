@@ -13,6 +13,7 @@ use crate::random::HashSplit;
 /// The width of the noise that hides a block when later ones may overlap it, relative to the values' size.
 const SMALL_NOISE: f64 = 0.01;
 
+/// By the method `paper` or `lmafit`.
 pub fn fit(problem: &Problem) -> Fit {
     let blocks = if problem.options.method == Method::Paper {
         discover(problem)

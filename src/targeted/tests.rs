@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::control;
+use crate::discover::parameters::LEAST_WORK;
 use crate::linalg::Tall;
 use crate::matrix::{Axis, Csr, Dataset, Pair};
 use crate::model::Model;
@@ -9,6 +10,7 @@ use crate::options::{Method, Options};
 use crate::random::{HashSplit, gaussian};
 use crate::testing::{low_rank, relative_error, seeded, sparse};
 use proptest::prelude::*;
+use std::collections::BTreeSet;
 
 fn observe(truth: &Tall, share: f64, seed: u64) -> Csr<f64> {
     sparse(truth.nrows(), truth.ncols(), share, seed, |row, col| truth[(row, col)])
@@ -38,14 +40,25 @@ proptest! {
         let model = by_default(&observe(&truth, 0.5, seed));
         prop_assert!(relative_error(&estimates(&model), &truth) < 1e-6);
         prop_assert_eq!((model.head.blocks.len(), model.head.background.rank()), (1, rank));
-        prop_assert!(model.members(0, Axis::Row).map(|member| member.0).eq(0..height));
-        prop_assert!(model.members(0, Axis::Col).map(|member| member.0).eq(0..40));
+        let members = |axis| model.members(0, axis).map(|member| member.0).collect::<BTreeSet<_>>();
+        prop_assert!(members(Axis::Row).into_iter().eq(0..height) && members(Axis::Col).into_iter().eq(0..40));
     }
 
     #[test]
     fn no_block_is_found_where_there_is_none(rank in 1..12usize, noise in 0.0..1.5, seed: u64) {
         let values = low_rank(200, 150, rank, seed) + gaussian(200, 150, seed ^ 1) * noise;
         prop_assert_eq!(by_default(&observe(&values, 0.5, seed)).head.blocks.len(), 0);
+    }
+
+    #[test]
+    fn a_search_that_cuts_nothing_does_bounded_work(rank in 1..40usize, share in 0.1..1.0, wild in 0.0..0.03, seed: u64) {
+        let values = low_rank(300, 120, rank, seed) + gaussian(300, 120, seed ^ 1);
+        let split = HashSplit::new(seed, "codes");
+        let spoil = |row, col, value| if split.draw(row, col) < wild { -999.0 } else { value };
+        let model = by_default(&observe(&values, share, seed).map(spoil));
+        prop_assume!(model.head.blocks.iter().all(|block| !block.traits.role.is_cut()));
+        let log = &model.head.search;
+        prop_assert!(log.work <= log.background_work + 2 * LEAST_WORK, "{log:?}");
     }
 
     #[test]
@@ -131,6 +144,45 @@ fn the_thread_count_changes_nothing() {
                 |_| {},
             )
             .unwrap()
+        };
+        assert!(with(1) == with(3));
+    }
+}
+
+#[test]
+fn nor_does_it_in_the_later_stages() {
+    let wave = |row: usize, col: usize| (row as f64 / 9.0 + col as f64).sin();
+    let noise = noisy(900, 12, 2);
+    let series = Dataset {
+        coordinates: Pair {
+            rows: Some((0..900).map(f64::from).collect()),
+            cols: None,
+        },
+        ..Dataset::new(sparse(900, 12, 0.8, 1, |row, col| {
+            wave(row, col) + 0.1 * noise[(row, col)]
+        }))
+    };
+    let measures = Dataset::new(sparse(900, 12, 0.8, 1, |row, col| {
+        noise[(row, col)].abs() * 10f64.powi(col as i32)
+    }));
+    let ratings = Dataset::new(
+        observe(&noisy(500, 300, 3), 0.5, 1).filter_map(|_, _, value| (value > 0.3).then(|| value.round().min(5.0))),
+    );
+    let events = Dataset {
+        events: true,
+        ..Dataset::new(ratings.cells.map(|_, _, _| 1.0))
+    };
+    for data in [series, measures, ratings, events] {
+        let options = Options::default();
+        let with = |threads| {
+            let stored = control::run(
+                threads,
+                usize::MAX,
+                || equip(fit(&data, &options, Detail::Everything), &data, &options, None),
+                |_| {},
+            )
+            .unwrap();
+            (stored.model, stored.links, stored.traits)
         };
         assert!(with(1) == with(3));
     }

@@ -12,6 +12,7 @@ use crate::model::{Block, Factors, Fit, SearchLog};
 /// What reading the cells, the features and the final fit cost together, in half sweeps of the biases.
 const OTHER_WORK: u64 = 60;
 
+/// A fit in progress, with the cells that judge it.
 pub struct Trial<'a> {
     pub problem: &'a Problem<'a>,
     pub fold: Fold,
@@ -23,6 +24,8 @@ pub struct Trial<'a> {
     /// Refined blocks that are not good enough alone, but may be worth blending in.
     pub runners_up: Vec<Block>,
     pub log: SearchLog,
+    /// The most cut blocks that a search has started with.
+    pub most_cuts: usize,
     /// The training cells outside the cut blocks, when there are any.
     remainder: Option<(Observed, Reservation)>,
     features: Pair<Features>,
@@ -58,6 +61,7 @@ impl<'a> Trial<'a> {
             biases,
             runners_up: Vec::new(),
             log,
+            most_cuts: 0,
             remainder: None,
             features,
             at_floor: false,

@@ -5,7 +5,7 @@ use super::correct::{Plan, attach};
 use super::fold::held_out_share;
 use super::grow::grow;
 use super::trial::Trial;
-use crate::control::enter_phase;
+use crate::control::{enter_phase, reserve};
 use crate::matrix::{Axis, Pair};
 use crate::model::{Corrections, Evidence, Model, Raw, term};
 use crate::random::HashSplit;
@@ -14,7 +14,7 @@ use crate::stages::{LineMeans, stack};
 /// A small table is split several times over, until this many cells have been held out.
 const ENOUGH_CELLS: usize = 6000;
 /// Of a large table's held-out cells, this many are enough to learn from.
-const MOST_CELLS: f64 = 100_000.0;
+const MOST_CELLS: f64 = 30_000.0;
 /// Whether neighbours help is judged from the columns that hold about this many.
 const CELLS_FOR_NEIGHBOURS: f64 = 12_000.0;
 
@@ -78,7 +78,7 @@ fn records(trial: &Trial, plan: &Plan) -> Vec<Record> {
     let of_row = |row: usize| {
         hidden
             .entries(row)
-            .filter(|&(col, _)| split.draw(row, col) < share)
+            .filter(|&(col, _)| (plan.neighbours && has_neighbours(col)) || split.draw(row, col) < share)
             .map(|(col, _)| record(row, col))
             .collect::<Vec<_>>()
     };
@@ -114,6 +114,8 @@ fn learn(trial: &Trial, records: &[Record]) -> Corrections {
 /// With `more_folds`, a small table is split several times.
 pub fn validate(trial: &Trial, plan: &mut Plan, more_folds: bool) -> Validated {
     enter_phase("calibrating");
+    let held_out = (trial.held_out.cells.cells() as f64).min(MOST_CELLS + CELLS_FOR_NEIGHBOURS);
+    let _memory = reserve(3 * held_out as usize * size_of::<Record>());
     let mut all = records(trial, plan);
     if all.is_empty() {
         *plan = Plan::default();
@@ -126,7 +128,8 @@ pub fn validate(trial: &Trial, plan: &mut Plan, more_folds: bool) -> Validated {
             .for_each(|record| record.evidence.terms[term::MIXTURE] = 0.0);
     } else if plan.mixture.is_some() {
         plan.thorough = true;
-        all = records(trial, plan);
+        all.clear();
+        all.extend(records(trial, plan));
     }
     let most_folds = held_out_share(trial.problem.data.cells.cells()).recip() as usize;
     let folds = if !more_folds || trial.is_exact() {

@@ -50,7 +50,13 @@ impl Disparity {
         }
         let describe = |values: &[f64]| {
             let domain = Domain::of(values).filter(|domain| values.len() >= fewest && domain.low < domain.high)?;
-            let tame: Vec<f64> = values.iter().copied().filter(|&value| domain.holds(value)).collect();
+            let mut tame: Vec<f64> = values.iter().copied().filter(|&value| domain.holds(value)).collect();
+            // Under a heavy tail, one value would decide the spread.
+            if tame.len() >= ENOUGH_CELLS && domain.steps.is_none() {
+                let kept = tame.len() - tame.len() / 50;
+                tame.select_nth_unstable_by(kept - 1, f64::total_cmp);
+                tame.truncate(kept);
+            }
             Some(Line {
                 cells: values.len(),
                 domain,

@@ -15,6 +15,7 @@ pub use transform::{Gain, Transform};
 use crate::control::reserve;
 use crate::matrix::{Axis, Csr, Dataset};
 use crate::options::Clip;
+use scale::half_gap;
 use serde::{Deserialize, Serialize};
 
 /// Which lines have units of their own, and whether skewed values get a power transform.
@@ -46,10 +47,9 @@ impl Unit {
         };
         let tame = || values.iter().filter(|&&value| domain.holds(value));
         let count = tame().count() as f64;
-        let mean = tame()
-            .map(|value| value / count)
-            .sum::<f64>()
-            .clamp(domain.low, domain.high);
+        // Summing about the median keeps the digits of values that lie far from zero.
+        let half_shift: f64 = tame().map(|&value| half_gap(value, domain.median) / count).sum();
+        let mean = (2.0 * (domain.median / 2.0 + half_shift)).clamp(domain.low, domain.high);
         let transform = Transform {
             clip,
             ..Transform::standardising(values, &domain, power)

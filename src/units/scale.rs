@@ -74,16 +74,19 @@ impl Scale {
         }
     }
 
+    /// `(value − centre) / unit`.
     #[inline]
     pub fn standardise(self, value: f64) -> f64 {
         (half_gap(value, self.centre) / self.unit * 2.0).clamp(-FARTHEST, FARTHEST)
     }
 
+    /// The inverse of [`Self::standardise`].
     #[inline]
     pub fn restore(self, standard: f64) -> f64 {
         ((self.centre / 2.0 + standard / 2.0 * self.unit) * 2.0).clamp(f64::MIN, f64::MAX)
     }
 
+    /// The same for a standard deviation.
     #[inline]
     pub fn restore_spread(self, standard: f64) -> f64 {
         (standard * self.unit).min(f64::MAX)

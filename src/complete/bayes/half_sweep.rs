@@ -12,6 +12,7 @@ use ndarray::ArrayView1;
 use rayon::prelude::*;
 use std::ops::Range;
 
+/// All that the update of one axis depends on.
 pub struct HalfSweep<'a> {
     pub source: Source<'a>,
     /// Of the other axis.
@@ -21,6 +22,7 @@ pub struct HalfSweep<'a> {
     pub prior_precision: &'a Small,
 }
 
+/// What a half sweep leaves for learning the prior and the noise.
 pub struct Totals {
     pub lines: Vec<LinePosterior>,
     /// Of the lines that have cells.

@@ -35,7 +35,8 @@
 //! ```
 //!
 //! `A` holds a penalty for each feature, learned by ARD. As `Σ` is learned, factors that explain nothing fade to zero,
-//! so there is nothing to tune. `G_i` and `r_i` are sums over cells, so parts of them can be made apart and merged (`shared_sweep.rs`).
+//! so there is nothing to tune. `G_i` and `r_i` are sums over cells, so parts of them can be made apart and merged
+//! (`shared_sweep.rs`).
 //!
 //! Three things depart from exact coordinate ascent. Sums are in `f32`. Long lines pass a pooled `S_j` to the other
 //! axis (`pools.rs`). A cell far from its estimate gets a Huber-like weight, unless it is on a rating scale.

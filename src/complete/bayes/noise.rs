@@ -2,10 +2,19 @@
 
 /// A line's own noise is pulled toward the common level as if by this many cells, or more if lines look alike.
 const PRIOR_CELLS: f64 = 40.0;
+/// On a rating scale many lines can be constant by chance, and would draw the common level to zero. No line's noise is
+/// then under this share of the mean.
+const LEAST_ON_STEPS: f64 = 0.1;
 const ROUNDS: usize = 4;
 
 /// From each line's count of cells and its sum of squared errors: the noise variance, and the lines' precisions.
-pub fn learn(lines: &[(f64, f64)], floor: f64) -> (f64, Vec<f32>) {
+pub fn learn(lines: &[(f64, f64)], floor: f64, on_steps: bool) -> (f64, Vec<f32>) {
+    let mean = lines.iter().map(|line| line.1).sum::<f64>() / lines.iter().map(|line| line.0).sum::<f64>().max(1.0);
+    let floor = if on_steps {
+        floor.max(LEAST_ON_STEPS * mean)
+    } else {
+        floor
+    };
     let occupied = || {
         lines
             .iter()
@@ -46,7 +55,7 @@ mod tests {
     fn a_typical_line_has_precision_one() {
         let mut lines = vec![(5000.0, 5000.0 * 0.04); 200];
         lines.extend([(5000.0, 5000.0 * 4.0), (0.0, 0.0)]);
-        let (noise, precisions) = learn(&lines, 1e-9);
+        let (noise, precisions) = learn(&lines, 1e-9, false);
         assert!((noise / 0.04 - 1.0).abs() < 0.02, "{noise}");
         assert!((precisions[0] - 1.0).abs() < 0.02 && (precisions[200] - 0.01).abs() < 1e-3 && precisions[201] == 1.0);
     }

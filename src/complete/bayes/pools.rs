@@ -7,6 +7,7 @@ use rayon::prelude::*;
 /// A line with fewer cells than this for each unknown keeps its own covariance.
 const CELLS_PER_UNKNOWN: usize = 4;
 
+/// How a line's covariance reaches the other axis.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     Empty,
@@ -16,6 +17,7 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// For a line with this many cells and unknowns.
     pub fn of(cells: usize, unknowns: usize) -> Self {
         match (cells / (CELLS_PER_UNKNOWN * unknowns)).checked_ilog2() {
             Some(doublings) => Self::Pooled(doublings.min(POOLS as u32 - 1)),
@@ -32,7 +34,8 @@ pub fn singles(counts: impl Iterator<Item = usize>, unknowns: usize) -> usize {
         .count()
 }
 
-/// Moments from the compact form: each line's covariance is the axis's mean one, scaled by the line's posterior variance.
+/// Moments from the compact form: each line's covariance is the axis's mean one, scaled by the line's posterior
+/// variance.
 pub fn approximate_moments(side: &Side, room_for_singles: usize) -> Moments {
     let size = side.vectors.ncols();
     let mut moments = Moments::zeros(side.lines(), room_for_singles, size - 1);

@@ -8,6 +8,7 @@ use nalgebra::DVector;
 /// Enough for the features' penalties to converge when they are learned from scratch.
 const ROUNDS_ON_RESUMING: usize = 10;
 
+/// `N(Bᵀ f, Σ)`, with what it takes to learn it again.
 pub struct Prior {
     pub precision: Small,
     /// How many lines have cells. The others teach nothing.
@@ -15,7 +16,8 @@ pub struct Prior {
     presence: Vec<f64>,
     feature_gram: Small,
     coefficients: Small,
-    /// A ridge penalty for each feature, learned by automatic relevance determination (ARD), so that useless features drop out.
+    /// A ridge penalty for each feature, learned by automatic relevance determination (ARD), so that useless features
+    /// drop out.
     penalties: DVector<f64>,
 }
 
@@ -49,6 +51,7 @@ pub fn prior_variance(population: &Population, other: &Population) -> f32 {
 }
 
 impl Prior {
+    /// Learned from the present posteriors of the lines that have cells.
     pub fn resume(features: &Features, counts: impl Iterator<Item = usize>, side: &mut Side) -> Self {
         let presence: Vec<f64> = counts.map(|count| f64::from(count > 0)).collect();
         let mut prior = Self {
@@ -63,6 +66,7 @@ impl Prior {
         prior
     }
 
+    /// `Bᵀ f` for each line.
     pub fn means(&self, features: &Features) -> Tall {
         times(features.values.view(), &self.coefficients)
     }

@@ -233,7 +233,7 @@ impl<'a> SharedSolver<'a> {
         side.population.uncertainty = covariance_sum / counts.iter().filter(|&&count| count > 0).count().max(1) as f64;
         self.priors[axis] = Prior::resume(&self.features[axis], counts.iter().copied(), side);
         side.population.unknown.posterior_variance = prior::prior_variance(&side.population, &other.population);
-        (self.factors.noise, side.precision) = noise::learn(errors, NOISE_FLOOR);
+        (self.factors.noise, side.precision) = noise::learn(errors, NOISE_FLOOR, self.reach > 0.0);
     }
 
     /// The factors, as principal components.

@@ -215,7 +215,7 @@ impl<'a> Solver<'a> {
         };
         let totals = sweep.run(side, moments);
         side.population.uncertainty = &totals.covariance_sum / prior.occupied.max(1.0);
-        let learn_noise = || noise::learn(&totals.errors(lines.counts()), self.floor());
+        let learn_noise = || noise::learn(&totals.errors(lines.counts()), self.floor(), self.reach > 0.0);
         let ((noise, precisions), ()) = rayon::join(learn_noise, || prior.learn(features, side, 1));
         factors.noise = noise;
         side.precision = precisions;

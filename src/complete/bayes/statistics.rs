@@ -28,6 +28,7 @@ pub struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
+    /// These lines of `side`.
     pub fn of(lines: &'a [usize], side: &Side, noise: f64) -> Self {
         let size = side.vectors.ncols();
         let mut vectors = Table::zeros(lines.len(), size + 1);
@@ -55,6 +56,7 @@ pub struct Accumulator<'a> {
 }
 
 impl Accumulator<'_> {
+    /// `G_i` and `r_i` for each line of the batch.
     pub fn sums(self, batch: &Batch, rank: usize) -> Sums {
         let least = (self.reach as f32 / OUTLIER_SIGMAS).powi(2);
         let own_variance = &batch
@@ -105,6 +107,7 @@ impl Source<'_> {
         }
     }
 
+    /// `G_i` and `r_i` for each line of the batch.
     pub fn sums(self, batch: &Batch, rank: usize) -> Sums {
         match self {
             Self::Cells(cells) => cells.sums(batch, rank),

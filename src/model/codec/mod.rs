@@ -16,6 +16,7 @@ const MAGIC: &[u8] = b"targeted_mc\0";
 /// Standardised factors are nowhere near this, and products of numbers under it stay finite.
 const LARGEST: f64 = 1e100;
 
+/// Why a record cannot be read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
     #[error("its first record is not a model's label")]
@@ -43,10 +44,12 @@ impl Generation {
         Self { id, format: FORMAT }
     }
 
+    /// The bytes of a model's first record.
     pub fn label(self) -> Vec<u8> {
         [MAGIC, &self.format.to_le_bytes(), &self.id.to_le_bytes()].concat()
     }
 
+    /// The inverse of [`Self::label`].
     pub fn from_label(label: &[u8]) -> Result<Self, Fault> {
         let (format, rest) = label
             .strip_prefix(MAGIC)
@@ -78,6 +81,7 @@ impl Generation {
         payload
     }
 
+    /// The payload, if its checksum holds.
     pub fn unseal(self, place: Place, record: &[u8]) -> Result<&[u8], Fault> {
         let sound = record
             .split_last_chunk()
@@ -88,10 +92,12 @@ impl Generation {
     }
 }
 
+/// A head or a recipe.
 pub fn encode_json(value: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(value).expect("a model's parts have only string keys")
 }
 
+/// The inverse of [`encode_json`], with no further check.
 pub fn decode_json<T: DeserializeOwned>(payload: &[u8]) -> Result<T, Fault> {
     serde_json::from_slice(payload).map_err(|_| Fault::Damaged("a record is not the JSON that it should be"))
 }
@@ -121,6 +127,7 @@ pub fn component_is_sound(component: &Component) -> bool {
     size > 0 && sound.rows && sound.cols && (0.0..LARGEST).contains(&component.noise)
 }
 
+/// Of either format.
 pub fn decode_head(payload: &[u8], format: u32) -> Result<Head, Fault> {
     let head: Head = match format {
         1 => decode_json::<format_1::Head>(payload)?.try_into()?,
@@ -158,6 +165,7 @@ pub fn encode_packed(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("a model's lists know their lengths")
 }
 
+/// Of either format.
 pub fn decode_profile(payload: &[u8], format: u32, head: &Head) -> Result<Profile, Fault> {
     let place_is_sound = |background: &Latent, memberships: &[Membership]| {
         latent_is_sound(background, head.background.rank() + 1)

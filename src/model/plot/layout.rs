@@ -1,4 +1,5 @@
-//! Orders the lines of one axis so that blocks or segments are contiguous, and groups them into a bounded number of bins.
+//! Orders the lines of one axis so that blocks or segments are contiguous, and groups them into a bounded number of
+//! bins.
 
 use crate::control::checkpoint;
 use crate::matrix::Axis;
@@ -13,12 +14,14 @@ const MOST_BLOCKS: usize = 24;
 /// The lines whose estimates stand for a bin.
 const SAMPLES: usize = 3;
 
+/// Some neighbouring lines that are drawn as one.
 pub struct Bin {
     pub samples: Vec<usize>,
     /// The number of its lines' segment, or else a bit for each drawn block that holds them, the first block highest.
     pub band: u32,
 }
 
+/// The bins of one axis, in order.
 pub struct Layout {
     pub bins: Vec<Bin>,
 }

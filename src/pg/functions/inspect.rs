@@ -52,7 +52,7 @@ pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
     "row_segments": head.segments.rows.as_ref().map(|segments| segments.all.len()),
     "col_segments": head.segments.cols.as_ref().map(|segments| segments.all.len()),
     "sharded": head.sharding.map_or(json!(false), |sharding| json!({
-               "shards": sharding.shards, "sample_cells": sharding.sample_cells, "passes": sharding.passes,
+               "shards": sharding.shards, "sample_cells": sharding.sample_cells, "passes": sharding.passes, "bytes": sharding.bytes,
                "from_the_sample": ["units", "rank", "calibration", "segments", "ranking"],
                "left_out": ["blocks", "corrections"],
            })),

@@ -8,11 +8,13 @@ use crate::pg::query::{Mode, Prepared, prepared};
 use crate::pg::{session, text};
 use crate::sharded::{Reply, Request, Unreadable, decode, encode};
 use pgrx::pg_sys::{self, Oid};
+use std::cell::Cell;
 
 const AGGREGATE: &str = "targeted_shard_step";
 const WHAT_IT_NEEDS: &str = "A shard must be running, have this version of targeted_mc in the same schema, and let the mapped user read its table.";
 
-/// The leaves of a partitioned table, each with its server's name and options if it is foreign, and the extension's schema.
+/// The leaves of a partitioned table, each with its server's name and options if it is foreign, and the extension's
+/// schema.
 const LEAVES: &str = "
     SELECT relid::pg_catalog.oid, server.oid, srvname, pg_catalog.array_cat(ftoptions, srvoptions),
            (SELECT extnamespace FROM pg_catalog.pg_extension WHERE extname OPERATOR(pg_catalog.=) 'targeted_mc')
@@ -31,6 +33,8 @@ pub struct Partitions {
     all: Vec<Partition>,
     /// The aggregate's qualified name, and its last three arguments.
     call: (String, String),
+    /// Of the requests and replies so far.
+    pub bytes: Cell<usize>,
 }
 
 fn oid_of(value: Option<Value>) -> Oid {
@@ -83,12 +87,14 @@ impl Partitions {
         columns.resize(3, "1".into());
         let partitions = Self {
             all,
+            bytes: Cell::new(0),
             call: (
                 format!("{}.{AGGREGATE}", session::schema_name(schema)),
                 columns.join(", "),
             ),
         };
-        partitions.check_rights(&source.text, name.datum())?;
+        catch(|| partitions.check_rights(&source.text, name.datum()))
+            .map_err(|error| error.or_hint("A sharded fit takes SELECT on the table and on its partitions."))?;
         (0..partitions.all.len())
             .try_for_each(|shard| catch(|| partitions.check(shard)).map_err(|error| partitions.blame(shard, error)))?;
         Ok(partitions)
@@ -216,6 +222,7 @@ impl Partitions {
             if bytes.len() > LONGEST_MESSAGE {
                 return Err(self.blame(shard, too_long(bytes.len())));
             }
+            self.bytes.update(|sum| sum + bytes.len());
             shards.push(shard);
             messages.push(Kept::varying(&bytes));
         }
@@ -231,6 +238,7 @@ impl Partitions {
         let run = |query: &Prepared| {
             query.stream(&arguments, |row| {
                 let Some(bytes) = row.get(0) else { return Ok(()) };
+                self.bytes.update(|sum| sum + bytes.bytes().len());
                 let (shard, reply): (i32, Reply) = decode(bytes.bytes()).map_err(unreadable)?;
                 replies[shards
                     .iter()

@@ -16,7 +16,7 @@ use crate::targeted::{Equipped, Previous};
 
 /// The cells of the sample, unless the memory limit allows fewer, at this many bytes for each.
 const SAMPLE_CELLS: usize = 2_000_000;
-const BYTES_PER_SAMPLED_CELL: usize = 300;
+const BYTES_PER_SAMPLED_CELL: usize = 400;
 /// The sweeps end when one changes the squared error by less than this share of it.
 const TOLERANCE: f64 = 5e-3;
 const MOST_SWEEPS: usize = 10;
@@ -268,7 +268,10 @@ pub fn fit(
             true => (workers::run(held, || pilot.factors_of_events(&projected))?, true),
             false => passes.sweep(&census, &pilot, projected, held + pilot.message_bytes())?,
         };
-        let ((previous, bytes), done) = (previous(&matrix, census.cells())?.unzip(), passes.done);
+        let ((previous, bytes), done) = (
+            previous(&matrix, census.cells())?.unzip(),
+            (passes.done, passes.partitions.bytes.get()),
+        );
         Ok((
             workers::run(held + bytes.unwrap_or(0), || {
                 pilot.finish(&factors, done, converged, options, previous)

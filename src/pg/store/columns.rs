@@ -15,7 +15,7 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 
 /// The memory for the prospects of the rows that one statement has asked about.
-const PROSPECT_BYTES: usize = 32 << 20;
+const PROSPECT_BYTES: usize = 4 << 20;
 
 /// For each column, once it has been fetched. It stays empty if row-level security hides the column.
 type BySlot<T> = OnceCell<Vec<OnceCell<Box<T>>>>;

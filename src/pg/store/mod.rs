@@ -26,7 +26,8 @@ pub struct Recipe {
     /// The source has no column of values.
     #[serde(default)]
     pub valueless: bool,
-    /// The model was first stored by 0.1.0, which wrote no such field, and keeps that release's order of recommendations.
+    /// The model was first stored by 0.1.0, which wrote no such field, and keeps that release's order of
+    /// recommendations.
     #[serde(default = "yes")]
     pub ranks_by_estimate: bool,
     pub rank: Option<i32>,

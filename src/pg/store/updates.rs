@@ -1,7 +1,8 @@
 //! The rows that `targeted_update` has stored since the fit. Each hides the fit's own record for its id.
 //!
 //! A record's slot is a hash of its id, so that connections which add different rows need not agree on numbers, and
-//! those which change the same row wait for each other. One that was made for another fit fails its checksum, and is ignored.
+//! those which change the same row wait for each other. One that was made for another fit fails its checksum, and is
+//! ignored.
 
 use super::read::{EQUALS, WholeAxis};
 use super::table::{LABEL, UPDATED, id_column};

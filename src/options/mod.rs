@@ -1,8 +1,12 @@
 //! The choices a caller can make, checked before any fit sees them.
 
+mod choices;
+mod entry;
+
+pub use choices::*;
+
 use crate::matrix::{Duplicates, Pair};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use entry::Entry;
 use serde_json::Value;
 
 /// The regularised solver's memory grows with the square of the rank, and its time per line with the cube.
@@ -12,101 +16,7 @@ pub const MOST_BLOCKS: usize = 1000;
 /// The most segments that may be asked for.
 pub const MOST_SEGMENTS: usize = 200;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Method {
-    #[default]
-    Targeted,
-    Paper,
-    Lmafit,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Effort {
-    #[default]
-    Normal,
-    Fast,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Estimator {
-    Incremental,
-    ZeroFill,
-    Power,
-    Aggregate,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum RankStrategy {
-    #[default]
-    Increasing,
-    Decreasing,
-}
-
-/// Which lines have units of their own.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum UnitsOption {
-    #[default]
-    Auto,
-    Shared,
-    Columns,
-    Rows,
-}
-
-/// Which axis runs along a time or some other order.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Ordered {
-    #[default]
-    Auto,
-    #[serde(rename = "false")]
-    Neither,
-    Rows,
-    Cols,
-}
-
-/// Which cells an evaluation hides.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Holdout {
-    #[default]
-    Random,
-    Latest,
-}
-
-/// What a cell says.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Feedback {
-    #[default]
-    Auto,
-    /// How much: a rating or a measurement.
-    Values,
-    /// That something happened, and how often.
-    Events,
-}
-
-/// What recommendations are sorted by.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Ranking {
-    /// The chance of being chosen and liked.
-    Likely,
-    Estimate,
-}
-
-/// The range that estimates are held to.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Clip {
-    Auto,
-    Off,
-    Range(f64, f64),
-}
-
+/// A refusal, in words for the user.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[error("{message}")]
 pub struct InvalidOption {
@@ -201,91 +111,6 @@ pub fn nearest<'a>(given: &str, candidates: impl IntoIterator<Item = &'a str>) -
         .unwrap_or_default()
 }
 
-/// One key of the options object, with its value.
-struct Entry<'a>(&'a str, &'a Value);
-
-impl Entry<'_> {
-    fn refuse<T>(&self, hint: String) -> Result<T, InvalidOption> {
-        invalid(format!("invalid value {} for \"{}\"", self.1, self.0), hint)
-    }
-
-    fn choice<T: DeserializeOwned>(&self, names: &[&str]) -> Result<T, InvalidOption> {
-        self.1
-            .as_str()
-            .and_then(|name| serde_json::from_value(name.into()).ok())
-            .map_or_else(
-                || {
-                    let guess = nearest(self.1.as_str().unwrap_or_default(), names.iter().copied());
-                    self.refuse(format!(
-                        "Did you mean \"{guess}\"? The choices are: {}.",
-                        names.join(", ")
-                    ))
-                },
-                Ok,
-            )
-    }
-
-    fn number(&self, least: f64, most: f64, whole: bool) -> Result<f64, InvalidOption> {
-        let allowed = |number: f64| if whole { number.round() } else { number }.clamp(least, most);
-        let kind = if whole { "a whole number" } else { "a number" };
-        let range = format!("Give {kind} from {} to {}", plain(least), plain(most));
-        match self.1.as_f64() {
-            Some(number) if allowed(number) == number => Ok(number),
-            Some(number) => self.refuse(format!("{range}; the nearest is {}.", plain(allowed(number)))),
-            None => self.refuse(format!("{range}, without quotes.")),
-        }
-    }
-
-    fn count(&self, least: usize, most: usize) -> Result<usize, InvalidOption> {
-        self.number(least as f64, most as f64, true)
-            .map(|number| number as usize)
-    }
-
-    fn seed(&self) -> Result<u64, InvalidOption> {
-        let bits = self.1.as_u64().or(self.1.as_i64().map(i64::cast_unsigned));
-        bits.map_or_else(|| self.refuse("Give a whole number that fits in 64 bits.".into()), Ok)
-    }
-
-    fn flag(&self) -> Result<bool, InvalidOption> {
-        self.1
-            .as_bool()
-            .map_or_else(|| self.refuse("Give true or false, without quotes.".into()), Ok)
-    }
-
-    fn text(&self, what: &str) -> Result<Option<String>, InvalidOption> {
-        self.1.as_str().map_or_else(
-            || self.refuse(format!("Give {what}, in quotes.")),
-            |text| Ok(Some(text.into())),
-        )
-    }
-
-    fn numbers(&self) -> Result<Vec<f64>, InvalidOption> {
-        let numbers = self
-            .1
-            .as_f64()
-            .map(|one| vec![one])
-            .or_else(|| Vec::deserialize(self.1).ok());
-        numbers.map_or_else(|| self.refuse("Give a list of numbers, such as [-999].".into()), Ok)
-    }
-
-    fn clip(&self) -> Result<Clip, InvalidOption> {
-        match (self.1, <(f64, f64)>::deserialize(self.1)) {
-            (Value::String(word), _) if word == "auto" => Ok(Clip::Auto),
-            (Value::Bool(false), _) => Ok(Clip::Off),
-            (_, Ok((low, high))) if low <= high => Ok(Clip::Range(low, high)),
-            _ => self.refuse("Give \"auto\", false, or [low, high] with low no greater than high.".into()),
-        }
-    }
-}
-
-fn plain(number: f64) -> String {
-    if number != 0.0 && number.abs() < 1e-4 {
-        format!("{number:e}")
-    } else {
-        number.to_string()
-    }
-}
-
 impl Options {
     /// From the SQL arguments `rank`, `blocks` and `options`.
     pub fn parse(rank: Option<i32>, blocks: Option<i32>, object: &Value) -> Result<Self, InvalidOption> {
@@ -343,7 +168,6 @@ impl Options {
             "ranking" => self.ranking = Some(entry.choice(&["likely", "estimate"])?),
             "row_segments" => self.segments.rows = Some(entry.count(1, MOST_SEGMENTS)?),
             "col_segments" => self.segments.cols = Some(entry.count(1, MOST_SEGMENTS)?),
-            "off" => *crate::discover::parameters::OFF.write().unwrap() = entry.1.as_str().unwrap().into(),
             "sharded" => self.sharded = entry.flag()?,
             "clip" => self.clip = Some(entry.clip()?),
             key @ ("rank" | "blocks") => {
@@ -468,7 +292,8 @@ impl Options {
         }
     }
 
-    /// Whether the cells are events if they look like them. Options that only make sense for values say that they are not.
+    /// Whether the cells are events if they look like them. Options that only make sense for values say that they are
+    /// not.
     pub fn may_be_events(&self) -> bool {
         let for_values = self.method != Method::Targeted
             || self.symmetric

@@ -1,0 +1,111 @@
+"""Segments: a tag for every row and column, with traits to name them by."""
+
+import numpy as np
+import pytest
+
+from helpers import column, load_fixture, noticed, options, refused, rows
+from tools.database import load, scalar
+from tools.matrices import KINDS, Ratings, grid_cells, purchases
+
+
+def tastes(count, seed=0):
+    """Row k has taste k % count, beside a level of its own."""
+    random = np.random.default_rng(seed)
+    table = random.normal(size=(count, 100))[np.arange(500) % count]
+    return grid_cells(table + random.normal(size=(500, 1)) + random.normal(size=table.shape)).split(0.55, seed)[0]
+
+
+def tags(db, call):
+    return dict(rows(db, f"SELECT id::int, segment FROM {call}"))
+
+
+def purity(found, count):
+    """The share of ids whose segment is the usual one for their remainder."""
+    table = np.zeros((count, max(found.values()) + 1))
+    np.add.at(table, ([id % count for id in found], list(found.values())), 1)
+    return min(table.max(axis=0).sum(), table.max(axis=1).sum()) / len(found)
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_the_number_is_estimated(db, count):
+    load(db, "cells", tastes(count))
+    found = tags(db, "svp_segments('cells')")
+    assert len(found) == 500 and set(found.values()) == set(range(1, count + 1)) and purity(found, count) > 0.98
+    assert noticed(db, "only one") == (count == 1)
+
+
+def test_a_stored_model_agrees_and_orders_its_members(db):
+    load(db, "cells", tastes(3))
+    db.execute("INSERT INTO cells VALUES (900, 1, 0.3), (901, 1, NULL); SELECT targeted_fit('model', 'cells')")
+    members = rows(db, "SELECT * FROM targeted_segments('model')")
+    assert members == rows(db, "SELECT * FROM svp_segments('cells')")
+    sizes = [sum(member[0] == segment for member in members) for segment in (1, 2, 3)]
+    assert sizes == sorted(sizes, reverse=True)
+    assert [member[3] for member in members] == [place + 1 for size in sizes for place in range(size)]
+    scores = {member[1]: member[2] for member in members}
+    assert scores["901"] < 0.4 and scores["900"] < 0.8 and np.median(list(scores.values())) > 0.95
+    assert scalar(
+        db, "SELECT bool_and(targeted_segment('model', 'row', id::int) = segment) FROM targeted_segments('model')"
+    )
+    assert scalar(db, "SELECT targeted_segment('model', 'row', -1)") is None
+    assert scalar(db, "SELECT count(*) FROM targeted_segments('model', 'col')") == 100
+
+
+def test_traits_are_the_plain_means_and_need_evidence(db):
+    load(db, "cells", tastes(3))
+    db.execute("INSERT INTO cells VALUES (0, 777, 6), (1, 777, -6); SELECT targeted_fit('model', 'cells')")
+    traits = rows(db, "SELECT * FROM targeted_segment_traits('model', n => 4)")
+    assert [(each[0], each[2]) for each in traits] == [
+        (segment, place) for segment in (1, 2, 3) for place in (1, 2, 3, 4)
+    ]
+    for segment, _, _, col, *figures in traits:
+        inside = f"targeted_segment('model', 'row', row) = {segment}"
+        means = f"avg(value) FILTER (WHERE {inside}), avg(value) FILTER (WHERE NOT {inside}), count(*) FILTER (WHERE {inside})"
+        assert figures == pytest.approx(rows(db, f"SELECT {means} FROM cells WHERE col = {col}")[0])
+        assert col != "777" and abs(figures[0] - figures[1]) > 1.5
+
+
+@pytest.mark.parametrize("warm", [True, False])
+def test_tags_survive_a_refresh(db, warm):
+    old, new = Ratings(600, 200).draw(40_000).split(0.05)
+    load(db, "cells", old)
+    db.execute(f"SELECT targeted_fit('model', 'cells', {options(row_segments=5, col_segments=4)})")
+    before = [tags(db, f"targeted_segments('model', '{axis}')") for axis in ("row", "col")]
+    load(db, "cells", new, append=True)
+    db.execute(
+        f"INSERT INTO cells SELECT 999, col, value FROM cells WHERE row = 3; SELECT targeted_refresh('model', {warm})"
+    )
+    for axis, old_tags in zip(("row", "col"), before, strict=True):
+        now = tags(db, f"targeted_segments('model', '{axis}')")
+        known = column(db, f"SELECT {axis} FROM cells WHERE row < 999 GROUP BY 1 HAVING count(*) >= 50")
+        assert np.mean([now[id] == old_tags[id] for id in known]) >= 0.9
+    assert scalar(db, "SELECT targeted_segment('model', 'row', 999) = targeted_segment('model', 'row', 3)")
+
+
+def test_rows_that_always_agree_bend_nothing(db):
+    cells = tastes(2)
+    cells.values = np.sign(np.round(cells.values / 2))
+    load(db, "cells", cells)
+    plain = purity(tags(db, "svp_segments('cells', segments => 2)"), 2)
+    db.execute("INSERT INTO cells SELECT row, col, 1 FROM generate_series(1000, 1099) row, generate_series(0, 99) col")
+    assert purity(tags(db, "svp_segments('cells', segments => 2) WHERE id::int < 1000"), 2) >= plain - 0.01 > 0.9
+
+
+def test_events_have_segments(db):
+    load(db, "cells", purchases(800, 200, 25_000))
+    for axis in "row", "col":
+        assert (
+            purity(
+                tags(db, f"svp_segments('SELECT row, col FROM cells', segments => {KINDS}, axis => '{axis}')"), KINDS
+            )
+            > 0.9
+        )
+
+
+def test_edges(db, server):
+    load_fixture(db, server, "format_1")
+    refused(db, "SELECT targeted_segments('taste')", "55000", "targeted_refresh")
+    refused(db, "SELECT svp_segments('ratings', segments => 0)", "22023")
+    refused(db, "SELECT svp_segments('ratings', axis => 'film')", "22023")
+    assert tags(db, "svp_segments('SELECT 7, 1, 3', segments => 4)") == {7: 1} and noticed(db, "room for 1 segment")
+    assert tags(db, "svp_segments('SELECT 7, 1, 3 WHERE false')") == {}
