@@ -89,6 +89,12 @@ def test_no_block_is_reported_where_there_is_none(db, rank, noise):
     assert rows(db, "SELECT block, supported FROM svp_blocks('cells', blocks => 2)") == [(1, False), (2, False)]
 
 
+def test_nor_where_a_weak_pattern_lies_under_loud_noise(db):
+    for seed in range(6, 19, 3):
+        plant(db, 0.5, shape=(200, 150), rank=1, count=0, noise=1.35, seed=seed)
+        assert rows(db, "SELECT * FROM svp_blocks('cells')") == []
+
+
 def test_block_figures_match_numpy(db):
     case = plant(db, 1, **NOISE_BACKGROUND)
     (inside, cols), everything = case.blocks[0], np.arange(400)

@@ -64,11 +64,14 @@ def test_moods_that_pass_are_learned_from_time(db):
     cells.values += random.normal(0, 0.7, (400, 5))[cells.rows, days]
     db.execute("CREATE TABLE dated (row int, col int, value float8, at date)")
     db.execute(
-        "INSERT INTO dated SELECT r, c, v, date '2020-01-01' + 30 * d FROM unnest(%s::int[], %s::int[], %s::float8[], %s::int[]) t (r, c, v, d)",
+        "INSERT INTO dated SELECT r, c, v, date '2020-01-01' + 30 * d "
+        "FROM unnest(%s::int[], %s::int[], %s::float8[], %s::int[]) t (r, c, v, d)",
         [each.tolist() for each in (cells.rows, cells.cols, cells.values, days)],
     )
-    error = """SELECT sqrt(avg((c.value - d.value) ^ 2)) FROM targeted_complete('SELECT * FROM dated WHERE (row + col) % 7 > 0',
-               cells => 'SELECT row, col, at FROM dated WHERE (row + col) % 7 = 0', {}) c JOIN dated d ON (row_id::int, col_id::int) = (row, col)"""
+    error = """SELECT sqrt(avg((c.value - d.value) ^ 2))
+               FROM targeted_complete('SELECT * FROM dated WHERE (row + col) % 7 > 0',
+               cells => 'SELECT row, col, at FROM dated WHERE (row + col) % 7 = 0', {}) c
+               JOIN dated d ON (row_id::int, col_id::int) = (row, col)"""
     assert scalar(db, error.format(options(time="at"))) < 0.95 * scalar(db, error.format(options()))
     latest = options(time="at", split="latest")
     assert len(rows(db, f"SELECT * FROM targeted_evaluate_ranking('dated', {latest})")) == 3
@@ -94,7 +97,8 @@ def test_features_estimate_and_recommend_new_columns(db, films):
     assert (
         scalar(
             db,
-            "SELECT corr(targeted_predict('model', u, 900), targeted_predict('model', u, 1)) FROM generate_series(0, 299) u",
+            "SELECT corr(targeted_predict('model', u, 900), targeted_predict('model', u, 1)) "
+            "FROM generate_series(0, 299) u",
         )
         > 0.9
     )

@@ -36,6 +36,20 @@ def test_format_1_still_opens(db, server):
     assert scalar(db, "SELECT targeted_refresh('taste')")["warm"]
 
 
+def test_format_2_still_opens(db, server):
+    load_fixture(db, server, "format_2")
+    now = """SELECT e.value, e.stddev, targeted_score(model::regclass, r, c), e.block, e.basis,
+                    targeted_segment(model::regclass, 'row', r),
+                    ARRAY(SELECT col_id FROM targeted_recommend(model::regclass, r, 3)),
+                    ARRAY(SELECT id FROM targeted_segment_traits(model::regclass, 'row', 1))
+             FROM answers, targeted_explain(model::regclass, r, c) e ORDER BY model, r, c"""
+    then = "SELECT value, stddev, score, block, basis, segment, best, traits FROM answers ORDER BY model, r, c"
+    for found, expected in zip(rows(db, now), rows(db, then), strict=True):
+        assert found[:3] == pytest.approx(expected[:3]) and found[3:] == expected[3:]
+    for model in "taste", "shop", "wide", "series":
+        assert scalar(db, f"SELECT targeted_refresh('{model}')")["n_observed"] > 200
+
+
 def test_serves_from_a_hot_standby(db, session, server, installed, model):
     with running(installed, "standby", standby_of=server) as standby:
         reader = session(on=standby)

@@ -55,7 +55,8 @@ def test_empty_rows_columns_and_tables(db, patients):
 
 def test_order_by_fills_whole_moments(db):
     db.execute("""CREATE TABLE readings AS SELECT date '2020-01-01' + k AS day, k,
-                      CASE WHEN k % 17 > 0 THEN sin(k / 9.0) END AS a, CASE WHEN k % 17 > 0 THEN 50 * cos(k / 7.0) END AS b
+                      CASE WHEN k % 17 > 0 THEN sin(k / 9.0) END AS a,
+                      CASE WHEN k % 17 > 0 THEN 50 * cos(k / 7.0) END AS b
                   FROM generate_series(1, 500) k ORDER BY md5(k::text)""")
     filled = "targeted_impute(NULL::readings, columns => '{a, b}', order_by => 'day')"
     assert scalar(db, f"SELECT max(abs(a - sin(k / 9.0)) + abs(b / 50 - cos(k / 7.0))) FROM {filled}") < 0.15

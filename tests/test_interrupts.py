@@ -76,7 +76,7 @@ def test_cancel_in_every_phase(db, large, arguments, phases):
         ),
         (
             lambda: grid_cells(np.random.default_rng(0).normal(size=(8000, 30)).cumsum(axis=0)).split(0.1)[0],
-            "targeted_complete('cells')",
+            "targeted_complete('cells', blocks => 0)",
             ["filling series"],
         ),
     ],

@@ -150,7 +150,8 @@ def test_volatility_and_parallel_marks(db, model):
     marks = dict(
         rows(
             db,
-            "SELECT proname, provolatile::text || proparallel::text FROM pg_proc WHERE probin LIKE '%targeted_mc' AND proname !~ 'shard'",
+            "SELECT proname, provolatile::text || proparallel::text "
+            "FROM pg_proc WHERE probin LIKE '%targeted_mc' AND proname !~ 'shard'",
         )
     )
     runs_user_sql = {

@@ -27,7 +27,8 @@ def test_lists_are_personal_new_and_in_the_order_of_the_score(db, session, shop)
     assert scalar(db, f"SELECT count(*) FROM {lists} JOIN orders ON col = col_id::int WHERE row = u") == 0
     assert scalar(db, f"SELECT bool_and(value = targeted_predict('shop', u, col_id)) FROM {lists}")
     for row in 3, 500, -1:
-        by_score = f"SELECT col::text FROM orders GROUP BY col ORDER BY targeted_score('shop', {row}, col) DESC NULLS LAST, orders.col LIMIT 10"
+        by_score = f"""SELECT col::text FROM orders GROUP BY col
+                       ORDER BY targeted_score('shop', {row}, col) DESC NULLS LAST, orders.col LIMIT 10"""
         assert column(session(), f"SELECT col_id FROM targeted_recommend('shop', {row})") == column(db, by_score)
     assert scalar(db, "SELECT count(targeted_score('shop', row, col)) FROM orders WHERE row < 50") == 0
 

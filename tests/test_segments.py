@@ -60,7 +60,8 @@ def test_traits_are_the_plain_means_and_need_evidence(db):
     ]
     for segment, _, _, col, *figures in traits:
         inside = f"targeted_segment('model', 'row', row) = {segment}"
-        means = f"avg(value) FILTER (WHERE {inside}), avg(value) FILTER (WHERE NOT {inside}), count(*) FILTER (WHERE {inside})"
+        means = f"""avg(value) FILTER (WHERE {inside}), avg(value) FILTER (WHERE NOT {inside}),
+                    count(*) FILTER (WHERE {inside})"""
         assert figures == pytest.approx(rows(db, f"SELECT {means} FROM cells WHERE col = {col}")[0])
         assert col != "777" and abs(figures[0] - figures[1]) > 1.5
 

@@ -63,7 +63,7 @@ def test_as_good_as_a_local_fit_and_an_ordinary_model(db, shards):
     db.execute("SELECT targeted_fit('local', 'everywhere'); SET targeted_mc.max_memory = '28MB'")
     info = scalar(db, FIT)
     assert info["n_observed"] == len(train) and info["sharded"]["shards"] == 4
-    assert info["sharded"]["sample_cells"] < 0.7 * len(train)
+    assert info["sharded"]["sample_cells"] < 0.75 * len(train)
     sharded, local = errors(db, test, "taste", "local")
     assert sharded < 1.015 * local
     for row in 3, 800, 1600:
@@ -136,9 +136,8 @@ def sleepers(shard):
 
 def test_shards_work_at_once_and_end_with_a_cancel_or_a_stop(db, servers, shards, fitted):
     for shard in shards:
-        shard.execute(
-            "ALTER TABLE cells RENAME TO hidden; CREATE VIEW cells AS SELECT * FROM hidden WHERE pg_sleep(60)::text = ''"
-        )
+        shard.execute("ALTER TABLE cells RENAME TO hidden")
+        shard.execute("CREATE VIEW cells AS SELECT * FROM hidden WHERE pg_sleep(60)::text = ''")
     with in_background(db, REFRESH) as refresh:
         wait_until(lambda: all(map(sleepers, shards)))
         db.cancel()

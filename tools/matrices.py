@@ -98,7 +98,7 @@ def measures(records: int, width: int, seed: int = 0) -> Floats:
     local = np.einsum("ik,ikj->ij", random.normal(size=(records, 2)), slopes[cluster])
     table = centres[cluster] + local + random.normal(0, 0.2, (records, width))
     table[:, ::3] = np.exp(0.6 * table[:, ::3])
-    return (table + np.arange(width) % 2 * 10) * 10.0 ** (np.arange(width) % 7 - 3)
+    return np.asarray((table + np.arange(width) % 2 * 10) * 10.0 ** (np.arange(width) % 7 - 3))
 
 
 def grid_cells(table: Floats) -> Cells:

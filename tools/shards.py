@@ -16,7 +16,8 @@ def attach(db: Connection, table: str, servers: Sequence[Server], bounds: Sequen
             shard.execute(f"CREATE EXTENSION targeted_mc; CREATE TABLE cells {COLUMNS}")
         db.execute(f"""
             CREATE SERVER shard{k} FOREIGN DATA WRAPPER postgres_fdw OPTIONS
-                (host '{server.socket}', port '5432', dbname 'postgres', extensions 'targeted_mc', async_capable 'true');
+                (host '{server.socket}', port '5432', dbname 'postgres',
+                 extensions 'targeted_mc', async_capable 'true');
             CREATE USER MAPPING FOR CURRENT_USER SERVER shard{k} OPTIONS (user '{SUPERUSER}');
             CREATE FOREIGN TABLE {table}{k} PARTITION OF {table} FOR VALUES FROM ({bounds[k]}) TO ({bounds[k + 1]})
                 SERVER shard{k} OPTIONS (table_name 'cells')""")

@@ -77,5 +77,7 @@ pub const DOMINANT: f64 = 0.7;
 pub const SEARCH_SHARE: f64 = 1.0;
 /// The work that any search may spend, so that a small table gets one: about a twentieth of a second.
 pub const LEAST_WORK: u64 = 1_000_000_000;
+/// The most that blocks may earn in all: these multiples of the background's work and of the least.
+pub const CREDIT: (u64, u64) = (4, 40);
 /// Seeds are refined this many at once, whatever the thread count.
 pub const BATCH: usize = 2;

@@ -26,31 +26,32 @@ pub struct Found {
     pub runners_up: Vec<Block>,
 }
 
-/// The work that a search may still do.
+/// The work that a search may do for nothing.
 pub fn allowance(log: &SearchLog, effort: Effort) -> u64 {
     let whole = LEAST_WORK + (SEARCH_SHARE * log.background_work as f64) as u64;
-    (if effort == Effort::Fast { whole / 2 } else { whole }).saturating_sub(log.work)
+    if effort == Effort::Fast { whole / 2 } else { whole }
+}
+
+/// The further work that all the blocks found may earn. Without this limit, a table that drifts is cut without end.
+pub fn credit(log: &SearchLog) -> u64 {
+    CREDIT.0 * log.background_work + CREDIT.1 * LEAST_WORK
 }
 
 /// Tries `seeds` in order, apart from those inside `known` blocks, and notes its work and its rejections in `log`.
+/// Up to `credit` of its work on plain blocks does not count against its allowance.
 pub fn search(
     refiner: &Refiner,
     seeds: Vec<Region>,
     known: &[Block],
     held_out: &HeldOut,
     log: &mut SearchLog,
+    credit: u64,
 ) -> Found {
     let mut queue: VecDeque<Seed> = seeds.into_iter().map(|region| Seed { region, since: 0 }).collect();
     let (mut found, mut opened): (Found, Vec<Region>) = Default::default();
     let mut lent = 0;
     while !queue.is_empty() {
-        let share = allowance(
-            &SearchLog {
-                work: log.work - lent,
-                ..log.clone()
-            },
-            refiner.options.effort,
-        ) / BATCH as u64;
+        let share = (allowance(log, refiner.options.effort) + lent.min(credit)).saturating_sub(log.work) / BATCH as u64;
         if share == 0 {
             queue.drain(..).for_each(|_| log.reject(Rejection::OutOfBudget));
             break;
@@ -95,7 +96,7 @@ pub fn search(
             match decision {
                 Decision::Cut => {
                     // A plain block is all but sure to be cut, and must not use up what the others need.
-                    if refined.score.is_plain() && found.candidates.len() < 2 * MOST_ROUNDS {
+                    if refined.score.is_plain() {
                         lent += work;
                     }
                     refined.block.traits.role = Role::Cut;

@@ -35,9 +35,9 @@ impl Grid {
         gaps.sort_unstable_by(f64::total_cmp);
         // Months, and readings that are a little late, are near enough to even.
         let fits = |step: f64| {
-            let on_nodes = gaps
-                .iter()
-                .filter(|&&gap| gap > step / 2.0 && ((gap / step).round() - gap / step).abs() < 0.12);
+            let on_nodes = gaps.iter().filter(|&&gap| {
+                gap > LONGEST_GAP * step || (gap > step / 2.0 && ((gap / step).round() - gap / step).abs() < 0.12)
+            });
             on_nodes.count() * 100 >= gaps.len() * 98
         };
         let typical = gaps[gaps.len() / 2];

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 /// A row's weight is its count of cells to this power: long rows say less about any pair of their columns.
 const ROW_POWER: f32 = -0.2;
 /// The most iterations of conjugate gradients, and the fall in the squared residual that ends them sooner.
-const STOPPING: (usize, f32) = (20, 1e-4);
+const STOPPING: (usize, f32) = (20, 1e-6);
 /// The Gram matrices that are held at once take this many bytes, or this many for each cell if that is more.
 /// They take at most a quarter of the memory that is left, which changes only the time.
 const BATCH_BYTES: (usize, usize) = (64 << 20, 24);

@@ -117,7 +117,7 @@ impl Completed {
         }
     }
 
-    /// Components are scaled by the roots of their singular values. There are at least `fewest`, if the matrix has
+    /// Components are mostly scaled by the roots of their singular values. There are at least `fewest`, if the matrix has
     /// room.
     pub(super) fn embed(&self, axis: Axis, fewest: usize, seed: u64) -> Embedding {
         let across: Vec<f64> = self.counts[axis.other()]
@@ -160,11 +160,17 @@ impl Completed {
             |side: Axis, dense: ArrayView2<f64>| leave(side, self.times(side, enter(side.other(), dense).view()));
         let singular = leading_singular(self.estimates.map(Tall::nrows), search, multiply);
         let is_real = |value: f64| value > 1e-4 * singular.values[0].max(1.0);
+        // A row of a sparse table of tastes has weak components that differ from fit to fit, so they get no extra weight.
+        let exponent = if axis == Axis::Row && self.is_rating && self.residuals.is_none() {
+            0.0
+        } else {
+            -0.5
+        };
         let scales = Array1::from_iter(
             singular
                 .values
                 .iter()
-                .map(|&value| if is_real(value) { value.powf(-0.5) } else { 0.0 }),
+                .map(|&value| if is_real(value) { value.powf(exponent) } else { 0.0 }),
         );
         let directions = enter(axis.other(), singular.vectors[axis.other()].view()) * &scales;
 

@@ -1,25 +1,19 @@
 //! Blocks that are blended with the background, each with a weight learned on held-out cells.
 
 use super::assemble;
-use super::budget::COPY_PER_CELL;
 use super::trial::Trial;
-use crate::complete::bayes::{Features, Solver, StoppingRule, principal_components};
-use crate::control::{checkpoint, enter_phase, reserve};
+use crate::complete::bayes::principal_components;
+use crate::control::{checkpoint, enter_phase};
 use crate::discover::groups::{Group, Patterns};
 use crate::discover::support::Verdict;
 use crate::linalg::Small;
-use crate::matrix::{Axis, Cover, Observed, Pair};
+use crate::matrix::{Axis, Cover, Pair};
 use crate::model::{Block, Factors, best_matches, cover};
 use crate::options::MOST_SEGMENTS;
 use crate::segments::{Completed, checkerboard};
 use rayon::prelude::*;
 
 const GROUP_RANK: usize = 10;
-const STOPPING: StoppingRule = StoppingRule {
-    tolerance: 3e-3,
-    streak: 1,
-    sweeps: 12,
-};
 
 /// Adds the runners-up that held-out cells support, and as many groups as it takes to give the count asked for.
 pub fn blend_blocks(trial: &mut Trial) {
@@ -27,10 +21,9 @@ pub fn blend_blocks(trial: &mut Trial) {
     let wanted = trial.problem.options.blocks;
     // Among blocks that nothing supports, the group of the strongest pattern comes first.
     let lacking = wanted.unwrap_or(0).saturating_sub(trial.fit.blocks.len());
-    let mut candidates = patches(trial, lacking, lacking)
-        .or_else(|| patches(trial, lacking, lacking + 1))
-        .unwrap_or_else(|| groups(trial, lacking));
-    candidates.append(&mut trial.runners_up);
+    let runners_up = std::mem::take(&mut trial.runners_up);
+    let candidates =
+        checkerboard_patches(trial, lacking).unwrap_or_else(|| [groups(trial, lacking), runners_up].concat());
     let verdict = |block: &Block, taken: &Cover| Verdict::on(&trial.held_out, block, taken, &trial.fit.background);
     let cut_out = trial.fit.cut_out();
     let merit = |block: &Block| {
@@ -59,6 +52,11 @@ fn is_distinct(trial: &Trial, block: &Block, earlier: &[Block]) -> bool {
     !earlier
         .iter()
         .any(|other| block.region.repeats(&other.region, trial.problem.options.overlap()))
+}
+
+/// Patches that cover every line, or else that leave some rows and columns over.
+pub fn checkerboard_patches(trial: &Trial, wanted: usize) -> Option<Vec<Block>> {
+    patches(trial, wanted, wanted).or_else(|| patches(trial, wanted, wanted + 1))
 }
 
 /// `wanted` squares that share no line, if a matrix that is constant on each square of a checkerboard `count` wide
@@ -162,16 +160,9 @@ fn groups(trial: &Trial, count: usize) -> Vec<Block> {
 
 fn own_model(trial: &Trial, block: &Block) -> Factors {
     let options = trial.problem.options;
-    let cells = Observed::from_rows(trial.remainder().rows.within(&block.region, &Cover::default()));
-    let _memory = reserve(cells.cells() * COPY_PER_CELL);
-    let features = Features::constant(cells.shape());
-    let solver = Solver::new(&cells, &features, trial.problem.reach);
-    let mut factors = solver.biases();
-    solver.grow(
-        &mut factors,
+    trial.model_of(
+        trial.remainder(),
+        &block.region,
         options.block_rank.unwrap_or(GROUP_RANK.min(options.max_rank())),
-        options.seed,
-    );
-    solver.iterate(&mut factors, STOPPING);
-    factors
+    )
 }

@@ -55,7 +55,7 @@ pub fn of_dataset(data: &Dataset) -> usize {
 pub fn first_need(cells: usize, shape: Pair<usize>, events: bool, options: &Options) -> usize {
     let solver = match options.method {
         _ if events => 0,
-        Method::Targeted => bayes::working_bytes(shape, shape.sum(), first_rank(options, shape)),
+        Method::Targeted => bayes::working_bytes(shape, shape.sum(), first_rank(options, shape, true)),
         Method::Paper | Method::Lmafit => lmafit::working_bytes(shape, options.rank.unwrap_or(1)),
     };
     cells * INPUT_PER_CELL + base(cells, shape, options.method) + solver

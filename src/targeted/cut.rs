@@ -2,23 +2,24 @@
 
 use super::problem::Problem;
 use super::trial::Trial;
-use crate::complete::bayes::{Outcome, StoppingRule, is_exact, sweep_work};
+use crate::complete::bayes::{Outcome, StoppingRule, drop_fading, is_exact, sweep_work};
 use crate::control::enter_phase;
 use crate::discover::evidence::Refiner;
 use crate::discover::parameters::*;
 use crate::discover::refine::Refined;
-use crate::discover::search::{Found, allowance, search};
+use crate::discover::search::{Found, allowance, credit, search};
 use crate::discover::seeds::seeds;
-use crate::discover::support::Verdict;
-use crate::matrix::{Cover, Observed};
+use crate::discover::support::{Decision, Verdict};
+use crate::matrix::{Axis, Cover, Observed, Pair};
 use crate::model::{Block, Factors, Layers, Rejection, cover};
+use std::collections::BTreeSet;
 
 /// Finding seeds costs about this many half sweeps of the biases.
 const SEEDING_WORK: u64 = 25;
 
 /// Reviews the cuts and seeks more until neither changes anything. Says whether one did, and updates `outcome`.
 ///
-/// Any region can beat a background that is `short_of_rank`, so that gets only one search.
+/// Any region can beat a background that is `short_of_rank`, so that gets one search, for the plainest blocks.
 pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool) -> bool {
     // A background that is about to get more factors is not worth fitting closely.
     let rough = trial.problem.pace.rough;
@@ -29,7 +30,7 @@ pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool)
     let (mut changed, mut may_search) = (false, true);
     for _ in 0..MOST_ROUNDS {
         let known = trial.fit.blocks.len();
-        if !(review_cuts(trial) || (may_search && cut_new_blocks(trial, *outcome, stopping))) {
+        if !(review_cuts(trial) || (may_search && cut_new_blocks(trial, *outcome, short_of_rank, stopping))) {
             break;
         }
         // A block that the review has dropped would only be found again.
@@ -41,19 +42,24 @@ pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool)
 }
 
 /// Refines each seed, and cuts out the blocks that beat a background fitted without them. True if any did.
-fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, stopping: StoppingRule) -> bool {
+fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stopping: StoppingRule) -> bool {
     let (problem, options) = (trial.problem, trial.problem.options);
     let room = options
         .blocks
         .unwrap_or(usize::MAX)
         .saturating_sub(trial.fit.blocks.len());
-    // Only a cut that has outlasted its review earns a new allowance.
+    // Only a cut that has outlasted its review earns back the work that was spent.
     if trial.fit.blocks.len() > trial.most_cuts {
         trial.most_cuts = trial.fit.blocks.len();
-        trial.log.work = 0;
+        let earned = trial.log.work.min(credit(&trial.log).saturating_sub(trial.earned));
+        trial.log.work -= earned;
+        trial.earned += earned;
     }
     let seeding = SEEDING_WORK * sweep_work(trial.training.cells(), 0, 0);
-    if room == 0 || trial.held_out.cells.cells() == 0 || allowance(&trial.log, options.effort) <= seeding {
+    if room == 0
+        || trial.held_out.cells.cells() == 0
+        || allowance(&trial.log, options.effort) <= trial.log.work + seeding
+    {
         return false;
     }
     enter_phase("looking for blocks");
@@ -77,8 +83,28 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, stopping: StoppingRule) -
         reach: problem.reach,
         options,
     };
-    let Found { candidates, runners_up } = search(&refiner, seeds, &trial.fit.blocks, &trial.held_out, &mut trial.log);
+    let left = credit(&trial.log).saturating_sub(trial.earned);
+    let Found {
+        mut candidates,
+        runners_up,
+    } = search(
+        &refiner,
+        seeds,
+        &trial.fit.blocks,
+        &trial.held_out,
+        &mut trial.log,
+        left,
+    );
     trial.runners_up = runners_up;
+    let is_sharp = |found: &Refined| found.exact || found.score.dominant;
+    if short_of_rank {
+        candidates.retain(is_sharp);
+    } else if !candidates.is_empty() && !candidates.iter().any(is_sharp) {
+        // A block that wins narrowly may only be ahead of a background that has not converged.
+        trial.iterate(0, problem.pace.fine);
+        let verdict = |found: &Refined| Verdict::on(&trial.held_out, &found.block, &taken, &trial.fit.background);
+        candidates.retain(|found| verdict(found).before_cutting(found.score) == Decision::Cut);
+    }
     let blocks: Vec<Block> = candidates.into_iter().map(|candidate| candidate.block).collect();
 
     if blocks.is_empty() {
@@ -125,13 +151,56 @@ fn confirmed_cuts(trial: &Trial) -> Vec<Block> {
     kept
 }
 
+/// One block in place of two that have the same lines on one axis, if it needs no more factors than either of them.
+/// The fans and the critics of the same films can each look like a block.
+fn union(trial: &Trial, first: &Block, second: &Block) -> Option<Block> {
+    let region = Pair::from_fn(|axis| {
+        Vec::from_iter(BTreeSet::from_iter(
+            first.region[axis].iter().chain(&second.region[axis]).copied(),
+        ))
+    });
+    let is_shared = |axis: Axis| {
+        first.region[axis].len().min(second.region[axis].len()) as f64 > STEADY * region[axis].len() as f64
+    };
+    Axis::BOTH.into_iter().find(|&axis| is_shared(axis))?;
+    let (rank, noise) = (
+        first.factors.rank().max(second.factors.rank()),
+        first.factors.noise.max(second.factors.noise),
+    );
+    let mut factors = trial.model_of(&trial.training, &region, rank + 2);
+    drop_fading(
+        &Observed::from_rows(trial.training.rows.within(&region, &Cover::default())),
+        &mut factors,
+    );
+    let is_enough = factors.rank() <= rank && PLAINLY_BETTER * factors.noise < noise;
+    is_enough.then(|| Block {
+        traits: first.traits.clone(),
+        ..Block::new(region.clone(), factors, region.map(|members| vec![1.0; members.len()]))
+    })
+}
+
+fn joined(trial: &Trial, blocks: Vec<Block>) -> Vec<Block> {
+    let mut kept: Vec<Block> = Vec::new();
+    for block in blocks {
+        match kept
+            .iter()
+            .enumerate()
+            .find_map(|(place, earlier)| Some((place, union(trial, earlier, &block)?)))
+        {
+            Some((place, whole)) => kept[place] = whole,
+            None => kept.push(block),
+        }
+    }
+    kept
+}
+
 /// Refines the cut blocks against the background as it now is. True if their cells or their order changed.
 fn review_cuts(trial: &mut Trial) -> bool {
     let blocks = refine_cuts(
         trial.problem,
         &trial.training,
         &trial.fit.background,
-        &confirmed_cuts(trial),
+        &joined(trial, confirmed_cuts(trial)),
     );
     let place_before = |new: &Block| {
         trial

@@ -1,26 +1,33 @@
 //! The stages in which a trial's rank grows.
 
+use super::blend::checkerboard_patches;
 use super::cut::cut_blocks;
 use super::pace::first_rank;
 use super::trial::Trial;
 use crate::complete::bayes::Outcome;
+use crate::discover::parameters::PLAINLY_BETTER;
 
 const MOST_STAGES: usize = 30;
 /// Factors can fade early, under noise that later falls, so even a rank with room to spare is probed with this many.
 const PROBE: usize = 4;
 
 /// If `search`, blocks are sought before the rank grows, or the background would grow to take them in.
-pub fn grow(trial: &mut Trial, search: bool) {
+pub fn grow(trial: &mut Trial, mut search: bool) {
     let problem = trial.problem;
     let most_rank = problem
         .options
         .rank
         .unwrap_or(problem.options.max_rank())
         .min(problem.shape().shorter());
-    let (mut next_rank, mut recut) = (first_rank(problem.options, problem.shape()), false);
+    let (mut next_rank, mut recut) = (first_rank(problem.options, problem.shape(), problem.reach > 0.0), false);
     for stage in 0..MOST_STAGES {
         let before = trial.fit.background.rank();
         let mut outcome = trial.iterate(next_rank, problem.pace.rough);
+        // The patches of a plain checkerboard are what was asked for, and a search would cut across them.
+        if let Some(wanted) = problem.options.blocks.filter(|_| search && stage == 0) {
+            search = trial.held_out_error() > PLAINLY_BETTER * trial.biases.noise
+                || checkerboard_patches(trial, wanted).is_none();
+        }
         let filled = trial.fit.background.rank() == next_rank;
         let gained = stage == 0 || trial.fit.background.rank() > before;
         let short_of_rank = filled && next_rank < most_rank && outcome != Outcome::AtFloor && trial.is_saturated();

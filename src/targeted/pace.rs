@@ -49,9 +49,15 @@ impl Pace {
     }
 }
 
-/// The rank that the default method starts from.
-pub fn first_rank(options: &Options, shape: Pair<usize>) -> usize {
-    let usual = if options.effort == Effort::Fast { 10 } else { 14 };
+/// The rank that the default method starts from. Ratings are too noisy to need as many factors as measures do.
+pub fn first_rank(options: &Options, shape: Pair<usize>, is_rating: bool) -> usize {
+    let usual = if options.effort == Effort::Fast {
+        10
+    } else if is_rating {
+        14
+    } else {
+        20
+    };
     options
         .rank
         .unwrap_or(options.max_rank().min(usual))

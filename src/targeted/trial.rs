@@ -6,7 +6,7 @@ use super::problem::Problem;
 use crate::complete::bayes::{Features, Outcome, Solver, StoppingRule, is_exact, sweep_work, weakest_signal};
 use crate::control::{Reservation, enter_phase, reserve};
 use crate::discover::support::HeldOut;
-use crate::matrix::{Observed, Pair};
+use crate::matrix::{Cover, Observed, Pair, Region};
 use crate::model::{Block, Factors, Fit, SearchLog};
 
 /// What reading the cells, the features and the final fit cost together, in half sweeps of the biases.
@@ -24,8 +24,9 @@ pub struct Trial<'a> {
     /// Refined blocks that are not good enough alone, but may be worth blending in.
     pub runners_up: Vec<Block>,
     pub log: SearchLog,
-    /// The most cut blocks that a search has started with.
+    /// The most cut blocks that a search has started with, and the work that they have earned.
     pub most_cuts: usize,
+    pub earned: u64,
     /// The training cells outside the cut blocks, when there are any.
     remainder: Option<(Observed, Reservation)>,
     features: Pair<Features>,
@@ -62,6 +63,7 @@ impl<'a> Trial<'a> {
             runners_up: Vec::new(),
             log,
             most_cuts: 0,
+            earned: 0,
             remainder: None,
             features,
             at_floor: false,
@@ -109,6 +111,23 @@ impl<'a> Trial<'a> {
         self.log.background_work += solver.work();
         self.at_floor = outcome == Outcome::AtFloor;
         outcome
+    }
+
+    /// A quick model of the part of `data` that lies in `region`, with up to `rank` factors.
+    pub fn model_of(&self, data: &Observed, region: &Region, rank: usize) -> Factors {
+        const STOPPING: StoppingRule = StoppingRule {
+            tolerance: 3e-3,
+            streak: 1,
+            sweeps: 12,
+        };
+        let cells = Observed::from_rows(data.rows.within(region, &Cover::default()));
+        let _memory = reserve(cells.cells() * COPY_PER_CELL);
+        let features = Features::constant(cells.shape());
+        let solver = Solver::new(&cells, &features, self.problem.reach);
+        let mut factors = solver.biases();
+        solver.grow(&mut factors, rank, self.problem.options.seed);
+        solver.iterate(&mut factors, STOPPING);
+        factors
     }
 
     /// The mean squared error on the held-out cells.
