@@ -104,8 +104,8 @@ impl Rows {
 
     /// Rows of the same kind that are not the call's result, to be read back by [`Self::replay`].
     pub fn spool(&self) -> Self {
-        // SAFETY: the store is made in the call's memory, which frees it if `replay` does not.
         Self {
+            // SAFETY: the store is made in the call's memory, which frees it if `replay` does not.
             store: unsafe { pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem) },
             description: self.description,
         }
@@ -201,11 +201,8 @@ pub fn record<const N: usize>(call: &Call, fields: [Field; N]) -> Datum {
 /// `description` is a valid tuple descriptor.
 unsafe fn require_columns(description: pg_sys::TupleDesc, count: usize) {
     // SAFETY: the caller's promise.
-    assert_eq!(
-        unsafe { (*description).natts } as usize,
-        count,
-        "the library matches the SQL declaration"
-    );
+    let columns = unsafe { (*description).natts };
+    assert_eq!(columns as usize, count, "the library matches the SQL declaration");
 }
 
 #[inline]

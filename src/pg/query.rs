@@ -209,10 +209,10 @@ impl Prepared {
 
     pub fn columns(&self) -> Vec<Column> {
         let description = self.source().resultDesc;
-        // SAFETY: it is valid unless the statement returns no rows.
         if description.is_null() {
             Vec::new()
         } else {
+            // SAFETY: it is valid unless the statement returns no rows.
             unsafe { columns_of(description) }
         }
     }
