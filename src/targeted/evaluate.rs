@@ -61,6 +61,17 @@ impl Errors {
     }
 }
 
+/// The time after which about `share` of the `times` lie. If many are tied for the latest, all of those do.
+fn last_kept(mut times: Vec<f64>, share: f64) -> f64 {
+    let place = (((1.0 - share) * times.len() as f64) as usize).saturating_sub(1);
+    let latest = times.iter().copied().fold(f64::MIN, f64::max);
+    times.retain(|&time| time < latest);
+    let Some(last) = times.len().checked_sub(1) else {
+        return latest;
+    };
+    *times.select_nth_unstable_by(place.min(last), f64::total_cmp).1
+}
+
 /// Hides about `share` of the cells: at random, or the latest. Gives the others, and then those.
 /// `None` if that leaves no cell hidden, or none to fit.
 pub fn split(data: &Dataset, share: f64, options: &Options) -> Option<(Dataset, Dataset)> {
@@ -69,18 +80,7 @@ pub fn split(data: &Dataset, share: f64, options: &Options) -> Option<(Dataset, 
         .times
         .as_ref()
         .filter(|_| options.holdout == Holdout::Latest)
-        .map(|times| {
-            let mut sorted = times.values().to_vec();
-            let place = (((1.0 - share) * sorted.len() as f64) as usize).saturating_sub(1);
-            (
-                times,
-                if sorted.is_empty() {
-                    0.0
-                } else {
-                    *sorted.select_nth_unstable_by(place, f64::total_cmp).1
-                },
-            )
-        });
+        .map(|times| (times, last_kept(times.values().to_vec(), share)));
     let hides = |row: usize, col: usize| {
         by_time.map_or_else(
             || split.draw(row, col) < share,
