@@ -186,6 +186,23 @@ pub fn run<T: Send>(
     job: impl FnOnce() -> T + Send,
     mut watch: impl FnMut(&Monitor),
 ) -> Result<T, Halt> {
+    let (mut job, mut result) = (Some(job), None);
+    supervise(
+        threads,
+        memory_limit,
+        &mut || result = job.take().map(|job| job()),
+        &mut watch,
+    )?;
+    result.ok_or(Halt::Stopped)
+}
+
+/// [`run`] for any job, so that it is compiled once.
+fn supervise(
+    threads: usize,
+    memory_limit: usize,
+    job: &mut (dyn FnMut() + Send),
+    watch: &mut dyn FnMut(&Monitor),
+) -> Result<(), Halt> {
     struct StopOnDrop<'a>(&'a Monitor);
     impl Drop for StopOnDrop<'_> {
         fn drop(&mut self) {

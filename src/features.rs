@@ -32,7 +32,8 @@ fn of_numbers(cells: &[(u32, f64)], curved: bool) -> Vec<Column> {
     let trim = Some(sorted.len() / 100)
         .filter(|&trim| sorted[trim] < sorted[sorted.len() - 1 - trim])
         .unwrap_or(0);
-    let (low, high) = (sorted[trim], sorted[sorted.len() - 1 - trim]);
+    let low = sorted[trim];
+    let high = sorted[sorted.len() - 1 - trim];
     let column = |encode: &dyn Fn(f64) -> f64| cells.iter().map(|&(line, value)| (line, encode(value / 2.0))).collect();
     let quantile = |value: f64| {
         let ranks = sorted.partition_point(|&other| other < value) + sorted.partition_point(|&other| other <= value);
@@ -83,7 +84,8 @@ pub fn encode(features: &[Feature], lines: usize) -> (Option<Array2<f64>>, Vec<u
     let room = WIDTH.saturating_sub(numeric * if curved { 1 + BUMPS } else { 1 });
     let each = (room / (features.len() - numeric).max(1)).max(2);
     let _memory = crate::control::reserve(lines * (WIDTH + 2 * features.len()) * 24);
-    let (mut columns, mut unused) = (Vec::new(), Vec::new());
+    let mut columns = Vec::new();
+    let mut unused = Vec::new();
     for (position, feature) in features.iter().enumerate() {
         crate::control::checkpoint();
         let own = match feature {

@@ -15,6 +15,7 @@ pub mod matrix;
 pub mod model;
 pub mod number;
 pub mod options;
+pub mod parallel;
 pub mod random;
 pub mod ranking;
 pub mod segments;

@@ -41,12 +41,13 @@ pub fn parse(text: &str) -> Result<f64, Unreadable> {
     }
 }
 
-/// Whether `value` is one of the codes for "missing". A code such as -99.9 may have been rounded to a `real`.
+/// Whether `value` is NaN, or one of the codes for "missing". A code such as -99.9 may have been rounded to a `real`.
 #[inline]
-pub fn is_code(value: f64, codes: &[f64]) -> bool {
-    codes
-        .iter()
-        .any(|&code| code == value || f64::from(code as f32) == value)
+pub fn is_missing(value: f64, codes: &[f64]) -> bool {
+    value.is_nan()
+        || codes
+            .iter()
+            .any(|&code| code == value || f64::from(code as f32) == value)
 }
 
 #[cfg(test)]

@@ -23,7 +23,8 @@ pub fn low_rank(rows: usize, cols: usize, rank: usize, seed: u64) -> Tall {
 
 /// A random `share` of the cells.
 pub fn sparse(rows: usize, cols: usize, share: f64, seed: u64, value: impl Fn(usize, usize) -> f64 + Sync) -> Csr<f64> {
-    let (split, value) = (HashSplit::new(seed, "test"), &value);
+    let split = HashSplit::new(seed, "test");
+    let value = &value;
     Csr::collect(rows, cols, |row| {
         (0..cols)
             .filter(move |&col| split.draw(row, col) < share)

@@ -182,15 +182,14 @@ def test_groups_on_ordinary_ratings_are_distinct(db, ratings):
     ) == [(True,) * 4]
 
 
-def test_a_constant_patch_is_found_unasked_on_most_seeds(db):
+def test_a_constant_patch_is_found_unasked(db):
     found = []
     for seed in range(6):
         table = np.random.default_rng(seed).normal(size=(200, 100))
         table[:40, :20] = 5
         load(db, "cells", grid_cells(table))
         found += rows(db, "SELECT n_rows, n_cols FROM svp_blocks('cells')")
-    # docs/method.md lists the misses.
-    assert set(found) == {(40, 20)} and len(found) >= 4
+    assert found == [(40, 20)] * 6
 
 
 def test_four_diagonal_patches(db):

@@ -28,7 +28,8 @@ pub fn polish(mut cells: Csr<f64>, zero: f64, factors: &mut Factors, tolerance: 
     // Centring data that was about zero anyway would add a faint factor to its rank.
     let zero = if zero.abs() < 1.0 { zero } else { 0.0 };
     cells.update(|value| value - zero);
-    let (data, mut start) = (Observed::from_rows(cells), factors.product());
+    let data = Observed::from_rows(cells);
+    let mut start = factors.product();
     start.rows.column_mut(0).mapv_inplace(|bias| bias - zero);
     let (values, start) = start.truncated(<[f64]>::len);
     let mut ranks = ROUNDING

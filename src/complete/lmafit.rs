@@ -175,13 +175,15 @@ fn iterate(
         .rows
         .per_line(|row| data.rows.line(row).1.iter().map(|value| value * value).sum::<f64>());
     let norm = squares.iter().sum::<f64>().sqrt().max(f64::MIN_POSITIVE);
-    let (mut point, mut converged) = (problem.point(start), false);
+    let mut point = problem.point(start);
+    let mut converged = false;
     for _ in 0..stopping.steps {
         finish_iteration(point.residual / norm);
         if point.residual <= stopping.tolerance * norm {
             break;
         }
-        let (next, plain) = (problem.step(&point, 1.0 + relaxation.alpha), relaxation.alpha == 0.0);
+        let next = problem.step(&point, 1.0 + relaxation.alpha);
+        let plain = relaxation.alpha == 0.0;
         let ratio = if next.residual.is_finite() {
             next.residual / point.residual
         } else {
@@ -199,7 +201,8 @@ fn iterate(
             .as_mut()
             .and_then(|ranks| ranks.revise(&point.factors, point.residual / norm, 1.0 - ratio, diagonal))
         {
-            (point, relaxation) = (problem.point(factors), Relaxation::START);
+            point = problem.point(factors);
+            relaxation = Relaxation::START;
         } else if stalled {
             converged = true;
             break;

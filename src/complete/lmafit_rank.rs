@@ -95,7 +95,8 @@ impl Ranks {
     }
 
     fn widen(&mut self, factors: &LowRank) -> LowRank {
-        let (old, new) = (factors.rank(), (factors.rank() + 1 + factors.rank() / 4).min(self.most));
+        let old = factors.rank();
+        let new = (factors.rank() + 1 + factors.rank() / 4).min(self.most);
         self.steps_at_this_rank = 0;
         // Zero rows leave the product as it is; the random columns draw the next step toward the residual.
         let mut wider = Pair {

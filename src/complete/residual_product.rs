@@ -4,9 +4,9 @@ use crate::control::checkpoint;
 use crate::kernels::residual_times;
 use crate::linalg::Tall;
 use crate::matrix::{Csr, split_by_lengths};
+use crate::parallel;
 use ndarray::linalg::general_mat_mul;
 use ndarray::{ArrayViewMut2, s};
-use rayon::prelude::*;
 use std::ops::Range;
 
 /// The dense path works on missing cells too. At ranks from 8 to 60, the two take the same time at about this density.
@@ -51,25 +51,21 @@ impl ResidualProduct<'_> {
         let mut product = vec![0.0; self.lines.len() * width];
         let chunks = self.lines.chunks(PANEL.0);
         let pieces = split_by_lengths(&mut product, chunks.iter().map(|chunk| chunk.len() * width));
-        let squares: Vec<f64> = (chunks, pieces)
-            .into_par_iter()
-            .map(|(chunk, piece)| match path {
-                Path::Sparse => self.sparse(chunk, piece),
-                Path::Dense => self.dense(chunk, piece),
-            })
-            .collect();
+        let squares: Vec<f64> = parallel::map(chunks.into_iter().zip(pieces), |(chunk, piece)| match path {
+            Path::Sparse => self.sparse(chunk, piece),
+            Path::Dense => self.dense(chunk, piece),
+        });
         let product = Tall::from_shape_vec((self.lines.len(), width), product).expect("the product has this shape");
         (product, squares.iter().sum())
     }
 
     fn sparse(&self, chunk: Range<usize>, out: &mut [f64]) -> f64 {
-        let (rank, width) = (self.own.ncols(), self.by.ncols());
+        let rank = self.own.ncols();
+        let width = self.by.ncols();
         let of_line = |(slot, line): (usize, usize)| {
             checkpoint();
-            let (own, sum) = (
-                &flat(self.own)[line * rank..][..rank],
-                &mut out[slot * width..][..width],
-            );
+            let own = &flat(self.own)[line * rank..][..rank];
+            let sum = &mut out[slot * width..][..width];
             residual_times(self.lines.line(line), own, flat(self.other), flat(self.by), sum)
         };
         chunk.enumerate().map(of_line).sum()
@@ -78,7 +74,8 @@ impl ResidualProduct<'_> {
     fn dense(&self, chunk: Range<usize>, out: &mut [f64]) -> f64 {
         let mut out = ArrayViewMut2::from_shape((chunk.len(), self.by.ncols()), out).expect("a piece fits its chunk");
         let own = self.own.slice(s![chunk.clone(), ..]);
-        let (mut next, mut squares) = (vec![0; chunk.len()], 0.0);
+        let mut next = vec![0; chunk.len()];
+        let mut squares = 0.0;
         for start in (0..self.lines.width()).step_by(PANEL.1) {
             checkpoint();
             let span = start..self.lines.width().min(start + PANEL.1);
@@ -111,20 +108,22 @@ mod tests {
     use proptest::prelude::*;
 
     proptest! {
-        #![proptest_config(seeded(16))]
+            #![proptest_config(seeded(16))]
 
-        #[test]
-        fn both_paths_match_the_definition(rows in 1..200usize, cols in 1..400usize, rank in 1..12usize, seed: u64) {
-            let (own, other, by) = (gaussian(rows, rank, seed), gaussian(cols, rank, 1), gaussian(cols, rank + 1, 2));
-            let lines = sparse(rows, cols, 0.4, seed, |row, col| (row + 2 * col) as f64 / 100.0);
-            let residual = Tall::from_shape_fn((rows, cols), |(row, col)| {
-                lines.get(row, col).map_or(0.0, |value| value - own.row(row).dot(&other.row(col)))
-            });
-            for path in [Path::Sparse, Path::Dense] {
-                let (product, squares) = ResidualProduct { lines: &lines, own: &own, other: &other, by: &by }.compute(path);
-                prop_assert!((product - residual.dot(&by)).iter().all(|gap| gap.abs() < 1e-9));
-                prop_assert!((squares - residual.pow2().sum()).abs() <= 1e-10 * squares);
+            #[test]
+            fn both_paths_match_the_definition(rows in 1..200usize, cols in 1..400usize, rank in 1..12usize, seed: u64) {
+    let own = gaussian(rows, rank, seed);
+    let other = gaussian(cols, rank, 1);
+    let by = gaussian(cols, rank + 1, 2);
+                let lines = sparse(rows, cols, 0.4, seed, |row, col| (row + 2 * col) as f64 / 100.0);
+                let residual = Tall::from_shape_fn((rows, cols), |(row, col)| {
+                    lines.get(row, col).map_or(0.0, |value| value - own.row(row).dot(&other.row(col)))
+                });
+                for path in [Path::Sparse, Path::Dense] {
+                    let (product, squares) = ResidualProduct { lines: &lines, own: &own, other: &other, by: &by }.compute(path);
+                    prop_assert!((product - residual.dot(&by)).iter().all(|gap| gap.abs() < 1e-9));
+                    prop_assert!((squares - residual.pow2().sum()).abs() <= 1e-10 * squares);
+                }
             }
         }
-    }
 }

@@ -107,7 +107,8 @@ impl<'a> Surroundings<'a> {
 
     /// Sets the block's π and γ, and its Δ if it has none. A block with no rows or columns outside it has no π.
     pub fn measure(&self, block: &mut Block) {
-        let (region, shape) = (&block.region, self.data.shape());
+        let region = &block.region;
+        let shape = self.data.shape();
         let own = self.part(region, &block.factors, 1);
         let rest = self.whole.singular(region, 1, self.seed).values[0];
         block.traits.pi = Some((own.values[0] / rest).powi(2)).filter(|pi| pi.is_finite());

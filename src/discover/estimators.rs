@@ -47,7 +47,8 @@ pub fn incremental(data: &Observed, mut vectors: Pair<Tall>) -> Pair<Tall> {
     let mut left: Option<Observed> = None;
     for k in 0..vectors.cols.ncols() {
         let residual = left.as_ref().unwrap_or(data);
-        let (mut rows, mut cols) = (Array1::zeros(0), vectors.cols.column(k).to_owned());
+        let mut rows = Array1::zeros(0);
+        let mut cols = vectors.cols.column(k).to_owned();
         for _ in 0..MOST_STEPS {
             let (fitted, before) = regress(&residual.rows, &unit(cols));
             rows = unit(fitted);

@@ -195,10 +195,12 @@ impl Refiner<'_> {
             loadings,
             ..
         } = block;
-        let (size, across) = (region[axis].len(), &region[axis.other()]);
+        let size = region[axis].len();
+        let across = &region[axis.other()];
         let strip = self.data.strip(axis, across, self.taken);
         *work += 5 * sweep_work(strip.cells(), strip.len(), factors.rank());
-        let (population, other) = (&factors.sides[axis].population, &factors.sides[axis.other()]);
+        let population = &factors.sides[axis].population;
+        let other = &factors.sides[axis.other()];
         let (side, evidence) = project(&strip, population, other, factors.noise.max(least_noise));
         let lead = |line: usize, predict: &dyn Fn(usize) -> (f64, f64)| {
             evidence[line]

@@ -113,7 +113,8 @@ fn side_alignment(side: &Side, direction: ArrayView1<f64>) -> Vec<f64> {
 /// Lets the lines that are `new` join a group whose pattern describes them. The members that it has stay.
 pub fn admit(block: &mut Block, background: &Factors, new: impl Fn(Axis, usize) -> bool) {
     for axis in Axis::BOTH {
-        let (side, members) = (&background.sides[axis], &block.region[axis]);
+        let side = &background.sides[axis];
+        let members = &block.region[axis];
         let mut direction = Array1::zeros(background.rank());
         for (&line, &loading) in members.iter().zip(&block.loadings[axis]) {
             direction.scaled_add(f64::from(loading), &side.factors().row(line as usize));

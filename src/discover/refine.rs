@@ -20,6 +20,13 @@ pub struct Refined {
     pub score: Score,
 }
 
+impl Refined {
+    /// Whether it is exact, or plainly better than a background that has seen its cells.
+    pub fn is_sharp(&self) -> bool {
+        self.exact || self.score.dominant
+    }
+}
+
 /// A block in the making.
 struct Attempt {
     now: Refined,
@@ -72,12 +79,12 @@ fn without_loners(block: &Block) -> Block {
 
 impl Refiner<'_> {
     /// Gives the block, or why there is none, and the work that it took.
-    /// It goes past `allowance` only while held-out cells confirm the block.
+    /// It may take `allowance`, or `if_plain` while held-out cells confirm the block.
     pub(super) fn refine_seed(
         &self,
         seed: Region,
         held_out: &HeldOut,
-        allowance: u64,
+        (allowance, if_plain): (u64, u64),
     ) -> (Result<Refined, Rejection>, u64) {
         let blank = Block::new(seed.clone(), Factors::blank(seed.size(), 1.0), seed.map(|_| Vec::new()));
         let mut attempt = Attempt::new(blank, FIRST_RANK.min(self.most_rank()), true);
@@ -103,7 +110,7 @@ impl Refiner<'_> {
             if round > 0 && stands_out && score.to_outside < least {
                 clearest = Some(attempt.now.clone());
             }
-            if attempt.work > allowance && !score.is_plain() {
+            if attempt.work > if score.is_plain() { if_plain } else { allowance } {
                 reason = Rejection::OutOfBudget;
                 break;
             }

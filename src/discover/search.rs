@@ -8,7 +8,7 @@ use super::support::{Decision, HeldOut, Verdict};
 use crate::matrix::Region;
 use crate::model::{Block, Rejection, Role, SearchLog};
 use crate::options::Effort;
-use rayon::prelude::*;
+use crate::parallel;
 use std::collections::VecDeque;
 
 struct Seed {
@@ -29,28 +29,36 @@ pub struct Found {
 /// The work that a search may do for nothing.
 pub fn allowance(log: &SearchLog, effort: Effort) -> u64 {
     let whole = LEAST_WORK + (SEARCH_SHARE * log.background_work as f64) as u64;
-    if effort == Effort::Fast { whole / 2 } else { whole }
+    if effort == Effort::Fast {
+        whole / FAST_DIVISOR
+    } else {
+        whole
+    }
 }
 
-/// The further work that all the blocks found may earn. Without this limit, a table that drifts is cut without end.
-pub fn credit(log: &SearchLog) -> u64 {
-    CREDIT.0 * log.background_work + CREDIT.1 * LEAST_WORK
+/// The further work that plain blocks may take. It is small until one `is_sure`, since they may come to nothing.
+/// Without any limit, a table that drifts is cut without end.
+pub fn credit(log: &SearchLog, is_sure: bool) -> u64 {
+    let (share, least) = if is_sure { CREDIT } else { FIRST_CREDIT };
+    (share * log.background_work as f64 + least * LEAST_WORK as f64) as u64
 }
 
 /// Tries `seeds` in order, apart from those inside `known` blocks, and notes its work and its rejections in `log`.
-/// Up to `credit` of its work on plain blocks does not count against its allowance.
+/// Its work on plain blocks does not count against its allowance, up to the [`credit`] that is not yet `earned`.
 pub fn search(
     refiner: &Refiner,
     seeds: Vec<Region>,
     known: &[Block],
     held_out: &HeldOut,
     log: &mut SearchLog,
-    credit: u64,
+    earned: u64,
 ) -> Found {
     let mut queue: VecDeque<Seed> = seeds.into_iter().map(|region| Seed { region, since: 0 }).collect();
     let (mut found, mut opened): (Found, Vec<Region>) = Default::default();
     let mut lent = 0;
     while !queue.is_empty() {
+        let is_sure = !known.is_empty() || found.candidates.iter().any(Refined::is_sharp);
+        let credit = credit(log, is_sure).saturating_sub(earned);
         let share = (allowance(log, refiner.options.effort) + lent.min(credit)).saturating_sub(log.work) / BATCH as u64;
         if share == 0 {
             queue.drain(..).for_each(|_| log.reject(Rejection::OutOfBudget));
@@ -67,11 +75,9 @@ pub fn search(
             .filter(is_new)
             .take(BATCH)
             .collect();
-        let outcomes: Vec<_> = batch
-            .into_par_iter()
-            .with_min_len(refiner.data.fits_per_thread(BATCH))
-            .map(|seed| refiner.refine_seed(seed.region, held_out, share))
-            .collect();
+        let if_plain = share + credit.saturating_sub(lent);
+        let refine = |place: usize| refiner.refine_seed(batch[place].region.clone(), held_out, (share, if_plain));
+        let outcomes = parallel::tabulate(batch.len(), refiner.data.fits_per_thread(BATCH), refine);
         for (outcome, work) in outcomes {
             log.work += work;
             let Ok(mut refined) = outcome.inspect_err(|&reason| log.reject(reason)) else {

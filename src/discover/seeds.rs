@@ -13,7 +13,8 @@ use crate::kernels::OUTLIER_SIGMAS;
 use crate::linalg::{Search, Singular, Tall, zero_filled_singular};
 use crate::matrix::{Axis, Observed, Pair, Region};
 use crate::model::{Block, Factors};
-use crate::options::{Effort, Options};
+use crate::options::Options;
+use crate::parallel;
 use ndarray::{Array1, s};
 
 /// The most lines that a seed has on each side.
@@ -51,16 +52,16 @@ fn kurtosis(vector: &Array1<f64>) -> f64 {
 }
 
 /// One unit of FastICA: climbs from the direction of one line to the nearest combination of `vectors` with a locally
-/// greatest kurtosis.
+/// greatest kurtosis. Each vector is a row.
 fn fast_ica(vectors: &Tall, line: usize) -> Array1<f64> {
-    let mut direction = vectors.row(line).to_owned();
+    let mut direction = vectors.column(line).to_owned();
     for _ in 0..ICA_ITERATIONS {
         checkpoint();
-        let mut next = Array1::zeros(direction.len());
-        vectors
-            .rows()
-            .into_iter()
-            .for_each(|row| next.scaled_add(row.dot(&direction).powi(3), &row));
+        let mut combination = Array1::zeros(vectors.ncols());
+        for (vector, &weight) in vectors.rows().into_iter().zip(&direction) {
+            combination.scaled_add(weight, &vector);
+        }
+        let next = vectors.dot(&combination.mapv_into(|entry| entry.powi(3)));
         direction = &next / next.dot(&next).sqrt().max(f64::MIN_POSITIVE);
     }
     direction
@@ -69,14 +70,16 @@ fn fast_ica(vectors: &Tall, line: usize) -> Array1<f64> {
 /// Seeds from the concentrated combinations of singular vectors, starting from the lines that they weigh most.
 fn concentrated(singular: &Singular, most: usize) -> Vec<Region> {
     let from_axis = |axis: Axis| {
-        let (own, other) = (&singular.vectors[axis], &singular.vectors[axis.other()]);
+        let own = &singular.vectors[axis];
+        let other = &singular.vectors[axis.other()];
         let mut leverage: Vec<f64> = own.rows().into_iter().map(|row| row.dot(&row)).collect();
         let mut seeds = Vec::new();
+        let by_vector = own.t().as_standard_layout().into_owned();
         for _ in 0..STARTS_PER_AXIS {
             let Some(start) = (0..leverage.len()).max_by(|&a, &b| leverage[a].total_cmp(&leverage[b])) else {
                 break;
             };
-            let direction = fast_ica(own, start);
+            let direction = fast_ica(&by_vector, start);
             let pattern = Pair::oriented(
                 axis,
                 own.dot(&direction),
@@ -165,24 +168,25 @@ fn in_model(data: &Observed, background: &Factors, options: &Options) -> Found {
 fn in_residuals(data: &Observed, background: &Factors, options: &Options) -> Found {
     // The cut-off is in the units of the data, not of the noise, which the rows of a loud block all exceed.
     let residuals = background.residuals(data, f64::from(OUTLIER_SIGMAS));
-    let (steps, most) = (if options.effort == Effort::Fast { 2 } else { 6 }, longest_side(data));
-    let signed = zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, steps, options.seed));
+
+    let signed = zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 6, options.seed));
     let by_svp = projected(&residuals, &signed, options.vectors());
-    (concentrated(&signed, most), by_svp)
+    (concentrated(&signed, longest_side(data)), by_svp)
 }
 
-/// Distinct seeds, the likeliest first. With `exact`, the background leaves no residual to search.
-pub fn seeds(data: &Observed, background: &Factors, exact: bool, options: &Options) -> Vec<Region> {
-    let (model, residual) = (
-        || in_model(data, background, options),
-        || (!exact).then(|| in_residuals(data, background, options)),
-    );
+/// Distinct seeds, the likeliest first. Faint blocks show only `with_residuals`.
+pub fn seeds(data: &Observed, background: &Factors, with_residuals: bool, options: &Options) -> Vec<Region> {
+    let model = || in_model(data, background, options);
+    let residual = || with_residuals.then(|| in_residuals(data, background, options));
     // An estimator makes copies of the cells, which must not add to the residuals' memory.
     let (model, residual) = if options.estimator.is_some() {
         (model(), residual())
     } else {
-        rayon::join(model, residual)
+        parallel::join(model, residual)
     };
-    let (concentrated, by_svp): (Vec<_>, Vec<_>) = std::iter::once(model).chain(residual).unzip();
-    distinct([concentrated.concat(), by_svp].concat())
+    let (concentrated, mut by_svp): (Vec<_>, Vec<_>) = std::iter::once(model).chain(residual).unzip();
+    // A block with a fifth of the lines is too large to be concentrated, so SVP's seed joins the first batch.
+    let mut seeds = concentrated.concat();
+    seeds.insert(seeds.len().min(BATCH - 1), by_svp.remove(0));
+    distinct([seeds, by_svp].concat())
 }

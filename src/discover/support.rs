@@ -156,13 +156,11 @@ mod tests {
 
     /// On a block that is right in all its 64 cells, where a background with a noise of 0.3 is `off`.
     fn verdict(value: fn(usize) -> f64, others: fn(usize) -> f64, off: f64) -> Verdict {
-        let (shape, members) = (
-            Pair { rows: 64, cols: 2 },
-            Pair {
-                rows: (0..64).collect(),
-                cols: vec![0],
-            },
-        );
+        let shape = Pair { rows: 64, cols: 2 };
+        let members = Pair {
+            rows: (0..64).collect(),
+            cols: vec![0],
+        };
         let model = |off: f64| {
             let mut factors = Factors::blank(shape, 0.3);
             factors

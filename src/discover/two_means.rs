@@ -11,7 +11,8 @@ pub fn threshold(values: impl Iterator<Item = f64>) -> Option<f64> {
     let mut sorted: Vec<f64> = values.collect();
     sorted.sort_unstable_by(f64::total_cmp);
     checkpoint();
-    let (count, total) = (sorted.len() as f64, sorted.iter().sum::<f64>());
+    let count = sorted.len() as f64;
+    let total = sorted.iter().sum::<f64>();
     let (mut below, mut best) = (0.0, None);
     for (pair, low) in sorted.windows(2).zip(1..) {
         below += pair[0];

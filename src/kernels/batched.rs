@@ -33,23 +33,98 @@ pub fn unpack(triangle: &[f64], size: usize) -> DMatrix<f64> {
     DMatrix::from_fn(size, size, |i, j| triangle[packed(i.max(j), i.min(j))])
 }
 
-/// Spreads rows of `table` over the lanes. Lanes past the last row repeat it.
+#[inline(always)]
+fn transposed(rows: [[f32; 4]; 4]) -> [[f32; 4]; 4] {
+    #[cfg(target_arch = "x86_64")]
+    {
+        let [mut a, mut b, mut c, mut d] = bytemuck::cast(rows);
+        // SAFETY: every x86-64 processor has these instructions.
+        unsafe { std::arch::x86_64::_MM_TRANSPOSE4_PS(&mut a, &mut b, &mut c, &mut d) };
+        bytemuck::cast([a, b, c, d])
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    std::array::from_fn(|col| rows.map(|row| row[col]))
+}
+
+/// How many of `len` entries can be moved four lanes at a time.
+#[inline(always)]
+fn in_squares<S: Simd>(len: usize) -> usize {
+    if S::F32_LANES.is_multiple_of(4) {
+        len - len % 4
+    } else {
+        0
+    }
+}
+
+/// Spreads the rows that `slots` name over the lanes.
 #[inline(always)]
 pub(super) fn load<'a, S: Simd>(vectors: &mut [S::f32s], slots: &[usize], row: impl Fn(usize) -> &'a [f32]) {
-    let flat: &mut [f32] = bytemuck::cast_slice_mut(vectors);
-    for (lane, &slot) in slots.iter().enumerate() {
-        flat.chunks_exact_mut(S::F32_LANES)
-            .zip(row(slot))
-            .for_each(|(vector, &value)| vector[lane] = value);
+    let done = in_squares::<S>(vectors.len());
+    let (squares, rest) = bytemuck::cast_slice_mut::<_, f32>(vectors).split_at_mut(done * S::F32_LANES);
+    for (first, &[a, b, c, d]) in (0..S::F32_LANES).step_by(4).zip(slots.as_chunks().0) {
+        let a = fours(row(a));
+        let b = fours(row(b));
+        let c = fours(row(c));
+        let d = fours(row(d));
+        for ((((four, a), b), c), d) in squares.chunks_exact_mut(4 * S::F32_LANES).zip(a).zip(b).zip(c).zip(d) {
+            for (vector, lanes) in four.chunks_exact_mut(S::F32_LANES).zip(transposed([*a, *b, *c, *d])) {
+                vector[first..first + 4].copy_from_slice(&lanes);
+            }
+        }
+    }
+    for (vector, entry) in rest.chunks_exact_mut(S::F32_LANES).zip(done..) {
+        for (lane, &slot) in vector.iter_mut().zip(slots) {
+            *lane = row(slot)[entry];
+        }
     }
 }
 
 #[inline(always)]
-pub(super) fn store<S: Simd>(vectors: &[S::f32s], lane: usize, row: &mut [f32]) {
+fn fours(row: &[f32]) -> &[[f32; 4]] {
+    row.as_chunks().0
+}
+
+/// The reverse of [`load`], into as many `rows` as there are, each `stride` long.
+#[inline(always)]
+pub(super) fn store<S: Simd>(vectors: &[S::f32s], rows: &mut [f32], stride: usize) {
     let flat: &[f32] = bytemuck::cast_slice(vectors);
-    row.iter_mut()
-        .zip(flat.chunks_exact(S::F32_LANES))
-        .for_each(|(value, vector)| *value = vector[lane]);
+    for (first, rows) in (0..S::F32_LANES).step_by(4).zip(rows.chunks_mut(4 * stride)) {
+        let done = if rows.len() == 4 * stride {
+            in_squares::<S>(vectors.len())
+        } else {
+            0
+        };
+        for (entry, four) in (0..done).step_by(4).zip(flat.chunks_exact(4 * S::F32_LANES)) {
+            let lanes = |k: usize| fours(&four[k * S::F32_LANES + first..][..4])[0];
+            for (k, entries) in transposed([lanes(0), lanes(1), lanes(2), lanes(3)]).iter().enumerate() {
+                rows[k * stride + entry..][..4].copy_from_slice(entries);
+            }
+        }
+        for (lane, row) in (first..).zip(rows.chunks_exact_mut(stride)) {
+            for entry in done..vectors.len() {
+                row[entry] = flat[entry * S::F32_LANES + lane];
+            }
+        }
+    }
+}
+
+/// Adds to each of `logs` the logarithm of the product of the diagonal in its lane.
+#[inline(always)]
+pub(super) fn add_log_diagonal<S: Simd>(matrix: &[S::f32s], size: usize, logs: &mut [f32]) {
+    // Logarithms are slow, and this many factors cannot leave the range of `f64`.
+    const FACTORS: usize = 12;
+    for first in (0..size).step_by(FACTORS) {
+        let mut products = [1.0; 64];
+        for i in first..size.min(first + FACTORS) {
+            let factors: &[f32] = bytemuck::cast_slice(std::slice::from_ref(&matrix[packed(i, i)]));
+            for (product, &factor) in products.iter_mut().zip(factors) {
+                *product *= f64::from(factor);
+            }
+        }
+        for (log, product) in logs.iter_mut().zip(&products[..S::F32_LANES]) {
+            *log += product.ln() as f32;
+        }
+    }
 }
 
 #[inline(always)]
@@ -79,7 +154,8 @@ pub(super) fn symmetric_times<S: Simd>(simd: S, matrix: &[S::f32s], vector: &[S:
 pub(super) fn trace_of_product<S: Simd>(simd: S, a: &[S::f32s], b: &[S::f32s], size: usize) -> S::f32s {
     let mut trace = simd.splat_f32s(0.0);
     for i in 0..size {
-        let (below, diagonal) = (packed(i, 0)..packed(i, i), packed(i, i));
+        let below = packed(i, 0)..packed(i, i);
+        let diagonal = packed(i, i);
         let half = dot_vectors(simd, &a[below.clone()], &b[below]);
         trace = simd.add_f32s(
             trace,

@@ -4,7 +4,7 @@
 //! the missing values have mean `μ_m − Λ_mm⁻¹ (Λ d)_m` and covariance `Λ_mm⁻¹`.
 
 use super::batched::*;
-use super::{dispatch, dot_vectors, log_product};
+use super::{dispatch, dot_vectors};
 use crate::control::checkpoint;
 use crate::matrix::Csr;
 use pulp::{Simd, WithSimd};
@@ -107,11 +107,9 @@ impl<S: Simd> Lanes<S> {
             self.deviation[at as usize] = simd.sub_f32s(simd.splat_f32s(value), self.mean[at as usize]);
         }
         symmetric_times(simd, &self.precision, &self.deviation, &mut scratch.product);
-        let (root, rhs, shift) = (
-            &mut scratch.root[..packed_len(count)],
-            &mut scratch.rhs[..count],
-            &mut scratch.shift[..count],
-        );
+        let root = &mut scratch.root[..packed_len(count)];
+        let rhs = &mut scratch.rhs[..count];
+        let shift = &mut scratch.shift[..count];
         for (i, &row) in missing.iter().enumerate() {
             rhs[i] = simd.neg_f32s(scratch.product[row]);
             for (j, &col) in missing[..=i].iter().enumerate() {
@@ -127,9 +125,9 @@ impl<S: Simd> Lanes<S> {
         for (&at, &shift) in missing.iter().zip(&*shift) {
             self.deviation[at] = shift;
         }
+        add_log_diagonal::<S>(root, count, logs);
         for (at, log) in logs.iter_mut().enumerate() {
-            let log_root = log_product((0..count).map(|i| f64::from(lane::<S>(root[packed(i, i)], at))));
-            *log += log_root as f32 - 0.5 * lane::<S>(distance, at);
+            *log -= 0.5 * lane::<S>(distance, at);
         }
     }
 
@@ -196,7 +194,8 @@ impl WithSimd for Expectation<'_> {
             rhs: zeros(size),
             shift: zeros(size),
         };
-        let (mut shares, mut missing) = (vec![0.0; groups.len() * S::F32_LANES], Vec::with_capacity(size));
+        let mut shares = vec![0.0; groups.len() * S::F32_LANES];
+        let mut missing = Vec::with_capacity(size);
         for (slot, &record) in which.iter().enumerate() {
             checkpoint();
             let cells = records.line(record);
@@ -231,7 +230,8 @@ impl WithSimd for Expectation<'_> {
         }
         let Expected::Sums(sums) = output else { return };
         for (component, sum) in sums.iter_mut().enumerate() {
-            let (group, at) = (&groups[component / S::F32_LANES], component % S::F32_LANES);
+            let group = &groups[component / S::F32_LANES];
+            let at = component % S::F32_LANES;
             for (totals, parts) in [(&mut sum.first, &group.first), (&mut sum.second, &group.second)] {
                 totals
                     .iter_mut()

@@ -23,6 +23,19 @@ fn dispatch<Op: pulp::WithSimd>(op: Op) -> Op::Output {
     pulp::Arch::new().dispatch(op)
 }
 
+/// The `f32` lanes that rows are padded to: those of this processor's vectors, and at least eight.
+fn lanes() -> usize {
+    struct Lanes;
+    impl pulp::WithSimd for Lanes {
+        type Output = usize;
+        #[inline(always)]
+        fn with_simd<S: pulp::Simd>(self, _: S) -> usize {
+            S::F32_LANES.max(8)
+        }
+    }
+    dispatch(Lanes)
+}
+
 /// Runs a loop as a function of its own, where it has all the registers to itself.
 #[inline(never)]
 fn apart<S: pulp::Simd, Op: pulp::WithSimd>(simd: S, op: Op) -> Op::Output {

@@ -2,7 +2,7 @@
 //! Each SIMD lane solves a different line.
 
 use super::batched::*;
-use super::{Table, dispatch, dot_vectors, log_product};
+use super::{Table, dispatch, dot_vectors};
 use crate::control::checkpoint;
 use pulp::{Simd, WithSimd};
 
@@ -56,16 +56,22 @@ impl WithSimd for Posterior<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
-        let (len, size, zero) = (self.noise.len(), self.rank + 1, simd.splat_f32s(0.0));
+        let len = self.noise.len();
+        let size = self.rank + 1;
+        let zero = simd.splat_f32s(0.0);
         let vectors = |count: usize| vec![zero; count];
         let splat = |values: &[f32]| values.iter().map(|&value| simd.splat_f32s(value)).collect::<Vec<_>>();
-        let (prior, typical_other) = (splat(self.prior_precision), splat(self.typical_other));
+        let prior = splat(self.prior_precision);
+        let typical_other = splat(self.typical_other);
         let mut products = vectors(packed_len(size + 1));
         let [mut root, mut covariance, mut covariance_sum] = [packed_len(size); 3].map(vectors);
         let [mut shift, mut rhs, mut z, mut scratch] = [size; 4].map(vectors);
-        let (mut scalars, mut slots, mut lines) = (vectors(2), vec![0; S::F32_LANES], Vec::with_capacity(len));
+        let mut scalars = vectors(2);
+        let mut slots = vec![0; S::F32_LANES];
+        let mut lines = Vec::with_capacity(len);
         let per_line: Vec<[f32; 2]> = self.noise.iter().map(|noise| [1.0 / noise, 1.0]).collect();
-        let mut covariances = self.covariances.chunks_exact_mut(self.products.stride());
+        let mut covariances = self.covariances.chunks_mut(S::F32_LANES * self.products.stride());
+        let mut log_roots = vec![0.0; S::F32_LANES];
 
         for start in (0..len).step_by(S::F32_LANES) {
             checkpoint();
@@ -78,11 +84,13 @@ impl WithSimd for Posterior<'_> {
             load::<S>(&mut scalars, &slots, |slot| &per_line[slot]);
             let live = S::F32_LANES.min(len - start);
             bytemuck::cast_slice_mut::<_, f32>(&mut scalars[1..])[live..].fill(0.0);
-            let (precision, counts) = (scalars[0], scalars[1]);
+            let precision = scalars[0];
+            let counts = scalars[1];
 
             // The last row holds the products with the negated targets.
             let (gram, last) = products.split_at(packed_len(size));
-            let (negated_rhs, target_energy) = (&last[..size], last[size]);
+            let negated_rhs = &last[..size];
+            let target_energy = last[size];
             symmetric_times(simd, &prior, &shift, &mut rhs);
             add_scaled(simd, &mut rhs, simd.neg_f32s(precision), negated_rhs);
             root.copy_from_slice(&prior);
@@ -103,21 +111,25 @@ impl WithSimd for Posterior<'_> {
             let left_to_prior = trace_of_product(simd, &prior, &covariance, size);
             let posterior_variance = trace_of_product(simd, &typical_other, &covariance, size);
 
-            if covariances.len() > 0 {
+            if let Some(rows) = covariances.next() {
                 move_bias_last(&covariance, size, zero, &mut products);
-                (0..live)
-                    .zip(&mut covariances)
-                    .for_each(|(at, row)| store::<S>(&products, at, row));
+                store::<S>(&products, rows, self.products.stride());
             }
-            for at in 0..live {
-                let (mean, noise) = (self.means.row_mut(start + at), self.noise[start + at]);
-                store::<S>(&z, at, mean);
-                (mean[0], mean[size]) = (1.0, mean[0]);
+            let stride = self.means.stride();
+            store::<S>(
+                &z,
+                &mut self.means.flat_mut()[start * stride..(start + live) * stride],
+                stride,
+            );
+            log_roots.fill(0.0);
+            add_log_diagonal::<S>(&root, size, &mut log_roots[..live]);
+            for (at, &log_root) in log_roots[..live].iter().enumerate() {
+                let mean = self.means.row_mut(start + at);
+                let noise = self.noise[start + at];
+                mean[size] = std::mem::replace(&mut mean[0], 1.0);
                 let mean_error = lane::<S>(mean_error, at).max(0.0);
-                // trace(gram · covariance) cancels badly when noise is small; this times the noise is equal, and does
-                // not.
+                // trace(gram · covariance) cancels badly when noise is small. This times the noise equals it.
                 let freedom = (size as f32 - lane::<S>(left_to_prior, at)).max(0.0);
-                let log_root = log_product((0..size).map(|i| f64::from(lane::<S>(root[packed(i, i)], at)))) as f32;
                 lines.push(LinePosterior {
                     error: mean_error + freedom * noise,
                     freedom,
@@ -126,12 +138,10 @@ impl WithSimd for Posterior<'_> {
                 });
             }
         }
-        (
-            lines,
-            covariance_sum
-                .into_iter()
-                .map(|sum| simd.reduce_sum_f32s(sum))
-                .collect(),
-        )
+        let mut total = vec![0.0; covariance_sum.len()];
+        for (total, sum) in total.iter_mut().zip(covariance_sum) {
+            *total = simd.reduce_sum_f32s(sum);
+        }
+        (lines, total)
     }
 }

@@ -6,7 +6,8 @@ use pulp::{Simd, WithSimd};
 
 #[inline(always)]
 fn dot_f64<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
-    let ((a, a_tail), (b, b_tail)) = (S::as_simd_f64s(a), S::as_simd_f64s(b));
+    let (a, a_tail) = S::as_simd_f64s(a);
+    let (b, b_tail) = S::as_simd_f64s(b);
     let mut sum = simd.splat_f64s(0.0);
     for (&a, &b) in a.iter().zip(b) {
         sum = simd.mul_add_e_f64s(a, b, sum);
@@ -20,7 +21,8 @@ fn dot_f64<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
 /// A dot product whose rounding is the same on every processor, so that a stored model's estimates are too.
 #[inline]
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
-    let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<4>(), b.as_chunks::<4>());
+    let (a, a_tail) = a.as_chunks::<4>();
+    let (b, b_tail) = b.as_chunks::<4>();
     let mut sums = [0.0; 4];
     for (a, b) in a.iter().zip(b) {
         (0..4).for_each(|k| sums[k] += a[k] * b[k]);
@@ -45,7 +47,8 @@ impl WithSimd for ResidualTimes<'_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> f64 {
         const BATCH: usize = 4;
-        let (rank, width) = (self.own.len(), self.sum.len());
+        let rank = self.own.len();
+        let width = self.sum.len();
         let (sum, sum_tail) = S::as_mut_simd_f64s(self.sum);
         let mut squares = 0.0;
         // Several cells share each load and store of the sum. A short last batch is padded with zero residuals.
@@ -92,7 +95,8 @@ fn line_residuals<S: Simd>(simd: S, cells: (&[u32], &[f32]), own: &[f32], other:
             *out = value - simd.reduce_sum_f32s(dot_vectors(simd, own, other));
         }
     }
-    let (own, others) = (S::as_simd_f32s(own).0, S::as_simd_f32s(other.flat()).0);
+    let own = S::as_simd_f32s(own).0;
+    let others = S::as_simd_f32s(other.flat()).0;
     // Each arm is compiled for its own width, which unrolls the dot product and keeps `own` in registers.
     match *own {
         [a] => of_width(simd, cells, &[a], others, out),
@@ -122,7 +126,7 @@ impl WithSimd for Residuals<'_> {
 
 /// Each cell's `value - own[line] · other[position]`, then changed by `finish`.
 pub fn residuals(lines: &Csr, own: &Table, other: &Table, finish: impl Fn(f32) -> f32 + Sync) -> Csr {
-    lines.map_lines(|line, out| {
+    lines.map_lines(&|line, out| {
         dispatch(Residuals {
             cells: lines.line(line),
             own: own.row(line),

@@ -1,11 +1,11 @@
 //! Weighted sums of table rows.
 
 use super::{Table, dispatch};
-use crate::control::checkpoint;
+use crate::parallel;
+
 use crate::matrix::{Csr, split_by_lengths};
 use ndarray::{Array2, ArrayView2};
 use pulp::{Simd, WithSimd};
-use rayon::prelude::*;
 
 /// Vectors summed at once. With the weight they fill the 16 registers of AVX2 without spilling.
 const SLAB: usize = 12;
@@ -74,7 +74,8 @@ fn add_row<S: Simd, const WIDTH: usize>(simd: S, sum: &mut [S::f32s; WIDTH], row
 /// Adds the terms' whole rows of `table` to `sum`.
 #[inline(always)]
 fn add_rows<S: Simd>(simd: S, sum: &mut [f32], table: &Table, terms: Terms) {
-    let (sum, rows) = (S::as_mut_simd_f32s(sum).0, S::as_simd_f32s(table.flat()).0);
+    let sum = S::as_mut_simd_f32s(sum).0;
+    let rows = S::as_simd_f32s(table.flat()).0;
     let stride = sum.len();
     for (slab, sum) in sum.chunks_mut(SLAB).enumerate() {
         add_slab(simd, sum, rows.get(slab * SLAB..).unwrap_or_default(), stride, terms);
@@ -108,12 +109,12 @@ pub fn sum_rows(sum: &mut [f32], table: &Table, positions: &[u32], weights: &[f3
 
 /// The sparse matrix, with zeros for its missing cells, times `dense`.
 pub fn sparse_times(lines: &Csr, dense: ArrayView2<f64>) -> Array2<f64> {
-    let (table, width) = (Table::from_array(dense), dense.ncols());
+    let table = Table::from_array(dense);
+    let width = dense.ncols();
     let mut product = vec![0.0; lines.len() * width];
     let chunks = lines.chunks(1024);
     let pieces = split_by_lengths(&mut product, chunks.iter().map(|chunk| chunk.len() * width));
-    (chunks, pieces).into_par_iter().for_each(|(chunk, piece)| {
-        checkpoint();
+    parallel::for_each(chunks.into_iter().zip(pieces), |(chunk, piece)| {
         let mut sum = vec![0.0; table.stride()];
         for (line, out) in chunk.zip(piece.chunks_mut(width.max(1))) {
             let (positions, weights) = lines.line(line);

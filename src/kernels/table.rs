@@ -3,8 +3,6 @@
 use crate::control::zeroed;
 use ndarray::{ArrayView2, ArrayViewMut2, s};
 
-/// The most `f32` lanes of any instruction set that is compiled in.
-const LANES: usize = 8;
 const CACHE_LINE: usize = 16;
 
 /// A dense matrix for the kernels.
@@ -31,9 +29,11 @@ impl Table {
 
     /// The padded length of a row of this width.
     pub fn stride_for(width: usize) -> usize {
-        width
-            .max(1)
-            .next_multiple_of(if width > 4 * CACHE_LINE { CACHE_LINE } else { LANES })
+        width.max(1).next_multiple_of(if width > 4 * CACHE_LINE {
+            CACHE_LINE
+        } else {
+            super::lanes()
+        })
     }
 
     /// A copy in single precision.

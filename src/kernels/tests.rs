@@ -40,8 +40,10 @@ fn cells(rows: usize, cols: usize) -> Csr {
 #[test]
 fn weighted_sums_and_residuals() {
     for (width, simd) in cases(1..=210) {
-        let (dense, lines) = (gaussian(1 + width % 37, width, 2), cells(1, 1 + width % 37));
-        let (table, (positions, weights)) = (Table::from_array(dense.view()), lines.line(0));
+        let dense = gaussian(1 + width % 37, width, 2);
+        let lines = cells(1, 1 + width % 37);
+        let table = Table::from_array(dense.view());
+        let (positions, weights) = lines.line(0);
         let mut sum = vec![0.0; table.stride()];
         run(
             simd,
@@ -79,16 +81,12 @@ fn weighted_sums_and_residuals() {
 #[test]
 fn double_precision_residual_products() {
     for (rank, simd) in cases(1..=19) {
-        let (other, by, lines) = (
-            gaussian(20 + rank, rank, 3),
-            gaussian(20 + rank, 20 - rank, 4),
-            cells(1, 20 + rank),
-        );
-        let (lines, own, mut sum) = (
-            lines.map(|_, _, value| f64::from(value)),
-            other.row(0),
-            vec![0.0; 20 - rank],
-        );
+        let other = gaussian(20 + rank, rank, 3);
+        let by = gaussian(20 + rank, 20 - rank, 4);
+        let lines = cells(1, 20 + rank);
+        let lines = lines.map(|_, _, value| f64::from(value));
+        let own = other.row(0);
+        let mut sum = vec![0.0; 20 - rank];
         let slices = (
             own.as_slice().unwrap(),
             other.as_slice().unwrap(),
@@ -141,8 +139,11 @@ fn certain_moments(precisions: &[f32], rank: usize) -> (Tall, Moments) {
 }
 
 fn gather(simd: bool, lines: &Csr, rank: usize, other: &Moments, posterior_variance: f32) -> Sums {
-    let (len, own) = (lines.len(), &Table::zeros(lines.len(), rank + 2));
-    let (which, own_noise, own_variance) = (&Vec::from_iter(0..len), &vec![0.5; len], &vec![posterior_variance; len]);
+    let len = lines.len();
+    let own = &Table::zeros(lines.len(), rank + 2);
+    let which = &Vec::from_iter(0..len);
+    let own_noise = &vec![0.5; len];
+    let own_variance = &vec![posterior_variance; len];
     run(
         simd,
         Gather {
@@ -160,15 +161,18 @@ fn gather(simd: bool, lines: &Csr, rank: usize, other: &Moments, posterior_varia
 #[test]
 fn products_hold_every_cell_and_its_covariance() {
     for (rank, simd) in cases(0..=66) {
-        let (width, size) = (if rank % 10 == 0 { 3000 } else { 100 + 3 * rank }, rank + 2);
+        let width = if rank % 10 == 0 { 3000 } else { 100 + 3 * rank };
+        let size = rank + 2;
         let precisions: Vec<f32> = (0..width).map(|col| 0.5 + (col % 3) as f32).collect();
-        let (lines, (means, mut moments)) = (cells(2, width), certain_moments(&precisions, rank));
+        let lines = cells(2, width);
+        let (means, mut moments) = certain_moments(&precisions, rank);
         let shapes = gaussian(POOLS + 5, packed_len(size), 7);
         moments.shapes = Table::from_array(shapes.view());
         for (col, note) in moments.notes.iter_mut().enumerate() {
-            (note.shape, note.share) = ((col % shapes.nrows()) as u32, (col % 4) as f32);
+            note.shape = (col % shapes.nrows()) as u32;
+            note.share = (col % 4) as f32;
         }
-        let sums = gather(simd, &lines, rank, &moments, f32::INFINITY);
+        let sums = gather(simd, &lines, rank, &moments, 1e30);
         for (i, j) in triangle(size) {
             let term = |(col, value): (usize, f32)| {
                 let h = |k: usize| means[(col, k)] - if k == size - 1 { f64::from(value) } else { 0.0 };
@@ -188,13 +192,14 @@ fn products_hold_every_cell_and_its_covariance() {
 fn posteriors_match_bayesian_regression() {
     const NOISE: f64 = 0.5;
     for (rank, simd) in cases(0..=18) {
-        let (len, width, size) = (1 + rank, 260, rank + 1);
+        let len = 1 + rank;
+        let width = 260;
+        let size = rank + 1;
         let precision: Vec<f32> = (0..width).map(|col| 0.5 + (col % 3) as f32).collect();
-        let (lines, (others, moments)) = (cells(len, width), certain_moments(&precision, rank));
-        let (prior, prior_means) = (
-            Small::from_fn(size, size, |i, j| if i == j { 2.0 } else { 0.05 }),
-            gaussian(len, size, 6),
-        );
+        let lines = cells(len, width);
+        let (others, moments) = certain_moments(&precision, rank);
+        let prior = Small::from_fn(size, size, |i, j| if i == j { 2.0 } else { 0.05 });
+        let prior_means = gaussian(len, size, 6);
         let prior_precision = &triangle(size).map(|at| prior[at] as f32).collect::<Vec<_>>();
         let mut out = Moments::zeros(len, len, rank);
         let (found, covariance_sum) = run(
@@ -246,6 +251,15 @@ fn posteriors_match_bayesian_regression() {
         }
         assert_close(covariance_sum[packed(rank, rank)], total[(rank, rank)]);
     }
+}
+
+#[test]
+fn a_sampled_misfit_is_near_the_whole() {
+    let lines = cells(3, 9000);
+    let moments = certain_moments(&[1.0; 9000], 2).1;
+    let [whole, sampled] = [1e30, f32::INFINITY].map(|variance| gather(true, &lines, 2, &moments, variance));
+    assert!((sampled.misfit / whole.misfit - 1.0).abs() < 0.1);
+    assert_eq!(sampled.products.flat(), whole.products.flat());
 }
 
 #[test]

@@ -68,9 +68,11 @@ pub fn leading_singular(
     let mut basis = Tall::zeros((shape[short], width * steps));
     let mut projected = Small::zeros(width * steps, width * steps);
     let mut block = orthonormal(gaussian(shape[short], width, search.seed).view());
-    let (mut squares, mut turn) = (vec![0.0; count], Small::zeros(0, 0));
+    let mut squares = vec![0.0; count];
+    let mut turn = Small::zeros(0, 0);
     for step in 0..steps {
-        let (start, end) = (step * width, (step + 1) * width);
+        let start = step * width;
+        let end = (step + 1) * width;
         basis.slice_mut(s![.., start..end]).assign(&block);
         let known = basis.slice(s![.., ..end]);
         let mut image = multiply(short, multiply(long, block.view()).view());

@@ -1,29 +1,34 @@
 //! Products of tall matrices, in parallel over bands of rows that do not depend on the thread count.
 
 use super::{Small, Tall, inverse_root, to_array};
-use crate::control::checkpoint;
+use crate::parallel;
+
 use ndarray::linalg::general_mat_mul;
-use ndarray::{Array1, ArrayView1, ArrayView2, Axis, s};
-use rayon::prelude::*;
+use ndarray::{Array1, ArrayView2, Axis, s};
+use std::ops::Range;
 
 fn band_height(rows: usize) -> usize {
     rows.div_ceil(16).clamp(256, 8192)
 }
 
 fn sum_over_bands(a: ArrayView2<f64>, b: ArrayView2<f64>, weights: Option<&[f64]>) -> Small {
-    let (rows, height) = (a.nrows(), band_height(a.nrows()));
-    let of_band = |band: usize| {
-        checkpoint();
-        let span = band * height..rows.min((band + 1) * height);
-        let (a, b) = (a.slice(s![span.clone(), ..]), b.slice(s![span.clone(), ..]));
+    let rows = a.nrows();
+    let height = band_height(a.nrows());
+    let of_band = |span: Range<usize>| {
+        let a = a.slice(s![span.clone(), ..]);
+        let b = b.slice(s![span.clone(), ..]);
         match weights {
-            Some(weights) => a
-                .t()
-                .dot(&(&b * &ArrayView1::from(&weights[span]).insert_axis(Axis(1)))),
+            Some(weights) => {
+                let mut weighted = b.to_owned();
+                for (line, &weight) in weights[span].iter().enumerate().filter(|(_, weight)| **weight != 1.0) {
+                    weighted.row_mut(line).mapv_inplace(|entry| entry * weight);
+                }
+                a.t().dot(&weighted)
+            }
             None => a.t().dot(&b),
         }
     };
-    let parts: Vec<Tall> = (0..rows.div_ceil(height)).into_par_iter().map(of_band).collect();
+    let parts: Vec<Tall> = parallel::map(parallel::runs_of(rows, height), of_band);
     Small::from_fn(a.ncols(), b.ncols(), |i, j| parts.iter().map(|part| part[(i, j)]).sum())
 }
 
@@ -54,15 +59,16 @@ pub fn weighted_mean(tall: ArrayView2<f64>, weights: &[f64]) -> Array1<f64> {
 
 /// The product.
 pub fn times(tall: ArrayView2<f64>, small: &Small) -> Tall {
-    let (small, height) = (to_array(small), band_height(tall.nrows()));
+    let small = to_array(small);
+    let height = band_height(tall.nrows());
     let mut product = Tall::zeros((tall.nrows(), small.ncols()));
-    let bands = tall.axis_chunks_iter(Axis(0), height).into_par_iter();
-    bands
-        .zip(product.axis_chunks_iter_mut(Axis(0), height))
-        .for_each(|(band, mut out)| {
-            checkpoint();
+    let bands = tall.axis_chunks_iter(Axis(0), height);
+    parallel::for_each(
+        bands.zip(product.axis_chunks_iter_mut(Axis(0), height)),
+        |(band, mut out)| {
             general_mat_mul(1.0, &band, &small, 0.0, &mut out);
-        });
+        },
+    );
     product
 }
 

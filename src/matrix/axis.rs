@@ -1,5 +1,6 @@
 //! Rows and columns as values, so that each algorithm is written once for both.
 
+use crate::parallel;
 use serde::{Deserialize, Serialize};
 use std::ops::{Index, IndexMut};
 
@@ -56,12 +57,12 @@ impl<T> Pair<T> {
         }
     }
 
-    /// For workers only: on the backend's thread it would start a pool that nothing stops.
+    /// The same, on two workers.
     pub fn side_by_side(make: impl Fn(Axis) -> T + Sync) -> Self
     where
         T: Send,
     {
-        let (rows, cols) = rayon::join(|| make(Axis::Row), || make(Axis::Col));
+        let (rows, cols) = parallel::join(|| make(Axis::Row), || make(Axis::Col));
         Self { rows, cols }
     }
 

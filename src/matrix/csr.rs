@@ -1,8 +1,8 @@
 //! Compressed sparse rows (CSR), or columns. A *line* is a row or a column, whichever the storage runs along.
 
 use crate::control::{checkpoint, zeroed};
+use crate::parallel;
 use bytemuck::Pod;
-use rayon::prelude::*;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -21,6 +21,9 @@ pub struct Csr<T = f32> {
     weights: Option<Arc<Vec<f32>>>,
     width: usize,
 }
+
+/// Fills the positions and the values of some lines, given where every line starts.
+type Writer<'a, T> = dyn Fn(Range<usize>, &[usize], &mut [u32], &mut [T]) + Sync + 'a;
 
 /// Cuts `slice` into consecutive pieces, for threads to fill.
 pub fn split_by_lengths<T>(mut slice: &mut [T], lengths: impl Iterator<Item = usize>) -> Vec<&mut [T]> {
@@ -64,14 +67,10 @@ impl<T: Pod + Send + Sync> Csr<T> {
         width: usize,
         cells_of: impl Fn(usize) -> I + Sync,
     ) -> Self {
-        let count = |line| {
-            checkpoint();
-            cells_of(line).count()
-        };
-        let counts: Vec<usize> = (0..len).into_par_iter().with_min_len(64).map(count).collect();
+        let counts = parallel::tabulate(len, len.div_ceil(CHUNKS), |line| cells_of(line).count());
         let starts = starts_of(counts.into_iter());
         let chunks = chunks(&starts, CHUNK_LINES);
-        Self::fill(starts, width, chunks, |lines, _, positions, values| {
+        Self::fill(starts, width, chunks, &|lines, _, positions, values| {
             lines
                 .flat_map(&cells_of)
                 .enumerate()
@@ -83,25 +82,17 @@ impl<T: Pod + Send + Sync> Csr<T> {
     }
 
     /// Allocates the cells and has `write` fill each chunk of lines, in parallel.
-    fn fill(
-        starts: Vec<usize>,
-        width: usize,
-        chunks: Vec<Range<usize>>,
-        write: impl Fn(Range<usize>, &[usize], &mut [u32], &mut [T]) + Sync,
-    ) -> Self {
+    fn fill(starts: Vec<usize>, width: usize, chunks: Vec<Range<usize>>, write: &Writer<T>) -> Self {
         let cells = starts[starts.len() - 1];
-        let (mut positions, mut values) = (zeroed(cells), zeroed(cells));
+        let mut positions = zeroed(cells);
+        let mut values = zeroed(cells);
         let lengths = || chunks.iter().map(|lines| starts[lines.end] - starts[lines.start]);
-        (
-            &chunks,
-            split_by_lengths(&mut positions, lengths()),
-            split_by_lengths(&mut values, lengths()),
-        )
-            .into_par_iter()
-            .for_each(|(lines, positions, values)| {
-                checkpoint();
-                write(lines.clone(), &starts, positions, values);
-            });
+        let parts = split_by_lengths(&mut positions, lengths())
+            .into_iter()
+            .zip(split_by_lengths(&mut values, lengths()));
+        parallel::for_each(chunks.iter().zip(parts), |(lines, (positions, values))| {
+            write(lines.clone(), &starts, positions, values);
+        });
         Self::from_parts(starts, positions, values, width)
     }
 
@@ -229,19 +220,12 @@ impl<T: Pod + Send + Sync> Csr<T> {
 
     /// Computes something for each line, in parallel.
     pub fn per_line<U: Send>(&self, compute: impl Fn(usize) -> U + Sync) -> Vec<U> {
-        let of_chunk = |lines: Range<usize>| {
-            checkpoint();
-            lines.map(&compute)
-        };
-        self.chunks(CHUNK_LINES)
-            .into_par_iter()
-            .flat_map_iter(of_chunk)
-            .collect()
+        parallel::map_ranges(self.chunks(CHUNK_LINES), compute)
     }
 
     /// The same cells with new values, from (line, position, value).
     pub fn map<U: Pod + Send>(&self, change: impl Fn(usize, usize, T) -> U + Sync) -> Csr<U> {
-        self.map_lines(|line, values| {
+        self.map_lines(&|line, values| {
             for (slot, (position, value)) in values.iter_mut().zip(self.entries(line)) {
                 *slot = change(line, position, value);
             }
@@ -249,16 +233,15 @@ impl<T: Pod + Send + Sync> Csr<T> {
     }
 
     /// The same cells with new values, which `write` gives a line at a time.
-    pub fn map_lines<U: Pod + Send>(&self, write: impl Fn(usize, &mut [U]) + Sync) -> Csr<U> {
+    pub fn map_lines<U: Pod + Send>(&self, write: &(dyn Fn(usize, &mut [U]) + Sync)) -> Csr<U> {
         let mut values = zeroed(self.cells());
         let chunks = self.chunks(CHUNK_LINES);
         let lengths = chunks
             .iter()
             .map(|lines| self.starts[lines.end] - self.starts[lines.start]);
-        (&chunks, split_by_lengths(&mut values, lengths))
-            .into_par_iter()
-            .for_each(|(lines, mut values)| {
-                checkpoint();
+        parallel::for_each(
+            chunks.iter().zip(split_by_lengths(&mut values, lengths)),
+            |(lines, mut values)| {
                 for line in lines.clone() {
                     write(
                         line,
@@ -267,7 +250,8 @@ impl<T: Pod + Send + Sync> Csr<T> {
                             .expect("a chunk holds its lines"),
                     );
                 }
-            });
+            },
+        );
         Csr {
             starts: Arc::clone(&self.starts),
             positions: Arc::clone(&self.positions),
@@ -279,27 +263,47 @@ impl<T: Pod + Send + Sync> Csr<T> {
 
     /// Changes every value in place.
     pub fn update(&mut self, change: impl Fn(T) -> T + Sync) {
-        self.values.par_chunks_mut(CHUNK_CELLS.end / 8).for_each(|values| {
-            checkpoint();
+        parallel::for_each(self.values.chunks_mut(CHUNK_CELLS.end / 8), |values| {
             values.iter_mut().for_each(|value| *value = change(*value));
         });
     }
 
-    /// The cells to which `keep` gives a value.
-    pub fn filter_map<U: Pod + Send + Sync>(&self, keep: impl Fn(usize, usize, T) -> Option<U> + Sync) -> Csr<U> {
-        let keep = &keep;
-        Csr::collect(self.len(), self.width, |line| {
-            self.entries(line)
-                .filter_map(move |(position, value)| Some((position, keep(line, position, value)?)))
-        })
-        .weighted_as(self, |line, position| (line, position))
+    /// The cells whose (line, position, value) pass `keep`.
+    pub fn filter(&self, keep: impl Fn(usize, usize, T) -> bool + Sync) -> Self {
+        self.select(&self.map(|line, position, value| u8::from(keep(line, position, value))))
+    }
+
+    /// The cells that have a one in `marks`, where the others have a zero.
+    fn select(&self, marks: &Csr<u8>) -> Self {
+        let count = |line: usize| marks.line(line).1.iter().map(|&mark| u32::from(mark)).sum::<u32>() as usize;
+        let starts = starts_of(marks.per_line(count).into_iter());
+        let kept = Self::fill(
+            starts,
+            self.width,
+            self.chunks(CHUNK_LINES),
+            &|lines, _, positions, values| {
+                let cells = self.starts[lines.start]..self.starts[lines.end];
+                let mut slot = 0;
+                let given = self.positions[cells.clone()].iter().zip(&self.values[cells.clone()]);
+                // A cell that is not kept is overwritten by the next, which is quicker than a branch.
+                for ((&position, &value), &mark) in given.zip(&marks.values[cells]) {
+                    let Some(place) = positions.get_mut(slot) else { break };
+                    *place = position;
+                    values[slot] = value;
+                    slot += usize::from(mark);
+                }
+            },
+        );
+        kept.weighted_as(self, |line, position| (line, position))
     }
 
     /// A square matrix with each cell's mirror too. Where it has both, `merge` gives their one value.
     pub fn symmetrised(&self, merge: impl Fn(T, T) -> T + Sync) -> Self {
-        let (mirror, merge) = (&self.transposed(), &merge);
+        let mirror = &self.transposed();
+        let merge = &merge;
         Self::collect(self.len(), self.width, |line| {
-            let (mut ours, mut theirs) = (self.entries(line).peekable(), mirror.entries(line).peekable());
+            let mut ours = self.entries(line).peekable();
+            let mut theirs = mirror.entries(line).peekable();
             std::iter::from_fn(move || match (ours.peek(), theirs.peek()) {
                 (Some(a), Some(b)) if a.0 == b.0 => Some((a.0, merge(ours.next()?.1, theirs.next()?.1))),
                 (Some(a), Some(b)) if a.0 > b.0 => theirs.next(),
@@ -319,7 +323,7 @@ impl<T: Pod + Send + Sync> Csr<T> {
             counts
         };
         let (first, second) = self.positions.split_at(self.cells() / 2);
-        let (first, second) = rayon::join(|| count(first), || count(second));
+        let (first, second) = parallel::join(|| count(first), || count(second));
         first.into_iter().zip(second).map(|(a, b)| a + b).collect()
     }
 
@@ -331,7 +335,7 @@ impl<T: Pod + Send + Sync> Csr<T> {
             .clamp(2, CHUNKS)
             .next_multiple_of(2);
         let bands = runs(&starts, self.cells().div_ceil(bands).max(CHUNK_CELLS.start), usize::MAX);
-        Self::fill(starts, self.len(), bands, |band, starts, new_positions, new_values| {
+        Self::fill(starts, self.len(), bands, &|band, starts, new_positions, new_values| {
             let mut next: Vec<usize> = starts[band.clone()]
                 .iter()
                 .map(|start| start - starts[band.start])

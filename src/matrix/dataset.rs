@@ -41,7 +41,7 @@ impl Dataset {
 
     /// The same rows and columns, with the cells that pass `keep`.
     pub fn filter(&self, keep: impl Fn(usize, usize) -> bool + Sync) -> Self {
-        let filter = |cells: &Csr<f64>| cells.filter_map(|row, col, value| keep(row, col).then_some(value));
+        let filter = |cells: &Csr<f64>| cells.filter(|row, col, _| keep(row, col));
         Self {
             cells: filter(&self.cells),
             events: self.events,

@@ -1,7 +1,11 @@
 //! The observed cells held twice, by row and by column, as alternating solvers need them.
 
 use super::{Axis, Cover, Csr, Pair, Region};
+use crate::parallel;
 use bytemuck::Pod;
+
+/// The values that one task takes, in a pass over them all.
+const RUN: usize = 1 << 17;
 
 /// The same cells by row and by column.
 pub type Observed<T = f32> = Pair<Csr<T>>;
@@ -47,12 +51,8 @@ impl<T: Pod + Send + Sync> Observed<T> {
     /// The cells that are not covered.
     pub fn outside(&self, taken: &Cover) -> Self {
         Pair {
-            rows: self
-                .rows
-                .filter_map(|row, col, value| (!taken.holds(row, col)).then_some(value)),
-            cols: self
-                .cols
-                .filter_map(|col, row, value| (!taken.holds(row, col)).then_some(value)),
+            rows: self.rows.filter(|row, col, _| !taken.holds(row, col)),
+            cols: self.cols.filter(|col, row, _| !taken.holds(row, col)),
         }
     }
 
@@ -97,8 +97,8 @@ impl Csr {
     /// Sums over a line of terms made from (position, value). Four chains at once hide the latency of adding.
     #[inline]
     pub fn sums<const N: usize>(&self, line: usize, terms: impl Fn(usize, f32) -> [f32; N]) -> [f32; N] {
-        let ((positions, last_positions), (values, last_values)) =
-            (self.line(line).0.as_chunks::<4>(), self.line(line).1.as_chunks::<4>());
+        let (positions, last_positions) = self.line(line).0.as_chunks::<4>();
+        let (values, last_values) = self.line(line).1.as_chunks::<4>();
         let mut chains = [[0.0; N]; 4];
         let mut add = |positions: &[u32], values: &[f32]| {
             for ((chain, &position), &value) in chains.iter_mut().zip(positions).zip(values) {
@@ -128,8 +128,29 @@ impl Csr {
 
     /// The mean of the squared values, none of which counts for more than `cap`.
     pub fn capped_mean_square(&self, cap: f64) -> f64 {
-        let square = |&value: &f32| f64::from(value * value).min(cap);
-        let sums = self.per_line(|line| self.line(line).1.iter().map(square).sum::<f64>());
-        sums.iter().sum::<f64>() / self.cells().max(1) as f64
+        let of_run = |values: &[f32]| {
+            let (eights, rest) = values.as_chunks::<8>();
+            let (mut sums, cap) = ([0.0; 8], cap as f32);
+            let mut add = |values: &[f32]| {
+                for (sum, value) in sums.iter_mut().zip(values) {
+                    *sum += f64::from((value * value).min(cap));
+                }
+            };
+            eights.iter().for_each(|eight| add(eight));
+            add(rest);
+            sums.iter().sum::<f64>()
+        };
+        parallel::map(self.values().chunks(RUN), of_run).iter().sum::<f64>() / self.cells().max(1) as f64
+    }
+
+    /// Whether the values have no greater range than this.
+    pub fn spans_at_most(&self, width: f64) -> bool {
+        let widen = |(low, high): (f32, f32), value: f32| (low.min(value), high.max(value));
+        let ends = |values: &[f32]| values.iter().copied().fold((f32::MAX, f32::MIN), widen);
+        let ends = parallel::map(self.values().chunks(RUN), ends)
+            .into_iter()
+            .flat_map(<[f32; 2]>::from);
+        let (low, high) = ends.fold((f32::MAX, f32::MIN), widen);
+        f64::from(high) - f64::from(low) <= width
     }
 }

@@ -18,7 +18,8 @@ pub fn connected_parts(
     rows: &Csr<f64>,
     standardise: impl Fn(usize, usize, f64) -> f64,
 ) -> (usize, Option<Pair<Vec<Part>>>) {
-    let (height, lines) = (rows.len() as u32, rows.len() + rows.width());
+    let height = rows.len() as u32;
+    let lines = rows.len() + rows.width();
     let mut sets = UnionFind::<u32>::new(lines);
     let mut apart = lines;
     for row in 0..height {
@@ -76,9 +77,10 @@ mod tests {
 
     #[test]
     fn parts_follow_the_cells() {
-        let (full, scale) = (sparse(30, 20, 1.0, 0, |row, _| row as f64), |_, _, value| value);
+        let full = sparse(30, 20, 1.0, 0, |row, _| row as f64);
+        let scale = |_, _, value| value;
         assert_eq!(connected_parts(&full, scale), (1, None));
-        let (count, parts) = connected_parts(&full.filter_map(|row, col, x| (row % 3 == col % 3).then_some(x)), scale);
+        let (count, parts) = connected_parts(&full.filter(|row, col, _| row % 3 == col % 3), scale);
         let Pair { rows, cols } = parts.unwrap();
         assert_eq!((count, rows[7].level, cols[0].level), (3, 7.0, 13.5));
         assert!((0..30).all(|row| (0..20).all(|col| (rows[row].label == cols[col].label) == (row % 3 == col % 3))));

@@ -3,8 +3,8 @@
 use super::csr::{runs, starts_of};
 use super::{Csr, Pair, split_by_lengths};
 use crate::control::{Halt, checkpoint, zeroed};
+use crate::parallel;
 use bytemuck::Pod;
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -39,7 +39,8 @@ impl Observation for [f64; 3] {
         let time = all.iter().map(|each| each[2]).fold(f64::MIN, f64::max);
         let counted = || all.iter().filter(|each| rule != Duplicates::Latest || each[2] == time);
         let weight: f64 = counted().map(|each| each[1]).sum::<f64>().min(f64::MAX);
-        let (least, most) = (all[0][0], all[all.len() - 1][0]);
+        let least = all[0][0];
+        let most = all[all.len() - 1][0];
         let value = match rule {
             Duplicates::Mean | Duplicates::Latest => counted()
                 .map(|each| each[0] / (weight / each[1]))
@@ -119,23 +120,31 @@ impl<T: Observation> Triples<T> {
     ) -> Result<Assembled<T>, Pair<usize>> {
         self.full.push(self.open);
         let (starts, mut positions, mut values) = group_by_row(self.full, numbers, shape.rows);
-        let counts = || starts.windows(2).map(|ends| ends[1] - ends[0]);
-        let tidied: Vec<_> = (
-            split_by_lengths(&mut positions, counts()),
-            split_by_lengths(&mut values, counts()),
-        )
-            .into_par_iter()
-            .map_init(
-                || Scratch {
-                    keys: Vec::new(),
-                    unsorted: Vec::new(),
-                    same_cell: Vec::new(),
-                },
-                |scratch, (positions, values)| tidy_row(positions, values, duplicates, scratch),
-            )
-            .collect();
-        let (mut kept, mut duplicated) = (Vec::with_capacity(shape.rows), 0);
-        for (row, outcome) in tidied.into_iter().enumerate() {
+        let bands = runs(&starts, SEGMENT / 8, SEGMENT / 8);
+        let lengths = || bands.iter().map(|band| starts[band.end] - starts[band.start]);
+        let parts = split_by_lengths(&mut positions, lengths())
+            .into_iter()
+            .zip(split_by_lengths(&mut values, lengths()));
+        let tidied = parallel::map(bands.iter().zip(parts), |(band, (positions, values))| {
+            let mut scratch = Scratch {
+                keys: Vec::new(),
+                unsorted: Vec::new(),
+                same_cell: Vec::new(),
+            };
+            let of_row = |row: usize| {
+                let span = starts[row] - starts[band.start]..starts[row + 1] - starts[band.start];
+                tidy_row(
+                    &mut positions[span.clone()],
+                    &mut values[span],
+                    duplicates,
+                    &mut scratch,
+                )
+            };
+            band.clone().map(of_row).collect::<Vec<_>>()
+        });
+        let mut kept = Vec::with_capacity(shape.rows);
+        let mut duplicated = 0;
+        for (row, outcome) in tidied.into_iter().flatten().enumerate() {
             let (count, merged) = outcome.map_err(|col| Pair { rows: row, cols: col })?;
             kept.push(count);
             duplicated += merged;
@@ -160,10 +169,10 @@ fn group_by_row<T: Observation>(
     numbers: &Pair<Vec<u32>>,
     rows: usize,
 ) -> (Vec<usize>, Vec<u32>, Vec<T>) {
-    segments.par_iter_mut().for_each(|segment| {
-        checkpoint();
+    parallel::for_each(&mut segments, |segment| {
         for cell in segment {
-            (cell.row, cell.col) = (numbers.rows[cell.row as usize], numbers.cols[cell.col as usize]);
+            cell.row = numbers.rows[cell.row as usize];
+            cell.col = numbers.cols[cell.col as usize];
         }
     });
     let mut counts = vec![0; rows];
@@ -172,19 +181,19 @@ fn group_by_row<T: Observation>(
         segment.iter().for_each(|cell| counts[cell.row as usize] += 1);
     }
     let starts = starts_of(counts.into_iter());
-    let (mut positions, mut values, mut next) = (zeroed(starts[rows]), zeroed(starts[rows]), starts.clone());
+    let mut positions = zeroed(starts[rows]);
+    let mut values = zeroed(starts[rows]);
+    let mut next = starts.clone();
     // Each thread takes a band of rows. The order within a row does not matter, since it is sorted next.
     let bands = runs(&starts, starts[rows].div_ceil(rayon::current_num_threads()), usize::MAX);
     let lengths = || bands.iter().map(|band| starts[band.end] - starts[band.start]);
     let next = split_by_lengths(&mut next, bands.iter().map(|band| band.len()));
-    (
-        &bands,
-        next,
-        split_by_lengths(&mut positions, lengths()),
-        split_by_lengths(&mut values, lengths()),
-    )
-        .into_par_iter()
-        .for_each(|(band, next, positions, values)| {
+    let parts = split_by_lengths(&mut positions, lengths())
+        .into_iter()
+        .zip(split_by_lengths(&mut values, lengths()));
+    parallel::for_each(
+        bands.iter().zip(next).zip(parts),
+        |((band, next), (positions, values))| {
             let mut ours = [Triple {
                 row: 0,
                 col: 0,
@@ -201,11 +210,13 @@ fn group_by_row<T: Observation>(
                 for cell in &ours[..count] {
                     let slot = &mut next[cell.row as usize - band.start];
                     let at = *slot - starts[band.start];
-                    (positions[at], values[at]) = (cell.col, cell.value);
+                    positions[at] = cell.col;
+                    values[at] = cell.value;
                     *slot += 1;
                 }
             }
-        });
+        },
+    );
     (starts, positions, values)
 }
 
@@ -245,7 +256,8 @@ fn tidy_row<T: Observation>(
     let (mut kept, mut merged) = (0, 0);
     for keys in keys.chunk_by(|a, b| a >> 32 == b >> 32) {
         let value = |key: &u64| unsorted[*key as u32 as usize];
-        (positions[kept], values[kept]) = ((keys[0] >> 32) as u32, value(&keys[0]));
+        positions[kept] = (keys[0] >> 32) as u32;
+        values[kept] = value(&keys[0]);
         if keys.len() > 1 {
             same_cell.clear();
             same_cell.extend(keys.iter().map(value));

@@ -109,7 +109,9 @@ pub struct Evidence {
 }
 
 fn neighbour_terms(residuals: &[(u32, f32)], neighbours: &[Neighbour]) -> [f64; 2] {
-    let (mut rest, mut sums, mut weights) = (residuals, [0.0; 2], [SHRINKAGE[0], SHRINKAGE[1]]);
+    let mut rest = residuals;
+    let mut sums = [0.0; 2];
+    let mut weights = [SHRINKAGE[0], SHRINKAGE[1]];
     for near in neighbours {
         rest = &rest[rest.partition_point(|cell| cell.0 < near.col)..];
         if let Some(&(_, residual)) = rest.first().filter(|cell| cell.0 == near.col) {
@@ -138,8 +140,10 @@ fn time_term(timeline: &[(f64, f32)], time: f64, scale: f64) -> f64 {
 
 /// The series between two nodes, by a straight line.
 fn interpolate(series: &[[f32; 2]], node: f64) -> Option<[f64; 2]> {
-    let (left, share) = (Some(node).filter(|&node| node >= 0.0)? as usize, node.fract());
-    let (a, b) = (series.get(left)?, series.get(left.checked_add(1)?)?);
+    let left = Some(node).filter(|&node| node >= 0.0)? as usize;
+    let share = node.fract();
+    let a = series.get(left)?;
+    let b = series.get(left.checked_add(1)?)?;
     Some([0, 1].map(|k| f64::from(a[k]) * (1.0 - share) + f64::from(b[k]) * share))
 }
 

@@ -15,7 +15,8 @@ pub fn estimate(row: &[f64], col: &[f64]) -> f64 {
 /// The variance of a cell about its estimate, from the precisions and the posterior variances of its two lines.
 #[inline]
 pub fn predictive_variance(noise: f64, precisions: [f32; 2], posterior_variances: [f32; 2]) -> f64 {
-    let ([a, b], [c, d]) = (precisions.map(f64::from), posterior_variances.map(f64::from));
+    let [a, b] = precisions.map(f64::from);
+    let [c, d] = posterior_variances.map(f64::from);
     noise / (a * b) + c + d
 }
 
@@ -80,7 +81,8 @@ impl Side {
         latents: impl ExactSizeIterator<Item = Option<&'a Latent>>,
     ) -> Self {
         let mut vectors = Tall::zeros((latents.len(), population.unknown.vector.len()));
-        let (mut precision, mut posterior_variance) = (Vec::new(), Vec::new());
+        let mut precision = Vec::new();
+        let mut posterior_variance = Vec::new();
         for (mut vector, latent) in vectors.rows_mut().into_iter().zip(latents) {
             let latent = latent.unwrap_or(&population.unknown);
             vector.assign(&ArrayView1::from(&latent.vector[..]));
@@ -250,7 +252,8 @@ impl Factors {
 
     /// Adds factors that are zero everywhere, up to `rank`.
     pub fn pad_to(&mut self, rank: usize) {
-        let (old, new) = (self.rank() + 1, rank.max(self.rank()) + 1);
+        let old = self.rank() + 1;
+        let new = rank.max(self.rank()) + 1;
         for axis in Axis::BOTH {
             let Side {
                 vectors, population, ..

@@ -69,6 +69,17 @@ impl Layers<'_> {
 }
 
 impl Fit {
+    /// With nothing yet measured.
+    pub fn new(background: Factors, blocks: Vec<Block>) -> Self {
+        Self {
+            background,
+            blocks,
+            converged: true,
+            exact: false,
+            leftover: None,
+        }
+    }
+
     /// A view for estimating cells.
     pub fn layers(&self) -> Layers<'_> {
         Layers {

@@ -189,4 +189,9 @@ impl Head {
             leftover: None,
         }
     }
+
+    /// Whether estimates need a row's events, which a sharded model leaves in its source.
+    pub fn lacks_events(&self) -> bool {
+        self.events && self.sharding.is_some()
+    }
 }

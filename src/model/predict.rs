@@ -185,7 +185,8 @@ impl Head {
         if self.events {
             return self.chance_of_event(row, col);
         }
-        let (raw, transform) = (self.raw(row, col, time), self.transform(row, col));
+        let raw = self.raw(row, col, time);
+        let transform = self.transform(row, col);
         let (mut value, stddev) = transform.restore(raw.mean, raw.variance);
         if let Some(fallback) = self.fallback
             && let Some(line) = fallback.axis.orient(row, col).0.filter(|line| line.cells > 0)

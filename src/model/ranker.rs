@@ -126,7 +126,8 @@ impl Head {
     /// The estimate of a model of events. Its rows hold their columns' weights as residuals, and its columns hold the
     /// links that lead to them as neighbours.
     pub(super) fn chance_of_event(&self, row: Option<&Profile>, col: Option<&Profile>) -> Estimate {
-        let (row, col) = (row.filter(|row| row.cells > 0), col.filter(|col| col.cells > 0));
+        let row = row.filter(|row| row.cells > 0);
+        let col = col.filter(|col| col.cells > 0);
         let links = col
             .and_then(|col| col.context.as_ref())
             .map_or(&[][..], |context| &context.neighbours);

@@ -11,7 +11,8 @@ const DISTRUST: f64 = 1e3;
 /// The `count` lines with the greatest keys, greatest first. Ties go to the lower line.
 pub fn best(keyed: impl Iterator<Item = (usize, f64)>, count: usize) -> Vec<(usize, f64)> {
     let order = |a: &(usize, f64), b: &(usize, f64)| b.1.total_cmp(&a.1).then(a.0.cmp(&b.0));
-    let (mut kept, mut least) = (Vec::new(), f64::NEG_INFINITY);
+    let mut kept = Vec::new();
+    let mut least = f64::NEG_INFINITY;
     for entry in keyed.filter(|_| count > 0) {
         if entry.1 >= least {
             kept.push(entry);
@@ -36,7 +37,9 @@ pub fn best_by_chance<E>(
     count: usize,
     mut likings: impl FnMut(&[usize]) -> Result<Vec<Option<f64>>, E>,
 ) -> Result<Vec<(usize, f64)>, E> {
-    let (mut scored, mut asked, mut reach) = (Vec::new(), 0, count.saturating_mul(4));
+    let mut scored = Vec::new();
+    let mut asked = 0;
+    let mut reach = count.saturating_mul(4);
     loop {
         let likeliest = best(
             (0..chances.len())
@@ -64,7 +67,8 @@ impl Head {
     /// The score where recommendations follow the unclipped estimate.
     /// For an unknown row it puts first the most observed of the columns that are rated above average.
     pub fn score_by_estimate(&self, row: Option<&Profile>, col: Option<&Profile>) -> f64 {
-        let (value, cells) = (self.estimate(row, col).unclipped, col.map_or(0, |col| col.cells));
+        let value = self.estimate(row, col).unclipped;
+        let cells = col.map_or(0, |col| col.cells);
         let is_trusted = cells as usize >= ENOUGH_CELLS.min(self.cells / self.shape.cols / 2).max(1);
         if row.is_some_and(|row| row.cells > 0) || self.events {
             let spread = self.units.scale.unit * self.units.power.map_or(1.0, |power| power.unit);

@@ -11,7 +11,8 @@ impl Head {
     pub fn similar(&self, lines: &[Profile], target: &Profile, count: usize) -> Vec<(usize, f64)> {
         let product = |a: &Profile, b: &Profile| {
             let in_blocks = a.memberships.iter().filter_map(|ours| {
-                let (theirs, block) = (b.membership(ours.block as usize)?, &self.blocks[ours.block as usize]);
+                let theirs = b.membership(ours.block as usize)?;
+                let block = &self.blocks[ours.block as usize];
                 Some(block.traits.role.weight() * dot(&ours.latent.vector[1..], &theirs.latent.vector[1..]))
             });
             dot(&a.background.vector[1..], &b.background.vector[1..]) + in_blocks.sum::<f64>()

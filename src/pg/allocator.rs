@@ -21,10 +21,8 @@ fn mapped_len(layout: Layout) -> Option<usize> {
 
 /// Zeros that start on a huge page's boundary, or null.
 fn map(len: usize) -> *mut u8 {
-    let (access, kind) = (
-        libc::PROT_READ | libc::PROT_WRITE,
-        libc::MAP_PRIVATE | libc::MAP_ANONYMOUS,
-    );
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
     // SAFETY: a new mapping, which overlaps nothing.
     let mapping = unsafe { libc::mmap(std::ptr::null_mut(), len + HUGE_PAGE, access, kind, -1, 0) };
     if mapping == libc::MAP_FAILED {

@@ -62,7 +62,8 @@ pub unsafe fn enter(info: FunctionCallInfo, body: impl FnOnce(&Call) -> Returned
 unsafe fn argument_types(info: FunctionCallInfo) -> &'static [Type] {
     // SAFETY: `fn_extra` is ours to use, and `fn_mcxt` lives as long as it does.
     unsafe {
-        let (function, count) = ((*info).flinfo, (*info).nargs as usize);
+        let function = (*info).flinfo;
+        let count = (*info).nargs as usize;
         if (*function).fn_extra.is_null() {
             let types: *mut Type = pg_sys::MemoryContextAlloc((*function).fn_mcxt, count * size_of::<Type>()).cast();
             (0..count).for_each(|k| {

@@ -86,7 +86,8 @@ impl Type {
 
     /// Reads the type's text form. Raises PostgreSQL's error if `bytes` is not one.
     pub fn input(self, bytes: &[u8]) -> Value<'static> {
-        let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
+        let mut function = Oid::INVALID;
+        let mut parameter = Oid::INVALID;
         // SAFETY: the type's own input function gets a terminated string, and gives a value of the type.
         unsafe {
             pg_sys::getTypeInputInfo(self.oid, &raw mut function, &raw mut parameter);
@@ -197,7 +198,8 @@ impl<'a> Value<'a> {
         } else if let Some(number) = self.integer() {
             return number.to_string().into_bytes();
         }
-        let (mut function, mut varying) = (Oid::INVALID, false);
+        let mut function = Oid::INVALID;
+        let mut varying = false;
         // SAFETY: the catalogs give a function that takes this type, and returns text or a terminated string.
         unsafe {
             let explicit = pg_sys::CoercionContext::COERCION_EXPLICIT;
@@ -232,12 +234,15 @@ impl<'a> Value<'a> {
     pub fn elements(self) -> Option<Vec<Option<Value<'a>>>> {
         // SAFETY: a catalog lookup.
         let declared = Some(unsafe { pg_sys::get_element_type(self.kind.oid) }).filter(|&oid| oid != Oid::INVALID)?;
-        let (kind, mut datums, mut nulls, mut count) =
-            (Type::of(declared), std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        let kind = Type::of(declared);
+        let mut datums = std::ptr::null_mut();
+        let mut nulls = std::ptr::null_mut();
+        let mut count = 0;
         // SAFETY: the value is an array of `declared`, and PostgreSQL fills in two lists of `count` entries.
         unsafe {
             let array = pg_sys::pg_detoast_datum(self.datum.cast_mut_ptr()).cast();
-            let (length, align) = (kind.length.into(), alignment(declared));
+            let length = kind.length.into();
+            let align = alignment(declared);
             pg_sys::deconstruct_array(
                 array,
                 declared,
@@ -258,7 +263,9 @@ impl<'a> Value<'a> {
 }
 
 fn alignment(oid: Oid) -> std::ffi::c_char {
-    let (mut length, mut by_value, mut align) = (0, false, 0);
+    let mut length = 0;
+    let mut by_value = false;
+    let mut align = 0;
     // SAFETY: a catalog lookup, writing to three locals.
     unsafe { pg_sys::get_typlenbyvalalign(oid, &raw mut length, &raw mut by_value, &raw mut align) };
     align

@@ -120,10 +120,8 @@ unsafe extern "C-unwind" fn receive(slot: *mut pg_sys::TupleTableSlot, base: *mu
     }
     // SAFETY: the slot holds a row of the plan's columns, whose values last until this returns.
     let outcome = catch(|| unsafe {
-        let (datums, nulls) = (
-            std::slice::from_raw_parts((*slot).tts_values, count),
-            std::slice::from_raw_parts((*slot).tts_isnull, count),
-        );
+        let datums = std::slice::from_raw_parts((*slot).tts_values, count);
+        let nulls = std::slice::from_raw_parts((*slot).tts_isnull, count);
         let executor = pg_sys::MemoryContextSwitchTo(receiver.scratch);
         (receiver.each)(&Row {
             datums,
@@ -160,6 +158,12 @@ pub struct Prepared {
 
 /// Prepares `sql` for `work`. What PostgreSQL allocates meanwhile is freed at the end.
 pub fn prepared<T>(sql: &str, parameters: &[Oid], mode: Mode, work: impl FnOnce(&Prepared) -> Result<T>) -> Result<T> {
+    let result = work(&connect(sql, parameters, mode))?;
+    disconnect();
+    Ok(result)
+}
+
+fn connect(sql: &str, parameters: &[Oid], mode: Mode) -> Prepared {
     let mut parameters = parameters.to_vec();
     let flags = pg_sys::CURSOR_OPT_GENERIC_PLAN
         | if mode == Mode::Parallel {
@@ -167,7 +171,7 @@ pub fn prepared<T>(sql: &str, parameters: &[Oid], mode: Mode, work: impl FnOnce(
         } else {
             0
         };
-    // SAFETY: the connection is closed below, or by the abort that follows an error.
+    // SAFETY: the connection is closed by `disconnect`, or by the abort that follows an error.
     let plan = unsafe {
         pg_sys::SPI_connect();
         pg_sys::SPI_prepare_cursor(
@@ -178,10 +182,13 @@ pub fn prepared<T>(sql: &str, parameters: &[Oid], mode: Mode, work: impl FnOnce(
         )
     };
     assert!(!plan.is_null(), "SPI prepares a statement or raises an error");
-    let result = work(&Prepared { plan, parameters, mode })?;
-    // SAFETY: closes the connection opened above.
+    Prepared { plan, parameters, mode }
+}
+
+#[inline(never)]
+fn disconnect() {
+    // SAFETY: closes the connection that `connect` opened.
     unsafe { pg_sys::SPI_finish() };
-    Ok(result)
 }
 
 /// Runs a statement that returns no rows.
@@ -270,6 +277,10 @@ impl Prepared {
 
     /// Runs a query. The first error from `each` ends it.
     pub fn stream(&self, arguments: &[Option<Datum>], mut each: impl FnMut(&Row) -> Result<()>) -> Result<()> {
+        self.stream_to(arguments, &mut each)
+    }
+
+    fn stream_to(&self, arguments: &[Option<Datum>], each: &mut dyn FnMut(&Row) -> Result<()>) -> Result<()> {
         let sizes = (
             pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize,
             pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
@@ -295,7 +306,7 @@ impl Prepared {
         let mut receiver = Receiver {
             base,
             columns: &self.columns(),
-            each: &mut each,
+            each,
             scratch,
             outcome: Ok(()),
         };

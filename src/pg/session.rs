@@ -137,7 +137,8 @@ pub fn apply(settings: &Settings) {
         .iter()
         .filter(|(name, _)| *name == "search_path" || MEANING.contains(&name.as_str()))
     {
-        let (name, value) = (text::palloc(name), text::palloc(value));
+        let name = text::palloc(name);
+        let value = text::palloc(value);
         // SAFETY: takes terminated strings, and raises an error for a bad value.
         unsafe { pg_sys::set_config_option(name, value, PGC_USERSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false) };
     }

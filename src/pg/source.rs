@@ -24,7 +24,8 @@ pub fn parse_name(name: &str) -> Option<*mut pg_sys::RangeVar> {
             names: *mut *mut pg_sys::List,
         ) -> bool;
     }
-    let (copy, mut parts) = (text::palloc(name), std::ptr::null_mut());
+    let copy = text::palloc(name);
+    let mut parts = std::ptr::null_mut();
     // SAFETY: the splitter cuts our own copy into a list of terminated strings, which are then wrapped as nodes.
     unsafe {
         let is_name = pg_sys::ffi::pg_guard_ffi_boundary(|| SplitIdentifierString(copy, b'.' as _, &raw mut parts));
@@ -251,7 +252,8 @@ impl Source {
 }
 
 fn find_relation(name: *mut pg_sys::RangeVar, given: &str) -> Result<String> {
-    let (lock, missing_ok) = (pg_sys::AccessShareLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
+    let lock = pg_sys::AccessShareLock as i32;
+    let missing_ok = pg_sys::RVROption::RVR_MISSING_OK;
     // SAFETY: `name` came from `parse_name`.
     match unsafe { pg_sys::RangeVarGetRelidExtended(name, lock, missing_ok, None, std::ptr::null_mut()) } {
         Oid::INVALID => Err(SqlError::new(

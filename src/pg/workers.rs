@@ -17,7 +17,8 @@ impl BlockedSignals {
     fn new() -> Self {
         // SAFETY: signal sets are plain data, and both are ours to write.
         unsafe {
-            let (mut all, mut before) = (std::mem::zeroed(), std::mem::zeroed());
+            let mut all = std::mem::zeroed();
+            let mut before = std::mem::zeroed();
             libc::sigfillset(&raw mut all);
             libc::pthread_sigmask(libc::SIG_SETMASK, &raw const all, &raw mut before);
             Self(before)
@@ -114,8 +115,15 @@ fn describe(Progress { iteration, error, .. }: Progress) -> String {
 
 /// Runs `job`, which may use the memory limit less the `held` bytes that the caller has.
 pub fn run<T: Send>(held: usize, job: impl FnOnce() -> T + Send) -> Result<T> {
+    let (mut job, mut result) = (Some(job), None);
+    supervise(held, &mut || result = job.take().map(|job| job()))?;
+    Ok(result.ok_or(Halt::Stopped)?)
+}
+
+fn supervise(held: usize, job: &mut (dyn FnMut() + Send)) -> Result<()> {
     let _trim = TrimOnDrop;
-    let (mut blocked, mut reporter) = (Some(BlockedSignals::new()), Reporter::start());
+    let mut blocked = Some(BlockedSignals::new());
+    let mut reporter = Reporter::start();
     let mut phase = "";
     let watch = |monitor: &Monitor| {
         blocked.take();

@@ -4,8 +4,8 @@ use crate::control::{available, checkpoint, enter_phase, reserve};
 use crate::kernels::{Table, packed, packed_len, sum_rows};
 use crate::matrix::{Csr, Observed};
 use crate::model::Link;
+use crate::parallel;
 use crate::stages::neighbours::{NEIGHBOURS, Near, nearest, thinned};
-use rayon::prelude::*;
 
 /// A row's weight is its count of cells to this power: long rows say less about any pair of their columns.
 const ROW_POWER: f32 = -0.2;
@@ -30,8 +30,13 @@ fn solve(gram: &Table, ridge: &[f32], rhs: &[f32]) -> Vec<f32> {
     let size = rhs.len();
     let all: Vec<u32> = (0..size as u32).collect();
     let inverses: Vec<f32> = (0..size).map(|k| 1.0 / (gram.row(k)[k] + ridge[k])).collect();
-    let (mut solution, mut residual, mut image) = (vec![0.0; size], rhs.to_vec(), vec![0.0; gram.stride()]);
-    let (mut direction, mut scaled, mut progress, mut first) = (vec![0.0; size], vec![0.0; size], f32::INFINITY, None);
+    let mut solution = vec![0.0; size];
+    let mut residual = rhs.to_vec();
+    let mut image = vec![0.0; gram.stride()];
+    let mut direction = vec![0.0; size];
+    let mut scaled = vec![0.0; size];
+    let mut progress = f32::INFINITY;
+    let mut first = None;
     for _ in 0..STOPPING.0 {
         scaled
             .iter_mut()
@@ -83,14 +88,10 @@ fn regress_batch(data: &Observed, batch: &mut [Incoming], penalties: &[(f32, f32
             ));
         }
     }
-    let needed = rows
-        .into_par_iter()
-        .enumerate()
-        .with_max_len(data.cols.len().div_ceil(64))
-        .filter(|(_, rows)| !rows.is_empty());
-    needed.for_each_init(
-        || vec![0.0; data.cols.len()],
-        |products, (col, rows)| {
+    let run = data.cols.len().div_ceil(64);
+    parallel::for_each(rows.chunks_mut(run).zip((0..).step_by(run)), |(rows, first)| {
+        let mut products = vec![0.0; data.cols.len()];
+        for (col, rows) in (first..).zip(rows).filter(|(_, rows)| !rows.is_empty()) {
             // A row has one weight for all its cells, and a triangle needs only the columns up to this one.
             let earlier = |row: usize| {
                 data.rows
@@ -107,7 +108,7 @@ fn regress_batch(data: &Observed, batch: &mut [Incoming], penalties: &[(f32, f32
             }
             for (neighbours, row) in rows {
                 row.iter_mut()
-                    .zip(neighbours)
+                    .zip(*neighbours)
                     .for_each(|(entry, near)| *entry = products[near.col as usize]);
             }
             if 8 * pairs > col {
@@ -118,10 +119,11 @@ fn regress_batch(data: &Observed, batch: &mut [Incoming], penalties: &[(f32, f32
                     .flat_map(|(row, _)| earlier(row))
                     .for_each(|&other| products[other as usize] = 0.0);
             }
-        },
-    );
-    batch.par_iter_mut().zip(triangles).for_each(|(col, triangle)| {
-        checkpoint();
+        }
+    });
+    drop(rows);
+    parallel::update(batch, 16, |place, col| {
+        let triangle = &triangles[place];
         let size = col.neighbours.len();
         let mut gram = Table::zeros(size, size);
         for i in 0..size {
@@ -154,7 +156,7 @@ pub fn regress(cells: &Csr<f64>, penalties: &[(f32, f32)], seed: u64) -> Vec<Inc
     let _memory =
         reserve(batch_bytes + cells.width() * longest * (size_of::<Near>() + size_of::<Link>() + 4 * penalties.len()));
     let data = thinned(
-        cells.map_lines(|row, weights| weights.fill((cells.count(row) as f32).powf(ROW_POWER / 2.0))),
+        cells.map_lines(&|row, weights| weights.fill((cells.count(row) as f32).powf(ROW_POWER / 2.0))),
         seed,
     );
     let mut cols: Vec<Incoming> = nearest(&data, |_| true)

@@ -1,13 +1,13 @@
 //! Chooses a ranking's settings by the NDCG of its top ten on held-out cells.
 
 use super::{ndcg, outgoing, regress, sample_rows};
-use crate::control::checkpoint;
+use crate::parallel;
+
 use crate::matrix::{Axis, Dataset};
 use crate::model::{Link, Ranker, Seen, best};
 use crate::options::{Effort, Options};
 use crate::random::HashSplit;
 use crate::stages::Comparison;
-use rayon::prelude::*;
 
 /// The first of each list is the usual best, which is kept unless another does better.
 const PENALTIES: [(f32, f32); 4] = [(50.0, 0.5), (10.0, 0.25), (100.0, 1.0), (500.0, 1.0)];
@@ -78,7 +78,8 @@ pub fn tune(
         )
     };
     let (training, hidden) = split(sampled.as_ref().map_or(data, |(sample, _)| sample), options.seed);
-    let (height, width) = (training.cells.len(), training.cells.width());
+    let height = training.cells.len();
+    let width = training.cells.width();
     let most_rows = (MOST_SCORES / width).clamp(MOST_ROWS / 10, MOST_ROWS);
     let rows = sample_rows(height, most_rows, |row| {
         training.cells.count(row) > 0 && hidden.cells.count(row) > 0
@@ -90,15 +91,15 @@ pub fn tune(
         .map(|count| count as u32)
         .collect();
     let judge = |ranker: &Ranker, links: &[Vec<Link>]| {
-        let of_row = |&row: &usize| {
-            checkpoint();
+        let of_row = |place: usize| {
+            let row = rows[place];
             let seen = seen_in(&training, row, Some(ranker), standardise);
             let mut chances = ranker.chances(&seen, |col| &links[col as usize], &counts, height);
             seen.cols.iter().for_each(|&col| chances[col as usize] = -1.0);
             let list = best(chances.iter().map(|&chance| f64::from(chance)).enumerate(), TOP);
             ndcg(list.iter().map(|entry| entry.0), hidden.cells.line(row).0, TOP)
         };
-        rows.par_iter().map(of_row).collect::<Vec<f64>>()
+        parallel::tabulate(rows.len(), 32, of_row)
     };
     let penalties = &PENALTIES[..if options.effort == Effort::Fast {
         1
@@ -115,13 +116,11 @@ pub fn tune(
     };
     let total = |gains: &[f64]| gains.iter().sum::<f64>();
     let with_penalty = |position: usize| {
-        let (ranker, links) = (
-            Ranker {
-                penalty: penalties[position],
-                ..usual
-            },
-            outgoing(width, |col| incoming[col].links(position)),
-        );
+        let ranker = Ranker {
+            penalty: penalties[position],
+            ..usual
+        };
+        let links = outgoing(width, |col| incoming[col].links(position));
         (judge(&ranker, &links), ranker, links)
     };
     let better = |a: (Vec<f64>, _, _), b: (Vec<f64>, _, _)| if total(&b.0) > total(&a.0) { b } else { a };
@@ -150,7 +149,8 @@ pub fn tune(
 
     // What a list in random order would gain, on average.
     let by_chance = |&row: &usize| {
-        let (hits, open) = (hidden.cells.line(row).0, width - training.cells.count(row));
+        let hits = hidden.cells.line(row).0;
+        let open = width - training.cells.count(row);
         let discounts = |count: usize| {
             (0..count.min(TOP))
                 .map(|place| 1.0 / (place as f64 + 2.0).log2())

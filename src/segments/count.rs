@@ -17,7 +17,9 @@ const EM_ROUNDS: usize = 6;
 
 /// The mean log likelihood of the mixture that `rounds` of EM reach from some labels, short of its constant.
 pub fn likelihood(cloud: &Cloud, clusters: &Clusters, rounds: usize) -> f64 {
-    let (points, count, size) = (&cloud.points, clusters.centres.len(), cloud.points.ncols());
+    let points = &cloud.points;
+    let count = clusters.centres.len();
+    let size = cloud.points.ncols();
     let total: f64 = cloud.weights.iter().sum();
     let weighted = |share: &dyn Fn(usize, usize) -> f64| {
         Tall::from_shape_fn((points.nrows(), count), |(place, k)| {
@@ -38,12 +40,11 @@ pub fn likelihood(cloud: &Cloud, clusters: &Clusters, rounds: usize) -> f64 {
             covariance.ger(-size, &centre, &centre, 1.0);
         }
         let whiten = inverse_root(&covariance);
-        let (white, centres) = (times(points.view(), &whiten), times(centres.view(), &whiten));
-        let (white, centres, log_sizes) = (
-            white.as_slice().expect("a product is by line"),
-            centres.as_slice().expect("as above"),
-            sizes.ln(),
-        );
+        let white = times(points.view(), &whiten);
+        let centres = times(centres.view(), &whiten);
+        let white = white.as_slice().expect("a product is by line");
+        let centres = centres.as_slice().expect("as above");
+        let log_sizes = sizes.ln();
         mean = whiten.determinant().abs().ln();
         for ((mut shares, point), weight) in shares
             .rows_mut()
@@ -71,7 +72,8 @@ pub fn estimate(cloud: &Cloud, partition: impl Fn(usize) -> Clusters) -> usize {
     let points: f64 = cloud.weights.iter().sum();
     let cost = EVIDENCE.0 * (cloud.points.ncols() + 1) as f64 / points;
     let single = likelihood(cloud, &partition(1), 1);
-    let (mut best, mut is_split) = ((f64::MIN, 2), false);
+    let mut best = (f64::MIN, 2);
+    let mut is_split = false;
     for count in 2..=MOST.min(cloud.weights.len() / 5) {
         let gain = likelihood(cloud, &partition(count), EM_ROUNDS) - single - cost * (count - 1) as f64;
         is_split |= gain > EVIDENCE.1;

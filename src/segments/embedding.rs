@@ -57,7 +57,8 @@ fn is_uniform(values: &[f32]) -> bool {
 impl Completed {
     /// `cells` are standardised, and by row. Events have none: their factors are all that there is to go on.
     pub fn new(model: &Model, cells: Option<Csr>) -> Self {
-        let (head, Component { populations, .. }) = (&model.head, &model.head.background);
+        let head = &model.head;
+        let Component { populations, .. } = &model.head.background;
         let _memory = reserve(head.shape.sum() * (head.background.rank() + 6 * 16) * size_of::<f64>() / 2);
         let side = |axis: Axis| {
             Side::from_latents(

@@ -3,9 +3,9 @@
 use crate::control::checkpoint;
 use crate::linalg::{Tall, eigen_descending, weighted_gram};
 use crate::model::square_distance;
+use crate::parallel;
 use crate::random::HashSplit;
 use ndarray::ArrayView1;
-use rayon::prelude::*;
 
 const MOST_ROUNDS: usize = 40;
 
@@ -95,7 +95,8 @@ impl Cloud {
     /// Up to `count` centres that are far apart: each is the best of a few draws, by squared distance from the others.
     fn seed(&self, count: usize, draw: impl Fn(usize) -> f64) -> Vec<Vec<f64>> {
         const DRAWS: usize = 3;
-        let (mut centres, mut odds) = (Vec::<Vec<f64>>::new(), self.weights.clone());
+        let mut centres = Vec::<Vec<f64>>::new();
+        let mut odds = self.weights.clone();
         while centres.len() < count && odds.iter().sum::<f64>() > 0.0 {
             checkpoint();
             let candidate = |attempt: usize| {
@@ -170,7 +171,7 @@ impl Cloud {
     pub fn cluster(&self, count: usize, starts: usize, seed: u64) -> Clusters {
         let split = HashSplit::new(seed, "k-means");
         let from_start = |start: usize| self.improve(self.seed(count, |draw| split.draw(start, draw)), MOST_ROUNDS);
-        let all: Vec<Clusters> = (0..starts).into_par_iter().map(from_start).collect();
+        let all: Vec<Clusters> = parallel::map(0..starts, from_start);
         all.into_iter()
             .min_by(|a, b| a.inertia.total_cmp(&b.inertia))
             .expect("there is a start")

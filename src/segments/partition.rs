@@ -38,10 +38,8 @@ struct Sample {
 impl Sample {
     fn new(embedding: &Embedding, weights: &[f64], most: usize, seed: u64) -> Self {
         // Lines are drawn in proportion to their weights, so that the best known are not lost among the others.
-        let (split, rate) = (
-            HashSplit::new(seed, "segments"),
-            most as f64 / weights.iter().sum::<f64>(),
-        );
+        let split = HashSplit::new(seed, "segments");
+        let rate = most as f64 / weights.iter().sum::<f64>();
         let mut lines: Vec<usize> = (0..weights.len())
             .filter(|&line| split.draw(line, 0) < rate * weights[line])
             .collect();
@@ -231,7 +229,8 @@ pub fn attach(
 /// The rows and the columns each cut into `count` clusters, as the members of each.
 pub fn checkerboard(completed: &Completed, count: usize, seed: u64) -> Vec<Region> {
     let labels = Pair::from_fn(|axis| {
-        let (embedding, weights) = (completed.embed(axis, count - 1, seed), &completed.weights[axis]);
+        let embedding = completed.embed(axis, count - 1, seed);
+        let weights = &completed.weights[axis];
         let (_, clusters, levelled) = choose(&embedding, weights, Some(count), None, seed);
         let points = embedding.into_view(levelled).points;
         Cloud::of(&points, weights, &Vec::from_iter(0..points.nrows()))

@@ -3,7 +3,7 @@
 use crate::control::{checkpoint, reserve};
 use crate::matrix::{Axis, Dataset};
 use crate::model::{Model, Trait};
-use rayon::prelude::*;
+use crate::parallel;
 
 /// How many are kept for each segment.
 pub const MOST_TRAITS: usize = 50;
@@ -99,7 +99,8 @@ pub fn traits(model: &Model, data: &Dataset, axis: Axis) -> Vec<Trait> {
         let mut found = Vec::new();
         for line in chunk {
             checkpoint();
-            let (mut sums, mut all) = (vec![Sums::default(); segments.all.len()], Sums::default());
+            let mut sums = vec![Sums::default(); segments.all.len()];
+            let mut all = Sums::default();
             for (member, value) in lines.entries(line) {
                 let (row, col) = axis.orient(members.get(member), model.profiles[axis.other()].get(line));
                 let deviation = (model.head.transform(row, col).standardise(value) - levels[member]).clamp(-10.0, 10.0);
@@ -131,7 +132,7 @@ pub fn traits(model: &Model, data: &Dataset, axis: Axis) -> Vec<Trait> {
         keep_strongest(&mut found);
         found
     };
-    let mut found: Vec<(f64, Trait)> = lines.chunks(4096).into_par_iter().flat_map_iter(of_chunk).collect();
+    let mut found: Vec<(f64, Trait)> = parallel::concatenated(parallel::map(lines.chunks(4096), of_chunk));
     keep_strongest(&mut found);
     found.into_iter().map(|(_, found)| found).collect()
 }

@@ -30,7 +30,8 @@ impl Census {
 
     /// Rows that have about `cells` cells between them, and at least one. They do not depend on how rows are sharded.
     pub fn choose_sample(&self, cells: usize, seed: u64) -> Vec<u32> {
-        let (split, share) = (HashSplit::new(seed, "shards"), cells as f64 / self.cells() as f64);
+        let split = HashSplit::new(seed, "shards");
+        let share = cells as f64 / self.cells() as f64;
         let occupied = || (0..self.counts.rows.len()).filter(|&row| self.counts.rows[row] > 0);
         let least = occupied().map(|row| split.draw(row, 0)).fold(1.0, f64::min);
         occupied()
@@ -59,7 +60,8 @@ impl<'a> Pilot<'a> {
             ..Dataset::new(Csr::collect(rows.len(), census.counts.cols.len(), entries))
         };
         drop(cells);
-        let (_memory, mut options) = (reserve(budget::of_dataset(&data)), options.clone());
+        let _memory = reserve(budget::of_dataset(&data));
+        let mut options = options.clone();
         options.blocks = Some(0);
         let mut model = targeted::fit(&data, &options, Detail::Estimates);
         if model.head.layout.axis == Some(Axis::Row) {
@@ -240,8 +242,10 @@ impl<'a> Pilot<'a> {
             passes,
             bytes,
         });
-        (head.shape, head.cells, head.parts, head.converged) =
-            (census.counts.map(Vec::len), census.cells(), 1, converged);
+        head.shape = census.counts.map(Vec::len);
+        head.cells = census.cells();
+        head.parts = 1;
+        head.converged = converged;
         head.extra_bytes.rows = 0;
         let mut sampled = rows.iter().zip(std::mem::take(&mut profiles.rows)).peekable();
         for (row, &cells) in census.counts.rows.iter().enumerate() {

@@ -3,6 +3,9 @@
 use crate::control::checkpoint;
 use crate::matrix::{Axis, Csr, Pair};
 
+/// In a line. Dividing by a power of two is exact, and quick.
+const MOST_CELLS: f64 = (1u64 << 32) as f64;
+
 /// For each line, the sum of its values over the most that there could be, and their count.
 pub struct LineMeans(Pair<Vec<(f64, f64)>>);
 
@@ -17,7 +20,7 @@ impl LineMeans {
             checkpoint();
             for (col, value) in cells.entries(row).filter(|&(col, value)| keep(row, col, value)) {
                 for sum in [&mut sums.rows[row], &mut sums.cols[col]] {
-                    *sum = (sum.0 + value / f64::from(u32::MAX), sum.1 + 1.0);
+                    *sum = (sum.0 + value / MOST_CELLS, sum.1 + 1.0);
                 }
             }
         }
@@ -27,6 +30,6 @@ impl LineMeans {
     /// `None` if the line has no cells.
     pub fn get(&self, axis: Axis, line: usize) -> Option<f64> {
         let (sum, count) = self.0[axis][line];
-        (count > 0.0).then(|| (sum / count * f64::from(u32::MAX)).clamp(f64::MIN, f64::MAX))
+        (count > 0.0).then(|| (sum / count * MOST_CELLS).clamp(f64::MIN, f64::MAX))
     }
 }

@@ -8,9 +8,9 @@ use crate::kernels::{Expectation, Expected, Gaussian, Scatter, pack, packed_len,
 use crate::linalg::{Small, eigen_descending};
 use crate::matrix::{Axis, Csr, Pair};
 use crate::model::Model;
+use crate::parallel;
 use crate::random::HashSplit;
 use nalgebra::DVector;
-use rayon::prelude::*;
 
 const ROUNDS: usize = 15;
 /// The share of the overall covariance that a component's is pulled toward.
@@ -22,6 +22,8 @@ const RECORDS_PER_MEASURE: usize = 10;
 const COMPONENTS: (usize, usize) = (3, 32);
 /// The most multiplications that a record may cost a component, and the most that a round of one start may cost.
 const MOST_WORK: (usize, usize) = (40_000, 400_000_000);
+/// Every start must estimate every record, so from this many there are fewer starts.
+const MANY_RECORDS: usize = 250_000;
 const CHUNK: usize = 256;
 
 /// How hard to try.
@@ -39,7 +41,8 @@ fn work_per_record(measures: usize, missing: usize) -> usize {
 
 /// The axis of the records, if the table is narrow and full enough for full covariances.
 pub fn suitable_axis(shape: Pair<usize>, cells: usize) -> Option<Axis> {
-    let (records, measures) = (shape[shape.longer_axis()], shape.shorter());
+    let records = shape[shape.longer_axis()];
+    let measures = shape.shorter();
     let is_narrow = (2..1000).contains(&measures) && records >= (3 * measures).max(40);
     let is_cheap = || work_per_record(measures, measures - cells / records) <= MOST_WORK.0;
     (is_narrow && 4 * cells >= records * measures && is_cheap()).then(|| shape.longer_axis())
@@ -102,7 +105,7 @@ fn fit(
         components.len()
     ];
     for _ in 0..ROUNDS {
-        let gaussians: Vec<Gaussian> = components.par_iter().map(Component::gaussian).collect();
+        let gaussians: Vec<Gaussian> = parallel::map(&components, Component::gaussian);
         let of_chunk = |which: &[usize]| {
             let mut sums = empty.clone();
             Expectation {
@@ -114,10 +117,7 @@ fn fit(
             .run();
             sums
         };
-        let parts: Vec<Vec<Scatter>> = sample
-            .par_chunks(sample.len().div_ceil(8).max(CHUNK))
-            .map(of_chunk)
-            .collect();
+        let parts: Vec<Vec<Scatter>> = parallel::map(sample.chunks(sample.len().div_ceil(8).max(CHUNK)), of_chunk);
         for (k, component) in components.iter_mut().enumerate() {
             let mut sums = empty[k].clone();
             for part in parts.iter().map(|part| &part[k]) {
@@ -188,10 +188,12 @@ fn mixtures(records: &Csr, starts: Starts, seed: u64) -> Vec<Vec<Gaussian>> {
             .map(Component::gaussian)
             .collect()
     };
-    (0..if starts == Starts::Several { 4 } else { 1 })
-        .into_par_iter()
-        .map(from_start)
-        .collect()
+    let count = match starts {
+        Starts::Probe | Starts::One => 1,
+        Starts::Several if records.len() > MANY_RECORDS => 2,
+        Starts::Several => 4,
+    };
+    parallel::map(0..count, from_start)
 }
 
 /// Gives each line of `axis` the mixture's estimates of its missing cells. `cells` are standardised, and by row.
@@ -203,10 +205,9 @@ pub fn attach(model: &mut Model, cells: &Csr, axis: Axis, starts: Starts, seed: 
     let _memory =
         reserve(records.len() * size * size_of::<[f32; 2]>() + 40 * COMPONENTS.1 * size * size * size_of::<f64>());
     let mixtures = mixtures(records, starts, seed);
-    model.profiles[axis]
-        .par_chunks_mut(CHUNK)
-        .enumerate()
-        .for_each(|(chunk, profiles)| {
+    parallel::for_each(
+        model.profiles[axis].chunks_mut(CHUNK).enumerate(),
+        |(chunk, profiles)| {
             let which: Vec<usize> = (chunk * CHUNK..).take(profiles.len()).collect();
             let mut moments = vec![[0.0; 2]; which.len() * size];
             for components in &mixtures {
@@ -229,7 +230,8 @@ pub fn attach(model: &mut Model, cells: &Csr, axis: Axis, starts: Starts, seed: 
             for (profile, moments) in profiles.iter_mut().zip(moments.chunks(size)) {
                 profile.context_mut().mixture = moments.iter().map(estimate).collect();
             }
-        });
+        },
+    );
     model.head.corrections.mixture = Some(axis);
 }
 
@@ -249,7 +251,8 @@ mod tests {
             }
         };
         let components: Vec<Component> = (0..11).map(component).collect();
-        let (observed, values) = ([0, 2, 3], DVector::from_vec(vec![0.5, -1.0, 2.0]));
+        let observed = [0, 2, 3];
+        let values = DVector::from_vec(vec![0.5, -1.0, 2.0]);
         let records = Csr::collect(1, 5, |_| {
             observed.into_iter().zip(values.iter().map(|&value| value as f32))
         });
@@ -275,16 +278,12 @@ mod tests {
                     .select_columns(&observed)
                     .try_inverse()
                     .unwrap();
-                let (deviation, cross) = (
-                    &values - mean.select_rows(&observed),
-                    covariance.column(at).select_rows(&observed),
-                );
+                let deviation = &values - mean.select_rows(&observed);
+                let cross = covariance.column(at).select_rows(&observed);
                 let density =
                     weight * inverse.determinant().sqrt() * (-0.5 * deviation.dot(&(&inverse * &deviation))).exp();
-                let (mean, variance) = (
-                    mean[at] + cross.dot(&(&inverse * deviation)),
-                    covariance[(at, at)] - cross.dot(&(&inverse * &cross)),
-                );
+                let mean = mean[at] + cross.dot(&(&inverse * deviation));
+                let variance = covariance[(at, at)] - cross.dot(&(&inverse * &cross));
                 sums = [
                     sums[0] + density * mean,
                     sums[1] + density * (mean * mean + variance),

@@ -2,8 +2,9 @@
 
 use crate::control::checkpoint;
 use crate::matrix::{Csr, Observed};
+use crate::parallel;
 use crate::random::HashSplit;
-use rayon::prelude::*;
+use std::ops::Range;
 
 /// How many neighbours a column has.
 pub const NEIGHBOURS: usize = 100;
@@ -34,8 +35,7 @@ pub fn thinned(rows: Csr, seed: u64) -> Observed {
         cap = cap * 9 / 10;
     }
     let split = HashSplit::new(seed, "thin");
-    let kept = rows
-        .filter_map(|row, col, value| (split.draw(row, col) * (rows.count(row) as f64) < cap as f64).then_some(value));
+    let kept = rows.filter(|row, col, _| split.draw(row, col) * (rows.count(row) as f64) < cap as f64);
     drop(rows);
     Observed::from_rows(kept)
 }
@@ -44,8 +44,9 @@ pub fn thinned(rows: Csr, seed: u64) -> Observed {
 struct Cooccurrence<'a> {
     data: &'a Observed,
     sums: Vec<[f32; 2]>,
-    /// The columns whose sums are not zero.
+    /// The first `touched_count` are the columns whose sums are not zero.
     touched: Vec<u32>,
+    touched_count: usize,
 }
 
 impl<'a> Cooccurrence<'a> {
@@ -54,36 +55,42 @@ impl<'a> Cooccurrence<'a> {
         Self {
             data,
             sums: vec![[0.0; 2]; data.cols.len()],
-            touched: Vec::new(),
+            touched: vec![0; data.cols.len() + 1],
+            touched_count: 0,
         }
     }
 
     /// Counts the pairs of `col`, in place of the last column's.
     fn count(&mut self, col: usize) {
-        self.touched
-            .drain(..)
-            .for_each(|other| self.sums[other as usize] = [0.0; 2]);
-        let (rows, sums) = (&self.data.rows, &mut self.sums[..]);
+        for &other in &self.touched[..self.touched_count] {
+            self.sums[other as usize] = [0.0; 2];
+        }
+        let rows = &self.data.rows;
+        let sums = &mut self.sums[..];
         // With more pairs than columns, one look at every column afterwards is cheaper than a test for each pair.
         let pairs: usize = self.data.cols.entries(col).map(|(row, _)| rows.count(row)).sum();
-        let is_dense = pairs > sums.len();
-        for (place, (row, own)) in self.data.cols.entries(col).enumerate() {
-            if place % 256 == 0 {
-                checkpoint();
-            }
-            if !is_dense {
-                self.touched
-                    .extend(rows.line(row).0.iter().filter(|&&other| sums[other as usize][0] == 0.0));
+        let is_dense = pairs > 2 * sums.len();
+        let touched = &mut self.touched[..];
+        let mut count = 0;
+        for (row, own) in self.data.cols.entries(col) {
+            checkpoint();
+            if is_dense {
+                for (other, value) in rows.entries(row) {
+                    sums[other] = [sums[other][0] + 1.0, sums[other][1] + own * value];
+                }
+                continue;
             }
             for (other, value) in rows.entries(row) {
-                let sum = &mut sums[other];
-                *sum = [sum[0] + 1.0, sum[1] + own * value];
+                touched[count] = other as u32;
+                count += usize::from(sums[other][0].to_bits() == 0);
+                sums[other] = [sums[other][0] + 1.0, sums[other][1] + own * value];
             }
         }
-        if is_dense {
-            self.touched
-                .extend((0..sums.len() as u32).filter(|&other| sums[other as usize][0] > 0.0));
+        for (other, sum) in (0..).zip(&*sums).take_while(|_| is_dense) {
+            touched[count] = other;
+            count += usize::from(sum[0] > 0.0);
         }
+        self.touched_count = count;
     }
 
     fn nearest(&mut self, col: usize, counts: &[f32]) -> Vec<Near> {
@@ -93,14 +100,26 @@ impl<'a> Cooccurrence<'a> {
             shared * shared / ((shared + SHRINKAGE) * counts[other as usize])
         };
         // A positive float's bits sort as it does, and whole numbers are quicker to select among.
-        let others = self.touched.iter().filter(|&&other| other as usize != col);
-        let mut keys: Vec<u64> = others
-            .map(|&other| u64::from(!key(other).to_bits()) << 32 | u64::from(other))
-            .collect();
-        if keys.len() > NEIGHBOURS {
-            keys.select_nth_unstable(NEIGHBOURS);
-            keys.truncate(NEIGHBOURS);
+        // Whenever the list fills, its better half is kept, and sets the bar for the rest.
+        let mut keys = [0; 2 * NEIGHBOURS];
+        let mut count = 0;
+        let mut least = 0.0;
+        for &other in &self.touched[..self.touched_count] {
+            let shared = self.sums[other as usize][0];
+            if shared * shared < least * (shared + SHRINKAGE) * counts[other as usize] || other as usize == col {
+                continue;
+            }
+            keys[count] = u64::from(!key(other).to_bits()) << 32 | u64::from(other);
+            count += 1;
+            if count == keys.len() {
+                least = 0.9999 * key(*keys.select_nth_unstable(NEIGHBOURS).1 as u32);
+                count = NEIGHBOURS;
+            }
         }
+        if count > NEIGHBOURS {
+            keys[..count].select_nth_unstable(NEIGHBOURS);
+        }
+        let keys = &mut keys[..count.min(NEIGHBOURS)];
         keys.sort_unstable_by_key(|&key| key as u32);
         let near = |other: u32| {
             let [shared, product] = self.sums[other as usize];
@@ -118,18 +137,21 @@ impl<'a> Cooccurrence<'a> {
 /// The neighbours of each column that is `wanted`, by rising number.
 pub fn nearest(data: &Observed, wanted: impl Fn(usize) -> bool + Sync) -> Vec<Vec<Near>> {
     let roots: Vec<f32> = data.cols.counts().map(|count| (count as f32).sqrt()).collect();
-    let of_col = |counter: &mut Cooccurrence, col: usize| {
-        if wanted(col) {
-            counter.nearest(col, &roots)
-        } else {
-            Vec::new()
-        }
-    };
-    (0..roots.len())
-        .into_par_iter()
-        .with_max_len(roots.len().div_ceil(64))
-        .map_init(|| Cooccurrence::new(data), of_col)
+    let of_run = |cols: Range<usize>| {
+        let mut counter = Cooccurrence::new(data);
+        cols.map(|col| {
+            if wanted(col) {
+                counter.nearest(col, &roots)
+            } else {
+                Vec::new()
+            }
+        })
         .collect()
+    };
+    parallel::concatenated(parallel::map(
+        parallel::runs_of(roots.len(), roots.len().div_ceil(64)),
+        of_run,
+    ))
 }
 
 #[cfg(test)]

@@ -5,8 +5,8 @@ use crate::control::{checkpoint, enter_phase, reserve};
 use crate::linalg::{Small, Tall};
 use crate::matrix::Csr;
 use crate::model::{Context, Corrections, Head, Model, Neighbour, Profile, TIME_SCALES, term};
+use crate::parallel;
 use nalgebra::DVector;
-use rayon::prelude::*;
 
 /// The covariance of two columns' residuals is shrunk as if by this many shared rows.
 const COVARIANCE_SHRINKAGE: f32 = 30.0;
@@ -39,18 +39,12 @@ pub fn attach_neighbours(model: &mut Model, residuals: Csr, seed: u64, wanted: i
     enter_phase("finding neighbours");
     let lists = (residuals.width() * NEIGHBOURS.min(residuals.width())).min(residuals.cells() * NEIGHBOURS);
     let _memory = reserve(lists * (size_of::<Near>() + size_of::<Neighbour>()));
-    model
-        .profiles
-        .rows
-        .par_iter_mut()
-        .enumerate()
-        .for_each(|(row, profile)| {
-            checkpoint();
-            profile.context_mut().residuals = residuals
-                .entries(row)
-                .map(|(col, residual)| (col as u32, residual))
-                .collect();
-        });
+    parallel::update(&mut model.profiles.rows, 256, |row, profile| {
+        profile.context_mut().residuals = residuals
+            .entries(row)
+            .map(|(col, residual)| (col as u32, residual))
+            .collect();
+    });
     let variance = residuals.capped_mean_square(f64::INFINITY).max(1e-12) as f32;
     let neighbour = |near: Near| Neighbour {
         col: near.col,
@@ -114,7 +108,8 @@ pub fn attach_times(model: &mut Model, residuals: &Csr, times: &Csr<f64>) {
 
 /// The ridge regression of residuals on their columns' `size` features.
 fn regress<'a>(size: usize, cells: impl Iterator<Item = (&'a Profile, f32)>) -> Vec<f32> {
-    let (mut gram, mut rhs) = (Small::identity(size, size) * PENALTY, DVector::zeros(size));
+    let mut gram = Small::identity(size, size) * PENALTY;
+    let mut rhs = DVector::zeros(size);
     let mut features = DVector::zeros(size);
     for (col, residual) in cells {
         checkpoint();
@@ -141,17 +136,12 @@ pub fn attach_features(model: &mut Model, residuals: &Csr, features: &Tall) {
         profile.context_mut().features = features.iter().map(|&feature| feature as f32).collect();
     }
     let cols = &model.profiles.cols;
-    model
-        .profiles
-        .rows
-        .par_iter_mut()
-        .enumerate()
-        .for_each(|(row, profile)| {
-            profile.context_mut().features = regress(
-                features.ncols(),
-                residuals.entries(row).map(|(col, residual)| (&cols[col], residual)),
-            );
-        });
+    parallel::update(&mut model.profiles.rows, 64, |row, profile| {
+        profile.context_mut().features = regress(
+            features.ncols(),
+            residuals.entries(row).map(|(col, residual)| (&cols[col], residual)),
+        );
+    });
 }
 
 /// The context of a row that came after the fit, from its (column, residual, time) cells in the order of the columns.

@@ -11,6 +11,8 @@ use ndarray::ArrayView1;
 /// The correlation between neighbouring values from which an axis counts as ordered.
 const ORDERED: f64 = 0.3;
 const FEWEST_LINES: usize = 20;
+/// The first cells are enough to show it.
+const SAMPLED_CELLS: usize = 60_000;
 /// The most nodes that the grids of all the series may have for each cell.
 const NODES_PER_CELL: usize = 8;
 /// Series are modelled together in groups of this many, so that time stays linear in their number.
@@ -27,7 +29,7 @@ fn serial_correlation(data: &Dataset, units: &Units, axis: Axis) -> f64 {
         last: f64,
     }
     let mut series = vec![Sums::default(); data.shape()[axis.other()]];
-    let mut left = 500_000;
+    let mut left = SAMPLED_CELLS.max(FEWEST_LINES * series.len());
     for row in 0..data.cells.len() {
         checkpoint();
         for (col, value) in data
@@ -35,7 +37,8 @@ fn serial_correlation(data: &Dataset, units: &Units, axis: Axis) -> f64 {
             .entries(row)
             .filter(|&(col, value)| units.holds(row, col, value))
         {
-            let (sums, value) = (&mut series[axis.orient(row, col).1], units.standardise(row, col, value));
+            let sums = &mut series[axis.orient(row, col).1];
+            let value = units.standardise(row, col, value);
             sums.steps += if sums.count > 0.0 {
                 (value - sums.last).powi(2)
             } else {
@@ -86,7 +89,8 @@ fn distances(missing: ArrayView1<f64>) -> Vec<[usize; 2]> {
     let nodes = missing.len();
     let mut distances = vec![[0; 2]; nodes];
     for step in 0..2 * nodes {
-        let (ahead, behind) = (step % nodes, nodes - 1 - step % nodes);
+        let ahead = step % nodes;
+        let behind = nodes - 1 - step % nodes;
         distances[ahead][0] = if missing[ahead] > 0.0 {
             distances[(ahead + nodes - 1) % nodes][0] + 1
         } else {
@@ -145,7 +149,8 @@ impl Group<'_> {
     /// The background's mean and variance at a node, in the series' own scale, if it knows that moment.
     fn background(&self, k: usize, node: usize) -> Option<(f64, f64)> {
         let (row, col) = self.axis.orient(self.moments[node]?, self.lines[k]);
-        let (raw, (mean, spread)) = (self.model.uncorrected(row, col), self.scales[k]);
+        let raw = self.model.uncorrected(row, col);
+        let (mean, spread) = self.scales[k];
         Some(((raw.mean - mean) / spread, raw.variance / (spread * spread)))
     }
 

@@ -7,16 +7,16 @@
 
 use crate::control::checkpoint;
 use crate::linalg::{Small, Tall, gram, pseudo_inverse, to_array};
+use crate::parallel;
 use ndarray::linalg::general_mat_mul;
-use ndarray::{ArrayView1, Axis, Zip};
-use rayon::prelude::*;
+use ndarray::{ArrayView1, Axis};
 use realfft::num_complex::Complex64;
 use realfft::{ComplexToReal, RealFftPlanner, RealToComplex};
 use std::sync::Arc;
 
 const ROUNDS: usize = 2;
 /// Stopping this early also leaves a long gap near its start, which the background gave.
-const ITERATIONS: usize = 20;
+const ITERATIONS: usize = 40;
 /// Each frequency's power is averaged over at least this many series and neighbouring frequencies together.
 const PERIODOGRAMS: usize = 24;
 
@@ -76,16 +76,14 @@ impl Fourier {
     /// Multiplies each row's spectrum by `response`.
     fn filter(&self, rows: &Tall, response: &[f64]) -> Tall {
         let mut filtered = Tall::zeros(rows.dim());
-        Zip::from(filtered.rows_mut())
-            .and(rows.rows())
-            .par_for_each(|mut out, row| {
-                let mut spectrum = self.transform(row.iter().copied());
-                spectrum
-                    .iter_mut()
-                    .zip(response)
-                    .for_each(|(entry, gain)| *entry *= gain);
-                out.assign(&ArrayView1::from(&self.restore(spectrum)));
-            });
+        parallel::for_each(filtered.rows_mut().into_iter().zip(rows.rows()), |(mut out, row)| {
+            let mut spectrum = self.transform(row.iter().copied());
+            spectrum
+                .iter_mut()
+                .zip(response)
+                .for_each(|(entry, gain)| *entry *= gain);
+            out.assign(&ArrayView1::from(&self.restore(spectrum)));
+        });
         filtered
     }
 
@@ -107,7 +105,8 @@ impl Fourier {
             }
         }
         let [squares, pairs] = sums.map(|sum| self.restore(sum));
-        let (mut variogram, mut pending) = (vec![0.0], (0.0, 0.0));
+        let mut variogram = vec![0.0];
+        let mut pending = (0.0, 0.0);
         for lag in 1..=self.length() / 2 {
             pending = (pending.0 + squares[lag], pending.1 + pairs[lag]);
             // Lags with few pairs are pooled with the next ones.
@@ -148,13 +147,13 @@ impl Fourier {
 
 fn mix(mixing: &Tall, rows: &Tall) -> Tall {
     let mut mixed = Tall::zeros(rows.dim());
-    let panels = rows.axis_chunks_iter(Axis(1), 512).into_par_iter();
-    panels
-        .zip(mixed.axis_chunks_iter_mut(Axis(1), 512))
-        .for_each(|(panel, mut out)| {
-            checkpoint();
+    let panels = rows.axis_chunks_iter(Axis(1), 512);
+    parallel::for_each(
+        panels.zip(mixed.axis_chunks_iter_mut(Axis(1), 512)),
+        |(panel, mut out)| {
             general_mat_mul(1.0, mixing, &panel, 0.0, &mut out);
-        });
+        },
+    );
     mixed
 }
 

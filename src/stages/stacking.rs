@@ -68,7 +68,8 @@ pub fn stack(cases: &[(Terms, f64, f64)]) -> Terms {
         let inverse = pseudo_inverse(&design.tr_mul(&design));
         let solution = &inverse * design.tr_mul(&targets);
         // The sandwich estimate of the standard errors holds for unequal noise.
-        let (errors, influence) = (&targets - &design * &solution, &design * &inverse);
+        let errors = &targets - &design * &solution;
+        let influence = &design * &inverse;
         let certainty =
             |k: usize| solution[k] / influence.column(k).component_mul(&errors).norm().max(f64::MIN_POSITIVE);
         let weakest = (0..active.len())

@@ -33,7 +33,8 @@ fn measure_selection(model: &mut Model, cells: &Csr) {
         for (profile, sum) in model.profiles[axis].iter_mut().zip(&sums[axis]) {
             checkpoint();
             let (row, col) = axis.orient(Some(&*profile), None);
-            let (typical, count) = (model.head.uncorrected(row, col).mean, f64::from(profile.cells));
+            let typical = model.head.uncorrected(row, col).mean;
+            let count = f64::from(profile.cells);
             profile.selection = ((sum - count * limit(typical as f32)) / (count + SHRINKAGE)) as f32;
         }
     }
@@ -53,7 +54,7 @@ pub fn of_fit(problem: &Problem, fit: &Fit, cells: &Csr, parts: Option<Pair<Vec<
     let head = Head {
         layout: problem.units.layout,
         symmetric: problem.options.symmetric,
-        is_rating: problem.units.layout.axis.is_none() && problem.units.shared.domain.steps.is_some(),
+        is_rating: problem.units.is_rating(),
         blocks: fit.blocks.iter().map(block_head).collect(),
         last_block: fit.blocks.iter().map(|block| block.traits.number).max().unwrap_or(0),
         converged: fit.converged,
@@ -66,10 +67,8 @@ pub fn of_fit(problem: &Problem, fit: &Fit, cells: &Csr, parts: Option<Pair<Vec<
         )
     };
     let mut profiles = Pair::side_by_side(|axis| {
-        let (parts, has_features) = (
-            parts.as_ref().map(|parts| &parts[axis][..]),
-            problem.data.features[axis].is_some(),
-        );
+        let parts = parts.as_ref().map(|parts| &parts[axis][..]);
+        let has_features = problem.data.features[axis].is_some();
         Profile::all(fit, axis, counts[axis].iter().copied(), parts, has_features)
     });
     if let Some(axis) = problem.units.layout.axis {

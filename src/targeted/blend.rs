@@ -10,8 +10,8 @@ use crate::linalg::Small;
 use crate::matrix::{Axis, Cover, Pair};
 use crate::model::{Block, Factors, best_matches, cover};
 use crate::options::MOST_SEGMENTS;
+use crate::parallel;
 use crate::segments::{Completed, checkerboard};
-use rayon::prelude::*;
 
 const GROUP_RANK: usize = 10;
 
@@ -66,7 +66,8 @@ fn patches(trial: &Trial, wanted: usize, count: usize) -> Option<Vec<Block>> {
     if !(2..MOST_SEGMENTS).contains(&wanted) || !trial.fit.blocks.is_empty() || trial.held_out.cells.cells() == 0 {
         return None;
     }
-    let (cells, shape) = (&trial.training.rows, trial.problem.shape());
+    let cells = &trial.training.rows;
+    let shape = trial.problem.shape();
     let model = assemble::of_fit(trial.problem, &trial.fit, cells, None);
     let clusters = checkerboard(
         &Completed::new(&model, Some(cells.clone())),
@@ -79,10 +80,8 @@ fn patches(trial: &Trial, wanted: usize, count: usize) -> Option<Vec<Block>> {
             .iter()
             .for_each(|&line| labels[axis][line as usize] = label);
     }
-    let (mut sums, mut sizes) = (
-        Small::zeros(count, count),
-        Small::from_element(count, count, f64::MIN_POSITIVE),
-    );
+    let mut sums = Small::zeros(count, count);
+    let mut sizes = Small::from_element(count, count, f64::MIN_POSITIVE);
     for (row, (col, value)) in (0..shape.rows)
         .inspect(|_| checkpoint())
         .flat_map(|row| cells.entries(row).map(move |cell| (row, cell)))
@@ -139,7 +138,8 @@ fn groups(trial: &Trial, count: usize) -> Vec<Block> {
         2 * count + 4,
         trial.problem.options.seed,
     );
-    let (mut blocks, cut) = (trial.fit.blocks.clone(), trial.fit.blocks.len());
+    let mut blocks = trial.fit.blocks.clone();
+    let cut = trial.fit.blocks.len();
     for pattern in 0..patterns.count() {
         let Group { region, scores } = patterns.group(pattern, &trial.problem.barred(&blocks));
         let block = Block::new(region.clone(), Factors::blank(region.size(), 1.0), scores);
@@ -151,10 +151,9 @@ fn groups(trial: &Trial, count: usize) -> Vec<Block> {
         }
     }
     let mut groups = blocks.split_off(cut);
-    groups
-        .par_iter_mut()
-        .with_min_len(trial.remainder().fits_per_thread(count))
-        .for_each(|group| group.factors = own_model(trial, group));
+    parallel::update(&mut groups, trial.remainder().fits_per_thread(count), |_, group| {
+        group.factors = own_model(trial, group)
+    });
     groups
 }
 

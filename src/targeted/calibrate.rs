@@ -55,7 +55,9 @@ impl Case<'_> {
 ///
 /// Heavy tails and down-weighted outliers both pull estimates toward the end of the scale where most values lie.
 fn gain(unit: &Unit, cases: &[&Case], units: &Units) -> Option<Gain> {
-    let (low, high, median) = (unit.domain.low, unit.domain.high, unit.domain.median);
+    let low = unit.domain.low;
+    let high = unit.domain.high;
+    let median = unit.domain.median;
     let anchor = if median / 2.0 - low / 2.0 <= high / 2.0 - median / 2.0 {
         low
     } else {
@@ -123,10 +125,12 @@ fn spread<'a>(cases: impl Iterator<Item = &'a Case<'a>>, units: &Units, fallback
 }
 
 fn validation(cases: &[Case], units: &Units, fallback: Option<Fallback>) -> Validation {
-    let (mut squares, mut standard_squares) = (0.0, 0.0);
+    let mut squares = 0.0;
+    let mut standard_squares = 0.0;
     let size = units.all().map(Unit::size).fold(f64::MIN_POSITIVE, f64::max);
     for case in cases {
-        let (estimate, transform) = (case.estimate(units, fallback).0, &case.unit(units).transform);
+        let estimate = case.estimate(units, fallback).0;
+        let transform = &case.unit(units).transform;
         squares += (case.miss(units, estimate) * (case.unit(units).size() / size)).powi(2);
         standard_squares += (transform.standardise(case.record.value) - transform.standardise(estimate)).powi(2);
     }
@@ -182,7 +186,8 @@ pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calib
     }
     let fallback = fallback(&cases, &units).filter(|_| !problem.options.symmetric && !problem.options.is_biases_only());
     let validation = Some(validation(&cases, &units, fallback));
-    let (pooled, uncalibrated) = (spread(cases.iter(), &units, fallback), units.clone());
+    let pooled = spread(cases.iter(), &units, fallback);
+    let uncalibrated = units.clone();
     units.shared.transform.spread = Some(pooled);
     for (unit, cases) in units.lines.iter_mut().zip(&by_unit) {
         let own = if cases.is_empty() {

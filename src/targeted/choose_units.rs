@@ -10,6 +10,7 @@ use crate::complete::bayes::is_exact;
 use crate::control::enter_phase;
 use crate::matrix::{Axis, Dataset};
 use crate::options::{Effort, Method, Options, UnitsOption};
+use crate::parallel;
 use crate::stages::Comparison;
 use crate::units::{Disparity, Domain, Layout, Units};
 
@@ -121,7 +122,7 @@ fn most_disparate(sample: &Dataset, options: &Options, ordered: Option<Axis>) ->
         UnitsOption::Columns => (Axis::Col, Disparity::OfKind),
         UnitsOption::Rows => (Axis::Row, Disparity::OfKind),
         UnitsOption::Auto if !options.symmetric => {
-            let (rows, cols) = rayon::join(|| of(Axis::Row), || of(Axis::Col));
+            let (rows, cols) = parallel::join(|| of(Axis::Row), || of(Axis::Col));
             // In a table of measures, each record's spread is just that of its largest one, and so differs too.
             let is_narrow = sample.shape().cols < sample.shape().rows && matches!(cols, Disparity::Plain(_));
             if rows > cols && !is_narrow {
@@ -136,7 +137,8 @@ fn most_disparate(sample: &Dataset, options: &Options, ordered: Option<Axis>) ->
 
 /// Whole lines of the longer axis, or the start of it if it is ordered. `None` if all the cells will do.
 fn sample_of(data: &Dataset, options: &Options, is_ordered: bool) -> Option<Dataset> {
-    let (share, axis) = (SAMPLED_CELLS / data.cells.cells() as f64, data.shape().longer_axis());
+    let share = SAMPLED_CELLS / data.cells.cells() as f64;
+    let axis = data.shape().longer_axis();
     let first_lines = || data.select(axis, |line| (line as f64) < share * data.shape()[axis] as f64);
     let sample = (share < 1.0 && !options.symmetric).then(|| {
         if is_ordered {
@@ -160,7 +162,7 @@ fn choose_layout(data: &Dataset, shared: &Units, options: &Options) -> Layout {
     let units = |axis: Option<Axis>, power: bool| Units::new(&sample.cells, Layout { axis, power }, options.clip());
     let is_skewed =
         |axis: Option<Axis>| options.transform() && units(axis, true).all().any(|unit| unit.transform.power.is_some());
-    if axis.is_none() && !is_skewed(None) {
+    if axis.is_none() && (shared.shared.domain.has_few_steps() || !is_skewed(None)) {
         return Layout::default();
     }
     let mut quick = options.clone();
@@ -170,7 +172,7 @@ fn choose_layout(data: &Dataset, shared: &Units, options: &Options) -> Layout {
         if !is_skewed(axis) {
             return pilot(axis, false);
         }
-        let (with_power, linear) = rayon::join(|| pilot(axis, true), || pilot(axis, false));
+        let (with_power, linear) = parallel::join(|| pilot(axis, true), || pilot(axis, false));
         // Local models gain from a power transform, so measures keep theirs unless it plainly hurts.
         let comparison = linear.against(&with_power, &units(axis, false));
         let is_better = if axis.is_some() {
@@ -185,7 +187,8 @@ fn choose_layout(data: &Dataset, shared: &Units, options: &Options) -> Layout {
     let chosen = match disparity {
         Disparity::None | Disparity::OfKind => best_on(axis),
         Disparity::Plain(_) if is_table => {
-            let (own, shared) = (best_on(axis), pilot(None, false));
+            let own = best_on(axis);
+            let shared = pilot(None, false);
             // Small measures are lost under the noise floor of large ones, so a shared fit must be exact in them too.
             if shared.exact && shared.is_exact_in(&units(axis, false)) {
                 shared
@@ -194,7 +197,8 @@ fn choose_layout(data: &Dataset, shared: &Units, options: &Options) -> Layout {
             }
         }
         Disparity::Possible(_) | Disparity::Plain(_) => {
-            let (own, shared) = (best_on(axis), best_on(None));
+            let own = best_on(axis);
+            let shared = best_on(None);
             let in_own_units = own.against(&shared, &units(axis, false));
             let loses_overall = shared.against(&own, &units(None, false)).is_better();
             let is_plain = in_own_units.ratio < PLAINLY_BETTER;

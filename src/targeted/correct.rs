@@ -36,7 +36,8 @@ pub fn ordered_axis(data: &Dataset, units: &Units, options: &Options) -> Option<
 impl Plan {
     /// Every stage that the data and the options allow.
     pub fn candidates(problem: &Problem) -> Self {
-        let (data, options) = (problem.data, problem.options);
+        let data = problem.data;
+        let options = problem.options;
         if options.symmetric || options.is_biases_only() {
             return Self::default();
         }
@@ -85,7 +86,8 @@ pub fn attach(
     if plan.mixture.is_none() && plan.series.is_none() && !from_residuals {
         return;
     }
-    let (data, seed) = (problem.data, problem.options.seed);
+    let data = problem.data;
+    let seed = problem.options.seed;
     let _memory = reserve(data.cells.cells() * COPY_PER_CELL / 2);
     let cells = problem.tame(keep);
     if let Some(axis) = plan.mixture {

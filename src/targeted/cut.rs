@@ -12,10 +12,11 @@ use crate::discover::seeds::seeds;
 use crate::discover::support::{Decision, Verdict};
 use crate::matrix::{Axis, Cover, Observed, Pair};
 use crate::model::{Block, Factors, Layers, Rejection, cover};
+use crate::options::Effort;
 use std::collections::BTreeSet;
 
-/// Finding seeds costs about this many half sweeps of the biases.
-const SEEDING_WORK: u64 = 25;
+/// Finding seeds costs about this many half sweeps of the biases: in the model, and in its residuals too.
+const SEEDING_WORK: (u64, u64) = (3, 25);
 
 /// Reviews the cuts and seeks more until neither changes anything. Says whether one did, and updates `outcome`.
 ///
@@ -27,7 +28,8 @@ pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool)
         tolerance: rough.tolerance * if short_of_rank { 5.0 } else { 1.0 },
         ..rough
     };
-    let (mut changed, mut may_search) = (false, true);
+    let mut changed = false;
+    let mut may_search = true;
     for _ in 0..MOST_ROUNDS {
         let known = trial.fit.blocks.len();
         if !(review_cuts(trial) || (may_search && cut_new_blocks(trial, *outcome, short_of_rank, stopping))) {
@@ -43,7 +45,8 @@ pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool)
 
 /// Refines each seed, and cuts out the blocks that beat a background fitted without them. True if any did.
 fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stopping: StoppingRule) -> bool {
-    let (problem, options) = (trial.problem, trial.problem.options);
+    let problem = trial.problem;
+    let options = trial.problem.options;
     let room = options
         .blocks
         .unwrap_or(usize::MAX)
@@ -51,11 +54,15 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
     // Only a cut that has outlasted its review earns back the work that was spent.
     if trial.fit.blocks.len() > trial.most_cuts {
         trial.most_cuts = trial.fit.blocks.len();
-        let earned = trial.log.work.min(credit(&trial.log).saturating_sub(trial.earned));
+        let earned = trial
+            .log
+            .work
+            .min(credit(&trial.log, true).saturating_sub(trial.earned));
         trial.log.work -= earned;
         trial.earned += earned;
     }
-    let seeding = SEEDING_WORK * sweep_work(trial.training.cells(), 0, 0);
+    let in_residuals = outcome != Outcome::AtFloor && options.effort == Effort::Normal;
+    let seeding = if in_residuals { SEEDING_WORK.1 } else { SEEDING_WORK.0 } * sweep_work(trial.training.cells(), 0, 0);
     if room == 0
         || trial.held_out.cells.cells() == 0
         || allowance(&trial.log, options.effort) <= trial.log.work + seeding
@@ -64,13 +71,9 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
     }
     enter_phase("looking for blocks");
     trial.log.work += seeding;
-    let (taken, barred) = (trial.fit.cut_out(), problem.barred(&trial.fit.blocks));
-    let seeds = seeds(
-        trial.remainder(),
-        &trial.fit.background,
-        outcome == Outcome::AtFloor,
-        options,
-    );
+    let taken = trial.fit.cut_out();
+    let barred = problem.barred(&trial.fit.blocks);
+    let seeds = seeds(trial.remainder(), &trial.fit.background, in_residuals, options);
     let refiner = Refiner {
         data: &trial.training,
         rival: Layers {
@@ -83,7 +86,6 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         reach: problem.reach,
         options,
     };
-    let left = credit(&trial.log).saturating_sub(trial.earned);
     let Found {
         mut candidates,
         runners_up,
@@ -93,13 +95,13 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         &trial.fit.blocks,
         &trial.held_out,
         &mut trial.log,
-        left,
+        trial.earned,
     );
     trial.runners_up = runners_up;
-    let is_sharp = |found: &Refined| found.exact || found.score.dominant;
+
     if short_of_rank {
-        candidates.retain(is_sharp);
-    } else if !candidates.is_empty() && !candidates.iter().any(is_sharp) {
+        candidates.retain(Refined::is_sharp);
+    } else if !candidates.is_empty() && !candidates.iter().any(Refined::is_sharp) {
         // A block that wins narrowly may only be ahead of a background that has not converged.
         trial.iterate(0, problem.pace.fine);
         let verdict = |found: &Refined| Verdict::on(&trial.held_out, &found.block, &taken, &trial.fit.background);
@@ -120,7 +122,9 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
 
 /// Refits the background without the candidates, and goes back unless one is confirmed and nothing is lost.
 fn try_cutting(trial: &mut Trial, candidates: &[Block], stopping: StoppingRule) -> bool {
-    let (before, error_before, work_before) = (trial.fit.clone(), trial.held_out_error(), trial.log.background_work);
+    let before = trial.fit.clone();
+    let error_before = trial.held_out_error();
+    let work_before = trial.log.background_work;
     trial.set_cuts([&before.blocks[..], candidates].concat());
     trial.iterate(0, stopping);
     let error = trial.held_out_error();
@@ -163,10 +167,8 @@ fn union(trial: &Trial, first: &Block, second: &Block) -> Option<Block> {
         first.region[axis].len().min(second.region[axis].len()) as f64 > STEADY * region[axis].len() as f64
     };
     Axis::BOTH.into_iter().find(|&axis| is_shared(axis))?;
-    let (rank, noise) = (
-        first.factors.rank().max(second.factors.rank()),
-        first.factors.noise.max(second.factors.noise),
-    );
+    let rank = first.factors.rank().max(second.factors.rank());
+    let noise = first.factors.noise.max(second.factors.noise);
     let mut factors = trial.model_of(&trial.training, &region, rank + 2);
     drop_fading(
         &Observed::from_rows(trial.training.rows.within(&region, &Cover::default())),
@@ -232,7 +234,8 @@ pub fn refine_cuts(problem: &Problem, data: &Observed, background: &Factors, blo
             background,
             blocks: &rivals,
         };
-        let (taken, barred) = (cover(problem.shape(), &kept), problem.barred(&kept));
+        let taken = cover(problem.shape(), &kept);
+        let barred = problem.barred(&kept);
         let refiner = Refiner {
             data,
             rival,

@@ -87,7 +87,8 @@ pub fn split(data: &Dataset, share: f64, options: &Options) -> Option<(Dataset, 
             |(times, last)| times.get(row, col) > Some(last),
         )
     };
-    let (training, hidden) = (data.filter(|row, col| !hides(row, col)), data.filter(hides));
+    let training = data.filter(|row, col| !hides(row, col));
+    let hidden = data.filter(hides);
     (training.cells.cells() > 0 && hidden.cells.cells() > 0).then_some((training, hidden))
 }
 
@@ -187,7 +188,8 @@ mod tests {
     #[test]
     fn hidden_values_reach_no_fit() {
         // Shifting only the hidden values moves each error by the shift, so the mean square is a parabola in it.
-        let (truth, split) = (low_rank(60, 50, 30, 1), HashSplit::new(0, "evaluate"));
+        let truth = low_rank(60, 50, 30, 1);
+        let split = HashSplit::new(0, "evaluate");
         let mean_squares = [-40.0, 0.0, 40.0].map(|shift| {
             let value = |row, col| truth[(row, col)] + if split.draw(row, col) < 0.3 { shift } else { 0.0 };
             let scores = evaluate(&Dataset::new(sparse(60, 50, 0.7, 2, value)), 0.3, &Options::default()).unwrap();

@@ -4,12 +4,12 @@ use super::budget::INPUT_PER_CELL;
 use super::equip::rank;
 use super::evaluate::split;
 use super::{Detail, fit};
-use crate::control::{checkpoint, enter_phase, reserve};
+use crate::control::{enter_phase, reserve};
 use crate::matrix::Dataset;
 use crate::model::{best, best_by_chance};
 use crate::options::{Options, Ranking};
+use crate::parallel;
 use crate::ranking::{ndcg, sample_rows};
-use rayon::prelude::*;
 use std::convert::Infallible;
 use std::time::Instant;
 
@@ -31,7 +31,8 @@ pub struct RankingScore {
 /// A hit is a hidden event, or a hidden value that is liked. `None` if no row has both a hit and a cell to fit.
 pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Options) -> Option<Vec<RankingScore>> {
     let _memory = reserve(data.cells.cells() * INPUT_PER_CELL);
-    let ((training, hidden), started) = (split(data, holdout, options)?, Instant::now());
+    let (training, hidden) = split(data, holdout, options)?;
+    let started = Instant::now();
     let mut model = fit(&training, options, Detail::Estimates);
     let to_estimate = started.elapsed().as_secs_f64();
     let mut likely = options.clone();
@@ -40,10 +41,12 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
     let to_rank = started.elapsed().as_secs_f64();
 
     enter_phase("scoring the lists");
-    let (head, cols, liked) = (&model.head, &model.profiles.cols, model.liked(&training));
+    let head = &model.head;
+    let cols = &model.profiles.cols;
+    let liked = model.liked(&training);
     let hits = hidden
         .cells
-        .filter_map(|row, col, value| (data.events || model.standardise(row, col, value) >= liked).then_some(value));
+        .filter(|row, col, value| data.events || model.standardise(row, col, value) >= liked);
     let rows = sample_rows(hits.len(), MOST_ROWS, |row| {
         hits.count(row) > 0 && training.cells.count(row) > 0
     });
@@ -78,12 +81,10 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
         list
     };
     let score = |method: &'static str, seconds: f64, list_of: &(dyn Fn(usize) -> Vec<(usize, f64)> + Sync)| {
-        let lists: Vec<Vec<(usize, f64)>> = rows
-            .par_iter()
-            .inspect(|_| checkpoint())
-            .map(|&row| list_of(row))
-            .collect();
-        let (mut gains, mut recalls, mut offered) = (0.0, 0.0, vec![false; cols.len()]);
+        let lists: Vec<Vec<(usize, f64)>> = parallel::tabulate(rows.len(), 16, |place| list_of(rows[place]));
+        let mut gains = 0.0;
+        let mut recalls = 0.0;
+        let mut offered = vec![false; cols.len()];
         for (&row, list) in rows.iter().zip(&lists) {
             gains += ndcg(list.iter().map(|entry| entry.0), hits.line(row).0, n);
             recalls +=

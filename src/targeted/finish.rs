@@ -114,12 +114,14 @@ fn fit_block(problem: &Problem, data: &Observed, fit: &mut Fit, position: usize)
 /// Takes each model that has no noise left to double precision.
 fn polish(problem: &Problem, fit: &mut Fit, outcome: Outcome, of_blocks: Vec<(Outcome, Cover)>) {
     enter_phase("finishing with LMaFit");
-    let (options, cut_out, zero) = (problem.options, fit.cut_out(), zero(problem).unwrap_or(0.0));
+    let options = problem.options;
+    let cut_out = fit.cut_out();
+    let zero = zero(problem).unwrap_or(0.0);
     let tolerance = options.tolerance.map_or(EXACT_TOLERANCE, |given| given.min(1e-5));
     fit.converged = outcome != Outcome::OutOfSweeps;
     fit.exact = outcome == Outcome::AtFloor;
     if outcome == Outcome::AtFloor {
-        let cells = precise(problem).filter_map(|row, col, value| (!cut_out.holds(row, col)).then_some(value));
+        let cells = precise(problem).filter(|row, col, _| !cut_out.holds(row, col));
         exact::polish(cells, zero, &mut fit.background, tolerance);
     } else if let Some(exact) = cut_out.is_empty().then(|| exact_if_small(problem)).flatten() {
         fit.background = exact;

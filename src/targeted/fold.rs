@@ -3,6 +3,7 @@
 use super::problem::Problem;
 use crate::discover::support::HeldOut;
 use crate::matrix::Observed;
+use crate::parallel;
 use crate::random::HashSplit;
 use std::ops::Range;
 
@@ -45,12 +46,8 @@ impl Fold {
 
     /// The training cells, and the held-out ones. Wild values are no judge of anything, and are left out of those.
     pub fn split(&self, problem: &Problem) -> (Observed, HeldOut) {
-        let training = || {
-            problem
-                .standardised()
-                .filter_map(|row, col, value| (!self.hides(row, col)).then_some(value))
-        };
-        let (training, cells) = rayon::join(training, || problem.tame(|row, col| self.hides(row, col)));
+        let training = || problem.standardised().filter(|row, col, _| !self.hides(row, col));
+        let (training, cells) = parallel::join(training, || problem.tame(|row, col| self.hides(row, col)));
         let steps = problem
             .units
             .shared

@@ -21,7 +21,8 @@ pub struct NewCell<'a> {
 
 /// The posterior for a row with these (column, standardised value) cells, and the log evidence for them.
 fn posterior(component: &Component, cells: &[(&Latent, f64)]) -> (Latent, f64) {
-    let (rows, cols) = (&component.populations.rows, &component.populations.cols);
+    let rows = &component.populations.rows;
+    let cols = &component.populations.cols;
     let other = Side::from_latents(cols, cells.iter().map(|cell| Some(cell.0)));
     let row = Csr::collect(1, cells.len(), |_| cells.iter().map(|cell| cell.1 as f32).enumerate());
     let (side, evidence) = project(&row, rows, &other, component.noise.max(NOISE_FLOOR));

@@ -19,7 +19,8 @@ pub fn grow(trial: &mut Trial, mut search: bool) {
         .rank
         .unwrap_or(problem.options.max_rank())
         .min(problem.shape().shorter());
-    let (mut next_rank, mut recut) = (first_rank(problem.options, problem.shape(), problem.reach > 0.0), false);
+    let mut next_rank = first_rank(problem.options, problem.shape(), problem.reach > 0.0);
+    let mut recut = false;
     for stage in 0..MOST_STAGES {
         let before = trial.fit.background.rank();
         let mut outcome = trial.iterate(next_rank, problem.pace.rough);
@@ -45,5 +46,7 @@ pub fn grow(trial: &mut Trial, mut search: bool) {
         }
         .min(most_rank);
     }
-    trial.iterate(0, problem.pace.trial);
+    if let Some(stopping) = problem.pace.trial {
+        trial.iterate(0, stopping);
+    }
 }

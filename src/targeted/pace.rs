@@ -3,26 +3,34 @@
 use crate::complete::bayes::StoppingRule;
 use crate::linalg::Search;
 use crate::matrix::Pair;
+use crate::model::{Terms, term};
 use crate::options::{Effort, Options};
+
+/// The weight from which a correction all but replaces the background.
+const REPLACED: f64 = 0.9;
 
 /// Where each search and each solver stops.
 pub struct Pace {
     /// The rank grows while the weakest component has more signal than this.
     pub saturated: f64,
+    /// Of a large table's held-out cells, this many are enough to learn from.
+    pub judging_cells: f64,
     /// For the singular vectors of the mask.
     pub mask: Search,
     /// While the rank and the blocks may still change; once they are chosen; and on all the cells.
     pub rough: StoppingRule,
-    pub trial: StoppingRule,
+    pub trial: Option<StoppingRule>,
     pub fine: StoppingRule,
 }
 
 impl Pace {
-    /// For these options.
-    pub fn of(options: &Options) -> Self {
-        let rough = StoppingRule {
-            tolerance: 1e-2,
-            streak: 1,
+    /// For these options, and for values that are on a rating scale or not.
+    pub fn of(options: &Options, is_rating: bool) -> Self {
+        // The last sweeps only fade weak factors, and on ratings that helps no estimate.
+        let slack = if is_rating { 2.0 } else { 1.0 };
+        let rough = |tolerance: f64, streak: usize| StoppingRule {
+            tolerance,
+            streak,
             sweeps: options.max_iterations.unwrap_or(40),
         };
         let fine = |tolerance: f64, streak: usize| StoppingRule {
@@ -33,30 +41,37 @@ impl Pace {
         match options.effort {
             Effort::Normal => Self {
                 saturated: 1.0,
+                judging_cells: 30_000.0,
                 mask: Search::rough(16, 5, options.seed),
-                rough,
-                fine: fine(1e-3, 2),
-                trial: fine(3e-3, 1),
+                rough: rough(1e-2, 1),
+                trial: Some(fine(3e-3 * slack, 1)),
+                fine: fine(1e-3 * slack, 2),
             },
             Effort::Fast => Self {
                 saturated: 3.0,
-                mask: Search::rough(8, 3, options.seed),
-                rough,
-                fine: fine(5e-3, 1),
-                trial: fine(1e-2, 1),
+                judging_cells: 10_000.0,
+                mask: Search::rough(8, 2, options.seed),
+                rough: rough(4e-2, 2),
+                trial: None,
+                fine: fine(2e-2, 1),
             },
+        }
+    }
+
+    /// Loosens the final fit if local models, with these weights among the corrections, all but replace its estimates.
+    pub fn ease(&mut self, options: &Options, weights: &Terms) {
+        if weights[term::MIXTURE] > REPLACED && options.tolerance.is_none() {
+            self.fine.tolerance = self.fine.tolerance.max(self.rough.tolerance);
         }
     }
 }
 
 /// The rank that the default method starts from. Ratings are too noisy to need as many factors as measures do.
 pub fn first_rank(options: &Options, shape: Pair<usize>, is_rating: bool) -> usize {
-    let usual = if options.effort == Effort::Fast {
-        10
-    } else if is_rating {
-        14
-    } else {
-        20
+    let usual = match (options.effort, is_rating) {
+        (Effort::Fast, true) => 10,
+        (Effort::Fast, false) | (Effort::Normal, true) => 14,
+        (Effort::Normal, false) => 20,
     };
     options
         .rank

@@ -11,7 +11,7 @@ use crate::discover::groups::admit;
 use crate::matrix::{Axis, Dataset, Pair};
 use crate::model::{Fallback, Fit, Former, Model, Terms};
 use crate::options::{Method, Options};
-use crate::stages::LineMeans;
+use crate::stages::{LineMeans, mixture};
 use crate::units::{Transform, Units};
 
 /// A table with far more lines than this, and few across, makes its choices on a sample of this many.
@@ -41,17 +41,19 @@ pub fn fit(data: &Dataset, options: &Options, detail: Detail) -> Model {
     if options.method != Method::Targeted {
         return assemble::whole(&problem, &published::fit(&problem));
     }
-    let (axis, shape) = (data.shape().longer_axis(), data.shape());
+    let axis = data.shape().longer_axis();
+    let shape = data.shape();
     let share = SAMPLED_LINES as f64 / shape[axis] as f64;
     let is_tall = share < 0.5 && share * data.cells.cells() as f64 > (ENOUGH_CELLS * shape.shorter()) as f64;
     if is_tall && ordered_axis(data, &problem.units, options) != Some(axis) {
         from_sample(problem, axis, share)
     } else {
-        from_scratch(problem)
+        from_scratch(problem, true)
     }
 }
 
-fn from_scratch(mut problem: Problem) -> Model {
+/// Unless it is to be `corrected`, the model only names its later stages and their weights.
+fn from_scratch(mut problem: Problem, corrected: bool) -> Model {
     let mut trial = Trial::start(&problem, 0);
     grow::grow(&mut trial, true);
     blend::blend_blocks(&mut trial);
@@ -66,18 +68,37 @@ fn from_scratch(mut problem: Problem) -> Model {
     drop(validated);
     let (mut fit, search) = trial.into_parts();
     problem.units = calibration.units;
+    problem.pace.ease(problem.options, &weights);
     finish::on_all_cells(&problem, &mut fit, |_| {});
-    let mut model = complete(&problem, &fit, &plan, weights, calibration.fallback);
+    let quick = Plan {
+        mixture: None,
+        neighbours: false,
+        ..plan
+    };
+    let mut model = complete(
+        &problem,
+        &fit,
+        if corrected { &plan } else { &quick },
+        weights,
+        calibration.fallback,
+    );
+    model.head.corrections.mixture = plan.mixture.filter(|_| !fit.exact);
     model.head.validation = calibration.validation;
     model.head.search = search;
     model
 }
 
 fn from_sample(mut problem: Problem, axis: Axis, share: f64) -> Model {
-    let (data, options) = (problem.data, problem.options);
+    let data = problem.data;
+    let options = problem.options;
     let (sample, region) = data.sample(axis, share, options.seed);
     let units = Units::new(&sample.cells, problem.units.layout, options.clip());
-    let old = from_scratch(Problem::new(&sample, options, units, Detail::Estimates));
+    // Local models do all that blocks would for a table of measures, and need no refining on all the cells.
+    let has_local_models =
+        units.layout.axis.is_some() && mixture::suitable_axis(data.shape(), data.cells.cells()).is_some();
+    let mut on_sample = options.clone();
+    on_sample.blocks = options.blocks.or(has_local_models.then_some(0));
+    let old = from_scratch(Problem::new(&sample, &on_sample, units, Detail::Estimates), false);
     let former = Pair::from_fn(|axis| region.places(axis, data.shape()[axis]));
     adopt_units(&mut problem, &old, &former);
     problem.pace.fine.sweeps = SWEEPS_AFTER_SAMPLE;

@@ -39,8 +39,8 @@ impl<'a> Problem<'a> {
             options,
             detail,
             reach: units.reach(),
+            pace: Pace::of(options, units.is_rating()),
             units,
-            pace: Pace::of(options),
             _memory,
         }
     }
@@ -62,7 +62,7 @@ impl<'a> Problem<'a> {
         let kept = self
             .data
             .cells
-            .filter_map(|row, col, value| (keep(row, col) && self.units.holds(row, col, value)).then_some(value));
+            .filter(|row, col, value| keep(row, col) && self.units.holds(row, col, value));
         kept.map(|row, col, value| self.units.standardise(row, col, value) as f32)
     }
 

@@ -20,13 +20,7 @@ pub fn fit(problem: &Problem) -> Fit {
     } else {
         Vec::new()
     };
-    let mut fit = Fit {
-        background: Factors::blank(problem.shape(), 1.0),
-        blocks,
-        converged: true,
-        exact: false,
-        leftover: None,
-    };
+    let mut fit = Fit::new(Factors::blank(problem.shape(), 1.0), blocks);
     let mut converged = true;
     let mut complete = |cells: Csr<f64>, rank: Option<usize>| {
         let data = Observed::from_rows(cells);
@@ -99,11 +93,9 @@ fn discover(problem: &Problem) -> Vec<Block> {
 
 /// The lines and cells left to search: all but the blocks' lines or, with overlap, all with noise for the blocks.
 fn without(problem: &Problem, blocks: &[Block]) -> (Region, Csr) {
-    let (found, barred, cells) = (
-        cover(problem.shape(), blocks),
-        problem.barred(blocks),
-        problem.standardised(),
-    );
+    let found = cover(problem.shape(), blocks);
+    let barred = problem.barred(blocks);
+    let cells = problem.standardised();
     let left: Region = Pair::from_fn(|axis| {
         (0..problem.shape()[axis] as u32)
             .filter(|&line| !barred.touches(axis, line as usize))
@@ -112,10 +104,8 @@ fn without(problem: &Problem, blocks: &[Block]) -> (Region, Csr) {
     let cells = if blocks.is_empty() {
         cells
     } else if problem.options.overlap() {
-        let (split, size) = (
-            HashSplit::new(problem.options.seed, "noise"),
-            cells.capped_mean_square(f64::INFINITY).sqrt(),
-        );
+        let split = HashSplit::new(problem.options.seed, "noise");
+        let size = cells.capped_mean_square(f64::INFINITY).sqrt();
         let noise = |row, col| (SMALL_NOISE * size * (split.draw(row, col) - 0.5)) as f32;
         cells.map(|row, col, value| if found.holds(row, col) { noise(row, col) } else { value })
     } else {

@@ -60,6 +60,7 @@ fn warm_start(data: &Dataset, options: &Options, previous: &Previous) -> Option<
         Detail::Everything,
     );
     adopt_units(&mut problem, old, former);
+    problem.pace.ease(options, &old.head.corrections.weights);
     if error_now(&problem, old, former) > STALE_ERROR * usual_error {
         return None;
     }
@@ -78,7 +79,8 @@ fn warm_start(data: &Dataset, options: &Options, previous: &Previous) -> Option<
 
 /// The old model's RMSE in standard units, on a sample of the present cells that it has a row and a column for.
 fn error_now(problem: &Problem, old: &Model, former: &Former) -> f64 {
-    let (cells, units) = (&problem.data.cells, &problem.units);
+    let cells = &problem.data.cells;
+    let units = &problem.units;
     let stride = cells.cells().div_ceil(SAMPLED_CELLS);
     let of_row = |row: usize| {
         let sample = cells.entries(row).skip(row % stride).step_by(stride);

@@ -65,14 +65,16 @@ proptest! {
     fn small_exact_tables_are_completed_exactly(side in 5..14usize, two: bool, seed: u64) {
         let rank = if two && side > 7 { 2 } else { 1 };
         let truth = low_rank(side, side + 1, rank, seed) * 3.0;
-        let cells = observe(&truth, 1.0, 0).filter_map(|row, col, value| (row != col).then_some(value));
+        let cells = observe(&truth, 1.0, 0).filter(|row, col, _| row != col);
         prop_assert!(relative_error(&estimates(&by_default(&cells)), &truth) < 1e-8);
     }
 
     #[test]
     fn results_follow_the_units(power in -300..300, offset in -1e6..1e6, seed: u64) {
-        let (values, unit) = (noisy(60, 40, seed), 10f64.powi(power));
-        let (plain, moved) = (by_default(&observe(&values, 0.5, seed)), by_default(&observe(&((&values + offset) * unit), 0.5, seed)));
+let values = noisy(60, 40, seed);
+let unit = 10f64.powi(power);
+let plain = by_default(&observe(&values, 0.5, seed));
+let moved = by_default(&observe(&((&values + offset) * unit), 0.5, seed));
         prop_assert!(relative_error(&(estimates(&moved) / unit - offset), &estimates(&plain)) < 1e-3);
         let stddevs = [&plain, &moved].map(|model| model.estimate(0, 0).stddev.unwrap());
         prop_assert!((stddevs[1] / unit / stddevs[0] - 1.0).abs() < 0.1);
@@ -80,7 +82,8 @@ proptest! {
 
     #[test]
     fn outliers_do_not_spread(power in 2..300, seed: u64) {
-        let (truth, split) = (noisy(90, 70, seed), HashSplit::new(seed, "outliers"));
+let truth = noisy(90, 70, seed);
+let split = HashSplit::new(seed, "outliers");
         let spoil = |row, col, value| if split.draw(row, col) < 0.003 { 10f64.powi(power) } else { value };
         let found = estimates(&by_default(&observe(&truth, 0.5, seed).map(spoil)));
         prop_assert!(relative_error(&found, &truth) < 0.25, "{}", relative_error(&found, &truth));
@@ -91,7 +94,8 @@ proptest! {
         let normal = low_rank(80, 60, 3, seed);
         let values = if cauchy { normal + gaussian(80, 60, seed ^ 1) / gaussian(80, 60, seed ^ 2) } else { (normal * 3.0).exp() };
         let cells = observe(&values, 0.4, seed);
-        let (model, largest) = (by_default(&cells), cells.values().iter().fold(0.0, |most: f64, value| most.max(value.abs())));
+let model = by_default(&cells);
+let largest = cells.values().iter().fold(0.0, |most: f64, value| most.max(value.abs()));
         prop_assert!(estimates(&model).iter().all(|value| value.abs() <= 2.0 * largest));
         prop_assert!(model.estimate(0, 0).stddev.unwrap().is_finite());
     }
@@ -111,7 +115,8 @@ proptest! {
         prop_assume!(cells.cells() > 0);
         let mut options = Options::default();
         options.method = [Method::Targeted, Method::Paper, Method::Lmafit][method];
-        (options.rank, options.blocks) = (rank.filter(|&rank| rank <= rows.min(cols)), blocks);
+options.rank = rank.filter(|&rank| rank <= rows.min(cols));
+options.blocks = blocks;
         let model = fit(&Dataset::new(cells.clone()), &options, Detail::Everything);
         for (row, col) in (0..=rows).flat_map(|row| (0..=cols).map(move |col| (row, col))) {
             let estimate = model.estimate(row, col);
@@ -127,6 +132,26 @@ proptest! {
 }
 
 #[test]
+fn a_new_line_among_equal_ones_gets_their_value() {
+    use crate::complete::bayes::{Features, Solver, StoppingRule, project};
+    let data = crate::matrix::Observed::from_rows(sparse(12, 9, 1.0, 0, |_, _| 4.0).map(|_, _, value| value as f32));
+    let features = Features::constant(data.shape());
+    let solver = Solver::new(&data, &features, 0.0);
+    let mut factors = solver.biases();
+    solver.iterate(
+        &mut factors,
+        StoppingRule {
+            tolerance: 1e-6,
+            streak: 1,
+            sweeps: 50,
+        },
+    );
+    let Pair { rows, cols } = &factors.sides;
+    let (new, _) = project(&data.rows, &rows.population, cols, 0.01);
+    assert!((crate::model::estimate(new.vector(0), cols.vector(0)) - 4.0).abs() < 1e-2);
+}
+
+#[test]
 fn the_thread_count_changes_nothing() {
     let mut values = noisy(700, 300, 1);
     values
@@ -135,7 +160,9 @@ fn the_thread_count_changes_nothing() {
     let cells = observe(&values, 0.3, 1);
     for method in [Method::Targeted, Method::Paper] {
         let mut options = Options::default();
-        (options.method, options.blocks, options.max_iterations) = (method, Some(2), Some(30));
+        options.method = method;
+        options.blocks = Some(2);
+        options.max_iterations = Some(30);
         let with = |threads| {
             control::run(
                 threads,
@@ -166,7 +193,9 @@ fn nor_does_it_in_the_later_stages() {
         noise[(row, col)].abs() * 10f64.powi(col as i32)
     }));
     let ratings = Dataset::new(
-        observe(&noisy(500, 300, 3), 0.5, 1).filter_map(|_, _, value| (value > 0.3).then(|| value.round().min(5.0))),
+        observe(&noisy(500, 300, 3), 0.5, 1)
+            .filter(|_, _, value| value > 0.3)
+            .map(|_, _, value| value.round().min(5.0)),
     );
     let events = Dataset {
         events: true,

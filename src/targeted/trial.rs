@@ -41,13 +41,7 @@ impl<'a> Trial<'a> {
         let (training, held_out) = fold.split(problem);
         let features = problem.features(&training);
         let biases = Solver::new(&training, &features, problem.reach).biases();
-        let fit = Fit {
-            background: biases.clone(),
-            blocks: Vec::new(),
-            converged: true,
-            exact: false,
-            leftover: None,
-        };
+        let fit = Fit::new(biases.clone(), Vec::new());
         let background_work = OTHER_WORK * sweep_work(training.cells(), 0, 0);
         let log = SearchLog {
             background_work,

@@ -7,14 +7,13 @@ use super::grow::grow;
 use super::trial::Trial;
 use crate::control::{enter_phase, reserve};
 use crate::matrix::{Axis, Pair};
-use crate::model::{Corrections, Evidence, Model, Raw, term};
+use crate::model::{Corrections, Evidence, Raw, term};
+use crate::parallel;
 use crate::random::HashSplit;
 use crate::stages::{LineMeans, stack};
 
 /// A small table is split several times over, until this many cells have been held out.
 const ENOUGH_CELLS: usize = 6000;
-/// Of a large table's held-out cells, this many are enough to learn from.
-const MOST_CELLS: f64 = 30_000.0;
 /// Whether neighbours help is judged from the columns that hold about this many.
 const CELLS_FOR_NEIGHBOURS: f64 = 12_000.0;
 
@@ -41,20 +40,24 @@ pub struct Validated {
 }
 
 fn records(trial: &Trial, plan: &Plan) -> Vec<Record> {
-    let (problem, hidden) = (trial.problem, &trial.held_out.cells);
+    let problem = trial.problem;
+    let hidden = &trial.held_out.cells;
     let split = HashSplit::new(problem.options.seed, "validate");
     let has_neighbours = |col: usize| split.draw(usize::MAX >> 32, col) < CELLS_FOR_NEIGHBOURS / hidden.cells() as f64;
-    let mut model: Model = assemble::of_fit(problem, &trial.fit, &trial.training.rows, None);
     let is_training = |row: usize, col: usize| !trial.fold.hides(row, col);
-    attach(&mut model, problem, plan, is_training, has_neighbours);
-    let means = LineMeans::of(&problem.data.cells, |row, col, value| {
-        is_training(row, col) && problem.units.holds(row, col, value)
-    });
+    let corrected = || {
+        let mut model = assemble::of_fit(problem, &trial.fit, &trial.training.rows, None);
+        let counts = hidden.counts_across();
+        attach(&mut model, problem, plan, is_training, |col| {
+            counts[col] > 0 && has_neighbours(col)
+        });
+        model
+    };
+    let is_tame = |row, col, value| is_training(row, col) && problem.units.holds(row, col, value);
+    let (model, means) = parallel::join(corrected, || LineMeans::of(&problem.data.cells, is_tame));
     let record = |row: usize, col: usize| {
-        let (base, time) = (
-            model.uncorrected(row, col),
-            problem.data.times.as_ref().and_then(|times| times.get(row, col)),
-        );
+        let base = model.uncorrected(row, col);
+        let time = problem.data.times.as_ref().and_then(|times| times.get(row, col));
         let evidence =
             model
                 .head
@@ -74,7 +77,7 @@ fn records(trial: &Trial, plan: &Plan) -> Vec<Record> {
             },
         }
     };
-    let share = MOST_CELLS / hidden.cells() as f64;
+    let share = problem.pace.judging_cells / hidden.cells() as f64;
     let of_row = |row: usize| {
         hidden
             .entries(row)
@@ -82,7 +85,7 @@ fn records(trial: &Trial, plan: &Plan) -> Vec<Record> {
             .map(|(col, _)| record(row, col))
             .collect::<Vec<_>>()
     };
-    hidden.per_line(of_row).into_iter().flatten().collect()
+    parallel::concatenated(hidden.per_line(of_row))
 }
 
 fn learn(trial: &Trial, records: &[Record]) -> Corrections {
@@ -114,7 +117,7 @@ fn learn(trial: &Trial, records: &[Record]) -> Corrections {
 /// With `more_folds`, a small table is split several times.
 pub fn validate(trial: &Trial, plan: &mut Plan, more_folds: bool) -> Validated {
     enter_phase("calibrating");
-    let held_out = (trial.held_out.cells.cells() as f64).min(MOST_CELLS + CELLS_FOR_NEIGHBOURS);
+    let held_out = (trial.held_out.cells.cells() as f64).min(trial.problem.pace.judging_cells + CELLS_FOR_NEIGHBOURS);
     let _memory = reserve(3 * held_out as usize * size_of::<Record>());
     let mut all = records(trial, plan);
     if all.is_empty() {

@@ -71,7 +71,8 @@ impl Disparity {
             return Self::None;
         }
         let trim = lines.len() / 20;
-        let (narrow, wide) = (lines[trim].spread, lines[lines.len() - 1 - trim].spread);
+        let narrow = lines[trim].spread;
+        let wide = lines[lines.len() - 1 - trim].spread;
         // Biases take up differences of location, until those leave single precision too few digits.
         let medians: Vec<f64> = lines.iter().map(|line| line.domain.median).collect();
         match wide.max(Scale::standardising(&medians).unit / 10.0) / narrow {

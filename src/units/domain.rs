@@ -27,7 +27,9 @@ pub struct Domain {
 fn spread_over(values: &[f64], mut range: (f64, f64)) -> (f64, f64) {
     loop {
         let reach = 2.0 * WILD_GAP * half_gap(range.1, range.0);
-        let (least, most, before) = (range.0 - reach, range.1 + reach, range);
+        let least = range.0 - reach;
+        let most = range.1 + reach;
+        let before = range;
         for chunk in values.chunks(1 << 20) {
             checkpoint();
             for &value in chunk.iter().filter(|&&value| least <= value && value <= most) {
@@ -42,7 +44,8 @@ fn spread_over(values: &[f64], mut range: (f64, f64)) -> (f64, f64) {
 
 /// The middle half of a sorted sample. If that is all one value, the range from it to the middle of the others.
 fn core(sorted: &[f64], values: &[f64]) -> (f64, f64) {
-    let (low, high) = (sorted[sorted.len() / 4], sorted[sorted.len() * 3 / 4]);
+    let low = sorted[sorted.len() / 4];
+    let high = sorted[sorted.len() * 3 / 4];
     if low < high {
         return (low, high);
     }

@@ -189,6 +189,11 @@ impl Units {
             .chain(self.layout.axis.is_none().then_some(&self.shared))
     }
 
+    /// Whether all the values are on one rating scale.
+    pub fn is_rating(&self) -> bool {
+        self.layout.axis.is_none() && self.shared.domain.steps.is_some()
+    }
+
     /// The width of the widest rating scale, in standard units. A value on the scale is never an outlier.
     pub fn reach(&self) -> f64 {
         self.all()

@@ -8,8 +8,8 @@ use crate::kernels::{LinePosterior, Moments, POOLS, Posterior, Table, pack, pack
 use crate::linalg::{Small, Tall};
 use crate::matrix::{Axis, Csr, Pair, split_by_lengths};
 use crate::model::{Population, Side, predictive_variance};
+use crate::parallel;
 use ndarray::ArrayView1;
-use rayon::prelude::*;
 use std::ops::Range;
 
 /// All that the update of one axis depends on.
@@ -58,9 +58,11 @@ struct ChunkTotals {
 impl HalfSweep<'_> {
     /// Writes the new vectors and posterior variances to `side`, and all but the precisions to `moments`.
     pub fn run(&self, side: &mut Side, moments: &mut Moments) -> Totals {
-        let (size, chunks) = (side.vectors.ncols(), self.source.chunks());
+        let size = side.vectors.ncols();
+        let chunks = self.source.chunks();
         let counts = |lines: Range<usize>| lines.map(|line| self.source.count(line));
-        let (mean_stride, shape_stride) = (moments.means.stride(), moments.shapes.stride());
+        let mean_stride = moments.means.stride();
+        let shape_stride = moments.shapes.stride();
         let singles = &mut moments.shapes.flat_mut()[POOLS * shape_stride..];
         let room = if singles.is_empty() { 0 } else { shape_stride };
         let means = split_by_lengths(
@@ -73,29 +75,25 @@ impl HalfSweep<'_> {
                 .iter()
                 .map(|chunk| pools::singles(counts(chunk.clone()), size) * room),
         );
-        let parts: Vec<ChunkTotals> = (chunks, means, covariances)
-            .into_par_iter()
-            .with_max_len(1)
-            .map(|(lines, means, covariances)| {
-                self.solve(
-                    Chunk {
-                        lines,
-                        means,
-                        covariances,
-                    },
-                    side,
-                )
-            })
-            .collect();
-
+        let chunks = chunks.into_iter().zip(means).zip(covariances);
+        let parts = parallel::map(chunks, |((lines, means), covariances)| {
+            self.solve(
+                Chunk {
+                    lines,
+                    means,
+                    covariances,
+                },
+                side,
+            )
+        });
         let lines: Vec<LinePosterior> = parts.iter().flat_map(|part| part.lines.iter().copied()).collect();
         side.posterior_variance = lines.iter().map(|line| line.posterior_variance).collect();
         let vectors = side
             .vectors
             .as_slice_mut()
             .expect("vectors are stored by line")
-            .par_chunks_mut(size);
-        vectors.enumerate().with_min_len(4096).for_each(|(line, vector)| {
+            .chunks_mut(size);
+        vectors.enumerate().for_each(|(line, vector)| {
             let mean = moments.means.row(line);
             vector
                 .iter_mut()
@@ -119,21 +117,22 @@ impl HalfSweep<'_> {
     }
 
     fn solve(&self, mut chunk: Chunk, before: &Side) -> ChunkTotals {
-        let (size, first) = (self.prior_means.ncols(), chunk.lines.start);
+        let size = self.prior_means.ncols();
+        let first = chunk.lines.start;
         let prior_means = self.prior_means.as_slice().expect("means are stored by line");
-        let (prior_precision, typical_other) = (&pack(self.prior_precision), &pack(&typical_regressors(self.other)));
+        let prior_precision = &pack(self.prior_precision);
+        let typical_other = &pack(&typical_regressors(self.other));
         let kind = |line: usize| Kind::of(self.source.count(line), size);
-        let mut order: Vec<usize> = chunk.lines.clone().collect();
-        order.sort_by_cached_key(|&line| kind(line));
+        let mut by_kind = [const { Vec::new() }; Kind::COUNT];
+        for line in chunk.lines.clone() {
+            by_kind[kind(line).number()].push(line);
+        }
         let mut totals = ChunkTotals {
-            lines: vec![Default::default(); order.len()],
+            lines: vec![Default::default(); chunk.lines.len()],
             covariances: Vec::new(),
             misfit: 0.0,
         };
-        for lines in order
-            .chunk_by(|&a, &b| kind(a) == kind(b))
-            .flat_map(|alike| alike.chunks(BATCH_LINES))
-        {
+        for lines in by_kind.iter().flat_map(|alike| alike.chunks(BATCH_LINES)) {
             let mut batch = Batch::of(lines, before, self.noise);
             let mut prior_mean = Table::zeros(lines.len(), size);
             for (slot, &line) in lines.iter().enumerate() {

@@ -2,13 +2,12 @@
 
 use crate::kernels::{LinePosterior, Moments, Note, POOLS, Table, move_bias_last, pack, packed_len};
 use crate::model::Side;
-use rayon::prelude::*;
 
 /// A line with fewer cells than this for each unknown keeps its own covariance.
 const CELLS_PER_UNKNOWN: usize = 4;
 
 /// How a line's covariance reaches the other axis.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Empty,
     Single,
@@ -17,9 +16,21 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// How many there are.
+    pub const COUNT: usize = 2 + POOLS;
+
+    /// Its place among them.
+    pub fn number(self) -> usize {
+        match self {
+            Self::Empty => 0,
+            Self::Single => 1,
+            Self::Pooled(pool) => 2 + pool as usize,
+        }
+    }
+
     /// For a line with this many cells and unknowns.
     pub fn of(cells: usize, unknowns: usize) -> Self {
-        match (cells / (CELLS_PER_UNKNOWN * unknowns)).checked_ilog2() {
+        match (cells as u32 / (CELLS_PER_UNKNOWN * unknowns) as u32).checked_ilog2() {
             Some(doublings) => Self::Pooled(doublings.min(POOLS as u32 - 1)),
             None if cells > 0 => Self::Single,
             None => Self::Empty,
@@ -52,24 +63,19 @@ pub fn approximate_moments(side: &Side, room_for_singles: usize) -> Moments {
         .sum::<f64>()
         / side.lines().max(1) as f64;
     let stride = moments.means.stride();
-    let lines = moments
-        .means
-        .flat_mut()
-        .par_chunks_mut(stride)
-        .zip(&mut moments.notes)
-        .enumerate();
-    lines.with_min_len(1024).for_each(|(line, (mean, note))| {
+    let lines = moments.means.flat_mut().chunks_mut(stride).zip(&mut moments.notes);
+    for (line, (mean, note)) in lines.enumerate() {
         mean.iter_mut()
             .zip(side.vector(line))
             .for_each(|(to, &from)| *to = from as f32);
-        (mean[0], mean[size]) = (1.0, mean[0]);
+        mean[size] = std::mem::replace(&mut mean[0], 1.0);
         let share = (f64::from(side.posterior_variance[line]) / mean_variance.max(1e-30)) as f32;
         *note = Note {
             root_precision: side.precision[line].sqrt(),
             shape: 0,
             share,
         };
-    });
+    }
     moments
 }
 
@@ -98,7 +104,8 @@ pub fn share_out<'a>(
             moments.shapes.row_mut(pool),
         );
     }
-    let (mut posterior_variances, mut next_single) = ([0.0; POOLS], POOLS as u32..);
+    let mut posterior_variances = [0.0; POOLS];
+    let mut next_single = POOLS as u32..;
     for ((note, posterior), cells) in moments.notes.iter_mut().zip(posteriors).zip(counts) {
         (note.shape, note.share) = match Kind::of(cells, unknowns) {
             Kind::Empty => (0, 0.0),

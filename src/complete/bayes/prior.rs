@@ -37,7 +37,8 @@ pub fn precision_of(covariance: &Small) -> (Small, f64) {
 
 /// `E[g gᵀ]` for `g = [1, factors]` of a typical line.
 pub fn typical_regressors(population: &Population) -> Small {
-    let (mean, covariance) = (&population.unknown.vector, &population.covariance);
+    let mean = &population.unknown.vector;
+    let covariance = &population.covariance;
     let regressor = |k: usize| if k == 0 { 1.0 } else { mean[k] };
     let spread = |i: usize, j: usize| if i * j == 0 { 0.0 } else { covariance[(i, j)] };
     Small::from_fn(mean.len(), mean.len(), |i, j| {
@@ -73,7 +74,8 @@ impl Prior {
 
     /// Learns from the lines' current posteriors, and records the outcome in their population.
     pub fn learn(&mut self, features: &Features, side: &mut Side, rounds: usize) {
-        let (vectors, count) = (side.vectors.view(), self.occupied.max(1.0));
+        let vectors = side.vectors.view();
+        let count = self.occupied.max(1.0);
         let cross = weighted_gram(features.values.view(), vectors, &self.presence);
         let second = weighted_gram(vectors, vectors, &self.presence) / count + &side.population.uncertainty;
         let size = vectors.ncols() as f64;
@@ -89,6 +91,10 @@ impl Prior {
         }
         let mean = cross.row(0) / count;
         side.population.covariance = second - mean.tr_mul(&mean);
-        side.population.unknown.vector = self.coefficients.tr_mul(&features.of_unknown).as_slice().into();
+        // The penalty holds the regression short of the mean, which would show wherever lines are nearly alike.
+        let from_mean = &features.of_unknown - self.feature_gram.column(0) / count;
+        side.population.unknown.vector = (mean.transpose() + self.coefficients.tr_mul(&from_mean))
+            .as_slice()
+            .into();
     }
 }

@@ -30,7 +30,8 @@ impl Components {
         let weights = counts.map(|counts| counts.iter().map(|&count| count as f64 / cells).collect::<Vec<_>>());
         let means = Pair::side_by_side(|axis| weighted_mean(factors.sides[axis].factors(), &weights[axis]));
         let (values, maps) = principal_axes(&Pair::from_fn(|axis| {
-            let (vectors, mean) = (factors.sides[axis].factors(), DVector::from_vec(means[axis].to_vec()));
+            let vectors = factors.sides[axis].factors();
+            let mean = DVector::from_vec(means[axis].to_vec());
             weighted_gram(vectors, vectors, &weights[axis]) - &mean * mean.transpose()
         }));
         let per_line = cells
@@ -55,7 +56,8 @@ impl Components {
     fn apply(&self, factors: &mut Factors, rank: usize) {
         let old = factors.rank();
         for axis in Axis::BOTH {
-            let (own, other) = (&self.means[axis], &self.means[axis.other()]);
+            let own = &self.means[axis];
+            let other = &self.means[axis.other()];
             let map = Small::from_fn(old + 1, rank + 1, |from, to| match (from, to) {
                 (0, _) => f64::from(to == 0),
                 (_, 0) => other[from - 1],
@@ -130,7 +132,8 @@ pub fn leftover_pattern(data: &Observed, factors: &Factors, seed: u64) -> f64 {
     // Long lines would otherwise hold the leading vectors, whatever their signs.
     let weights = count_weights(data);
     let largest = |residuals: &Observed| weighted_singular(residuals, &weights, Search::rough(1, 3, seed)).values[0];
-    let (signed, split) = (largest(&residuals), HashSplit::new(seed, "signs"));
+    let signed = largest(&residuals);
+    let split = HashSplit::new(seed, "signs");
     for axis in Axis::BOTH {
         residuals[axis] = residuals[axis].map(|line, position, residual| {
             let (row, col) = axis.orient(line, position);

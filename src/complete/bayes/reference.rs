@@ -20,7 +20,8 @@ impl Gaussian {
 
     /// For a cell of this line, `E[g gᵀ]`, `E[g (y − b)]` and `E[(y − b)²]`.
     fn statistics(&self, value: f64) -> (Small, DVector<f64>, f64) {
-        let (mut g, mut gram) = (self.mean.clone(), self.second_moment());
+        let mut g = self.mean.clone();
+        let mut gram = self.second_moment();
         let mut times_bias = gram.column(0).into_owned();
         let energy = value * value - 2.0 * value * self.mean[0] + times_bias[0];
         g[0] = 1.0;
@@ -31,10 +32,8 @@ impl Gaussian {
     }
 
     fn divergence_from(&self, prior: &Self) -> f64 {
-        let (precision, gap) = (
-            prior.covariance.clone().try_inverse().unwrap(),
-            &self.mean - &prior.mean,
-        );
+        let precision = prior.covariance.clone().try_inverse().unwrap();
+        let gap = &self.mean - &prior.mean;
         let volumes = (prior.covariance.determinant() / self.covariance.determinant()).ln();
         0.5 * (precision.dot(&self.covariance) + gap.dot(&(&precision * &gap)) - gap.len() as f64 + volumes)
     }
@@ -93,7 +92,8 @@ impl<'a> Reference<'a> {
         let prior_precision = self.priors[axis].covariance.clone().try_inverse().unwrap();
         let (own, other) = self.posteriors.split_mut(axis);
         for (line, posterior) in own.iter_mut().enumerate() {
-            let (mut precision, mut shift) = (prior_precision.clone(), &prior_precision * &self.priors[axis].mean);
+            let mut precision = prior_precision.clone();
+            let mut shift = &prior_precision * &self.priors[axis].mean;
             for (position, value) in self.data[axis].entries(line) {
                 let (gram, rhs, _) = other[position].statistics(value.into());
                 precision += gram / self.noise;

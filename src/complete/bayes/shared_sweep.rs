@@ -12,7 +12,7 @@ use crate::linalg::{Small, Tall};
 use crate::matrix::{Axis, Observed, Pair, Region};
 use crate::model::codec::{component_is_sound, latent_is_sound};
 use crate::model::{Component, Factors, Latent, Side};
-use rayon::prelude::*;
+use crate::parallel;
 use serde::{Deserialize, Serialize};
 
 /// What one place needs for a sweep. The lines are its own.
@@ -56,7 +56,9 @@ impl Round {
 
     /// Solves the rows of `cells`, and sums for the columns.
     pub fn run(&self, cells: &Observed) -> Partial {
-        let (Component { noise, populations }, rank, shape) = (&self.component, self.component.rank(), cells.shape());
+        let Component { noise, populations } = &self.component;
+        let rank = self.component.rank();
+        let shape = cells.shape();
         let singles = pools::singles(cells.rows.counts(), rank + 1);
         let _memory = reserve(working_bytes(shape, singles + 3 * shape.cols, rank));
         let Pair { mut rows, cols } =
@@ -82,7 +84,6 @@ impl Round {
             reach: self.reach,
         };
         let accumulate = |lines: &[usize]| {
-            checkpoint();
             let sums = accumulator.sums(&Batch::of(lines, &cols, *noise), rank);
             let packed: Vec<f32> = (0..lines.len())
                 .flat_map(|slot| &sums.products.row(slot)[..packed_len(rank + 2)])
@@ -90,10 +91,10 @@ impl Round {
                 .collect();
             (packed, sums.misfit)
         };
-        let (sums, misfits): (Vec<_>, Vec<f64>) = Vec::from_iter(0..shape.cols)
-            .par_chunks(BATCH_LINES)
-            .map(accumulate)
-            .unzip();
+        let (sums, misfits): (Vec<_>, Vec<f64>) =
+            parallel::map(Vec::from_iter(0..shape.cols).chunks(BATCH_LINES), accumulate)
+                .into_iter()
+                .unzip();
         Partial {
             rows: (0..shape.rows).map(|row| rows.latent(row)).collect(),
             errors: totals.lines.iter().map(|line| line.error).collect(),
@@ -161,7 +162,8 @@ impl<'a> SharedSolver<'a> {
 
     /// Whether `partial` is a sound answer to the round for `region`.
     pub fn accepts(&self, region: &Region, partial: &Partial) -> bool {
-        let (size, Pair { rows, cols }) = (self.factors.rank() + 1, region.size());
+        let size = self.factors.rank() + 1;
+        let Pair { rows, cols } = region.size();
         [
             partial.rows.len(),
             partial.errors.len(),
@@ -174,13 +176,14 @@ impl<'a> SharedSolver<'a> {
 
     /// Ends the sweep, and gives its mean squared residual. The sums are added in the order of `regions`.
     pub fn merge(&mut self, regions: &[Region], partials: Vec<Partial>) -> f64 {
-        let (rank, shape, counts) = (self.factors.rank(), self.factors.shape(), self.counts);
+        let rank = self.factors.rank();
+        let shape = self.factors.shape();
+        let counts = self.counts;
         let _memory = reserve(working_bytes(shape, shape.cols, rank));
-        let (mut sums, mut covariance_sum) = (
-            Table::zeros(shape.cols, packed_len(rank + 2)),
-            Small::zeros(rank + 1, rank + 1),
-        );
-        let (mut errors, mut misfit) = (vec![(0.0, 0.0); shape.rows], 0.0);
+        let mut sums = Table::zeros(shape.cols, packed_len(rank + 2));
+        let mut covariance_sum = Small::zeros(rank + 1, rank + 1);
+        let mut errors = vec![(0.0, 0.0); shape.rows];
+        let mut misfit = 0.0;
         for (region, partial) in regions.iter().zip(partials) {
             checkpoint();
             let side = &mut self.factors.sides.rows;
@@ -229,7 +232,8 @@ impl<'a> SharedSolver<'a> {
 
     /// The prior and the noise, once the lines of `axis` are solved.
     fn learn(&mut self, axis: Axis, covariance_sum: &Small, errors: &[(f64, f64)]) {
-        let (counts, (side, other)) = (&self.counts[axis], self.factors.sides.split_mut(axis));
+        let counts = &self.counts[axis];
+        let (side, other) = self.factors.sides.split_mut(axis);
         side.population.uncertainty = covariance_sum / counts.iter().filter(|&&count| count > 0).count().max(1) as f64;
         self.priors[axis] = Prior::resume(&self.features[axis], counts.iter().copied(), side);
         side.population.unknown.posterior_variance = prior::prior_variance(&side.population, &other.population);

@@ -9,6 +9,7 @@ use crate::kernels::{Moments, OUTLIER_SIGMAS};
 use crate::linalg::{Search, zero_filled_singular};
 use crate::matrix::{Axis, Observed, Pair};
 use crate::model::{Factors, Side};
+use crate::parallel;
 use ndarray::s;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -55,6 +56,8 @@ pub struct Solver<'a> {
     energy: f64,
     /// No residual up to this size makes its cell an outlier.
     reach: f64,
+    /// Every value is on the rating scale, so no cell is an outlier at all.
+    is_on_scale: bool,
     work: AtomicU64,
 }
 
@@ -76,6 +79,7 @@ impl<'a> Solver<'a> {
             features,
             energy: energy.max(LEAST_ENERGY),
             reach,
+            is_on_scale: reach > 0.0 && data.rows.spans_at_most(1.001 * reach),
             work: AtomicU64::new(0),
         }
     }
@@ -103,7 +107,7 @@ impl<'a> Solver<'a> {
             StoppingRule {
                 tolerance: 1e-2,
                 streak: 1,
-                sweeps: 4,
+                sweeps: 2,
             },
         );
         factors
@@ -111,7 +115,8 @@ impl<'a> Solver<'a> {
 
     /// Raises the rank to `rank` with the residual's leading singular vectors.
     pub fn grow(&self, factors: &mut Factors, rank: usize, seed: u64) {
-        let (old, rank) = (factors.rank(), rank.min(self.data.shape().shorter()));
+        let old = factors.rank();
+        let rank = rank.min(self.data.shape().shorter());
         if rank <= old {
             return;
         }
@@ -135,7 +140,8 @@ impl<'a> Solver<'a> {
             .iter_mut()
             .for_each(|own| *own += factors.noise as f32);
         // What looked like noise may be these factors, so lines start again with a low and equal share of it.
-        factors.noise /= 8.0;
+        // Ratings are mostly noise, and would take many sweeps to come back from so low a start.
+        factors.noise /= if self.is_on_scale { 1.5 } else { 8.0 };
         if old == 0 {
             Axis::BOTH
                 .into_iter()
@@ -147,12 +153,15 @@ impl<'a> Solver<'a> {
     pub fn iterate(&self, factors: &mut Factors, stopping: StoppingRule) -> Outcome {
         let _memory = reserve(self.working_bytes(factors.rank()));
         let mut state = self.resume(factors);
-        let (mut previous, mut streak, mut outcome) = (f64::INFINITY, 0, Outcome::OutOfSweeps);
+        let mut previous = f64::INFINITY;
+        let mut streak = 0;
+        let mut outcome = Outcome::OutOfSweeps;
         for sweep in 1..=stopping.sweeps {
             let first = self.data.shape().longer_axis();
             self.update(first, factors, &mut state);
             let misfit = self.update(first.other(), factors, &mut state);
             finish_iteration((misfit / self.energy).sqrt());
+
             streak = if (misfit - previous).abs() < stopping.tolerance * misfit {
                 streak + 1
             } else {
@@ -189,13 +198,14 @@ impl<'a> Solver<'a> {
             }
         };
         let Pair { rows, cols } = &mut factors.sides;
-        let (rows, cols) = rayon::join(|| resume(Axis::Row, rows), || resume(Axis::Col, cols));
+        let (rows, cols) = parallel::join(|| resume(Axis::Row, rows), || resume(Axis::Col, cols));
         Pair { rows, cols }
     }
 
     /// Updates one axis, its prior and the noise. Gives the mean squared residual from before.
     fn update(&self, axis: Axis, factors: &mut Factors, state: &mut Pair<Working>) -> f64 {
-        let (lines, features) = (&self.data[axis], &self.features[axis]);
+        let lines = &self.data[axis];
+        let features = &self.features[axis];
         self.work.fetch_add(
             sweep_work(lines.cells(), lines.len(), factors.rank()),
             Ordering::Relaxed,
@@ -206,7 +216,7 @@ impl<'a> Solver<'a> {
             source: Source::Cells(Accumulator {
                 lines,
                 other: &opposite.moments,
-                reach: self.reach,
+                reach: if self.is_on_scale { f64::INFINITY } else { self.reach },
             }),
             other: &other.population,
             noise: factors.noise,
@@ -216,7 +226,7 @@ impl<'a> Solver<'a> {
         let totals = sweep.run(side, moments);
         side.population.uncertainty = &totals.covariance_sum / prior.occupied.max(1.0);
         let learn_noise = || noise::learn(&totals.errors(lines.counts()), self.floor(), self.reach > 0.0);
-        let ((noise, precisions), ()) = rayon::join(learn_noise, || prior.learn(features, side, 1));
+        let ((noise, precisions), ()) = parallel::join(learn_noise, || prior.learn(features, side, 1));
         factors.noise = noise;
         side.precision = precisions;
         side.population.unknown.posterior_variance = prior::prior_variance(&side.population, &other.population);

@@ -51,7 +51,8 @@ fn from_source(call: &Call, detail: Detail, put: Put) -> Returned {
 }
 
 fn from_stored(call: &Call, put: Put) -> Returned {
-    let (mut rows, stored) = (Rows::of(call)?, Stored::open(call.model()?)?);
+    let mut rows = Rows::of(call)?;
+    let stored = Stored::open(call.model()?)?;
     let (model, ids) = stored.model()?;
     if model.head.blocks.is_empty() && stored.table.recipe(stored.generation)?.blocks.is_none() {
         report_no_blocks();
@@ -63,10 +64,8 @@ fn from_stored(call: &Call, put: Put) -> Returned {
 fn put_members(rows: &mut Rows, model: &Model, ids: &Pair<Ids>) {
     for position in model.head.by_number() {
         for axis in Axis::BOTH {
-            let (number, name) = (
-                model.head.blocks[position].traits.number,
-                Kept::varying(axis.name().as_bytes()),
-            );
+            let number = model.head.blocks[position].traits.number;
+            let name = Kept::varying(axis.name().as_bytes());
             for (line, member) in model.members(position, axis) {
                 rows.push(fields![
                     number,
@@ -90,7 +89,9 @@ fn put_blocks(rows: &mut Rows, model: &Model, ids: &Pair<Ids>) {
             array(pg_sys::TEXTOID, texts.iter().map(Kept::datum).collect())
         });
         let block = &model.head.blocks[position];
-        let (traits, size, rank) = (&block.traits, block.size, block.component.rank());
+        let traits = &block.traits;
+        let size = block.size;
+        let rank = block.component.rank();
         rows.push(fields![
             traits.number,
             size.rows,

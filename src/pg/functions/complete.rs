@@ -3,6 +3,7 @@
 use super::request::fit_if_any;
 use crate::matrix::{Axis, Csr, Pair};
 use crate::model::{Estimate, Model, Profile};
+use crate::parallel;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError, notice};
@@ -17,7 +18,6 @@ use crate::pg::store::Recipe;
 use crate::pg::workers::{self, Reporter};
 use crate::targeted::Detail;
 use hashbrown::HashMap;
-use rayon::prelude::*;
 
 pub fn complete(call: &Call) -> Returned {
     let (input, options) = Recipe::from_call(call, 0, 6)?.check()?;
@@ -28,7 +28,8 @@ pub fn complete(call: &Call) -> Returned {
             "Its first two columns are the row and column ids.",
         )
     };
-    let (wanted, include_observed) = (call.string(4).map(pairs).transpose()?, call.flag(5) == Some(true));
+    let wanted = call.string(4).map(pairs).transpose()?;
+    let include_observed = call.flag(5) == Some(true);
     let mut rows = Rows::of(call)?;
     let matrix = input.read(&options)?;
     if wanted.is_none() && count_output(&matrix, include_observed)? == 0 && matrix.cells() > 0 {
@@ -48,7 +49,8 @@ pub fn complete(call: &Call) -> Returned {
 }
 
 fn count_output(matrix: &Matrix, include_observed: bool) -> Result<usize> {
-    let (shape, limit) = (matrix.ids.map(Ids::count), settings::max_output_cells());
+    let shape = matrix.ids.map(Ids::count);
+    let limit = settings::max_output_cells();
     let count = shape.rows * shape.cols - if include_observed { 0 } else { matrix.cells() };
     if count <= limit {
         return Ok(count);
@@ -75,7 +77,8 @@ fn result_row(ids: Pair<Field>, estimate: Option<Estimate>, observed: Option<f64
 }
 
 fn put_all(rows: &mut Rows, matrix: &Matrix, model: &Model, include_observed: bool) {
-    let (texts, mut reporter) = (matrix.ids.map(Ids::texts), Reporter::start());
+    let texts = matrix.ids.map(Ids::texts);
+    let mut reporter = Reporter::start();
     for (row, row_id) in texts.rows.iter().enumerate() {
         reporter.tick("writing results", || format!("row {row} of {}", texts.rows.len()));
         let mut cells = matrix.data.cells.entries(row).peekable();
@@ -134,7 +137,8 @@ impl Asked {
 
     fn answer(self, rows: &mut Rows, cells: &Csr<f64>, model: Option<&Model>) -> Result<()> {
         let look_up = |cell: usize| {
-            let (ids, lines) = (self.ids[cell], self.lines[cell]);
+            let ids = self.ids[cell];
+            let lines = self.lines[cell];
             let Some(model) = model.filter(|_| ids.rows.is_some() && ids.cols.is_some()) else {
                 return (None, None);
             };
@@ -164,7 +168,7 @@ impl Asked {
         let answers: Vec<_> = if all.len() < Self::FEW_CELLS {
             all.map(look_up).collect()
         } else {
-            workers::run(0, || all.into_par_iter().map(look_up).collect())?
+            workers::run(0, || parallel::tabulate(all.len(), 256, look_up))?
         };
         rows.extend(self.ids.iter().zip(answers).map(|(ids, (estimate, observed))| {
             result_row(ids.map(|id| id.map(|id| self.texts.datum(id))), estimate, observed)
@@ -187,7 +191,8 @@ fn put_wanted(rows: &mut Rows, wanted: &Source, timed: bool, matrix: &Matrix, mo
             "Give a time there, or only the two ids.",
         ));
     }
-    let (mut asked, cells) = (Asked::default(), &matrix.data.cells);
+    let mut asked = Asked::default();
+    let cells = &matrix.data.cells;
     wanted.read(
         if time.is_some() { &[0, 1, 2] } else { &[0, 1] },
         Mode::Volatile,

@@ -85,7 +85,8 @@ pub fn evaluate(call: &Call) -> Returned {
 }
 
 pub fn evaluate_columns(call: &Call) -> Returned {
-    let (mut rows, request) = (Rows::of(call)?, Request::read(call, 4, true)?);
+    let mut rows = Rows::of(call)?;
+    let request = Request::read(call, 4, true)?;
     for (col, ours, naive) in request.run(evaluate::evaluate_columns)? {
         rows.push(fields![
             &request.matrix.ids.cols.text(col),
@@ -99,7 +100,8 @@ pub fn evaluate_columns(call: &Call) -> Returned {
 }
 
 pub fn ranking(call: &Call) -> Returned {
-    let (mut rows, count) = (Rows::of(call)?, call.count(4)?);
+    let mut rows = Rows::of(call)?;
+    let count = call.count(4)?;
     if count == 0 {
         return Err(SqlError::invalid_argument(
             "invalid value 0 for \"n\"",

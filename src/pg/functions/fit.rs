@@ -21,7 +21,8 @@ const ALARMING_LOSS: f64 = 0.2;
 pub fn fit(call: &Call) -> Returned {
     let started = Instant::now();
     session::refuse_if_read_only("targeted_fit()");
-    let (name, mut recipe) = (call.required(0, "model")?.string(), Recipe::from_call(call, 1, 5)?);
+    let name = call.required(0, "model")?.string();
+    let mut recipe = Recipe::from_call(call, 1, 5)?;
     let (input, options) = recipe.check()?;
     let table = ModelTable::create(&name, input.kinds)?;
     recipe.source = input.source.text.clone();
@@ -50,7 +51,8 @@ fn fit_source(
     let matrix = Some(input.read(options)?)
         .filter(|matrix| matrix.cells() > 0)
         .ok_or_else(empty_source)?;
-    let (data, (previous, bytes)) = (&matrix.data, previous(&matrix, matrix.cells())?.unzip());
+    let data = &matrix.data;
+    let (previous, bytes) = previous(&matrix, matrix.cells())?.unzip();
     let equipped = workers::run(matrix.bytes() + bytes.unwrap_or(0), || {
         let model = match &previous {
             Some(previous) => targeted::refresh(data, options, previous, warm),
@@ -82,9 +84,11 @@ fn fit_in_place(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Reci
 }
 
 fn fit_as_owner(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Recipe>) -> Returned {
-    let (started, mut table) = (Instant::now(), ModelTable::open(oid)?.unfiltered()?);
+    let started = Instant::now();
+    let mut table = ModelTable::open(oid)?.unfiltered()?;
     let generation = table.generation()?;
-    let (recipe, updates) = (change(table.recipe(generation)?)?, table.versions()?);
+    let recipe = change(table.recipe(generation)?)?;
+    let updates = table.versions()?;
     let (input, options) = recipe.resume(&table)?;
     warn_of_other_writers(&table)?;
     let (model, matrix) = fit_source(&input, &options, warm, |matrix, cells| {

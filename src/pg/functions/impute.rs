@@ -3,6 +3,7 @@
 use super::request::report_caveats;
 use crate::matrix::{Csr, Dataset, Pair};
 use crate::options::{Feedback, Method, Options, Ordered, UnitsOption};
+use crate::parallel;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
@@ -17,7 +18,6 @@ use crate::pg::workers;
 use crate::targeted::{self, Detail, budget};
 use crate::units::suspected_code;
 use pgrx::pg_sys::Datum;
-use rayon::prelude::*;
 use std::ops::Range;
 
 fn options_of(call: &Call, is_ordered: bool) -> Result<Options> {
@@ -106,8 +106,11 @@ fn read(
     spool: &mut Rows,
     options: &Options,
 ) -> Result<usize> {
-    let (mut datums, mut nulls) = (vec![Datum::null(); template.width], vec![true; template.width]);
-    let (mut meter, mut records, width) = (Meter::start(), 0, fields.len());
+    let mut datums = vec![Datum::null(); template.width];
+    let mut nulls = vec![true; template.width];
+    let mut meter = Meter::start();
+    let mut records = 0;
+    let width = fields.len();
     let id_bytes = |fields: &[Field], order: &Option<Order>| {
         fields.iter().map(Field::id_bytes).sum::<usize>() + order.as_ref().map_or(0, |order| order.ids.bytes())
     };
@@ -219,12 +222,14 @@ fn estimate(fields: &mut [Field], records: usize, order: Option<Order>, options:
             .enumerate()
             .for_each(|(row, &record)| rows[record as usize] = row);
         let of_field = |(holes, cols): &(&[u32], Range<usize>)| {
-            let of_hole = |&record: &u32| {
-                crate::control::checkpoint();
-                let (model, row) = (&model, rows[record as usize]);
-                cols.clone().map(move |col| model.estimate(row, col).value)
+            let of_holes = |holes: &[u32]| {
+                let mut estimates = Vec::with_capacity(holes.len() * cols.len());
+                for &record in holes {
+                    estimates.extend(cols.clone().map(|col| model.estimate(rows[record as usize], col).value));
+                }
+                estimates
             };
-            holes.par_iter().flat_map_iter(of_hole).collect()
+            parallel::concatenated(parallel::map(holes.chunks(256), of_holes))
         };
         (
             model.head.clone(),
@@ -259,7 +264,8 @@ pub fn impute(call: &Call) -> Returned {
         fields.clear();
     }
     let estimates = estimate(&mut fields, records, order, &options)?;
-    let (mut record, mut filled) = (0, vec![0; fields.len()]);
+    let mut record = 0;
+    let mut filled = vec![0; fields.len()];
     spool.replay(|datums, nulls| {
         for (k, field) in fields.iter().enumerate() {
             if field.holes.get(filled[k]) == Some(&record) {

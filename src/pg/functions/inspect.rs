@@ -12,7 +12,8 @@ use serde_json::json;
 
 pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
     let block = |position: usize| {
-        let (block, traits) = (&head.blocks[position], &head.blocks[position].traits);
+        let block = &head.blocks[position];
+        let traits = &head.blocks[position].traits;
         json!({
             "block": traits.number, "n_rows": block.size.rows, "n_cols": block.size.cols,
             "rank": block.component.rank(), "supported": traits.role.is_supported(), "weight": traits.role.weight(),
@@ -81,7 +82,8 @@ fn real_array(values: &[f32]) -> Kept {
 }
 
 pub fn factors(call: &Call) -> Returned {
-    let (mut rows, stored) = (Rows::of(call)?, Stored::open(call.model()?)?);
+    let mut rows = Rows::of(call)?;
+    let stored = Stored::open(call.model()?)?;
     // Only under one linear scale can factors be put in the data's own units.
     let is_linear = stored.head.layout.axis.is_none() && stored.head.units.power.is_none();
     let scale = if is_linear {
@@ -90,9 +92,11 @@ pub fn factors(call: &Call) -> Returned {
         Scale { centre: 0.0, unit: 1.0 }
     };
     for axis in Axis::BOTH {
-        let (name, whole) = (Kept::varying(axis.name().as_bytes()), stored.whole_with_updates(axis)?);
+        let name = Kept::varying(axis.name().as_bytes());
+        let whole = stored.whole_with_updates(axis)?;
         for line in whole.ids.shown() {
-            let (id, profile) = (whole.ids.text(line), &whole.profiles[line]);
+            let id = whole.ids.text(line);
+            let profile = &whole.profiles[line];
             let mut put = |block: Option<u32>, latent: &Latent| {
                 // In the data's units, with the centre shared, so that two biases and a dot product give the estimate.
                 let bias = scale.restore(2.0 * latent.vector[0]) / 2.0;

@@ -16,6 +16,7 @@ mod similar;
 mod update;
 
 use super::call::{Call, Returned, sql_function};
+use crate::parallel;
 
 sql_function!("targeted_complete" => complete::complete);
 sql_function!("svp_discover" => blocks::discover);
@@ -51,6 +52,6 @@ sql_function!("targeted_panic_in_worker" => panic_in_worker);
 
 /// The extension does not declare this. The tests do, as a superuser, since no input is known to cause a panic.
 fn panic_in_worker(_: &Call) -> Returned {
-    super::workers::run(0, || rayon::join(|| (), || panic!("asked for by a test")))?;
+    super::workers::run(0, || parallel::join(|| (), || panic!("asked for by a test")))?;
     Ok(None)
 }

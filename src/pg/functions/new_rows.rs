@@ -9,7 +9,7 @@ use crate::pg::ids::Ids;
 use crate::pg::input::{CellReader, Input, NO_TIME, cell_name, duplicates, unmergeable};
 use crate::pg::store::{Line, Opened, Prospects};
 use crate::pg::{session, text, workers};
-use crate::targeted::{NewCell, fold_in};
+use crate::targeted::{NewCell, fold_in, with_events};
 use std::rc::Rc;
 
 /// What a cell takes here and in its row's profile, about.
@@ -36,7 +36,8 @@ impl<'a> NewRows<'a> {
 
     /// Folds in the rows `ids`, which are in order, from the cells that `input` has for them now.
     pub fn read(model: &'a Opened, input: &Input, options: &Options, ids: &Ids) -> Result<Vec<(Profile, Seen)>> {
-        let (mut reader, mut rows) = (CellReader::new(&input.source, &input.roles, options)?, Self::new(model));
+        let mut reader = CellReader::new(&input.source, &input.roles, options)?;
+        let mut rows = Self::new(model);
         input.source.read_among(&input.roles.wanted(), ids, |cell| {
             let Some((row, col)) = reader.ids(cell) else {
                 return Ok(());
@@ -63,15 +64,18 @@ impl<'a> NewRows<'a> {
     /// The profile and the columns of each of the first `count` rows. Duplicates are merged by the model's own rule.
     /// Unless the cells are `dated`, their times give only their order.
     pub fn fold_in(&mut self, count: usize, dated: bool) -> Result<Vec<(Profile, Seen)>> {
-        let (head, options) = (&self.model.stored.head, self.model.options()?);
-        let ((ids, numbers), rule) = (self.cols.sorted(), duplicates(options, head.events));
+        let head = &self.model.stored.head;
+        let options = self.model.options()?;
+        let (ids, numbers) = self.cols.sorted();
+        let rule = duplicates(options, head.events);
         let cols = self.model.lines(Axis::Col, &ids)?;
         self.cells.iter_mut().for_each(|cell| cell.1 = numbers[cell.1 as usize]);
         self.cells.sort_unstable_by_key(|cell| (cell.0, cell.1));
         let mut rows: Vec<Vec<NewCell>> = vec![Vec::new(); count];
         for same in self.cells.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
             workers::check_for_interrupts();
-            let (row, number) = (same[0].0 as usize, same[0].1 as usize);
+            let row = same[0].0 as usize;
+            let number = same[0].1 as usize;
             let Some((col, slot)) = cols[number].as_deref().and_then(|col| Some((col, col.slot?))) else {
                 self.unknown += same.len();
                 continue;
@@ -104,7 +108,8 @@ impl<'a> NewRows<'a> {
 /// The row with this id, if the model has it, and its prospects. A sharded model keeps no row's columns, so those are
 /// read from its source, as its owner.
 pub fn row_and_prospects<'a>(model: &'a Opened, id: Value) -> Result<(Option<Line<'a>>, Rc<Prospects>)> {
-    let (stored, row) = (&model.stored, model.line(Axis::Row, id)?);
+    let stored = &model.stored;
+    let row = model.line(Axis::Row, id)?;
     let from_source = || {
         let mut ids = Ids::new(stored.table.kinds.rows);
         ids.kind.convert(id)?.map(|id| ids.push(id));
@@ -121,5 +126,9 @@ pub fn row_and_prospects<'a>(model: &'a Opened, id: Value) -> Result<(Option<Lin
         _ => stored.seen(place),
     };
     let prospects = model.prospects(row.as_ref().and_then(Line::place), seen)?;
+    if stored.head.lacks_events() {
+        let whole = row.map(|row| Line::Fetched(with_events(Profile::clone(&row), &prospects.seen).into()));
+        return Ok((whole, prospects));
+    }
     Ok((row, prospects))
 }

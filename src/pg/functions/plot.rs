@@ -28,7 +28,8 @@ pub fn labelled(call: &Call) -> Returned {
 
 /// The label of each line that `given`, a source of ids and labels, has one for.
 fn read_labels(axis: Axis, given: &str, ids: &Ids) -> Result<HashMap<usize, String>> {
-    let (argument, mut labels) = (format!("{}_labels", axis.name()), HashMap::new());
+    let argument = format!("{}_labels", axis.name());
+    let mut labels = HashMap::new();
     let source = Source::resolve(&argument, given)?.require_columns(
         2,
         &argument,

@@ -3,7 +3,7 @@
 use super::new_rows::{NewRows, row_and_prospects};
 use crate::matrix::Axis;
 use crate::model::{Profile, best, best_by_chance};
-use crate::number::is_code;
+use crate::number::is_missing;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Kept;
 use crate::pg::error::{Code, Result, SqlError, counted, notice};
@@ -13,7 +13,6 @@ use crate::pg::source::Source;
 use crate::pg::store::{self, Opened, Prospects};
 use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
-use crate::targeted::with_events;
 
 /// `open` marks the columns that may be recommended, unless the row has them.
 fn put_best(
@@ -25,10 +24,6 @@ fn put_best(
     count: usize,
 ) -> Returned {
     let head = &model.stored.head;
-    let with_cells = row
-        .filter(|_| head.events && head.sharding.is_some())
-        .map(|row| with_events(row.clone(), &prospects.seen));
-    let row = with_cells.as_ref().or(row);
     prospects.seen.cols.iter().for_each(|&col| open[col as usize] = false);
     let chosen = if let Some(chances) = &prospects.chances {
         let likings = |cols: &[usize]| -> Result<Vec<_>> {
@@ -64,12 +59,13 @@ fn put_best(
 }
 
 pub fn recommend(call: &Call) -> Returned {
-    let (mut rows, count) = (Rows::of(call)?, call.count(2)?);
+    let mut rows = Rows::of(call)?;
+    let count = call.count(2)?;
     let (Some(_), Some(id)) = (call.value(0), call.value(1)) else {
         return Ok(None);
     };
     let model = store::open(call.model()?)?;
-    let ((row, prospects), candidates) = (row_and_prospects(&model, id)?, call.string(3));
+    let candidates = call.string(3);
     let mut open = vec![candidates.is_none(); model.stored.head.shape.cols];
     if let Some(candidates) = candidates {
         let source = Source::resolve("candidates", &candidates)?.require_columns(
@@ -84,6 +80,7 @@ pub fn recommend(call: &Call) -> Returned {
             Ok(())
         })?;
     }
+    let (row, prospects) = row_and_prospects(&model, id)?;
     put_best(&mut rows, &model, row.as_deref(), &prospects, open, count)
 }
 
@@ -92,7 +89,9 @@ pub fn recommend_new(call: &Call) -> Returned {
     let (Some(_), Some(_)) = (call.value(0), call.value(3)) else {
         return Ok(None);
     };
-    let (count, ids, ratings) = (call.count(3)?, call.elements(1), call.elements(2));
+    let count = call.count(3)?;
+    let ids = call.elements(1);
+    let ratings = call.elements(2);
     if let Some((ids, ratings)) = ids
         .as_ref()
         .zip(ratings.as_ref())
@@ -110,8 +109,10 @@ pub fn recommend_new(call: &Call) -> Returned {
         ));
     }
     let model = store::open(call.model()?)?;
-    let (head, codes) = (&model.stored.head, &model.options()?.missing);
-    let (mut new, mut reader) = (NewRows::new(&model), ValueReader::default());
+    let head = &model.stored.head;
+    let codes = &model.options()?.missing;
+    let mut new = NewRows::new(&model);
+    let mut reader = ValueReader::default();
     for (position, id) in ids
         .into_iter()
         .flatten()
@@ -128,7 +129,7 @@ pub fn recommend_new(call: &Call) -> Returned {
             ratings[position].map(&mut read).transpose()
         })?;
         // Of two ratings for one column, the later in the array counts as the latest.
-        if let Some(rating) = rating.filter(|&rating| !rating.is_nan() && !is_code(rating, codes)) {
+        if let Some(rating) = rating.filter(|&rating| !is_missing(rating, codes)) {
             new.add(0, id, [rating, 1.0, position as f64])?;
         }
     }
@@ -154,11 +155,10 @@ pub fn recommend_new(call: &Call) -> Returned {
 
 pub fn score(call: &Call) -> Returned {
     let model = store::open(call.model()?)?;
-    let ((row, prospects), col) = (
-        row_and_prospects(&model, call.required(1, "row_id")?)?,
-        model.line(Axis::Col, call.required(2, "col_id")?)?,
-    );
-    let (head, slot) = (&model.stored.head, col.as_ref().and_then(|col| col.slot));
+    let (row, prospects) = row_and_prospects(&model, call.required(1, "row_id")?)?;
+    let col = model.line(Axis::Col, call.required(2, "col_id")?)?;
+    let head = &model.stored.head;
+    let slot = col.as_ref().and_then(|col| col.slot);
     if slot.is_some_and(|slot| prospects.seen.holds(slot)) {
         return Ok(None);
     }
@@ -172,12 +172,14 @@ pub fn score(call: &Call) -> Returned {
 }
 
 pub fn because(call: &Call) -> Returned {
-    let (mut rows, count, model) = (Rows::of(call)?, call.count(3)?, store::open(call.model()?)?);
-    let ((row, prospects), col) = (
-        row_and_prospects(&model, call.required(1, "row_id")?)?,
-        model.line(Axis::Col, call.required(2, "col_id")?)?,
-    );
-    let (Some(row), Some((slot, col))) = (row, col.and_then(|col| Some((col.slot?, col)))) else {
+    let mut rows = Rows::of(call)?;
+    let count = call.count(3)?;
+    let model = store::open(call.model()?)?;
+    let col = model.line(Axis::Col, call.required(2, "col_id")?)?;
+    let Some((slot, col)) = col.and_then(|col| Some((col.slot?, col))) else {
+        return Ok(None);
+    };
+    let (Some(row), prospects) = row_and_prospects(&model, call.required(1, "row_id")?)? else {
         return Ok(None);
     };
     let head = &model.stored.head;

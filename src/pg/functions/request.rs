@@ -62,7 +62,8 @@ impl Recipe {
             .into_iter()
             .find(|&axis| !input.kinds[axis].same_as(table.kinds[axis]))
         {
-            let (now, before) = (input.kinds[axis].declaration()?, table.kinds[axis].declaration()?);
+            let now = input.kinds[axis].declaration()?;
+            let before = table.kinds[axis].declaration()?;
             let message = format!(
                 "the source's {} ids are now {now}, and the model's are {before}",
                 axis.name()

@@ -48,7 +48,8 @@ fn report_count(segments: &Segments, asked: Option<usize>) {
 }
 
 pub fn from_source(call: &Call) -> Returned {
-    let (mut rows, axis) = (Rows::of(call)?, call.axis(5)?);
+    let mut rows = Rows::of(call)?;
+    let axis = call.axis(5)?;
     let (input, mut options) = Recipe {
         options: Recipe::options_of(call, 6)?,
         ..Recipe::of_source(call, 0)?
@@ -100,7 +101,9 @@ fn segments_of(stored: &Stored, axis: Axis) -> Result<&Segments> {
 }
 
 pub fn from_stored(call: &Call) -> Returned {
-    let (mut rows, axis, stored) = (Rows::of(call)?, call.axis(1)?, Stored::open(call.model()?)?);
+    let mut rows = Rows::of(call)?;
+    let axis = call.axis(1)?;
+    let stored = Stored::open(call.model()?)?;
     report_count(
         segments_of(&stored, axis)?,
         stored.table.recipe(stored.generation)?.parse_options()?.segments[axis],
@@ -111,7 +114,8 @@ pub fn from_stored(call: &Call) -> Returned {
 }
 
 pub fn segment(call: &Call) -> Returned {
-    let (model, axis) = (store::open(call.model()?)?, call.axis(1)?);
+    let model = store::open(call.model()?)?;
+    let axis = call.axis(1)?;
     segments_of(&model.stored, axis)?;
     Ok(model
         .line(axis, call.required(2, "id")?)?
@@ -120,18 +124,17 @@ pub fn segment(call: &Call) -> Returned {
 }
 
 pub fn traits(call: &Call) -> Returned {
-    let (mut rows, axis, count, stored) = (
-        Rows::of(call)?,
-        call.axis(1)?,
-        call.count(2)?,
-        Stored::open(call.model()?)?,
-    );
+    let mut rows = Rows::of(call)?;
+    let axis = call.axis(1)?;
+    let count = call.count(2)?;
+    let stored = Stored::open(call.model()?)?;
     let segments = segments_of(&stored, axis)?;
     report_count(
         segments,
         stored.table.recipe(stored.generation)?.parse_options()?.segments[axis],
     );
-    let (traits, ids) = (stored.traits()?, stored.whole(axis.other())?.ids);
+    let traits = stored.traits()?;
+    let ids = stored.whole(axis.other())?.ids;
     for segment in &segments.all {
         let own = traits[axis]
             .iter()

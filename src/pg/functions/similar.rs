@@ -6,9 +6,12 @@ use crate::pg::output::{Rows, fields};
 use crate::pg::{store, text};
 
 pub fn similar(call: &Call) -> Returned {
-    let (mut rows, count, axis) = (Rows::of(call)?, call.count(3)?, call.axis(1)?);
+    let mut rows = Rows::of(call)?;
+    let count = call.count(3)?;
+    let axis = call.axis(1)?;
     let model = store::open(call.model()?)?;
-    let (lines, id) = (model.whole(axis)?, call.required(2, "id")?);
+    let lines = model.whole(axis)?;
+    let id = call.required(2, "id")?;
     let Some(line) = model.line(axis, id)? else {
         notice(
             format!("the model has no {} \"{}\"", axis.name(), text::excerpt(&id.string())),

@@ -29,7 +29,8 @@ pub fn update(call: &Call) -> Returned {
 /// Reads the rows `ids`, which are in order, from the model's source, and stores them. For use as the model's owner.
 pub fn update_rows(oid: Oid, ids: &Ids) -> Result<()> {
     let model = store::open(oid)?;
-    let (stored, table) = (&model.stored, model.stored.table.clone().unfiltered()?);
+    let stored = &model.stored;
+    let table = model.stored.table.clone().unfiltered()?;
     if stored.head.symmetric {
         let message = format!("model {} is symmetric, so its rows cannot be updated alone", table.name);
         return Err(SqlError::new(

@@ -10,6 +10,7 @@ pub use kind::IdKind;
 use super::datum::{Kept, Type, Value};
 use super::error::Result;
 use super::workers::check_for_interrupts;
+use crate::matrix::Pair;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use std::hash::BuildHasher;
 
@@ -149,8 +150,10 @@ impl Ids {
             self.direct.resize(self.direct.len().max(word + 1), 0);
             self.direct[word] = number + 1;
         }
-        let (id, hasher) = (self.get(number as usize), self.hasher.clone());
-        let (print, length) = (self.fingerprint(id, id.bytes()), id.bytes().len());
+        let id = self.get(number as usize);
+        let hasher = self.hasher.clone();
+        let print = self.fingerprint(id, id.bytes());
+        let length = id.bytes().len();
         self.bytes += OVERHEAD + 3 * length;
         self.table
             .insert_unique(hasher.hash_one(print), (print, number), |entry| {
@@ -179,12 +182,29 @@ impl Ids {
         let form = |number: &u32| Some(self.get(*number as usize)).map(|id| (id.bytes(), id.datum.value()));
         let mut order: Vec<u32> = (0..self.count() as u32).collect();
         order.sort_unstable_by(|a, b| compare(a, b).then_with(|| form(a).cmp(&form(b))));
-        let (mut sorted, mut numbers) = (Self::new(self.kind), vec![0; self.count()]);
+        let mut sorted = Self::new(self.kind);
+        let mut numbers = vec![0; self.count()];
         for equal in order.chunk_by(|a, b| compare(a, b).is_eq()) {
             let number = sorted.push(self.get(equal[0] as usize));
             equal.iter().for_each(|&old| numbers[old as usize] = number);
         }
         (sorted, numbers)
+    }
+
+    /// [`Self::sorted`], for both axes.
+    pub fn both_sorted(rows: &Self, cols: &Self) -> (Pair<Self>, Pair<Vec<u32>>) {
+        let rows = rows.sorted();
+        let cols = cols.sorted();
+        (
+            Pair {
+                rows: rows.0,
+                cols: cols.0,
+            },
+            Pair {
+                rows: rows.1,
+                cols: cols.1,
+            },
+        )
     }
 
     /// A test that `expression` is among the ids in the array `$1`, and that array. `None` if the type has no arrays.

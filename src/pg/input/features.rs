@@ -71,7 +71,8 @@ impl<'a> Table<'a> {
             not_finite: 0,
             bytes: 0,
         };
-        let (mut meter, mut strangers) = (Meter::start(), 0);
+        let mut meter = Meter::start();
+        let mut strangers = 0;
         source.read(&Vec::from_iter(0..source.columns.len()), Mode::Volatile, |row| {
             let bytes = ids.bytes() + table.bytes;
             if !meter.admit(bytes, |_| bytes)? {
@@ -120,8 +121,10 @@ impl<'a> Table<'a> {
                     .into_iter()
                     .flatten()
                 {
-                    let (form, known) = (category.text_form(), &mut self.categories[feature]);
-                    let (next, size) = (known.len() as u32, BYTES.0 + form.len());
+                    let form = category.text_form();
+                    let known = &mut self.categories[feature];
+                    let next = known.len() as u32;
+                    let size = BYTES.0 + form.len();
                     let number = *known.entry(form).or_insert(next);
                     self.bytes += BYTES.1 + if number == next { size } else { 0 };
                     cells.push((line, number));
@@ -132,7 +135,8 @@ impl<'a> Table<'a> {
 
     /// `numbers` gives each id's place among the sorted `ids`.
     pub fn encode(mut self, ids: &Ids, numbers: &[u32]) -> Result<Option<Array2<f64>>> {
-        let (name, mut given) = (option_name(self.axis), vec![false; ids.count()]);
+        let name = option_name(self.axis);
+        let mut given = vec![false; ids.count()];
         for line in self.lines.iter().map(|&line| numbers[line as usize] as usize) {
             if std::mem::replace(&mut given[line], true) {
                 let message = format!(
@@ -149,7 +153,8 @@ impl<'a> Table<'a> {
                 Feature::Categories(cells) => cells.iter_mut().for_each(|cell| cell.0 = numbers[cell.0 as usize]),
             }
         }
-        let (features, lines) = (&self.features, ids.count());
+        let features = &self.features;
+        let lines = ids.count();
         let (encoded, unused) = workers::run(self.bytes, || features::encode(features, lines))?;
         if self.not_finite > 0 {
             notice(

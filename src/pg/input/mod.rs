@@ -150,15 +150,10 @@ impl Input {
             events,
             ..
         } = scan;
-        let ((rows, row_numbers), (cols, col_numbers)) = (ids.rows.sorted(), ids[owner(Axis::Col)].sorted());
-        let (ids, numbers) = (
-            Pair { rows, cols },
-            Pair {
-                rows: row_numbers,
-                cols: col_numbers,
-            },
-        );
-        let (shape, rule, mut untidy) = (ids.map(Ids::count), duplicates(options, events), reader.untidy);
+        let (ids, numbers) = Ids::both_sorted(&ids.rows, &ids[owner(Axis::Col)]);
+        let shape = ids.map(Ids::count);
+        let rule = duplicates(options, events);
+        let mut untidy = reader.untidy;
         let assemble = || {
             let Assembled { rows, duplicated } = triples.assemble(&numbers, shape, rule)?;
             let mean = |a: T, b: T| Observation::merge(&mut [a, b], Duplicates::Mean).unwrap_or(a);

@@ -58,7 +58,8 @@ impl Roles {
     /// `names` are those of the row, column and value columns. A `valueless` source is known to have no value column.
     pub fn choose(source: &Source, names: &[Option<String>; 3], valueless: bool, options: &Options) -> Result<Self> {
         let find = |name: &Option<String>| name.as_deref().map(|name| source.named(name)).transpose();
-        let (time, weight) = (find(&options.time)?, find(&options.weight)?);
+        let time = find(&options.time)?;
+        let weight = find(&options.weight)?;
         if let Some(column) = time
             .map(|time| &source.columns[time])
             .filter(|column| !column.kind.has_coordinates())

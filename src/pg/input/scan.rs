@@ -4,7 +4,7 @@ use super::meter::Meter;
 use super::roles::Roles;
 use super::untidy::Untidy;
 use crate::matrix::{Observation, Pair, Triple, Triples};
-use crate::number::is_code;
+use crate::number::is_missing;
 use crate::options::{Feedback, Options};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
@@ -39,11 +39,14 @@ impl<'a> CellReader<'a> {
     pub fn new(source: &Source, roles: &Roles, options: &'a Options) -> Result<Self> {
         let mut places = 2..;
         let mut place = |column: Option<usize>| column.and_then(|column| Some((places.next()?, column)));
-        let (value, time, weight) = (place(roles.value), place(roles.time), place(roles.weight));
+        let value = place(roles.value);
+        let time = place(roles.time);
+        let weight = place(roles.weight);
         let reader = |(place, column): (usize, usize)| {
             ValueReader::for_column(&source.columns[column]).map(|reader| (place, reader))
         };
-        let (value, weight) = (value.map(reader).transpose()?, weight.map(reader).transpose()?);
+        let value = value.map(reader).transpose()?;
+        let weight = weight.map(reader).transpose()?;
         Ok(Self {
             options,
             value,
@@ -77,7 +80,7 @@ impl<'a> CellReader<'a> {
         } else {
             1.0
         };
-        if value.is_nan() || weight == 0.0 || is_code(value, &self.options.missing) {
+        if weight == 0.0 || is_missing(value, &self.options.missing) {
             return Ok(None);
         }
         let time = self.time.map_or(Some(0.0), |place| row.get(place)?.coordinate());

@@ -76,7 +76,10 @@ fn lookalikes(ids: &Ids) -> Option<(String, String, usize)> {
     if (0..ids.count()).all(is_plain) {
         return None;
     }
-    let (hasher, mut folded, mut first, mut count) = (DefaultHashBuilder::default(), HashMap::new(), None, 0);
+    let hasher = DefaultHashBuilder::default();
+    let mut folded = HashMap::new();
+    let mut first = None;
+    let mut count = 0;
     for number in 0..ids.count() {
         check_for_interrupts();
         let form: String = text::from_server(ids.get(number).bytes())

@@ -3,7 +3,7 @@
 //! A backend runs one at a time, so that `GROUP BY` cannot multiply its memory. The SQL state is only a token for it.
 
 use crate::matrix::{Pair, Triple, Triples};
-use crate::number::is_code;
+use crate::number::is_missing;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
@@ -94,10 +94,8 @@ fn start(call: &Call) -> Result<Box<Gathering>> {
         );
         let callback: *mut pg_sys::MemoryContextCallback =
             pg_sys::MemoryContextAllocZero(context, size_of::<pg_sys::MemoryContextCallback>()).cast();
-        ((*callback).func, (*callback).arg) = (
-            Some(forget as unsafe extern "C-unwind" fn(_)),
-            std::ptr::without_provenance_mut(token),
-        );
+        (*callback).func = Some(forget as unsafe extern "C-unwind" fn(_));
+        (*callback).arg = std::ptr::without_provenance_mut(token);
         pg_sys::MemoryContextRegisterResetCallback(context, callback);
     }
     Ok(Box::new(Gathering {
@@ -133,7 +131,8 @@ impl Gathering {
     }
 
     fn add(&mut self, row: Value, col: Value, value: Option<Value>) -> Result<()> {
-        let (id_bytes, cells) = (self.id_bytes(), self.triples.count());
+        let id_bytes = self.id_bytes();
+        let cells = self.triples.count();
         if !self
             .meter
             .admit(id_bytes, |more| 2 * id_bytes + (cells + more) * BYTES_PER_CELL.0)?
@@ -144,7 +143,7 @@ impl Gathering {
         let value = value
             .map_or(Ok(f64::NAN), |value| self.reader.read(value))
             .map_err(|bad| bad.at(&cell_name(row, col)))?;
-        if !value.is_nan() && !is_code(value, &self.request.missing) {
+        if !is_missing(value, &self.request.missing) {
             self.triples.push(Triple {
                 row: numbers.0,
                 col: numbers.1,
@@ -184,19 +183,12 @@ pub fn reply(call: &Call) -> Returned {
     if ids.rows.count() == 0 {
         return Ok(None);
     }
-    let ((rows, row_numbers), (cols, col_numbers)) = (ids.rows.sorted(), ids.cols.sorted());
-    let (ids, numbers) = (
-        Pair { rows, cols },
-        Pair {
-            rows: row_numbers,
-            cols: col_numbers,
-        },
-    );
+    let (ids, numbers) = Ids::both_sorted(&ids.rows, &ids.cols);
     let shape = ids.map(Ids::count);
     let work = || {
         let cells = triples.assemble(&numbers, shape, request.duplicates)?.rows;
         let cells = if request.events {
-            cells.filter_map(|_, _, count| (count > 0.0).then_some(count))
+            cells.filter(|_, _, count| count > 0.0)
         } else {
             cells
         };

@@ -44,7 +44,9 @@ fn oid_of(value: Option<Value>) -> Oid {
 impl Partitions {
     /// Checks that each would do its own share of the work.
     pub fn of(input: &Input) -> Result<Self> {
-        let (source, mut all, mut schema) = (&input.source, Vec::new(), Oid::INVALID);
+        let source = &input.source;
+        let mut all = Vec::new();
+        let mut schema = Oid::INVALID;
         let name = Kept::varying(&text::to_server(&source.text));
         let list = |query: &Prepared| {
             query.stream(&[Some(name.datum())], |row| {
@@ -216,7 +218,8 @@ impl Partitions {
     /// Sends each of these shards its request, all at once. The replies are in the same order, however they arrive.
     /// A shard that has no rows gives `None`.
     pub fn ask(&self, requests: impl Iterator<Item = (usize, Request)>) -> Result<Vec<Option<Reply>>> {
-        let (mut shards, mut messages) = (Vec::new(), Vec::new());
+        let mut shards = Vec::new();
+        let mut messages = Vec::new();
         for (shard, request) in requests {
             let bytes = encode(&request);
             if bytes.len() > LONGEST_MESSAGE {

@@ -62,7 +62,9 @@ impl Passes<'_> {
     }
 
     fn survey(&mut self, input: &Input) -> Result<(Census, Pair<Ids>)> {
-        let (mut ids, mut found, mut only_ones) = (input.kinds.map(|&kind| Ids::new(kind)), Vec::new(), true);
+        let mut ids = input.kinds.map(|&kind| Ids::new(kind));
+        let mut found = Vec::new();
+        let mut only_ones = true;
         for (shard, reply) in self.send(std::iter::repeat(Task::Survey))?.into_iter().enumerate() {
             match reply {
                 None => {}
@@ -82,14 +84,7 @@ impl Passes<'_> {
                 Some(_) => return Err(self.partitions.malformed(shard)),
             }
         }
-        let ((rows, row_numbers), (cols, col_numbers)) = (ids.rows.sorted(), ids.cols.sorted());
-        let (ids, renumbered) = (
-            Pair { rows, cols },
-            Pair {
-                rows: row_numbers,
-                cols: col_numbers,
-            },
-        );
+        let (ids, renumbered) = Ids::both_sorted(&ids.rows, &ids.cols);
         self.events |= only_ones && self.options.may_be_events();
         let mut census = Census {
             regions: Vec::new(),
@@ -188,14 +183,16 @@ impl Passes<'_> {
 
     /// Also says whether the sweeps converged.
     fn sweep(&mut self, census: &Census, pilot: &Pilot, projected: Tall, held: usize) -> Result<(Factors, bool)> {
-        let (options, regions) = (self.options, &census.regions);
+        let options = self.options;
+        let regions = &census.regions;
         let tolerance = options.tolerance.unwrap_or(if options.effort == Effort::Fast {
             4.0 * TOLERANCE
         } else {
             TOLERANCE
         });
         let mut solver = workers::run(held, || pilot.solver(projected, options))?;
-        let (mut previous, mut converged) = (f64::INFINITY, false);
+        let mut previous = f64::INFINITY;
+        let mut converged = false;
         for _ in 0..options.max_iterations.unwrap_or(MOST_SWEEPS) {
             let rounds = workers::run(held, || solver.rounds(regions))?;
             let partials = self.ask(
@@ -268,10 +265,8 @@ pub fn fit(
             true => (workers::run(held, || pilot.factors_of_events(&projected))?, true),
             false => passes.sweep(&census, &pilot, projected, held + pilot.message_bytes())?,
         };
-        let ((previous, bytes), done) = (
-            previous(&matrix, census.cells())?.unzip(),
-            (passes.done, passes.partitions.bytes.get()),
-        );
+        let (previous, bytes) = previous(&matrix, census.cells())?.unzip();
+        let done = (passes.done, passes.partitions.bytes.get());
         Ok((
             workers::run(held + bytes.unwrap_or(0), || {
                 pilot.finish(&factors, done, converged, options, previous)

@@ -110,7 +110,8 @@ fn check(oid: Oid) -> Result<Rc<Opened>> {
         .as_ref()
         .filter(|model| model.checked.get().statement == Viewpoint::current().statement);
     let mut table = ModelTable::open(in_use.map_or(oid, |model| model.stored.table.oid))?;
-    let (generation, now) = (table.generation()?, Viewpoint::current());
+    let generation = table.generation()?;
+    let now = Viewpoint::current();
     let unchanged = |model: &Rc<Opened>| {
         let before = &model.stored.table;
         (model.stored.generation, model.checked.get().user, &before.name) == (generation, now.user, &table.name)
@@ -255,7 +256,8 @@ impl Opened {
         }
         let (ids, lines) = &mut *cache.fetched.borrow_mut();
         if lines.len() == MOST_FETCHED {
-            (*ids, *lines) = (Ids::new(ids.kind), Vec::new());
+            *ids = Ids::new(ids.kind);
+            *lines = Vec::new();
         }
         ids.push(id);
         lines.push(line.clone());

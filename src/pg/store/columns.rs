@@ -118,7 +118,8 @@ impl Opened {
 
     /// Of a row that has these columns.
     pub fn prospects_from(&self, seen: Seen) -> Result<Prospects> {
-        let (head, counts) = (&self.stored.head, &self.columns.counts);
+        let head = &self.stored.head;
+        let counts = &self.columns.counts;
         let Some(ranker) = head.ranker else {
             return Ok(Prospects { seen, chances: None });
         };

@@ -47,7 +47,8 @@ impl Recipe {
     pub fn parse_options(&self) -> Result<Options> {
         let mut options = Options::parse(self.rank, self.blocks, &self.options)?;
         if self.ranks_by_estimate && options.ranking.is_none() && options.feedback != Feedback::Events {
-            (options.ranking, options.feedback) = (Some(Ranking::Estimate), Feedback::Values);
+            options.ranking = Some(Ranking::Estimate);
+            options.feedback = Feedback::Values;
         }
         Ok(options)
     }

@@ -203,7 +203,8 @@ impl Stored {
 
     /// The line that the fit stored for this id.
     pub fn line(&self, axis: Axis, id: Value) -> Result<Option<Profile>> {
-        let (mut found, condition) = (None, self.table.kinds[axis].equals(id_column(axis), "$1"));
+        let mut found = None;
+        let condition = self.table.kinds[axis].equals(id_column(axis), "$1");
         self.select_by_id(axis, part(axis), &condition, id, |row| {
             self.profile(axis, row).map(|line| found = Some(line.1))
         })?;
@@ -229,7 +230,8 @@ impl Stored {
 
     /// Fails if lines have been deleted, which would otherwise pass for unknown ids.
     pub fn check_count(&self, axis: Axis) -> Result<()> {
-        let (mut count, condition) = (None, format!("part {EQUALS} {}", part(axis)));
+        let mut count = None;
+        let condition = format!("part {EQUALS} {}", part(axis));
         self.table.select(
             &format!("pg_catalog.count({})", id_column(axis)),
             &condition,
@@ -250,10 +252,8 @@ impl Stored {
         require_memory(self.bytes(axis), self.bytes(axis))?;
         let mut lines: Vec<Option<(Kept, Profile)>> =
             std::iter::repeat_with(|| None).take(self.head.shape[axis]).collect();
-        let (columns, condition) = (
-            format!("slot, data, {}", id_column(axis)),
-            format!("part {EQUALS} {}", part(axis)),
-        );
+        let columns = format!("slot, data, {}", id_column(axis));
+        let condition = format!("part {EQUALS} {}", part(axis));
         // Damage is reported once the scan has ended cleanly, so that a refresh can go on to mend it.
         let mut sound = Ok(());
         self.table.select(&columns, &condition, None, |row| {
@@ -288,7 +288,8 @@ impl Stored {
 
     pub fn model(&self) -> Result<(Model, Pair<Ids>)> {
         require_memory(self.bytes(Axis::Row) + self.bytes(Axis::Col), 0)?;
-        let (rows, cols) = (self.whole(Axis::Row)?, self.whole(Axis::Col)?);
+        let rows = self.whole(Axis::Row)?;
+        let cols = self.whole(Axis::Col)?;
         let model = Model {
             head: self.head.clone(),
             profiles: Pair {

@@ -45,7 +45,8 @@ fn lock_following_name(mut oid: Oid) -> Oid {
     loop {
         // SAFETY: catalog lookups, and a lock that the transaction releases. A name is null or terminated.
         let successor = unsafe {
-            let (schema, name) = (pg_sys::get_rel_namespace(oid), pg_sys::get_rel_name(oid));
+            let schema = pg_sys::get_rel_namespace(oid);
+            let name = pg_sys::get_rel_name(oid);
             pg_sys::LockRelationOid(oid, pg_sys::AccessShareLock as i32);
             let dropped = !name.is_null() && pg_sys::get_rel_name(oid).is_null();
             if dropped {
@@ -98,7 +99,8 @@ impl ModelTable {
             ));
         }
         let name = format!("{}.{}", session::schema_name(schema), text::quoted(&bare));
-        let (row_id, col_id) = (kinds.rows.declaration()?, kinds.cols.declaration()?);
+        let row_id = kinds.rows.declaration()?;
+        let col_id = kinds.cols.declaration()?;
         let columns = format!(
             "part smallint, slot integer, row_id {row_id}, col_id {col_id}, data pg_catalog.bytea NOT NULL, seen pg_catalog.bytea"
         );

@@ -73,7 +73,8 @@ impl UpdateCache {
         if known.is_some() || self.complete {
             return Ok(known.and_then(|number| self.rows[number as usize].clone()));
         }
-        let (mut found, condition) = (None, self.ids.kind.equals(id_column(Axis::Row), "$1"));
+        let mut found = None;
+        let condition = self.ids.kind.equals(id_column(Axis::Row), "$1");
         stored.select_by_id(Axis::Row, UPDATED, &condition, id, |row| {
             found = stored
                 .update_in(row)

@@ -24,7 +24,8 @@ struct Record {
 impl Record {
     fn arguments(&self) -> [Option<Datum>; COLUMNS] {
         let id_on = |axis: Axis| self.id.filter(|_| self.place.0 == part(axis));
-        let (part, slot) = (Datum::from(self.place.0), Datum::from(self.place.1));
+        let part = Datum::from(self.place.0);
+        let slot = Datum::from(self.place.1);
         [
             Some(part),
             Some(slot),

@@ -1,7 +1,7 @@
 //! One column of a wide table: reading its values as numbers, and making a value of its type from estimates.
 
 use super::template::Attribute;
-use crate::number::is_code;
+use crate::number::is_missing;
 use crate::pg::datum::{Type, Value};
 use crate::pg::error::{Code, Result, SqlError, notice};
 use crate::pg::ids::{IdKind, Ids};
@@ -59,7 +59,9 @@ impl<'a> Field<'a> {
                 ));
             }
         };
-        let (name, kind, range) = (column.name.clone(), column.kind, (f64::MAX, f64::MIN));
+        let name = column.name.clone();
+        let kind = column.kind;
+        let range = (f64::MAX, f64::MIN);
         Ok(Self {
             column: position,
             attribute,
@@ -84,9 +86,8 @@ impl<'a> Field<'a> {
     pub fn push(&mut self, value: Option<Value>, codes: &[f64]) -> Result<()> {
         let number = match (value, &mut self.content) {
             (None, _) => None,
-            (Some(value), Content::Numbers(reader)) => {
-                Some(reader.read(value).unwrap_or(f64::NAN)).filter(|&number| !is_code(number, codes))
-            }
+            (Some(value), Content::Numbers(reader)) => Some(reader.read(value).unwrap_or(f64::NAN))
+                .filter(|&number| number.is_nan() || !is_missing(number, codes)),
             (Some(value), Content::Categories { ids, .. }) => Some(ids.intern(value)?.into()),
         };
         match number {
@@ -171,7 +172,8 @@ impl<'a> Field<'a> {
             pg_sys::FLOAT8OID | pg_sys::NUMERICOID => seen.to_string(),
             _ => (seen.round() as i64).to_string(),
         };
-        let (mut function, mut parameter) = (pg_sys::Oid::INVALID, pg_sys::Oid::INVALID);
+        let mut function = pg_sys::Oid::INVALID;
+        let mut parameter = pg_sys::Oid::INVALID;
         // SAFETY: the type's own input function gets a terminated string. It rounds, and checks a domain's constraints.
         unsafe {
             pg_sys::getTypeInputInfo(self.attribute.declared, &raw mut function, &raw mut parameter);

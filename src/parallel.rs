@@ -1,0 +1,117 @@
+//! Shares work among the threads of a job. Results come in the order of the work, whichever thread did it.
+//!
+//! For workers only: on the backend's thread these would start a pool that nothing stops.
+//! Tasks reach rayon as trait objects, so that its machinery is compiled once and not for every loop.
+
+use crate::control::checkpoint;
+use rayon::prelude::*;
+use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
+
+fn run_tasks(count: usize, task: &(dyn Fn(usize) + Sync)) {
+    (0..count).into_par_iter().with_max_len(1).for_each(|number| {
+        checkpoint();
+        task(number);
+    });
+}
+
+fn run_both(first: &mut (dyn FnMut() + Send), second: &mut (dyn FnMut() + Send)) {
+    rayon::join(first, second);
+}
+
+/// Runs two tasks side by side.
+pub fn join<A: Send, B: Send>(first: impl FnOnce() -> A + Send, second: impl FnOnce() -> B + Send) -> (A, B) {
+    let mut first = Some(first);
+    let mut second = Some(second);
+    let (mut a, mut b) = (None, None);
+    run_both(&mut || a = first.take().map(|task| task()), &mut || {
+        b = second.take().map(|task| task())
+    });
+    a.zip(b).expect("both tasks have run")
+}
+
+/// Runs a task for each item. An item should be worth some microseconds at least.
+pub fn map<T: Send, U: Send>(items: impl IntoIterator<Item = T>, task: impl Fn(T) -> U + Sync) -> Vec<U> {
+    let mut slots = Vec::new();
+    for item in items {
+        slots.push(Mutex::new((Some(item), None)));
+    }
+    run_tasks(slots.len(), &|number| {
+        let mut slot = slots[number].lock().unwrap_or_else(PoisonError::into_inner);
+        slot.1 = slot.0.take().map(&task);
+    });
+    let mut results = Vec::with_capacity(slots.len());
+    for slot in slots {
+        results.extend(slot.into_inner().unwrap_or_else(PoisonError::into_inner).1);
+    }
+    results
+}
+
+/// As [`map`], for tasks that give nothing.
+pub fn for_each<T: Send>(items: impl IntoIterator<Item = T>, task: impl Fn(T) + Sync) {
+    map(items, task);
+}
+
+/// `0..len`, in consecutive ranges of `run` numbers.
+pub fn runs_of(len: usize, run: usize) -> impl Iterator<Item = Range<usize>> {
+    (0..len)
+        .step_by(run.max(1))
+        .map(move |first| first..len.min(first + run.max(1)))
+}
+
+/// Computes something for each number in the `ranges`, a range to a task.
+pub fn map_ranges<U: Send>(
+    ranges: impl IntoIterator<Item = Range<usize>>,
+    compute: impl Fn(usize) -> U + Sync,
+) -> Vec<U> {
+    let of_range = |range: Range<usize>| {
+        let mut part = Vec::with_capacity(range.len());
+        for number in range {
+            checkpoint();
+            part.push(compute(number));
+        }
+        part
+    };
+    concatenated(map(ranges, of_range))
+}
+
+/// Computes something for each number below `len`, `run` of them to a task.
+pub fn tabulate<U: Send>(len: usize, run: usize, compute: impl Fn(usize) -> U + Sync) -> Vec<U> {
+    map_ranges(runs_of(len, run), compute)
+}
+
+/// Changes each item, given its place, `run` of them to a task.
+pub fn update<T: Send>(items: &mut [T], run: usize, change: impl Fn(usize, &mut T) + Sync) {
+    for_each(items.chunks_mut(run.max(1)).enumerate(), |(number, items)| {
+        for (place, item) in (number * run.max(1)..).zip(items) {
+            checkpoint();
+            change(place, item);
+        }
+    });
+}
+
+/// The parts, end to end.
+pub fn concatenated<U>(parts: Vec<Vec<U>>) -> Vec<U> {
+    let mut all = Vec::with_capacity(parts.iter().map(Vec::len).sum());
+    for mut part in parts {
+        all.append(&mut part);
+    }
+    all
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn results_keep_the_order_of_the_work() {
+        for (len, run) in [(0, 0), (1, 5), (1000, 7), (1000, 1000)] {
+            let squares: Vec<usize> = (0..len).map(|k| k * k).collect();
+            assert_eq!(tabulate(len, run, |k| k * k), squares);
+            let mut updated = vec![0; len];
+            update(&mut updated, run, |place, item| *item = place * place);
+            assert_eq!(updated, squares);
+        }
+        assert_eq!(join(|| 1, || "two"), (1, "two"));
+    }
+}
