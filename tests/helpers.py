@@ -7,7 +7,7 @@ import numpy as np
 import psycopg
 import pytest
 
-from tools.database import load, scalar
+from tools.database import load, process_status, scalar
 from tools.server import ROOT
 
 # Noise that LMaFit cannot fit, to a tolerance that it cannot reach: a call that only an interrupt ends.
@@ -39,6 +39,10 @@ def refused(db, query, sqlstate, *words):
 
 def noticed(db, words):
     return any(words in notice for notice in db.notices)
+
+
+def threads(db):
+    return process_status(db.info.backend_pid, "Threads")
 
 
 def wait_until(condition, seconds=30):
