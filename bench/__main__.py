@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from bench import boundary, paper, ranking, ratings, sharded, tables
+from bench import blocks, boundary, paper, ranking, ratings, sharded, tables
 from bench.harness import THREADS, Bench
 from tools.server import installation, pg_config, running
 
@@ -20,6 +20,7 @@ USUAL = [
     boundary.transfer,
     boundary.stored,
     boundary.refresh,
+    blocks.search_cost,
     paper.completion,
     paper.sanity,
     paper.discovery,
@@ -28,7 +29,7 @@ USUAL = [
     paper.yeast,
     paper.traffic,
 ]
-EXTRA = [ratings.real_beside_libmf, tables.tall_table, ranking.many_events, ratings.huge]
+EXTRA = [blocks.breakdown, ratings.real_beside_libmf, tables.tall_table, ranking.many_events, ratings.huge]
 PARTS = {part.__name__: part for part in [*USUAL, *EXTRA]}
 SETTINGS = {
     "shared_buffers": "2GB",
@@ -41,7 +42,7 @@ SETTINGS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but the last four by default")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but the last five by default")
     parser.add_argument("--data", type=Path, help="a folder of CSV files with the columns row, col and value")
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()

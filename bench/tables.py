@@ -70,8 +70,11 @@ def imputing(bench: Bench) -> None:
 
 
 def tall_table(bench: Bench) -> None:
-    with bench.connect() as db:
-        load_wide(db, with_holes(measures(1_000_000, 20)))
-    with bench.connect() as db:
-        row = [timed(db.execute, f"SELECT count(*) FROM ({FILL}) AS filled"), peak_private_bytes(db) >> 20]
-    table("Filling a million rows of 20 columns, one run", ["seconds", "peak MB"], [row])
+    def row(records: int) -> list[object]:
+        with bench.connect() as db:
+            load_wide(db, with_holes(measures(records, 20)))
+        with bench.connect() as db:
+            seconds = timed(db.execute, f"SELECT count(*) FROM ({FILL}) AS filled")
+            return [records, seconds, peak_private_bytes(db) >> 20]
+
+    table("Filling a table of 20 columns, one run", ["rows", "seconds", "peak MB"], map(row, [100_000, 1_000_000]))
