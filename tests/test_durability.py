@@ -12,7 +12,10 @@ PREDICT = "targeted_predict('taste', 1, 1)"
 
 
 def test_survives_dump_rename_move_and_restart(db, server, installed, model):
-    before = fingerprint(db)
+    db.execute("INSERT INTO ratings VALUES (700, 1, 5); SELECT targeted_update('taste', '{700}')")
+    extras = """SELECT ARRAY(SELECT targeted_recommend('{0}', 700)::text), ARRAY(SELECT targeted_segments('{0}')::text),
+                       ARRAY(SELECT targeted_segment_traits('{0}')::text), targeted_score('{0}', 700, 2)"""
+    before, extras_before = fingerprint(db), rows(db, extras.format("taste"))
     db.execute("CREATE SCHEMA models; ALTER TABLE taste RENAME TO renamed; ALTER TABLE renamed SET SCHEMA models")
     assert fingerprint(db, "models.renamed") == before
     with running(installed, "restored") as other:
@@ -22,6 +25,7 @@ def test_survives_dump_rename_move_and_restart(db, server, installed, model):
         other.start()
         with connect(other.dsn()) as target:
             assert fingerprint(target, "models.renamed") == before
+            assert rows(target, extras.format("models.renamed")) == extras_before
             assert scalar(target, "SELECT targeted_refresh('models.renamed')")["warm"]
 
 

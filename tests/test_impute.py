@@ -3,7 +3,7 @@
 import pytest
 
 from helpers import column, noticed, options, refused, rows
-from tools.database import scalar
+from tools.database import peak_private_bytes, scalar
 
 
 @pytest.fixture
@@ -72,3 +72,32 @@ def test_bad_arguments(db, session, patients):
     refused(session("bob"), "SELECT targeted_impute(NULL::patients)", "42501")
     db.execute("CREATE TABLE words (word text)")
     refused(db, "SELECT targeted_impute(NULL::words)", "22023", "no column")
+
+
+def test_constants_are_filled_and_nan_is_left(db):
+    db.execute("""CREATE TABLE odd AS SELECT nullif(k % 5, 0) * 0 + 7 AS constant, k::float8 AS step
+                  FROM generate_series(1, 200) k;
+                  INSERT INTO odd VALUES (7, 'NaN')""")
+    query = "SELECT array_agg(DISTINCT constant), count(*) FILTER (WHERE step = 'NaN') FROM targeted_impute(NULL::odd)"
+    assert rows(db, query) == [([7], 1)]
+
+
+def test_the_widest_table(db):
+    columns = (f"CASE WHEN (k + {j}) % 9 > 0 THEN k + {j % 7} END::smallint AS c{j}" for j in range(1600))
+    db.execute(f"CREATE TABLE widest AS SELECT {', '.join(columns)} FROM generate_series(1, 30) k")
+    filled = rows(db, "SELECT * FROM targeted_impute(NULL::widest)")
+    assert max(abs(value - k - j % 7) for k, row in enumerate(filled, 1) for j, value in enumerate(row)) <= 1
+
+
+def test_a_category_with_a_value_for_each_row(db):
+    db.execute("""CREATE TABLE named AS SELECT CASE WHEN k % 10 > 0 THEN md5(k::text) END AS name, k % 7 AS number
+                  FROM generate_series(1, 2000) k""")
+    assert scalar(db, "SELECT count(name) FROM targeted_impute(NULL::named, columns => '{name, number}')") == 2000
+    assert noticed(db, "1800 categories")
+
+
+def test_the_memory_limit_holds(db):
+    db.execute("CREATE VIEW endless AS SELECT generate_series(1, 1e12::bigint) AS a, NULL::int AS b")
+    db.execute("SET targeted_mc.max_memory = '32MB'")
+    refused(db, "SELECT targeted_impute(NULL::endless)", "53400", "max_memory")
+    assert peak_private_bytes(db) < 32 << 20

@@ -85,6 +85,13 @@ def test_cancel_in_the_later_stages(db, cells, call, phases):
     cancel_in_each(db, f"SELECT {call}", phases)
 
 
+def test_cancel_while_a_wide_table_is_filled(db):
+    columns = ", ".join(f"nullif(k * {j + 2} % 101, 0) * random() AS c{j}" for j in range(12))
+    db.execute(f"CREATE TABLE wide AS SELECT {columns} FROM generate_series(1, 50000) k")
+    db.execute("SET targeted_mc.progress = '1ms'")
+    cancel_in_each(db, "SELECT targeted_impute(NULL::wide)", ["reading the source", "fitting the background"])
+
+
 def test_other_connections_see_the_phase(db, session):
     start_noise(db)
     db.execute("SET application_name = 'nightly'")

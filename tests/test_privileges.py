@@ -31,6 +31,8 @@ def test_an_ordinary_role_creates_and_uses_the_extension(db, alice):
 def test_sources_are_read_with_the_callers_rights(db, session, ratings):
     bob = session("bob")
     refused(bob, COUNT, DENIED)
+    for function in "svp_segments", "targeted_evaluate_columns", "targeted_evaluate_ranking":
+        refused(bob, f"SELECT {function}('ratings')", DENIED)
     db.execute("ALTER TABLE ratings ADD secret int; GRANT SELECT (row, col, value) ON ratings TO bob")
     assert scalar(bob, COUNT) == 9000
     refused(bob, "SELECT targeted_complete('ratings', value_column => 'secret')", DENIED)
@@ -50,11 +52,13 @@ def test_a_model_needs_select_even_once_cached(db, session, model):
             "targeted_segment('taste', 'row', 1)",
             "targeted_segments('taste')",
             "targeted_segment_traits('taste')",
+            "targeted_plot_labelled('taste')",
         ],
     )
     db.execute("GRANT SELECT ON taste TO bob")
     assert fingerprint(bob) == fingerprint(db)
-    refused(bob, "SELECT targeted_refresh('taste')", DENIED, "owner")
+    for change in "targeted_refresh('taste')", "targeted_refit('taste')", "targeted_update('taste', '{1}')":
+        refused(bob, f"SELECT {change}", DENIED, "owner")
     db.execute("REVOKE SELECT ON taste FROM bob; GRANT SELECT (part, slot, data) ON taste TO bob; SET ROLE bob")
     for call in calls:
         refused(bob, f"SELECT {call}", DENIED)

@@ -27,6 +27,17 @@ def test_changing_one_columns_unit_changes_no_other(db):
     assert after / np.where(test.cols == 3, 1e9, 1) == pytest.approx(before, rel=0.02, abs=1e-3)
 
 
+def test_a_tall_table_is_fitted_from_a_sample_with_its_local_models(db):
+    train, test = grid_cells(measures(64_000, 5)).split(0.1)
+    load(db, "cells", train)
+    load(db, "wanted", test := test.take(np.arange(0, len(test), 10)))
+    info = scalar(db, f"SELECT targeted_fit('tall', 'cells', {options(effort='fast')})")
+    assert info["converged"] and "local models" in info["corrections"] and info["blocks"] == []
+    found = np.array(column(db, "SELECT targeted_predict('tall', row, col) FROM wanted"))
+    spreads = np.array([train.values[train.cols == col].std() for col in range(5)])
+    assert rmse((found - test.values) / spreads[test.cols], 0) < 0.7
+
+
 def test_ratings_keep_one_scale(db, ratings):
     info = scalar(db, "SELECT targeted_fit('model', 'ratings')")
     assert (info["units"], info["transform"], info["ordered"], info["feedback"]) == ("shared", False, False, "values")

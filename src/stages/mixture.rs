@@ -22,8 +22,8 @@ const RECORDS_PER_MEASURE: usize = 10;
 const COMPONENTS: (usize, usize) = (3, 32);
 /// The most multiplications that a record may cost a component, and the most that a round of one start may cost.
 const MOST_WORK: (usize, usize) = (40_000, 400_000_000);
-/// Every start must estimate every record, so from this many there are fewer starts.
-const MANY_RECORDS: usize = 250_000;
+/// From this many records, two starts are as good as four.
+const MANY_RECORDS: usize = 20_000;
 const CHUNK: usize = 256;
 
 /// How hard to try.

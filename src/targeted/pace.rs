@@ -1,6 +1,6 @@
 //! What the `effort` option decides.
 
-use crate::complete::bayes::StoppingRule;
+use crate::complete::bayes::{LOW_START, StoppingRule};
 use crate::linalg::Search;
 use crate::matrix::Pair;
 use crate::model::{Terms, term};
@@ -11,6 +11,8 @@ const REPLACED: f64 = 0.9;
 
 /// Where each search and each solver stops.
 pub struct Pace {
+    /// The share of the background's noise that its new factors start from.
+    pub start: f64,
     /// The rank grows while the weakest component has more signal than this.
     pub saturated: f64,
     /// Of a large table's held-out cells, this many are enough to learn from.
@@ -26,6 +28,8 @@ pub struct Pace {
 impl Pace {
     /// For these options, and for values that are on a rating scale or not.
     pub fn of(options: &Options, is_rating: bool) -> Self {
+        // Ratings are mostly noise, and would take many sweeps to come back from a low start.
+        let start = if is_rating { 1.0 / 1.5 } else { LOW_START };
         // The last sweeps only fade weak factors, and on ratings that helps no estimate.
         let slack = if is_rating { 2.0 } else { 1.0 };
         let rough = |tolerance: f64, streak: usize| StoppingRule {
@@ -40,6 +44,7 @@ impl Pace {
         };
         match options.effort {
             Effort::Normal => Self {
+                start,
                 saturated: 1.0,
                 judging_cells: 30_000.0,
                 mask: Search::rough(16, 5, options.seed),
@@ -48,6 +53,7 @@ impl Pace {
                 fine: fine(1e-3 * slack, 2),
             },
             Effort::Fast => Self {
+                start,
                 saturated: 3.0,
                 judging_cells: 10_000.0,
                 mask: Search::rough(8, 2, options.seed),

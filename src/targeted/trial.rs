@@ -100,7 +100,12 @@ impl<'a> Trial<'a> {
         enter_phase("fitting the background");
         let data = self.remainder.as_ref().map_or(&self.training, |remainder| &remainder.0);
         let solver = Solver::new(data, &self.features, self.problem.reach);
-        solver.grow(&mut self.fit.background, rank, self.problem.options.seed);
+        solver.grow_from(
+            self.problem.pace.start,
+            &mut self.fit.background,
+            rank,
+            self.problem.options.seed,
+        );
         let outcome = solver.iterate(&mut self.fit.background, stopping);
         self.log.background_work += solver.work();
         self.at_floor = outcome == Outcome::AtFloor;

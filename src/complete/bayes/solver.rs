@@ -17,6 +17,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 pub const NOISE_FLOOR: f64 = 1e-6;
 /// The least energy that standardised data is taken to have, so that constant data has a floor too.
 const LEAST_ENERGY: f64 = 1e-3;
+/// The share of the noise that new factors usually start from.
+pub const LOW_START: f64 = 0.125;
 const SWEEPS_PER_PRUNING: usize = 3;
 
 /// Whether a mean squared error is only rounding and unfinished sweeps, for standardised data of this mean square.
@@ -115,6 +117,11 @@ impl<'a> Solver<'a> {
 
     /// Raises the rank to `rank` with the residual's leading singular vectors.
     pub fn grow(&self, factors: &mut Factors, rank: usize, seed: u64) {
+        self.grow_from(LOW_START, factors, rank, seed);
+    }
+
+    /// The same, with the noise starting again from this `share` of what it was.
+    pub fn grow_from(&self, share: f64, factors: &mut Factors, rank: usize, seed: u64) {
         let old = factors.rank();
         let rank = rank.min(self.data.shape().shorter());
         if rank <= old {
@@ -140,8 +147,7 @@ impl<'a> Solver<'a> {
             .iter_mut()
             .for_each(|own| *own += factors.noise as f32);
         // What looked like noise may be these factors, so lines start again with a low and equal share of it.
-        // Ratings are mostly noise, and would take many sweeps to come back from so low a start.
-        factors.noise /= if self.is_on_scale { 1.5 } else { 8.0 };
+        factors.noise *= share;
         if old == 0 {
             Axis::BOTH
                 .into_iter()
