@@ -38,6 +38,14 @@ def test_a_tall_table_is_fitted_from_a_sample_with_its_local_models(db):
     assert rmse((found - test.values) / spreads[test.cols], 0) < 0.7
 
 
+def test_intervals_hold_where_factors_are_nearly_as_many_as_measures(db):
+    random = np.random.default_rng(0)
+    table = (random.normal(size=(500, 24)) * 0.7 ** np.arange(24)) @ random.normal(size=(24, 24))
+    train, test = grid_cells(table * 10.0 ** (np.arange(24) % 5)).split(0.2)
+    found, stddev = complete(db, train, test, options(units="columns"))
+    assert 0.87 < np.mean(np.abs(found - test.values) < 1.645 * stddev) < 0.93
+
+
 def test_ratings_keep_one_scale(db, ratings):
     info = scalar(db, "SELECT targeted_fit('model', 'ratings')")
     assert (info["units"], info["transform"], info["ordered"], info["feedback"]) == ("shared", False, False, "values")

@@ -3,11 +3,8 @@
 use crate::complete::bayes::{LOW_START, StoppingRule};
 use crate::linalg::Search;
 use crate::matrix::Pair;
-use crate::model::{Terms, term};
-use crate::options::{Effort, Options};
 
-/// The weight from which a correction all but replaces the background.
-const REPLACED: f64 = 0.9;
+use crate::options::{Effort, Options};
 
 /// Where each search and each solver stops.
 pub struct Pace {
@@ -26,12 +23,15 @@ pub struct Pace {
 }
 
 impl Pace {
-    /// For these options, and for values that are on a rating scale or not.
-    pub fn of(options: &Options, is_rating: bool) -> Self {
+    /// For these options. The values may be on a rating scale, or a narrow table of measures, or neither.
+    pub fn of(options: &Options, is_rating: bool, is_table: bool) -> Self {
         // Ratings are mostly noise, and would take many sweeps to come back from a low start.
         let start = if is_rating { 1.0 / 1.5 } else { LOW_START };
         // The last sweeps only fade weak factors, and on ratings that helps no estimate.
         let slack = if is_rating { 2.0 } else { 1.0 };
+        // A table has nearly as many factors as measures. Sweeps past the trial's lower its noise and not its error,
+        // which would leave its intervals narrower than they were calibrated.
+        let last = if is_table { 1e-2 } else { 1e-3 * slack };
         let rough = |tolerance: f64, streak: usize| StoppingRule {
             tolerance,
             streak,
@@ -50,7 +50,7 @@ impl Pace {
                 mask: Search::rough(16, 5, options.seed),
                 rough: rough(1e-2, 1),
                 trial: Some(fine(3e-3 * slack, 1)),
-                fine: fine(1e-3 * slack, 2),
+                fine: fine(last, 2),
             },
             Effort::Fast => Self {
                 start,
@@ -61,13 +61,6 @@ impl Pace {
                 trial: None,
                 fine: fine(2e-2, 1),
             },
-        }
-    }
-
-    /// Loosens the final fit if local models, with these weights among the corrections, all but replace its estimates.
-    pub fn ease(&mut self, options: &Options, weights: &Terms) {
-        if weights[term::MIXTURE] > REPLACED && options.tolerance.is_none() {
-            self.fine.tolerance = self.fine.tolerance.max(self.rough.tolerance);
         }
     }
 }

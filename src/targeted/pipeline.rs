@@ -3,7 +3,7 @@
 use super::calibrate::calibrate;
 use super::choose_units::choose_units;
 use super::correct::{Plan, attach, ordered_axis};
-use super::problem::{Detail, Problem};
+use super::problem::{Detail, Problem, is_table_of_measures};
 use super::trial::Trial;
 use super::validate::validate;
 use super::{assemble, blend, events, finish, grow, published};
@@ -11,7 +11,7 @@ use crate::discover::groups::admit;
 use crate::matrix::{Axis, Dataset, Pair};
 use crate::model::{Fallback, Fit, Former, Model, Terms};
 use crate::options::{Method, Options};
-use crate::stages::{LineMeans, mixture};
+use crate::stages::LineMeans;
 use crate::units::{Transform, Units};
 
 /// A table with far more lines than this, and few across, makes its choices on a sample of this many.
@@ -68,7 +68,7 @@ fn from_scratch(mut problem: Problem, corrected: bool) -> Model {
     drop(validated);
     let (mut fit, search) = trial.into_parts();
     problem.units = calibration.units;
-    problem.pace.ease(problem.options, &weights);
+
     finish::on_all_cells(&problem, &mut fit, |_| {});
     let quick = Plan {
         mixture: None,
@@ -94,10 +94,8 @@ fn from_sample(mut problem: Problem, axis: Axis, share: f64) -> Model {
     let (sample, region) = data.sample(axis, share, options.seed);
     let units = Units::new(&sample.cells, problem.units.layout, options.clip());
     // Local models do all that blocks would for a table of measures, and need no refining on all the cells.
-    let has_local_models =
-        units.layout.axis.is_some() && mixture::suitable_axis(data.shape(), data.cells.cells()).is_some();
     let mut on_sample = options.clone();
-    on_sample.blocks = options.blocks.or(has_local_models.then_some(0));
+    on_sample.blocks = options.blocks.or(is_table_of_measures(data, &units).then_some(0));
     let old = from_scratch(Problem::new(&sample, &on_sample, units, Detail::Estimates), false);
     let former = Pair::from_fn(|axis| region.places(axis, data.shape()[axis]));
     adopt_units(&mut problem, &old, &former);

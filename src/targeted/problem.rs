@@ -7,6 +7,7 @@ use crate::control::{Reservation, enter_phase, reserve};
 use crate::matrix::{Cover, Csr, Dataset, Observed, Pair};
 use crate::model::{Block, cover};
 use crate::options::Options;
+use crate::stages::mixture;
 use crate::units::Units;
 
 /// How much of a model the caller will look at. The estimates and the members do not depend on it.
@@ -15,6 +16,11 @@ pub enum Detail {
     Members,
     Estimates,
     Everything,
+}
+
+/// Whether the data is narrow and full enough for local models, and its measures have units of their own.
+pub fn is_table_of_measures(data: &Dataset, units: &Units) -> bool {
+    units.layout.axis.is_some() && mixture::suitable_axis(data.shape(), data.cells.cells()).is_some()
 }
 
 /// What stays the same through one fit.
@@ -39,7 +45,7 @@ impl<'a> Problem<'a> {
             options,
             detail,
             reach: units.reach(),
-            pace: Pace::of(options, units.is_rating()),
+            pace: Pace::of(options, units.is_rating(), is_table_of_measures(data, &units)),
             units,
             _memory,
         }

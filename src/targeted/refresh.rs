@@ -60,7 +60,7 @@ fn warm_start(data: &Dataset, options: &Options, previous: &Previous) -> Option<
         Detail::Everything,
     );
     adopt_units(&mut problem, old, former);
-    problem.pace.ease(options, &old.head.corrections.weights);
+
     if error_now(&problem, old, former) > STALE_ERROR * usual_error {
         return None;
     }
