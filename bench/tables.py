@@ -18,9 +18,11 @@ FILL = "SELECT * FROM targeted_impute(NULL::wide)"
 
 
 def load_wide(db: Connection, given: Floats) -> None:
-    columns = ", ".join(f"c{k} float8" for k in range(given.shape[1]))
-    db.execute(f"DROP TABLE IF EXISTS wide; CREATE TABLE wide ({columns})")
-    with db.cursor().copy("COPY wide FROM STDIN (NULL 'nan')") as copy:
+    """Records of different lengths need not stay in the order of loading, so they get an id."""
+    names = [f"c{k}" for k in range(given.shape[1])]
+    columns = ", ".join(f"{name} float8" for name in names)
+    db.execute(f"DROP TABLE IF EXISTS wide; CREATE TABLE wide (id serial PRIMARY KEY, {columns})")
+    with db.cursor().copy(f"COPY wide ({', '.join(names)}) FROM STDIN (NULL 'nan')") as copy:
         for part in np.array_split(given, 1 + len(given) // 10_000):
             copy.write("".join("\t".join(map(repr, record)) + "\n" for record in part.tolist()))
     db.execute("VACUUM (FREEZE, ANALYZE) wide")
@@ -53,7 +55,7 @@ def compare(bench: Bench, truth: Floats) -> Iterator[list[object]]:
     with bench.connect() as db:
         load_wide(db, given)
         [ours] = bench.medians(lambda: db.execute(FILL))
-        yield ["targeted_impute", error(np.array(db.execute(FILL).fetchall())), ours, 1.0]
+        yield ["targeted_impute", error(np.array(db.execute(f"{FILL} ORDER BY id").fetchall())[:, 1:]), ours, 1.0]
     for name, imputer in imputers().items():
         started = time.perf_counter()
         with warnings.catch_warnings():
