@@ -192,6 +192,14 @@ def test_a_constant_patch_is_found_unasked(db):
     assert found == [(40, 20)] * 6
 
 
+def test_three_raised_patches_stay_apart(db):
+    table = np.random.default_rng(0).normal(size=(200, 100))
+    for k in range(3):
+        table[30 * k : 30 * k + 30, 15 * k : 15 * k + 15] += 5 + k
+    load(db, "cells", grid_cells(table))
+    assert rows(db, "SELECT n_rows, n_cols FROM svp_blocks('cells')") == [(30, 15)] * 3
+
+
 def test_four_diagonal_patches(db):
     table = np.random.default_rng(0).normal(size=(200, 100))
     table += np.where(np.arange(200)[:, None] // 50 == np.arange(100) // 25, 5 + np.arange(100) // 25, 0)

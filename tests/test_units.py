@@ -116,3 +116,11 @@ def test_one_heavy_tailed_measure_keeps_its_totals(db):
     table = np.ceil(np.exp(1 + random.normal(0, 0.6, 150) + random.normal(0, 2, (1200, 150))))
     train, test = grid_cells(table).split(0.8)
     assert complete(db, train, test.split(0.9, seed=1)[0])[0].mean() == pytest.approx(table.mean(), rel=0.12)
+
+
+def test_short_heavy_tailed_columns_keep_their_totals(db):
+    random = np.random.default_rng(0)
+    levels = random.normal(0, 0.4, (1500, 1)) + np.append(random.normal(0, 0.6, 199), -2.2)
+    table = np.ceil(np.exp(1 + levels + random.normal(0, 2, (1500, 200))))
+    train, test = grid_cells(table).split(0.86)
+    assert complete(db, train, test.split(0.9, seed=1)[0])[0].mean() == pytest.approx(train.values.mean(), rel=0.1)

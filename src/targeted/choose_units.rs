@@ -20,7 +20,7 @@ const SAMPLED_CELLS: f64 = 60_000.0;
 /// Units of their own are plainly better for some lines if they leave this share of the squared error.
 const PLAINLY_BETTER: f64 = 0.6;
 
-/// Nor may their totals be further off than shared units' are, by more than this share.
+/// Nor may their totals be off by more than this share.
 const TOTALS: f64 = 0.1;
 
 /// How a quick fit in some units did.
@@ -203,7 +203,8 @@ fn choose_layout(data: &Dataset, shared: &Units, options: &Options) -> Layout {
             let loses_overall = shared.against(&own, &units(None, false)).is_better();
             let is_plain = in_own_units.ratio < PLAINLY_BETTER;
             // Each line alone has too few of a heavy tail's largest values to get the totals right.
-            let loses_totals = own.bias > shared.bias + TOTALS;
+            // Calibration mends the totals of shared units, so their bias excuses only a plain gain.
+            let loses_totals = own.bias > TOTALS + if is_plain { shared.bias } else { 0.0 };
             let is_better = in_own_units.is_better() && !loses_totals && (is_plain || (is_table && !loses_overall));
             if is_better && !(shared.exact && shared.is_exact_in(&units(axis, false))) {
                 own

@@ -1,6 +1,7 @@
 //! Whether the lines of an axis look like different measures.
 
-use super::scale::half_gap;
+use super::domain::FEW_STEPS;
+use super::scale::{half_gap, sorted_sample};
 use super::{Domain, Scale, per_line};
 use crate::matrix::{Axis, Csr};
 
@@ -28,6 +29,8 @@ struct Line {
     cells: usize,
     domain: Domain,
     spread: f64,
+    /// It has no values but a few steps. Small counts with a long tail have most of theirs there, too.
+    is_short: bool,
 }
 
 fn differ_in_kind(lines: &[Line]) -> bool {
@@ -35,7 +38,7 @@ fn differ_in_kind(lines: &[Line]) -> bool {
     let span = |line: &Line| half_gap(line.domain.high, line.domain.low);
     let widest = long().map(span).fold(0.0, f64::max);
     let some_continuous = long().any(|line| line.domain.steps.is_none() && line.cells >= 4 * ENOUGH_CELLS);
-    long().any(|line| line.domain.has_few_steps() && (some_continuous || 3.0 * span(line) <= widest))
+    long().any(|line| line.is_short && (some_continuous || 3.0 * span(line) <= widest))
 }
 
 impl Disparity {
@@ -51,6 +54,7 @@ impl Disparity {
         let describe = |values: &[f64]| {
             let domain = Domain::of(values).filter(|domain| values.len() >= fewest && domain.low < domain.high)?;
             let mut tame: Vec<f64> = values.iter().copied().filter(|&value| domain.holds(value)).collect();
+            let is_short = domain.has_few_steps() && sorted_sample(&tame).chunk_by(|a, b| a == b).count() <= FEW_STEPS;
             // Under a heavy tail, one value would decide the spread.
             if tame.len() >= ENOUGH_CELLS && domain.steps.is_none() {
                 let kept = tame.len() - tame.len() / 50;
@@ -60,6 +64,7 @@ impl Disparity {
             Some(Line {
                 cells: values.len(),
                 domain,
+                is_short,
                 spread: Scale::standardising(&tame).unit,
             })
         };
