@@ -7,11 +7,14 @@ use std::any::Any;
 use std::cell::OnceCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::sync::mpsc::channel;
+use std::sync::{Arc, Barrier, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
+/// How long a worker with nothing to do stays awake. A fit hands out work every millisecond or so, and a busy host can
+/// take longer than that to wake a virtual processor.
+const LINGER: Duration = Duration::from_millis(4);
 const HEADROOM: usize = 48 << 20;
 
 /// Why a job ended without its result.
@@ -177,6 +180,21 @@ pub fn zeroed<T: bytemuck::Zeroable>(len: usize) -> Vec<T> {
     buffer.unwrap_or_else(|| halt(Halt::OutOfMemory { need }))
 }
 
+/// Does the pool's other work until `is_done`, or until there has been none for a while. Says which.
+pub fn linger_until(is_done: &dyn Fn() -> bool) -> bool {
+    let mut idle_since = Instant::now();
+    while !is_done() {
+        if rayon::yield_now() == Some(rayon::Yield::Executed) {
+            idle_since = Instant::now();
+        } else if idle_since.elapsed() > LINGER {
+            return false;
+        } else {
+            std::thread::yield_now();
+        }
+    }
+    true
+}
+
 /// Runs `job` on a pool of its own, while this thread calls `watch` at once and then every few milliseconds.
 ///
 /// Every worker has finished when this returns, and also when `watch` unwinds through it.
@@ -197,7 +215,7 @@ pub fn run<T: Send>(
 }
 
 /// [`run`] for any job, so that it is compiled once.
-fn supervise(
+pub fn supervise(
     threads: usize,
     memory_limit: usize,
     job: &mut (dyn FnMut() + Send),
@@ -222,17 +240,29 @@ fn supervise(
         });
         worker.run();
     };
+    let job = Mutex::new(job);
+    let (sender, receiver) = channel();
+    let all_here = Barrier::new(threads);
+    let has_ended = AtomicBool::new(false);
     let wait_for_job = |pool: &rayon::ThreadPool| {
         pool.in_place_scope(|scope| {
-            let (sender, receiver) = channel();
-            scope.spawn(move |_| drop(sender.send(catch_unwind(AssertUnwindSafe(job)))));
+            scope.spawn_broadcast(|_, worker| {
+                // A worker that took a task first could come here in the middle of it, and never go back.
+                all_here.wait();
+                if worker.index() == 0 {
+                    let mut job = job.lock().unwrap_or_else(PoisonError::into_inner);
+                    drop(sender.send(catch_unwind(AssertUnwindSafe(&mut **job))));
+                    has_ended.store(true, Ordering::Relaxed);
+                }
+                while !linger_until(&|| has_ended.load(Ordering::Relaxed)) {
+                    std::thread::sleep(LINGER / 4);
+                }
+            });
             let _stop = StopOnDrop(&monitor);
             loop {
                 watch(&monitor);
-                match receiver.recv_timeout(POLL_INTERVAL) {
-                    Ok(outcome) => break outcome.map_err(Halt::from_unwind),
-                    Err(RecvTimeoutError::Timeout) => {}
-                    Err(RecvTimeoutError::Disconnected) => break Err(Halt::Stopped),
+                if let Ok(outcome) = receiver.recv_timeout(POLL_INTERVAL) {
+                    break outcome.map_err(Halt::from_unwind);
                 }
             }
         })
@@ -246,12 +276,12 @@ fn supervise(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use rayon::prelude::*;
+    use crate::parallel::for_each;
 
     #[test]
     fn stop_ends_every_worker() {
         let endless = || {
-            (0..4).into_par_iter().for_each(|_| {
+            for_each(0..4, |_| {
                 loop {
                     checkpoint()
                 }
@@ -262,12 +292,7 @@ mod tests {
 
     #[test]
     fn panic_becomes_an_error() {
-        let outcome = run(
-            2,
-            usize::MAX,
-            || (0..4).into_par_iter().for_each(|k| assert!(k != 3, "bad")),
-            |_| {},
-        );
+        let outcome = run(2, usize::MAX, || for_each(0..4, |k| assert!(k != 3, "bad")), |_| {});
         assert_eq!(outcome, Err(Halt::Panicked("bad".into())));
     }
 

@@ -3,20 +3,42 @@
 //! For workers only: on the backend's thread these would start a pool that nothing stops.
 //! Tasks reach rayon as trait objects, so that its machinery is compiled once and not for every loop.
 
-use crate::control::checkpoint;
-use rayon::prelude::*;
+use crate::control::{checkpoint, linger_until};
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
 
+/// Counts a task as ended, even if it unwinds.
+struct Ended<'a>(&'a AtomicUsize);
+
+impl Drop for Ended<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_add(1, Ordering::Relaxed);
+    }
+}
+
 fn run_tasks(count: usize, task: &(dyn Fn(usize) + Sync)) {
-    (0..count).into_par_iter().with_max_len(1).for_each(|number| {
-        checkpoint();
-        task(number);
+    let begun = AtomicUsize::new(0);
+    let ended = AtomicUsize::new(0);
+    let take_tasks = || {
+        let numbers = std::iter::repeat_with(|| begun.fetch_add(1, Ordering::Relaxed));
+        for number in numbers.take_while(|&number| number < count) {
+            let _ended = Ended(&ended);
+            checkpoint();
+            task(number);
+        }
+    };
+    rayon::scope(|scope| {
+        for _ in 1..count.min(rayon::current_num_threads()) {
+            scope.spawn(|_| take_tasks());
+        }
+        take_tasks();
+        linger_until(&|| ended.load(Ordering::Relaxed) == count);
     });
 }
 
-fn run_both(first: &mut (dyn FnMut() + Send), second: &mut (dyn FnMut() + Send)) {
-    rayon::join(first, second);
+fn run_both(tasks: [&mut (dyn FnMut() + Send); 2]) {
+    for_each(tasks, |task| task());
 }
 
 /// Runs two tasks side by side.
@@ -24,9 +46,10 @@ pub fn join<A: Send, B: Send>(first: impl FnOnce() -> A + Send, second: impl FnO
     let mut first = Some(first);
     let mut second = Some(second);
     let (mut a, mut b) = (None, None);
-    run_both(&mut || a = first.take().map(|task| task()), &mut || {
+    let tasks: [&mut (dyn FnMut() + Send); 2] = [&mut || a = first.take().map(|task| task()), &mut || {
         b = second.take().map(|task| task())
-    });
+    }];
+    run_both(tasks);
     a.zip(b).expect("both tasks have run")
 }
 

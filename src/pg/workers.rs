@@ -125,7 +125,7 @@ fn supervise(held: usize, job: &mut (dyn FnMut() + Send)) -> Result<()> {
     let mut blocked = Some(BlockedSignals::new());
     let mut reporter = Reporter::start();
     let mut phase = "";
-    let watch = |monitor: &Monitor| {
+    let mut watch = |monitor: &Monitor| {
         blocked.take();
         if must_exit() {
             monitor.stop();
@@ -140,11 +140,11 @@ fn supervise(held: usize, job: &mut (dyn FnMut() + Send)) -> Result<()> {
             });
         }
     };
-    let outcome = control::run(
+    let outcome = control::supervise(
         settings::threads(),
         settings::max_memory().saturating_sub(held),
         job,
-        watch,
+        &mut watch,
     );
     drop(blocked);
     check_for_interrupts();
