@@ -32,6 +32,21 @@ pub fn split_by_lengths<T>(mut slice: &mut [T], lengths: impl Iterator<Item = us
         .collect()
 }
 
+/// Each of the `bands` of lines, with its own part of the positions and the values.
+pub(super) fn split_cells<'a, T>(
+    starts: &[usize],
+    bands: &[Range<usize>],
+    positions: &'a mut [u32],
+    values: &'a mut [T],
+) -> impl Iterator<Item = (Range<usize>, (&'a mut [u32], &'a mut [T]))> {
+    let lengths = || bands.iter().map(|band| starts[band.end] - starts[band.start]);
+    let parts = std::iter::zip(
+        split_by_lengths(positions, lengths()),
+        split_by_lengths(values, lengths()),
+    );
+    bands.iter().cloned().zip(parts)
+}
+
 pub(super) fn starts_of(counts: impl Iterator<Item = usize>) -> Vec<usize> {
     let running = counts.scan(0, |total, count| {
         *total += count;
@@ -86,12 +101,9 @@ impl<T: Pod + Send + Sync> Csr<T> {
         let cells = starts[starts.len() - 1];
         let mut positions = zeroed(cells);
         let mut values = zeroed(cells);
-        let lengths = || chunks.iter().map(|lines| starts[lines.end] - starts[lines.start]);
-        let parts = split_by_lengths(&mut positions, lengths())
-            .into_iter()
-            .zip(split_by_lengths(&mut values, lengths()));
-        parallel::for_each(chunks.iter().zip(parts), |(lines, (positions, values))| {
-            write(lines.clone(), &starts, positions, values);
+        let parts = split_cells(&starts, &chunks, &mut positions, &mut values);
+        parallel::for_each(parts, |(lines, (positions, values))| {
+            write(lines, &starts, positions, values)
         });
         Self::from_parts(starts, positions, values, width)
     }

@@ -1,6 +1,6 @@
 //! Collects cells in the order they arrive, and assembles them into an order that does not depend on it.
 
-use super::csr::{runs, starts_of};
+use super::csr::{runs, split_cells, starts_of};
 use super::{Csr, Pair, split_by_lengths};
 use crate::control::{Halt, checkpoint, zeroed};
 use crate::parallel;
@@ -121,11 +121,8 @@ impl<T: Observation> Triples<T> {
         self.full.push(self.open);
         let (starts, mut positions, mut values) = group_by_row(self.full, numbers, shape.rows);
         let bands = runs(&starts, SEGMENT / 8, SEGMENT / 8);
-        let lengths = || bands.iter().map(|band| starts[band.end] - starts[band.start]);
-        let parts = split_by_lengths(&mut positions, lengths())
-            .into_iter()
-            .zip(split_by_lengths(&mut values, lengths()));
-        let tidied = parallel::map(bands.iter().zip(parts), |(band, (positions, values))| {
+        let parts = split_cells(&starts, &bands, &mut positions, &mut values);
+        let tidied = parallel::map(parts, |(band, (positions, values))| {
             let mut scratch = Scratch {
                 keys: Vec::new(),
                 unsorted: Vec::new(),
@@ -186,37 +183,31 @@ fn group_by_row<T: Observation>(
     let mut next = starts.clone();
     // Each thread takes a band of rows. The order within a row does not matter, since it is sorted next.
     let bands = runs(&starts, starts[rows].div_ceil(rayon::current_num_threads()), usize::MAX);
-    let lengths = || bands.iter().map(|band| starts[band.end] - starts[band.start]);
     let next = split_by_lengths(&mut next, bands.iter().map(|band| band.len()));
-    let parts = split_by_lengths(&mut positions, lengths())
-        .into_iter()
-        .zip(split_by_lengths(&mut values, lengths()));
-    parallel::for_each(
-        bands.iter().zip(next).zip(parts),
-        |((band, next), (positions, values))| {
-            let mut ours = [Triple {
-                row: 0,
-                col: 0,
-                value: T::zeroed(),
-            }; SIEVE];
-            for segment in segments.iter().flat_map(|segment| segment.chunks(SIEVE)) {
-                checkpoint();
-                // Keeping a cell by moving the count on, with no branch, is quicker when rows arrive in no order.
-                let mut count = 0;
-                for cell in segment {
-                    ours[count] = *cell;
-                    count += usize::from((cell.row as usize).wrapping_sub(band.start) < band.len());
-                }
-                for cell in &ours[..count] {
-                    let slot = &mut next[cell.row as usize - band.start];
-                    let at = *slot - starts[band.start];
-                    positions[at] = cell.col;
-                    values[at] = cell.value;
-                    *slot += 1;
-                }
+    let parts = split_cells(&starts, &bands, &mut positions, &mut values).zip(next);
+    parallel::for_each(parts, |((band, (positions, values)), next)| {
+        let mut ours = [Triple {
+            row: 0,
+            col: 0,
+            value: T::zeroed(),
+        }; SIEVE];
+        for segment in segments.iter().flat_map(|segment| segment.chunks(SIEVE)) {
+            checkpoint();
+            // Keeping a cell by moving the count on, with no branch, is quicker when rows arrive in no order.
+            let mut count = 0;
+            for cell in segment {
+                ours[count] = *cell;
+                count += usize::from((cell.row as usize).wrapping_sub(band.start) < band.len());
             }
-        },
-    );
+            for cell in &ours[..count] {
+                let slot = &mut next[cell.row as usize - band.start];
+                let at = *slot - starts[band.start];
+                positions[at] = cell.col;
+                values[at] = cell.value;
+                *slot += 1;
+            }
+        }
+    });
     (starts, positions, values)
 }
 

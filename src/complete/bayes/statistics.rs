@@ -3,6 +3,7 @@
 use crate::kernels::{Gather, Moments, OUTLIER_SIGMAS, Sums, Table, packed_len};
 use crate::matrix::{Csr, Pair};
 use crate::model::Side;
+use crate::parallel::runs_of;
 use std::ops::Range;
 
 const CHUNK_LINES: usize = 4096;
@@ -100,10 +101,7 @@ impl Source<'_> {
     pub fn chunks(self) -> Vec<Range<usize>> {
         match self {
             Self::Cells(cells) => cells.lines.chunks(CHUNK_LINES),
-            Self::Merged(_, counts) => (0..counts.len())
-                .step_by(BATCH_LINES)
-                .map(|first| first..counts.len().min(first + BATCH_LINES))
-                .collect(),
+            Self::Merged(_, counts) => runs_of(counts.len(), BATCH_LINES).collect(),
         }
     }
 
