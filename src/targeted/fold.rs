@@ -48,11 +48,7 @@ impl Fold {
     pub fn split(&self, problem: &Problem) -> (Observed, HeldOut) {
         let training = || problem.standardised().filter(|row, col, _| !self.hides(row, col));
         let (training, cells) = parallel::join(training, || problem.tame(|row, col| self.hides(row, col)));
-        let steps = problem
-            .units
-            .shared
-            .steps()
-            .filter(|_| problem.units.layout.axis.is_none());
+        let steps = problem.units.shared.steps().filter(|_| problem.units.is_rating());
         (Observed::from_rows(training), HeldOut { cells, steps })
     }
 }

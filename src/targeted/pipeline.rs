@@ -9,7 +9,7 @@ use super::validate::validate;
 use super::{assemble, blend, events, finish, grow, published};
 use crate::discover::groups::admit;
 use crate::matrix::{Axis, Dataset, Pair};
-use crate::model::{Fallback, Fit, Former, Model, Terms};
+use crate::model::{Fallback, Fit, Former, Model, SearchLog, Terms, Validation};
 use crate::options::{Method, Options};
 use crate::stages::LineMeans;
 use crate::units::{Transform, Units};
@@ -37,7 +37,7 @@ pub fn fit(data: &Dataset, options: &Options, detail: Detail) -> Model {
     if data.events {
         return events::fit(data, options, None);
     }
-    let problem = Problem::new(data, options, choose_units(data, options), detail);
+    let mut problem = Problem::new(data, options, choose_units(data, options), detail);
     if options.method != Method::Targeted {
         return assemble::whole(&problem, &published::fit(&problem));
     }
@@ -48,44 +48,58 @@ pub fn fit(data: &Dataset, options: &Options, detail: Detail) -> Model {
     if is_tall && ordered_axis(data, &problem.units, options) != Some(axis) {
         from_sample(problem, axis, share)
     } else {
-        from_scratch(problem, true)
+        let (fit, choices) = from_scratch(&mut problem);
+        complete(&problem, &fit, choices)
     }
 }
 
-/// Unless it is to be `corrected`, the model only names its later stages and their weights.
-fn from_scratch(mut problem: Problem, corrected: bool) -> Model {
-    let mut trial = Trial::start(&problem, 0);
+/// What held-out cells have decided, besides the fit itself.
+pub struct Choices {
+    plan: Plan,
+    weights: Terms,
+    fallback: Option<Fallback>,
+    validation: Option<Validation>,
+    search: SearchLog,
+}
+
+impl Choices {
+    /// Those that were made for an earlier model.
+    pub fn of(old: &Model) -> Self {
+        Self {
+            plan: Plan::of(&old.head.corrections),
+            weights: old.head.corrections.weights,
+            fallback: old.head.fallback,
+            validation: old.head.validation,
+            search: old.head.search.clone(),
+        }
+    }
+}
+
+/// Makes every choice on a trial, and carries its fit on to all the cells. The units are calibrated on the way.
+fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
+    let mut trial = Trial::start(problem, 0);
     grow::grow(&mut trial, true);
     blend::blend_blocks(&mut trial);
     let mut plan = if trial.is_exact() || problem.detail == Detail::Members || problem.options.sharded {
         Plan::default()
     } else {
-        Plan::candidates(&problem)
+        Plan::candidates(problem)
     };
     let validated = validate(&trial, &mut plan, true);
-    let calibration = calibrate(&problem, &validated, trial.is_exact());
+    let calibration = calibrate(problem, &validated, trial.is_exact());
     let weights = validated.corrections.weights;
     drop(validated);
     let (mut fit, search) = trial.into_parts();
     problem.units = calibration.units;
-
-    finish::on_all_cells(&problem, &mut fit, |_| {});
-    let quick = Plan {
-        mixture: None,
-        neighbours: false,
-        ..plan
-    };
-    let mut model = complete(
-        &problem,
-        &fit,
-        if corrected { &plan } else { &quick },
+    finish::on_all_cells(problem, &mut fit, |_| {});
+    let choices = Choices {
+        plan,
         weights,
-        calibration.fallback,
-    );
-    model.head.corrections.mixture = plan.mixture.filter(|_| !fit.exact);
-    model.head.validation = calibration.validation;
-    model.head.search = search;
-    model
+        fallback: calibration.fallback,
+        validation: calibration.validation,
+        search,
+    };
+    (fit, choices)
 }
 
 fn from_sample(mut problem: Problem, axis: Axis, share: f64) -> Model {
@@ -96,13 +110,17 @@ fn from_sample(mut problem: Problem, axis: Axis, share: f64) -> Model {
     // Local models do all that blocks would for a table of measures, and need no refining on all the cells.
     let mut on_sample = options.clone();
     on_sample.blocks = options.blocks.or(is_table_of_measures(data, &units).then_some(0));
-    let old = from_scratch(Problem::new(&sample, &on_sample, units, Detail::Estimates), false);
+    let (old, choices) = {
+        let mut sampled = Problem::new(&sample, &on_sample, units, Detail::Estimates);
+        let (fit, choices) = from_scratch(&mut sampled);
+        (assemble::whole(&sampled, &fit), choices)
+    };
     let former = Pair::from_fn(|axis| region.places(axis, data.shape()[axis]));
     adopt_units(&mut problem, &old, &former);
     problem.pace.fine.sweeps = SWEEPS_AFTER_SAMPLE;
     let mut fit = carry_on(&problem, &old, &former);
     fit.converged = old.head.converged;
-    complete_as(&problem, &fit, &old)
+    complete(&problem, &fit, choices)
 }
 
 /// Takes over an earlier model's transforms, in which its factors are, but keeps the ranges of the present values.
@@ -147,33 +165,20 @@ pub fn carry_on(problem: &Problem, old: &Model, former: &Former) -> Fit {
     fit
 }
 
-/// The model of a fit to all the cells, with the choices that were made for `old`.
-pub fn complete_as(problem: &Problem, fit: &Fit, old: &Model) -> Model {
-    let corrections = &old.head.corrections;
-    let mut model = complete(
-        problem,
-        fit,
-        &Plan::of(corrections),
-        corrections.weights,
-        old.head.fallback,
-    );
-    model.head.validation = old.head.validation;
-    model.head.search = old.head.search.clone();
-    model
-}
-
 /// The model of a fit to all the cells, with its later stages.
-fn complete(problem: &Problem, fit: &Fit, plan: &Plan, weights: Terms, fallback: Option<Fallback>) -> Model {
+pub fn complete(problem: &Problem, fit: &Fit, choices: Choices) -> Model {
     let mut model = assemble::whole(problem, fit);
+    model.head.validation = choices.validation;
+    model.head.search = choices.search;
     // A small table can turn out to be exact only now, and then there is nothing to correct.
     if fit.exact {
         model.head.units.gain = None;
         return model;
     }
-    attach(&mut model, problem, plan, |_, _| true, |_| true);
-    model.head.corrections.weights = weights;
-    model.head.fallback = fallback;
-    if let Some(Fallback { axis, .. }) = fallback {
+    attach(&mut model, problem, &choices.plan, |_, _| true, |_| true);
+    model.head.corrections.weights = choices.weights;
+    model.head.fallback = choices.fallback;
+    if let Some(Fallback { axis, .. }) = choices.fallback {
         let means = LineMeans::of(&problem.data.cells, |row, col, value| {
             problem.units.holds(row, col, value)
         });

@@ -1,7 +1,7 @@
 //! Fitting again after the data has changed: from the old model where it still holds, and under the old block numbers.
 
 use super::events;
-use super::pipeline::{adopt_units, carry_on, complete_as, fit};
+use super::pipeline::{Choices, adopt_units, carry_on, complete, fit};
 use super::problem::{Detail, Problem};
 use crate::matrix::Dataset;
 use crate::model::{Former, Model};
@@ -72,7 +72,7 @@ fn warm_start(data: &Dataset, options: &Options, previous: &Previous) -> Option<
         return None;
     }
     fit.leftover = Some(leftover);
-    let mut model = complete_as(&problem, &fit, old);
+    let mut model = complete(&problem, &fit, Choices::of(old));
     model.head.drift = Some(drift);
     Some(model)
 }

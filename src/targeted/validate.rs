@@ -47,9 +47,9 @@ fn records(trial: &Trial, plan: &Plan) -> Vec<Record> {
     let is_training = |row: usize, col: usize| !trial.fold.hides(row, col);
     let corrected = || {
         let mut model = assemble::of_fit(problem, &trial.fit, &trial.training.rows, None);
-        let counts = hidden.counts_across();
+        let counts = plan.neighbours.then(|| hidden.counts_across());
         attach(&mut model, problem, plan, is_training, |col| {
-            counts[col] > 0 && has_neighbours(col)
+            counts.as_ref().is_some_and(|counts| counts[col] > 0) && has_neighbours(col)
         });
         model
     };
