@@ -13,7 +13,6 @@ use super::parameters::*;
 use super::seeds::longest_side;
 use super::support::HeldOut;
 use crate::complete::bayes::{project, sweep_work};
-use crate::kernels::log_product;
 use crate::matrix::{Axis, Cover, Csr, Observed, Region};
 use crate::model::{Block, Factors, Layers, Side, estimate, predictive_variance};
 use crate::options::Options;
@@ -45,7 +44,7 @@ pub struct Score {
     pub to_rival: f64,
     /// The outside is plainly further off than it expects to be. It is not where there is no block.
     pub unexpected: bool,
-    /// On held-out cells too, the block is plainly better than the outside.
+    /// On held-out cells too, the block is plainly better than the outside, which wild values can mislead, and the rival.
     pub confirmed: bool,
     /// There it is also plainly better than the background, which has seen its other cells.
     pub dominant: bool,
@@ -79,13 +78,18 @@ pub(super) struct Standard {
 
 /// The log density of independent normal cells, given as (value, (mean, variance)), short of its constant.
 fn log_density(cells: impl Iterator<Item = (f32, (f64, f64))>, least_variance: f64) -> f64 {
-    let mut mahalanobis = 0.0;
-    let spread = log_product(cells.map(|(value, (mean, variance))| {
+    let mut deviance = 0.0;
+    // Logarithms are slow, so the variances are multiplied for as long as their product stays in range.
+    let mut product = 1.0;
+    for (value, (mean, variance)) in cells {
         let variance = variance.max(least_variance);
-        mahalanobis += (f64::from(value) - mean).powi(2) / variance;
-        variance
-    }));
-    -0.5 * (mahalanobis + spread)
+        deviance += (f64::from(value) - mean).powi(2) / variance;
+        product *= variance;
+        if !(1e-100..1e100).contains(&product) {
+            deviance += std::mem::replace(&mut product, 1.0).ln();
+        }
+    }
+    -0.5 * (deviance + product.ln())
 }
 
 /// Some lines of one axis, fitted to the background without their cells in a block.
@@ -132,15 +136,13 @@ impl Refiner<'_> {
         let rows: Vec<usize> = places.clone().map(|place| region.rows[place] as usize).collect();
         let outside = self.outside(Axis::Row, &rows, region, work);
         let hidden = held_out.cells.within(region, self.taken);
+        let [mut own, mut from_outside, mut expected, mut from_rival] = [0.0; 4];
         let [
-            mut own,
-            mut from_outside,
-            mut expected,
-            mut from_rival,
             mut hidden_own,
             mut hidden_outside,
+            mut hidden_rival,
             mut hidden_background,
-        ] = [0.0; 7];
+        ] = [0.0; 4];
         let square = |value: f32, mean: f64| (f64::from(value) - mean).powi(2);
         for (slot, place) in places.enumerate() {
             for (col_place, value) in cells.rows.entries(place) {
@@ -155,12 +157,11 @@ impl Refiner<'_> {
                 from_rival += square(value, self.rival.predict(rows[slot], col).0);
             }
             for (col_place, value) in hidden.entries(place) {
+                let col = region.cols[col_place] as usize;
                 hidden_own += square(value, factors.estimate(place, col_place));
-                hidden_background += square(
-                    value,
-                    self.background.estimate(rows[slot], region.cols[col_place] as usize),
-                );
-                hidden_outside += square(value, outside.predict(slot, region.cols[col_place] as usize).0);
+                hidden_outside += square(value, outside.predict(slot, col).0);
+                hidden_rival += square(value, self.rival.predict(rows[slot], col).0);
+                hidden_background += square(value, self.background.estimate(rows[slot], col));
             }
         }
         // Where both are all but exact, their ratio is only rounding.
@@ -175,7 +176,7 @@ impl Refiner<'_> {
             to_rival: own / from_rival,
             unexpected: expected < PLAINLY_BETTER * from_outside,
             dominant: hidden_own < PLAINLY_BETTER * hidden_background,
-            confirmed: hidden_own < PLAINLY_BETTER * hidden_outside,
+            confirmed: hidden_own < PLAINLY_BETTER * f64::min(hidden_outside, hidden_rival),
         }
     }
 
@@ -233,11 +234,16 @@ impl Refiner<'_> {
         ranked.truncate((3 * size).max(longest_side(self.data)));
         if standard.against_outside {
             let outside = self.outside(axis, &ranked, region, work);
-            for (slot, &line) in ranked.iter().enumerate() {
-                leads[line] = leads[line].min(lead(line, &|other| outside.predict(slot, other)));
+            let over_outside = |(slot, &line): (usize, &usize)| lead(line, &|other| outside.predict(slot, other));
+            let over_outside: Vec<f64> = ranked.iter().enumerate().map(over_outside).collect();
+            // An outside that beats the block at most of its lines has been told by members that the block still lacks.
+            if over_outside.iter().filter(|&&lead| lead > least_lead).count() as f64 >= ALIKE * size as f64 {
+                for (&line, lead) in ranked.iter().zip(over_outside) {
+                    leads[line] = leads[line].min(lead);
+                }
+                ranked.retain(|&line| leads[line] > least_lead);
+                ranked.sort_by(|&a, &b| leads[b].total_cmp(&leads[a]));
             }
-            ranked.retain(|&line| leads[line] > least_lead);
-            ranked.sort_by(|&a, &b| leads[b].total_cmp(&leads[a]));
         }
         // A faint block's first fits convince few lines. Dropping all the others would leave too little to learn from.
         let odds = |line: usize| leads[line] + prior_odds;
@@ -251,5 +257,18 @@ impl Refiner<'_> {
         loadings[axis] = vec![0.0; ranked.len()];
         factors.sides[axis] = side.select(&region[axis]);
         (ranked.len() >= SHORTEST_SIDE).then(|| ranked.iter().map(|&line| odds(line)).sum())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn variances_whose_product_is_beyond_range_have_a_density() {
+        for variance in [1e-30, 0.7, 1e30f64] {
+            let cells = std::iter::repeat_n((0.0, (2.0 * variance.sqrt(), variance)), 500);
+            assert!((log_density(cells, 0.0) + 250.0 * (4.0 + variance.ln())).abs() < 1e-8);
+        }
     }
 }

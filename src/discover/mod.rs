@@ -1,8 +1,9 @@
 //! Finding blocks: SVP as published, and the search that the default method adds.
 //!
 //! The search takes [`seeds`], [`refine`]s each for as long as its [`evidence`] score holds up, and puts the result to
-//! the rule in [`support`]. [`search`] keeps it within a budget, and [`parameters`] holds its numbers.
+//! the rule in [`support`]. [`search`] keeps it within a [`budget`], and [`parameters`] holds its numbers.
 
+pub mod budget;
 pub mod describe;
 mod estimators;
 pub mod evidence;

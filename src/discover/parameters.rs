@@ -77,8 +77,6 @@ pub const DOMINANT: f64 = 0.7;
 pub const SEARCH_SHARE: f64 = 0.7;
 /// The work that any search may spend, so that a small table gets one.
 pub const LEAST_WORK: u64 = 1_200_000_000;
-/// `effort: fast` has this many times less.
-pub const FAST_DIVISOR: u64 = 16;
 /// The further work that plain blocks may take before any is sharp or cut: these multiples of the background's and of the least.
 pub const FIRST_CREDIT: (f64, f64) = (0.3, 2.7);
 /// The same, for all that blocks may earn from then on.

@@ -3,7 +3,7 @@
 use super::evidence::{Refiner, Score, Standard};
 use super::parameters::*;
 use super::support::HeldOut;
-use crate::complete::bayes::{Features, Outcome, Solver, weakest_signal};
+use crate::complete::bayes::{Features, LOW_START, Outcome, Solver, weakest_signal};
 use crate::control::reserve;
 use crate::linalg::orthonormal;
 use crate::matrix::{Axis, Observed, Pair, Region};
@@ -32,9 +32,10 @@ struct Attempt {
     now: Refined,
     /// The rank that its model may have.
     rank: usize,
-
     grow_next: bool,
     saturated: bool,
+    /// A round has changed neither its members nor its rank, so more of the same would not either.
+    has_stalled: bool,
     least_noise: f64,
     work: u64,
 }
@@ -52,6 +53,7 @@ impl Attempt {
             rank,
             grow_next,
             saturated: false,
+            has_stalled: false,
             least_noise: 0.0,
             work: 0,
         }
@@ -115,7 +117,7 @@ impl Refiner<'_> {
                 break;
             }
             let standard = Standard {
-                lenient: round < LENIENT_ROUNDS && !attempt.now.exact,
+                lenient: round < LENIENT_ROUNDS && !attempt.now.exact && !attempt.has_stalled,
                 against_outside: round > 0 && stands_out,
             };
             match self.regroup(&mut attempt, standard) {
@@ -162,7 +164,7 @@ impl Refiner<'_> {
             *factors = solver.biases();
         }
         if attempt.grow_next {
-            solver.grow(factors, attempt.rank, self.options.seed);
+            solver.grow(factors, attempt.rank, LOW_START, self.options.seed);
         }
         attempt.now.exact = solver.iterate(factors, STOPPING) == Outcome::AtFloor;
         attempt.saturated = factors.rank() == attempt.rank && weakest_signal(&cells, factors) > SATURATED;
@@ -194,6 +196,7 @@ impl Refiner<'_> {
         let clearer = likeness < STEADY && region.size().area() > before.size().area();
         attempt.grow_next = !attempt.now.exact && (higher || clearer);
         attempt.rank = if higher { doubled } else { attempt.rank };
+        attempt.has_stalled |= before == *region && !attempt.grow_next;
         let convinced = scores.rows.iter().chain(&scores.cols).all(|&score| score >= 0.5);
         Some(!attempt.grow_next && convinced && likeness > UNCHANGED)
     }

@@ -1,5 +1,6 @@
 //! Refines seeds into candidate blocks within a budget, and sorts out which are worth cutting from the background.
 
+use super::budget::Budget;
 use super::evidence::Refiner;
 use super::parameters::*;
 use super::refine::Refined;
@@ -7,13 +8,12 @@ use super::seeds::pieces;
 use super::support::{Decision, HeldOut, Verdict};
 use crate::matrix::Region;
 use crate::model::{Block, Rejection, Role, SearchLog};
-use crate::options::Effort;
 use crate::parallel;
 use std::collections::VecDeque;
 
 struct Seed {
     region: Region,
-    /// Only candidates from this one on can make the seed a repeat. A piece of a candidate lies inside it, after all.
+    /// Only candidates from this one on can make the seed a repeat. A piece may be most of its candidate.
     since: usize,
 }
 
@@ -26,50 +26,36 @@ pub struct Found {
     pub runners_up: Vec<Block>,
 }
 
-/// The work that a search may do for nothing.
-pub fn allowance(log: &SearchLog, effort: Effort) -> u64 {
-    let whole = LEAST_WORK + (SEARCH_SHARE * log.background_work as f64) as u64;
-    if effort == Effort::Fast {
-        whole / FAST_DIVISOR
-    } else {
-        whole
-    }
-}
-
-/// The further work that plain blocks may take. It is small until one `is_sure`, since they may come to nothing.
-/// Without any limit, a table that drifts is cut without end.
-pub fn credit(log: &SearchLog, is_sure: bool) -> u64 {
-    let (share, least) = if is_sure { CREDIT } else { FIRST_CREDIT };
-    (share * log.background_work as f64 + least * LEAST_WORK as f64) as u64
-}
-
-/// Tries `seeds` in order, apart from those inside `known` blocks, and notes its work and its rejections in `log`.
-/// Its work on plain blocks does not count against its allowance, up to the [`credit`] that is not yet `earned`.
+/// Tries `seeds` in order, apart from those that repeat `known` blocks, and notes its work and its rejections in `log`.
+/// Its work on plain blocks does not count against its allowance, up to the budget's credit.
 pub fn search(
     refiner: &Refiner,
     seeds: Vec<Region>,
     known: &[Block],
     held_out: &HeldOut,
     log: &mut SearchLog,
-    earned: u64,
+    budget: &Budget,
 ) -> Found {
     let mut queue: VecDeque<Seed> = seeds.into_iter().map(|region| Seed { region, since: 0 }).collect();
     let (mut found, mut opened): (Found, Vec<Region>) = Default::default();
     let mut lent = 0;
     while !queue.is_empty() {
         let is_sure = !known.is_empty() || found.candidates.iter().any(Refined::is_sharp);
-        let credit = credit(log, is_sure).saturating_sub(earned);
-        let share = (allowance(log, refiner.options.effort) + lent.min(credit)).saturating_sub(log.work) / BATCH as u64;
+        let credit = budget.credit(log, is_sure);
+        let share = (budget.allowance(log) + lent.min(credit)).saturating_sub(log.work) / BATCH as u64;
         if share == 0 {
             queue.drain(..).for_each(|_| log.reject(Rejection::OutOfBudget));
             break;
         }
+        // A seed that is a small part of a block is tried, since that block may be several merged.
         let is_new = |seed: &Seed| {
             let candidates = found.candidates[seed.since..].iter().map(|candidate| &candidate.block);
-            candidates
-                .chain(&found.runners_up)
-                .chain(known)
-                .all(|block| seed.region.share_inside(&block.region) <= ALIKE)
+            candidates.chain(&found.runners_up).chain(known).all(|block| {
+                seed.region
+                    .share_inside(&block.region)
+                    .min(block.region.share_inside(&seed.region))
+                    <= ALIKE
+            })
         };
         let batch: Vec<Seed> = std::iter::from_fn(|| queue.pop_front())
             .filter(is_new)

@@ -23,7 +23,7 @@ pub struct Verdict {
     /// The block leaves no residual to speak of.
     exact: bool,
     /// The block may be a piece of the background, which then lacks the cells to know it: its rank is as high,
-    /// and the background is no further off than its own posterior variance allows.
+    /// and it takes whole lines, or the background is no further off than its own posterior variance allows.
     starves: bool,
     /// The fall in squared error that the weight brings.
     pub gain: f64,
@@ -100,14 +100,14 @@ impl Verdict {
         };
         let posterior_variance = variance_on(Axis::Row, &cells.counts().collect::<Vec<_>>())
             + variance_on(Axis::Col, &cells.counts_across());
+        let spans = |axis: Axis| block.region[axis].len() as f64 > STEADY * background.sides[axis].lines() as f64;
+        let is_expected = sum(&|missed, _| missed * missed) < 3.0 * posterior_variance;
         let used = weight.clamp(0.0, 1.0);
         Self {
             weight,
             error: sandwich.max(plain).max(hidden_noise / reach).sqrt() * (1.0 + CAUTION_CELLS / pairs.len() as f64),
             exact,
-            starves: block.factors.rank() >= background.rank()
-                && sum(&|missed, _| missed * missed) < 3.0 * posterior_variance,
-
+            starves: block.factors.rank() >= background.rank() && (is_expected || Axis::BOTH.into_iter().any(spans)),
             gain: used * (2.0 * weight - used) * reach,
         }
     }
@@ -122,10 +122,11 @@ impl Verdict {
     }
 
     /// Beside a background that has seen the block's cells. One with rank to spare takes a block in and is then nearly
-    /// as good, so a draw is enough where the rest of the block's rows do not lead one to expect it.
+    /// as good, so a draw, within a standard error, is enough where the rest of the block's rows do not lead one to expect it.
     pub fn before_cutting(self, score: Score) -> Decision {
         let dominant = self.weight > DOMINANT && self.otherwise() == Decision::Blend;
-        if self.exact || dominant || (score.unexpected && self.weight > 0.5) {
+        let draws = self.weight > 0.5 || (score.confirmed && self.weight + self.error > 0.5);
+        if self.exact || dominant || (score.unexpected && draws) {
             Decision::Cut
         } else {
             self.otherwise()

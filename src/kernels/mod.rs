@@ -51,19 +51,6 @@ fn dot_vectors<S: pulp::Simd>(simd: S, a: &[S::f32s], b: &[S::f32s]) -> S::f32s 
     sum
 }
 
-/// Logarithms are slow, so the factors are multiplied for as long as their product stays in range.
-#[inline(always)]
-pub fn log_product(factors: impl Iterator<Item = f64>) -> f64 {
-    let (mut logarithm, mut product) = (0.0, 1.0);
-    for factor in factors {
-        product *= factor;
-        if !(1e-100..1e100).contains(&product) {
-            logarithm += std::mem::replace(&mut product, 1.0).ln();
-        }
-    }
-    logarithm + product.ln()
-}
-
 /// Asks for `len` items from `start` to be brought into cache.
 #[inline(always)]
 #[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]

@@ -272,10 +272,3 @@ fn an_outlier_counts_only_up_to_the_limit() {
     );
     assert_close(sums.misfit as f32, 0.5 * f64::from(OUTLIER_SIGMAS).powi(2));
 }
-
-#[test]
-fn a_product_beyond_range_has_a_logarithm() {
-    for factor in [1e-30, 0.7, 1e30f64] {
-        assert!((log_product(std::iter::repeat_n(factor, 500)) - 500.0 * factor.ln()).abs() < 1e-8);
-    }
-}

@@ -7,12 +7,11 @@ use crate::control::enter_phase;
 use crate::discover::evidence::Refiner;
 use crate::discover::parameters::*;
 use crate::discover::refine::Refined;
-use crate::discover::search::{Found, allowance, credit, search};
+use crate::discover::search::{Found, search};
 use crate::discover::seeds::seeds;
 use crate::discover::support::{Decision, Verdict};
 use crate::matrix::{Axis, Cover, Observed, Pair};
 use crate::model::{Block, Factors, Layers, Rejection, cover};
-use crate::options::Effort;
 use std::collections::BTreeSet;
 
 /// Finding seeds costs about this many half sweeps of the biases: in the model, and in its residuals too.
@@ -51,21 +50,10 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         .blocks
         .unwrap_or(usize::MAX)
         .saturating_sub(trial.fit.blocks.len());
-    // Only a cut that has outlasted its review earns back the work that was spent.
-    if trial.fit.blocks.len() > trial.most_cuts {
-        trial.most_cuts = trial.fit.blocks.len();
-        let earned = trial
-            .log
-            .work
-            .min(credit(&trial.log, true).saturating_sub(trial.earned));
-        trial.log.work -= earned;
-        trial.earned += earned;
-    }
-    let in_residuals = outcome != Outcome::AtFloor && options.effort == Effort::Normal;
+    trial.budget.reward(&mut trial.log, trial.fit.blocks.len());
+    let in_residuals = outcome != Outcome::AtFloor && problem.pace.seeds_in_residuals;
     let seeding = if in_residuals { SEEDING_WORK.1 } else { SEEDING_WORK.0 } * sweep_work(trial.training.cells(), 0, 0);
-    if room == 0
-        || trial.held_out.cells.cells() == 0
-        || allowance(&trial.log, options.effort) <= trial.log.work + seeding
+    if room == 0 || trial.held_out.cells.cells() == 0 || trial.budget.allowance(&trial.log) <= trial.log.work + seeding
     {
         return false;
     }
@@ -95,7 +83,7 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         &trial.fit.blocks,
         &trial.held_out,
         &mut trial.log,
-        trial.earned,
+        &trial.budget,
     );
     trial.runners_up = runners_up;
 

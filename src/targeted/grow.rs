@@ -19,7 +19,7 @@ pub fn grow(trial: &mut Trial, mut search: bool) {
         .rank
         .unwrap_or(problem.options.max_rank())
         .min(problem.shape().shorter());
-    let mut next_rank = first_rank(problem.options, problem.shape(), problem.reach > 0.0);
+    let mut next_rank = first_rank(problem.options, problem.shape(), problem.units.is_rating());
     let mut recut = false;
     for stage in 0..MOST_STAGES {
         let before = trial.fit.background.rank();

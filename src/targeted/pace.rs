@@ -3,7 +3,6 @@
 use crate::complete::bayes::{LOW_START, StoppingRule};
 use crate::linalg::Search;
 use crate::matrix::Pair;
-
 use crate::options::{Effort, Options};
 
 /// Where each search and each solver stops.
@@ -14,6 +13,9 @@ pub struct Pace {
     pub saturated: f64,
     /// Of a large table's held-out cells, this many are enough to learn from.
     pub judging_cells: f64,
+    /// The share of its usual allowance that the search for blocks gets, and whether it looks for faint ones too.
+    pub search_share: f64,
+    pub seeds_in_residuals: bool,
     /// For the singular vectors of the mask.
     pub mask: Search,
     /// While the rank and the blocks may still change; once they are chosen; and on all the cells.
@@ -47,6 +49,8 @@ impl Pace {
                 start,
                 saturated: 1.0,
                 judging_cells: 30_000.0,
+                search_share: 1.0,
+                seeds_in_residuals: true,
                 mask: Search::rough(16, 5, options.seed),
                 rough: rough(1e-2, 1),
                 trial: Some(fine(3e-3 * slack, 1)),
@@ -56,6 +60,8 @@ impl Pace {
                 start,
                 saturated: 3.0,
                 judging_cells: 10_000.0,
+                search_share: 1.0 / 16.0,
+                seeds_in_residuals: false,
                 mask: Search::rough(8, 2, options.seed),
                 rough: rough(4e-2, 2),
                 trial: None,

@@ -11,7 +11,6 @@ use crate::random::{HashSplit, gaussian};
 use crate::testing::{low_rank, relative_error, seeded, sparse};
 use proptest::prelude::*;
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 fn observe(truth: &Tall, share: f64, seed: u64) -> Csr<f64> {
     sparse(truth.nrows(), truth.ncols(), share, seed, |row, col| truth[(row, col)])
@@ -40,11 +39,6 @@ proptest! {
         truth.slice_mut(ndarray::s![..height, ..40]).assign(&block);
         let model = by_default(&observe(&truth, 0.5, seed));
         prop_assert!(relative_error(&estimates(&model), &truth) < 1e-6);
-        // A background can take the block in, at the rate that docs/method.md gives. One case of the twelve may.
-        static TAKEN_IN: AtomicBool = AtomicBool::new(false);
-        if model.head.blocks.is_empty() && !TAKEN_IN.swap(true, Ordering::Relaxed) {
-            return Ok(());
-        }
         prop_assert_eq!((model.head.blocks.len(), model.head.background.rank()), (1, rank));
         let members = |axis| model.members(0, axis).map(|member| member.0).collect::<BTreeSet<_>>();
         prop_assert!(members(Axis::Row).into_iter().eq(0..height) && members(Axis::Col).into_iter().eq(0..40));
@@ -77,10 +71,10 @@ proptest! {
 
     #[test]
     fn results_follow_the_units(power in -300..300, offset in -1e6..1e6, seed: u64) {
-let values = noisy(60, 40, seed);
-let unit = 10f64.powi(power);
-let plain = by_default(&observe(&values, 0.5, seed));
-let moved = by_default(&observe(&((&values + offset) * unit), 0.5, seed));
+        let values = noisy(60, 40, seed);
+        let unit = 10f64.powi(power);
+        let plain = by_default(&observe(&values, 0.5, seed));
+        let moved = by_default(&observe(&((&values + offset) * unit), 0.5, seed));
         prop_assert!(relative_error(&(estimates(&moved) / unit - offset), &estimates(&plain)) < 1e-3);
         let stddevs = [&plain, &moved].map(|model| model.estimate(0, 0).stddev.unwrap());
         prop_assert!((stddevs[1] / unit / stddevs[0] - 1.0).abs() < 0.1);
@@ -88,8 +82,8 @@ let moved = by_default(&observe(&((&values + offset) * unit), 0.5, seed));
 
     #[test]
     fn outliers_do_not_spread(power in 2..300, seed: u64) {
-let truth = noisy(90, 70, seed);
-let split = HashSplit::new(seed, "outliers");
+        let truth = noisy(90, 70, seed);
+        let split = HashSplit::new(seed, "outliers");
         let spoil = |row, col, value| if split.draw(row, col) < 0.003 { 10f64.powi(power) } else { value };
         let found = estimates(&by_default(&observe(&truth, 0.5, seed).map(spoil)));
         prop_assert!(relative_error(&found, &truth) < 0.25, "{}", relative_error(&found, &truth));
@@ -100,8 +94,8 @@ let split = HashSplit::new(seed, "outliers");
         let normal = low_rank(80, 60, 3, seed);
         let values = if cauchy { normal + gaussian(80, 60, seed ^ 1) / gaussian(80, 60, seed ^ 2) } else { (normal * 3.0).exp() };
         let cells = observe(&values, 0.4, seed);
-let model = by_default(&cells);
-let largest = cells.values().iter().fold(0.0, |most: f64, value| most.max(value.abs()));
+        let model = by_default(&cells);
+        let largest = cells.values().iter().fold(0.0, |most: f64, value| most.max(value.abs()));
         prop_assert!(estimates(&model).iter().all(|value| value.abs() <= 2.0 * largest));
         prop_assert!(model.estimate(0, 0).stddev.unwrap().is_finite());
     }
@@ -121,8 +115,8 @@ proptest! {
         prop_assume!(cells.cells() > 0);
         let mut options = Options::default();
         options.method = [Method::Targeted, Method::Paper, Method::Lmafit][method];
-options.rank = rank.filter(|&rank| rank <= rows.min(cols));
-options.blocks = blocks;
+        options.rank = rank.filter(|&rank| rank <= rows.min(cols));
+        options.blocks = blocks;
         let model = fit(&Dataset::new(cells.clone()), &options, Detail::Everything);
         for (row, col) in (0..=rows).flat_map(|row| (0..=cols).map(move |col| (row, col))) {
             let estimate = model.estimate(row, col);

@@ -3,8 +3,11 @@
 use super::budget::COPY_PER_CELL;
 use super::fold::Fold;
 use super::problem::Problem;
-use crate::complete::bayes::{Features, Outcome, Solver, StoppingRule, is_exact, sweep_work, weakest_signal};
+use crate::complete::bayes::{
+    Features, LOW_START, Outcome, Solver, StoppingRule, is_exact, sweep_work, weakest_signal,
+};
 use crate::control::{Reservation, enter_phase, reserve};
+use crate::discover::budget::Budget;
 use crate::discover::support::HeldOut;
 use crate::matrix::{Cover, Observed, Pair, Region};
 use crate::model::{Block, Factors, Fit, SearchLog};
@@ -24,9 +27,7 @@ pub struct Trial<'a> {
     /// Refined blocks that are not good enough alone, but may be worth blending in.
     pub runners_up: Vec<Block>,
     pub log: SearchLog,
-    /// The most cut blocks that a search has started with, and the work that they have earned.
-    pub most_cuts: usize,
-    pub earned: u64,
+    pub budget: Budget,
     /// The training cells outside the cut blocks, when there are any.
     remainder: Option<(Observed, Reservation)>,
     features: Pair<Features>,
@@ -56,8 +57,7 @@ impl<'a> Trial<'a> {
             biases,
             runners_up: Vec::new(),
             log,
-            most_cuts: 0,
-            earned: 0,
+            budget: Budget::new(problem.pace.search_share),
             remainder: None,
             features,
             at_floor: false,
@@ -100,10 +100,10 @@ impl<'a> Trial<'a> {
         enter_phase("fitting the background");
         let data = self.remainder.as_ref().map_or(&self.training, |remainder| &remainder.0);
         let solver = Solver::new(data, &self.features, self.problem.reach);
-        solver.grow_from(
-            self.problem.pace.start,
+        solver.grow(
             &mut self.fit.background,
             rank,
+            self.problem.pace.start,
             self.problem.options.seed,
         );
         let outcome = solver.iterate(&mut self.fit.background, stopping);
@@ -124,7 +124,7 @@ impl<'a> Trial<'a> {
         let features = Features::constant(cells.shape());
         let solver = Solver::new(&cells, &features, self.problem.reach);
         let mut factors = solver.biases();
-        solver.grow(&mut factors, rank, self.problem.options.seed);
+        solver.grow(&mut factors, rank, LOW_START, self.problem.options.seed);
         solver.iterate(&mut factors, STOPPING);
         factors
     }

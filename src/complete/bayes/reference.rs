@@ -138,7 +138,7 @@ fn the_bound_never_falls_and_the_fast_solver_agrees_to_two_percent() {
         let features = Features::constant(data.shape());
         let solver = Solver::new(&data, &features, 0.0);
         let mut factors = solver.biases();
-        solver.grow(&mut factors, 3, seed);
+        solver.grow(&mut factors, 3, super::LOW_START, seed);
         solver.iterate(
             &mut factors,
             StoppingRule {

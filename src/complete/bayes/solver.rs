@@ -116,12 +116,8 @@ impl<'a> Solver<'a> {
     }
 
     /// Raises the rank to `rank` with the residual's leading singular vectors.
-    pub fn grow(&self, factors: &mut Factors, rank: usize, seed: u64) {
-        self.grow_from(LOW_START, factors, rank, seed);
-    }
-
-    /// The same, with the noise starting again from this `share` of what it was.
-    pub fn grow_from(&self, share: f64, factors: &mut Factors, rank: usize, seed: u64) {
+    /// The noise starts again from this `share` of what it was.
+    pub fn grow(&self, factors: &mut Factors, rank: usize, share: f64, seed: u64) {
         let old = factors.rank();
         let rank = rank.min(self.data.shape().shorter());
         if rank <= old {

@@ -1,0 +1,46 @@
+//! How much work the search for blocks may do. Work is counted, not timed, so that results repeat.
+
+use super::parameters::*;
+use crate::model::SearchLog;
+
+/// The account of one trial's searches. What they have spent is in its [`SearchLog`].
+pub struct Budget {
+    /// The share of the usual allowance that is granted.
+    share: f64,
+    /// The most cut blocks that a search has started with, and the work that they have earned back.
+    most_cuts: usize,
+    earned: u64,
+}
+
+impl Budget {
+    /// With this share of the usual allowance.
+    pub fn new(share: f64) -> Self {
+        Self {
+            share,
+            most_cuts: 0,
+            earned: 0,
+        }
+    }
+
+    /// The work that a search may do for nothing.
+    pub fn allowance(&self, log: &SearchLog) -> u64 {
+        (self.share * (LEAST_WORK as f64 + SEARCH_SHARE * log.background_work as f64)) as u64
+    }
+
+    /// The further work that plain blocks may take. It is small until one `is_sure`, since they may come to nothing.
+    /// Without any limit, a table that drifts is cut without end.
+    pub fn credit(&self, log: &SearchLog, is_sure: bool) -> u64 {
+        let (share, least) = if is_sure { CREDIT } else { FIRST_CREDIT };
+        ((share * log.background_work as f64 + least * LEAST_WORK as f64) as u64).saturating_sub(self.earned)
+    }
+
+    /// Pays the work so far out of the credit, if more `cuts` than ever have outlasted their review.
+    pub fn reward(&mut self, log: &mut SearchLog, cuts: usize) {
+        if cuts > self.most_cuts {
+            self.most_cuts = cuts;
+            let earned = log.work.min(self.credit(log, true));
+            log.work -= earned;
+            self.earned += earned;
+        }
+    }
+}
