@@ -21,6 +21,15 @@ def constant_patch(seed: int) -> Planted:
     return case
 
 
+def raised_patches(seed: int) -> Planted:
+    case = Planted(1.0, (200, 100), rank=100, count=3, block_shape=(30, 15), seed=seed)
+    case.truth = np.random.default_rng(seed).normal(size=case.truth.shape)
+    for height, block in enumerate(case.blocks, start=5):
+        case.truth[np.ix_(*block)] += height
+    case.cells = grid_cells(case.truth)
+    return case
+
+
 def small_exact(seed: int) -> Planted:
     return Planted(0.5, (240, 200), rank=2 + seed % 7, block_shape=(50, 40), seed=seed)
 
@@ -41,6 +50,7 @@ CASES: dict[str, Callable[..., Planted]] = {
     ),
     "15 × 15 in 60 × 60 of rank 4": partial(Planted, 0.8, (60, 60), rank=4, block_shape=(15, 15)),
     "a constant 40 × 20 in 200 × 100 of noise": constant_patch,
+    "three raised 30 × 15 in 200 × 100 of noise": raised_patches,
 }
 
 

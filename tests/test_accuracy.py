@@ -193,13 +193,12 @@ def test_a_constant_patch_is_found_unasked(db):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_raised_patches_are_not_merged(db, seed):
+def test_three_raised_patches_are_found_unasked(db, seed):
     table = np.random.default_rng(seed).normal(size=(200, 100))
     for k in range(3):
         table[30 * k : 30 * k + 30, 15 * k : 15 * k + 15] += 5 + k
     load(db, "cells", grid_cells(table))
-    # Some may be missed, as docs/method.md says.
-    assert set(rows(db, "SELECT n_rows, n_cols FROM svp_blocks('cells')")) == {(30, 15)}
+    assert rows(db, "SELECT n_rows, n_cols FROM svp_blocks('cells')") == [(30, 15)] * 3
 
 
 def test_four_diagonal_patches(db):
