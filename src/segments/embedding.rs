@@ -1,5 +1,6 @@
 //! Places the lines of one axis on the leading principal components of the completed matrix.
 
+use super::patch::Patch;
 use crate::control::reserve;
 use crate::kernels::sparse_times;
 use crate::linalg::{LowRank, Search, Tall, gram, leading_singular, weighted_mean};
@@ -14,9 +15,10 @@ const DENSE: f64 = 0.25;
 /// A row or column is uniform if it has this many cells, and gives one value to this share of them.
 const UNIFORM: (usize, f64) = (5, 0.95);
 
-/// The background's estimates, with the observed cells as they are if the matrix is dense.
+/// The background's estimates, with the cut blocks and the observed cells as they are if the matrix is dense.
 pub struct Completed {
     estimates: LowRank,
+    patches: Vec<Patch>,
     residuals: Option<Observed>,
     /// For each line: how much it counts, and how well its place is known.
     pub(super) weights: Pair<Vec<f64>>,
@@ -87,8 +89,12 @@ impl Completed {
                 .filter(|(_, flag)| *flag)
                 .for_each(|(weight, _)| *weight = 0.0);
         }
-        let residual =
-            |row: usize, col: usize, value: f32| value - estimates.rows.row(row).dot(&estimates.cols.row(col)) as f32;
+        let cells = cells.filter(|cells| cells.density() > DENSE);
+        let patches = cells.as_ref().map_or(Vec::new(), |_| Patch::all(model, &estimates));
+        let residual = |row: usize, col: usize, value: f32| {
+            let change: f64 = patches.iter().filter_map(|patch| patch.get(row, col)).sum();
+            value - (estimates.rows.row(row).dot(&estimates.cols.row(col)) + change) as f32
+        };
         let in_blocks: usize = head
             .blocks
             .iter()
@@ -96,13 +102,12 @@ impl Completed {
             .map(|block| block.component.rank() + 1)
             .sum();
         Self {
-            residuals: cells
-                .filter(|cells| cells.density() > DENSE)
-                .map(|cells| Observed::from_rows(cells.map(residual))),
+            residuals: cells.map(|cells| Observed::from_rows(cells.map(residual))),
             counts: model
                 .profiles
                 .map(|lines| lines.iter().map(|line| f64::from(line.cells)).collect()),
             estimates,
+            patches,
             weights,
             reliability,
             rank: head.background.rank() + in_blocks,
@@ -111,7 +116,10 @@ impl Completed {
     }
 
     fn times(&self, axis: Axis, dense: ArrayView2<f64>) -> Tall {
-        let product = self.estimates.times(axis, dense);
+        let mut product = self.estimates.times(axis, dense);
+        for patch in &self.patches {
+            patch.add_times(axis, dense, &mut product);
+        }
         match &self.residuals {
             Some(residuals) => product + sparse_times(&residuals[axis], dense),
             None => product,

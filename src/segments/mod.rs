@@ -4,6 +4,7 @@ mod count;
 mod embedding;
 mod kmeans;
 mod partition;
+mod patch;
 mod traits;
 
 pub use embedding::Completed;
