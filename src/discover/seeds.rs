@@ -67,8 +67,8 @@ fn fast_ica(vectors: &Tall, line: usize) -> Array1<f64> {
     direction
 }
 
-/// Seeds from the most concentrated combinations of singular vectors, starting from the lines that they weigh most.
-fn concentrated(singular: &Singular, most: usize, least_kurtosis: f64) -> Vec<Region> {
+/// Seeds from the concentrated combinations of singular vectors, starting from the lines that they weigh most.
+fn concentrated(singular: &Singular, most: usize) -> Vec<Region> {
     let from_axis = |axis: Axis| {
         let own = &singular.vectors[axis];
         let other = &singular.vectors[axis.other()];
@@ -91,7 +91,7 @@ fn concentrated(singular: &Singular, most: usize, least_kurtosis: f64) -> Vec<Re
                 .map(|&line| line as usize)
                 .chain([start])
                 .for_each(|line| leverage[line] = 0.0);
-            if kurtosis(&pattern.rows).max(kurtosis(&pattern.cols)) > least_kurtosis {
+            if kurtosis(&pattern.rows).max(kurtosis(&pattern.cols)) > CONCENTRATED {
                 seeds.push(seed);
             }
         }
@@ -139,8 +139,7 @@ pub fn pieces(block: &Block) -> Vec<Region> {
             .map(|(place, _)| place)
             .collect()
     });
-    // One of a few equal pieces is too large a part to have a high kurtosis.
-    let places = distinct([concentrated(&singular, usize::MAX, 0.0), vec![core]].concat());
+    let places = distinct([concentrated(&singular, usize::MAX), vec![core]].concat());
     places.iter().map(|places| block.region.part(places)).collect()
 }
 
@@ -163,7 +162,7 @@ fn in_model(data: &Observed, background: &Factors, options: &Options) -> Found {
         Some(estimator) => svp::split(data, estimator, options.vectors(), options.seed).region(),
         None => projected(data, &singular, options.vectors()),
     };
-    (concentrated(&singular, longest_side(data), CONCENTRATED), by_svp)
+    (concentrated(&singular, longest_side(data)), by_svp)
 }
 
 fn in_residuals(data: &Observed, background: &Factors, options: &Options) -> Found {
@@ -172,7 +171,7 @@ fn in_residuals(data: &Observed, background: &Factors, options: &Options) -> Fou
 
     let signed = zero_filled_singular(&residuals, Search::rough(RESIDUAL_VECTORS, 6, options.seed));
     let by_svp = projected(&residuals, &signed, options.vectors());
-    (concentrated(&signed, longest_side(data), CONCENTRATED), by_svp)
+    (concentrated(&signed, longest_side(data)), by_svp)
 }
 
 /// Distinct seeds, the likeliest first. Faint blocks show only `with_residuals`.
