@@ -198,7 +198,12 @@ def test_three_raised_patches_are_found_unasked(db, seed):
     for k in range(3):
         table[30 * k : 30 * k + 30, 15 * k : 15 * k + 15] += 5 + k
     load(db, "cells", grid_cells(table))
-    assert rows(db, "SELECT n_rows, n_cols FROM svp_blocks('cells')") == [(30, 15)] * 3
+    found = sorted((sorted(rows_), set(cols)) for rows_, cols in fetch_blocks(db, "svp_discover('cells')"))
+    assert [rows_ for rows_, _ in found] == [list(range(30 * k, 30 * k + 30)) for k in range(3)]
+    patches = [set(range(15 * k, 15 * k + 15)) for k in range(3)]
+    assert all(cols >= patch for (_, cols), patch in zip(found, patches, strict=True))
+    # A patch can keep a few columns of noise, as docs/method.md says.
+    assert sum(cols == patch for (_, cols), patch in zip(found, patches, strict=True)) >= 2
 
 
 def test_four_diagonal_patches(db):
