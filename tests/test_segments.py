@@ -34,6 +34,13 @@ def test_the_number_is_estimated(db, count):
     assert noticed(db, "only one") == (count == 1)
 
 
+def test_a_taste_that_is_cut_out_as_a_block_stays_one_segment(db):
+    load(db, "cells", tastes(7, seed=1))
+    db.execute("SELECT targeted_fit('taste', 'cells')")
+    assert scalar(db, "SELECT count(*) FROM targeted_blocks('taste') WHERE weight = 1") > 0
+    assert purity(tags(db, "targeted_segments('taste')"), 7) > 0.99
+
+
 def test_a_stored_model_agrees_and_orders_its_members(db):
     load(db, "cells", tastes(3))
     db.execute("INSERT INTO cells VALUES (900, 1, 0.3), (901, 1, NULL); SELECT targeted_fit('model', 'cells')")

@@ -1,6 +1,6 @@
 //! Places the lines of one axis on the leading principal components of the completed matrix.
 
-use super::patch::Patch;
+use crate::complete::bayes::quick_fit;
 use crate::control::reserve;
 use crate::kernels::sparse_times;
 use crate::linalg::{LowRank, Search, Tall, gram, leading_singular, weighted_mean};
@@ -15,10 +15,11 @@ const DENSE: f64 = 0.25;
 /// A row or column is uniform if it has this many cells, and gives one value to this share of them.
 const UNIFORM: (usize, f64) = (5, 0.95);
 
-/// The background's estimates, with the cut blocks and the observed cells as they are if the matrix is dense.
+/// The background's estimates, with the observed cells as they are if the matrix is dense.
 pub struct Completed {
     estimates: LowRank,
-    patches: Vec<Patch>,
+    /// The columns of the model's own background, which new rows are fitted to.
+    background_cols: Tall,
     residuals: Option<Observed>,
     /// For each line: how much it counts, and how well its place is known.
     pub(super) weights: Pair<Vec<f64>>,
@@ -68,7 +69,7 @@ impl Completed {
                 model.profiles[axis].iter().map(|line| Some(&line.background)),
             )
         };
-        let estimates: LowRank = Pair::side_by_side(|axis| side(axis).augmented(axis));
+        let mut estimates: LowRank = Pair::side_by_side(|axis| side(axis).augmented(axis));
         let reliability = Pair::from_fn(|axis| {
             model.profiles[axis]
                 .iter()
@@ -89,37 +90,37 @@ impl Completed {
                 .filter(|(_, flag)| *flag)
                 .for_each(|(weight, _)| *weight = 0.0);
         }
-        let cells = cells.filter(|cells| cells.density() > DENSE);
-        let patches = cells.as_ref().map_or(Vec::new(), |_| Patch::all(model, &estimates));
-        let residual = |row: usize, col: usize, value: f32| {
-            let change: f64 = patches.iter().filter_map(|patch| patch.get(row, col)).sum();
-            value - (estimates.rows.row(row).dot(&estimates.cols.row(col)) + change) as f32
-        };
         let in_blocks: usize = head
             .blocks
             .iter()
             .filter(|block| block.traits.role.is_cut())
             .map(|block| block.component.rank() + 1)
             .sum();
+        let rank = head.background.rank() + in_blocks;
+        let cells = cells.filter(|cells| cells.density() > DENSE);
+        let background_cols = estimates.cols.clone();
+        // A background that lacks the cut cells would set a block's members apart from the like rows that it missed.
+        if let Some(cells) = cells.as_ref().filter(|_| in_blocks > 0) {
+            estimates = quick_fit(cells.clone(), rank.min(COMPONENTS), 0.0, 0).product();
+        }
+        let residual =
+            |row: usize, col: usize, value: f32| value - estimates.rows.row(row).dot(&estimates.cols.row(col)) as f32;
         Self {
             residuals: cells.map(|cells| Observed::from_rows(cells.map(residual))),
             counts: model
                 .profiles
                 .map(|lines| lines.iter().map(|line| f64::from(line.cells)).collect()),
             estimates,
-            patches,
+            background_cols,
             weights,
             reliability,
-            rank: head.background.rank() + in_blocks,
+            rank,
             is_rating: head.is_rating || head.events,
         }
     }
 
     fn times(&self, axis: Axis, dense: ArrayView2<f64>) -> Tall {
-        let mut product = self.estimates.times(axis, dense);
-        for patch in &self.patches {
-            patch.add_times(axis, dense, &mut product);
-        }
+        let product = self.estimates.times(axis, dense);
         match &self.residuals {
             Some(residuals) => product + sparse_times(&residuals[axis], dense),
             None => product,
@@ -195,15 +196,15 @@ impl Completed {
         let mut points = self.times(axis, directions.view());
         let mean = weighted_mean(points.view(), &self.weights[axis]);
         points -= &mean;
-        // A row's augmented vector ends in a one, whose coefficient is the constant.
-        let coefficients = gram(self.estimates[axis.other()].view(), directions.view());
-        let of_component = |k: usize| {
-            let mut weights: Vec<f64> = coefficients.column(k).iter().copied().collect();
-            weights.rotate_right(1);
-            weights[0] -= mean[k];
-            weights
-        };
         let map = if axis == Axis::Row {
+            // A row's augmented vector ends in a one, whose coefficient is the constant.
+            let coefficients = gram(self.background_cols.view(), directions.view());
+            let of_component = |k: usize| {
+                let mut weights: Vec<f64> = coefficients.column(k).iter().copied().collect();
+                weights.rotate_right(1);
+                weights[0] -= mean[k];
+                weights
+            };
             (0..mean.len()).map(of_component).collect()
         } else {
             Vec::new()

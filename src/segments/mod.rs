@@ -4,7 +4,6 @@ mod count;
 mod embedding;
 mod kmeans;
 mod partition;
-mod patch;
 mod traits;
 
 pub use embedding::Completed;

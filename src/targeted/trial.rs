@@ -4,7 +4,7 @@ use super::budget::COPY_PER_CELL;
 use super::fold::Fold;
 use super::problem::Problem;
 use crate::complete::bayes::{
-    Features, LOW_START, Outcome, Solver, StoppingRule, is_exact, sweep_work, weakest_signal,
+    Features, Outcome, Solver, StoppingRule, is_exact, quick_fit, sweep_work, weakest_signal,
 };
 use crate::control::{Reservation, enter_phase, reserve};
 use crate::discover::budget::Budget;
@@ -114,19 +114,8 @@ impl<'a> Trial<'a> {
 
     /// A quick model of the part of `data` that lies in `region`, with up to `rank` factors.
     pub fn model_of(&self, data: &Observed, region: &Region, rank: usize) -> Factors {
-        const STOPPING: StoppingRule = StoppingRule {
-            tolerance: 3e-3,
-            streak: 1,
-            sweeps: 12,
-        };
-        let cells = Observed::from_rows(data.rows.within(region, &Cover::default()));
-        let _memory = reserve(cells.cells() * COPY_PER_CELL);
-        let features = Features::constant(cells.shape());
-        let solver = Solver::new(&cells, &features, self.problem.reach);
-        let mut factors = solver.biases();
-        solver.grow(&mut factors, rank, LOW_START, self.problem.options.seed);
-        solver.iterate(&mut factors, STOPPING);
-        factors
+        let cells = data.rows.within(region, &Cover::default());
+        quick_fit(cells, rank, self.problem.reach, self.problem.options.seed)
     }
 
     /// The mean squared error on the held-out cells.

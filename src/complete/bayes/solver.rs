@@ -7,7 +7,7 @@ use super::{Features, noise, pools, rank};
 use crate::control::{finish_iteration, reserve};
 use crate::kernels::{Moments, OUTLIER_SIGMAS};
 use crate::linalg::{Search, zero_filled_singular};
-use crate::matrix::{Axis, Observed, Pair};
+use crate::matrix::{Axis, Csr, Observed, Pair};
 use crate::model::{Factors, Side};
 use crate::parallel;
 use ndarray::s;
@@ -239,4 +239,21 @@ impl<'a> Solver<'a> {
             .for_each(|(note, own)| note.root_precision = own.sqrt());
         totals.misfit / lines.cells().max(1) as f64
     }
+}
+
+/// A model of some cells, by row, with up to `rank` factors and no features, from a few sweeps.
+pub fn quick_fit(cells: Csr, rank: usize, reach: f64, seed: u64) -> Factors {
+    const STOPPING: StoppingRule = StoppingRule {
+        tolerance: 3e-3,
+        streak: 1,
+        sweeps: 12,
+    };
+    let _memory = reserve(cells.cells() * Observed::BYTES_PER_CELL);
+    let cells = Observed::from_rows(cells);
+    let features = Features::constant(cells.shape());
+    let solver = Solver::new(&cells, &features, reach);
+    let mut factors = solver.biases();
+    solver.grow(&mut factors, rank, LOW_START, seed);
+    solver.iterate(&mut factors, STOPPING);
+    factors
 }
