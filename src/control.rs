@@ -243,7 +243,6 @@ pub fn supervise(
     let job = Mutex::new(job);
     let (sender, receiver) = channel();
     let all_here = Barrier::new(threads);
-    let has_ended = AtomicBool::new(false);
     let wait_for_job = |pool: &rayon::ThreadPool| {
         pool.in_place_scope(|scope| {
             scope.spawn_broadcast(|_, worker| {
@@ -252,9 +251,9 @@ pub fn supervise(
                 if worker.index() == 0 {
                     let mut job = job.lock().unwrap_or_else(PoisonError::into_inner);
                     drop(sender.send(catch_unwind(AssertUnwindSafe(&mut **job))));
-                    has_ended.store(true, Ordering::Relaxed);
                 }
-                while !linger_until(&|| has_ended.load(Ordering::Relaxed)) {
+                // The waiting thread sets this however the job ends.
+                while !linger_until(&|| monitor.stop.load(Ordering::Relaxed)) {
                     std::thread::sleep(LINGER / 4);
                 }
             });
