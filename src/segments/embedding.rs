@@ -15,11 +15,11 @@ const DENSE: f64 = 0.25;
 /// A row or column is uniform if it has this many cells, and gives one value to this share of them.
 const UNIFORM: (usize, f64) = (5, 0.95);
 
-/// The background's estimates, with the observed cells as they are if the matrix is dense.
+/// The background's estimates. A dense matrix has its observed cells as they are, and is fitted again if blocks are cut.
 pub struct Completed {
     estimates: LowRank,
-    /// The columns of the model's own background, which new rows are fitted to.
-    background_cols: Tall,
+    /// The columns of the model's own background, which new rows are fitted to, if the estimates are another fit's.
+    background_cols: Option<Tall>,
     residuals: Option<Observed>,
     /// For each line: how much it counts, and how well its place is known.
     pub(super) weights: Pair<Vec<f64>>,
@@ -98,11 +98,11 @@ impl Completed {
             .sum();
         let rank = head.background.rank() + in_blocks;
         let cells = cells.filter(|cells| cells.density() > DENSE);
-        let background_cols = estimates.cols.clone();
         // A background that lacks the cut cells would set a block's members apart from the like rows that it missed.
-        if let Some(cells) = cells.as_ref().filter(|_| in_blocks > 0) {
-            estimates = quick_fit(cells.clone(), rank.min(COMPONENTS), 0.0, 0).product();
-        }
+        let background_cols = cells.as_ref().filter(|_| in_blocks > 0).map(|cells| {
+            let refitted = quick_fit(cells.clone(), rank.min(COMPONENTS), 0.0, 0).product();
+            std::mem::replace(&mut estimates, refitted).cols
+        });
         let residual =
             |row: usize, col: usize, value: f32| value - estimates.rows.row(row).dot(&estimates.cols.row(col)) as f32;
         Self {
@@ -198,7 +198,8 @@ impl Completed {
         points -= &mean;
         let map = if axis == Axis::Row {
             // A row's augmented vector ends in a one, whose coefficient is the constant.
-            let coefficients = gram(self.background_cols.view(), directions.view());
+            let cols = self.background_cols.as_ref().unwrap_or(&self.estimates.cols);
+            let coefficients = gram(cols.view(), directions.view());
             let of_component = |k: usize| {
                 let mut weights: Vec<f64> = coefficients.column(k).iter().copied().collect();
                 weights.rotate_right(1);
