@@ -9,6 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::mpsc::channel;
 use std::sync::{Arc, Barrier, Mutex, PoisonError};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
@@ -214,6 +215,19 @@ pub fn run<T: Send>(
     result.ok_or(Halt::Stopped)
 }
 
+/// Waits until threads have exited, which a scope does not. One that is still exiting keeps its heap, so the next job's
+/// workers would open new heaps, and the process would grow.
+struct JoinOnDrop(Vec<JoinHandle<()>>);
+
+impl Drop for JoinOnDrop {
+    fn drop(&mut self) {
+        for thread in self.0.drain(..) {
+            // A job's panic is caught and reported inside the pool.
+            drop(thread.join());
+        }
+    }
+}
+
 /// [`run`] for any job, so that it is compiled once.
 pub fn supervise(
     threads: usize,
@@ -234,42 +248,44 @@ pub fn supervise(
         reserved: AtomicUsize::new(0),
         memory_limit,
     });
+    let mut workers = JoinOnDrop(Vec::new());
     let start_worker = |worker: rayon::ThreadBuilder| {
-        MONITOR.with(|slot| {
-            slot.get_or_init(|| Arc::clone(&monitor));
-        });
-        worker.run();
+        let monitor = Arc::clone(&monitor);
+        workers.0.push(std::thread::Builder::new().spawn(move || {
+            MONITOR.with(|slot| _ = slot.set(monitor));
+            worker.run();
+        })?);
+        Ok(())
     };
+    let pool = rayon::ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .spawn_handler(start_worker)
+        .build()
+        .map_err(|error| Halt::NoThreads(error.to_string()))?;
     let job = Mutex::new(job);
     let (sender, receiver) = channel();
     let all_here = Barrier::new(threads);
-    let wait_for_job = |pool: &rayon::ThreadPool| {
-        pool.in_place_scope(|scope| {
-            scope.spawn_broadcast(|_, worker| {
-                // A worker that took a task first could come here in the middle of it, and never go back.
-                all_here.wait();
-                if worker.index() == 0 {
-                    let mut job = job.lock().unwrap_or_else(PoisonError::into_inner);
-                    drop(sender.send(catch_unwind(AssertUnwindSafe(&mut **job))));
-                }
-                // The waiting thread sets this however the job ends.
-                while !linger_until(&|| monitor.stop.load(Ordering::Relaxed)) {
-                    std::thread::sleep(LINGER / 4);
-                }
-            });
-            let _stop = StopOnDrop(&monitor);
-            loop {
-                watch(&monitor);
-                if let Ok(outcome) = receiver.recv_timeout(POLL_INTERVAL) {
-                    break outcome.map_err(Halt::from_unwind);
-                }
+    pool.in_place_scope(|scope| {
+        scope.spawn_broadcast(|_, worker| {
+            // A worker that took a task first could come here in the middle of it, and never go back.
+            all_here.wait();
+            if worker.index() == 0 {
+                let mut job = job.lock().unwrap_or_else(PoisonError::into_inner);
+                drop(sender.send(catch_unwind(AssertUnwindSafe(&mut **job))));
             }
-        })
-    };
-    rayon::ThreadPoolBuilder::new()
-        .num_threads(threads)
-        .build_scoped(start_worker, wait_for_job)
-        .map_err(|error| Halt::NoThreads(error.to_string()))?
+            // The waiting thread sets this however the job ends.
+            while !linger_until(&|| monitor.stop.load(Ordering::Relaxed)) {
+                std::thread::sleep(LINGER / 4);
+            }
+        });
+        let _stop = StopOnDrop(&monitor);
+        loop {
+            watch(&monitor);
+            if let Ok(outcome) = receiver.recv_timeout(POLL_INTERVAL) {
+                break outcome.map_err(Halt::from_unwind);
+            }
+        }
+    })
 }
 
 #[cfg(test)]
@@ -287,6 +303,21 @@ mod tests {
             })
         };
         assert_eq!(run(3, usize::MAX, endless, Monitor::stop), Err(Halt::Stopped));
+    }
+
+    #[test]
+    fn workers_have_exited_when_a_job_returns() {
+        static EXITED: AtomicUsize = AtomicUsize::new(0);
+        struct SlowExit;
+        impl Drop for SlowExit {
+            fn drop(&mut self) {
+                std::thread::sleep(Duration::from_millis(50));
+                EXITED.fetch_add(1, Ordering::Relaxed);
+            }
+        }
+        thread_local!(static AT_EXIT: SlowExit = const { SlowExit });
+        assert_eq!(run(2, usize::MAX, || AT_EXIT.with(|_| ()), |_| {}), Ok(()));
+        assert_eq!(EXITED.load(Ordering::Relaxed), 1);
     }
 
     #[test]

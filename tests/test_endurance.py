@@ -6,7 +6,9 @@ import psycopg
 import pytest
 
 from helpers import ENDLESS, dsn, fingerprint, refused, threads, wait_until
-from tools.database import process_status, scalar
+from tools.database import connect, load, process_status, scalar
+from tools.matrices import Ratings
+from tools.server import running
 
 
 def test_a_panic_in_a_worker_is_an_ordinary_error(db, ratings):
@@ -15,7 +17,18 @@ def test_a_panic_in_a_worker_is_an_ordinary_error(db, ratings):
     assert scalar(db, "SELECT count(*) FROM svp_blocks('ratings', blocks => 1)") == 1
 
 
-def test_a_thousand_calls_leak_nothing(db, model):
+@pytest.fixture
+def lean(installed, monkeypatch):
+    """A backend whose size is the memory in use. By default glibc keeps a varying few megabytes free for each thread."""
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")
+    with running(installed, "lean") as server, connect(server.dsn()) as db:
+        db.execute("CREATE EXTENSION targeted_mc")
+        load(db, "ratings", Ratings(300, 120).draw(9000))
+        db.execute("SELECT targeted_fit('taste', 'ratings', blocks => 2)")
+        yield db
+
+
+def test_a_thousand_calls_leak_nothing(lean):
     small = "'SELECT row::text, col, value FROM ratings WHERE row < 12 AND col < 20'"
     calls = [
         (f"SELECT count(*) FROM targeted_complete({small})", None),
@@ -45,13 +58,13 @@ def test_a_thousand_calls_leak_nothing(db, model):
         for number in range(count):
             query, error = calls[number % len(calls)]
             with pytest.raises(error) if error else contextlib.nullcontext():
-                db.execute(query, prepare=False)
-        return process_status(db.info.backend_pid, "RssAnon")
+                lean.execute(query, prepare=False)
+        return process_status(lean.info.backend_pid, "RssAnon")
 
     settled = memory_after(120)
     # A cancelled worker can leave its heap untrimmed until the next call, but a leak would show in every reading.
-    assert min(memory_after(count) for count in (1000, 8, 9, 10)) - settled < 2048
-    wait_until(lambda: threads(db) == 1)
+    assert min(memory_after(count) for count in (1000, 8, 9, 10)) - settled < 1024
+    wait_until(lambda: threads(lean) == 1)
 
 
 def test_eight_clients_for_a_minute_see_no_error_and_no_mixed_model(db, installed, model):
