@@ -9,7 +9,7 @@ import psycopg
 from bench.harness import Bench, table, timed
 from bench.ratings import million, rmse
 from tools.database import fetch_cells, load, scalar
-from tools.matrices import Cells, Planted, Ratings
+from tools.matrices import Cells, Planted, Ratings, UnrulyRatings
 
 HEADER = ["work", "seconds", "beside", "seconds", "ratio"]
 
@@ -34,9 +34,16 @@ def transfer(bench: Bench) -> None:
         "SELECT count(*) FROM targeted_complete('train', cells => 'SELECT 0, 0', blocks => 0)",
         "SELECT count(*) FROM generate_series(1, 5000000)",
     )
+    # Ratings with many columns get neighbours, which every returned cell must consult.
+    bench.load("train", UnrulyRatings(600, 8500).draw(100_000))
+    rated, rated_fit = bench.seconds(
+        "SELECT count(*) FROM targeted_complete('train')",
+        "SELECT count(*) FROM targeted_complete('train', cells => 'SELECT 0, 0')",
+    )
     rows = [
         ratio_row("reading and sorting 5 million triples", "`SELECT sum(value)`", reading),
         ratio_row("returning 5 million cells, less the fit", "`generate_series`", [whole - fit, series]),
+        ratio_row("the same, for ratings with neighbours", "`generate_series`", [rated - rated_fit, series]),
     ]
     table("Reading and returning", HEADER, rows)
 

@@ -3,7 +3,7 @@
 //! Each stage leaves a [`Context`] with the rows and columns, from which it gives one or more *terms* for a cell.
 //! The correction is their sum, with weights that are learned on held-out cells.
 
-use super::{Grid, Profile};
+use super::{Grid, Nearby, Profile};
 use crate::matrix::Axis;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
@@ -33,11 +33,6 @@ pub mod term {
 
 /// A number for each term.
 pub type Terms = [f64; term::TIMES.end];
-
-/// A mean of residuals is shrunk as if by this much weight on zero: for each kind of neighbour, and for times.
-const SHRINKAGE: [f32; 3] = [0.1, 0.2, 2.0];
-/// How many of a row's cells count, on each side of a time.
-const NEAREST_IN_TIME: usize = 48;
 
 /// A column that is often observed in the same rows as another.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -108,36 +103,6 @@ pub struct Evidence {
     pub only_series: bool,
 }
 
-fn neighbour_terms(residuals: &[(u32, f32)], neighbours: &[Neighbour]) -> [f64; 2] {
-    let mut rest = residuals;
-    let mut sums = [0.0; 2];
-    let mut weights = [SHRINKAGE[0], SHRINKAGE[1]];
-    for near in neighbours {
-        rest = &rest[rest.partition_point(|cell| cell.0 < near.col)..];
-        if let Some(&(_, residual)) = rest.first().filter(|cell| cell.0 == near.col) {
-            for (k, weight) in [near.together, near.covarying].into_iter().enumerate() {
-                sums[k] += weight * residual;
-                weights[k] += weight.abs();
-            }
-        }
-    }
-    [0, 1].map(|k| f64::from(sums[k] / weights[k]))
-}
-
-fn time_term(timeline: &[(f64, f32)], time: f64, scale: f64) -> f64 {
-    let (before, after) = timeline.split_at(timeline.partition_point(|cell| cell.0 < time));
-    let distance = |cell: &&(f64, f32)| ((cell.0 - time).abs() / scale) as f32;
-    let is_near = |cell: &&(f64, f32)| distance(cell) < 8.0;
-    let earlier = before.iter().rev().take(NEAREST_IN_TIME).take_while(is_near);
-    let (mut sum, mut total) = (0.0, SHRINKAGE[2]);
-    for cell in earlier.chain(after.iter().take(NEAREST_IN_TIME).take_while(is_near)) {
-        let weight = (-distance(&cell)).exp();
-        sum += weight * cell.1;
-        total += weight;
-    }
-    f64::from(sum / total)
-}
-
 /// The series between two nodes, by a straight line.
 fn interpolate(series: &[[f32; 2]], node: f64) -> Option<[f64; 2]> {
     let left = Some(node).filter(|&node| node >= 0.0)? as usize;
@@ -149,7 +114,7 @@ fn interpolate(series: &[[f32; 2]], node: f64) -> Option<[f64; 2]> {
 
 impl Corrections {
     /// The terms for a cell whose uncorrected estimate is `base`. `None` if no stage knows its row.
-    pub fn evidence(&self, row: &Profile, col: &Profile, time: Option<f64>, base: f64) -> Option<Evidence> {
+    pub fn evidence(&self, row: &Profile, col: &Profile, nearby: &Nearby, base: f64) -> Option<Evidence> {
         if row.context.is_none() && col.context.is_none() {
             return None;
         }
@@ -173,21 +138,15 @@ impl Corrections {
             found.terms[term] = estimate.map_or(0.0, |[mean, _]| mean - base);
             found.variances[term] = estimate.map(|[_, variance]| variance);
         }
-        let Some(of_row) = &row.context else { return Some(found) };
-        if let Some(of_col) = &col.context {
-            found.terms[term::NEIGHBOURS].copy_from_slice(&neighbour_terms(&of_row.residuals, &of_col.neighbours));
-            found.terms[term::FEATURES] = of_row
+        found.terms[term::NEIGHBOURS].copy_from_slice(&nearby.in_neighbours());
+        found.terms[term::TIMES].copy_from_slice(&nearby.in_time);
+        if let Some((of_row, of_col)) = row.context.as_ref().zip(col.context.as_ref()) {
+            let products = of_row
                 .features
                 .iter()
                 .zip(&of_col.features)
-                .map(|(a, b)| f64::from(a * b))
-                .sum();
-        }
-        if !of_row.timeline.is_empty() {
-            let terms = self
-                .time_scales
-                .map(|scale| time_term(&of_row.timeline, time.unwrap_or(self.latest), scale));
-            found.terms[term::TIMES].copy_from_slice(&terms);
+                .map(|(a, b)| f64::from(a * b));
+            found.terms[term::FEATURES] = products.sum();
         }
         Some(found)
     }

@@ -1,7 +1,7 @@
 //! The estimate for one cell. One-shot calls and stored models both come here.
 
 use super::factors::{estimate, predictive_variance};
-use super::{Component, Context, Head, Latent, Membership, Model, Profile};
+use super::{Component, Context, Head, Latent, Membership, Model, Nearby, Profile};
 use crate::matrix::{Axis, Pair};
 use crate::units::Transform;
 
@@ -160,11 +160,16 @@ impl Head {
 
     /// The estimate in standard units.
     #[inline]
-    pub fn raw(&self, row: Option<&Profile>, col: Option<&Profile>, time: Option<f64>) -> Raw {
+    pub fn raw(&self, row: Option<&Profile>, col: Option<&Profile>) -> Raw {
+        self.corrected(row, col, &Nearby::of(&self.corrections, row, col, None))
+    }
+
+    #[inline]
+    fn corrected(&self, row: Option<&Profile>, col: Option<&Profile>, nearby: &Nearby) -> Raw {
         let raw = self.uncorrected(row, col);
         let evidence = row
             .zip(col)
-            .and_then(|(row, col)| self.corrections.evidence(row, col, time, raw.mean));
+            .and_then(|(row, col)| self.corrections.evidence(row, col, nearby, raw.mean));
         let Some(evidence) = evidence else { return raw };
         let (mean, variance) = self.corrections.apply(&evidence, raw.mean, raw.variance);
         Raw { mean, variance, ..raw }
@@ -182,10 +187,15 @@ impl Head {
     /// As [`Self::estimate`], for a cell that is observed at a given time.
     #[inline]
     pub fn estimate_at(&self, row: Option<&Profile>, col: Option<&Profile>, time: Option<f64>) -> Estimate {
+        self.estimate_beside(row, col, &Nearby::of(&self.corrections, row, col, time))
+    }
+
+    #[inline]
+    pub(super) fn estimate_beside(&self, row: Option<&Profile>, col: Option<&Profile>, nearby: &Nearby) -> Estimate {
         if self.events {
-            return self.chance_of_event(row, col);
+            return self.chance_of_event(row, col, nearby);
         }
-        let raw = self.raw(row, col, time);
+        let raw = self.corrected(row, col, nearby);
         let transform = self.transform(row, col);
         let (mut value, stddev) = transform.restore(raw.mean, raw.variance);
         if let Some(fallback) = self.fallback

@@ -1,6 +1,6 @@
 //! The chance that a row chooses a column, from the links of the columns that it has.
 
-use super::{Basis, Estimate, Head, Profile};
+use super::{Basis, Estimate, Head, Nearby, Profile};
 use serde::{Deserialize, Serialize};
 
 /// A column that another leads to, and how strongly.
@@ -118,30 +118,18 @@ impl Head {
         let Some(threshold) = self.ranker.and_then(|ranker| ranker.threshold) else {
             return 1.0;
         };
-        let raw = self.raw(row, col, None);
+        let raw = self.raw(row, col);
         // The logistic curve with this slope is within a hundredth of the normal distribution's.
         1.0 / (1.0 + (1.702 * (threshold - raw.mean) / raw.variance.sqrt().max(LEAST_STDDEV)).exp())
     }
 
     /// The estimate of a model of events. Its rows hold their columns' weights as residuals, and its columns hold the
     /// links that lead to them as neighbours.
-    pub(super) fn chance_of_event(&self, row: Option<&Profile>, col: Option<&Profile>) -> Estimate {
+    pub(super) fn chance_of_event(&self, row: Option<&Profile>, col: Option<&Profile>, nearby: &Nearby) -> Estimate {
         let row = row.filter(|row| row.cells > 0);
         let col = col.filter(|col| col.cells > 0);
-        let links = col
-            .and_then(|col| col.context.as_ref())
-            .map_or(&[][..], |context| &context.neighbours);
-        let linked = row.and_then(|row| row.context.as_ref()).map(|context| {
-            let weight = |col: u32| {
-                context
-                    .residuals
-                    .binary_search_by_key(&col, |cell| cell.0)
-                    .map_or(0.0, |place| context.residuals[place].1)
-            };
-            links
-                .iter()
-                .fold(0.0, |sum, link| sum + weight(link.col) * link.covarying)
-        });
+        let [_, links] = nearby.sums;
+        let linked = row.and_then(|row| row.context.as_ref()).map(|_| links);
         let value = self.ranker.map_or(0.0, |ranker| {
             ranker
                 .chance(linked, col.map_or(0, |col| col.cells), self.shape.rows)

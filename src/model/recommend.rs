@@ -78,7 +78,7 @@ impl Head {
                 (value - DISTRUST * spread).max(f64::MIN)
             };
         }
-        let above = self.raw(row, col, None).mean - self.raw(None, None, None).mean;
+        let above = self.raw(row, col).mean - self.raw(None, None).mean;
         let tier = 2.0 * f64::from(is_trusted) + f64::from(above >= 0.0);
         tier * (self.shape.rows + 1) as f64 + f64::from(cells) + above.atan() / std::f64::consts::PI
     }

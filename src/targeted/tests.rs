@@ -5,7 +5,7 @@ use crate::control;
 use crate::discover::parameters::LEAST_WORK;
 use crate::linalg::Tall;
 use crate::matrix::{Axis, Csr, Dataset, Pair};
-use crate::model::Model;
+use crate::model::{Model, WholeRows};
 use crate::options::{Method, Options};
 use crate::random::{HashSplit, gaussian};
 use crate::testing::{low_rank, relative_error, seeded, sparse};
@@ -59,6 +59,30 @@ proptest! {
         prop_assume!(model.head.blocks.iter().all(|block| !block.traits.role.is_cut()));
         let log = &model.head.search;
         prop_assert!(log.work <= log.background_work + 2 * LEAST_WORK, "{log:?}");
+    }
+
+    #[test]
+    fn a_whole_row_gets_the_estimates_of_its_single_cells(events: bool, seed: u64) {
+        let cells = observe(&noisy(60, 40, seed), 0.4, seed);
+        let times = cells.map(|row, col, _| (row * 7 + col * 13) as f64 % 50.0);
+        let data = if events {
+            Dataset { events, ..Dataset::new(cells.map(|_, _, _| 1.0)) }
+        } else {
+            Dataset { times: Some(times), ..Dataset::new(cells) }
+        };
+        let options = Options::default();
+        let mut model = fit(&data, &options, Detail::Estimates);
+        if !events {
+            // Every term must count, whether or not held-out cells liked it.
+            let problem = problem::Problem::new(&data, &options, choose_units::choose_units(&data, &options), Detail::Estimates);
+            correct::attach(&mut model, &problem, &correct::Plan::candidates(&problem), |_, _| true, |_| true);
+            model.head.corrections.weights.fill(0.5);
+        }
+        prop_assert!(model.profiles.cols.iter().any(|col| col.context.as_ref().is_some_and(|own| !own.neighbours.is_empty())));
+        let whole = WholeRows::new(&model);
+        for row in 0..60 {
+            prop_assert!((0..40).map(whole.row(row)).eq((0..40).map(|col| model.estimate(row, col))));
+        }
     }
 
     #[test]

@@ -7,7 +7,7 @@ use super::grow::grow;
 use super::trial::Trial;
 use crate::control::{enter_phase, reserve};
 use crate::matrix::{Axis, Pair};
-use crate::model::{Corrections, Evidence, Raw, term};
+use crate::model::{Corrections, Evidence, Nearby, Raw, term};
 use crate::parallel;
 use crate::random::HashSplit;
 use crate::stages::{LineMeans, stack};
@@ -58,11 +58,9 @@ fn records(trial: &Trial, plan: &Plan) -> Vec<Record> {
     let record = |row: usize, col: usize| {
         let base = model.uncorrected(row, col);
         let time = problem.data.times.as_ref().and_then(|times| times.get(row, col));
-        let evidence =
-            model
-                .head
-                .corrections
-                .evidence(&model.profiles.rows[row], &model.profiles.cols[col], time, base.mean);
+        let (of_row, of_col) = (&model.profiles.rows[row], &model.profiles.cols[col]);
+        let nearby = Nearby::of(&model.head.corrections, Some(of_row), Some(of_col), time);
+        let evidence = model.head.corrections.evidence(of_row, of_col, &nearby, base.mean);
         Record {
             row,
             col,

@@ -1,8 +1,9 @@
 //! `targeted_complete`.
 
 use super::request::fit_if_any;
+use crate::control::enter_phase;
 use crate::matrix::{Axis, Csr, Pair};
-use crate::model::{Estimate, Model, Profile};
+use crate::model::{Estimate, Model, Profile, WholeRows};
 use crate::parallel;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
@@ -42,7 +43,7 @@ pub fn complete(call: &Call) -> Returned {
     let model = fit_if_any(&matrix, &options, Detail::Estimates)?;
     match (wanted, model) {
         (Some(wanted), model) => put_wanted(&mut rows, &wanted, options.time.is_some(), &matrix, model.as_ref())?,
-        (None, Some(model)) => put_all(&mut rows, &matrix, &model, include_observed),
+        (None, Some(model)) => put_all(&mut rows, &matrix, &model, include_observed)?,
         (None, None) => {}
     }
     Ok(None)
@@ -76,11 +77,13 @@ fn result_row(ids: Pair<Field>, estimate: Option<Estimate>, observed: Option<f64
     ]
 }
 
-fn put_all(rows: &mut Rows, matrix: &Matrix, model: &Model, include_observed: bool) {
+fn put_all(rows: &mut Rows, matrix: &Matrix, model: &Model, include_observed: bool) -> Result<()> {
+    let whole = workers::run(matrix.bytes(), || WholeRows::new(model))?;
     let texts = matrix.ids.map(Ids::texts);
     let mut reporter = Reporter::start();
     for (row, row_id) in texts.rows.iter().enumerate() {
         reporter.tick("writing results", || format!("row {row} of {}", texts.rows.len()));
+        let estimate = whole.row(row);
         let mut cells = matrix.data.cells.entries(row).peekable();
         rows.extend(texts.cols.iter().enumerate().filter_map(|(col, col_id)| {
             let observed = cells.next_if(|cell| cell.0 == col).map(|cell| cell.1);
@@ -88,9 +91,10 @@ fn put_all(rows: &mut Rows, matrix: &Matrix, model: &Model, include_observed: bo
                 rows: row_id.field(),
                 cols: col_id.field(),
             };
-            (observed.is_none() || include_observed).then(|| result_row(ids, Some(model.estimate(row, col)), observed))
+            (observed.is_none() || include_observed).then(|| result_row(ids, Some(estimate(col)), observed))
         }));
     }
+    Ok(())
 }
 
 /// Cells that were asked for. Looking them up together, on the workers, hides the waits for memory.
@@ -168,7 +172,10 @@ impl Asked {
         let answers: Vec<_> = if all.len() < Self::FEW_CELLS {
             all.map(look_up).collect()
         } else {
-            workers::run(0, || parallel::tabulate(all.len(), 256, look_up))?
+            workers::run(0, || {
+                enter_phase("estimating cells");
+                parallel::tabulate(all.len(), 256, look_up)
+            })?
         };
         rows.extend(self.ids.iter().zip(answers).map(|(ids, (estimate, observed))| {
             result_row(ids.map(|id| id.map(|id| self.texts.datum(id))), estimate, observed)
