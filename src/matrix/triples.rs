@@ -2,7 +2,7 @@
 
 use super::csr::{runs, split_cells, starts_of};
 use super::{Csr, Pair, split_by_lengths};
-use crate::control::{Halt, checkpoint, zeroed};
+use crate::control::{Halt, checkpoint, enter_phase, zeroed};
 use crate::parallel;
 use bytemuck::Pod;
 use serde::{Deserialize, Serialize};
@@ -118,6 +118,7 @@ impl<T: Observation> Triples<T> {
         shape: Pair<usize>,
         duplicates: Duplicates,
     ) -> Result<Assembled<T>, Pair<usize>> {
+        enter_phase("sorting cells");
         self.full.push(self.open);
         let (starts, mut positions, mut values) = group_by_row(self.full, numbers, shape.rows);
         let bands = runs(&starts, SEGMENT / 8, SEGMENT / 8);

@@ -135,7 +135,7 @@ fn supervise(held: usize, job: &mut (dyn FnMut() + Send)) -> Result<()> {
             if std::mem::replace(&mut phase, monitor.progress().phase) != phase && held > WORTH_TRIMMING {
                 drop(TrimOnDrop);
             }
-            reporter.tick(if phase.is_empty() { "sorting cells" } else { phase }, || {
+            reporter.tick(if phase.is_empty() { "computing" } else { phase }, || {
                 describe(monitor.progress())
             });
         }
