@@ -237,7 +237,7 @@ impl Refiner<'_> {
             let over_outside = |(slot, &line): (usize, &usize)| lead(line, &|other| outside.predict(slot, other));
             let over_outside: Vec<f64> = ranked.iter().enumerate().map(over_outside).collect();
             // An outside that beats the block at most of its lines has been told by members that the block still lacks.
-            if over_outside.iter().filter(|&&lead| lead > least_lead).count() as f64 >= ALIKE * size as f64 {
+            if 2 * over_outside.iter().filter(|&&lead| lead > least_lead).count() >= size {
                 for (&line, lead) in ranked.iter().zip(over_outside) {
                     leads[line] = leads[line].min(lead);
                 }

@@ -47,6 +47,8 @@ pub const STOPPING: StoppingRule = StoppingRule {
 pub const LARGEST_SHARE: f64 = 0.6;
 /// The weakest component's signal above which a block's rank grows.
 pub const SATURATED: f64 = 1.0;
+/// This share of some lines is as good as all of them.
+pub const NEARLY_ALL: f64 = 0.9;
 /// The F-score between two rounds' members from which the rank may grow.
 pub const STEADY: f64 = 0.9;
 /// The F-score from which the members have stopped changing.

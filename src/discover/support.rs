@@ -100,7 +100,7 @@ impl Verdict {
         };
         let posterior_variance = variance_on(Axis::Row, &cells.counts().collect::<Vec<_>>())
             + variance_on(Axis::Col, &cells.counts_across());
-        let spans = |axis: Axis| block.region[axis].len() as f64 > STEADY * background.sides[axis].lines() as f64;
+        let spans = |axis: Axis| block.region[axis].len() as f64 > NEARLY_ALL * background.sides[axis].lines() as f64;
         let is_expected = sum(&|missed, _| missed * missed) < 3.0 * posterior_variance;
         let used = weight.clamp(0.0, 1.0);
         Self {

@@ -14,8 +14,10 @@ use crate::matrix::{Axis, Cover, Observed, Pair};
 use crate::model::{Block, Factors, Layers, Rejection, cover};
 use std::collections::BTreeSet;
 
-/// Finding seeds costs about this many half sweeps of the biases: in the model, and in its residuals too.
-const SEEDING_WORK: (u64, u64) = (3, 25);
+/// Finding seeds in the model costs about this many half sweeps of the biases.
+const SEEDING_IN_MODEL: u64 = 3;
+/// Finding them in its residuals costs this many more, for the cells alone.
+const SEEDING_IN_RESIDUALS: u64 = 22;
 
 /// Reviews the cuts and seeks more until neither changes anything. Says whether one did, and updates `outcome`.
 ///
@@ -52,7 +54,9 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         .saturating_sub(trial.fit.blocks.len());
     trial.budget.reward(&mut trial.log, trial.fit.blocks.len());
     let in_residuals = outcome != Outcome::AtFloor && problem.pace.seeds_in_residuals;
-    let seeding = if in_residuals { SEEDING_WORK.1 } else { SEEDING_WORK.0 } * sweep_work(trial.training.cells(), 0, 0);
+    let cells = trial.training.cells();
+    let seeding = SEEDING_IN_MODEL * sweep_work(cells, problem.shape().sum(), 0)
+        + u64::from(in_residuals) * SEEDING_IN_RESIDUALS * sweep_work(cells, 0, 0);
     if room == 0 || trial.held_out.cells.cells() == 0 || trial.budget.allowance(&trial.log) <= trial.log.work + seeding
     {
         return false;
@@ -152,7 +156,7 @@ fn union(trial: &Trial, first: &Block, second: &Block) -> Option<Block> {
         ))
     });
     let is_shared = |axis: Axis| {
-        first.region[axis].len().min(second.region[axis].len()) as f64 > STEADY * region[axis].len() as f64
+        first.region[axis].len().min(second.region[axis].len()) as f64 > NEARLY_ALL * region[axis].len() as f64
     };
     Axis::BOTH.into_iter().find(|&axis| is_shared(axis))?;
     let rank = first.factors.rank().max(second.factors.rank());
