@@ -37,20 +37,16 @@ fn run_tasks(count: usize, task: &(dyn Fn(usize) + Sync)) {
     });
 }
 
-fn run_both(tasks: [&mut (dyn FnMut() + Send); 2]) {
-    for_each(tasks, |task| task());
-}
-
 /// Runs two tasks side by side.
 pub fn join<A: Send, B: Send>(first: impl FnOnce() -> A + Send, second: impl FnOnce() -> B + Send) -> (A, B) {
-    let mut first = Some(first);
-    let mut second = Some(second);
     let (mut a, mut b) = (None, None);
-    let tasks: [&mut (dyn FnMut() + Send); 2] = [&mut || a = first.take().map(|task| task()), &mut || {
-        b = second.take().map(|task| task())
-    }];
+    let tasks: [Box<dyn FnOnce() + Send>; 2] = [Box::new(|| a = Some(first())), Box::new(|| b = Some(second()))];
     run_both(tasks);
     a.zip(b).expect("both tasks have run")
+}
+
+fn run_both(tasks: [Box<dyn FnOnce() + Send + '_>; 2]) {
+    for_each(tasks, |task| task());
 }
 
 /// Runs a task for each item. An item should be worth some microseconds at least.

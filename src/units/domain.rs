@@ -32,7 +32,11 @@ fn spread_over(values: &[f64], mut range: (f64, f64)) -> (f64, f64) {
         let before = range;
         for chunk in values.chunks(1 << 20) {
             checkpoint();
-            for &value in chunk.iter().filter(|&&value| least <= value && value <= most) {
+            for &value in chunk {
+                // Few values widen the range, so this test is quicker than taking each one's minimum and maximum.
+                if (range.0..=range.1).contains(&value) || !(least..=most).contains(&value) {
+                    continue;
+                }
                 range = (range.0.min(value), range.1.max(value));
             }
         }
