@@ -3,7 +3,7 @@
 use super::spectral::{Fourier, fill};
 use crate::control::{checkpoint, enter_phase, reserve};
 use crate::linalg::Tall;
-use crate::matrix::{Axis, Csr, Dataset};
+use crate::matrix::{Axis, Csr, Dataset, Pair};
 use crate::model::{Grid, Model};
 use crate::units::Units;
 use ndarray::ArrayView1;
@@ -67,18 +67,17 @@ fn serial_correlation(data: &Dataset, units: &Units, axis: Axis) -> f64 {
 
 /// The axis of numbers or times along which neighbouring values are most alike, if they are.
 pub fn find_axis(data: &Dataset, units: &Units) -> Option<Axis> {
-    let is_eligible = |&axis: &Axis| {
+    let is_eligible = |axis: Axis| {
         let has_room = data.cells.cells() >= FEWEST_LINES / 2 * data.shape()[axis.other()];
         data.coordinates[axis].is_some()
             && data.shape()[axis] >= FEWEST_LINES
             && has_room
             && units.layout.axis != Some(axis)
     };
-    let correlations = Axis::BOTH
+    let correlations = Pair::side_by_side(|axis| is_eligible(axis).then(|| serial_correlation(data, units, axis)));
+    Axis::BOTH
         .into_iter()
-        .filter(is_eligible)
-        .map(|axis| (serial_correlation(data, units, axis), axis));
-    correlations
+        .filter_map(|axis| Some((correlations[axis]?, axis)))
         .filter(|&(correlation, _)| correlation > ORDERED)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|best| best.1)

@@ -6,13 +6,15 @@ use crate::kernels::OUTLIER_SIGMAS;
 use crate::matrix::{Axis, Csr, Pair, Part, connected_parts};
 use crate::model::{Block, BlockHead, Component, Fit, Head, Model, Profile};
 use crate::options::Method;
+use crate::parallel;
 
 /// The model of a fit to all the cells, before the later stages.
 pub fn whole(problem: &Problem, fit: &Fit) -> Model {
     enter_phase("building the model");
     let cells = &problem.data.cells;
-    let (count, parts) = connected_parts(cells, |row, col, value| problem.units.standardise(row, col, value));
-    let mut model = of_fit(problem, fit, &problem.standardised(), parts);
+    let find_parts = || connected_parts(cells, |row, col, value| problem.units.standardise(row, col, value));
+    let ((count, parts), standardised) = parallel::join(find_parts, || problem.standardised());
+    let mut model = of_fit(problem, fit, &standardised, parts);
     model.head.parts = count;
     model
 }

@@ -2,15 +2,18 @@
 
 use super::problem::Problem;
 use super::validate::{Record, Validated};
-use crate::matrix::Axis;
+use crate::matrix::{Axis, Pair};
 use crate::model::{Fallback, Validation, term};
 use crate::options::Clip;
+use crate::parallel;
 use crate::stages::{Comparison, mean_and_error};
 use crate::units::{Gain, Unit, Units};
 
 /// The half-width of a normal distribution's central 90%, in standard deviations.
 pub const NINETY_PERCENT: f64 = 1.645;
 const FEWEST_CELLS: usize = 10;
+/// The cells that a worker takes at a time.
+const RUN: usize = 1024;
 /// A line's own calibration is pulled toward that of all the lines, as if by this many cells.
 const PRIOR_CELLS: f64 = 30.0;
 /// Totals are corrected if they are off by this share, and by this many standard errors.
@@ -88,13 +91,14 @@ fn gain(unit: &Unit, cases: &[&Case], units: &Units) -> Option<Gain> {
 
 /// The share that the means of rows or of columns should have, if they do better than the model.
 fn fallback(cases: &[Case], units: &Units) -> Option<Fallback> {
+    let of_model = parallel::tabulate(cases.len(), RUN, |k| {
+        cases[k].miss(units, cases[k].estimate(units, None).0)
+    });
     let on_axis = |axis: Axis| {
-        let misses = cases.iter().filter_map(|case| {
-            Some((
-                case.miss(units, case.record.means[axis]?),
-                case.miss(units, case.estimate(units, None).0),
-            ))
-        });
+        let misses = cases
+            .iter()
+            .zip(&of_model)
+            .filter_map(|(case, &model)| Some((case.miss(units, case.record.means[axis]?), model)));
         let comparison = Comparison::of(misses.clone().map(|(naive, model)| (naive * naive, model * model)));
         let (shared, apart) = misses.fold((0.0, 0.0), |sums, (naive, model)| {
             (sums.0 + model * (model - naive), sums.1 + (model - naive).powi(2))
@@ -106,9 +110,9 @@ fn fallback(cases: &[Case], units: &Units) -> Option<Fallback> {
         };
         (comparison.gain > 0.0 && weight > 0.0).then_some((comparison.gain, Fallback { axis, weight }))
     };
-    Axis::BOTH
-        .into_iter()
-        .filter_map(on_axis)
+    let Pair { rows, cols } = Pair::side_by_side(on_axis);
+    rows.into_iter()
+        .chain(cols)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|best| best.1)
 }
@@ -150,12 +154,12 @@ pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calib
         .records
         .iter()
         .filter(|record| record.has_neighbours || !corrections.uses(term::NEIGHBOURS));
-    let cases: Vec<Case> = complete
-        .map(|record| {
-            let (mean, variance) = corrections.apply(&record.evidence, record.base.mean, record.base.variance);
-            Case { record, mean, variance }
-        })
-        .collect();
+    let complete: Vec<&Record> = complete.collect();
+    let cases = parallel::tabulate(complete.len(), RUN, |k| {
+        let record = complete[k];
+        let (mean, variance) = corrections.apply(&record.evidence, record.base.mean, record.base.variance);
+        Case { record, mean, variance }
+    });
     if cases.len() < FEWEST_CELLS || exact {
         let validation = (cases.len() >= FEWEST_CELLS).then(|| validation(&cases, &units, None));
         return Calibration {
@@ -185,8 +189,10 @@ pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calib
         units.line_mut(line).transform.gain = gain(unit, cases, &plain);
     }
     let fallback = fallback(&cases, &units).filter(|_| !problem.options.symmetric && !problem.options.is_biases_only());
-    let validation = Some(validation(&cases, &units, fallback));
-    let pooled = spread(cases.iter(), &units, fallback);
+    let (validation, pooled) = parallel::join(
+        || Some(validation(&cases, &units, fallback)),
+        || spread(cases.iter(), &units, fallback),
+    );
     let uncalibrated = units.clone();
     units.shared.transform.spread = Some(pooled);
     for (unit, cases) in units.lines.iter_mut().zip(&by_unit) {
