@@ -19,7 +19,7 @@ def test_a_panic_in_a_worker_is_an_ordinary_error(db, ratings):
 
 @pytest.fixture
 def lean(installed, monkeypatch):
-    """A backend whose size is the memory in use. By default glibc keeps a varying few megabytes free for each thread."""
+    """A backend whose size is the memory in use. By default glibc keeps some megabytes free for each thread."""
     monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")
     with running(installed, "lean") as server, connect(server.dsn()) as db:
         db.execute("CREATE EXTENSION targeted_mc")
