@@ -93,8 +93,8 @@ fn fit_background(problem: &Problem, data: &Observed, fit: &mut Fit) -> Outcome 
     outcome
 }
 
-/// Also gives the cells that the block leaves to others.
-fn fit_block(problem: &Problem, data: &Observed, fit: &mut Fit, position: usize) -> (Outcome, Cover) {
+/// Carries one block's model on to its cells in `data`. Also gives the cells that it leaves to others.
+pub fn fit_block(problem: &Problem, data: &Observed, fit: &mut Fit, position: usize) -> (Outcome, Cover) {
     let taken = if fit.blocks[position].traits.role.is_cut() {
         fit.taken_before(position)
     } else {

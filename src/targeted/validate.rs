@@ -2,6 +2,7 @@
 
 use super::assemble;
 use super::correct::{Plan, attach};
+use super::finish::fit_block;
 use super::fold::held_out_share;
 use super::grow::grow;
 use super::trial::Trial;
@@ -140,7 +141,20 @@ pub fn validate(trial: &Trial, plan: &mut Plan, more_folds: bool) -> Validated {
     };
     for fold in 1..folds {
         let mut other = Trial::start(trial.problem, fold);
-        grow(&mut other, !trial.fit.cut_out().is_empty());
+        // Searching again would cost as much for every fold, and judge blocks that the model will not have.
+        other.set_cuts(
+            trial
+                .fit
+                .blocks
+                .iter()
+                .filter(|block| block.traits.role.is_cut())
+                .cloned()
+                .collect(),
+        );
+        for position in 0..other.fit.blocks.len() {
+            fit_block(trial.problem, &other.training, &mut other.fit, position);
+        }
+        grow(&mut other, false);
         all.extend(records(&other, plan));
     }
     let corrections = learn(trial, &all);
