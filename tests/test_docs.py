@@ -31,6 +31,12 @@ def test_examples_run(db, page):
     run_page(db, page, with_cron=False)
 
 
+def test_pages_can_be_followed_in_one_database():
+    made = r"(?:targeted_fit\('|CREATE (?:MATERIALIZED VIEW|VIEW|TABLE) )(\w+)"
+    names = [name for page in PAGES for name in re.findall(made, page.read_text())]
+    assert len(names) > len(PAGES) and sorted(names) == sorted(set(names))
+
+
 def test_the_refresh_recipe_with_pg_cron_after_dump_and_restore(installed):
     if not installed.has_extension("pg_cron"):
         pytest.skip("this server has no pg_cron")
