@@ -46,6 +46,17 @@ def test_intervals_hold_where_factors_are_nearly_as_many_as_measures(db):
     assert 0.87 < np.mean(np.abs(found - test.values) < 1.645 * stddev) < 0.93
 
 
+@pytest.mark.parametrize("width", [4, 5, 7])
+def test_short_rows_get_no_units_of_their_own_by_chance(db, width):
+    for seed in range(3):
+        random = np.random.default_rng(seed)
+        table = 3 + 0.4 * random.normal(size=(400, 1)) + 0.2 * random.normal(size=(400, width))
+        train, test = grid_cells(table).split(0.2)
+        found, stddev = complete(db, train, test)
+        assert np.mean(np.abs(found - test.values) < 1.645 * stddev) > 0.83
+        assert np.array_equal(found, complete(db, train, test, options(units="shared"))[0])
+
+
 def test_ratings_keep_one_scale(db, ratings):
     info = scalar(db, "SELECT targeted_fit('model', 'ratings')")
     assert (info["units"], info["transform"], info["ordered"], info["feedback"]) == ("shared", False, False, "values")

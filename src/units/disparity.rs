@@ -41,6 +41,13 @@ fn differ_in_kind(lines: &[Line]) -> bool {
     long().any(|line| line.is_short && (some_continuous || 3.0 * span(line) <= widest))
 }
 
+/// The ratio of the 95th percentile of the lines' spreads to the 5th, were they all on one scale.
+/// The logarithm of a spread from `n` cells has a variance of about `1 / 2(n − 1)`.
+fn ratio_by_chance(lines: &[Line]) -> f64 {
+    let cells = lines.iter().map(|line| line.cells as f64).sum::<f64>() / lines.len() as f64;
+    (2.0 * 1.645 / (2.0 * (cells - 1.0)).sqrt()).exp()
+}
+
 impl Disparity {
     /// Of the lines of `axis`, given the cells by row and the domain of them all.
     pub fn of(cells: &Csr<f64>, whole: &Domain, axis: Axis) -> Self {
@@ -82,7 +89,8 @@ impl Disparity {
         let medians: Vec<f64> = lines.iter().map(|line| line.domain.median).collect();
         match wide.max(Scale::standardising(&medians).unit / 10.0) / narrow {
             ratio if ratio >= RATIO.1 => Self::Plain(ratio),
-            ratio if ratio >= RATIO.0 => Self::Possible(ratio),
+            // A short line's units have seen much of its held-out cells, so a pilot cannot be left to rule out chance.
+            ratio if ratio >= RATIO.0.max(ratio_by_chance(&lines).powi(2)) => Self::Possible(ratio),
             _ => Self::None,
         }
     }
