@@ -1,13 +1,13 @@
 """One throwaway server for the run, and a new database for each test."""
 
 import itertools
-import re
 
 import pytest
 
+from helpers import watched_server
 from tools.database import connect, load
 from tools.matrices import Ratings
-from tools.server import installation, running
+from tools.server import installation
 
 numbers = itertools.count()
 
@@ -20,16 +20,8 @@ def installed():
 
 @pytest.fixture(scope="session")
 def server(installed):
-    with running(installed) as server:
-        with connect(server.dsn("template1")) as db:
-            db.execute("CREATE EXTENSION targeted_mc; CREATE ROLE alice LOGIN; CREATE ROLE bob LOGIN")
+    with watched_server(installed, "main") as server:
         yield server
-        log = server.log.read_text(errors="replace").splitlines()
-        assert [
-            line
-            for line in log
-            if re.search("terminated by signal|WARNING(?!.* model |.*no connection to the server)", line)
-        ] == []
 
 
 @pytest.fixture

@@ -1,4 +1,5 @@
 import json
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -7,8 +8,8 @@ import numpy as np
 import psycopg
 import pytest
 
-from tools.database import load, process_status, scalar
-from tools.server import ROOT
+from tools.database import connect, load, process_status, scalar
+from tools.server import ROOT, running
 
 # Noise that LMaFit cannot fit, to a tolerance that it cannot reach: a call that only an interrupt ends.
 ENDLESS = """rank => 40, options => '{"method": "lmafit", "tolerance": 1e-15, "max_iterations": 1000000000}'"""
@@ -114,3 +115,18 @@ def rmse(estimates, truth):
 def load_fixture(db, server, name):
     script = (ROOT / f"tests/fixtures/{name}.sql").read_text()
     server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", dsn(db), stdin=script)
+
+
+@contextmanager
+def watched_server(installed, name):
+    """A server whose new databases have the extension. Its log must show no crash and no stray warning."""
+    with running(installed, name) as server:
+        with connect(server.dsn("template1")) as db:
+            db.execute("CREATE EXTENSION targeted_mc; CREATE ROLE alice LOGIN; CREATE ROLE bob LOGIN")
+        yield server
+        log = server.log.read_text(errors="replace").splitlines()
+        assert [
+            line
+            for line in log
+            if re.search("terminated by signal|WARNING(?!.* model |.*no connection to the server)", line)
+        ] == []
