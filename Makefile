@@ -3,14 +3,18 @@ PG_CONFIG ?= pg_config
 export PG_CONFIG
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
+# Cargo's profile. Picking tests is a sign of an edit in progress, so that builds the quick one.
+PROFILE ?= $(if $(TESTS),quick,release)
+export PROFILE
+
 VERSION := $(shell sed -n "s/^default_version = '\(.*\)'/\1/p" targeted_mc.control)
 MAJOR := $(shell $(PG_CONFIG) --version 2>/dev/null | sed 's/^PostgreSQL \([0-9]*\).*/\1/')
-BUILD := target/pg$(MAJOR)
-LIBRARY := $(BUILD)/targeted_mc.so
+LIBRARY := target/pg$(MAJOR)/$(PROFILE)/targeted_mc.so
 LIBDIR = $(DESTDIR)$(shell $(PG_CONFIG) --pkglibdir)
 EXTDIR = $(DESTDIR)$(shell $(PG_CONFIG) --sharedir)/extension
 CARGO_PG = PGRX_PG_CONFIG_PATH="$$(command -v $(PG_CONFIG))" cargo
 FEATURES = --locked --no-default-features --features pg$(MAJOR)
+CORE_TESTS := cargo test --profile quick --locked --package mc_numeric --package mc_core
 PYTHON := target/venv/bin/python
 
 .PHONY: all library install uninstall package demo psql test test-core test-sql test-versions test-install lint fuzz bench clean
@@ -22,15 +26,15 @@ all:
 
 library: $(LIBRARY)
 
-$(LIBRARY): Cargo.toml Cargo.lock $(shell find src -name '*.rs')
+$(LIBRARY): Cargo.toml Cargo.lock $(shell find src -name '*.rs' -o -name Cargo.toml)
 	@tools/setup.sh build
-	$(CARGO_PG) build --release --lib $(FEATURES)
-	install -D "$${CARGO_TARGET_DIR:-target}/release/libtargeted_mc.so" $@
+	$(CARGO_PG) build --profile $(PROFILE) --lib $(FEATURES)
+	install -D "$${CARGO_TARGET_DIR:-target}/$(PROFILE)/libtargeted_mc.so" $@
 
 # Depends on the file alone, so that `sudo make install` after `make` needs no Rust.
 install: $(if $(MAJOR),$(LIBRARY),all)
 	install -d "$(LIBDIR)" "$(EXTDIR)"
-	install -m 755 target/pg$$($(PG_CONFIG) --version | sed 's/^PostgreSQL \([0-9]*\).*/\1/')/targeted_mc.so "$(LIBDIR)/"
+	install -m 755 target/pg$$($(PG_CONFIG) --version | sed 's/^PostgreSQL \([0-9]*\).*/\1/')/$(PROFILE)/targeted_mc.so "$(LIBDIR)/"
 	install -m 644 targeted_mc.control $(wildcard sql/targeted_mc--*.sql) "$(EXTDIR)/"
 	install -m 644 sql/targeted_mc.sql "$(EXTDIR)/targeted_mc--$(VERSION).sql"
 
@@ -59,7 +63,7 @@ test: test-core test-sql
 
 test-core:
 	@tools/setup.sh build
-	cargo test --release --locked --no-default-features
+	$(CORE_TESTS) $(NAME)
 
 test-sql: all target/venv/test.txt
 	@tools/setup.sh server cron
@@ -97,11 +101,11 @@ lint: target/venv/test.txt
 
 .PHONY: lint-rust
 lint-rust:
-	cargo fmt --check
-	$(CARGO_PG) clippy --release --all-targets $(FEATURES) -- -D warnings
+	cargo fmt --all --check
+	$(CARGO_PG) clippy --release --workspace --all-targets $(FEATURES) -- -D warnings
 
 fuzz:
-	FUZZ_SECONDS=$(or $(SECONDS),60) cargo test --release --locked --no-default-features --test fuzz
+	FUZZ_SECONDS=$(or $(SECONDS),60) $(CORE_TESTS) --test fuzz
 
 bench: all target/venv/bench.txt
 	@tools/setup.sh server peers

@@ -3,7 +3,7 @@
 use super::caught::remembering;
 use super::datum::{Type, Value};
 use super::error::{Code, Result, SqlError, catch};
-use crate::matrix::Axis;
+use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 
 /// Exports `body` under the C name `symbol`, in PostgreSQL's version 1 calling convention.

@@ -2,8 +2,8 @@
 
 use super::caught::Caught;
 use super::text;
-use crate::control::Halt;
-use crate::options::InvalidOption;
+use mc_core::options::InvalidOption;
+use mc_numeric::control::Halt;
 pub use pgrx::PgSqlErrorCode as Code;
 use pgrx::pg_sys;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};

@@ -5,7 +5,7 @@ use super::error::{Code, Result, SqlError, catch};
 use super::ids::Ids;
 use super::query::{Column, Mode, Prepared, Row, items, prepared};
 use super::{session, text};
-use crate::options::nearest;
+use mc_core::options::nearest;
 use pgrx::pg_sys::{self, Oid};
 
 const WHAT_IT_IS: &str =

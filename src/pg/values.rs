@@ -4,8 +4,8 @@ use super::datum::{Type, Value};
 use super::error::{Code, Result, SqlError};
 use super::query::Column;
 use super::text;
-use crate::number::{self, Unreadable};
 use hashbrown::HashMap;
+use mc_core::number::{self, Unreadable};
 use pgrx::pg_sys::{self, Oid};
 
 /// `numeric` is read through its text, which is slow, and ratings repeat a few values.

@@ -2,7 +2,7 @@
 
 use super::error::{Result, notice};
 use super::settings;
-use crate::control::{self, Halt, Monitor, Progress};
+use mc_numeric::control::{self, Halt, Monitor, Progress};
 use pgrx::pg_sys;
 use std::ffi::CStr;
 use std::time::Instant;

@@ -1,15 +1,15 @@
 //! Blocks and their members, from a source or from a stored model.
 
 use super::request::fit_if_any;
-use crate::matrix::{Axis, Pair};
-use crate::model::Model;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Kept, array};
 use crate::pg::error::notice;
 use crate::pg::ids::Ids;
 use crate::pg::output::{Rows, fields};
 use crate::pg::store::{Recipe, Stored};
-use crate::targeted::Detail;
+use mc_core::model::Model;
+use mc_core::targeted::Detail;
+use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys;
 
 type Put = fn(&mut Rows, &Model, &Pair<Ids>);

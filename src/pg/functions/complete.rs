@@ -1,10 +1,6 @@
 //! `targeted_complete`.
 
 use super::request::fit_if_any;
-use crate::control::enter_phase;
-use crate::matrix::{Axis, Csr, Pair};
-use crate::model::{Estimate, Model, Profile, WholeRows};
-use crate::parallel;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError, notice};
@@ -17,8 +13,12 @@ use crate::pg::settings;
 use crate::pg::source::Source;
 use crate::pg::store::Recipe;
 use crate::pg::workers::{self, Reporter};
-use crate::targeted::Detail;
 use hashbrown::HashMap;
+use mc_core::model::{Estimate, Model, Profile, WholeRows};
+use mc_core::targeted::Detail;
+use mc_numeric::control::enter_phase;
+use mc_numeric::matrix::{Axis, Csr, Pair};
+use mc_numeric::parallel;
 
 pub fn complete(call: &Call) -> Returned {
     let (input, options) = Recipe::from_call(call, 0, 6)?.check()?;

@@ -1,15 +1,15 @@
 //! `targeted_evaluate` and its variants.
 
-use crate::matrix::Dataset;
-use crate::options::{Feedback, Options};
 use crate::pg::call::{Call, Returned};
 use crate::pg::error::{Result, SqlError, counted};
 use crate::pg::input::Matrix;
 use crate::pg::output::{Rows, fields};
 use crate::pg::store::Recipe;
 use crate::pg::workers;
-use crate::targeted::evaluate::{self, Errors};
-use crate::targeted::evaluate_ranking::evaluate_ranking;
+use mc_core::options::{Feedback, Options};
+use mc_core::targeted::evaluate::{self, Errors};
+use mc_core::targeted::evaluate_ranking::evaluate_ranking;
+use mc_numeric::matrix::Dataset;
 
 /// A source to evaluate on, with the share of it to hide.
 struct Request {

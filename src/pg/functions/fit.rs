@@ -3,15 +3,15 @@
 use super::inspect::summary;
 use super::request::report_on;
 use super::update::update_rows;
-use crate::model::Head;
-use crate::model::codec::FORMAT;
-use crate::options::Options;
 use crate::pg::call::{Call, Returned};
 use crate::pg::error::{Result, warning};
 use crate::pg::input::{Input, Matrix, Roles, empty_source};
 use crate::pg::store::{ModelTable, Recipe, Stored};
 use crate::pg::{session, shards, workers};
-use crate::targeted::{self, Detail, Equipped, Previous};
+use mc_core::model::Head;
+use mc_core::model::codec::FORMAT;
+use mc_core::options::Options;
+use mc_core::targeted::{self, Detail, Equipped, Previous};
 use pgrx::pg_sys::{self, Oid};
 use std::time::{Instant, SystemTime};
 

@@ -1,9 +1,6 @@
 //! `targeted_impute`.
 
 use super::request::report_caveats;
-use crate::matrix::{Csr, Dataset, Pair};
-use crate::options::{Feedback, Method, Options, Ordered, UnitsOption};
-use crate::parallel;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
@@ -15,8 +12,11 @@ use crate::pg::source::Source;
 use crate::pg::store::Recipe;
 use crate::pg::wide::{Field, Template};
 use crate::pg::workers;
-use crate::targeted::{self, Detail, budget};
-use crate::units::suspected_code;
+use mc_core::options::{Feedback, Method, Options, Ordered, UnitsOption};
+use mc_core::targeted::{self, Detail, budget};
+use mc_core::units::suspected_code;
+use mc_numeric::matrix::{Csr, Dataset, Pair};
+use mc_numeric::parallel;
 use pgrx::pg_sys::Datum;
 use std::ops::Range;
 

@@ -1,12 +1,12 @@
 //! `targeted_info` and `targeted_factors`.
 
-use crate::matrix::Axis;
-use crate::model::{Head, Latent, term};
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Kept, jsonb};
 use crate::pg::output::{Rows, fields};
 use crate::pg::store::{Recipe, Stored};
-use crate::units::Scale;
+use mc_core::model::{Head, Latent, term};
+use mc_core::units::Scale;
+use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::Datum;
 use serde_json::json;
 

@@ -16,7 +16,7 @@ mod similar;
 mod update;
 
 use super::call::{Call, Returned, sql_function};
-use crate::parallel;
+use mc_numeric::parallel;
 
 sql_function!("targeted_complete" => complete::complete);
 sql_function!("svp_discover" => blocks::discover);

@@ -1,15 +1,15 @@
 //! Gathers the cells of a few rows, and folds them into a stored model.
 
-use crate::matrix::{Axis, Observation};
-use crate::model::{Profile, Seen};
-use crate::options::Options;
 use crate::pg::datum::Value;
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
 use crate::pg::input::{CellReader, Input, NO_TIME, cell_name, duplicates, unmergeable};
 use crate::pg::store::{Line, Opened, Prospects};
 use crate::pg::{session, text, workers};
-use crate::targeted::{NewCell, fold_in, with_events};
+use mc_core::model::{Profile, Seen};
+use mc_core::options::Options;
+use mc_core::targeted::{NewCell, fold_in, with_events};
+use mc_numeric::matrix::{Axis, Observation};
 use std::rc::Rc;
 
 /// What a cell takes here and in its row's profile, about.

@@ -1,7 +1,5 @@
 //! `targeted_plot` and `targeted_plot_labelled`.
 
-use crate::matrix::{Axis, Pair};
-use crate::model::plot::Plot;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::Result;
@@ -10,6 +8,8 @@ use crate::pg::query::Mode;
 use crate::pg::source::Source;
 use crate::pg::store::Stored;
 use crate::pg::{text, workers};
+use mc_core::model::plot::Plot;
+use mc_numeric::matrix::{Axis, Pair};
 use std::collections::HashMap;
 
 pub fn plot(call: &Call) -> Returned {

@@ -1,12 +1,12 @@
 //! `targeted_predict` and `targeted_explain`.
 
 use super::new_rows::row_and_prospects;
-use crate::matrix::Axis;
-use crate::model::Estimate;
 use crate::pg::call::{Call, Returned};
 use crate::pg::error::Result;
 use crate::pg::output::{IntoField, fields, record};
 use crate::pg::store;
+use mc_core::model::Estimate;
+use mc_numeric::matrix::Axis;
 
 #[inline]
 fn estimate(call: &Call) -> Result<Estimate> {

@@ -1,9 +1,6 @@
 //! `targeted_recommend`, `targeted_recommend_new`, `targeted_score` and `targeted_because`.
 
 use super::new_rows::{NewRows, row_and_prospects};
-use crate::matrix::Axis;
-use crate::model::{Profile, best, best_by_chance};
-use crate::number::is_missing;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Kept;
 use crate::pg::error::{Code, Result, SqlError, counted, notice};
@@ -13,6 +10,9 @@ use crate::pg::source::Source;
 use crate::pg::store::{self, Opened, Prospects};
 use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
+use mc_core::model::{Profile, best, best_by_chance};
+use mc_core::number::is_missing;
+use mc_numeric::matrix::Axis;
 
 /// `open` marks the columns that may be recommended, unless the row has them.
 fn put_best(

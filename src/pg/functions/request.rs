@@ -1,14 +1,14 @@
 //! The arguments that every fitting function shares, and the notices that follow a fit.
 
-use crate::matrix::Axis;
-use crate::model::{Head, Model};
-use crate::options::{Method, Options};
 use crate::pg::call::Call;
 use crate::pg::error::{Code, Result, SqlError, counted, notice};
 use crate::pg::input::{Input, Matrix};
 use crate::pg::store::{ModelTable, Recipe};
 use crate::pg::{session, workers};
-use crate::targeted::{self, Detail};
+use mc_core::model::{Head, Model};
+use mc_core::options::{Method, Options};
+use mc_core::targeted::{self, Detail};
+use mc_numeric::matrix::Axis;
 
 impl Recipe {
     /// From the four `SOURCE` arguments, which start at `first`.

@@ -1,16 +1,16 @@
 //! Segments and their traits, from a source or from a stored model.
 
 use super::request::report_on;
-use crate::matrix::Axis;
-use crate::model::{Profile, Segments};
-use crate::options::MOST_SEGMENTS;
 use crate::pg::call::{Call, Returned};
 use crate::pg::error::{Code, Result, SqlError, counted, notice};
 use crate::pg::ids::Ids;
 use crate::pg::output::{IntoField, Rows, fields};
 use crate::pg::store::{self, Recipe, Stored};
 use crate::pg::workers;
-use crate::targeted::{self, Detail};
+use mc_core::model::{Profile, Segments};
+use mc_core::options::MOST_SEGMENTS;
+use mc_core::targeted::{self, Detail};
+use mc_numeric::matrix::Axis;
 
 fn put_members(rows: &mut Rows, profiles: &[Profile], ids: &Ids) {
     let mut tags: Vec<_> = ids

@@ -1,13 +1,13 @@
 //! `targeted_update`.
 
 use super::new_rows::NewRows;
-use crate::matrix::Axis;
 use crate::pg::call::{Call, Returned};
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::Ids;
 use crate::pg::output::IntoField;
 use crate::pg::store::{self, ModelTable};
 use crate::pg::{session, workers};
+use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Oid};
 
 pub fn update(call: &Call) -> Returned {

@@ -10,8 +10,8 @@ pub use kind::IdKind;
 use super::datum::{Kept, Type, Value};
 use super::error::Result;
 use super::workers::check_for_interrupts;
-use crate::matrix::Pair;
 use hashbrown::{DefaultHashBuilder, HashTable};
+use mc_numeric::matrix::Pair;
 use std::hash::BuildHasher;
 
 /// Roughly what an id costs besides its content: its entries here, its sorting, and its text form.

@@ -1,8 +1,6 @@
 //! Reads `row_features` and `col_features`: an id, and then what is known of it.
 
 use super::meter::Meter;
-use crate::features::{self, Feature, MOST_NUMBERS};
-use crate::matrix::Axis;
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError, counted, notice};
 use crate::pg::ids::Ids;
@@ -10,6 +8,8 @@ use crate::pg::query::{Column, Mode};
 use crate::pg::source::Source;
 use crate::pg::{text, workers};
 use hashbrown::HashMap;
+use mc_core::features::{self, Feature, MOST_NUMBERS};
+use mc_numeric::matrix::Axis;
 use ndarray::Array2;
 use pgrx::pg_sys;
 

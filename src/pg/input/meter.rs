@@ -1,9 +1,9 @@
 //! Watches a scan's memory and reports its progress.
 
-use crate::control::Halt;
 use crate::pg::error::{Result, counted};
 use crate::pg::settings;
 use crate::pg::workers::{self, Reporter};
+use mc_numeric::control::Halt;
 use std::time::{Duration, Instant};
 
 /// Memory and progress are looked at after this many rows, or this many bytes of new ids.

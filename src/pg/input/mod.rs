@@ -16,10 +16,10 @@ use super::ids::{IdKind, Ids};
 use super::query::Mode;
 use super::source::Source;
 use super::workers::{self, TrimOnDrop};
-use crate::matrix::{Assembled, Axis, Csr, Dataset, Duplicates, Observation, Pair};
-use crate::options::Options;
-use crate::targeted::budget;
-use crate::units::suspected_code;
+use mc_core::options::Options;
+use mc_core::targeted::budget;
+use mc_core::units::suspected_code;
+use mc_numeric::matrix::{Assembled, Axis, Csr, Dataset, Duplicates, Observation, Pair};
 use scan::{Kept, Scan};
 
 pub struct Matrix {

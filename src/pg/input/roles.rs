@@ -1,9 +1,9 @@
 //! Which of a source's columns holds what.
 
-use crate::matrix::Pair;
-use crate::options::{Feedback, Options};
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::source::Source;
+use mc_core::options::{Feedback, Options};
+use mc_numeric::matrix::Pair;
 
 const USUAL: [&[&str]; 3] = [&["row", "row_id"], &["col", "col_id"], &["value"]];
 

@@ -3,9 +3,6 @@
 use super::meter::Meter;
 use super::roles::Roles;
 use super::untidy::Untidy;
-use crate::matrix::{Observation, Pair, Triple, Triples};
-use crate::number::is_missing;
-use crate::options::{Feedback, Options};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::{IdKind, Ids};
@@ -13,7 +10,10 @@ use crate::pg::query::Row;
 use crate::pg::source::Source;
 use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
-use crate::targeted::budget;
+use mc_core::number::is_missing;
+use mc_core::options::{Feedback, Options};
+use mc_core::targeted::budget;
+use mc_numeric::matrix::{Observation, Pair, Triple, Triples};
 
 /// Stands for a time that is not known.
 pub const NO_TIME: f64 = f64::MIN;

@@ -1,11 +1,11 @@
 //! Tells the user what was untidy about a source.
 
-use crate::matrix::{Duplicates, Pair};
 use crate::pg::error::{counted, notice};
 use crate::pg::ids::Ids;
 use crate::pg::text;
 use crate::pg::workers::check_for_interrupts;
 use hashbrown::{DefaultHashBuilder, HashMap};
+use mc_numeric::matrix::{Duplicates, Pair};
 use std::hash::BuildHasher;
 use unicode_normalization::UnicodeNormalization;
 

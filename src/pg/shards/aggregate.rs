@@ -2,8 +2,6 @@
 //!
 //! A backend runs one at a time, so that `GROUP BY` cannot multiply its memory. The SQL state is only a token for it.
 
-use crate::matrix::{Pair, Triple, Triples};
-use crate::number::is_missing;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
@@ -12,7 +10,9 @@ use crate::pg::input::{Meter, cell_name, unmergeable};
 use crate::pg::query::Column;
 use crate::pg::values::ValueReader;
 use crate::pg::workers;
-use crate::sharded::{Reply, Request, Unreadable, decode, encode, perform};
+use mc_core::number::is_missing;
+use mc_core::sharded::{Reply, Request, Unreadable, decode, encode, perform};
+use mc_numeric::matrix::{Pair, Triple, Triples};
 use pgrx::pg_sys::{self, Datum};
 use std::cell::{Cell, RefCell};
 

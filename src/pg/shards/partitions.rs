@@ -6,7 +6,7 @@ use crate::pg::error::{Code, Result, SqlError, catch, notice};
 use crate::pg::input::Input;
 use crate::pg::query::{Mode, Prepared, prepared};
 use crate::pg::{session, text};
-use crate::sharded::{Reply, Request, Unreadable, decode, encode};
+use mc_core::sharded::{Reply, Request, Unreadable, decode, encode};
 use pgrx::pg_sys::{self, Oid};
 use std::cell::Cell;
 

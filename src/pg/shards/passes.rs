@@ -1,18 +1,18 @@
 //! The passes of a sharded fit, in order. Nothing that a shard says is used before it is checked.
 
 use super::partitions::Partitions;
-use crate::complete::bayes::is_exact;
-use crate::linalg::Tall;
-use crate::matrix::{Axis, Pair, Region};
-use crate::model::Factors;
-use crate::options::{Effort, Feedback, Options};
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::Ids;
 use crate::pg::input::{Input, Matrix, duplicates, empty_source};
 use crate::pg::workers::{self, Reporter};
 use crate::pg::{session, settings, text};
-use crate::sharded::{Census, Pilot, Reply, Request, Task};
-use crate::targeted::{Equipped, Previous};
+use mc_core::complete::bayes::is_exact;
+use mc_core::model::Factors;
+use mc_core::options::{Effort, Feedback, Options};
+use mc_core::sharded::{Census, Pilot, Reply, Request, Task};
+use mc_core::targeted::{Equipped, Previous};
+use mc_numeric::linalg::Tall;
+use mc_numeric::matrix::{Axis, Pair, Region};
 
 /// The cells of the sample, unless the memory limit allows fewer, at this many bytes for each.
 const SAMPLE_CELLS: usize = 2_000_000;

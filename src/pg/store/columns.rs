@@ -3,13 +3,13 @@
 use super::cache::Opened;
 use super::read::{EQUALS, MISSING};
 use super::table::{COUNTS, part};
-use crate::matrix::Axis;
-use crate::model::codec::{Place, decode_counts, decode_links};
-use crate::model::{Link, Profile, Seen};
 use crate::pg::datum::{Kept, Type, Value};
 use crate::pg::error::Result;
 use crate::pg::query::Row;
 use crate::pg::workers::require_memory;
+use mc_core::model::codec::{Place, decode_counts, decode_links};
+use mc_core::model::{Link, Profile, Seen};
+use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Datum};
 use std::cell::OnceCell;
 use std::rc::Rc;

@@ -15,7 +15,7 @@ pub use table::ModelTable;
 
 use super::error::Result;
 use super::session::Settings;
-use crate::options::{Feedback, Options, Ranking};
+use mc_core::options::{Feedback, Options, Ranking};
 use serde::{Deserialize, Serialize};
 
 /// How a model was asked for, so that it can be fitted again, and when it last was.

@@ -1,12 +1,12 @@
 //! Matches a stored model to the cells that its source has now.
 
 use super::Stored;
-use crate::matrix::{Axis, Pair};
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
 use crate::pg::input::Matrix;
 use crate::pg::workers::check_for_interrupts;
-use crate::targeted::Previous;
+use mc_core::targeted::Previous;
+use mc_numeric::matrix::{Axis, Pair};
 
 /// For each of `ids`, its number among `others`.
 fn numbers_among(ids: &Ids, others: &Ids) -> Vec<Option<u32>> {

@@ -2,17 +2,17 @@
 
 use super::table::{HEAD, LABEL, RECIPE, TRAITS, id_column, part};
 use super::{ModelTable, Recipe};
-use crate::matrix::{Axis, Pair};
-use crate::model::codec::{
-    Fault, Generation, Place, decode_head, decode_json, decode_profile, decode_seen, decode_traits,
-};
-use crate::model::{Head, Model, Profile, Seen, Trait};
 use crate::pg::datum::{Kept, Value};
 use crate::pg::error::{Result, catch};
 use crate::pg::ids::Ids;
 use crate::pg::query::{Mode, Row};
 use crate::pg::session;
 use crate::pg::workers::{check_for_interrupts, require_memory};
+use mc_core::model::codec::{
+    Fault, Generation, Place, decode_head, decode_json, decode_profile, decode_seen, decode_traits,
+};
+use mc_core::model::{Head, Model, Profile, Seen, Trait};
+use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys::Oid;
 
 pub(super) const EQUALS: &str = "OPERATOR(pg_catalog.=)";

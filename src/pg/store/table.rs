@@ -1,13 +1,13 @@
 //! A model's table: making one, recognising one, and the places of its records.
 
-use crate::matrix::{Axis, Pair};
-use crate::model::codec::{FORMAT, Fault, Place};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError, catch};
 use crate::pg::ids::IdKind;
 use crate::pg::query::{Mode, Prepared, columns_of, execute, prepared};
 use crate::pg::source::parse_name;
 use crate::pg::{session, text};
+use mc_core::model::codec::{FORMAT, Fault, Place};
+use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys::{self, Oid};
 
 pub const LABEL: Place = (0, 0);

@@ -7,15 +7,15 @@
 use super::read::{EQUALS, WholeAxis};
 use super::table::{LABEL, UPDATED, id_column};
 use super::{ModelTable, Stored};
-use crate::matrix::Axis;
-use crate::model::codec::{FORMAT, Place, decode_profile, encode_packed, encode_seen};
-use crate::model::{Profile, Seen};
 use crate::pg::datum::{Kept, Value};
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
 use crate::pg::query::{Mode, Prepared, Row};
 use crate::pg::session;
 use crate::pg::workers::check_for_interrupts;
+use mc_core::model::codec::{FORMAT, Place, decode_profile, encode_packed, encode_seen};
+use mc_core::model::{Profile, Seen};
+use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Datum};
 use std::collections::HashSet;
 use std::rc::Rc;

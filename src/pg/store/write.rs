@@ -2,13 +2,13 @@
 
 use super::table::{COUNTS, HEAD, LABEL, RECIPE, TRAITS, part};
 use super::{ModelTable, Recipe};
-use crate::matrix::Axis;
-use crate::model::codec::{Generation, Place, encode_json, encode_links, encode_packed, encode_seen};
 use crate::pg::datum::Kept;
 use crate::pg::error::Result;
 use crate::pg::input::Matrix;
 use crate::pg::query::{Mode, Prepared};
-use crate::targeted::Equipped;
+use mc_core::model::codec::{Generation, Place, encode_json, encode_links, encode_packed, encode_seen};
+use mc_core::targeted::Equipped;
+use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 const RECORDS_PER_INSERT: usize = 64;

@@ -1,13 +1,13 @@
 //! One column of a wide table: reading its values as numbers, and making a value of its type from estimates.
 
 use super::template::Attribute;
-use crate::number::is_missing;
 use crate::pg::datum::{Type, Value};
 use crate::pg::error::{Code, Result, SqlError, notice};
 use crate::pg::ids::{IdKind, Ids};
 use crate::pg::query::Column;
 use crate::pg::text;
 use crate::pg::values::ValueReader;
+use mc_core::number::is_missing;
 use pgrx::pg_sys::{self, Datum};
 
 /// The most categories that a fill is chosen among.

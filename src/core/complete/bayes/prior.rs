@@ -1,0 +1,100 @@
+//! The Gaussian prior of one axis: its mean is a regression on the lines' features, and its covariance is full.
+
+use super::Features;
+use crate::model::{Population, Side};
+use mc_numeric::linalg::{Small, Tall, eigen_descending, pseudo_inverse, times, weighted_gram};
+use nalgebra::DVector;
+
+/// Enough for the features' penalties to converge when they are learned from scratch.
+const ROUNDS_ON_RESUMING: usize = 10;
+
+/// `N(Bᵀ f, Σ)`, with what it takes to learn it again.
+pub struct Prior {
+    pub precision: Small,
+    /// How many lines have cells. The others teach nothing.
+    pub occupied: f64,
+    presence: Vec<f64>,
+    feature_gram: Small,
+    coefficients: Small,
+    /// A ridge penalty for each feature, learned by automatic relevance determination (ARD), so that useless features
+    /// drop out.
+    penalties: DVector<f64>,
+}
+
+/// The inverse of a covariance and its log determinant, with variances kept where `f32` can solve for them.
+pub fn precision_of(covariance: &Small) -> (Small, f64) {
+    let (variances, axes) = eigen_descending(covariance);
+    let least = (variances[0] * 1e-6).max(1e-12);
+    let inverses = DVector::from_iterator(
+        variances.len(),
+        variances.iter().map(|variance| 1.0 / variance.max(least)),
+    );
+    (
+        &axes * Small::from_diagonal(&inverses) * axes.transpose(),
+        inverses.iter().map(|inverse| inverse.ln()).sum(),
+    )
+}
+
+/// `E[g gᵀ]` for `g = [1, factors]` of a typical line.
+pub fn typical_regressors(population: &Population) -> Small {
+    let mean = &population.unknown.vector;
+    let covariance = &population.covariance;
+    let regressor = |k: usize| if k == 0 { 1.0 } else { mean[k] };
+    let spread = |i: usize, j: usize| if i * j == 0 { 0.0 } else { covariance[(i, j)] };
+    Small::from_fn(mean.len(), mean.len(), |i, j| {
+        regressor(i) * regressor(j) + spread(i, j)
+    })
+}
+
+/// The variance that not knowing a line of `population` gives to a typical cell.
+pub fn prior_variance(population: &Population, other: &Population) -> f32 {
+    population.covariance.dot(&typical_regressors(other)).max(0.0) as f32
+}
+
+impl Prior {
+    /// Learned from the present posteriors of the lines that have cells.
+    pub fn resume(features: &Features, counts: impl Iterator<Item = usize>, side: &mut Side) -> Self {
+        let presence: Vec<f64> = counts.map(|count| f64::from(count > 0)).collect();
+        let mut prior = Self {
+            precision: Small::zeros(0, 0),
+            occupied: presence.iter().sum(),
+            feature_gram: weighted_gram(features.values.view(), features.values.view(), &presence),
+            presence,
+            coefficients: Small::zeros(0, 0),
+            penalties: DVector::from_element(features.values.ncols(), 1.0),
+        };
+        prior.learn(features, side, ROUNDS_ON_RESUMING);
+        prior
+    }
+
+    /// `Bᵀ f` for each line.
+    pub fn means(&self, features: &Features) -> Tall {
+        times(features.values.view(), &self.coefficients)
+    }
+
+    /// Learns from the lines' current posteriors, and records the outcome in their population.
+    pub fn learn(&mut self, features: &Features, side: &mut Side, rounds: usize) {
+        let vectors = side.vectors.view();
+        let count = self.occupied.max(1.0);
+        let cross = weighted_gram(features.values.view(), vectors, &self.presence);
+        let second = weighted_gram(vectors, vectors, &self.presence) / count + &side.population.uncertainty;
+        let size = vectors.ncols() as f64;
+        for _ in 0..rounds {
+            let inverse = pseudo_inverse(&(&self.feature_gram + Small::from_diagonal(&self.penalties)));
+            self.coefficients = &inverse * &cross;
+            self.precision = precision_of(&(&second - cross.tr_mul(&self.coefficients) / count)).0;
+            let weighted = &self.coefficients * &self.precision;
+            for feature in 1..self.penalties.len() {
+                let used = weighted.row(feature).dot(&self.coefficients.row(feature));
+                self.penalties[feature] = size / (used + size * inverse[(feature, feature)]).max(1e-12);
+            }
+        }
+        let mean = cross.row(0) / count;
+        side.population.covariance = second - mean.tr_mul(&mean);
+        // The penalty holds the regression short of the mean, which would show wherever lines are nearly alike.
+        let from_mean = &features.of_unknown - self.feature_gram.column(0) / count;
+        side.population.unknown.vector = (mean.transpose() + self.coefficients.tr_mul(&from_mean))
+            .as_slice()
+            .into();
+    }
+}

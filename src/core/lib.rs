@@ -1,0 +1,14 @@
+//! The models, and how they are fitted, asked and stored. `docs/code.md` has the order in which modules import.
+
+pub mod complete;
+pub mod discover;
+pub mod features;
+pub mod model;
+pub mod number;
+pub mod options;
+pub mod ranking;
+pub mod segments;
+pub mod sharded;
+pub mod stages;
+pub mod targeted;
+pub mod units;

@@ -1,0 +1,272 @@
+//! The bytes of a stored model. `docs/format.md` describes them.
+//!
+//! Decoding trusts nothing: a record that passes its checksum is still checked against the head,
+//! so that no estimate can index out of range or come out as NaN.
+
+mod format_1;
+
+use super::{Component, Head, Latent, Link, Membership, Profile, Seen, Tag, Trait};
+use mc_numeric::matrix::{Axis, Pair};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// The format that this release writes.
+pub const FORMAT: u32 = 2;
+const MAGIC: &[u8] = b"targeted_mc\0";
+/// Standardised factors are nowhere near this, and products of numbers under it stay finite.
+const LARGEST: f64 = 1e100;
+
+/// Why a record cannot be read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("its first record is not a model's label")]
+    NotAModel,
+    #[error("it has format {0}")]
+    Newer(u32),
+    #[error("{0}")]
+    Damaged(&'static str),
+}
+
+/// Names one fit. It is in every record's checksum, so records of two fits cannot mix, and it keys caches.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Generation {
+    id: u128,
+    /// The format of the fit's records.
+    pub format: u32,
+}
+
+/// Where a record is stored: its part and its slot.
+pub type Place = (i16, i32);
+
+impl Generation {
+    /// Of a fit that is about to be written. `id` is random.
+    pub fn new(id: u128) -> Self {
+        Self { id, format: FORMAT }
+    }
+
+    /// The bytes of a model's first record.
+    pub fn label(self) -> Vec<u8> {
+        [MAGIC, &self.format.to_le_bytes(), &self.id.to_le_bytes()].concat()
+    }
+
+    /// The inverse of [`Self::label`].
+    pub fn from_label(label: &[u8]) -> Result<Self, Fault> {
+        let (format, rest) = label
+            .strip_prefix(MAGIC)
+            .and_then(<[u8]>::split_first_chunk)
+            .ok_or(Fault::NotAModel)?;
+        match (u32::from_le_bytes(*format), rest.try_into()) {
+            (format @ 1..=FORMAT, Ok(bytes)) => Ok(Self {
+                id: u128::from_le_bytes(bytes),
+                format,
+            }),
+            (format, _) if format > FORMAT => Err(Fault::Newer(format)),
+            _ => Err(Fault::Damaged("its label is malformed")),
+        }
+    }
+
+    fn checksum(self, place: Place, payload: &[u8]) -> [u8; 4] {
+        let mut key = [0; 22];
+        key[..16].copy_from_slice(&self.id.to_le_bytes());
+        key[16..18].copy_from_slice(&place.0.to_le_bytes());
+        key[18..].copy_from_slice(&place.1.to_le_bytes());
+        let mut hasher = crc32fast::Hasher::new_with_initial(crc32fast::hash(&key));
+        hasher.update(payload);
+        hasher.finalize().to_le_bytes()
+    }
+
+    /// Appends the checksum.
+    pub fn seal(self, place: Place, mut payload: Vec<u8>) -> Vec<u8> {
+        payload.extend(self.checksum(place, &payload));
+        payload
+    }
+
+    /// The payload, if its checksum holds.
+    pub fn unseal(self, place: Place, record: &[u8]) -> Result<&[u8], Fault> {
+        let sound = record
+            .split_last_chunk()
+            .filter(|(payload, sum)| self.checksum(place, payload) == **sum);
+        sound
+            .map(|(payload, _)| payload)
+            .ok_or(Fault::Damaged("a record fails its checksum"))
+    }
+}
+
+/// A head or a recipe.
+pub fn encode_json(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).expect("a model's parts have only string keys")
+}
+
+/// The inverse of [`encode_json`], with no further check.
+pub fn decode_json<T: DeserializeOwned>(payload: &[u8]) -> Result<T, Fault> {
+    serde_json::from_slice(payload).map_err(|_| Fault::Damaged("a record is not the JSON that it should be"))
+}
+
+fn modest(number: &f64) -> bool {
+    number.abs() < LARGEST
+}
+
+/// Whether it has this size, and holds nothing that could make an estimate NaN.
+pub fn latent_is_sound(latent: &Latent, size: usize) -> bool {
+    latent.vector.len() == size
+        && latent.vector.iter().all(modest)
+        && (f32::MIN_POSITIVE..f32::MAX).contains(&latent.precision)
+        && (0.0..f32::MAX).contains(&latent.posterior_variance)
+}
+
+/// The same for both populations and the noise.
+pub fn component_is_sound(component: &Component) -> bool {
+    let size = component.populations.rows.unknown.vector.len();
+    let sound = component.populations.map(|population| {
+        let matrices = [&population.covariance, &population.uncertainty];
+        latent_is_sound(&population.unknown, size)
+            && matrices
+                .iter()
+                .all(|matrix| matrix.nrows() == size && matrix.iter().all(modest))
+    });
+    size > 0 && sound.rows && sound.cols && (0.0..LARGEST).contains(&component.noise)
+}
+
+/// Of either format.
+pub fn decode_head(payload: &[u8], format: u32) -> Result<Head, Fault> {
+    let head: Head = match format {
+        1 => decode_json::<format_1::Head>(payload)?.try_into()?,
+        _ => decode_json(payload)?,
+    };
+    let lines = 1..=i32::MAX as usize;
+    let sound = component_is_sound(&head.background)
+        && lines.contains(&head.shape.rows)
+        && lines.contains(&head.shape.cols)
+        && head.cells <= head.shape.rows * head.shape.cols
+        && head.units.is_sound()
+        && head.ranker.is_none_or(|ranker| ranker.is_sound())
+        && head.extra_bytes.rows.max(head.extra_bytes.cols) < 1 << 50
+        && head.corrections.is_sound()
+        && head
+            .fallback
+            .is_none_or(|fallback| (0.0..=1.0).contains(&fallback.weight))
+        && head.last_block < i32::MAX as u32
+        && head.blocks.iter().all(|block| {
+            component_is_sound(&block.component)
+                && (0.0..=1.0).contains(&block.traits.role.weight())
+                && (1..=head.last_block).contains(&block.traits.number)
+                && block.size.rows <= head.shape.rows
+                && block.size.cols <= head.shape.cols
+        });
+    if sound {
+        Ok(head)
+    } else {
+        Err(Fault::Damaged("its head contradicts itself"))
+    }
+}
+
+/// A profile, or anything else that is stored in postcard's encoding.
+pub fn encode_packed(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(value).expect("a model's lists know their lengths")
+}
+
+/// Of either format.
+pub fn decode_profile(payload: &[u8], format: u32, head: &Head) -> Result<Profile, Fault> {
+    let place_is_sound = |background: &Latent, memberships: &[Membership]| {
+        latent_is_sound(background, head.background.rank() + 1)
+            && memberships.is_sorted_by(|a, b| a.block < b.block)
+            && memberships.iter().all(|member| {
+                let block = head.blocks.get(member.block as usize);
+                block.is_some_and(|block| latent_is_sound(&member.latent, block.component.rank() + 1))
+                    && (0.0..=1.0).contains(&member.score)
+                    && member.loading.is_finite()
+            })
+    };
+    let sound = |profile: &Profile| {
+        place_is_sound(&profile.background, &profile.memberships)
+            && profile
+                .mirror
+                .as_ref()
+                .is_none_or(|mirror| place_is_sound(&mirror.0, &mirror.1))
+            && profile.part.is_none_or(|part| part.level.is_finite())
+            && profile.mean.is_finite()
+            && profile.selection.is_finite()
+            && profile.segment.as_ref().is_none_or(Tag::is_sound)
+            && profile.units.as_ref().is_none_or(|units| units.is_sound())
+            && profile.context.as_ref().is_none_or(|context| context.is_sound())
+    };
+    let profile = match format {
+        1 => postcard::from_bytes::<format_1::Profile>(payload).map(Profile::from),
+        _ => postcard::from_bytes(payload),
+    };
+    profile
+        .ok()
+        .filter(sound)
+        .ok_or(Fault::Damaged("a row or column does not match its head"))
+}
+
+fn gaps(cols: impl Iterator<Item = u32>) -> Vec<u32> {
+    cols.scan(0, |last, col| Some(col - std::mem::replace(last, col)))
+        .collect()
+}
+
+/// The inverse of [`gaps`], for columns of the model.
+fn add_up(mut gaps: Vec<u32>, head: &Head) -> Option<Vec<u32>> {
+    let mut last = 0u32;
+    for col in &mut gaps {
+        last = last.checked_add(*col).filter(|&col| (col as usize) < head.shape.cols)?;
+        *col = last;
+    }
+    Some(gaps)
+}
+
+/// A row's observed columns, as the gaps between them, and then a byte for each if they have weights.
+pub fn encode_seen(seen: &Seen) -> Vec<u8> {
+    [encode_packed(&gaps(seen.cols.iter().copied())), seen.weights.clone()].concat()
+}
+
+/// Of either format.
+pub fn decode_seen(payload: &[u8], head: &Head) -> Result<Seen, Fault> {
+    let decoded = postcard::take_from_bytes(payload).ok().and_then(|(gaps, weights)| {
+        Some(Seen {
+            cols: add_up(gaps, head)?,
+            weights: weights.to_vec(),
+        })
+    });
+    decoded.ok_or(Fault::Damaged("a row's observed columns do not match its head"))
+}
+
+/// The links from one column, which are by rising column.
+pub fn encode_links(links: &[Link]) -> Vec<u8> {
+    encode_packed(&(
+        gaps(links.iter().map(|link| link.0)),
+        links.iter().map(|link| link.1).collect::<Vec<_>>(),
+    ))
+}
+
+/// The inverse of [`encode_links`].
+pub fn decode_links(payload: &[u8], head: &Head) -> Result<Vec<Link>, Fault> {
+    let sound = postcard::from_bytes::<(Vec<u32>, Vec<f32>)>(payload)
+        .ok()
+        .filter(|(_, strengths)| strengths.iter().all(|strength| strength.abs() < 1e6));
+    let links = sound.and_then(|(gaps, strengths)| Some(add_up(gaps, head)?.into_iter().zip(strengths).collect()));
+    links.ok_or(Fault::Damaged("a column's links do not match its head"))
+}
+
+/// Each column's count of cells.
+pub fn decode_counts(payload: &[u8], head: &Head) -> Result<Vec<u32>, Fault> {
+    let counts = postcard::from_bytes::<Vec<u32>>(payload)
+        .ok()
+        .filter(|counts| counts.len() == head.shape.cols);
+    counts.ok_or(Fault::Damaged("its columns' counts do not match its head"))
+}
+
+/// The traits of the segments of each axis.
+pub fn decode_traits(payload: &[u8], head: &Head) -> Result<Pair<Vec<Trait>>, Fault> {
+    let fit = |traits: &Pair<Vec<Trait>>| {
+        Axis::BOTH.iter().all(|&axis| {
+            traits[axis]
+                .iter()
+                .all(|found| (found.line as usize) < head.shape[axis.other()])
+        })
+    };
+    postcard::from_bytes(payload)
+        .ok()
+        .filter(fit)
+        .ok_or(Fault::Damaged("its segments' traits do not match its head"))
+}

@@ -1,0 +1,197 @@
+//! What a finished model knows apart from its rows and columns.
+
+use super::{Corrections, Factors, Population, Ranker, SearchLog, Segments};
+use crate::units::{Layout, Transform};
+use mc_numeric::matrix::{Axis, Pair};
+use serde::{Deserialize, Serialize};
+
+/// The shared part of one low-rank model.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Component {
+    pub noise: f64,
+    pub populations: Pair<Population>,
+}
+
+impl Component {
+    /// Without its lines.
+    pub fn of(factors: &Factors) -> Self {
+        Self {
+            noise: factors.noise,
+            populations: factors.sides.map(|side| side.population.clone()),
+        }
+    }
+
+    /// The factors, besides the bias.
+    pub fn rank(&self) -> usize {
+        self.populations.rows.unknown.vector.len() - 1
+    }
+}
+
+/// What a block does for the estimates in its cells.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum Role {
+    /// It gives them alone, and the background was fitted without its cells.
+    Cut,
+    /// As `Cut`, though the evidence falls short: the published method cuts as many blocks as are asked for.
+    Forced,
+    /// Held-out cells show that this share of its own model improves on the background.
+    Blended(f64),
+    /// It has this share, but held-out cells fall short of proof.
+    Tentative(f64),
+    /// Nothing: it only describes a pattern.
+    #[default]
+    Descriptive,
+}
+
+impl Role {
+    /// Whether the background was fitted without the block's cells.
+    pub fn is_cut(self) -> bool {
+        matches!(self, Self::Cut | Self::Forced)
+    }
+
+    /// Whether the data supports the block.
+    pub fn is_supported(self) -> bool {
+        matches!(self, Self::Cut | Self::Blended(_))
+    }
+
+    /// The block model's share of the estimate in its cells.
+    #[inline]
+    pub fn weight(self) -> f64 {
+        match self {
+            Self::Cut | Self::Forced => 1.0,
+            Self::Blended(weight) | Self::Tentative(weight) => weight,
+            Self::Descriptive => 0.0,
+        }
+    }
+}
+
+/// What was decided and measured about a block.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Traits {
+    /// The number that users see. A refresh keeps it.
+    pub number: u32,
+    pub role: Role,
+    pub cells: usize,
+    pub pi: Option<f64>,
+    pub gamma: Option<f64>,
+    pub delta: Option<f64>,
+}
+
+impl Traits {
+    /// Mixes the block's own (estimate, variance) for a cell with the background's.
+    #[inline]
+    pub fn blend(&self, own: (f64, f64), background: (f64, f64)) -> (f64, f64) {
+        let weight = self.role.weight();
+        let mix = |own: f64, background: f64| weight * own + (1.0 - weight) * background;
+        (mix(own.0, background.0), mix(own.1, background.1))
+    }
+}
+
+/// A block, without its members.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct BlockHead {
+    pub traits: Traits,
+    pub size: Pair<usize>,
+    pub component: Component,
+}
+
+/// How the model did on cells that were held out while its choices were made.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Validation {
+    pub cells: usize,
+    /// In the user's units, and in standard ones.
+    pub rmse: f64,
+    pub standard_rmse: f64,
+}
+
+/// Draws estimates toward the means of their rows or columns, which did better than the model on held-out cells.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Fallback {
+    pub axis: Axis,
+    /// The means' share of an estimate.
+    pub weight: f64,
+}
+
+/// How a sharded model was fitted. Its rows are stored without their columns.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Sharding {
+    /// Those that had cells.
+    pub shards: usize,
+    pub sample_cells: usize,
+    /// How many times each shard's cells were read.
+    pub passes: usize,
+    /// Of all the requests and replies.
+    pub bytes: usize,
+}
+
+/// All that is the same for every cell.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Head {
+    pub shape: Pair<usize>,
+    pub cells: usize,
+    /// How many parts the cells fall into that share no row or column.
+    pub parts: usize,
+    /// Every factor and variance is in standard units. A line with no transform of its own has this one.
+    pub units: Transform,
+    pub layout: Layout,
+    pub corrections: Corrections,
+    pub fallback: Option<Fallback>,
+    /// A cell and its mirror have the same estimate.
+    pub symmetric: bool,
+    pub search: SearchLog,
+    /// The values are on one rating scale, where a row's or a column's own level says nothing of taste.
+    pub is_rating: bool,
+    /// The cells are events, and an estimate is a chance.
+    pub events: bool,
+    /// `None` if recommendations follow the estimates.
+    pub ranker: Option<Ranker>,
+    pub segments: Pair<Option<Segments>>,
+    pub sharding: Option<Sharding>,
+    /// What all the lines of each axis take in memory besides their vectors, about.
+    pub extra_bytes: Pair<usize>,
+    pub background: Component,
+    pub blocks: Vec<BlockHead>,
+    /// The highest number that a block of this model has ever had.
+    pub last_block: u32,
+    pub validation: Option<Validation>,
+    pub converged: bool,
+    /// The share of cells added or removed since the last fit from scratch. `None` if this is one.
+    pub drift: Option<f64>,
+    /// The strength of the clearest pattern that the last fit from scratch left in its residuals, where noise has 1.
+    pub leftover: Option<f64>,
+}
+
+impl Head {
+    /// Of a model that has a background and nothing more.
+    pub fn new(shape: Pair<usize>, cells: usize, units: Transform, background: Component) -> Self {
+        Self {
+            shape,
+            cells,
+            parts: 1,
+            units,
+            layout: Layout::default(),
+            corrections: Corrections::default(),
+            fallback: None,
+            symmetric: false,
+            search: SearchLog::default(),
+            is_rating: false,
+            events: false,
+            ranker: None,
+            sharding: None,
+            segments: Pair::default(),
+            extra_bytes: Pair::default(),
+            background,
+            blocks: Vec::new(),
+            last_block: 0,
+            validation: None,
+            converged: true,
+            drift: None,
+            leftover: None,
+        }
+    }
+
+    /// Whether estimates need a row's events, which a sharded model leaves in its source.
+    pub fn lacks_events(&self) -> bool {
+        self.events && self.sharding.is_some()
+    }
+}

@@ -1,0 +1,90 @@
+//! A heat map of a model's estimates, with its blocks or segments outlined.
+
+mod layout;
+mod svg;
+
+use super::Model;
+use layout::{Layout, drawable_blocks};
+use mc_numeric::linalg::{LowRank, Tall};
+use mc_numeric::matrix::Pair;
+
+/// Outside the blocks, lines follow the background's leading pattern.
+fn layouts_by_block(model: &Model, drawn: &[usize]) -> Pair<Layout> {
+    let rank = model.head.background.rank();
+    let factors: LowRank = model
+        .profiles
+        .map(|lines| Tall::from_shape_fn((lines.len(), rank), |(line, k)| lines[line].background.vector[k + 1]));
+    let leading = factors.truncated(|_| 1).1;
+    Pair::from_fn(|axis| {
+        let lines = model.profiles[axis].iter().enumerate();
+        let order = lines.map(|(line, profile)| *leading[axis].get((line, 0)).unwrap_or(&profile.background.vector[0]));
+        Layout::by_block(&model.profiles[axis], drawn, &order.collect::<Vec<_>>())
+    })
+}
+
+/// A picture that is laid out and lacks only the names of its rows and columns.
+pub struct Plot<'a> {
+    model: &'a Model,
+    /// The positions of the blocks that are outlined.
+    drawn: Vec<usize>,
+    by_segment: bool,
+    layouts: Pair<Layout>,
+    /// The mean standardised estimate of each bin.
+    heat: Tall,
+}
+
+impl<'a> Plot<'a> {
+    /// By segment if the model has no supported block, and otherwise by block.
+    pub fn new(model: &'a Model) -> Self {
+        let head = &model.head;
+        let segments = head
+            .segments
+            .rows
+            .as_ref()
+            .zip(head.segments.cols.as_ref())
+            .map(|(rows, cols)| Pair { rows, cols });
+        let segments = segments.filter(|both| {
+            both.rows.all.len() + both.cols.all.len() > 2
+                && !head.blocks.iter().any(|block| block.traits.role.is_supported())
+        });
+        let drawn = if segments.is_some() {
+            Vec::new()
+        } else {
+            drawable_blocks(model)
+        };
+        let layouts = match &segments {
+            Some(segments) => Pair::from_fn(|axis| Layout::by_segment(&model.profiles[axis], segments[axis])),
+            None => layouts_by_block(model, &drawn),
+        };
+        let mut heat = Tall::from_shape_fn((layouts.rows.bins.len(), layouts.cols.bins.len()), |(row, col)| {
+            let rows = &layouts.rows.bins[row].samples;
+            let cols = &layouts.cols.bins[col].samples;
+            let standard = |row: usize, col: usize| {
+                let transform = model
+                    .head
+                    .transform(model.profiles.rows.get(row), model.profiles.cols.get(col));
+                transform.standardise(model.estimate(row, col).value)
+            };
+            rows.iter()
+                .flat_map(|&row| cols.iter().map(move |&col| standard(row, col)))
+                .sum::<f64>()
+                / (rows.len() * cols.len()) as f64
+        });
+        if segments.is_some() && head.is_rating {
+            heat -= &(heat.sum_axis(ndarray::Axis(0)) / heat.nrows() as f64);
+            heat -= &(heat.sum_axis(ndarray::Axis(1)) / heat.ncols() as f64).insert_axis(ndarray::Axis(1));
+        }
+        Self {
+            model,
+            drawn,
+            by_segment: segments.is_some(),
+            layouts,
+            heat,
+        }
+    }
+
+    /// Whether each row's and each column's own level is taken out.
+    fn shows_taste(&self) -> bool {
+        self.by_segment && self.model.head.is_rating
+    }
+}

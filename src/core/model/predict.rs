@@ -1,0 +1,249 @@
+//! The estimate for one cell. One-shot calls and stored models both come here.
+
+use super::factors::{estimate, predictive_variance};
+use super::{Component, Context, Head, Latent, Membership, Model, Nearby, Profile};
+use crate::units::Transform;
+use mc_numeric::matrix::{Axis, Pair};
+
+/// What an estimate rests on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Basis {
+    Block,
+    Background,
+    RowOnly,
+    ColOnly,
+    Mean,
+}
+
+impl Basis {
+    /// Outside any block, given whether the row and the column have cells.
+    pub(super) fn of(row: bool, col: bool) -> Self {
+        match (row, col) {
+            (true, true) => Self::Background,
+            (true, false) => Self::RowOnly,
+            (false, true) => Self::ColOnly,
+            (false, false) => Self::Mean,
+        }
+    }
+
+    /// As `targeted_explain` gives it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Block => "block",
+            Self::Background => "background",
+            Self::RowOnly => "row only",
+            Self::ColOnly => "col only",
+            Self::Mean => "mean",
+        }
+    }
+}
+
+/// One cell's estimate, in the user's units.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Estimate {
+    pub value: f64,
+    /// The value before it was held to its range.
+    pub unclipped: f64,
+    pub stddev: Option<f64>,
+    /// The number of the block that holds the cell.
+    pub block: Option<u32>,
+    pub basis: Basis,
+}
+
+/// An estimate in standard units, before clipping and calibration.
+#[derive(Debug, Clone, Copy)]
+pub struct Raw {
+    pub mean: f64,
+    pub variance: f64,
+    pub block: Option<u32>,
+    pub basis: Basis,
+}
+
+impl Component {
+    #[inline]
+    fn moments(&self, row: &Latent, col: &Latent) -> (f64, f64) {
+        let variance = predictive_variance(
+            self.noise,
+            [row.precision, col.precision],
+            [row.posterior_variance, col.posterior_variance],
+        );
+        (estimate(&row.vector, &col.vector), variance)
+    }
+}
+
+/// A line's place in the background and in the blocks.
+type Place<'a> = (&'a Latent, &'a [Membership]);
+
+impl Profile {
+    #[inline]
+    fn place(&self) -> Place<'_> {
+        (&self.background, &self.memberships)
+    }
+}
+
+impl Head {
+    /// The background's estimate, blended with that of the first block that the two lines share.
+    #[inline]
+    fn low_rank(&self, row: Place, col: Place) -> Raw {
+        let (mean, variance) = self.background.moments(row.0, col.0);
+        let shared = row
+            .1
+            .iter()
+            .find_map(|ours| Some((ours, col.1.iter().find(|theirs| theirs.block == ours.block)?)));
+        let Some((in_row, in_col)) = shared else {
+            return Raw {
+                mean,
+                variance,
+                block: None,
+                basis: Basis::Background,
+            };
+        };
+        let block = &self.blocks[in_row.block as usize];
+        let (mean, variance) = block.traits.blend(
+            block.component.moments(&in_row.latent, &in_col.latent),
+            (mean, variance),
+        );
+        let basis = if block.traits.role.weight() > 0.0 {
+            Basis::Block
+        } else {
+            Basis::Background
+        };
+        Raw {
+            mean,
+            variance,
+            block: Some(block.traits.number),
+            basis,
+        }
+    }
+
+    /// The estimate before the later stages correct it. `None` stands for a line that the model has not seen.
+    #[inline]
+    pub fn uncorrected(&self, row: Option<&Profile>, col: Option<&Profile>) -> Raw {
+        let lines = Pair { rows: row, cols: col };
+        let unknown = |axis: Axis| (&self.background.populations[axis].unknown, &[][..]);
+        // The factors of separate parts are unrelated, so only the row's and the column's own levels count.
+        let parts = lines.map(|line| line.filter(|line| line.cells > 0).and_then(|line| line.part));
+        if let Some((a, b)) = parts.rows.zip(parts.cols).filter(|(a, b)| a.label != b.label) {
+            let mean = f64::from(a.level).midpoint(f64::from(b.level));
+            return Raw {
+                mean,
+                basis: Basis::Mean,
+                ..self.low_rank(unknown(Axis::Row), unknown(Axis::Col))
+            };
+        }
+        let places = Pair::from_fn(|axis| lines[axis].map_or(unknown(axis), Profile::place));
+        let mut raw = self.low_rank(places.rows, places.cols);
+        if self.symmetric {
+            let mirror = |axis: Axis| {
+                lines[axis]
+                    .and_then(|line| line.mirror.as_deref())
+                    .map_or(unknown(axis.other()), |own| (&own.0, &own.1))
+            };
+            let mirrored = self.low_rank(mirror(Axis::Col), mirror(Axis::Row));
+            raw.mean = raw.mean.midpoint(mirrored.mean);
+            raw.variance = raw.variance.midpoint(mirrored.variance);
+        }
+        // A line that a row has yet to meet is taken to be like those that it has met.
+        let selection = |line: Option<&Profile>| line.map_or(0.0, |line| line.selection.into());
+        match Basis::of(
+            row.is_some_and(|row| row.cells > 0),
+            col.is_some_and(|col| col.cells > 0),
+        ) {
+            Basis::Background => raw,
+            basis => Raw {
+                basis,
+                mean: raw.mean + selection(row) + selection(col),
+                ..raw
+            },
+        }
+    }
+
+    /// The estimate in standard units.
+    #[inline]
+    pub fn raw(&self, row: Option<&Profile>, col: Option<&Profile>) -> Raw {
+        self.corrected(row, col, &Nearby::of(&self.corrections, row, col, None))
+    }
+
+    #[inline]
+    fn corrected(&self, row: Option<&Profile>, col: Option<&Profile>, nearby: &Nearby) -> Raw {
+        let raw = self.uncorrected(row, col);
+        let evidence = row
+            .zip(col)
+            .and_then(|(row, col)| self.corrections.evidence(row, col, nearby, raw.mean));
+        let Some(evidence) = evidence else { return raw };
+        let (mean, variance) = self.corrections.apply(&evidence, raw.mean, raw.variance);
+        Raw { mean, variance, ..raw }
+    }
+
+    /// The transform that a cell's value is in.
+    #[inline]
+    pub fn transform<'a>(&'a self, row: Option<&'a Profile>, col: Option<&'a Profile>) -> &'a Transform {
+        self.layout
+            .axis
+            .and_then(|axis| axis.orient(row, col).0?.units.as_deref())
+            .unwrap_or(&self.units)
+    }
+
+    /// As [`Self::estimate`], for a cell that is observed at a given time.
+    #[inline]
+    pub fn estimate_at(&self, row: Option<&Profile>, col: Option<&Profile>, time: Option<f64>) -> Estimate {
+        self.estimate_beside(row, col, &Nearby::of(&self.corrections, row, col, time))
+    }
+
+    #[inline]
+    pub(super) fn estimate_beside(&self, row: Option<&Profile>, col: Option<&Profile>, nearby: &Nearby) -> Estimate {
+        if self.events {
+            return self.chance_of_event(row, col, nearby);
+        }
+        let raw = self.corrected(row, col, nearby);
+        let transform = self.transform(row, col);
+        let (mut value, stddev) = transform.restore(raw.mean, raw.variance);
+        if let Some(fallback) = self.fallback
+            && let Some(line) = fallback.axis.orient(row, col).0.filter(|line| line.cells > 0)
+        {
+            value = (value * (1.0 - fallback.weight) + line.mean * fallback.weight).clamp(f64::MIN, f64::MAX);
+        }
+        Estimate {
+            value: transform.clipped(value),
+            unclipped: value,
+            stddev,
+            block: raw.block,
+            basis: raw.basis,
+        }
+    }
+
+    /// `None` stands for a row or column that the model has not seen.
+    #[inline]
+    pub fn estimate(&self, row: Option<&Profile>, col: Option<&Profile>) -> Estimate {
+        self.estimate_at(row, col, None)
+    }
+
+    /// A profile for an unknown id that lies at this coordinate, if `axis` is ordered.
+    pub fn newcomer(&self, axis: Axis, coordinate: Option<f64>) -> Option<Profile> {
+        let grid = self.corrections.grid.as_ref().filter(|grid| grid.axis == axis)?;
+        let context = Context {
+            node: Some(grid.node(coordinate?)),
+            ..Context::default()
+        };
+        Some(Profile {
+            context: Some(context.into()),
+            ..self.blank_profile(axis)
+        })
+    }
+}
+
+impl Model {
+    /// The estimate for a cell. A number past the last stands for an unknown line.
+    #[inline]
+    pub fn estimate(&self, row: usize, col: usize) -> Estimate {
+        self.head
+            .estimate(self.profiles.rows.get(row), self.profiles.cols.get(col))
+    }
+
+    /// The estimate in standard units, before the later stages correct it.
+    #[inline]
+    pub fn uncorrected(&self, row: usize, col: usize) -> Raw {
+        self.head
+            .uncorrected(self.profiles.rows.get(row), self.profiles.cols.get(col))
+    }
+}

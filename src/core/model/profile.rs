@@ -1,0 +1,221 @@
+//! A finished model, arranged by row and by column, so that a prediction needs only the head and two profiles.
+
+use super::{Block, Component, Context, Factors, Fit, Head, Latent, Side, Tag};
+use crate::units::Transform;
+use mc_numeric::control::checkpoint;
+use mc_numeric::matrix::{Axis, Pair, Part};
+use serde::{Deserialize, Serialize};
+
+/// A line's place in one block.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Membership {
+    /// The block's position in the head.
+    pub block: u32,
+    pub score: f32,
+    pub loading: f32,
+    pub latent: Latent,
+}
+
+/// All that a model knows of one row or column.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Profile {
+    pub cells: u32,
+    /// `None` if all the model's cells are connected, or the line is new to it.
+    pub part: Option<Part>,
+    pub background: Latent,
+    /// In the order of the head's blocks.
+    pub memberships: Vec<Membership>,
+    /// The line's number, unless it is new to the model.
+    pub slot: Option<u32>,
+    /// Of its values, in the user's units, if the head's fallback needs it.
+    pub mean: f64,
+    /// How much higher its estimates are in its own cells than across from a typical line, in standard units.
+    pub selection: f32,
+    pub segment: Option<Tag>,
+    /// Its own units, if it has any.
+    pub units: Option<Box<Transform>>,
+    pub context: Option<Box<Context>>,
+    /// In a symmetric model, the same id's `background` and `memberships` on the other axis.
+    pub mirror: Option<Box<(Latent, Vec<Membership>)>>,
+}
+
+impl Profile {
+    /// Of a line with no cells, and nothing but a place in the background.
+    pub fn new(background: Latent) -> Self {
+        Self {
+            cells: 0,
+            part: None,
+            background,
+            memberships: Vec::new(),
+            slot: None,
+            mean: 0.0,
+            selection: 0.0,
+            segment: None,
+            units: None,
+            context: None,
+            mirror: None,
+        }
+    }
+
+    /// About the memory that its optional parts take.
+    pub fn extra_bytes(&self) -> usize {
+        let of_context = |context: &Context| {
+            let Context {
+                mixture,
+                series,
+                residuals,
+                timeline,
+                neighbours,
+                features,
+                ..
+            } = context;
+            size_of::<Context>()
+                + 8 * (mixture.len() + series.len() + residuals.len())
+                + 16 * timeline.len()
+                + 12 * neighbours.len()
+                + 4 * features.len()
+        };
+        self.context.as_deref().map_or(0, of_context)
+            + self.units.as_deref().map_or(0, size_of_val)
+            + self.mirror.as_deref().map_or(0, size_of_val)
+    }
+
+    /// What the later stages know of the line, for one of them to add to.
+    pub fn context_mut(&mut self) -> &mut Context {
+        self.context.get_or_insert_default()
+    }
+
+    /// Takes from the fit's profile of the same line what folding in cannot find again.
+    pub fn inherit(&mut self, fitted: &Self) {
+        self.slot = fitted.slot;
+        if let Some(context) = fitted.context.as_ref().filter(|context| !context.features.is_empty()) {
+            self.context_mut().features.clone_from(&context.features);
+        }
+    }
+
+    /// In the block at this position, if any.
+    pub fn membership(&self, block: usize) -> Option<&Membership> {
+        self.memberships
+            .iter()
+            .find(|membership| membership.block as usize == block)
+    }
+
+    /// The profiles of one axis of `fit`. `cells` and `parts` are given for each line.
+    pub fn all(
+        fit: &Fit,
+        axis: Axis,
+        cells: impl Iterator<Item = usize>,
+        parts: Option<&[Part]>,
+        has_features: bool,
+    ) -> Vec<Self> {
+        let side = &fit.background.sides[axis];
+        let of_line = |(line, cells): (usize, usize)| {
+            checkpoint();
+            let background = if cells > 0 || has_features {
+                side.latent(line)
+            } else {
+                side.population.unknown.clone()
+            };
+            Self {
+                cells: cells as u32,
+                part: parts.map(|parts| parts[line]),
+                slot: Some(line as u32),
+                ..Self::new(background)
+            }
+        };
+        let mut profiles: Vec<Self> = cells.enumerate().map(of_line).collect();
+        for (position, block) in fit.blocks.iter().enumerate() {
+            for (place, &line) in block.region[axis].iter().enumerate() {
+                checkpoint();
+                profiles[line as usize].memberships.push(Membership {
+                    block: position as u32,
+                    score: block.scores[axis][place],
+                    loading: block.loadings[axis][place],
+                    latent: block.factors.sides[axis].latent(place),
+                });
+            }
+        }
+        profiles
+    }
+}
+
+/// A finished model.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Model {
+    pub head: Head,
+    pub profiles: Pair<Vec<Profile>>,
+}
+
+fn factors<'a, I: ExactSizeIterator<Item = Option<&'a Latent>>>(
+    component: &'a Component,
+    latents: impl Fn(Axis) -> I,
+) -> Factors {
+    let sides = Pair::from_fn(|axis| Side::from_latents(&component.populations[axis], latents(axis)));
+    Factors {
+        sides,
+        noise: component.noise,
+    }
+}
+
+impl Head {
+    /// The profile of a line of which nothing is known.
+    pub fn blank_profile(&self, axis: Axis) -> Profile {
+        Profile::new(self.background.populations[axis].unknown.clone())
+    }
+
+    /// The blocks' positions, in the order of their numbers.
+    pub fn by_number(&self) -> Vec<usize> {
+        let mut positions: Vec<usize> = (0..self.blocks.len()).collect();
+        positions.sort_by_key(|&position| self.blocks[position].traits.number);
+        positions
+    }
+}
+
+impl Model {
+    /// The members of the block at `position`, with their line numbers. Those with the most cells come first.
+    pub fn members(&self, position: usize, axis: Axis) -> impl Iterator<Item = (usize, &Membership)> {
+        let lines = self.profiles[axis].iter().enumerate();
+        let mut members: Vec<_> = lines
+            .filter_map(|(line, profile)| Some((line, profile.membership(position)?)))
+            .collect();
+        members.sort_by_key(|&(line, _)| std::cmp::Reverse(self.profiles[axis][line].cells));
+        members.into_iter()
+    }
+
+    /// The model as a fit of a matrix whose lines had the numbers `former` here, if it had them at all.
+    pub fn to_fit(&self, former: &Pair<Vec<Option<u32>>>) -> Fit {
+        let profiles = |axis: Axis| {
+            former[axis]
+                .iter()
+                .map(move |line| line.map(|line| &self.profiles[axis][line as usize]))
+        };
+        let block = |(position, head): (usize, &super::BlockHead)| {
+            let members: Pair<Vec<(u32, &Membership)>> = Pair::from_fn(|axis| {
+                (0..)
+                    .zip(profiles(axis))
+                    .filter_map(|(line, profile)| Some((line, profile?.membership(position)?)))
+                    .collect()
+            });
+            let each =
+                |get: fn(&Membership) -> f32| members.map(|all| all.iter().map(|member| get(member.1)).collect());
+            Block {
+                region: members.map(|all| all.iter().map(|member| member.0).collect()),
+                factors: factors(&head.component, |axis| {
+                    members[axis].iter().map(|member| Some(&member.1.latent))
+                }),
+                scores: each(|member| member.score),
+                loadings: each(|member| member.loading),
+                traits: head.traits.clone(),
+            }
+        };
+        Fit {
+            background: factors(&self.head.background, |axis| {
+                profiles(axis).map(|profile| Some(&profile?.background))
+            }),
+            blocks: self.head.blocks.iter().enumerate().map(block).collect(),
+            converged: self.head.converged,
+            exact: false,
+            leftover: None,
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! A partition of one axis: what is kept of it, and the segment of a point.
+
+use super::{Head, Profile};
+use mc_numeric::kernels::softmax;
+use mc_numeric::matrix::Axis;
+use serde::{Deserialize, Serialize};
+
+/// The segment of one line.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Tag {
+    pub number: u32,
+    /// The probability of that segment.
+    pub score: f32,
+    /// From 1 for the segment's best-known typical member. 0 for a line that came after the fit.
+    pub place: u32,
+    /// For a column: how far a unit residual in it moves a row's point.
+    pub direction: Vec<f32>,
+}
+
+impl Tag {
+    pub(super) fn is_sound(&self) -> bool {
+        (0.0..=1.0).contains(&self.score) && self.number < i32::MAX as u32 && self.place < i32::MAX as u32
+    }
+}
+
+/// One part of the partition.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Segment {
+    /// The number that users see. A refresh keeps it.
+    pub number: u32,
+    pub size: usize,
+    pub centre: Vec<f64>,
+}
+
+/// The partition of one axis, in the space of its leading principal components.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Segments {
+    pub all: Vec<Segment>,
+    /// The highest number that a segment of this axis has ever had.
+    pub last: u32,
+    /// The variance along one component: within a segment, and over all lines.
+    pub within: f64,
+    pub total: f64,
+    /// For each component: the constant, and then the coefficients, that give it from a line's `[bias, factors]`.
+    pub map: Vec<Vec<f64>>,
+}
+
+/// An id on the other axis that sets a segment apart.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Trait {
+    pub segment: u32,
+    pub line: u32,
+    /// Its mean value, or its share of events, in the segment and in the others.
+    pub inside: f64,
+    pub outside: f64,
+    /// Its cells in the segment.
+    pub cells: u32,
+}
+
+/// The squared distance between two points.
+#[inline]
+pub fn square_distance(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| (a - b) * (a - b)).sum()
+}
+
+impl Head {
+    /// How much of a line's place its cells decide, from 0 to 1.
+    pub fn reliability(&self, axis: Axis, line: &Profile) -> f64 {
+        let prior = self.background.populations[axis].unknown.posterior_variance;
+        let left = f64::from(line.background.posterior_variance / prior.max(f32::MIN_POSITIVE));
+        if line.cells == 0 {
+            0.0
+        } else {
+            (1.0 - left).clamp(0.01, 1.0)
+        }
+    }
+}
+
+impl Segments {
+    /// The position of the segment with the nearest centre, and its probability. There is at least one segment.
+    ///
+    /// The point of a line that is barely known could have come from any segment, so its odds tend to the sizes.
+    pub fn classify(&self, point: &[f64], reliability: f64) -> (usize, f32) {
+        let distance = |segment: &Segment| square_distance(point, &segment.centre);
+        let nearest = (0..self.all.len())
+            .min_by(|&a, &b| distance(&self.all[a]).total_cmp(&distance(&self.all[b])))
+            .unwrap_or(0);
+        let variance = (self.within + self.total * (1.0 - reliability) / reliability.max(1e-6)).max(1e-12);
+        let prior = |segment: &Segment| (1.0 - reliability) * (segment.size.max(1) as f64).ln();
+        let least = distance(&self.all[nearest]);
+        let mut odds: Vec<f32> = self
+            .all
+            .iter()
+            .map(|segment| (prior(segment) - (distance(segment) - least) / (2.0 * variance)) as f32)
+            .collect();
+        softmax(&mut odds);
+        (
+            nearest,
+            if odds[nearest].is_nan() {
+                0.0
+            } else {
+                odds[nearest].min(1.0)
+            },
+        )
+    }
+
+    /// The tag of a row that came after the fit, from its (column, residual) cells.
+    pub fn tag_new_row<'a>(
+        &self,
+        head: &Head,
+        row: &Profile,
+        cells: impl Iterator<Item = (&'a Profile, f32)>,
+    ) -> Option<Tag> {
+        let inputs = || std::iter::once(&1.0).chain(&row.background.vector);
+        let mut point: Vec<f64> = self
+            .map
+            .iter()
+            .map(|weights| weights.iter().zip(inputs()).map(|(a, b)| a * b).sum())
+            .collect();
+        for (direction, residual) in
+            cells.filter_map(|(col, residual)| Some((&col.segment.as_ref()?.direction, residual)))
+        {
+            point
+                .iter_mut()
+                .zip(direction)
+                .for_each(|(entry, step)| *entry += f64::from(step * residual));
+        }
+        let (position, score) =
+            (!self.all.is_empty()).then(|| self.classify(&point, head.reliability(Axis::Row, row)))?;
+        Some(Tag {
+            number: self.all[position].number,
+            score,
+            ..Tag::default()
+        })
+    }
+}

@@ -1,0 +1,179 @@
+//! Weighted k-means, with k-means++ starts.
+
+use crate::model::square_distance;
+use mc_numeric::control::checkpoint;
+use mc_numeric::linalg::{Tall, eigen_descending, weighted_gram};
+use mc_numeric::parallel;
+use mc_numeric::random::HashSplit;
+use ndarray::ArrayView1;
+
+const MOST_ROUNDS: usize = 40;
+
+/// Weighted points. There is at least one.
+pub struct Cloud {
+    pub points: Tall,
+    pub weights: Vec<f64>,
+}
+
+/// A label for each point, with the centres and the weighted sum of squared distances to them.
+#[derive(Clone)]
+pub struct Clusters {
+    pub labels: Vec<usize>,
+    pub centres: Vec<Vec<f64>>,
+    pub inertia: f64,
+}
+
+impl Cloud {
+    /// These lines of `points`.
+    pub fn of(points: &Tall, weights: &[f64], lines: &[usize]) -> Self {
+        let points = Tall::from_shape_fn((lines.len(), points.ncols()), |(place, k)| points[(lines[place], k)]);
+        Self {
+            points,
+            weights: lines.iter().map(|&line| weights[line]).collect(),
+        }
+    }
+
+    /// Its coordinates.
+    #[inline]
+    pub fn point(&self, place: usize) -> &[f64] {
+        self.points.row(place).to_slice().expect("points are stored by line")
+    }
+
+    /// The means of `count` clusters, from the points that have a label. `None` for a cluster with no weight.
+    pub fn means(&self, count: usize, label: impl Fn(usize) -> Option<usize>) -> Vec<Option<Vec<f64>>> {
+        let mut sums = vec![(vec![0.0; self.points.ncols()], 0.0); count];
+        for (place, &weight) in self.weights.iter().enumerate() {
+            if let Some((sum, total)) = label(place).map(|label| &mut sums[label]) {
+                sum.iter_mut()
+                    .zip(self.point(place))
+                    .for_each(|(sum, entry)| *sum += weight * entry);
+                *total += weight;
+            }
+        }
+        sums.into_iter()
+            .map(|(sum, total)| (total > 0.0).then(|| sum.iter().map(|sum| sum / total).collect()))
+            .collect()
+    }
+
+    /// Lloyd's algorithm, for at most `rounds`.
+    pub fn improve(&self, centres: Vec<Vec<f64>>, rounds: usize) -> Clusters {
+        let mut clusters = Clusters {
+            labels: vec![usize::MAX; self.weights.len()],
+            centres,
+            inertia: 0.0,
+        };
+        for _ in 0..rounds {
+            checkpoint();
+            let mut moved = 0;
+            clusters.inertia = 0.0;
+            for (place, label) in clusters.labels.iter_mut().enumerate() {
+                let distances = clusters
+                    .centres
+                    .iter()
+                    .map(|centre| square_distance(self.point(place), centre))
+                    .enumerate();
+                let (nearest, distance) = distances.fold(
+                    (0, f64::INFINITY),
+                    |best, next| if next.1 < best.1 { next } else { best },
+                );
+                moved += usize::from(std::mem::replace(label, nearest) != nearest);
+                clusters.inertia += self.weights[place] * distance;
+            }
+            let means = self.means(clusters.centres.len(), |place| Some(clusters.labels[place]));
+            clusters
+                .centres
+                .iter_mut()
+                .zip(means)
+                .for_each(|(centre, mean)| mean.into_iter().for_each(|mean| *centre = mean));
+            if moved <= self.weights.len() / 1000 {
+                break;
+            }
+        }
+        clusters
+    }
+
+    /// Up to `count` centres that are far apart: each is the best of a few draws, by squared distance from the others.
+    fn seed(&self, count: usize, draw: impl Fn(usize) -> f64) -> Vec<Vec<f64>> {
+        const DRAWS: usize = 3;
+        let mut centres = Vec::<Vec<f64>>::new();
+        let mut odds = self.weights.clone();
+        while centres.len() < count && odds.iter().sum::<f64>() > 0.0 {
+            checkpoint();
+            let candidate = |attempt: usize| {
+                let mut left = draw(centres.len() * DRAWS + attempt) * odds.iter().sum::<f64>();
+                let place = odds
+                    .iter()
+                    .position(|&own| {
+                        left -= own;
+                        left < 0.0
+                    })
+                    .unwrap_or(0);
+                let most = |other: usize| if centres.is_empty() { f64::INFINITY } else { odds[other] };
+                let after: Vec<f64> = (0..odds.len())
+                    .map(|other| {
+                        most(other).min(self.weights[other] * square_distance(self.point(other), self.point(place)))
+                    })
+                    .collect();
+                (after.iter().sum::<f64>(), place, after)
+            };
+            let draws = if centres.is_empty() { 1 } else { DRAWS };
+            let (_, place, after) = (0..draws)
+                .map(candidate)
+                .min_by(|a, b| a.0.total_cmp(&b.0))
+                .expect("there is a draw");
+            centres.push(self.point(place).to_vec());
+            odds = after;
+        }
+        centres
+    }
+
+    /// With no random choice: the cluster that is widest in any direction is cut across it, until there are `count`.
+    pub fn bisect(&self, count: usize) -> Option<Clusters> {
+        let mut clusters = self.improve(vec![vec![0.0; self.points.ncols()]], 1);
+        while clusters.centres.len() < count {
+            let widest = |(label, centre): (usize, &Vec<f64>)| {
+                let weights: Vec<f64> = self
+                    .weights
+                    .iter()
+                    .zip(&clusters.labels)
+                    .map(|(weight, &own)| weight * f64::from(own == label))
+                    .collect();
+                let centred = &self.points - &ArrayView1::from(centre);
+                let (scatters, axes) = eigen_descending(&weighted_gram(centred.view(), centred.view(), &weights));
+                (
+                    scatters[0],
+                    label,
+                    axes.column(0) * (0.8 * (scatters[0] / weights.iter().sum::<f64>()).sqrt()),
+                )
+            };
+            let (_, label, step) = clusters
+                .centres
+                .iter()
+                .enumerate()
+                .map(widest)
+                .filter(|cut| cut.0 > 1e-12)
+                .max_by(|a, b| a.0.total_cmp(&b.0))?;
+            let moved = |sign: f64| {
+                clusters.centres[label]
+                    .iter()
+                    .zip(&step)
+                    .map(|(entry, step)| entry + sign * step)
+                    .collect()
+            };
+            let mut centres = [&clusters.centres[..], &[moved(1.0)]].concat();
+            centres[label] = moved(-1.0);
+            clusters = self.improve(centres, MOST_ROUNDS);
+        }
+        Some(clusters)
+    }
+
+    /// The best of some starts. It has fewer than `count` clusters only if there are fewer distinct points.
+    pub fn cluster(&self, count: usize, starts: usize, seed: u64) -> Clusters {
+        let split = HashSplit::new(seed, "k-means");
+        let from_start = |start: usize| self.improve(self.seed(count, |draw| split.draw(start, draw)), MOST_ROUNDS);
+        let all: Vec<Clusters> = parallel::map(0..starts, from_start);
+        all.into_iter()
+            .min_by(|a, b| a.inertia.total_cmp(&b.inertia))
+            .expect("there is a start")
+    }
+}

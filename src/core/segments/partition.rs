@@ -1,0 +1,250 @@
+//! Chooses the partition of one axis, numbers its segments, and tags every line.
+
+use super::count::{estimate, likelihood};
+use super::embedding::{Completed, Embedding, View};
+use super::kmeans::{Cloud, Clusters};
+use crate::model::{Model, Segment, Segments, Tag, best_matches, square_distance};
+use mc_numeric::control::{checkpoint, enter_phase};
+use mc_numeric::linalg::Small;
+use mc_numeric::matrix::{Axis, Pair, Region};
+use mc_numeric::random::HashSplit;
+
+/// The lines that the number of segments is estimated from, and that the centres are then found from.
+const SAMPLES: (usize, usize) = (1000, 4000);
+/// The starts of k-means, likewise. With few points, it gets as many more as take the same time, up to a limit.
+const STARTS: (usize, usize) = (4, 12);
+const MOST_STARTS: usize = 200;
+/// The gain, in nats for each line, for which an answer that is less to be expected is taken.
+const PLAINLY_BETTER: f64 = 0.1;
+/// A partition is as good as the best if its inertia is under this multiple of that one's.
+const AS_GOOD: f64 = 1.02;
+const MOST_BISECTED: usize = 16;
+/// A refresh moves the old centres by this many rounds, which follows the data without wandering off.
+const REFRESH_ROUNDS: usize = 2;
+
+/// The segments of a model's last fit, and the number that each present line had in them.
+pub struct Earlier<'a> {
+    pub segments: &'a Segments,
+    pub numbers: Vec<Option<u32>>,
+}
+
+/// A sample of the lines, in the embedding and with their levels taken out.
+struct Sample {
+    lines: Vec<usize>,
+    cloud: Cloud,
+    levelled: Option<Cloud>,
+}
+
+impl Sample {
+    fn new(embedding: &Embedding, weights: &[f64], most: usize, seed: u64) -> Self {
+        // Lines are drawn in proportion to their weights, so that the best known are not lost among the others.
+        let split = HashSplit::new(seed, "segments");
+        let rate = most as f64 / weights.iter().sum::<f64>();
+        let mut lines: Vec<usize> = (0..weights.len())
+            .filter(|&line| split.draw(line, 0) < rate * weights[line])
+            .collect();
+        let mut weights: Vec<f64> = weights
+            .iter()
+            .map(|&weight| if rate < 1.0 { 1.0 } else { weight.max(1.0 / rate) })
+            .collect();
+        if lines.is_empty() {
+            lines.push(0);
+            weights[0] = 1.0;
+        }
+        let cloud = |view: &View| Cloud::of(&view.points, &weights, &lines);
+        Self {
+            cloud: cloud(&embedding.whole),
+            levelled: embedding.levelled.as_ref().map(cloud),
+            lines,
+        }
+    }
+
+    /// Also says whether the levels were taken out, as they are if they only blur plain groups.
+    fn partition(&self, count: usize, starts: usize, seed: u64) -> (Clusters, bool) {
+        let whole = self.cloud.cluster(count, starts, seed);
+        let levelled = self
+            .levelled
+            .as_ref()
+            .filter(|_| count > 1)
+            .map(|cloud| cloud.cluster(count, starts, seed));
+        match levelled
+            .filter(|other| hard_likelihood(&self.cloud, other) > hard_likelihood(&self.cloud, &whole) + PLAINLY_BETTER)
+        {
+            Some(other) => (other, true),
+            None => (whole, false),
+        }
+    }
+}
+
+/// Of the labels as they are, with no EM to mend them.
+fn hard_likelihood(cloud: &Cloud, clusters: &Clusters) -> f64 {
+    likelihood(cloud, clusters, 1)
+}
+
+/// The old segments' members, moved a little, if every one of those segments still has some.
+fn carried_on(cloud: &Cloud, lines: &[usize], earlier: &Earlier) -> Option<Clusters> {
+    let position = |place: usize| {
+        earlier
+            .segments
+            .all
+            .iter()
+            .position(|segment| Some(segment.number) == earlier.numbers[lines[place]])
+    };
+    let centres: Vec<Vec<f64>> = cloud
+        .means(earlier.segments.all.len(), position)
+        .into_iter()
+        .collect::<Option<_>>()?;
+    Some(cloud.improve(centres, REFRESH_ROUNDS))
+}
+
+/// Numbers new segments by size. One that shares most of its members with an old one takes its number instead.
+fn number(segments: &mut Segments, positions: &[usize], earlier: Option<&Earlier>) {
+    let old = earlier.map_or(&[][..], |earlier| &earlier.segments.all);
+    let mut likeness = Small::zeros(segments.all.len(), old.len());
+    for (&position, number) in positions
+        .iter()
+        .zip(earlier.iter().flat_map(|earlier| &earlier.numbers))
+    {
+        if let Some(before) = old.iter().position(|segment| Some(segment.number) == *number) {
+            likeness[(position, before)] += 2.0 / (segments.all[position].size + old[before].size) as f64;
+        }
+    }
+    let matches = best_matches(&likeness, 0.0);
+    let mut by_size: Vec<usize> = (0..segments.all.len())
+        .filter(|&position| segments.all[position].size > 0)
+        .collect();
+    by_size.sort_by_key(|&position| std::cmp::Reverse(segments.all[position].size));
+    segments.last = earlier.map_or(0, |earlier| earlier.segments.last);
+    for position in by_size {
+        segments.last += u32::from(matches[position].is_none());
+        segments.all[position].number = matches[position].map_or(segments.last, |before| old[before].number);
+    }
+}
+
+/// The clusters, and whether they are of the levelled points.
+fn choose(
+    embedding: &Embedding,
+    weights: &[f64],
+    wanted: Option<usize>,
+    earlier: Option<&Earlier>,
+    seed: u64,
+) -> (Sample, Clusters, bool) {
+    let count = wanted.unwrap_or_else(|| {
+        let small = Sample::new(embedding, weights, SAMPLES.0, seed);
+        estimate(&small.cloud, |count| small.partition(count, STARTS.0, seed).0)
+    });
+    let sample = Sample::new(embedding, weights, SAMPLES.1, seed);
+    let starts = (STARTS.1 * SAMPLES.1 / sample.lines.len()).clamp(STARTS.1, MOST_STARTS);
+    let (mut fresh, levelled) = sample.partition(count, if count > 1 { starts } else { 1 }, seed);
+    // Tastes shade into each other, so many partitions are almost equally good. One that no seed decides is preferred.
+    if embedding.levelled.is_none() && (2..=MOST_BISECTED).contains(&count) {
+        fresh = sample
+            .cloud
+            .bisect(count)
+            .filter(|steady| steady.inertia < AS_GOOD * fresh.inertia)
+            .unwrap_or(fresh);
+    }
+    let cloud = sample.levelled.as_ref().filter(|_| levelled).unwrap_or(&sample.cloud);
+    // Tags that people have named are kept, unless the data now plainly calls for others.
+    let merit =
+        |clusters: &Clusters| hard_likelihood(&sample.cloud, clusters) - PLAINLY_BETTER * clusters.centres.len() as f64;
+    let is_enough = |old: &Clusters| {
+        wanted.is_none_or(|count| count == old.centres.len()) && merit(old) + 2.0 * PLAINLY_BETTER >= merit(&fresh)
+    };
+    let kept = earlier
+        .and_then(|earlier| carried_on(cloud, &sample.lines, earlier))
+        .filter(is_enough);
+    (sample, kept.unwrap_or(fresh), levelled)
+}
+
+/// Gives each line of `axis` its tag, in as many segments as are `wanted`, or else as the data supports.
+pub fn attach(
+    model: &mut Model,
+    completed: &Completed,
+    axis: Axis,
+    wanted: Option<usize>,
+    earlier: Option<&Earlier>,
+    seed: u64,
+) {
+    enter_phase("finding segments");
+    let embedding = completed.embed(axis, wanted.map_or(0, |count| count - 1), seed);
+    let (sample, clusters, levelled) = choose(&embedding, &completed.weights[axis], wanted, earlier, seed);
+    let View {
+        points,
+        map,
+        directions,
+    } = embedding.into_view(levelled);
+    let mass = sample.cloud.weights.iter().sum::<f64>() * points.ncols() as f64;
+    let cloud = sample.levelled.as_ref().filter(|_| levelled).unwrap_or(&sample.cloud);
+    let segment = |(label, centre): (usize, &Vec<f64>)| Segment {
+        number: 0,
+        size: clusters.labels.iter().filter(|&&own| own == label).count(),
+        centre: centre.clone(),
+    };
+    let mut segments = Segments {
+        all: clusters.centres.iter().enumerate().map(segment).collect(),
+        last: 0,
+        within: clusters.inertia / mass,
+        total: cloud.improve(vec![vec![0.0; points.ncols()]], 1).inertia / mass,
+        map,
+    };
+    let point = |line: usize| points.row(line).to_vec();
+    let classify = |line: usize| {
+        checkpoint();
+        segments.classify(&point(line), completed.reliability[axis][line])
+    };
+    let (positions, scores): (Vec<usize>, Vec<f32>) = (0..points.nrows()).map(classify).unzip();
+    segments.all.iter_mut().for_each(|segment| segment.size = 0);
+    positions.iter().for_each(|&position| segments.all[position].size += 1);
+    number(&mut segments, &positions, earlier);
+
+    let prominence = |line: usize| {
+        let distance = square_distance(&point(line), &segments.all[positions[line]].centre)
+            / (segments.within * points.ncols() as f64).max(1e-12);
+        f64::from(scores[line]) * f64::from(model.profiles[axis][line].cells).ln_1p() / (1.0 + 0.02 * distance)
+    };
+    let mut order: Vec<(f64, usize)> = (0..positions.len()).map(|line| (prominence(line), line)).collect();
+    order.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let mut places = vec![0; segments.all.len()];
+    for (_, line) in order {
+        places[positions[line]] += 1;
+        let tag = model.profiles[axis][line].segment.get_or_insert_default();
+        *tag = Tag {
+            number: segments.all[positions[line]].number,
+            score: scores[line],
+            place: places[positions[line]],
+            ..std::mem::take(tag)
+        };
+    }
+    segments.all.retain(|segment| segment.size > 0);
+    segments.all.sort_by_key(|segment| segment.number);
+    if axis == Axis::Row && segments.all.len() > 1 && !model.head.events {
+        for (col, direction) in model.profiles.cols.iter_mut().zip(directions.rows()) {
+            col.segment.get_or_insert_default().direction = direction.iter().map(|&step| step as f32).collect();
+        }
+    }
+    model.head.segments[axis] = Some(segments);
+}
+
+/// The rows and the columns each cut into `count` clusters, as the members of each.
+pub fn checkerboard(completed: &Completed, count: usize, seed: u64) -> Vec<Region> {
+    let labels = Pair::from_fn(|axis| {
+        let embedding = completed.embed(axis, count - 1, seed);
+        let weights = &completed.weights[axis];
+        let (_, clusters, levelled) = choose(&embedding, weights, Some(count), None, seed);
+        let points = embedding.into_view(levelled).points;
+        Cloud::of(&points, weights, &Vec::from_iter(0..points.nrows()))
+            .improve(clusters.centres, 1)
+            .labels
+    });
+    let members = |labels: &[usize], label: usize| {
+        (0..)
+            .zip(labels)
+            .filter(|(_, own)| **own == label)
+            .map(|(line, _)| line)
+            .collect()
+    };
+    (0..count)
+        .map(|label| labels.map(|labels| members(labels, label)))
+        .collect()
+}

@@ -1,0 +1,87 @@
+//! Turns a fit into a model.
+
+use super::problem::Problem;
+use crate::model::{Block, BlockHead, Component, Fit, Head, Model, Profile};
+use crate::options::Method;
+use mc_numeric::control::{checkpoint, enter_phase};
+use mc_numeric::kernels::OUTLIER_SIGMAS;
+use mc_numeric::matrix::{Axis, Csr, Pair, Part, connected_parts};
+use mc_numeric::parallel;
+
+/// The model of a fit to all the cells, before the later stages.
+pub fn whole(problem: &Problem, fit: &Fit) -> Model {
+    enter_phase("building the model");
+    let cells = &problem.data.cells;
+    let find_parts = || connected_parts(cells, |row, col, value| problem.units.standardise(row, col, value));
+    let ((count, parts), standardised) = parallel::join(find_parts, || problem.standardised());
+    let mut model = of_fit(problem, fit, &standardised, parts);
+    model.head.parts = count;
+    model
+}
+
+/// Sets each line's `selection` from the mean of its standardised cells, which is shrunk as if by a few more.
+fn measure_selection(model: &mut Model, cells: &Csr) {
+    const SHRINKAGE: f64 = 10.0;
+    let limit = |value: f32| f64::from(value.clamp(-OUTLIER_SIGMAS, OUTLIER_SIGMAS));
+    let mut sums = model.head.shape.map(|&len| vec![0.0; len]);
+    for row in 0..cells.len() {
+        checkpoint();
+        for (col, value) in cells.entries(row) {
+            sums.rows[row] += limit(value);
+            sums.cols[col] += limit(value);
+        }
+    }
+    for axis in Axis::BOTH {
+        for (profile, sum) in model.profiles[axis].iter_mut().zip(&sums[axis]) {
+            checkpoint();
+            let (row, col) = axis.orient(Some(&*profile), None);
+            let typical = model.head.uncorrected(row, col).mean;
+            let count = f64::from(profile.cells);
+            profile.selection = ((sum - count * limit(typical as f32)) / (count + SHRINKAGE)) as f32;
+        }
+    }
+}
+
+/// The model of a fit to these standardised `cells`.
+pub fn of_fit(problem: &Problem, fit: &Fit, cells: &Csr, parts: Option<Pair<Vec<Part>>>) -> Model {
+    let counts = Pair {
+        rows: cells.counts().collect(),
+        cols: cells.counts_across(),
+    };
+    let block_head = |block: &Block| BlockHead {
+        traits: block.traits.clone(),
+        size: block.region.size(),
+        component: Component::of(&block.factors),
+    };
+    let head = Head {
+        layout: problem.units.layout,
+        symmetric: problem.options.symmetric,
+        is_rating: problem.units.is_rating(),
+        blocks: fit.blocks.iter().map(block_head).collect(),
+        last_block: fit.blocks.iter().map(|block| block.traits.number).max().unwrap_or(0),
+        converged: fit.converged,
+        leftover: fit.leftover,
+        ..Head::new(
+            problem.shape(),
+            cells.cells(),
+            problem.units.shared.transform.clone(),
+            Component::of(&fit.background),
+        )
+    };
+    let mut profiles = Pair::side_by_side(|axis| {
+        let parts = parts.as_ref().map(|parts| &parts[axis][..]);
+        let has_features = problem.data.features[axis].is_some();
+        Profile::all(fit, axis, counts[axis].iter().copied(), parts, has_features)
+    });
+    if let Some(axis) = problem.units.layout.axis {
+        for (profile, unit) in profiles[axis].iter_mut().zip(&problem.units.lines) {
+            profile.units = unit.as_ref().map(|unit| unit.transform.clone().into());
+        }
+    }
+    let mut model = Model { head, profiles };
+    model.update_mirrors();
+    if problem.options.method == Method::Targeted {
+        measure_selection(&mut model, cells);
+    }
+    model
+}

@@ -1,0 +1,62 @@
+//! The memory that a fit needs before it knows the rank. Solvers reserve their own share as the rank grows.
+
+use super::pace::first_rank;
+use crate::complete::{bayes, lmafit};
+use crate::options::{Method, Options};
+use mc_numeric::matrix::{Dataset, Observed, Pair};
+
+/// A position and an `f64`: the assembled input, which the caller holds throughout.
+pub const INPUT_PER_CELL: usize = 12;
+/// A single-precision copy, by row and by column.
+pub const COPY_PER_CELL: usize = Observed::BYTES_PER_CELL;
+/// Mask features, singular vectors, spare copies of low-rank models and the finished profiles.
+const PER_LINE: usize = 1000;
+/// Thread stacks and small buffers.
+const FIXED: usize = 4 << 20;
+
+/// The peak bytes for each cell, the input included.
+fn per_cell(method: Method) -> usize {
+    match method {
+        // A working copy, its residuals, and the held-out cells or a candidate block.
+        Method::Targeted => INPUT_PER_CELL + COPY_PER_CELL + 12,
+        Method::Lmafit => INPUT_PER_CELL + COPY_PER_CELL + 8,
+        // SVP keeps a copy of what earlier blocks and factors leave.
+        Method::Paper => INPUT_PER_CELL + 3 * COPY_PER_CELL,
+    }
+}
+
+/// The bytes that a fit needs besides its input and its solvers.
+pub fn base(cells: usize, shape: Pair<usize>, method: Method) -> usize {
+    cells * (per_cell(method) - INPUT_PER_CELL) + of_lines(shape)
+}
+
+/// The bytes of a finished model's profiles, and of what is worked out from them.
+pub fn of_lines(shape: Pair<usize>) -> usize {
+    FIXED + shape.sum() * PER_LINE
+}
+
+/// The bytes of a fit's input.
+pub fn of_dataset(data: &Dataset) -> usize {
+    let cells = data.cells.cells();
+    let weights = if data.cells.is_empty() || data.cells.weights(0).is_none() {
+        0
+    } else {
+        4 * cells * size_of::<f32>()
+    };
+    let features: usize = [&data.features.rows, &data.features.cols]
+        .into_iter()
+        .flatten()
+        .map(|all| 3 * all.len())
+        .sum();
+    cells * INPUT_PER_CELL + weights + (data.times.as_ref().map_or(0, |_| cells) + features) * size_of::<f64>()
+}
+
+/// All the bytes that a fit needs, its input included, unless the rank grows or blocks are cut out.
+pub fn first_need(cells: usize, shape: Pair<usize>, events: bool, options: &Options) -> usize {
+    let solver = match options.method {
+        _ if events => 0,
+        Method::Targeted => bayes::working_bytes(shape, shape.sum(), first_rank(options, shape, true)),
+        Method::Paper | Method::Lmafit => lmafit::working_bytes(shape, options.rank.unwrap_or(1)),
+    };
+    cells * INPUT_PER_CELL + base(cells, shape, options.method) + solver
+}

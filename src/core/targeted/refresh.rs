@@ -1,0 +1,106 @@
+//! Fitting again after the data has changed: from the old model where it still holds, and under the old block numbers.
+
+use super::events;
+use super::pipeline::{Choices, adopt_units, carry_on, complete, fit};
+use super::problem::{Detail, Problem};
+use crate::model::{Former, Model};
+use crate::options::{Method, Options};
+use crate::units::Units;
+use mc_numeric::matrix::Dataset;
+
+/// Once this share of the cells has come or gone, the rank, blocks and calibration are chosen again.
+const MOST_DRIFT: f64 = 0.3;
+/// So they are if the residuals hold a pattern this many times as strong as the last cold fit left in its own.
+const NEW_PATTERN: f64 = 1.08;
+/// So they are if the old model's error on the present cells is this many times its validation error.
+const STALE_ERROR: f64 = 1.25;
+const SAMPLED_CELLS: usize = 30_000;
+
+/// A stored model, beside the cells that its source has now.
+pub struct Previous {
+    /// As it was stored.
+    pub model: Model,
+    /// For each line of the new matrix, its number in the model, if it had one.
+    pub former: Former,
+    /// How many of the model's cells are still observed.
+    pub kept_cells: usize,
+}
+
+/// Fits `data`, from the previous model if `warm` allows and it is still a good start.
+pub fn refresh(data: &Dataset, options: &Options, previous: &Previous, warm: bool) -> Model {
+    let carried = (warm && options.method == Method::Targeted).then(|| warm_start(data, options, previous));
+    let mut model = carried
+        .flatten()
+        .unwrap_or_else(|| fit(data, options, Detail::Everything));
+    model.follow(&previous.model, &previous.former);
+    model
+}
+
+/// `None` if the old model is no longer a good start.
+fn warm_start(data: &Dataset, options: &Options, previous: &Previous) -> Option<Model> {
+    let Previous {
+        model: old,
+        former,
+        kept_cells,
+    } = previous;
+    let changed = (data.cells.cells() + old.head.cells).saturating_sub(2 * kept_cells);
+    let drift = old.head.drift.unwrap_or(0.0) + changed as f64 / data.cells.cells() as f64;
+    if drift > MOST_DRIFT || data.events != old.head.events {
+        return None;
+    } else if data.events {
+        let mut model = events::fit(data, options, old.head.ranker);
+        model.head.drift = Some(drift);
+        return Some(model);
+    }
+    let usual_error = old.head.validation?.standard_rmse;
+    let mut problem = Problem::new(
+        data,
+        options,
+        Units::new(&data.cells, old.head.layout, options.clip()),
+        Detail::Everything,
+    );
+    adopt_units(&mut problem, old, former);
+
+    if error_now(&problem, old, former) > STALE_ERROR * usual_error {
+        return None;
+    }
+    let mut fit = carry_on(&problem, old, former);
+    // A model in format 1 has no such measure. Its fit is taken to have left only noise.
+    let leftover = old.head.leftover.unwrap_or(1.0);
+    if fit.blocks.len() < old.head.blocks.len() || fit.leftover.is_some_and(|now| now > NEW_PATTERN * leftover.max(1.0))
+    {
+        return None;
+    }
+    fit.leftover = Some(leftover);
+    let mut model = complete(&problem, &fit, Choices::of(old));
+    model.head.drift = Some(drift);
+    Some(model)
+}
+
+/// The old model's RMSE in standard units, on a sample of the present cells that it has a row and a column for.
+fn error_now(problem: &Problem, old: &Model, former: &Former) -> f64 {
+    let cells = &problem.data.cells;
+    let units = &problem.units;
+    let stride = cells.cells().div_ceil(SAMPLED_CELLS);
+    let of_row = |row: usize| {
+        let sample = cells.entries(row).skip(row % stride).step_by(stride);
+        let errors = sample
+            .filter(|&(col, value)| units.holds(row, col, value))
+            .filter_map(|(col, value)| {
+                let estimate = old.estimate(former.rows[row]? as usize, former.cols[col]? as usize);
+                Some(units.standardise(row, col, value) - units.standardise(row, col, estimate.value))
+            });
+        errors.fold((0.0, 0.0), |(squares, count), error| {
+            (squares + error * error, count + 1.0)
+        })
+    };
+    let (squares, count) = cells
+        .per_line(of_row)
+        .iter()
+        .fold((0.0, 0.0), |sum, row| (sum.0 + row.0, sum.1 + row.1));
+    if count > 0.0 {
+        f64::sqrt(squares / count)
+    } else {
+        f64::INFINITY
+    }
+}

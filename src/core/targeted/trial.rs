@@ -1,0 +1,127 @@
+//! A fit to the training cells of one fold, while its rank and its blocks are being chosen.
+
+use super::budget::COPY_PER_CELL;
+use super::fold::Fold;
+use super::problem::Problem;
+use crate::complete::bayes::{
+    Features, Outcome, Solver, StoppingRule, is_exact, quick_fit, sweep_work, weakest_signal,
+};
+use crate::discover::budget::Budget;
+use crate::discover::support::HeldOut;
+use crate::model::{Block, Factors, Fit, SearchLog};
+use mc_numeric::control::{Reservation, enter_phase, reserve};
+use mc_numeric::matrix::{Cover, Observed, Pair, Region};
+
+/// What reading the cells, the features and the final fit cost together, in half sweeps of the biases.
+const OTHER_WORK: u64 = 60;
+
+/// A fit in progress, with the cells that judge it.
+pub struct Trial<'a> {
+    pub problem: &'a Problem<'a>,
+    pub fold: Fold,
+    pub training: Observed,
+    pub held_out: HeldOut,
+    pub fit: Fit,
+    /// The model of row and column biases alone.
+    pub biases: Factors,
+    /// Refined blocks that are not good enough alone, but may be worth blending in.
+    pub runners_up: Vec<Block>,
+    pub log: SearchLog,
+    pub budget: Budget,
+    /// The training cells outside the cut blocks, when there are any.
+    remainder: Option<(Observed, Reservation)>,
+    features: Pair<Features>,
+    /// The last sweeps brought the noise down to its floor.
+    at_floor: bool,
+}
+
+impl<'a> Trial<'a> {
+    /// With the biases fitted.
+    pub fn start(problem: &'a Problem, fold: usize) -> Self {
+        let fold = Fold::new(problem, fold);
+        let (training, held_out) = fold.split(problem);
+        let features = problem.features(&training);
+        let biases = Solver::new(&training, &features, problem.reach).biases();
+        let fit = Fit::new(biases.clone(), Vec::new());
+        let background_work = OTHER_WORK * sweep_work(training.cells(), 0, 0);
+        let log = SearchLog {
+            background_work,
+            ..SearchLog::default()
+        };
+        Self {
+            problem,
+            fold,
+            training,
+            held_out,
+            fit,
+            biases,
+            runners_up: Vec::new(),
+            log,
+            budget: Budget::new(problem.pace.search_share),
+            remainder: None,
+            features,
+            at_floor: false,
+        }
+    }
+
+    /// The fit and the log, with the memory of the cells given back.
+    pub fn into_parts(self) -> (Fit, SearchLog) {
+        (self.fit, self.log)
+    }
+
+    /// Whether the background leaves no noise to speak of.
+    pub fn is_exact(&self) -> bool {
+        self.at_floor || (self.held_out.cells.cells() > 0 && is_exact(self.held_out_error(), 1.0))
+    }
+
+    /// Whether even the background's weakest component is clear, so that the data may hold more.
+    pub fn is_saturated(&self) -> bool {
+        weakest_signal(self.remainder(), &self.fit.background) > self.problem.pace.saturated
+    }
+
+    /// The cells that the background is fitted to.
+    pub fn remainder(&self) -> &Observed {
+        self.remainder.as_ref().map_or(&self.training, |remainder| &remainder.0)
+    }
+
+    /// Makes these the blocks, and takes their cells from the background.
+    pub fn set_cuts(&mut self, blocks: Vec<Block>) {
+        self.fit.blocks = blocks;
+        self.remainder = None;
+        let cut_out = self.fit.cut_out();
+        if !cut_out.is_empty() {
+            let memory = reserve(self.training.cells() * COPY_PER_CELL);
+            self.remainder = Some((self.training.outside(&cut_out), memory));
+        }
+    }
+
+    /// Raises the background's rank to `rank` if it is lower, and sweeps.
+    pub fn iterate(&mut self, rank: usize, stopping: StoppingRule) -> Outcome {
+        enter_phase("fitting the background");
+        let data = self.remainder.as_ref().map_or(&self.training, |remainder| &remainder.0);
+        let solver = Solver::new(data, &self.features, self.problem.reach);
+        solver.grow(
+            &mut self.fit.background,
+            rank,
+            self.problem.pace.start,
+            self.problem.options.seed,
+        );
+        let outcome = solver.iterate(&mut self.fit.background, stopping);
+        self.log.background_work += solver.work();
+        self.at_floor = outcome == Outcome::AtFloor;
+        outcome
+    }
+
+    /// A quick model of the part of `data` that lies in `region`, with up to `rank` factors.
+    pub fn model_of(&self, data: &Observed, region: &Region, rank: usize) -> Factors {
+        let cells = data.rows.within(region, &Cover::default());
+        quick_fit(cells, rank, self.problem.reach, self.problem.options.seed)
+    }
+
+    /// The mean squared error on the held-out cells.
+    pub fn held_out_error(&self) -> f64 {
+        self.held_out
+            .cells
+            .mean_square_error(|row, col| self.fit.layers().predict(row, col).0)
+    }
+}

@@ -1,0 +1,256 @@
+//! Feeds mutated input to the decoders of models and of requests to shards, and to the option and number parsers.
+//! `make fuzz` runs it for longer.
+//!
+//! A failure prints the case's seed. Add that seed to `KEPT`, and it is run every time.
+
+use mc_core::model::codec::{self, Generation};
+use mc_core::model::{Model, Seen, plot::Plot};
+use mc_core::number;
+use mc_core::options::{KEYS, Options};
+use mc_core::sharded::{self, Census, Pilot, Request, Task};
+use mc_core::targeted::{Detail, NewCell, equip, fit, fold_in};
+use mc_numeric::matrix::{Csr, Dataset, Duplicates, Pair};
+use mc_numeric::random;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+use serde_json::{Value, json};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::{Duration, Instant};
+
+const KEPT: [u64; 0] = [];
+const USUAL_CASES: u64 = 3000;
+
+fn fuzz(case: impl Fn(&mut Pcg64Mcg)) {
+    let seconds = std::env::var("FUZZ_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
+    let (started, budget) = (Instant::now(), Duration::from_secs(seconds));
+    for seed in KEPT
+        .into_iter()
+        .chain((0..).take_while(|&seed| seed < USUAL_CASES || started.elapsed() < budget))
+    {
+        assert!(
+            catch_unwind(AssertUnwindSafe(|| case(&mut Pcg64Mcg::seed_from_u64(seed)))).is_ok(),
+            "seed {seed}"
+        );
+    }
+}
+
+fn mutate_bytes(mut bytes: Vec<u8>, random: &mut Pcg64Mcg) -> Vec<u8> {
+    for _ in 0..random.random_range(1..4) {
+        let at = random.random_range(0..=bytes.len());
+        match random.random_range(0..8) {
+            0 => bytes.truncate(at),
+            1 => drop(bytes.splice(at..at, [0xff; 9].into_iter().take(random.random_range(1..10)))),
+            _ => bytes.get_mut(at).into_iter().for_each(|byte| *byte = random.random()),
+        }
+    }
+    bytes
+}
+
+fn odd_value(random: &mut Pcg64Mcg) -> Value {
+    let choices = json!([
+        null, true, false, 0, 1, -1, 3, 0.5, 1e-320, 1e-38, 1e38, 1e99, -1e99, 1e308, 4294967295u32, u64::MAX, i64::MIN,
+        "", "auto", "paper", "fast", "é\u{0}", [], [5, 1], [1, 5], [[]], {}, {"paper": null}
+    ]);
+    choices.as_array().unwrap().choose(random).unwrap().clone()
+}
+
+fn mutate_json(value: &mut Value, random: &mut Pcg64Mcg) {
+    let mut children: Vec<&mut Value> = match value {
+        Value::Array(items) => items.iter_mut().collect(),
+        Value::Object(fields) => fields.values_mut().collect(),
+        _ => Vec::new(),
+    };
+    if children.is_empty() || random.random_ratio(1, 20) {
+        *value = odd_value(random);
+    } else {
+        mutate_json(children.swap_remove(random.random_range(0..children.len())), random);
+    }
+}
+
+fn use_in_every_way(model: &Model) {
+    let (head, row, cols) = (&model.head, &model.profiles.rows[0], &model.profiles.cols);
+    let cell = |slot: u32, value| NewCell {
+        slot,
+        col: &cols[slot as usize],
+        value,
+        time: None,
+    };
+    let newcomer = fold_in(head, &[cell(0, 4.0), cell(1, -1e300)]).0;
+    for (row, col) in [Some(row), Some(&newcomer), None]
+        .into_iter()
+        .flat_map(|row| cols.iter().map(move |col| (row, Some(col))))
+    {
+        let estimate = head.estimate(row, col);
+        assert!(estimate.value.is_finite() && estimate.stddev.is_none_or(f64::is_finite));
+        assert!((0.0..=1.0).contains(&head.liking(row, col)));
+    }
+    assert!(
+        head.similar(cols, &cols[0], 5)
+            .iter()
+            .all(|(_, cosine)| cosine.abs() <= 1.0)
+    );
+    assert!(
+        Plot::new(model)
+            .svg("model", |_, line| line.to_string())
+            .ends_with("</svg>\n")
+    );
+}
+
+fn small_table() -> Csr<f64> {
+    let values = &random::gaussian(20, 2, 1).dot(&random::gaussian(2, 12, 2)) + random::gaussian(20, 12, 3) * 0.2;
+    Csr::collect(20, 12, |row| values.row(row).into_iter().copied().enumerate())
+}
+
+#[test]
+fn whatever_a_shard_is_sent_it_answers_or_refuses() {
+    let (cells, options) = (small_table(), Options::default());
+    let region = Pair {
+        rows: Vec::from_iter(0..20),
+        cols: Vec::from_iter(0..12),
+    };
+    let census = Census {
+        regions: vec![region.clone()],
+        counts: Pair {
+            rows: vec![12; 20],
+            cols: vec![20; 12],
+        },
+        events: false,
+    };
+    let sample = (0..20)
+        .map(|row| cells.entries(row).map(|(col, value)| (col as u32, value)).collect())
+        .collect();
+    let pilot = Pilot::fit(&census, region.rows.clone(), sample, &options);
+    let round = pilot
+        .solver(random::gaussian(20, pilot.width(), 4), &options)
+        .rounds(&census.regions)
+        .remove(0);
+    let tasks = [
+        Task::Survey,
+        Task::Sample(vec![1, 5, 19]),
+        pilot.projection(&region),
+        pilot.sweep(&region, round),
+    ];
+    assert!(tasks.iter().all(|task| sharded::perform(task, &cells).is_some()));
+    let requests = tasks.map(|task| {
+        sharded::encode(&Request {
+            missing: vec![-1.0],
+            duplicates: Duplicates::Mean,
+            events: false,
+            task,
+        })
+    });
+    fuzz(|random| {
+        if let Ok(request) = sharded::decode::<Request>(&mutate_bytes(requests.choose(random).unwrap().clone(), random))
+        {
+            let reply = sharded::perform(&request.task, &cells);
+            assert!(reply.is_none_or(|reply| sharded::decode::<sharded::Reply>(&sharded::encode(&reply)).is_ok()));
+        }
+    });
+}
+
+#[test]
+fn whatever_the_decoder_accepts_is_safe_to_use() {
+    let (data, options) = (
+        Dataset::new(small_table()),
+        Options::parse(None, Some(2), &json!({"row_segments": 2})).unwrap(),
+    );
+    let model = equip(fit(&data, &options, Detail::Everything), &data, &options, None).model;
+    fuzz(|random| {
+        let mut head = serde_json::to_value(&model.head).unwrap();
+        (0..random.random_range(0..3)).for_each(|_| mutate_json(&mut head, random));
+        let Ok(head) = codec::decode_head(&codec::encode_json(&head), codec::FORMAT) else {
+            return;
+        };
+        if let Ok(seen) = codec::decode_seen(
+            &mutate_bytes(
+                codec::encode_seen(&Seen {
+                    cols: vec![0, 3, 11],
+                    weights: vec![255, 9, 0],
+                }),
+                random,
+            ),
+            &head,
+        ) {
+            assert!(seen.entries().all(|(col, _)| (col as usize) < head.shape.cols));
+        }
+        if let Ok(links) = codec::decode_links(
+            &mutate_bytes(codec::encode_links(&[(1, 0.5), (11, -0.1)]), random),
+            &head,
+        ) {
+            assert!(
+                links
+                    .iter()
+                    .all(|&(col, strength)| (col as usize) < head.shape.cols && strength.is_finite())
+            );
+        }
+        let generation = Generation::new(7);
+        let sealed = generation.seal((1, 0), b"payload".to_vec());
+        let changed = mutate_bytes(sealed.clone(), random);
+        assert_eq!(generation.unseal((1, 0), &changed).is_ok(), changed == sealed);
+        let label = mutate_bytes(generation.label(), random);
+        assert_eq!(
+            Generation::from_label(&label) == Ok(generation),
+            label == generation.label()
+        );
+
+        let mut profiles = model.profiles.clone();
+        for profile in profiles.rows.iter_mut().chain(&mut profiles.cols) {
+            let sound = codec::encode_packed(profile);
+            let decoded = codec::decode_profile(&mutate_bytes(sound.clone(), random), codec::FORMAT, &head);
+            let Ok(decoded) = decoded.or_else(|_| codec::decode_profile(&sound, codec::FORMAT, &head)) else {
+                return;
+            };
+            *profile = decoded;
+        }
+        use_in_every_way(&Model { head, profiles });
+    });
+}
+
+#[test]
+fn options_are_accepted_in_range_or_refused_with_a_hint() {
+    fuzz(|random| {
+        let key = KEYS.choose(random).unwrap().as_bytes().to_vec();
+        let key = if random.random_ratio(1, 5) {
+            mutate_bytes(key, random)
+        } else {
+            key
+        };
+        let object = json!({String::from_utf8_lossy(&key): odd_value(random)});
+        let mut argument = || {
+            *[None, None, Some(0), Some(2), Some(i32::MIN), Some(i32::MAX)]
+                .choose(random)
+                .unwrap()
+        };
+        match Options::parse(argument(), argument(), &object) {
+            Ok(options) => {
+                assert!(options.rank != Some(0) && options.vectors() >= 1 && options.max_rank() >= 1);
+                assert!(
+                    options
+                        .tolerance
+                        .is_none_or(|tolerance| tolerance > 0.0 && tolerance < 1.0)
+                );
+            }
+            Err(refusal) => assert!(!refusal.message.is_empty() && refusal.hint.ends_with('.')),
+        }
+    });
+}
+
+#[test]
+fn numbers_are_read_exactly_or_not_at_all() {
+    let pieces = [
+        "0", "1", "9", ".", ",", "e", "E", "-", "+", " ", "\u{2212}", "\u{a0}", "inf", "NaN", "n/a", "'", "é", "400",
+    ];
+    fuzz(|random| {
+        let number = f64::from_bits(random.random());
+        if number.is_finite() {
+            assert_eq!(number::parse(&format!(" {number:e} ")), Ok(number));
+        }
+        let text: String = (0..random.random_range(0..7))
+            .map(|_| *pieces.choose(random).unwrap())
+            .collect();
+        if let Some(read) = number::parse(&text).ok().filter(|read| !read.is_nan()) {
+            assert_eq!(text.trim().replace('\u{2212}', "-").parse(), Ok(read), "{text}");
+        }
+    });
+}

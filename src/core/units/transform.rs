@@ -1,0 +1,142 @@
+//! From the user's units to standard ones, and from a predictive distribution back to an estimate.
+
+use super::scale::{half_gap, sorted_sample};
+use super::{BoxCox, Domain, Scale};
+use serde::{Deserialize, Serialize};
+
+/// Five-point Gauss–Hermite quadrature for a standard normal: (node, weight).
+const QUADRATURE: [(f64, f64); 5] = [
+    (-2.856_970_013_872_806, 0.011_257_411_327_720_69),
+    (-1.355_626_179_974_266, 0.222_075_922_005_612_6),
+    (0.0, 0.533_333_333_333_333_3),
+    (1.355_626_179_974_266, 0.222_075_922_005_612_6),
+    (2.856_970_013_872_806, 0.011_257_411_327_720_69),
+];
+
+/// Stretches estimates away from `anchor`, so that they add up to what the values do.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Gain {
+    pub anchor: f64,
+    pub factor: f64,
+}
+
+/// The units of a whole matrix, or of one row or column.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Transform {
+    /// Applied first.
+    pub power: Option<BoxCox>,
+    pub scale: Scale,
+    /// The range that estimates are held to.
+    pub clip: Option<(f64, f64)>,
+    pub gain: Option<Gain>,
+    /// Calibrates standard deviations. `None` for the methods that give none.
+    pub spread: Option<f64>,
+}
+
+impl Transform {
+    /// Only a change of scale, with nothing yet learned.
+    pub fn linear(scale: Scale) -> Self {
+        Self {
+            power: None,
+            scale,
+            clip: None,
+            gain: None,
+            spread: None,
+        }
+    }
+
+    /// Standardises `values`, after a power transform if that is allowed and they are skewed.
+    pub fn standardising(values: &[f64], domain: &Domain, allow_power: bool) -> Self {
+        let power = allow_power.then(|| BoxCox::fit(values, domain)).flatten();
+        let mut sample = sorted_sample(values);
+        sample.retain(|&value| domain.holds(value));
+        if let Some(power) = power {
+            sample.iter_mut().for_each(|value| *value = power.apply(*value));
+        }
+        // A sample can miss the few values that differ from all the rest.
+        let varies = sample.first() != sample.last() || power.is_some();
+        Self {
+            power,
+            spread: Some(1.0),
+            ..Self::linear(Scale::standardising(if varies { &sample } else { values }))
+        }
+    }
+
+    /// A value in standard units.
+    #[inline]
+    pub fn standardise(&self, value: f64) -> f64 {
+        self.scale
+            .standardise(self.power.map_or(value, |power| power.apply(value)))
+    }
+
+    /// The mean and the calibrated standard deviation in the user's units, of a normal distribution in standard ones.
+    #[inline]
+    pub fn restore(&self, mean: f64, variance: f64) -> (f64, Option<f64>) {
+        let (value, stddev) = match self.power {
+            None => (
+                self.scale.restore(mean),
+                self.spread
+                    .map(|spread| self.scale.restore_spread(spread * variance.sqrt())),
+            ),
+            Some(power) => {
+                let values = QUADRATURE
+                    .map(|(node, weight)| (power.invert(self.scale.restore(mean + node * variance.sqrt())), weight));
+                let value: f64 = values.iter().map(|(value, weight)| value * weight).sum();
+                let variance: f64 = values
+                    .iter()
+                    .map(|(each, weight)| (each - value).powi(2) * weight)
+                    .sum();
+                let in_units = |number: f64| (number * power.unit).min(f64::MAX);
+                (
+                    in_units(value),
+                    self.spread.map(|spread| in_units(spread * variance.sqrt())),
+                )
+            }
+        };
+        let stretched = |Gain { anchor, factor }| {
+            (2.0 * (anchor / 2.0 + factor * half_gap(value, anchor))).clamp(f64::MIN, f64::MAX)
+        };
+        (self.gain.map_or(value, stretched), stddev)
+    }
+
+    /// The nearest value in range.
+    #[inline]
+    pub fn clipped(&self, value: f64) -> f64 {
+        self.clip.map_or(value, |(low, high)| value.max(low).min(high))
+    }
+
+    /// Whether every result will be a finite number. A stored one is checked with this.
+    pub fn is_sound(&self) -> bool {
+        let positive = |number: f64| number > 0.0 && number.is_finite();
+        let finite = |(a, b): (f64, f64)| a.is_finite() && b.is_finite();
+        positive(self.scale.unit)
+            && self.scale.centre.is_finite()
+            && self.clip.is_none_or(finite)
+            && self
+                .gain
+                .is_none_or(|gain| gain.anchor.is_finite() && positive(gain.factor))
+            && self.spread.is_none_or(|spread| (0.0..1e100).contains(&spread))
+            && self.power.is_none_or(|power| {
+                (0.0..1.0).contains(&power.lambda)
+                    && positive(power.unit)
+                    && positive(power.most)
+                    && power.shift.is_finite()
+            })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use mc_numeric::random::gaussian;
+
+    #[test]
+    fn a_log_normal_gets_its_mean_and_spread_back() {
+        let values: Vec<f64> = gaussian(5000, 1, 1).iter().map(|z| 7e9 * (0.8 * z).exp()).collect();
+        let transform = Transform::standardising(&values, &Domain::of(&values).unwrap(), true);
+        assert_eq!(transform.power.unwrap().lambda, 0.0);
+        let (mean, stddev) = transform.restore(transform.standardise(7e9), (0.5 / transform.scale.unit).powi(2));
+        assert!((mean / (7e9 * 0.125f64.exp()) - 1.0).abs() < 1e-5);
+        assert!((stddev.unwrap() / (mean * 0.25f64.exp_m1().sqrt()) - 1.0).abs() < 1e-3);
+    }
+}
