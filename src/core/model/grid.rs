@@ -14,9 +14,9 @@ const UNEVEN_NODES: f64 = 3.0;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Grid {
     pub axis: Axis,
-    step: f64,
+    pub(super) step: f64,
     /// The first coordinate and node of each run between long gaps.
-    runs: Vec<(f64, f64)>,
+    pub(super) runs: Vec<(f64, f64)>,
     /// How many nodes there are.
     pub nodes: usize,
 }

@@ -112,7 +112,7 @@ impl From<Latent> for model::Latent {
     }
 }
 
-fn square(columns: Vec<Vec<f64>>) -> Result<Small, Fault> {
+pub(super) fn square(columns: Vec<Vec<f64>>) -> Result<Small, Fault> {
     if columns.iter().any(|column| column.len() != columns.len()) {
         return Err(Fault::Damaged("a matrix is not square"));
     }

@@ -4,8 +4,10 @@
 //! so that no estimate can index out of range or come out as NaN.
 
 mod format_1;
+mod format_2;
 
 use super::{Component, Head, Latent, Link, Membership, Profile, Seen, Tag, Trait};
+use format_2::Thaw;
 use mc_numeric::matrix::{Axis, Pair};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -131,7 +133,7 @@ pub fn component_is_sound(component: &Component) -> bool {
 pub fn decode_head(payload: &[u8], format: u32) -> Result<Head, Fault> {
     let head: Head = match format {
         1 => decode_json::<format_1::Head>(payload)?.try_into()?,
-        _ => decode_json(payload)?,
+        _ => decode_json::<format_2::Head>(payload)?.thaw()?,
     };
     let lines = 1..=i32::MAX as usize;
     let sound = component_is_sound(&head.background)
@@ -165,6 +167,11 @@ pub fn encode_packed(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("a model's lists know their lengths")
 }
 
+/// Reads the frozen type `S` from postcard's encoding.
+fn thawed<S: DeserializeOwned + Thaw<T>, T>(payload: &[u8]) -> Option<T> {
+    postcard::from_bytes::<S>(payload).ok()?.thaw().ok()
+}
+
 /// Of either format.
 pub fn decode_profile(payload: &[u8], format: u32, head: &Head) -> Result<Profile, Fault> {
     let place_is_sound = |background: &Latent, memberships: &[Membership]| {
@@ -191,11 +198,12 @@ pub fn decode_profile(payload: &[u8], format: u32, head: &Head) -> Result<Profil
             && profile.context.as_ref().is_none_or(|context| context.is_sound())
     };
     let profile = match format {
-        1 => postcard::from_bytes::<format_1::Profile>(payload).map(Profile::from),
-        _ => postcard::from_bytes(payload),
+        1 => postcard::from_bytes::<format_1::Profile>(payload)
+            .ok()
+            .map(Profile::from),
+        _ => thawed::<format_2::Profile, _>(payload),
     };
     profile
-        .ok()
         .filter(sound)
         .ok_or(Fault::Damaged("a row or column does not match its head"))
 }
@@ -265,8 +273,7 @@ pub fn decode_traits(payload: &[u8], head: &Head) -> Result<Pair<Vec<Trait>>, Fa
                 .all(|found| (found.line as usize) < head.shape[axis.other()])
         })
     };
-    postcard::from_bytes(payload)
-        .ok()
+    thawed::<format_2::Pair<Vec<format_2::Trait>>, _>(payload)
         .filter(fit)
         .ok_or(Fault::Damaged("its segments' traits do not match its head"))
 }

@@ -1,0 +1,369 @@
+//! Format 2, which 0.2.0 wrote. The types here are frozen; only their conversions follow the working types.
+//!
+//! Format 2 is read through these alone. So a change to a working type breaks the build here, or the tests that store
+//! a model and read it back, and never changes how an old model reads.
+
+use super::Fault;
+use super::format_1::square;
+use crate::{model, units};
+use mc_numeric::linalg::Small;
+use mc_numeric::matrix;
+use serde::Deserialize;
+use std::collections::BTreeMap;
+
+/// Turns a stored value into the working type `T`.
+pub(super) trait Thaw<T> {
+    fn thaw(self) -> Result<T, Fault>;
+}
+
+/// Declares stored structs, each with the working type that has the same fields.
+/// When a working type gains or loses a field, write its [`Thaw`] by hand.
+macro_rules! frozen {
+    ($(struct $name:ident => $module:ident::$working:ident { $($field:ident: $kind:ty,)* })*) => {$(
+        #[derive(Deserialize)]
+        pub(super) struct $name {
+            $($field: $kind,)*
+        }
+
+        impl Thaw<$module::$working> for $name {
+            fn thaw(self) -> Result<$module::$working, Fault> {
+                Ok($module::$working { $($field: self.$field.thaw()?,)* })
+            }
+        }
+    )*};
+}
+
+frozen! {
+    struct Head => model::Head {
+        shape: Pair<usize>,
+        cells: usize,
+        parts: usize,
+        units: Transform,
+        layout: Layout,
+        corrections: Corrections,
+        fallback: Option<Fallback>,
+        symmetric: bool,
+        search: SearchLog,
+        is_rating: bool,
+        events: bool,
+        ranker: Option<Ranker>,
+        segments: Pair<Option<Segments>>,
+        sharding: Option<Sharding>,
+        extra_bytes: Pair<usize>,
+        background: Component,
+        blocks: Vec<BlockHead>,
+        last_block: u32,
+        validation: Option<Validation>,
+        converged: bool,
+        drift: Option<f64>,
+        leftover: Option<f64>,
+    }
+
+    struct Transform => units::Transform {
+        power: Option<BoxCox>,
+        scale: Scale,
+        clip: Option<(f64, f64)>,
+        gain: Option<Gain>,
+        spread: Option<f64>,
+    }
+
+    struct BoxCox => units::BoxCox {
+        lambda: f64,
+        unit: f64,
+        shift: f64,
+        most: f64,
+    }
+
+    struct Scale => units::Scale {
+        centre: f64,
+        unit: f64,
+    }
+
+    struct Gain => units::Gain {
+        anchor: f64,
+        factor: f64,
+    }
+
+    struct Layout => units::Layout {
+        axis: Option<Axis>,
+        power: bool,
+    }
+
+    struct Corrections => model::Corrections {
+        weights: [f64; 9],
+        mixture: Option<Axis>,
+        grid: Option<Grid>,
+        time_scales: [f64; 4],
+        latest: f64,
+    }
+
+    struct Grid => model::Grid {
+        axis: Axis,
+        step: f64,
+        runs: Vec<(f64, f64)>,
+        nodes: usize,
+    }
+
+    struct Fallback => model::Fallback {
+        axis: Axis,
+        weight: f64,
+    }
+
+    struct SearchLog => model::SearchLog {
+        background_work: u64,
+        work: u64,
+        rejected: BTreeMap<Rejection, u32>,
+    }
+
+    struct Ranker => model::Ranker {
+        penalty: (f32, f32),
+        popularity: f32,
+        threshold: Option<f64>,
+        disliked: f32,
+        half_life: Option<f32>,
+    }
+
+    struct Segments => model::Segments {
+        all: Vec<Segment>,
+        last: u32,
+        within: f64,
+        total: f64,
+        map: Vec<Vec<f64>>,
+    }
+
+    struct Segment => model::Segment {
+        number: u32,
+        size: usize,
+        centre: Vec<f64>,
+    }
+
+    struct Sharding => model::Sharding {
+        shards: usize,
+        sample_cells: usize,
+        passes: usize,
+        bytes: usize,
+    }
+
+    struct Component => model::Component {
+        noise: f64,
+        populations: Pair<Population>,
+    }
+
+    struct Population => model::Population {
+        unknown: Latent,
+        covariance: Square,
+        uncertainty: Square,
+    }
+
+    struct Latent => model::Latent {
+        vector: Vector,
+        precision: f32,
+        posterior_variance: f32,
+    }
+
+    struct BlockHead => model::BlockHead {
+        traits: Traits,
+        size: Pair<usize>,
+        component: Component,
+    }
+
+    struct Traits => model::Traits {
+        number: u32,
+        role: Role,
+        cells: usize,
+        pi: Option<f64>,
+        gamma: Option<f64>,
+        delta: Option<f64>,
+    }
+
+    struct Validation => model::Validation {
+        cells: usize,
+        rmse: f64,
+        standard_rmse: f64,
+    }
+
+    struct Profile => model::Profile {
+        cells: u32,
+        part: Option<Part>,
+        background: Latent,
+        memberships: Vec<Membership>,
+        slot: Option<u32>,
+        mean: f64,
+        selection: f32,
+        segment: Option<Tag>,
+        units: Option<Box<Transform>>,
+        context: Option<Box<Context>>,
+        mirror: Option<Box<(Latent, Vec<Membership>)>>,
+    }
+
+    struct Part => matrix::Part {
+        label: u32,
+        level: f32,
+    }
+
+    struct Membership => model::Membership {
+        block: u32,
+        score: f32,
+        loading: f32,
+        latent: Latent,
+    }
+
+    struct Tag => model::Tag {
+        number: u32,
+        score: f32,
+        place: u32,
+        direction: Vec<f32>,
+    }
+
+    struct Context => model::Context {
+        mixture: Vec<[f32; 2]>,
+        series: Vec<[f32; 2]>,
+        node: Option<f64>,
+        residuals: Vec<(u32, f32)>,
+        timeline: Vec<(f64, f32)>,
+        neighbours: Vec<Neighbour>,
+        features: Vec<f32>,
+    }
+
+    struct Neighbour => model::Neighbour {
+        col: u32,
+        together: f32,
+        covarying: f32,
+    }
+
+    struct Trait => model::Trait {
+        segment: u32,
+        line: u32,
+        inside: f64,
+        outside: f64,
+        cells: u32,
+    }
+}
+
+type Vector = smallvec::SmallVec<[f64; 22]>;
+
+#[derive(Deserialize)]
+pub(super) struct Pair<T> {
+    rows: T,
+    cols: T,
+}
+
+/// A matrix, as a list of columns.
+#[derive(Deserialize)]
+struct Square(Vec<Vec<f64>>);
+
+#[derive(Deserialize)]
+enum Axis {
+    Row,
+    Col,
+}
+
+#[derive(Deserialize)]
+enum Role {
+    Cut,
+    Forced,
+    Blended(f64),
+    Tentative(f64),
+    Descriptive,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Rejection {
+    LowScore,
+    TooSmall,
+    TooLarge,
+    Untested,
+    NoGain,
+    CutFailed,
+    OutOfBudget,
+}
+
+impl Thaw<Small> for Square {
+    fn thaw(self) -> Result<Small, Fault> {
+        square(self.0)
+    }
+}
+
+impl Thaw<matrix::Axis> for Axis {
+    fn thaw(self) -> Result<matrix::Axis, Fault> {
+        Ok(match self {
+            Self::Row => matrix::Axis::Row,
+            Self::Col => matrix::Axis::Col,
+        })
+    }
+}
+
+impl Thaw<model::Role> for Role {
+    fn thaw(self) -> Result<model::Role, Fault> {
+        Ok(match self {
+            Self::Cut => model::Role::Cut,
+            Self::Forced => model::Role::Forced,
+            Self::Blended(weight) => model::Role::Blended(weight),
+            Self::Tentative(weight) => model::Role::Tentative(weight),
+            Self::Descriptive => model::Role::Descriptive,
+        })
+    }
+}
+
+impl Thaw<BTreeMap<model::Rejection, u32>> for BTreeMap<Rejection, u32> {
+    fn thaw(self) -> Result<BTreeMap<model::Rejection, u32>, Fault> {
+        let working = |reason| match reason {
+            Rejection::LowScore => model::Rejection::LowScore,
+            Rejection::TooSmall => model::Rejection::TooSmall,
+            Rejection::TooLarge => model::Rejection::TooLarge,
+            Rejection::Untested => model::Rejection::Untested,
+            Rejection::NoGain => model::Rejection::NoGain,
+            Rejection::CutFailed => model::Rejection::CutFailed,
+            Rejection::OutOfBudget => model::Rejection::OutOfBudget,
+        };
+        let counts = self.into_iter().map(|(reason, count)| (working(reason), count));
+        Ok(counts.collect())
+    }
+}
+
+/// Lists the types that are stored just as they are worked on.
+macro_rules! unchanged {
+    ($($kind:ty),*) => {$(
+        impl Thaw<Self> for $kind {
+            fn thaw(self) -> Result<Self, Fault> {
+                Ok(self)
+            }
+        }
+    )*};
+}
+
+unchanged! { bool, u32, u64, usize, f32, f64, [f32; 2], [f64; 4], [f64; 9], Vector }
+
+impl<T, S: Thaw<T>> Thaw<Option<T>> for Option<S> {
+    fn thaw(self) -> Result<Option<T>, Fault> {
+        self.map(S::thaw).transpose()
+    }
+}
+
+impl<T, S: Thaw<T>> Thaw<Box<T>> for Box<S> {
+    fn thaw(self) -> Result<Box<T>, Fault> {
+        S::thaw(*self).map(Box::new)
+    }
+}
+
+impl<T, S: Thaw<T>> Thaw<Vec<T>> for Vec<S> {
+    fn thaw(self) -> Result<Vec<T>, Fault> {
+        self.into_iter().map(S::thaw).collect()
+    }
+}
+
+impl<T, U, A: Thaw<T>, B: Thaw<U>> Thaw<(T, U)> for (A, B) {
+    fn thaw(self) -> Result<(T, U), Fault> {
+        Ok((self.0.thaw()?, self.1.thaw()?))
+    }
+}
+
+impl<T, S: Thaw<T>> Thaw<matrix::Pair<T>> for Pair<S> {
+    fn thaw(self) -> Result<matrix::Pair<T>, Fault> {
+        Ok(matrix::Pair {
+            rows: self.rows.thaw()?,
+            cols: self.cols.thaw()?,
+        })
+    }
+}
