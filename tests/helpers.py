@@ -117,6 +117,18 @@ def load_fixture(db, server, name):
     server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", dsn(db), stdin=script)
 
 
+def check_recorded_answers(db):
+    """The models of a fixture give what its table `answers` has recorded."""
+    now = """SELECT e.value, e.stddev, targeted_score(model::regclass, r, c), e.block, e.basis,
+                    targeted_segment(model::regclass, 'row', r),
+                    ARRAY(SELECT col_id FROM targeted_recommend(model::regclass, r, 3)),
+                    ARRAY(SELECT id FROM targeted_segment_traits(model::regclass, 'row', 1))
+             FROM answers, targeted_explain(model::regclass, r, c) e ORDER BY model, r, c"""
+    then = "SELECT value, stddev, score, block, basis, segment, best, traits FROM answers ORDER BY model, r, c"
+    for found, expected in zip(rows(db, now), rows(db, then), strict=True):
+        assert found[:3] == pytest.approx(expected[:3]) and found[3:] == expected[3:]
+
+
 @contextmanager
 def watched_server(installed, name):
     """A server whose new databases have the extension. Its log must show no crash and no stray warning."""

@@ -3,7 +3,7 @@
 import psycopg
 import pytest
 
-from helpers import column, copy_by_dump, fingerprint, load_fixture, refused, rows, wait_until
+from helpers import check_recorded_answers, column, copy_by_dump, fingerprint, load_fixture, refused, rows, wait_until
 from tools.database import connect, scalar
 from tools.server import running
 
@@ -42,14 +42,7 @@ def test_format_1_still_opens(db, server):
 
 def test_format_2_still_opens(db, server):
     load_fixture(db, server, "format_2")
-    now = """SELECT e.value, e.stddev, targeted_score(model::regclass, r, c), e.block, e.basis,
-                    targeted_segment(model::regclass, 'row', r),
-                    ARRAY(SELECT col_id FROM targeted_recommend(model::regclass, r, 3)),
-                    ARRAY(SELECT id FROM targeted_segment_traits(model::regclass, 'row', 1))
-             FROM answers, targeted_explain(model::regclass, r, c) e ORDER BY model, r, c"""
-    then = "SELECT value, stddev, score, block, basis, segment, best, traits FROM answers ORDER BY model, r, c"
-    for found, expected in zip(rows(db, now), rows(db, then), strict=True):
-        assert found[:3] == pytest.approx(expected[:3]) and found[3:] == expected[3:]
+    check_recorded_answers(db)
     for model in "taste", "shop", "wide", "series":
         assert scalar(db, f"SELECT targeted_refresh('{model}')")["n_observed"] > 200
 

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from helpers import column, copy_by_dump, load_fixture, rows
+from helpers import check_recorded_answers, column, copy_by_dump, load_fixture, rows
 from tools.database import connect, scalar
 from tools.server import ROOT, running
 
@@ -41,7 +41,7 @@ def test_frozen_script_upgrades_to_the_present_sql(db, installed, script):
 
 
 # Each function of 0.1.0, in each of its forms.
-RELEASED = [
+CALLS_OF_0_1 = [
     "targeted_complete('public.ratings')",
     "svp_discover('public.ratings', blocks => 1)",
     "svp_blocks('public.ratings', blocks => 1)",
@@ -63,24 +63,65 @@ RELEASED = [
     "targeted_similar('taste', 'col', '1')",
     "targeted_similar('taste', 'col', 1)",
 ]
+# And those that 0.2.0 added.
+CALLS_OF_0_2 = [
+    *CALLS_OF_0_1,
+    "targeted_impute(NULL::ratings)",
+    "targeted_evaluate_columns('public.ratings')",
+    "svp_segments('public.ratings')",
+    "targeted_segments('of_events')",
+    "targeted_segment('of_events', 'row', '39')",
+    "targeted_segment('of_events', 'row', 39)",
+    "targeted_segment_traits('of_events')",
+    "targeted_plot_labelled('of_events')",
+    *(
+        f"{function}('of_events', {row}, {col})"
+        for function in ("targeted_score", "targeted_because")
+        for row in ("'2'", "2")
+        for col in ("'6'", "6")
+    ),
+]
+# Uses of the functions that write, or whose results hold timings.
+OTHERS_OF_0_1 = """
+    CREATE VIEW scores AS SELECT method, rmse FROM targeted_evaluate('public.ratings');
+    CREATE FUNCTION nightly() RETURNS jsonb RETURN targeted_refresh('taste');
+    CREATE FUNCTION another() RETURNS jsonb RETURN targeted_fit('other', 'public.ratings')"""
+OTHERS_OF_0_2 = f"""{OTHERS_OF_0_1};
+    CREATE VIEW lists AS SELECT method, ndcg FROM targeted_evaluate_ranking('public.bought');
+    CREATE VIEW step AS SELECT targeted_shard_step(0, '', 1, 1, 1);
+    CREATE FUNCTION anew() RETURNS jsonb RETURN targeted_refit('taste');
+    CREATE FUNCTION catch_up() RETURNS int
+    RETURN targeted_update('of_events', '{{2}}') + targeted_update('of_events', ARRAY[2])"""
 
 
-def test_a_database_that_depends_on_every_function_is_updated_and_restored(db, server, installed):
-    db.execute("DROP EXTENSION targeted_mc; CREATE EXTENSION targeted_mc VERSION '0.1.0'")
+def install_release(db, server, version):
+    db.execute(f"DROP EXTENSION targeted_mc; CREATE EXTENSION targeted_mc VERSION '{version}'")
+    if version == "0.2.0":
+        load_fixture(db, server, "release_0_2_0")
+
+
+@pytest.mark.parametrize(
+    "version, calls, others",
+    [("0.1.0", CALLS_OF_0_1, OTHERS_OF_0_1), ("0.2.0", CALLS_OF_0_2, OTHERS_OF_0_2)],
+    ids=["0.1.0", "0.2.0"],
+)
+def test_a_database_that_depends_on_every_function_is_updated_and_restored(
+    db, server, installed, version, calls, others
+):
+    install_release(db, server, version)
+    db.execute("DROP TABLE IF EXISTS answers")
     load_fixture(db, server, "format_1")
-    for k, call in enumerate(RELEASED):
+    for k, call in enumerate(calls):
         db.execute(f"""CREATE VIEW view{k} AS SELECT * FROM {call}; CREATE MATERIALIZED VIEW kept{k} AS TABLE view{k};
             CREATE FUNCTION body{k}() RETURNS SETOF text BEGIN ATOMIC SELECT f::text FROM {call} f; END""")
-    db.execute("""CREATE VIEW scores AS SELECT method, rmse FROM targeted_evaluate('public.ratings');
-        CREATE FUNCTION nightly() RETURNS jsonb RETURN targeted_refresh('taste');
-        CREATE FUNCTION another() RETURNS jsonb RETURN targeted_fit('other', 'public.ratings')""")
+    db.execute(others)
     unused = """SELECT oid::regprocedure::text FROM pg_proc WHERE probin LIKE '%targeted_mc'
                 AND oid NOT IN (SELECT refobjid FROM pg_depend WHERE deptype = 'n')"""
     assert column(db, unused) == []
 
     def answers(db):
         queries = ["TABLE view{}", "TABLE kept{}", "SELECT body{}()"]
-        return [rows(db, query.format(k)) for k in range(len(RELEASED)) for query in queries], rows(db, "TABLE scores")
+        return [rows(db, query.format(k)) for k in range(len(calls)) for query in queries], rows(db, "TABLE scores")
 
     before = answers(db)
     db.execute("ALTER EXTENSION targeted_mc UPDATE")
@@ -89,6 +130,27 @@ def test_a_database_that_depends_on_every_function_is_updated_and_restored(db, s
         copy_by_dump(server, db, restored)
         assert answers(restored) == before
         assert scalar(restored, "SELECT nightly()")["format"] == scalar(restored, "SELECT another()")["format"] == 2
+
+
+def test_each_kind_of_model_from_0_2_0_keeps_its_answers_and_its_updated_rows(db, server):
+    install_release(db, server, "0.2.0")
+    db.execute("ALTER EXTENSION targeted_mc UPDATE")
+    check_recorded_answers(db)
+    infos = rows(db, "SELECT model, info, targeted_info(model::regclass) FROM infos")
+    assert len(infos) == 11 and all(then.items() <= now.items() for _, then, now in infos)
+
+    # Rows 2 and 39 were updated by 0.2.0.
+    for source in "stars", "parted", "bought", "skewed", "waves":
+        db.execute(f"UPDATE {source} SET row = 38 WHERE row = 1; DELETE FROM {source} WHERE row = 39 AND col > 3")
+    for model, then, _ in infos:
+        source = then["source"] if " " in then["source"] else f"TABLE {then['source']}"
+        grid = "SELECT r, c FROM unnest('{1, 2, 38, 39}'::int[]) r, generate_series(1, 6) c"
+        truth = rows(db, f"{grid} WHERE (r::text, c) IN (SELECT s.row::text, col FROM ({source}) s) ORDER BY 1, 2")
+        changes = [f"targeted_update('{model}', '{{1, 38, 39}}')", f"targeted_refresh('{model}')"]
+        for change in changes[model == "mirrored" :]:
+            db.execute(f"SELECT {change}")
+            held = rows(db, f"{grid} WHERE targeted_score('{model}', r, c) IS NULL ORDER BY 1, 2")
+            assert held == truth or (model == "mirrored" and set(held) > set(truth)), change
 
 
 def test_installs_beside_functions_of_the_same_names(db):

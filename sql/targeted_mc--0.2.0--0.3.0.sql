@@ -1,0 +1,1 @@
+-- From 0.2.0 to 0.3.0. No function is dropped or has its arguments changed, since views may depend on it.
