@@ -213,8 +213,10 @@ def test_default_privileges_give_no_right_to_write_a_model(db, ratings):
     db.execute("ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO bob, PUBLIC; SELECT targeted_fit('taste', 'ratings')")
     rights = "SELECT r FROM unnest('{SELECT,INSERT,UPDATE,DELETE,TRUNCATE,TRIGGER}'::text[]) r"
     assert column(db, f"{rights} WHERE has_table_privilege('bob', 'taste', r)") == ["SELECT"]
-    db.execute("GRANT UPDATE ON taste TO bob; SELECT targeted_refresh('taste')")
-    assert noticed(db, "bob may write to model")
+    for right in "UPDATE", "UPDATE (data)", "INSERT (part, slot, data)", "SELECT (data)":
+        db.notices.clear()
+        db.execute(f"REVOKE ALL ON taste FROM bob; GRANT {right} ON taste TO bob; SELECT targeted_refresh('taste')")
+        assert noticed(db, "bob may write to model") != right.startswith("SELECT"), right
 
 
 def test_select_is_enough_when_the_id_type_is_in_a_closed_schema(db, session, installed, ratings):

@@ -220,10 +220,13 @@ impl ModelTable {
         )
     }
 
-    /// The roles besides the owner that were granted a way to change the records, as `REVOKE` names them.
+    /// The roles besides the owner that were granted a way to change the records or their columns, as `REVOKE` names them.
     pub fn other_writers(&self) -> Result<Vec<String>> {
         let sql = "SELECT DISTINCT grantee, grantee::pg_catalog.regrole
-            FROM pg_catalog.pg_class, pg_catalog.aclexplode(relacl)
+            FROM pg_catalog.pg_class,
+                 LATERAL (SELECT relacl UNION ALL SELECT attacl FROM pg_catalog.pg_attribute
+                          WHERE attrelid OPERATOR(pg_catalog.=) $1 AND NOT attisdropped) AS lists (grants),
+                 pg_catalog.aclexplode(grants)
             WHERE oid OPERATOR(pg_catalog.=) $1 AND grantee OPERATOR(pg_catalog.<>) relowner
               AND privilege_type OPERATOR(pg_catalog.=) ANY ('{INSERT,UPDATE,DELETE,TRUNCATE,TRIGGER}')";
         let mut roles = Vec::new();
