@@ -1,5 +1,7 @@
 """Errors that start in a user's own SQL, and ids that a type refuses."""
 
+import re
+
 import psycopg
 import pytest
 
@@ -87,3 +89,46 @@ def test_an_id_with_no_collation_of_its_own(db, ratings):
     db.execute("""CREATE TABLE two AS SELECT row::text COLLATE "C" a, 'x' COLLATE "POSIX" b, col, value FROM ratings;
         SELECT targeted_fit('taste', 'SELECT a || b, col, value FROM two')""")
     assert scalar(db, "SELECT targeted_refresh('taste')")["warm"]
+
+
+def test_an_endless_recursion_fails_with_each_line_of_context_once(db):
+    db.execute("""CREATE VIEW filled AS SELECT 1 AS a;
+        CREATE OR REPLACE VIEW filled AS SELECT * FROM targeted_impute(NULL::filled); SET max_stack_depth = '500kB'""")
+    report = failure(db, "TABLE filled")
+    # Each level of the recursion takes more than a kilobyte of stack.
+    assert report.sqlstate == "54001" and 10 < report.context.count("SQL statement") < 500
+
+
+def test_nested_calls_give_their_context_in_order(db):
+    db.execute("""CREATE FUNCTION inside() RETURNS int LANGUAGE plpgsql AS 'BEGIN RAISE ''no''; END';
+        CREATE FUNCTION middle() RETURNS int LANGUAGE plpgsql
+        AS $$BEGIN PERFORM targeted_complete('SELECT 1, 1, inside()'); END$$""")
+    context = failure(db, "DO $$BEGIN PERFORM targeted_complete('SELECT 1, 1, middle()'); END$$").context
+    assert re.findall(r"PL/pgSQL function (\w+)", context) == ["inside", "middle", "inline_code_block"]
+
+
+def test_a_workers_error_is_its_own_and_whole(db, model):
+    db.execute("""CREATE FUNCTION lenient(t text) RETURNS int LANGUAGE plpgsql
+        AS 'BEGIN RETURN t::int; EXCEPTION WHEN others THEN RETURN 0; END';
+        CREATE FUNCTION guard(leader int) RETURNS bool PARALLEL SAFE LANGUAGE plpgsql AS $$BEGIN
+            IF pg_backend_pid() <> leader THEN RAISE 'no tenant' USING ERRCODE = 'PT403', COLUMN = 'tenant'; END IF;
+            RETURN true; END$$;
+        SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0""")
+    # The leader spends nearly all its time inside the extension, so that is where it hears of the error.
+    busy = f"""SELECT sum(length(targeted_plot(CASE WHEN row >= 0 THEN 'taste'::regclass END)))
+               FROM ratings WHERE guard({db.info.backend_pid})"""
+    for _ in range(5):
+        db.execute("SELECT targeted_complete($$SELECT 1, 1, lenient('oops')$$)")
+        report = failure(db, busy)
+        assert (report.sqlstate, report.message_primary, report.column_name) == ("PT403", "no tenant", "tenant")
+
+
+def test_an_error_that_a_handler_raises_again_is_whole(db):
+    db.execute("""CREATE FUNCTION again() RETURNS int LANGUAGE plpgsql AS $$BEGIN
+            RAISE 'first' USING ERRCODE = 'PT401';
+        EXCEPTION WHEN others THEN
+            BEGIN RAISE 'second'; EXCEPTION WHEN others THEN NULL; END;
+            RAISE;
+        END$$""")
+    report = failure(db, "SELECT targeted_complete('SELECT 1, 1, again()')")
+    assert (report.sqlstate, report.message_primary) == ("PT401", "first")

@@ -1,11 +1,12 @@
 //! Keeps PostgreSQL's own errors whole while they unwind through Rust.
 //!
-//! pgrx keeps only an error's message, detail and hint, as UTF-8, and the SQLSTATEs that it has names for. So each call
-//! puts a callback on the error context stack, which copies the error before pgrx sees it.
+//! pgrx keeps only an error's message, detail and hint, as UTF-8, and the SQLSTATEs that it has names for. So a copy is
+//! made before pgrx sees the error: by a callback that each call puts on the error context stack, and by [`guarded`]
+//! for the errors that pass no callback.
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, panic::ErrorReportWithLevel};
 use std::cell::Cell;
-use std::ffi::{c_char, c_void};
+use std::ffi::{CStr, c_char, c_void};
 
 thread_local! {
     static LATEST: Cell<Option<Caught>> = const { Cell::new(None) };
@@ -29,10 +30,15 @@ unsafe extern "C-unwind" {
         most: usize,
     ) -> pg_sys::MemoryContext;
     fn MemoryContextDelete(context: pg_sys::MemoryContext);
+    fn pg_re_throw() -> !;
 }
 
-unsafe extern "C-unwind" fn remember(_: *mut c_void) {
-    // SAFETY: PostgreSQL calls this with a report in progress, and the copy is made outside its `ErrorContext`.
+/// Copies the report in progress if it is an error, and says whether it is.
+///
+/// # Safety
+/// PostgreSQL has a report in progress.
+unsafe fn remember() -> bool {
+    // SAFETY: the caller's promise, and the copy is made outside `ErrorContext`.
     let caught = unsafe {
         let memory =
             AllocSetContextCreateInternal(pg_sys::TopMemoryContext, c"targeted_mc error".as_ptr(), 0, 1024, 8192);
@@ -41,32 +47,90 @@ unsafe extern "C-unwind" fn remember(_: *mut c_void) {
         pg_sys::MemoryContextSwitchTo(previous);
         Caught { data, memory }
     };
-    if caught.data().elevel == pg_sys::PGERROR as i32 {
+    let is_error = caught.data().elevel == pg_sys::PGERROR as i32;
+    if is_error {
         LATEST.set(Some(caught));
     }
+    is_error
 }
 
-/// Runs `work`, which does not unwind, so that [`Caught::latest`] has any error that PostgreSQL raises in it.
+/// One call's entry on the error context stack.
+struct Entry {
+    link: pg_sys::ErrorContextCallback,
+    outer: *mut pg_sys::ErrorContextCallback,
+}
+
+/// An error gets the lines of context from outside the call when the call raises it again. Adding them now as well
+/// would repeat them at each level of nested calls, and a deep recursion would take minutes to fail.
+unsafe extern "C-unwind" fn on_report(entry: *mut c_void) {
+    let entry = entry.cast::<Entry>();
+    // SAFETY: PostgreSQL calls this with a report in progress, while the entry is on the stack.
+    unsafe {
+        (*entry).link.previous = if remember() {
+            std::ptr::null_mut()
+        } else {
+            (*entry).outer
+        }
+    };
+}
+
+/// Runs `work`, which does not unwind, so that [`Caught::matching`] has any error that PostgreSQL raises in it.
 #[inline]
 pub fn remembering<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: only the backend's thread touches the stack.
-    let previous = unsafe { pg_sys::error_context_stack };
-    let mut entry = pg_sys::ErrorContextCallback {
-        previous,
-        callback: Some(remember),
+    let outer = unsafe { pg_sys::error_context_stack };
+    let link = pg_sys::ErrorContextCallback {
+        previous: outer,
+        callback: Some(on_report),
         arg: std::ptr::null_mut(),
     };
+    let mut entry = Entry { link, outer };
+    let entry = &raw mut entry;
     // SAFETY: the entry is taken off again below, while it still lives.
-    unsafe { pg_sys::error_context_stack = &raw mut entry };
+    unsafe {
+        (*entry).link.arg = entry.cast();
+        pg_sys::error_context_stack = &raw mut (*entry).link;
+    }
     let result = work();
     // SAFETY: as above.
-    unsafe { pg_sys::error_context_stack = previous };
+    unsafe { pg_sys::error_context_stack = outer };
     result
 }
 
+/// Calls one of PostgreSQL's functions as pgrx's bindings do, but copies any error first. It is for those that may
+/// raise a parallel worker's error, or one that PL/pgSQL had caught: neither passes this call's callback.
+///
+/// # Safety
+/// `call` makes one call to C, not through pgrx. It does not panic, and holds nothing that has a destructor.
+pub unsafe fn guarded<T: Copy>(call: impl Fn() -> T) -> T {
+    let mut result = None;
+    // SAFETY: this is `PG_TRY` and `PG_RE_THROW`, and pgrx's boundary turns the second jump into an unwind.
+    unsafe {
+        pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            let boundary = pg_sys::PG_exception_stack;
+            let jumped = cee_scape::call_with_sigsetjmp(false, |jump| {
+                pg_sys::PG_exception_stack = std::ptr::from_ref(jump).cast_mut().cast();
+                result = Some(call());
+                0
+            });
+            pg_sys::PG_exception_stack = boundary;
+            if jumped != 0 {
+                remember();
+                pg_re_throw();
+            }
+        });
+    }
+    result.expect("a call that raises no error returns")
+}
+
 impl Caught {
-    pub fn latest() -> Option<Self> {
-        LATEST.take()
+    /// The whole of the error that pgrx has summed up. The latest copy may be of another, which a handler caught.
+    pub fn matching(summary: &ErrorReportWithLevel) -> Option<Self> {
+        LATEST.take().filter(|caught| {
+            let message = caught.data().message;
+            // SAFETY: a message is a terminated string.
+            !message.is_null() && unsafe { CStr::from_ptr(message) }.to_string_lossy() == summary.message()
+        })
     }
 
     pub fn data(&self) -> &pg_sys::ErrorData {

@@ -109,15 +109,14 @@ impl SqlError {
 
     fn from_unwind(payload: Box<dyn Any + Send>) -> Self {
         let summary = |report: ErrorReportWithLevel| {
-            Self::of(
-                Origin::Extension(report.sql_error_code(), report.message().into()),
-                report.hint().map(Into::into),
-            )
+            let origin = Origin::Extension(report.sql_error_code(), report.message().into());
+            let mut error = Self::of(origin, report.hint().map(Into::into));
+            error.0.detail = report.detail().map(Into::into);
+            error
         };
         match payload.downcast::<CaughtError>().map(|caught| *caught) {
-            Ok(CaughtError::PostgresError(report)) => {
-                Caught::latest().map_or_else(|| summary(report), |caught| Self::of(Origin::Server(caught), None))
-            }
+            Ok(CaughtError::PostgresError(report)) => Caught::matching(&report)
+                .map_or_else(|| summary(report), |caught| Self::of(Origin::Server(caught), None)),
             Ok(CaughtError::ErrorReport(report)) => summary(report),
             Ok(CaughtError::RustPanic { payload, .. }) | Err(payload) => Halt::from_unwind(payload).into(),
         }

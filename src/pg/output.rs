@@ -3,6 +3,7 @@
 use super::call::Call;
 use super::datum::{Kept, Value};
 use super::error::{Code, Result, SqlError};
+use super::scratch::Scratch;
 use super::workers::check_for_interrupts;
 use pgrx::pg_sys::{self, Datum};
 
@@ -120,7 +121,7 @@ impl Rows {
                 (*self.description).natts as usize,
             )
         };
-        let mut scratch = pgrx::PgMemoryContexts::new("targeted_mc row");
+        let scratch = Scratch::new();
         // SAFETY: the slot suits the store.
         while unsafe { pg_sys::tuplestore_gettupleslot(self.store, true, false, slot) } {
             // SAFETY: once deformed, the slot has this many values and flags.
@@ -131,12 +132,9 @@ impl Rows {
                     std::slice::from_raw_parts((*slot).tts_isnull, count).to_vec(),
                 )
             };
-            // SAFETY: nothing that `each` allocates is used after it.
-            unsafe {
-                scratch.switch_to(|_| each(&mut datums, &mut nulls))?;
-                scratch.reset();
-            }
+            scratch.run(|| each(&mut datums, &mut nulls))?;
         }
+        scratch.free();
         // SAFETY: neither is used again.
         unsafe {
             pg_sys::ExecDropSingleTupleTableSlot(slot);

@@ -3,7 +3,7 @@
 //! After an error, PostgreSQL itself restores the user, the settings and the snapshots when it aborts.
 
 use super::error::{Result, catch};
-use super::query::oids;
+use super::lists::oids;
 use super::text;
 use pgrx::pg_sys::{self, Oid};
 use std::collections::BTreeMap;

@@ -3,7 +3,8 @@
 use super::datum::Value;
 use super::error::{Code, Result, SqlError, catch};
 use super::ids::Ids;
-use super::query::{Column, Mode, Prepared, Row, items, prepared};
+use super::lists::items;
+use super::query::{Column, Mode, Prepared, Row, columns_changed, prepared};
 use super::{session, text};
 use mc_core::options::nearest;
 use pgrx::pg_sys::{self, Oid};
@@ -179,8 +180,7 @@ impl Source {
                 now.get(place).is_some_and(|now| now.kind == self.columns[column].kind)
             };
             if !wanted.iter().zip(places).all(is_same) {
-                let message = "the source's columns changed during the call";
-                return Err(SqlError::new(Code::ERRCODE_DATATYPE_MISMATCH, message, "Run it again."));
+                return Err(columns_changed());
             }
             query.stream(&arguments, |row| each(&row.picking(places)))
         };

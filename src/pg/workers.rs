@@ -1,5 +1,6 @@
 //! Runs the numeric core on worker threads, while the backend's thread answers interrupts and reports progress.
 
+use super::caught::guarded;
 use super::error::{Result, notice};
 use super::settings;
 use mc_numeric::control::{self, Halt, Monitor, Progress};
@@ -42,8 +43,17 @@ fn must_exit() -> bool {
     }
 }
 
+#[inline]
 pub fn check_for_interrupts() {
-    pgrx::check_for_interrupts!();
+    unsafe extern "C-unwind" {
+        fn ProcessInterrupts();
+    }
+    // SAFETY: this is `CHECK_FOR_INTERRUPTS`, which also raises the errors of a parallel query's workers.
+    unsafe {
+        if (&raw const pg_sys::InterruptPending).read_volatile() != 0 {
+            guarded(|| ProcessInterrupts());
+        }
+    }
 }
 
 /// Says how a long call is getting on: in notices, at the interval that `targeted_mc.progress` sets, and to other

@@ -81,6 +81,7 @@ fn start(call: &Call) -> Result<Box<Gathering>> {
         Column {
             name: format!("argument {position}"),
             kind,
+            declared: (kind.oid, -1),
             collation,
         }
     };
