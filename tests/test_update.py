@@ -2,21 +2,21 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-import psycopg
 import pytest
 
 from helpers import (
-    beside_open_transaction,
     column,
     copy_by_dump,
+    dsn,
     in_background,
     is_waiting_for_lock,
     load_fixture,
+    noticed,
     refused,
     rows,
     wait_until,
 )
-from tools.database import connect, scalar
+from tools.database import connect, peak_private_bytes, scalar
 from tools.server import running
 
 TOP = "SELECT col_id::int FROM targeted_recommend('taste', {}, 200)"
@@ -75,29 +75,157 @@ def test_only_the_owner_may_update_but_a_definers_trigger_serves_all(db, session
     assert best not in column(bob, TOP.format(7))
 
 
-def test_two_writers_of_one_row_take_turns(db, session, model):
+def has(db, row, col):
+    return scalar(db, f"SELECT targeted_score('taste', '{row}', {col}) IS NULL")
+
+
+@pytest.fixture
+def impatient(db, session, model):
+    """Opens connections that fail rather than wait, to a database with the trigger."""
+    db.execute(f"{TRIGGER}; ALTER DATABASE {db.info.dbname} SET lock_timeout = '2s'")
+    return session
+
+
+@pytest.mark.parametrize("level", ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"])
+def test_writers_of_the_same_rows_take_no_turns(db, impatient, level):
+    first, second = impatient(), impatient()
+    db.execute("INSERT INTO ratings VALUES (900, 9, 3), (901, 9, 3)")
+    for writer, row, col in (first, 900, 1), (second, 901, 2):
+        writer.execute(f"BEGIN ISOLATION LEVEL {level}; INSERT INTO ratings VALUES ({row}, {col}, 3)")
+    first.execute("INSERT INTO ratings VALUES (901, 6, 3)")
+    second.execute("INSERT INTO ratings VALUES (900, 4, 3); COMMIT")
+    first.execute("COMMIT")
+    assert [[col for col in range(10) if has(db, row, col)] for row in (900, 901)] == [[1, 4, 9], [2, 6, 9]]
+    db.execute("INSERT INTO ratings VALUES (900, 5, 3)")
+    assert scalar(db, "SELECT count(*) FROM taste WHERE row_id = 900") == 1
+
+
+def test_an_open_writer_holds_up_no_refresh_and_keeps_its_new_column(db, impatient):
+    writer = impatient()
+    db.execute("INSERT INTO ratings VALUES (7, 500, 4)")
+    writer.execute("BEGIN; INSERT INTO ratings VALUES (7, 1, 5), (900, 500, 5)")
+    assert scalar(impatient(), "SELECT targeted_refresh('taste')")["n_observed"] == 9001
+    writer.execute("COMMIT")
+    assert has(db, 900, 500) and has(db, 7, 1) and has(db, 7, 500)
+    assert "900" in column(db, "SELECT id FROM targeted_segments('taste')")
+
+
+def test_a_refresh_that_waits_holds_up_no_writer(db, session, model):
     db.execute(TRIGGER)
-    first, second = (f"INSERT INTO ratings VALUES (900, {col}, 3) RETURNING 1" for col in (1, 2))
-    beside_open_transaction(session, first, second)
-    assert not {1, 2} & set(column(db, TOP.format(900)))
+    first, second = session(), session()
+    first.execute("BEGIN; SELECT targeted_refresh('taste')")
+    with in_background(second, "SELECT targeted_refresh('taste')") as refresh:
+        wait_until(lambda: is_waiting_for_lock(db, second))
+        db.execute("SET lock_timeout = '2s'; INSERT INTO ratings VALUES (900, 1, 5)")
+        first.execute("COMMIT")
+        assert refresh.result().fetchone()[0]["n_observed"] == 9001
+    assert has(db, 900, 1)
 
 
-def test_an_update_during_a_refresh_is_neither_blocked_nor_lost(db, session, model):
-    writer = session()
-    writer.execute("BEGIN; INSERT INTO ratings VALUES (900, 1, 5); SELECT targeted_update('taste', '{900}')")
-    with in_background(db, "SELECT targeted_refresh('taste')") as refresh:
-        wait_until(lambda: is_waiting_for_lock(writer, db))
-        writer.execute("COMMIT")
-        assert refresh.result().fetchone()[0]["n_observed"] == 9000
-    assert scalar(db, "SELECT targeted_score('taste', 900, 1)") is None
+def test_a_snapshot_older_than_the_fit_or_the_model_can_still_write(db, session, ratings):
+    before_model, before_refresh = session(), session()
+    before_model.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    db.execute(f"SELECT targeted_fit('taste', 'ratings'); {TRIGGER}")
+    before_refresh.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    db.execute("INSERT INTO ratings VALUES (900, 1, 5); SELECT targeted_refresh('taste')")
+    before_model.execute("INSERT INTO ratings VALUES (901, 2, 5); COMMIT")
+    before_refresh.execute("INSERT INTO ratings VALUES (900, 4, 5); COMMIT")
+    assert has(db, 900, 1) and has(db, 901, 2) and has(db, 900, 4)
 
 
-def test_an_old_snapshot_cannot_update_a_replaced_fit(db, session, model):
-    frozen = session()
-    frozen.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
-    db.execute("SELECT targeted_refresh('taste')")
-    with pytest.raises(psycopg.errors.SerializationFailure):
-        frozen.execute("SELECT targeted_update('taste', '{7}')")
+def test_a_bad_value_fails_a_call_but_not_a_write(db, model):
+    db.execute(f"{TRIGGER}; INSERT INTO ratings VALUES (900, 1, 5)")
+    db.execute("INSERT INTO ratings VALUES (900, 2, 'Infinity'), (901, 4, 4)")
+    assert noticed(db, "could not take in 2 rows: value")
+    assert has(db, 901, 4) and not noticed(db, "may lack")
+    assert has(db, 900, 1) and noticed(db, "may lack the latest changes to row 900")
+    refused(db, "SELECT targeted_update('taste', '{900}')", "22003", "row 900")
+    db.execute("UPDATE ratings SET value = 2 WHERE value = 'Infinity'")
+    assert has(db, 900, 2)
+
+
+def test_an_updated_row_needs_no_source(db, model):
+    db.execute(f"{TRIGGER}; INSERT INTO ratings VALUES (900, 1, 5); INSERT INTO ratings VALUES (900, 2, 5)")
+    db.execute("DROP TABLE ratings")
+    assert has(db, 900, 1) and has(db, 900, 2) and not noticed(db, "model")
+
+
+def test_a_source_that_is_altered_is_read_by_its_names(db, ratings):
+    db.execute(f"ALTER TABLE ratings ADD stars float8; UPDATE ratings SET stars = value; {TRIGGER}")
+    db.execute("SELECT targeted_fit('taste', 'ratings', value_column => 'stars')")
+    db.execute("""BEGIN; INSERT INTO ratings VALUES (900, 1, 5, 5); ALTER TABLE ratings DROP value, ALTER col TYPE bigint;
+        INSERT INTO ratings VALUES (900, 2, 5); COMMIT; DROP TABLE ratings""")
+    assert has(db, 900, 1) and has(db, 900, 2)
+
+
+def test_a_restore_changes_no_rows_identity(db, server, installed, ratings):
+    labels = ", ".join(f"'{row}'" for row in range(1000))
+    db.execute(f"""CREATE TYPE viewer AS ENUM ({labels}); ALTER TABLE ratings ALTER row TYPE viewer USING row::text::viewer;
+        SELECT targeted_fit('taste', 'ratings'); {TRIGGER}; INSERT INTO ratings VALUES ('900', 1, 5)""")
+    with running(installed, "restored") as other, connect(other.dsn()) as restored:
+        copy_by_dump(server, db, restored)
+        with connect(other.dsn()) as reader:
+            for col in range(4, 8):
+                assert not has(reader, 900, col)
+                restored.execute(f"INSERT INTO ratings VALUES ('900', {col}, 5)")
+                assert has(reader, 900, 1) and has(reader, 900, col)
+        assert scalar(restored, "SELECT count(*) FROM taste WHERE part = 3") == 1
+
+
+def test_replicas_follow_updates(installed):
+    with (
+        running(installed, "primary", {"wal_level": "logical"}) as primary,
+        running(installed, "subscriber") as subscriber,
+        connect(primary.dsn()) as db,
+        connect(subscriber.dsn()) as logical,
+    ):
+        db.execute(f"""CREATE EXTENSION targeted_mc; CREATE TABLE ratings AS SELECT r AS row, c AS col, r * c % 5 AS value
+            FROM generate_series(1, 20) r, generate_series(1, 20) c; SELECT targeted_fit('taste', 'ratings'); {TRIGGER}""")
+        copy_by_dump(primary, db, logical)
+        db.execute("CREATE PUBLICATION models FOR TABLE taste")
+        logical.execute(f"CREATE SUBSCRIPTION models CONNECTION '{dsn(db)}' PUBLICATION models WITH (copy_data = off)")
+        with running(installed, "standby", standby_of=primary) as standby, connect(standby.dsn()) as physical:
+            for col in range(1, 6):
+                assert not has(logical, 900, col) and not has(physical, 900, col)
+                db.execute(f"INSERT INTO ratings VALUES (900, {col}, 5)")
+                wait_until(lambda col=col: has(logical, 900, col) and has(physical, 900, col))
+
+
+def test_a_bulk_load_stays_inside_the_memory_limit(db, session, model):
+    load = "INSERT INTO ratings SELECT 1000 + k % 60000, 4 + k / 60000, 3 FROM generate_series(0, 179999) k"
+    plain, loader = session(), session()
+    # The load itself takes memory, and so does the trigger's array.
+    plain.execute(f"BEGIN; {TRIGGER.replace('targeted_update', 'num_nulls')}; {load}; ROLLBACK")
+    loader.execute(f"{TRIGGER}; SET targeted_mc.max_memory = '20MB'; {load}")
+    assert peak_private_bytes(loader) - peak_private_bytes(plain) < 20 << 20 and loader.notices == []
+    assert scalar(loader, "SELECT targeted_update('taste', ARRAY(SELECT row FROM ratings WHERE row >= 1000))") == 60000
+    db.execute("ALTER TABLE ratings RENAME TO loaded")
+    assert scalar(db, "SELECT count(targeted_score('taste', row, col)) FROM loaded WHERE row % 50 = 0") == 0
+    assert scalar(db, "SELECT count(*) FROM taste WHERE part = 3") == 60000
+
+
+def records_read(db, query):
+    """How many of the model's records the query reads."""
+    read = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 'taste'"
+    with db.transaction():
+        before = scalar(db, read)
+        db.execute(query)
+        return scalar(db, read) - before
+
+
+@pytest.mark.parametrize("id", ["{}", "md5(({})::text)::uuid", "({})::numeric"])
+def test_a_batch_reads_only_what_has_changed_whoever_changed_it(db, session, ratings, id):
+    db.execute(f"""ALTER TABLE ratings ALTER row TYPE {scalar(db, f"SELECT pg_typeof({id.format(1)})::text")}
+            USING {id.format("row")};
+        SELECT targeted_fit('taste', 'ratings'); {TRIGGER}; GRANT SELECT ON taste TO bob; GRANT ALL ON ratings TO bob;
+        INSERT INTO ratings SELECT {id.format("k")}, 1, 3 FROM generate_series(0, 2999) k; ANALYZE""")
+    bob = session("bob")
+    batch = f"SELECT sum(targeted_predict('taste', {id.format('k')}, 5)) FROM generate_series(0, 3999) k"
+    assert records_read(bob, batch) > 3000
+    for writer in db, bob:
+        before = scalar(bob, batch)
+        writer.execute(f"INSERT INTO ratings VALUES ({id.format(2000)}, 5, {1 if writer is db else 5})")
+        assert records_read(bob, batch) < 20 and scalar(bob, batch) != before
 
 
 def test_many_writers_beside_refreshes_lose_nothing(db, session, model):

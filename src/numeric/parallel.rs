@@ -1,12 +1,29 @@
 //! Shares work among the threads of a job. Results come in the order of the work, whichever thread did it.
 //!
-//! For workers only: on the backend's thread these would start a pool that nothing stops.
+//! For workers only, or inside [`serially`]: on the backend's thread these would start a pool that nothing stops.
 //! Tasks reach rayon as trait objects, so that its machinery is compiled once and not for every loop.
 
 use crate::control::{checkpoint, linger_until};
+use std::cell::Cell;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
+
+thread_local! {
+    static IS_SERIAL: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs a job on this thread alone. It is for one that takes less time than starting workers would.
+pub fn serially<T>(job: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_SERIAL.set(self.0);
+        }
+    }
+    let _restore = Restore(IS_SERIAL.replace(true));
+    job()
+}
 
 /// Counts a task as ended, even if it unwinds.
 struct Ended<'a>(&'a AtomicUsize);
@@ -18,6 +35,9 @@ impl Drop for Ended<'_> {
 }
 
 fn run_tasks(count: usize, task: &(dyn Fn(usize) + Sync)) {
+    if IS_SERIAL.get() {
+        return (0..count).for_each(task);
+    }
     let begun = AtomicUsize::new(0);
     let ended = AtomicUsize::new(0);
     let take_tasks = || {
@@ -121,6 +141,13 @@ pub fn concatenated<U>(parts: Vec<Vec<U>>) -> Vec<U> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_serial_job_stays_on_its_thread() {
+        let threads = serially(|| tabulate(1000, 1, |_| std::thread::current().id()));
+        assert_eq!(threads, [std::thread::current().id(); 1000]);
+        assert!(!IS_SERIAL.get());
+    }
 
     #[test]
     fn results_keep_the_order_of_the_work() {

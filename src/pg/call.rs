@@ -145,18 +145,24 @@ impl Call {
         })
     }
 
-    /// An array's elements, or `None` if it is NULL. An untyped literal or parameter arrives as text, and is read as
-    /// an array of text.
+    /// An array, with no toasting. An untyped literal or parameter arrives as text, and is read as an array of text.
+    pub fn array(&self, position: usize) -> Option<Value<'_>> {
+        let given = self.value(position)?;
+        if given.kind.is_text() {
+            return Some(Type::of(pg_sys::TEXTARRAYOID).input(given.bytes()));
+        }
+        // SAFETY: an array is of varying length, and is the same value once it is detoasted.
+        Some(unsafe { Value::new(pg_sys::pg_detoast_datum(given.datum.cast_mut_ptr()).into(), given.kind) })
+    }
+
+    /// The elements of [`Self::array`].
     pub fn elements(&self, position: usize) -> Option<Vec<Option<Value<'_>>>> {
-        let array = self.value(position)?;
-        array
-            .elements()
-            .or_else(|| Type::of(pg_sys::TEXTARRAYOID).input(&array.text_form()).elements())
+        self.array(position)?.elements()
     }
 
     /// The first argument of every function on a stored model.
     #[inline]
     pub fn model(&self) -> Result<Oid> {
-        Ok(Oid::from(self.required(0, "model")?.datum.value() as u32))
+        Ok(self.required(0, "model")?.oid())
     }
 }

@@ -1,5 +1,7 @@
 //! PostgreSQL values with their types, and the few ways in which this extension reads and makes them.
 
+use super::error::Result;
+use super::scratch::Scratch;
 use super::text;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::CStr;
@@ -23,6 +25,16 @@ impl Type {
         oid: pg_sys::INT8OID,
         length: 8,
         by_value: true,
+    };
+
+    pub const INT: Self = Self {
+        oid: pg_sys::INT4OID,
+        length: 4,
+        by_value: true,
+    };
+    pub const BYTEA: Self = Self {
+        oid: pg_sys::BYTEAOID,
+        ..Self::TEXT
     };
 
     pub fn of(oid: Oid) -> Self {
@@ -125,6 +137,16 @@ impl<'a> Value<'a> {
             kind: Type::BIGINT,
             _owner: std::marker::PhantomData,
         }
+    }
+
+    pub fn int(number: i32) -> Self {
+        // SAFETY: an `int` is passed by value.
+        unsafe { Self::new(number.into(), Type::INT) }
+    }
+
+    /// Of a value of type `oid`, or of another that is laid out so.
+    pub fn oid(self) -> Oid {
+        Oid::from(self.datum.value() as u32)
     }
 
     pub fn text(bytes: &[u8]) -> Self {
@@ -259,6 +281,28 @@ impl<'a> Value<'a> {
                     .collect(),
             )
         }
+    }
+
+    /// Calls `each` with the elements of an array that are not NULL. What it allocates is freed after each.
+    pub fn each_element(self, mut each: impl FnMut(Value) -> Result<()>) -> Result<()> {
+        // SAFETY: a catalog lookup, which raises an error for the element type of what is no array.
+        let kind = Type::of(unsafe { pg_sys::get_element_type(self.kind.oid) });
+        let scratch = Scratch::new();
+        // SAFETY: the value is an array.
+        let elements = unsafe {
+            let array = pg_sys::pg_detoast_datum(self.datum.cast_mut_ptr()).cast();
+            pg_sys::array_create_iterator(array, 0, std::ptr::null_mut())
+        };
+        let (mut datum, mut is_null) = (Datum::null(), false);
+        // SAFETY: the iterator is live, and writes to two locals.
+        while unsafe { pg_sys::array_iterate(elements, &raw mut datum, &raw mut is_null) } {
+            if !is_null {
+                // SAFETY: an element lasts as long as its array.
+                scratch.run(|| each(unsafe { Value::new(datum, kind) }))?;
+            }
+        }
+        scratch.free();
+        Ok(())
     }
 }
 

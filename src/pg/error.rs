@@ -69,6 +69,19 @@ impl SqlError {
         self
     }
 
+    pub fn message(&self) -> String {
+        match &self.0.origin {
+            Origin::Extension(_, message) => message.clone(),
+            // SAFETY: the message is null or a terminated string, which lives as long as the error.
+            Origin::Server(caught) => unsafe { text::from_c(caught.data().message) },
+        }
+    }
+
+    /// Whether the server is ending the statement or the transaction, so that no work may go on past this.
+    pub fn is_interruption(&self) -> bool {
+        self.in_class(&["57"]) || (matches!(self.0.origin, Origin::Server(_)) && self.in_class(&["40"]))
+    }
+
     /// The lines of context in one of PostgreSQL's own errors.
     pub fn context(&self) -> String {
         match &self.0.origin {

@@ -31,6 +31,14 @@ impl Scratch {
         Ok(())
     }
 
+    /// Runs a single step.
+    pub fn once(step: impl FnOnce() -> Result<()>) -> Result<()> {
+        let scratch = Self::new();
+        scratch.run(step)?;
+        scratch.free();
+        Ok(())
+    }
+
     pub fn free(self) {
         // SAFETY: the context is ours, and is not the current one.
         unsafe { pg_sys::MemoryContextDelete(self.0) };

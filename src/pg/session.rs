@@ -2,6 +2,7 @@
 //!
 //! After an error, PostgreSQL itself restores the user, the settings and the snapshots when it aborts.
 
+use super::datum::Value;
 use super::error::{Result, catch};
 use super::lists::oids;
 use super::text;
@@ -62,6 +63,28 @@ pub fn is_repeatable_read() -> bool {
     unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
 }
 
+pub fn is_serializable() -> bool {
+    // SAFETY: reads a setting of this backend.
+    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
+}
+
+pub fn is_in_trigger() -> bool {
+    // SAFETY: this is `pg_trigger_depth()`, which takes no argument.
+    unsafe { pg_sys::OidFunctionCall0Coll(pg_sys::F_PG_TRIGGER_DEPTH.into(), Oid::INVALID) }.value() > 0
+}
+
+/// In PostgreSQL's microseconds.
+pub fn transaction_start() -> i64 {
+    // SAFETY: reads this backend's state.
+    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
+}
+
+/// Of a row's `xmin`.
+pub fn is_own_transaction(id: Value) -> bool {
+    // SAFETY: reads this backend's state.
+    unsafe { pg_sys::TransactionIdIsCurrentTransactionId((id.datum.value() as u32).into()) }
+}
+
 /// Before PostgreSQL 17, a parallel query cannot start a subtransaction.
 pub fn allows_subtransactions() -> bool {
     // SAFETY: reads this backend's state.
@@ -90,6 +113,17 @@ pub fn in_subtransaction<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
         pg_sys::CurrentResourceOwner = owner;
     }
     result
+}
+
+/// Runs `work`, and gives its error as a value if the caller can go on past it.
+pub fn attempt<T>(work: impl FnOnce() -> Result<T>) -> Result<Result<T>> {
+    if !allows_subtransactions() {
+        return work().map(Ok);
+    }
+    match in_subtransaction(work) {
+        Err(error) if error.is_interruption() => Err(error),
+        outcome => Ok(outcome),
+    }
 }
 
 /// Runs `work` as `owner` with restricted rights, as `REFRESH MATERIALIZED VIEW` does, and undoes any settings it
@@ -121,27 +155,34 @@ pub fn current_settings() -> Settings {
         .map(schema_name)
         .filter(|name| name != "pg_temp")
         .chain(["pg_temp".into()]);
-    // SAFETY: these settings exist, and their values are terminated strings.
-    let value = |name: &str| unsafe { text::from_c(pg_sys::GetConfigOption(text::palloc(name), false, false)) };
-    let others = MEANING.map(|name| (name.into(), value(name)));
+    let others = MEANING.map(|name| (name.into(), setting(name)));
     others
         .into_iter()
         .chain([("search_path".into(), path.collect::<Vec<_>>().join(", "))])
         .collect()
 }
 
-/// For use inside [`as_owner`], which undoes it.
-pub fn apply(settings: &Settings) {
+fn setting(name: &str) -> String {
+    // SAFETY: the setting exists, and its value is a terminated string.
+    unsafe { text::from_c(pg_sys::GetConfigOption(text::palloc(name), false, false)) }
+}
+
+/// Lasts until the present level of settings ends.
+fn set(name: &str, value: &str) {
     use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
-    for (name, value) in settings
-        .iter()
-        .filter(|(name, _)| *name == "search_path" || MEANING.contains(&name.as_str()))
-    {
-        let name = text::palloc(name);
-        let value = text::palloc(value);
+    if setting(name) != value {
+        let (name, value) = (text::palloc(name), text::palloc(value));
         // SAFETY: takes terminated strings, and raises an error for a bad value.
         unsafe { pg_sys::set_config_option(name, value, PGC_USERSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false) };
     }
+}
+
+/// For use inside [`as_owner`], which undoes it.
+pub fn apply(settings: &Settings) {
+    settings
+        .iter()
+        .filter(|(name, _)| *name == "search_path" || MEANING.contains(&name.as_str()))
+        .for_each(|(name, value)| set(name, value));
 }
 
 /// Whether the current user may name the objects in `schema`.

@@ -4,7 +4,7 @@ use super::datum::Value;
 use super::error::{Code, Result, SqlError, catch};
 use super::ids::Ids;
 use super::lists::items;
-use super::query::{Column, Mode, Prepared, Row, columns_changed, prepared};
+use super::query::{Column, Mode, Plan, Planning, Prepared, Row, columns_changed, kept, prepared, prepared_by};
 use super::{session, text};
 use mc_core::options::nearest;
 use pgrx::pg_sys::{self, Oid};
@@ -111,38 +111,51 @@ impl Source {
                 .map(|&column| text::quoted(&self.columns[column].name))
                 .collect();
             let sql = format!("SELECT {} FROM {}", names.join(", "), self.text);
-            self.stream(&sql, None, wanted, &Vec::from_iter(0..wanted.len()), mode, each)
+            self.stream(wanted, &Vec::from_iter(0..wanted.len()), &[], each, |read| {
+                prepared(&sql, &[], mode, read)
+            })
         } else {
-            self.stream(&self.text, None, wanted, wanted, mode, each)
+            self.stream(wanted, wanted, &[], each, |read| prepared(&self.text, &[], mode, read))
         }
     }
 
     /// As [`Self::read`], but it may leave out the rows whose first wanted column is not among `ids`.
-    pub fn read_among(&self, wanted: &[usize], ids: &Ids, each: impl FnMut(&Row) -> Result<()>) -> Result<()> {
-        let Some((condition, array)) = ids.any_of(&format!("c{}", wanted[0])) else {
-            return self.read(wanted, Mode::Volatile, each);
-        };
-        let list = |columns: &[usize]| {
-            columns
-                .iter()
-                .map(|column| format!("c{column}"))
-                .collect::<Vec<_>>()
-                .join(", ")
+    /// `is_foreign` says that it has foreign tables, whose servers a plan for any id might all be asked about.
+    pub fn read_among(
+        &self,
+        wanted: &[usize],
+        ids: &Ids,
+        mode: Mode,
+        is_foreign: bool,
+        each: impl FnMut(&Row) -> Result<()>,
+    ) -> Result<()> {
+        let name = |column: &usize| format!("c{column}");
+        let Some((condition, argument)) = ids.among(&name(&wanted[0]), self.columns[wanted[0]].kind) else {
+            return self.read(wanted, mode, each);
         };
         let sql = format!(
             "SELECT {} FROM {} AS source ({}) WHERE {condition}",
-            list(wanted),
+            wanted.iter().map(name).collect::<Vec<_>>().join(", "),
             self.as_from_item(),
-            list(&Vec::from_iter(0..self.columns.len()))
+            (0..self.columns.len())
+                .map(|column| name(&column))
+                .collect::<Vec<_>>()
+                .join(", ")
         );
-        self.stream(
-            &sql,
-            Some(array),
-            wanted,
-            &Vec::from_iter(0..wanted.len()),
-            Mode::Volatile,
-            each,
-        )
+        self.stream(wanted, &Vec::from_iter(0..wanted.len()), &[argument], each, |read| {
+            let prepare = if ids.count() == 1 && !is_foreign {
+                kept
+            } else {
+                prepared_by
+            };
+            prepare(&sql, &[argument.kind.oid], mode, Planning::ByArguments, read)
+        })
+    }
+
+    /// A plan of the whole source, which is never run. It says which tables that has, and whether they have changed.
+    pub fn plan(&self) -> Plan {
+        let sql = format!("SELECT * FROM {} AS source", self.as_from_item());
+        Plan::new(&sql, &[], Mode::Stable, Planning::Once)
     }
 
     /// The relation, or the query in brackets and without a closing semicolon.
@@ -162,19 +175,16 @@ impl Source {
         format!("({}\n)", statement.trim_start_matches([' ', ';']))
     }
 
-    /// Runs `sql`, in whose result the `wanted` columns lie at `places`.
+    /// Runs the statement that `prepare` makes, in whose result the `wanted` columns lie at `places`.
     fn stream(
         &self,
-        sql: &str,
-        argument: Option<Value>,
         wanted: &[usize],
         places: &[usize],
-        mode: Mode,
+        arguments: &[Value],
         mut each: impl FnMut(&Row) -> Result<()>,
+        prepare: impl FnOnce(&mut dyn FnMut(&Prepared) -> Result<()>) -> Result<()>,
     ) -> Result<()> {
-        let (types, arguments): (Vec<_>, Vec<_>) =
-            argument.iter().map(|value| (value.kind.oid, Some(value.datum))).unzip();
-        let read = |query: &Prepared| {
+        let mut read = |query: &Prepared| {
             let now = query.columns();
             let is_same = |(&column, &place): (&usize, &usize)| {
                 now.get(place).is_some_and(|now| now.kind == self.columns[column].kind)
@@ -182,9 +192,9 @@ impl Source {
             if !wanted.iter().zip(places).all(is_same) {
                 return Err(columns_changed());
             }
-            query.stream(&arguments, |row| each(&row.picking(places)))
+            query.stream_for(arguments, |row| each(&row.picking(places)))
         };
-        session::read_only(|| catch(|| prepared(sql, &types, mode, read))).map_err(|error| error.or_hint(WHAT_IT_IS))
+        session::read_only(|| catch(|| prepare(&mut read))).map_err(|error| error.or_hint(WHAT_IT_IS))
     }
 
     fn refuse_columns(&self, code: Code, message: String, hint: String) -> SqlError {

@@ -177,11 +177,19 @@ impl Drop for TrimOnDrop {
     }
 }
 
-/// Refuses, before it is allocated, memory that the backend's own thread is about to use.
-pub fn require_memory(need: usize, of_which_new: usize) -> Result<()> {
+/// Refuses a need that is past the memory limit.
+pub fn require_within_limit(need: usize) -> Result<()> {
     if need > settings::max_memory() {
         Err(Halt::OverBudget { need }.into())
-    } else if !control::system_grants(of_which_new) {
+    } else {
+        Ok(())
+    }
+}
+
+/// Refuses, before it is allocated, memory that the backend's own thread is about to use.
+pub fn require_memory(need: usize, of_which_new: usize) -> Result<()> {
+    require_within_limit(need)?;
+    if !control::system_grants(of_which_new) {
         Err(Halt::OutOfMemory { need: of_which_new }.into())
     } else {
         Ok(())

@@ -2,11 +2,10 @@
 
 use super::inspect::summary;
 use super::request::report_on;
-use super::update::update_rows;
 use crate::pg::call::{Call, Returned};
 use crate::pg::error::{Result, warning};
 use crate::pg::input::{Input, Matrix, Roles, empty_source};
-use crate::pg::store::{ModelTable, Recipe, Stored};
+use crate::pg::store::{ModelTable, Recipe, Retirement, RowSource, Stored};
 use crate::pg::{session, shards, workers};
 use mc_core::model::Head;
 use mc_core::model::codec::FORMAT;
@@ -75,7 +74,7 @@ pub fn refit(call: &Call) -> Returned {
 
 /// Fits a stored model again, as its owner, by the recipe that `change` makes of its own.
 fn fit_in_place(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Recipe>) -> Returned {
-    // This lock keeps other refreshes out, and lets `targeted_update` go on until the new model is written.
+    // This lock keeps other refreshes out, and holds up neither readers nor `targeted_update`.
     let table = ModelTable::open_to_change(oid, pg_sys::ShareUpdateExclusiveLock)?;
     // The snapshot is taken after the lock, to see the work of a refresh that this one waited for.
     session::as_owner(table.owner, || {
@@ -88,8 +87,7 @@ fn fit_as_owner(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Reci
     let mut table = ModelTable::open(oid)?.unfiltered()?;
     let generation = table.generation()?;
     let recipe = change(table.recipe(generation)?)?;
-    let updates = table.versions()?;
-    let (input, options) = recipe.resume(&table)?;
+    let (retirement, RowSource { input, options, .. }) = Retirement::plan(&table, &recipe)?;
     warn_of_other_writers(&table)?;
     let (model, matrix) = fit_source(&input, &options, warm, |matrix, cells| {
         match Stored::with_generation(generation, table.clone()).and_then(|stored| stored.previous(matrix)) {
@@ -99,13 +97,8 @@ fn fit_as_owner(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Reci
                 .map(Some),
         }
     })?;
-    table.lock(pg_sys::ExclusiveLock);
-    // Rows that were updated during the fit may have cells that it missed.
-    let late = session::with_new_snapshot(|| table.updated_since(&updates))?;
     let summary = store(&table, &model, &matrix, &options, recipe, started)?;
-    if late.count() > 0 && !options.symmetric {
-        session::with_new_snapshot(|| update_rows(oid, &late))?;
-    }
+    retirement.carry_out(&table)?;
     Ok(summary)
 }
 

@@ -3,7 +3,7 @@
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Kept, jsonb};
 use crate::pg::output::{Rows, fields};
-use crate::pg::store::{Recipe, Stored};
+use crate::pg::store::{self, Recipe, Stored};
 use mc_core::model::{Head, Latent, term};
 use mc_core::units::Scale;
 use mc_numeric::matrix::Axis;
@@ -83,7 +83,8 @@ fn real_array(values: &[f32]) -> Kept {
 
 pub fn factors(call: &Call) -> Returned {
     let mut rows = Rows::of(call)?;
-    let stored = Stored::open(call.model()?)?;
+    let model = store::open(call.model()?)?;
+    let stored = &model.stored;
     // Only under one linear scale can factors be put in the data's own units.
     let is_linear = stored.head.layout.axis.is_none() && stored.head.units.power.is_none();
     let scale = if is_linear {
@@ -93,7 +94,7 @@ pub fn factors(call: &Call) -> Returned {
     };
     for axis in Axis::BOTH {
         let name = Kept::varying(axis.name().as_bytes());
-        let whole = stored.whole_with_updates(axis)?;
+        let whole = model.whole_with_updates(axis)?;
         for line in whole.ids.shown() {
             let id = whole.ids.text(line);
             let profile = &whole.profiles[line];

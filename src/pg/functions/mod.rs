@@ -6,7 +6,6 @@ mod evaluate;
 mod fit;
 mod impute;
 mod inspect;
-mod new_rows;
 mod plot;
 mod predict;
 mod recommend;

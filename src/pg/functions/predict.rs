@@ -1,6 +1,5 @@
 //! `targeted_predict` and `targeted_explain`.
 
-use super::new_rows::row_and_prospects;
 use crate::pg::call::{Call, Returned};
 use crate::pg::error::Result;
 use crate::pg::output::{IntoField, fields, record};
@@ -13,7 +12,7 @@ fn estimate(call: &Call) -> Result<Estimate> {
     let model = store::open(call.model()?)?;
     let id = call.required(1, "row_id")?;
     let row = if model.stored.head.lacks_events() {
-        row_and_prospects(&model, id)?.0
+        model.row_and_prospects(id)?.0
     } else {
         model.profile(Axis::Row, id)?
     };

@@ -1,13 +1,12 @@
 //! `targeted_recommend`, `targeted_recommend_new`, `targeted_score` and `targeted_because`.
 
-use super::new_rows::{NewRows, row_and_prospects};
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Kept;
 use crate::pg::error::{Code, Result, SqlError, counted, notice};
 use crate::pg::output::{IntoField, Rows, fields};
 use crate::pg::query::Mode;
 use crate::pg::source::Source;
-use crate::pg::store::{self, Opened, Prospects};
+use crate::pg::store::{self, NewRows, Opened, Prospects};
 use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
 use mc_core::model::{Profile, best, best_by_chance};
@@ -80,7 +79,7 @@ pub fn recommend(call: &Call) -> Returned {
             Ok(())
         })?;
     }
-    let (row, prospects) = row_and_prospects(&model, id)?;
+    let (row, prospects) = model.row_and_prospects(id)?;
     put_best(&mut rows, &model, row.as_deref(), &prospects, open, count)
 }
 
@@ -155,7 +154,7 @@ pub fn recommend_new(call: &Call) -> Returned {
 
 pub fn score(call: &Call) -> Returned {
     let model = store::open(call.model()?)?;
-    let (row, prospects) = row_and_prospects(&model, call.required(1, "row_id")?)?;
+    let (row, prospects) = model.row_and_prospects(call.required(1, "row_id")?)?;
     let col = model.line(Axis::Col, call.required(2, "col_id")?)?;
     let head = &model.stored.head;
     let slot = col.as_ref().and_then(|col| col.slot);
@@ -179,7 +178,7 @@ pub fn because(call: &Call) -> Returned {
     let Some((slot, col)) = col.and_then(|col| Some((col.slot?, col))) else {
         return Ok(None);
     };
-    let (Some(row), prospects) = row_and_prospects(&model, call.required(1, "row_id")?)? else {
+    let (Some(row), prospects) = model.row_and_prospects(call.required(1, "row_id")?)? else {
         return Ok(None);
     };
     let head = &model.stored.head;

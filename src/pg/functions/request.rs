@@ -1,10 +1,10 @@
 //! The arguments that every fitting function shares, and the notices that follow a fit.
 
 use crate::pg::call::Call;
-use crate::pg::error::{Code, Result, SqlError, counted, notice};
-use crate::pg::input::{Input, Matrix};
-use crate::pg::store::{ModelTable, Recipe};
-use crate::pg::{session, workers};
+use crate::pg::error::{Result, SqlError, counted, notice};
+use crate::pg::input::Matrix;
+use crate::pg::store::Recipe;
+use crate::pg::workers;
 use mc_core::model::{Head, Model};
 use mc_core::options::{Method, Options};
 use mc_core::targeted::{self, Detail};
@@ -43,38 +43,6 @@ impl Recipe {
                 "Give a flat JSON object with numbers of ordinary size.",
             )
         })
-    }
-
-    /// Checks everything that can be checked without reading a row.
-    pub fn check(&self) -> Result<(Input, Options)> {
-        let options = self.parse_options()?;
-        Ok((
-            Input::new(&self.source, &self.columns, self.valueless, &options)?,
-            options,
-        ))
-    }
-
-    /// As [`Self::check`] for the recipe of `table`, under its own settings. For use inside [`session::as_owner`].
-    pub fn resume(&self, table: &ModelTable) -> Result<(Input, Options)> {
-        session::apply(&self.settings);
-        let (input, options) = self.check()?;
-        if let Some(axis) = Axis::BOTH
-            .into_iter()
-            .find(|&axis| !input.kinds[axis].same_as(table.kinds[axis]))
-        {
-            let now = input.kinds[axis].declaration()?;
-            let before = table.kinds[axis].declaration()?;
-            let message = format!(
-                "the source's {} ids are now {now}, and the model's are {before}",
-                axis.name()
-            );
-            return Err(SqlError::new(
-                Code::ERRCODE_DATATYPE_MISMATCH,
-                message,
-                "Drop the model and fit it again.",
-            ));
-        }
-        Ok((input, options))
     }
 }
 

@@ -103,12 +103,9 @@ fn segments_of(stored: &Stored, axis: Axis) -> Result<&Segments> {
 pub fn from_stored(call: &Call) -> Returned {
     let mut rows = Rows::of(call)?;
     let axis = call.axis(1)?;
-    let stored = Stored::open(call.model()?)?;
-    report_count(
-        segments_of(&stored, axis)?,
-        stored.table.recipe(stored.generation)?.parse_options()?.segments[axis],
-    );
-    let whole = stored.whole_with_updates(axis)?;
+    let model = store::open(call.model()?)?;
+    report_count(segments_of(&model.stored, axis)?, model.options()?.segments[axis]);
+    let whole = model.whole_with_updates(axis)?;
     put_members(&mut rows, &whole.profiles, &whole.ids);
     Ok(None)
 }

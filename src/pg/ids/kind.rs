@@ -1,6 +1,6 @@
 //! How ids of one type compare, and how an id of another type becomes one of them.
 
-use crate::pg::datum::{Type, Value};
+use crate::pg::datum::{Kept, Type, Value};
 use crate::pg::error::{Code, Result, SqlError, catch};
 use crate::pg::query::Column;
 use crate::pg::{session, text};
@@ -19,8 +19,8 @@ pub struct IdKind {
     /// `None` if equal ids have equal bytes. Otherwise it points into the type cache, which is never freed.
     comparison: Option<*mut pg_sys::FmgrInfo>,
     equality: Oid,
-    /// The hash function, if the type has one.
-    hasher: Oid,
+    /// The hash function, if the type has one. It too is in the type cache.
+    hasher: Option<*mut pg_sys::FmgrInfo>,
 }
 
 impl IdKind {
@@ -30,7 +30,7 @@ impl IdKind {
             pg_sys::VARCHAROID => Type::TEXT,
             _ => column.kind,
         };
-        let wanted = pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_CMP_PROC_FINFO | pg_sys::TYPECACHE_HASH_PROC;
+        let wanted = pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_CMP_PROC_FINFO | pg_sys::TYPECACHE_HASH_PROC_FINFO;
         // SAFETY: catalog lookups. The cache's entry lasts as long as the backend.
         let (entry, exact) = unsafe {
             let entry = &mut *pg_sys::lookup_type_cache(stored.oid, wanted as i32);
@@ -62,7 +62,7 @@ impl IdKind {
             },
             comparison: (!bytewise).then_some(&raw mut entry.cmp_proc_finfo),
             equality: entry.eq_opr,
-            hasher: entry.hash_proc,
+            hasher: (entry.hash_proc != Oid::INVALID).then_some(&raw mut entry.hash_proc_finfo),
         })
     }
 
@@ -86,17 +86,37 @@ impl IdKind {
         }
     }
 
-    /// The same for equal ids, in every backend.
-    pub fn hash(self, id: Value) -> u32 {
-        if self.is_bytewise() {
-            let word = (id.datum.value() as u64).to_le_bytes();
-            crc32fast::hash(if self.stored.by_value { &word } else { id.bytes() })
-        } else if self.hasher == Oid::INVALID {
-            0
+    #[inline]
+    pub fn are_equal(self, a: Value, b: Value) -> bool {
+        let are_identical = if self.stored.by_value {
+            a.datum == b.datum
         } else {
+            a.bytes() == b.bytes()
+        };
+        are_identical || (!self.is_bytewise() && self.compare(a, b).is_eq())
+    }
+
+    /// The same for equal ids in every backend of one database. It is not for storing: an enum's follows its OID.
+    #[inline]
+    pub fn hash(self, id: Value) -> u32 {
+        // Fibonacci hashing: the high bits of the product depend on all of the word's.
+        let of_word = |word: u64| (word.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
+        match self.hasher {
             // SAFETY: the type's own hash function, given one of its values.
-            unsafe { pg_sys::OidFunctionCall1Coll(self.hasher, self.collation, id.datum) }.value() as u32
+            Some(hasher) if !self.is_bytewise() => {
+                unsafe { pg_sys::FunctionCall1Coll(hasher, self.collation, id.datum) }.value() as u32
+            }
+            _ if self.stored.by_value => of_word(id.datum.value() as u64),
+            _ if self.is_bytewise() => crc32fast::hash(id.bytes()),
+            _ => 0,
         }
+    }
+
+    /// An id of this kind that was kept.
+    #[inline]
+    pub fn value(self, id: &Kept) -> Value<'_> {
+        // SAFETY: callers keep only ids that have been through `convert`, or came from a column of this kind.
+        unsafe { Value::new(id.datum(), self.stored) }
     }
 
     /// `id` as a value of this kind. `None` if no such value can equal it, which makes it an unknown id.
@@ -184,7 +204,7 @@ impl IdKind {
 
     /// A hash index, unlike a B-tree, takes ids of any length.
     pub fn index_method(self) -> &'static str {
-        if self.hasher == Oid::INVALID { "btree" } else { "hash" }
+        if self.hasher.is_none() { "btree" } else { "hash" }
     }
 
     /// Whether the current user may name the type's equality operator, as a look-up by index must.

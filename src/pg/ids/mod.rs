@@ -12,11 +12,13 @@ use super::error::Result;
 use super::workers::check_for_interrupts;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use mc_numeric::matrix::Pair;
+use pgrx::pg_sys::{INT2OID, INT4OID};
 use std::hash::BuildHasher;
 
 /// Roughly what an id costs besides its content: its entries here, its sorting, and its text form.
 const OVERHEAD: usize = 128;
 const DIRECT: usize = 1 << 20;
+const DIRECT_PER_ID: usize = 1 << 10;
 
 pub struct Ids {
     pub kind: IdKind,
@@ -53,6 +55,11 @@ impl Ids {
         self.bytes + size_of_val(&self.direct[..])
     }
 
+    /// The part of that which grows with their count.
+    pub fn own_bytes(&self) -> usize {
+        self.bytes
+    }
+
     /// The numbers of the ids that are not hidden.
     pub fn shown(&self) -> impl Iterator<Item = usize> {
         (0..self.count()).filter(|&number| self.is_shown(number))
@@ -76,8 +83,7 @@ impl Ids {
 
     #[inline]
     fn value_of<'a>(&self, kept: Option<&'a Kept>) -> Value<'a> {
-        // SAFETY: `push` keeps only values of this type.
-        unsafe { Value::new(kept.expect("a hidden id is never asked for").datum(), self.kind.stored) }
+        self.kind.value(kept.expect("a hidden id is never asked for"))
     }
 
     /// The whole of an id that is passed by value, so that finding one follows no pointer. Otherwise a hash.
@@ -146,10 +152,7 @@ impl Ids {
         assert_eq!(id.kind, self.kind.stored);
         let number = self.values.len() as u32;
         self.values.push(Some(Kept::new(id)));
-        if let Some(word) = Some(id.datum.value()).filter(|&word| self.kind.stored.by_value && word < DIRECT) {
-            self.direct.resize(self.direct.len().max(word + 1), 0);
-            self.direct[word] = number + 1;
-        }
+        self.list_directly(id, number);
         let id = self.get(number as usize);
         let hasher = self.hasher.clone();
         let print = self.fingerprint(id, id.bytes());
@@ -162,6 +165,15 @@ impl Ids {
         number
     }
 
+    /// A few ids are not worth a large table, so one that came early may be listed only when it is met again.
+    fn list_directly(&mut self, id: Value, number: u32) {
+        let word = id.datum.value();
+        if self.kind.stored.by_value && word < DIRECT.min(self.count() * DIRECT_PER_ID) {
+            self.direct.resize(self.direct.len().max(word + 1), 0);
+            self.direct[word] = number + 1;
+        }
+    }
+
     /// The number of an id from the column that the kind was made for, which is added if it is new.
     #[inline(always)]
     pub fn intern(&mut self, id: Value) -> Result<u32> {
@@ -170,7 +182,11 @@ impl Ids {
 
     fn intern_any(&mut self, id: Value) -> Result<u32> {
         let id = self.kind.convert(id)?.expect("a column's ids are of its kind");
-        Ok(self.find_identical(id).unwrap_or_else(|| self.push(id)))
+        let Some(number) = self.find_identical(id) else {
+            return Ok(self.push(id));
+        };
+        self.list_directly(id, number);
+        Ok(number)
     }
 
     /// The distinct ids in order, and the new number of each present one.
@@ -207,10 +223,26 @@ impl Ids {
         )
     }
 
-    /// A test that `expression` is among the ids in the array `$1`, and that array. `None` if the type has no arrays.
-    pub fn any_of(&self, expression: &str) -> Option<(String, Value<'static>)> {
-        let ids = (0..self.count()).map(|number| self.get(number).datum).collect();
-        let array = self.kind.is_indexable().then(|| self.kind.stored.array_of(ids))??;
+    /// A test that `expression`, of type `kind`, is among these ids, and its argument `$1`. `None` if there is none.
+    pub fn among(&self, expression: &str, kind: Type) -> Option<(String, Value<'_>)> {
+        if self.count() == 1 {
+            return Some((self.kind.equals(expression, "$1"), self.get(0)));
+        }
+        // PostgreSQL hashes a list only if it has the column's own type. Otherwise each row is compared with all of it.
+        let narrow = matches!(kind.oid, INT2OID | INT4OID).then_some(kind);
+        let fits = |id: &Value| {
+            narrow
+                .zip(id.integer())
+                .is_none_or(|(kind, id)| matches!(id >> (8 * kind.length - 1), 0 | -1))
+        };
+        let ids = (0..self.count())
+            .map(|number| self.get(number))
+            .filter(fits)
+            .map(|id| id.datum);
+        let array = self
+            .kind
+            .is_indexable()
+            .then(|| narrow.unwrap_or(self.kind.stored).array_of(ids.collect()))??;
         Some((self.kind.equals(expression, "ANY ($1)"), array))
     }
 

@@ -1,12 +1,15 @@
 //! SQL run through SPI. Rows go straight from the executor to a closure, and none is kept.
 
+mod plan;
 mod receiver;
 mod row;
 
+pub use plan::{Plan, kept};
 pub use receiver::columns_changed;
 pub use row::{Column, Row, columns_of};
 
 use super::caught::guarded;
+use super::datum::Value;
 use super::error::{Code, Result, SqlError};
 use super::lists::{items, oids};
 use super::text;
@@ -31,7 +34,16 @@ pub enum Mode {
     Parallel,
 }
 
-/// A statement, with the SPI connection that it lives in.
+/// What becomes of a statement's arguments when it is planned.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Planning {
+    /// One plan serves them all.
+    Once,
+    /// It is planned for each of its first few, and for later ones if that gave better plans. Only such a plan leaves
+    /// out the partitions or shards that hold none of a list of ids.
+    ByArguments,
+}
+
 pub struct Prepared {
     plan: pg_sys::SPIPlanPtr,
     parameters: Vec<Oid>,
@@ -40,30 +52,44 @@ pub struct Prepared {
 
 /// Prepares `sql` for `work`. What PostgreSQL allocates meanwhile is freed at the end.
 pub fn prepared<T>(sql: &str, parameters: &[Oid], mode: Mode, work: impl FnOnce(&Prepared) -> Result<T>) -> Result<T> {
-    let result = work(&connect(sql, parameters, mode))?;
+    prepared_by(sql, parameters, mode, Planning::Once, work)
+}
+
+/// As [`prepared`], with a choice of planning.
+pub fn prepared_by<T>(
+    sql: &str,
+    parameters: &[Oid],
+    mode: Mode,
+    planning: Planning,
+    work: impl FnOnce(&Prepared) -> Result<T>,
+) -> Result<T> {
+    connect();
+    let result = work(&prepare(sql, parameters, mode, planning))?;
     disconnect();
     Ok(result)
 }
 
-fn connect(sql: &str, parameters: &[Oid], mode: Mode) -> Prepared {
-    let parameters = parameters.to_vec();
-    let flags = pg_sys::CURSOR_OPT_GENERIC_PLAN
-        | if mode == Mode::Parallel {
-            pg_sys::CURSOR_OPT_PARALLEL_OK
-        } else {
-            0
-        };
+fn connect() {
     // SAFETY: the connection is closed by `disconnect`, or by the abort that follows an error.
-    let plan = unsafe {
-        pg_sys::SPI_connect();
-        let sql = text::palloc(sql);
-        guarded(|| SPI_prepare_cursor(sql, parameters.len() as i32, parameters.as_ptr(), flags as i32))
-    };
-    assert!(!plan.is_null(), "SPI prepares a statement or raises an error");
-    Prepared { plan, parameters, mode }
+    unsafe { pg_sys::SPI_connect() };
 }
 
-#[inline(never)]
+/// The statement lives as long as the connection.
+fn prepare(sql: &str, parameters: &[Oid], mode: Mode, planning: Planning) -> Prepared {
+    let flag = |wanted: bool, flag: u32| if wanted { flag as i32 } else { 0 };
+    let flags = flag(planning == Planning::Once, pg_sys::CURSOR_OPT_GENERIC_PLAN)
+        | flag(mode == Mode::Parallel, pg_sys::CURSOR_OPT_PARALLEL_OK);
+    let sql = text::palloc(sql);
+    // SAFETY: the text is terminated, and SPI copies the types.
+    let plan = unsafe { guarded(|| SPI_prepare_cursor(sql, parameters.len() as i32, parameters.as_ptr(), flags)) };
+    assert!(!plan.is_null(), "SPI prepares a statement or raises an error");
+    Prepared {
+        plan,
+        parameters: parameters.to_vec(),
+        mode,
+    }
+}
+
 fn disconnect() {
     // SAFETY: closes the connection that `connect` opened.
     unsafe { pg_sys::SPI_finish() };
@@ -102,10 +128,10 @@ impl Prepared {
         }
     }
 
-    /// Whether one of the statement's names stood for `table`, when they were last looked up.
-    pub fn uses(&self, table: Oid) -> bool {
+    /// What the statement's names stood for when they were last looked up, with the tables of any views.
+    pub fn relations(&self) -> Vec<Oid> {
         // SAFETY: the list holds OIDs.
-        unsafe { oids(self.source().relationOids) }.contains(&table)
+        unsafe { oids(self.source().relationOids) }
     }
 
     /// Whether the statement, once views are expanded, does nothing but read.
@@ -158,6 +184,12 @@ impl Prepared {
     /// Runs a statement that writes. Each argument has its parameter's type.
     pub fn execute(&self, arguments: &[Option<Datum>]) -> Result<()> {
         self.run(arguments, std::ptr::null_mut())
+    }
+
+    /// As [`Self::stream`], for arguments that are not NULL.
+    pub fn stream_for(&self, arguments: &[Value], each: impl FnMut(&Row) -> Result<()>) -> Result<()> {
+        let datums: Vec<_> = arguments.iter().map(|value| Some(value.datum)).collect();
+        self.stream(&datums, each)
     }
 
     /// Runs a query. The first error from `each` ends it.

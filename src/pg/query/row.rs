@@ -64,6 +64,11 @@ impl<'a> Row<'a> {
         }
     }
 
+    /// A column of integers. NULL is 0.
+    pub fn integer(&self, column: usize) -> i64 {
+        self.get(column).and_then(Value::integer).unwrap_or_default()
+    }
+
     #[inline]
     pub fn get(&self, column: usize) -> Option<Value<'a>> {
         let column = self.places.map_or(column, |places| places[column]);

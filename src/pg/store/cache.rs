@@ -2,14 +2,15 @@
 //!
 //! Nothing here is trusted from one viewpoint to the next. When the statement, snapshot, user or catalogs change,
 //! the model's label is read again through SQL, which checks the caller's rights and names the fit that is visible.
+//! What was cached for that fit then serves any user.
 //! Lines are fetched by index as they are asked for, until loading a whole axis would be cheaper.
 //! A policy of row-level security can depend on anything, so a model that is subject to one is never kept.
 
 use super::columns::{ColumnCache, Prospects};
 use super::read::WholeAxis;
 use super::table::part;
-use super::updates::UpdateCache;
-use super::{ModelTable, Stored};
+use super::updates::{UpdateCache, UpdatedRow};
+use super::{ModelTable, RowSource, Stored};
 use crate::pg::datum::Value;
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
@@ -22,6 +23,7 @@ use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys::Oid;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashMap;
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::rc::Rc;
 
@@ -32,8 +34,8 @@ const LINES_PER_FETCH: usize = 200;
 const MOST_FETCHED: usize = 10_000;
 
 thread_local! {
-    /// The most recently checked comes last.
-    static RECENT: RefCell<Vec<Rc<Opened>>> = const { RefCell::new(Vec::new()) };
+    /// The most recently checked comes last. They are not freed at exit, when PostgreSQL can no longer be called.
+    static RECENT: RefCell<ManuallyDrop<Vec<Rc<Opened>>>> = const { RefCell::new(ManuallyDrop::new(Vec::new())) };
 }
 
 /// A profile, from a loaded axis or fetched by itself.
@@ -41,8 +43,8 @@ thread_local! {
 pub enum Line<'a> {
     Loaded(&'a Profile),
     Fetched(Rc<Profile>),
-    /// A row from `targeted_update`, with the place of its record.
-    Updated(Rc<Profile>, Place),
+    /// A row from `targeted_update`.
+    Updated(Rc<UpdatedRow>),
 }
 
 impl Deref for Line<'_> {
@@ -52,7 +54,8 @@ impl Deref for Line<'_> {
     fn deref(&self) -> &Profile {
         match self {
             Self::Loaded(profile) => profile,
-            Self::Fetched(profile) | Self::Updated(profile, _) => profile,
+            Self::Fetched(profile) => profile,
+            Self::Updated(row) => &row.profile,
         }
     }
 }
@@ -61,7 +64,7 @@ impl Line<'_> {
     /// Where a row's record is.
     pub fn place(&self) -> Option<Place> {
         match self {
-            Self::Updated(_, place) => Some(*place),
+            Self::Updated(row) => Some(row.place),
             _ => Some((part(Axis::Row), self.slot? as i32)),
         }
     }
@@ -84,8 +87,11 @@ pub struct Opened {
     axes: Pair<AxisCache>,
     options: OnceCell<Options>,
     pub(super) columns: ColumnCache,
-    /// These two can change within one fit, and so last only as long as a viewpoint.
-    updates: RefCell<Option<UpdateCache>>,
+    source: RefCell<Option<Rc<RowSource>>>,
+    updates: RefCell<Option<Box<UpdateCache>>>,
+    /// Whether `updates` has caught up with the viewpoint.
+    has_caught_up: Cell<bool>,
+    /// These last only as long as a viewpoint.
     pub(super) prospects: RefCell<HashMap<Option<Place>, Rc<Prospects>>>,
 }
 
@@ -104,7 +110,7 @@ pub fn open(oid: Oid) -> Result<Rc<Opened>> {
 
 #[cold]
 fn check(oid: Oid) -> Result<Rc<Opened>> {
-    let known = RECENT.with_borrow_mut(|recent| recent.extract_if(.., |model| model.oid == oid).last());
+    let known = RECENT.with_borrow(|recent| recent.iter().find(|model| model.oid == oid).cloned());
     // A statement that has followed a dropped model's name stays with the table that it found.
     let in_use = known
         .as_ref()
@@ -114,7 +120,8 @@ fn check(oid: Oid) -> Result<Rc<Opened>> {
     let now = Viewpoint::current();
     let unchanged = |model: &Rc<Opened>| {
         let before = &model.stored.table;
-        (model.stored.generation, model.checked.get().user, &before.name) == (generation, now.user, &table.name)
+        (model.stored.generation, before.oid, before.owner, &before.name)
+            == (generation, table.oid, table.owner, &table.name)
             && (before.filtered, before.newer_than_statement) == (table.filtered, table.newer_than_statement)
             && Axis::BOTH
                 .iter()
@@ -136,7 +143,9 @@ fn check(oid: Oid) -> Result<Rc<Opened>> {
                 axes,
                 options: OnceCell::new(),
                 columns: ColumnCache::default(),
+                source: RefCell::default(),
                 updates: RefCell::default(),
+                has_caught_up: Cell::new(false),
                 prospects: RefCell::default(),
             })
         }
@@ -145,10 +154,16 @@ fn check(oid: Oid) -> Result<Rc<Opened>> {
         return Ok(model);
     }
     model.checked.set(now);
-    model.updates.take();
+    model.has_caught_up.set(false);
+    if model.stored.table.newer_than_statement {
+        // It is read under snapshots of its own, which the journal knows nothing of.
+        model.updates.take();
+    }
     model.prospects.take();
     RECENT.with_borrow_mut(|recent| {
-        let bytes = |recent: &[Rc<Opened>]| recent.iter().chain([&model]).map(|model| model.bytes()).sum::<usize>();
+        recent.retain(|other| other.oid != oid);
+        let held = |model: &Rc<Opened>| model.bytes() + model.updates.borrow().as_deref().map_or(0, UpdateCache::bytes);
+        let bytes = |recent: &[Rc<Opened>]| recent.iter().chain([&model]).map(held).sum::<usize>();
         while !recent.is_empty() && (recent.len() >= MOST_MODELS || bytes(recent) > settings::max_memory()) {
             recent.remove(0);
         }
@@ -190,15 +205,17 @@ impl Opened {
         let Some(id) = self.stored.table.kinds[axis].convert(id)? else {
             return Ok(None);
         };
-        if axis == Axis::Row && !self.updates.borrow().as_ref().is_some_and(UpdateCache::is_empty) {
-            // Taken out meanwhile, since a policy on the table could call back into this model.
-            let mut updates = self.updates.take().map_or_else(|| UpdateCache::new(&self.stored), Ok)?;
-            let updated = updates.find(&self.stored, id)?;
-            self.updates.replace(Some(updates));
-            if let Some((place, profile)) = updated {
-                return Ok(Some(Line::Updated(profile, place)));
-            }
+        if axis == Axis::Row
+            && let Some(row) = self.updated(id)?
+        {
+            return Ok(Some(Line::Updated(row)));
         }
+        self.fitted(axis, id)
+    }
+
+    /// The line that the fit stored for an id of the model's own kind.
+    #[inline]
+    pub(super) fn fitted(&self, axis: Axis, id: Value) -> Result<Option<Line<'_>>> {
         Ok(match self.loaded(axis)? {
             Some(whole) => whole
                 .ids
@@ -208,19 +225,62 @@ impl Opened {
         })
     }
 
-    /// The lines that the fit stored for `ids`, which are in order.
-    pub fn lines(&self, axis: Axis, ids: &Ids) -> Result<Vec<Option<Line<'_>>>> {
-        Ok(match self.loaded(axis)? {
-            Some(whole) => (0..ids.count())
-                .map(|number| Some(Line::Loaded(&whole.profiles[whole.ids.find(ids.get(number))? as usize])))
-                .collect(),
-            None => self
-                .stored
-                .lines(axis, ids)?
-                .into_iter()
-                .map(|line| Some(Line::Fetched(line?.into())))
-                .collect(),
-        })
+    #[inline]
+    fn updated(&self, id: Value) -> Result<Option<Rc<UpdatedRow>>> {
+        let known = self
+            .updates
+            .borrow()
+            .as_ref()
+            .filter(|_| self.has_caught_up.get())
+            .and_then(|updates| updates.known(id));
+        known.map_or_else(|| self.with_updates(|updates| updates.find(self, id)), Ok)
+    }
+
+    /// The cache is taken out meanwhile, since a policy or the source could call back into this model.
+    #[cold]
+    fn with_updates<T: Default>(&self, action: impl FnOnce(&mut UpdateCache) -> Result<T>) -> Result<T> {
+        if self.stored.head.symmetric {
+            return Ok(T::default());
+        }
+        let mut updates = self
+            .updates
+            .take()
+            .map_or_else(|| UpdateCache::new(&self.stored).map(Box::new), Ok)?;
+        if !self.has_caught_up.get() {
+            updates.catch_up(&self.stored)?;
+        }
+        let viewpoint = self.checked.get();
+        let result = action(&mut updates)?;
+        self.updates.replace(Some(updates));
+        self.has_caught_up.set(self.checked.get() == viewpoint);
+        Ok(result)
+    }
+
+    /// A copy of the axis, with the updated rows in place of the fit's, and the new ones last.
+    pub fn whole_with_updates(&self, axis: Axis) -> Result<WholeAxis> {
+        let mut whole = self.stored.whole(axis)?;
+        if axis == Axis::Row {
+            self.with_updates(|updates| updates.lay_over(self, &mut whole))?;
+        }
+        Ok(whole)
+    }
+
+    /// The source, with its settings applied. For use inside [`crate::pg::session::as_owner`].
+    pub(super) fn source(&self) -> Result<Rc<RowSource>> {
+        let resume = || {
+            self.stored
+                .table
+                .recipe(self.stored.generation)?
+                .resume(&self.stored.table)
+                .map(Rc::new)
+        };
+        let source = self
+            .source
+            .take()
+            .filter(|source| source.resume())
+            .map_or_else(resume, Ok)?;
+        self.source.replace(Some(Rc::clone(&source)));
+        Ok(source)
     }
 
     /// As [`Self::line`], but an unknown id has a profile too if it has a place on an ordered axis.

@@ -10,7 +10,7 @@ use crate::pg::workers::require_memory;
 use mc_core::model::codec::{Place, decode_counts, decode_links};
 use mc_core::model::{Link, Profile, Seen};
 use mc_numeric::matrix::Axis;
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::Datum;
 use std::cell::OnceCell;
 use std::rc::Rc;
 
@@ -55,10 +55,10 @@ impl Opened {
         if lacking.is_empty() {
             return Ok(entries);
         }
-        let slots = Type::of(pg_sys::INT4OID).array_of(lacking.iter().map(|&col| Datum::from(col)).collect());
+        let slots = Type::INT.array_of(lacking.iter().map(|&col| Datum::from(col)).collect());
         let condition = format!("part {EQUALS} {} AND slot {EQUALS} ANY ($1)", part(Axis::Col));
-        table.select(&format!("slot, {columns}"), &condition, slots, |row| {
-            let slot = row.get(0).and_then(Value::integer).unwrap_or_default();
+        table.select(&format!("slot, {columns}"), &condition, slots.as_slice(), |row| {
+            let slot = row.integer(0);
             entries[slot as usize].set(decode(slot as i32, row)?).ok();
             Ok(())
         })?;
@@ -87,11 +87,10 @@ impl Opened {
             Ok(Box::new((Kept::new(id), self.stored.profile(Axis::Col, row)?.1)))
         };
         let entries = self.fill(&self.columns.lines, cols.iter().copied(), "data, col_id", decode)?;
-        // SAFETY: the id came from the column that `kinds` describes.
-        let id = |kept: &Kept| unsafe { Value::new(kept.datum(), self.stored.table.kinds.cols.stored) };
+        let kind = self.stored.table.kinds.cols;
         Ok(cols
             .iter()
-            .map(|&col| entries[col].get().map(|line| (id(&line.0), &line.1)))
+            .map(|&col| entries[col].get().map(|line| (kind.value(&line.0), &line.1)))
             .collect())
     }
 

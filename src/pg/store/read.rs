@@ -16,6 +16,8 @@ use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys::Oid;
 
 pub(super) const EQUALS: &str = "OPERATOR(pg_catalog.=)";
+pub(super) const AT_LEAST: &str = "OPERATOR(pg_catalog.>=)";
+pub(super) const BELOW: &str = "OPERATOR(pg_catalog.<)";
 pub(super) const MISSING: Fault = Fault::Damaged("records are missing");
 /// Roughly what a line takes in memory besides its vectors.
 const BYTES_PER_LINE: usize = 500;
@@ -25,12 +27,12 @@ impl ModelTable {
         &self,
         columns: &str,
         condition: &str,
-        id: Option<Value>,
+        arguments: &[Value],
         each: impl FnMut(&Row) -> Result<()>,
     ) -> Result<()> {
         let sql = |name: &str| format!("SELECT {columns} FROM ONLY {name} WHERE {condition}");
-        let (types, arguments): (Vec<_>, Vec<_>) = id.iter().map(|id| (id.kind.oid, Some(id.datum))).unzip();
-        let read = || self.statement(sql, &types, Mode::Stable, |query| query.stream(&arguments, each));
+        let types: Vec<_> = arguments.iter().map(|value| value.kind.oid).collect();
+        let read = || self.statement(sql, &types, Mode::Stable, |query| query.stream_for(arguments, each));
         let read = || catch(read).map_err(|error| error.or_hint("Reading a model takes SELECT on its table."));
         if self.newer_than_statement {
             session::with_catalog_snapshot(self.oid, read)
@@ -42,8 +44,8 @@ impl ModelTable {
     /// Names every column, so that a grant on only some of them opens nothing, cached or not.
     fn find_record(&self, (part, slot): Place, column: usize) -> Result<Option<Vec<u8>>> {
         let mut found = None;
-        let condition = format!("part {EQUALS} {part} AND slot {EQUALS} {slot}");
-        self.select("data, seen, row_id, col_id", &condition, None, |row| {
+        let condition = format!("part {EQUALS} {part} AND slot {EQUALS} $1");
+        self.select("data, seen, row_id, col_id", &condition, &[Value::int(slot)], |row| {
             found = row.get(column).map(|bytes| bytes.bytes().to_vec());
             Ok(())
         })?;
@@ -75,6 +77,16 @@ impl ModelTable {
             }
         };
         Generation::from_label(&label).map_err(|fault| self.explain(fault))
+    }
+
+    pub fn is_fitted_by_this_transaction(&self) -> Result<bool> {
+        let mut is_own = false;
+        let label = format!("part {EQUALS} {} AND slot {EQUALS} {}", LABEL.0, LABEL.1);
+        self.select("xmin", &label, &[], |row| {
+            is_own = row.get(0).is_some_and(session::is_own_transaction);
+            Ok(())
+        })?;
+        Ok(is_own)
     }
 
     pub(super) fn decoded<T>(
@@ -177,51 +189,25 @@ impl Stored {
         self.read(TRAITS, decode_traits)
     }
 
-    /// Calls `each` with the (slot, data, id) of the records in `part` whose id meets `condition`, by way of the index.
+    /// Calls `each` with these `columns` of every record that has this id, by way of the index.
     pub(super) fn select_by_id(
         &self,
         axis: Axis,
-        part: i16,
-        condition: &str,
-        argument: Value,
-        mut each: impl FnMut(&Row) -> Result<()>,
+        columns: &str,
+        id: Value,
+        each: impl FnMut(&Row) -> Result<()>,
     ) -> Result<()> {
         // With `part` in the condition, a table that has no statistics yet could be read through the wrong index.
-        self.table.select(
-            &format!("slot, data, {}, part", id_column(axis)),
-            condition,
-            Some(argument),
-            |row| {
-                if row.get(3).and_then(Value::integer) == Some(part.into()) {
-                    each(row)
-                } else {
-                    Ok(())
-                }
-            },
-        )
+        let condition = self.table.kinds[axis].equals(id_column(axis), "$1");
+        self.table.select(columns, &condition, &[id], each)
     }
 
     /// The line that the fit stored for this id.
     pub fn line(&self, axis: Axis, id: Value) -> Result<Option<Profile>> {
         let mut found = None;
-        let condition = self.table.kinds[axis].equals(id_column(axis), "$1");
-        self.select_by_id(axis, part(axis), &condition, id, |row| {
-            self.profile(axis, row).map(|line| found = Some(line.1))
-        })?;
-        Ok(found)
-    }
-
-    /// The same for each of `ids`, which are in order.
-    pub fn lines(&self, axis: Axis, ids: &Ids) -> Result<Vec<Option<Profile>>> {
-        let Some((condition, array)) = ids.any_of(id_column(axis)) else {
-            return (0..ids.count())
-                .map(|number| self.line(axis, ids.get(number)))
-                .collect();
-        };
-        let mut found = vec![None; ids.count()];
-        self.select_by_id(axis, part(axis), &condition, array, |row| {
-            if let Some(number) = row.get(2).and_then(|id| ids.find(id)) {
-                found[number as usize] = Some(self.profile(axis, row)?.1);
+        self.select_by_id(axis, "slot, data, part", id, |row| {
+            if row.integer(2) == i64::from(part(axis)) {
+                found = Some(self.profile(axis, row)?.1);
             }
             Ok(())
         })?;
@@ -235,7 +221,7 @@ impl Stored {
         self.table.select(
             &format!("pg_catalog.count({})", id_column(axis)),
             &condition,
-            None,
+            &[],
             |row| {
                 count = row.get(0).and_then(Value::integer);
                 Ok(())
@@ -256,7 +242,7 @@ impl Stored {
         let condition = format!("part {EQUALS} {}", part(axis));
         // Damage is reported once the scan has ended cleanly, so that a refresh can go on to mend it.
         let mut sound = Ok(());
-        self.table.select(&columns, &condition, None, |row| {
+        self.table.select(&columns, &condition, &[], |row| {
             match self.profile(axis, row) {
                 Ok((slot, profile)) => lines[slot] = row.get(2).map(|id| (Kept::new(id), profile)),
                 Err(error) if error.is_damage() => sound = Err(error),
@@ -279,8 +265,7 @@ impl Stored {
                 whole.profiles.push(self.head.blank_profile(axis));
                 continue;
             };
-            // SAFETY: the id came from the column that `kinds` describes.
-            whole.ids.push(unsafe { Value::new(id.datum(), whole.ids.kind.stored) });
+            whole.ids.push(whole.ids.kind.value(&id));
             whole.profiles.push(profile);
         }
         Ok(whole)
@@ -312,9 +297,9 @@ impl Stored {
         self.table.select(
             "slot, seen",
             &format!("part {EQUALS} {}", part(Axis::Row)),
-            None,
+            &[],
             |row| {
-                let slot = row.get(0).and_then(Value::integer).unwrap_or_default();
+                let slot = row.integer(0);
                 let record = row.get(1).map_or(&[][..], Value::bytes);
                 let payload = self.generation.unseal((part(Axis::Row), slot as i32), record);
                 match payload.and_then(|payload| decode_seen(payload, &self.head)) {

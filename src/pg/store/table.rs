@@ -3,7 +3,8 @@
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError, catch};
 use crate::pg::ids::IdKind;
-use crate::pg::query::{Mode, Prepared, columns_of, execute, prepared};
+use crate::pg::query::{Mode, Planning, Prepared, columns_of, execute, kept, prepared};
+use crate::pg::scratch::Scratch;
 use crate::pg::source::parse_name;
 use crate::pg::{session, text};
 use mc_core::model::codec::{FORMAT, Fault, Place};
@@ -17,6 +18,8 @@ pub const COUNTS: Place = (0, 3);
 pub const TRAITS: Place = (0, 4);
 /// The part that holds the rows which `targeted_update` has stored since the fit.
 pub const UPDATED: i16 = 3;
+/// This part and all later ones are for the journal of those updates.
+pub const JOURNALS: i16 = 4;
 
 /// The part that holds an axis's lines. A line's slot is its number.
 pub fn part(axis: Axis) -> i16 {
@@ -186,27 +189,33 @@ impl ModelTable {
     }
 
     /// Prepares the statement that `sql` makes from the table's name, and fails unless that name led to this table.
-    pub fn statement<T>(
+    pub fn statement(
         &self,
         sql: impl FnOnce(&str) -> String,
         parameters: &[Oid],
         mode: Mode,
-        work: impl FnOnce(&Prepared) -> Result<T>,
-    ) -> Result<T> {
+        work: impl FnOnce(&Prepared) -> Result<()>,
+    ) -> Result<()> {
         // SAFETY: only brings this backend's view of the catalogs up to date.
         unsafe { pg_sys::AcceptInvalidationMessages() };
-        prepared(&sql(&session::relation_name(self.oid)), parameters, mode, |statement| {
-            let check = || {
-                if statement.uses(self.oid) {
-                    Ok(())
-                } else {
-                    Err(self.overtaken("was renamed during the call"))
-                }
+        let checked = |statement: &Prepared| {
+            let check = || match statement.relations().contains(&self.oid) {
+                true => Ok(()),
+                false => Err(self.overtaken("was renamed during the call")),
             };
             check()?;
-            let result = work(statement)?;
+            work(statement)?;
             // Running it may have looked the name up again.
-            check().map(|()| result)
+            check()
+        };
+        Scratch::once(|| {
+            kept(
+                &sql(&session::relation_name(self.oid)),
+                parameters,
+                mode,
+                Planning::Once,
+                checked,
+            )
         })
     }
 
@@ -242,24 +251,16 @@ impl ModelTable {
 
     /// Opens the table for its owner alone, and takes a lock of this `mode`, which does not hold readers up.
     pub fn open_to_change(oid: Oid, mode: u32) -> Result<Self> {
-        let owned = |oid: Oid| {
-            let table = Self::open(oid)?;
-            // SAFETY: a catalog lookup.
-            if unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), table.owner) } {
-                return Ok(table);
-            }
+        let table = Self::open(oid)?;
+        // SAFETY: a catalog lookup. The owner cannot change while the table is open.
+        if !unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), table.owner) } {
             let message = format!("must be owner of model {}", table.name);
             let hint = "Change it as its owner, as a superuser, or from a SECURITY DEFINER function of the owner's.";
-            Err(SqlError::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message, hint))
-        };
-        let table = owned(oid)?;
-        table.lock(mode);
-        owned(table.oid)
-    }
-
-    pub fn lock(&self, mode: u32) {
+            return Err(SqlError::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message, hint));
+        }
         // SAFETY: takes a lock, which the transaction releases.
-        unsafe { pg_sys::LockRelationOid(self.oid, mode as i32) };
+        unsafe { pg_sys::LockRelationOid(table.oid, mode as i32) };
+        Ok(table)
     }
 
     /// The table, unless row-level security applies to the current user.

@@ -1,6 +1,7 @@
 //! Writes a model's records with ordinary SQL, so that it is as atomic, and as replicated, as any other change.
 
-use super::table::{COUNTS, HEAD, LABEL, RECIPE, TRAITS, part};
+use super::read::BELOW;
+use super::table::{COUNTS, HEAD, LABEL, RECIPE, TRAITS, UPDATED, part};
 use super::{ModelTable, Recipe};
 use crate::pg::datum::Kept;
 use crate::pg::error::Result;
@@ -14,23 +15,21 @@ use pgrx::pg_sys::{self, Datum, Oid};
 const RECORDS_PER_INSERT: usize = 64;
 const COLUMNS: usize = 6;
 
-struct Record {
-    place: Place,
-    id: Option<Datum>,
-    data: Kept,
-    seen: Option<Kept>,
+pub(super) struct Record {
+    pub place: Place,
+    /// For `row_id` and `col_id`.
+    pub ids: (Option<Datum>, Option<Datum>),
+    pub data: Kept,
+    pub seen: Option<Kept>,
 }
 
 impl Record {
     fn arguments(&self) -> [Option<Datum>; COLUMNS] {
-        let id_on = |axis: Axis| self.id.filter(|_| self.place.0 == part(axis));
-        let part = Datum::from(self.place.0);
-        let slot = Datum::from(self.place.1);
         [
-            Some(part),
-            Some(slot),
-            id_on(Axis::Row),
-            id_on(Axis::Col),
+            Some(self.place.0.into()),
+            Some(self.place.1.into()),
+            self.ids.0,
+            self.ids.1,
             Some(self.data.datum()),
             self.seen.as_ref().map(Kept::datum),
         ]
@@ -38,7 +37,7 @@ impl Record {
 }
 
 impl ModelTable {
-    /// Replaces whatever the table holds.
+    /// Replaces the fit. The records of updated rows stay.
     pub fn write(&self, equipped: &Equipped, matrix: &Matrix, recipe: &Recipe) -> Result<()> {
         let Equipped { model, links, traits } = equipped;
         let counts: Vec<u32> = model.profiles.cols.iter().map(|col| col.cells).collect();
@@ -51,12 +50,11 @@ impl ModelTable {
             (COUNTS, sealed(COUNTS, encode_packed(&counts))),
             (TRAITS, sealed(TRAITS, encode_packed(traits))),
         ];
-        let total = front.len() + model.head.shape.sum();
         let line = |axis: Axis, line: usize| {
             let place = (part(axis), line as i32);
             Record {
                 place,
-                id: Some(matrix.ids[axis].get(line).datum),
+                ids: axis.orient(Some(matrix.ids[axis].get(line).datum), None),
                 data: sealed(place, encode_packed(&model.profiles[axis][line])),
                 seen: match axis {
                     Axis::Row => Some(sealed(place, encode_seen(&model.seen(&matrix.data, line)))),
@@ -67,35 +65,40 @@ impl ModelTable {
         let lines = Axis::BOTH
             .into_iter()
             .flat_map(|axis| (0..model.head.shape[axis]).map(move |number| line(axis, number)));
-        let mut records = front
+        let records = front
             .into_iter()
             .map(|(place, data)| Record {
                 place,
-                id: None,
+                ids: (None, None),
                 data,
                 seen: None,
             })
             .chain(lines);
 
         self.statement(
-            |name| format!("DELETE FROM ONLY {name}"),
+            |name| format!("DELETE FROM ONLY {name} WHERE part {BELOW} {UPDATED}"),
             &[],
             Mode::Volatile,
             |delete| delete.execute(&[]),
         )?;
+        self.insert(records)
+    }
 
-        for (size, batches) in [
-            (RECORDS_PER_INSERT, total / RECORDS_PER_INSERT),
-            (1, total % RECORDS_PER_INSERT),
-        ] {
-            self.with_insert(size, |insert| {
-                (0..batches).try_for_each(|_| {
-                    let batch: Vec<Record> = records.by_ref().take(size).collect();
-                    insert.execute(&batch.iter().flat_map(Record::arguments).collect::<Vec<_>>())
-                })
-            })?;
+    pub(super) fn insert(&self, mut records: impl Iterator<Item = Record>) -> Result<()> {
+        loop {
+            let batch: Vec<Record> = records.by_ref().take(RECORDS_PER_INSERT).collect();
+            // Each size of statement has a plan of its own, so only powers of two are used.
+            let mut rest = &batch[..];
+            while let Some(power) = rest.len().checked_ilog2() {
+                let part;
+                (part, rest) = rest.split_at(1 << power);
+                let arguments: Vec<_> = part.iter().flat_map(Record::arguments).collect();
+                self.with_insert(part.len(), |insert| insert.execute(&arguments))?;
+            }
+            if batch.len() < RECORDS_PER_INSERT {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
     fn with_insert(&self, records: usize, work: impl FnOnce(&Prepared) -> Result<()>) -> Result<()> {

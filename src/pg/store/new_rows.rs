@@ -1,0 +1,182 @@
+//! Gathers the cells of a few rows, and folds them into a stored model.
+
+use super::{Line, Opened, Prospects, RowSource};
+use crate::pg::datum::Value;
+use crate::pg::error::Result;
+use crate::pg::ids::Ids;
+use crate::pg::input::{CellReader, NO_TIME, cell_name, duplicates, unmergeable};
+use crate::pg::query::Mode;
+use crate::pg::{session, text, workers};
+use mc_core::model::{Profile, Seen};
+use mc_core::targeted::{NewCell, fold_in, with_events};
+use mc_numeric::matrix::{Axis, Observation};
+use mc_numeric::parallel;
+use std::rc::Rc;
+
+/// What a cell takes here and in its row's profile, about.
+const BYTES_PER_CELL: usize = 160;
+/// And what a row's profile takes besides.
+const BYTES_PER_ROW: usize = 1000;
+/// Up to this much is folded in on the backend's own thread, which takes less time than starting workers.
+const FEW_BYTES: usize = 500_000;
+
+pub struct NewRows<'a> {
+    model: &'a Opened,
+    cols: Ids,
+    /// A row's number, a column's number in `cols`, and the value, weight and time.
+    cells: Vec<(u32, u32, [f64; 3])>,
+    /// How many cells were left out, because the model lacks their columns.
+    pub unknown: usize,
+}
+
+impl<'a> NewRows<'a> {
+    pub fn new(model: &'a Opened) -> Self {
+        Self {
+            model,
+            cols: Ids::new(model.stored.table.kinds.cols),
+            cells: Vec::new(),
+            unknown: 0,
+        }
+    }
+
+    /// Folds in the rows `ids`, which are in order, from the cells that the source has for them.
+    /// `None` if that would take more than `budget` bytes.
+    pub(super) fn read(
+        model: &'a Opened,
+        source: &RowSource,
+        ids: &Ids,
+        mode: Mode,
+        budget: usize,
+    ) -> Result<Option<Vec<(Profile, Seen)>>> {
+        let RowSource { input, options, .. } = source;
+        let mut reader = CellReader::new(&input.source, &input.roles, options)?;
+        let mut rows = Self::new(model);
+        let fits = |rows: &Self| ids.count() == 1 || rows.bytes(ids.count()) <= budget;
+        input
+            .source
+            .read_among(&input.roles.wanted(), ids, mode, source.is_foreign(), |cell| {
+                let Some((row, col)) = reader.ids(cell).filter(|_| fits(&rows)) else {
+                    return Ok(());
+                };
+                let Some(number) = ids.look_up(row)? else { return Ok(()) };
+                reader
+                    .observation(cell, || cell_name(row, col))?
+                    .map_or(Ok(()), |observation| rows.add(number, col, observation))
+            })?;
+        fits(&rows)
+            .then(|| rows.fold_in(ids.count(), options.time.is_some()))
+            .transpose()
+    }
+
+    /// As [`Self::read`], for a reader of the model: with its owner's rights, and under the calling statement's snapshot.
+    pub(super) fn as_owner(model: &Opened, ids: &Ids) -> Result<Vec<(Profile, Seen)>> {
+        let table = &model.stored.table;
+        session::as_owner(table.owner, || {
+            // A policy may hide columns from the reader, but a row is made of all that it has.
+            let unfiltered = table.filtered.then(|| super::open(table.oid)).transpose()?;
+            let model = unfiltered.as_deref().unwrap_or(model);
+            let mut rows = NewRows::read(model, &*model.source()?, ids, Mode::Stable, usize::MAX)?.unwrap_or_default();
+            for (number, (profile, _)) in rows.iter_mut().enumerate() {
+                model
+                    .fitted(Axis::Row, ids.get(number))?
+                    .inspect(|fitted| profile.inherit(fitted));
+            }
+            Ok(rows)
+        })
+    }
+
+    fn bytes(&self, rows: usize) -> usize {
+        self.cols.own_bytes() + self.cells.len() * BYTES_PER_CELL + rows * BYTES_PER_ROW
+    }
+
+    pub fn add(&mut self, row: u32, col: Value, observation: [f64; 3]) -> Result<()> {
+        match self.cols.kind.convert(col)? {
+            Some(col) => self.cells.push((row, self.cols.intern(col)?, observation)),
+            None => self.unknown += 1,
+        }
+        if self.cells.len() % 4096 == 4095 {
+            workers::require_memory(self.bytes(0), 0)?;
+        }
+        Ok(())
+    }
+
+    /// The profile and the columns of each of the first `count` rows. Duplicates are merged by the model's own rule.
+    /// Unless the cells are `dated`, their times give only their order.
+    pub fn fold_in(&mut self, count: usize, dated: bool) -> Result<Vec<(Profile, Seen)>> {
+        let head = &self.model.stored.head;
+        let options = self.model.options()?;
+        let (ids, numbers) = self.cols.sorted();
+        let rule = duplicates(options, head.events);
+        let cols = (0..ids.count()).map(|number| self.model.fitted(Axis::Col, ids.get(number)));
+        let cols = cols.collect::<Result<Vec<_>>>()?;
+        self.cells.iter_mut().for_each(|cell| cell.1 = numbers[cell.1 as usize]);
+        self.cells.sort_unstable_by_key(|cell| (cell.0, cell.1));
+        let mut rows: Vec<Vec<NewCell>> = vec![Vec::new(); count];
+        for same in self.cells.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
+            workers::check_for_interrupts();
+            let row = same[0].0 as usize;
+            let number = same[0].1 as usize;
+            let Some((col, slot)) = cols[number].as_deref().and_then(|col| Some((col, col.slot?))) else {
+                self.unknown += same.len();
+                continue;
+            };
+            let mut observations: Vec<[f64; 3]> = same.iter().map(|cell| cell.2).collect();
+            let merged = if same.len() == 1 {
+                Some(same[0].2)
+            } else {
+                Observation::merge(&mut observations, rule)
+            };
+            let [value, _, time] = merged
+                .ok_or_else(|| unmergeable(rule, &format!("column {}", text::excerpt(&ids.get(number).string()))))?;
+            if value > 0.0 || !head.events {
+                rows[row].push(NewCell {
+                    slot,
+                    col,
+                    value,
+                    time: (dated && time != NO_TIME).then_some(time),
+                });
+            }
+        }
+        rows.iter_mut()
+            .for_each(|cells| cells.sort_unstable_by_key(|cell| cell.slot));
+        let fold = |cells: &Vec<NewCell>| fold_in(head, cells);
+        match self.bytes(count) {
+            ..=FEW_BYTES => Ok(parallel::serially(|| {
+                rows.iter()
+                    .inspect(|_| workers::check_for_interrupts())
+                    .map(fold)
+                    .collect()
+            })),
+            bytes => workers::run(bytes, || {
+                parallel::tabulate(count, 16, |row| parallel::serially(|| fold(&rows[row])))
+            }),
+        }
+    }
+}
+
+impl Opened {
+    /// The row with this id, if the model has it, and its prospects. A sharded model keeps no row's columns, so those
+    /// are read from its source.
+    pub fn row_and_prospects(&self, id: Value) -> Result<(Option<Line<'_>>, Rc<Prospects>)> {
+        let stored = &self.stored;
+        let row = self.line(Axis::Row, id)?;
+        let seen = |place| match &row {
+            Some(Line::Updated(row)) => Ok(row.seen.clone()),
+            _ if stored.head.sharding.is_none() => stored.seen(place),
+            _ => {
+                let mut ids = Ids::new(stored.table.kinds.rows);
+                ids.kind.convert(id)?.map(|id| ids.push(id));
+                Ok(NewRows::as_owner(self, &ids)?
+                    .pop()
+                    .map(|row| row.1)
+                    .unwrap_or_default())
+            }
+        };
+        let prospects = self.prospects(row.as_ref().and_then(Line::place), seen)?;
+        if stored.head.lacks_events() {
+            let whole = row.map(|row| Line::Fetched(with_events(Profile::clone(&row), &prospects.seen).into()));
+            return Ok((whole, prospects));
+        }
+        Ok((row, prospects))
+    }
+}

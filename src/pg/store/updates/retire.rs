@@ -1,0 +1,58 @@
+//! Deletes the records of the updates that a refresh has taken in.
+
+use super::record::{self, Content, Placer};
+use crate::pg::error::Result;
+use crate::pg::store::heap::Tid;
+use crate::pg::store::read::AT_LEAST;
+use crate::pg::store::table::UPDATED;
+use crate::pg::store::{ModelTable, Recipe, RowSource};
+use crate::pg::{remote, session};
+use pgrx::pg_sys;
+
+/// Which of the records that the active snapshot shows are sure to be in a fit that starts now.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Retirement {
+    All,
+    /// The source is foreign, and may be read as it was at any moment since the transaction began.
+    CommittedBeforeTransaction,
+}
+
+impl Retirement {
+    /// Also opens the source of `recipe`, which has the time of the fit that is to be replaced.
+    pub fn plan(table: &ModelTable, recipe: &Recipe) -> Result<(Self, RowSource)> {
+        let may_hold_snapshot = remote::may_hold_snapshot()?;
+        let source = recipe.resume(table)?;
+        if !(may_hold_snapshot && source.is_foreign()) {
+            return Ok((Self::All, source));
+        }
+        // That fit may have taken in, and retired, changes which this one would not see.
+        if recipe.is_newer_than(session::transaction_start()) && !table.is_fitted_by_this_transaction()? {
+            return Err(table.overtaken("was fitted again after this transaction began to read foreign tables"));
+        }
+        Ok((Self::CommittedBeforeTransaction, source))
+    }
+
+    /// For use under the snapshot that was active for [`Self::plan`]. Records that have come since stay, and are stale.
+    pub fn carry_out(self, table: &ModelTable) -> Result<()> {
+        let columns = format!("{}, ctid, xmin", record::COLUMNS);
+        let mut placer = Placer::new(table);
+        table.select(&columns, &format!("part {AT_LEAST} {UPDATED}"), &[], |record| {
+            let Some(tid) = record.get(5).map(Tid::of) else {
+                return Ok(());
+            };
+            match (record.get(2), record::committed_by(record)) {
+                (Some(_), Some(time)) if self != Self::All && time >= session::transaction_start() => {}
+                // The next refresh can tell from the time that it has seen this change.
+                (Some(id), None) if self != Self::All => {
+                    if !record.get(6).is_some_and(session::is_own_transaction) && table.try_delete(tid) {
+                        // SAFETY: reads the clock.
+                        let mark = Content::Mark(Some(unsafe { pg_sys::GetCurrentTimestamp() }));
+                        table.insert([placer.record(id, mark)].into_iter())?;
+                    }
+                }
+                _ => _ = table.try_delete(tid),
+            }
+            Ok(())
+        })
+    }
+}
