@@ -173,3 +173,122 @@ def test_the_aggregate_checks_its_arguments(db, ratings):
     refused(db, step.format("NULL"), "22004")
     refused(db, step.format("E'targeted_mc 9.9.9\\n'"), "0A000", "9.9.9")
     refused(db, step.format(survey).replace("SELECT", f"SELECT targeted_shard_step(1, {survey}, 1, 1, 1),"), "0A000")
+
+
+def test_an_empty_shard_is_fine_and_does_its_own_work_once_it_is_filled(db, shards):
+    cells = Ratings(1700, 120).draw(30_000)
+    is_late = (cells.rows >= BOUNDS[1]) & (cells.rows < BOUNDS[2])
+    spread(db, shards, cells.take(~is_late))
+    shards[1].execute("ANALYZE cells")
+    db.execute("ANALYZE everywhere")
+    assert scalar(db, FIT)["sharded"]["shards"] == 3
+    db.execute("ALTER SERVER shard1 OPTIONS (ADD use_remote_estimate 'on')")
+    assert scalar(db, REFRESH)["sharded"]["shards"] == 3
+    db.execute("ALTER SERVER shard1 OPTIONS (DROP use_remote_estimate)")
+    spread(db, shards, cells.take(is_late))
+    assert scalar(db, REFRESH)["n_observed"] == len(cells)
+    shards[1].execute("DROP EXTENSION targeted_mc")
+    refused(db, REFRESH, "42883", "targeted_shard_step", "needs this version of targeted_mc")
+
+
+@pytest.mark.parametrize(
+    "setup, kind, words",
+    [
+        ("CREATE DOMAIN stars AS float8", "stars", 'column "value", as it has type stars'),
+        ("CREATE EXTENSION citext", "citext", "Add citext to the option extensions"),
+    ],
+)
+def test_a_type_that_cannot_be_sent_is_named(db, shards, setup, kind, words):
+    db.execute(f"{setup}; ALTER TABLE everywhere ALTER value TYPE {kind}")
+    refused(db, FIT, "55000", words)
+
+
+def test_another_wrapper_is_named(db, shards):
+    db.execute("""CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
+        CREATE FOREIGN TABLE filed PARTITION OF everywhere FOR VALUES FROM (-9) TO (0)
+        SERVER files OPTIONS (filename '/dev/null')""")
+    refused(db, FIT, "55000", "does not use postgres_fdw")
+
+
+def test_a_row_is_served_by_its_own_shard_alone(db, session, servers, shards, fitted):
+    db.execute("ALTER SERVER shard2 OPTIONS (ADD use_remote_estimate 'on')")
+    servers[2].stop()
+    try:
+        reader = session()
+        for row in range(200, 210):
+            assert len(rows(reader, f"SELECT * FROM targeted_recommend('taste', {row}, 3)")) == 3
+            assert scalar(reader, f"SELECT targeted_update('taste', ARRAY[{row}, 1, 1600])") == 3
+    finally:
+        servers[2].start()
+
+
+def one_partition(db, columns, cells):
+    db.execute(f"""CREATE TABLE everywhere ({columns}, value float8) PARTITION BY LIST (row);
+        CREATE TABLE part PARTITION OF everywhere DEFAULT;
+        INSERT INTO everywhere SELECT {cells}, 1 + r * c % 5
+        FROM generate_series(1, 30) r, generate_series(1, 20) c WHERE (r + 2 * c) % 3 > 0""")
+
+
+def check_ids_of_a_sharded_fit(db):
+    db.execute(f"SELECT targeted_fit('plain', 'everywhere'); {FIT}; RESET ALL")
+    ids = "SELECT part, slot, row_id::text, col_id::text FROM {} WHERE part IN (1, 2) ORDER BY 1, 2"
+    assert rows(db, ids.format("taste")) == rows(db, ids.format("plain"))
+
+
+@pytest.mark.parametrize(
+    "kind, id, settings",
+    [
+        ("timestamptz", "timestamptz '2026-01-01' + c * interval '1h'", "DateStyle = 'SQL, DMY'; SET TimeZone = 'PRC'"),
+        ("float8", "1 + c * 1e-12", "extra_float_digits = -8"),
+        ("interval", "c * interval '-1 day +1 hour'", "IntervalStyle = sql_standard"),
+        ("text[]", "ARRAY[c::text, NULL]", "array_nulls = off"),
+    ],
+)
+def test_ids_keep_their_values_under_any_settings(db, kind, id, settings):
+    one_partition(db, f"row int, col {kind}", f"r, {id}")
+    db.execute(f"SET {settings}")
+    check_ids_of_a_sharded_fit(db)
+
+
+@pytest.mark.parametrize("of_rows, of_cols", [("any_case", "default"), ("default", "any_case"), ("C", "any_case")])
+def test_each_id_keeps_its_own_collation(db, of_rows, of_cols):
+    if not scalar(db, "SELECT count(*) FROM pg_collation WHERE collprovider = 'i' AND collname = 'und-x-icu'"):
+        pytest.skip("this server has no ICU")
+    db.execute("CREATE COLLATION any_case (provider = icu, locale = 'und-u-ks-level2', deterministic = false)")
+    ids = ", ".join(f"substr('xX', 1 + {id} % 2, 1) || {id} / 2" for id in "rc")
+    one_partition(db, f'row text COLLATE "{of_rows}", col text COLLATE "{of_cols}"', ids)
+    check_ids_of_a_sharded_fit(db)
+
+
+def test_a_partitions_policy_is_refused(db, session):
+    one_partition(db, "row int, col int", "r, c")
+    db.execute("GRANT SELECT ON everywhere TO bob")
+    refused(session("bob"), FIT, "42501", "SELECT on the table and on its partitions")
+    db.execute("GRANT SELECT ON part TO bob; ALTER TABLE part ENABLE ROW LEVEL SECURITY")
+    refused(session("bob"), FIT, "42501", "row-level security of public.part")
+
+
+def test_serving_in_a_parallel_plan(db):
+    one_partition(db, "row int, col int", "r, c")
+    db.execute(f"""{FIT}; CREATE TABLE asked AS SELECT row, col + 1 AS col FROM everywhere;
+        SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0""")
+    query = "SELECT row, col, targeted_score('taste', row, col) FROM asked"
+    assert "Gather" in " ".join(column(db, f"EXPLAIN {query}"))
+    db.execute(f"CREATE TABLE scores AS {query}; RESET ALL")
+    assert sorted(rows(db, "TABLE scores")) == sorted(rows(db, query))
+
+
+def test_a_refresh_with_an_old_view_of_the_shards_undoes_no_newer_one(db, session, shards, fitted):
+    late = session()
+    late.execute("BEGIN; SELECT count(*) FROM everywhere")
+    db.execute(f"INSERT INTO everywhere VALUES (5000, 1, 5); {REFRESH}")
+    refused(late, REFRESH, "40001", "foreign")
+
+
+def test_refreshes_that_are_never_first_to_read_the_shards_still_retire_updates(db, shards, fitted):
+    db.execute("SELECT targeted_update('taste', '{200}')")
+    left = []
+    for _ in range(2):
+        db.execute(f"SELECT count(*) FROM everywhere; {REFRESH}")
+        left.append(scalar(db, "SELECT count(*) FROM taste WHERE part = 3"))
+    assert left == [1, 0]

@@ -3,6 +3,8 @@
 use super::caught::remembering;
 use super::datum::{Type, Value};
 use super::error::{Code, Result, SqlError, catch};
+use super::lists::items;
+use super::query::Column;
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 
@@ -91,17 +93,27 @@ impl Call {
         unsafe { pg_sys::get_fn_expr_argtype((*self.info).flinfo, position as i32) }
     }
 
-    /// Of an argument, even a NULL one. The collation is the call's, if the type has any.
-    pub fn type_and_collation(&self, position: usize) -> (Type, Oid) {
+    /// An argument of an aggregate's transition function, after the state. The call itself has one collation for all its
+    /// arguments, so this takes each one's own from its expression.
+    pub fn aggregated_column(&self, position: usize) -> Column {
+        // SAFETY: gives null unless the caller is an aggregate, whose arguments are a list of target entries.
+        let arguments = unsafe {
+            pg_sys::AggGetAggref(self.info)
+                .as_ref()
+                .map(|call| items::<pg_sys::TargetEntry>(call.args))
+        };
+        let collation = match arguments.as_ref().and_then(|arguments| arguments.get(position - 1)) {
+            // SAFETY: the entry holds an expression.
+            Some(argument) => unsafe { pg_sys::exprCollation(argument.expr.cast()) },
+            None => Oid::INVALID,
+        };
         let kind = self.types[position];
-        // SAFETY: a catalog lookup, and the call's information is valid.
-        (kind, unsafe {
-            if pg_sys::type_is_collatable(kind.oid) {
-                (*self.info).fncollation
-            } else {
-                Oid::INVALID
-            }
-        })
+        Column {
+            name: format!("argument {position}"),
+            kind,
+            declared: (kind.oid, -1),
+            collation,
+        }
     }
 
     pub fn required(&self, position: usize, name: &str) -> Result<Value<'_>> {

@@ -221,14 +221,22 @@ impl<'a> Value<'a> {
             return number.to_string().into_bytes();
         }
         let mut function = Oid::INVALID;
-        let mut varying = false;
-        // SAFETY: the catalogs give a function that takes this type, and returns text or a terminated string.
+        // SAFETY: the catalogs give a function that takes this type, and returns text.
         unsafe {
             let explicit = pg_sys::CoercionContext::COERCION_EXPLICIT;
             let path = pg_sys::find_coercion_pathway(pg_sys::TEXTOID, self.kind.oid, explicit, &raw mut function);
             if path == pg_sys::CoercionPathType::COERCION_PATH_FUNC && pg_sys::get_func_nargs(function) == 1 {
                 return self.apply(function, Type::TEXT).bytes().to_vec();
             }
+        }
+        self.output()
+    }
+
+    /// What the type's output function gives, which [`Type::input`] reads. A cast to `text` may differ.
+    pub fn output(self) -> Vec<u8> {
+        let (mut function, mut varying) = (Oid::INVALID, false);
+        // SAFETY: the catalogs give a function that takes this type, and returns a terminated string.
+        unsafe {
             pg_sys::getTypeOutputInfo(self.kind.oid, &raw mut function, &raw mut varying);
             CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, self.datum))
                 .to_bytes()

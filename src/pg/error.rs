@@ -69,6 +69,10 @@ impl SqlError {
         self
     }
 
+    pub fn is(&self, code: Code) -> bool {
+        self.sqlstate() == code as i32
+    }
+
     pub fn message(&self) -> String {
         match &self.0.origin {
             Origin::Extension(_, message) => message.clone(),

@@ -44,6 +44,7 @@ pub extern "C-unwind" fn _PG_init() {
         }
     }));
     settings::define();
+    shards::install_planner_hook();
 }
 
 /// Marks a library that uses instructions which some processors lack. `tools/package.sh` refuses one.

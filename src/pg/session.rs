@@ -12,6 +12,16 @@ use std::collections::BTreeMap;
 /// The settings, besides `search_path`, that change what a query's text means.
 const MEANING: [&str; 4] = ["DateStyle", "IntervalStyle", "TimeZone", "standard_conforming_strings"];
 
+/// Under these, a value's text reads back as the same value on any server. An ISO timestamp has its zone's offset.
+pub const PORTABLE_TEXT: [(&str, &str); 6] = [
+    ("DateStyle", "ISO, YMD"),
+    ("IntervalStyle", "postgres"),
+    ("extra_float_digits", "3"),
+    ("lc_monetary", "C"),
+    ("array_nulls", "on"),
+    ("search_path", "pg_catalog"),
+];
+
 pub type Settings = BTreeMap<String, String>;
 
 /// Runs `work` as if the transaction were read-only, so that no function in a user's query can write either.
@@ -183,6 +193,17 @@ pub fn apply(settings: &Settings) {
         .iter()
         .filter(|(name, _)| *name == "search_path" || MEANING.contains(&name.as_str()))
         .for_each(|(name, value)| set(name, value));
+}
+
+/// Runs `work` under these settings.
+pub fn with_settings<T>(settings: &[(&str, &str)], work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: undone below, or by the abort that follows an error.
+    let level = unsafe { pg_sys::NewGUCNestLevel() };
+    settings.iter().for_each(|(name, value)| set(name, value));
+    let result = work()?;
+    // SAFETY: restores what was saved above.
+    unsafe { pg_sys::AtEOXact_GUC(false, level) };
+    Ok(result)
 }
 
 /// Whether the current user may name the objects in `schema`.

@@ -9,6 +9,8 @@ pub use kind::IdKind;
 
 use super::datum::{Kept, Type, Value};
 use super::error::Result;
+use super::scratch::Scratch;
+use super::text;
 use super::workers::check_for_interrupts;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use mc_numeric::matrix::Pair;
@@ -258,6 +260,19 @@ impl Ids {
     pub fn text(&self, number: usize) -> Kept {
         check_for_interrupts();
         Kept::varying(&self.get(number).text_form())
+    }
+
+    /// For use under [`super::session::PORTABLE_TEXT`], as is reading them back.
+    pub fn portable_texts(&self) -> Result<Vec<String>> {
+        let (mut texts, scratch) = (Vec::with_capacity(self.count()), Scratch::new());
+        for number in 0..self.count() {
+            check_for_interrupts();
+            scratch.run(|| {
+                texts.push(text::from_server(&self.get(number).output()).into_owned());
+                Ok(())
+            })?;
+        }
+        Ok(texts)
     }
 
     pub fn texts(&self) -> Vec<Kept> {

@@ -7,15 +7,15 @@ use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::{IdKind, Ids};
 use crate::pg::input::{Meter, cell_name, unmergeable};
-use crate::pg::query::Column;
 use crate::pg::values::ValueReader;
-use crate::pg::workers;
+use crate::pg::{session, workers};
 use mc_core::number::is_missing;
 use mc_core::sharded::{Reply, Request, Unreadable, decode, encode, perform};
 use mc_numeric::matrix::{Pair, Triple, Triples};
 use pgrx::pg_sys::{self, Datum};
 use std::cell::{Cell, RefCell};
 
+pub const AGGREGATE: &str = "targeted_shard_step";
 /// While cells are gathered and sorted, and once they are.
 const BYTES_PER_CELL: (usize, usize) = (30, 12);
 /// What decoding can make of one byte of a request, at worst.
@@ -76,15 +76,7 @@ fn start(call: &Call) -> Result<Box<Gathering>> {
         bytes.len().saturating_mul(GROWTH).min(4 * bytes.len() + (64 << 20)),
         bytes.len(),
     )?;
-    let column = |position: usize| {
-        let (kind, collation) = call.type_and_collation(position);
-        Column {
-            name: format!("argument {position}"),
-            kind,
-            declared: (kind.oid, -1),
-            collation,
-        }
-    };
+    let column = |position: usize| call.aggregated_column(position);
     let token = LAST_TOKEN.replace(LAST_TOKEN.get() + 1) + 1;
     let mut context = std::ptr::null_mut();
     // SAFETY: the callback lies in the memory whose end it waits for, and holds only the token.
@@ -200,12 +192,9 @@ pub fn reply(call: &Call) -> Returned {
         .map_err(|at| unmergeable(request.duplicates, &name(at)))?;
     let mut reply = performed.ok_or_else(|| unreadable(Unreadable::Malformed))?;
     if let Reply::Survey { ids: texts, .. } = &mut reply {
-        *texts = ids.map(|ids| {
-            (0..ids.count())
-                .inspect(|_| workers::check_for_interrupts())
-                .map(|number| ids.get(number).string())
-                .collect()
-        });
+        *texts = session::with_settings(&session::PORTABLE_TEXT, || {
+            Pair::try_from_fn(|axis| ids[axis].portable_texts())
+        })?;
     }
     let bytes = encode(&(shard, reply));
     if bytes.len() > LONGEST_MESSAGE {

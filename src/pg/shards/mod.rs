@@ -3,5 +3,7 @@
 pub mod aggregate;
 mod partitions;
 mod passes;
+mod pushdown;
 
 pub use passes::fit;
+pub use pushdown::install_planner_hook;

@@ -1,32 +1,32 @@
 //! The partitions of a sharded source, and the one query that asks something of them all.
 
-use super::aggregate::{LONGEST_MESSAGE, too_long, unreadable};
+use super::aggregate::{AGGREGATE, LONGEST_MESSAGE, too_long, unreadable};
+use super::pushdown::{Server, as_if_unanalysed};
 use crate::pg::datum::{Kept, Value};
 use crate::pg::error::{Code, Result, SqlError, catch, notice};
 use crate::pg::input::Input;
-use crate::pg::query::{Mode, Prepared, prepared};
+use crate::pg::query::{Column, Mode, Prepared, Row, prepared};
 use crate::pg::{session, text};
 use mc_core::sharded::{Reply, Request, Unreadable, decode, encode};
 use pgrx::pg_sys::{self, Oid};
 use std::cell::Cell;
 
-const AGGREGATE: &str = "targeted_shard_step";
-const WHAT_IT_NEEDS: &str = "A shard must be running, have this version of targeted_mc in the same schema, and let the mapped user read its table.";
+const UNREACHABLE: &str = "Check that its server is running, and the host and login in its options and user mapping.";
 
-/// The leaves of a partitioned table, each with its server's name and options if it is foreign, and the extension's
-/// schema.
+/// The leaves of a partitioned table, each with its server if it is foreign, and the extension's schema.
 const LEAVES: &str = "
-    SELECT relid::pg_catalog.oid, server.oid, srvname, pg_catalog.array_cat(ftoptions, srvoptions),
+    SELECT relid::pg_catalog.oid, server.oid, srvname, pg_catalog.array_cat(ftoptions, srvoptions), proname,
            (SELECT extnamespace FROM pg_catalog.pg_extension WHERE extname OPERATOR(pg_catalog.=) 'targeted_mc')
     FROM pg_catalog.pg_partition_tree($1::pg_catalog.regclass)
     LEFT JOIN pg_catalog.pg_foreign_table ON ftrelid OPERATOR(pg_catalog.=) relid
     LEFT JOIN pg_catalog.pg_foreign_server server ON server.oid OPERATOR(pg_catalog.=) ftserver
+    LEFT JOIN pg_catalog.pg_foreign_data_wrapper wrapper ON wrapper.oid OPERATOR(pg_catalog.=) srvfdw
+    LEFT JOIN pg_catalog.pg_proc handler ON handler.oid OPERATOR(pg_catalog.=) fdwhandler
     WHERE isleaf AND level OPERATOR(pg_catalog.>) 0 ORDER BY relid::pg_catalog.text COLLATE pg_catalog.\"C\"";
 
 struct Partition {
     relation: String,
-    /// The server's OID and quoted name, and the options of the table and then of the server.
-    foreign: Option<(Oid, String, Vec<String>)>,
+    server: Option<Server>,
 }
 
 pub struct Partitions {
@@ -35,10 +35,6 @@ pub struct Partitions {
     call: (String, String),
     /// Of the requests and replies so far.
     pub bytes: Cell<usize>,
-}
-
-fn oid_of(value: Option<Value>) -> Oid {
-    Oid::from(value.map_or(0, |value| value.datum.value() as u32))
 }
 
 impl Partitions {
@@ -50,22 +46,21 @@ impl Partitions {
         let name = Kept::varying(&text::to_server(&source.text));
         let list = |query: &Prepared| {
             query.stream(&[Some(name.datum())], |row| {
-                let options = row
-                    .get(3)
-                    .and_then(Value::elements)
-                    .into_iter()
-                    .flatten()
-                    .flatten()
-                    .map(Value::string)
-                    .collect();
-                let foreign = row
-                    .get(2)
-                    .map(|server| (oid_of(row.get(1)), text::quoted(&server.string()), options));
-                all.push(Partition {
-                    relation: session::relation_name(oid_of(row.get(0))),
-                    foreign,
+                let oid = |column: usize| row.get(column).map_or(Oid::INVALID, Value::oid);
+                let options = row.get(3).and_then(Value::elements).into_iter().flatten().flatten();
+                let server = row.get(2).map(|name| Server {
+                    oid: oid(1),
+                    name: text::quoted(&name.string()),
+                    options: options.map(Value::string).collect(),
+                    is_postgres_fdw: row
+                        .get(4)
+                        .is_some_and(|handler| handler.string() == "postgres_fdw_handler"),
                 });
-                schema = oid_of(row.get(4));
+                all.push(Partition {
+                    relation: session::relation_name(oid(0)),
+                    server,
+                });
+                schema = oid(5);
                 Ok(())
             })
         };
@@ -80,12 +75,13 @@ impl Partitions {
                 hint,
             ));
         }
-        let mut columns: Vec<String> = input
+        let wanted: Vec<&Column> = input
             .roles
             .wanted()
-            .iter()
-            .map(|&column| text::quoted(&source.columns[column].name))
+            .into_iter()
+            .map(|column| &source.columns[column])
             .collect();
+        let mut columns: Vec<String> = wanted.iter().map(|column| text::quoted(&column.name)).collect();
         columns.resize(3, "1".into());
         let partitions = Self {
             all,
@@ -95,91 +91,52 @@ impl Partitions {
                 columns.join(", "),
             ),
         };
-        catch(|| partitions.check_rights(&source.text, name.datum()))
-            .map_err(|error| error.or_hint("A sharded fit takes SELECT on the table and on its partitions."))?;
-        (0..partitions.all.len())
-            .try_for_each(|shard| catch(|| partitions.check(shard)).map_err(|error| partitions.blame(shard, error)))?;
+        for relation in std::iter::once(&source.text).chain(partitions.all.iter().map(|leaf| &leaf.relation)) {
+            catch(|| partitions.check_rights(relation))
+                .map_err(|error| error.or_hint("A sharded fit takes SELECT on the table and on its partitions."))?;
+        }
+        for shard in 0..partitions.all.len() {
+            catch(|| partitions.check_server(shard, &wanted)).map_err(|error| partitions.blame(shard, error))?;
+        }
         Ok(partitions)
     }
 
-    /// Reading the partitions themselves would get round the rights and the policies of their parent.
-    fn check_rights(&self, parent: &str, name: pg_sys::Datum) -> Result<()> {
+    /// The partitions are read by name. That gets round the rights and policies of their parent, and brings in their own.
+    fn check_rights(&self, relation: &str) -> Result<()> {
         let sql = format!(
-            "SELECT pg_catalog.row_security_active($1), EXISTS (SELECT {} FROM {parent} WHERE false OFFSET 0)",
+            "SELECT pg_catalog.row_security_active($1), EXISTS (SELECT {} FROM {relation} WHERE false OFFSET 0)",
             self.call.1
         );
+        let refuse_if_filtered = |row: &Row| match row.get(0).is_some_and(|active| active.datum.value() != 0) {
+            true => Err(SqlError::new(
+                Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
+                format!("a sharded fit cannot honour the row-level security of {relation}"),
+                "Fit it as a role that may read every row, or leave out the option sharded.",
+            )),
+            false => Ok(()),
+        };
+        let name = Value::text(&text::to_server(relation));
         prepared(&sql, &[pg_sys::TEXTOID], Mode::Volatile, |query| {
-            query.stream(&[Some(name)], |row| {
-                let message = format!("a sharded fit cannot honour the row-level security of {parent}");
-                let refusal = || {
-                    SqlError::new(
-                        Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
-                        message,
-                        "Fit it as a role that may read every row.",
-                    )
-                };
-                if row.get(0).is_some_and(|active| active.datum.value() != 0) {
-                    Err(refusal())
-                } else {
-                    Ok(())
-                }
-            })
+            query.stream_for(&[name], refuse_if_filtered)
         })
     }
 
-    fn check(&self, shard: usize) -> Result<()> {
-        let Some((oid, server, options)) = &self.all[shard].foreign else {
+    fn check_server(&self, shard: usize, columns: &[&Column]) -> Result<()> {
+        let Partition {
+            relation,
+            server: Some(server),
+        } = &self.all[shard]
+        else {
             return Ok(());
         };
-        // SAFETY: a catalog lookup, which raises an error if there is no mapping.
-        unsafe { pg_sys::GetUserMapping(pg_sys::GetUserId(), *oid) };
-        let mut is_sent = false;
-        prepared(
-            &format!(
-                "EXPLAIN (VERBOSE, COSTS OFF) {}",
-                self.step(shard, "''::pg_catalog.bytea")
-            ),
-            &[],
-            Mode::Volatile,
-            |explain| {
-                explain.stream(&[], |line| {
-                    is_sent |= line
-                        .get(0)
-                        .map(Value::string)
-                        .is_some_and(|line| line.contains("Remote SQL") && line.contains(AGGREGATE));
-                    Ok(())
-                })
-            },
-        )?;
-        let option = |name: &str| {
-            options
-                .iter()
-                .find_map(|option| option.strip_prefix(name)?.strip_prefix('='))
-        };
-        if !is_sent {
-            let hint = match option("extensions") {
-                None => format!("Run ALTER SERVER {server} OPTIONS (ADD extensions 'targeted_mc')."),
-                Some(list) if !list.contains("targeted_mc") => {
-                    format!("Add targeted_mc to the option extensions of server {server}.")
-                }
-                Some(_) => {
-                    format!("Check that server {server} uses postgres_fdw, and raise its option fdw_tuple_cost.")
-                }
-            };
-            return Err(SqlError::new(
-                Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-                "it would send all its cells to this server",
-                hint,
-            ));
-        }
-        if option("async_capable").is_none_or(|value| {
-            ["f", "n", "of", "0"]
-                .iter()
-                .any(|no| value.to_lowercase().starts_with(no))
-        }) {
+        server.require_pushdown(&self.step(shard, "''::pg_catalog.bytea"), relation, columns)?;
+        if !server.is_asynchronous() {
             notice(
                 format!("{} will not work at the same time as the others", self.name(shard)),
-                Some(&format!("Set the option async_capable of server {server} to true.")),
+                Some(&format!(
+                    "Set the option async_capable of server {} to true.",
+                    server.name
+                )),
             );
         }
         Ok(())
@@ -190,17 +147,23 @@ impl Partitions {
     }
 
     pub fn name(&self, shard: usize) -> String {
-        let Partition { relation, foreign } = &self.all[shard];
-        format!(
-            "shard {relation}{}",
-            foreign
-                .as_ref()
-                .map_or(String::new(), |(_, server, _)| format!(" on server {server}"))
-        )
+        match &self.all[shard] {
+            Partition {
+                relation,
+                server: Some(server),
+            } => format!("shard {relation} on server {}", server.name),
+            Partition { relation, .. } => format!("shard {relation}"),
+        }
     }
 
     pub fn blame(&self, shard: usize, error: SqlError) -> SqlError {
-        error.about(&self.name(shard), WHAT_IT_NEEDS)
+        let remedy = remedy(&error);
+        // The server's own hint would be to cast the arguments.
+        let error = match Code::ERRCODE_UNDEFINED_FUNCTION {
+            code if error.is(code) => SqlError::new(code, error.message(), remedy),
+            _ => error,
+        };
+        error.about(&self.name(shard), remedy)
     }
 
     /// The error for a reply that does not answer its request.
@@ -231,7 +194,7 @@ impl Partitions {
         }
         // Foreign partitions come first, so that they are at work while the local ones are read.
         let mut order: Vec<usize> = (0..shards.len()).collect();
-        order.sort_by_key(|&k| self.all[shards[k]].foreign.is_none());
+        order.sort_by_key(|&k| self.all[shards[k]].server.is_none());
         let steps: Vec<String> = order
             .iter()
             .map(|&k| self.step(shards[k], &format!("${}", k + 1)))
@@ -252,12 +215,8 @@ impl Partitions {
         };
         // Every pass must see the same cells. postgres_fdw sees to that on the other servers.
         catch(|| {
-            prepared(
-                &steps.join(" UNION ALL "),
-                &vec![pg_sys::BYTEAOID; shards.len()],
-                Mode::Stable,
-                run,
-            )
+            let types = vec![pg_sys::BYTEAOID; shards.len()];
+            as_if_unanalysed(|| prepared(&steps.join(" UNION ALL "), &types, Mode::Stable, run))
         })
         .map_err(|error| {
             // postgres_fdw quotes the query that failed, and that has the shard's number in it.
@@ -271,10 +230,27 @@ impl Partitions {
                 .find(|shard| remote.contains(&format!("{AGGREGATE}({shard}, ")))
             {
                 Some(&shard) => self.blame(shard, error),
-                _ if error.in_class(&["08", "2F"]) => error.about("a shard cannot be reached", WHAT_IT_NEEDS),
+                _ if error.in_class(&["08", "2F"]) => error.about("a shard cannot be reached", UNREACHABLE),
                 _ => error,
             }
         })?;
         Ok(replies)
+    }
+}
+
+/// The hint for a shard's error that has none of its own.
+fn remedy(error: &SqlError) -> &'static str {
+    if error.is(Code::ERRCODE_INSUFFICIENT_PRIVILEGE) {
+        "The user that is mapped to its server must be allowed to read its table and to use targeted_mc there."
+    } else if error.is(Code::ERRCODE_UNDEFINED_FUNCTION) || error.is(Code::ERRCODE_INVALID_SCHEMA_NAME) {
+        "Its database needs this version of targeted_mc, in the same schema as here."
+    } else if error.is(Code::ERRCODE_UNDEFINED_TABLE) || error.is(Code::ERRCODE_UNDEFINED_COLUMN) {
+        "Check the foreign table's columns, and its options schema_name and table_name."
+    } else if error.is(Code::ERRCODE_UNDEFINED_OBJECT) {
+        "Create a user mapping for its server, for the model's owner."
+    } else if error.in_class(&["08", "2F"]) {
+        UNREACHABLE
+    } else {
+        "No model was changed. Mend the cause on that shard, and try again."
     }
 }

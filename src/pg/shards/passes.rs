@@ -4,6 +4,7 @@ use super::partitions::Partitions;
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::Ids;
 use crate::pg::input::{Input, Matrix, duplicates, empty_source};
+use crate::pg::scratch::Scratch;
 use crate::pg::workers::{self, Reporter};
 use crate::pg::{session, settings, text};
 use mc_core::complete::bayes::is_exact;
@@ -220,9 +221,13 @@ impl Passes<'_> {
 fn intern_all(ids: &mut Ids, texts: &[String], mut numbers: Vec<u32>) -> Result<Vec<u32>> {
     workers::check_for_interrupts();
     workers::require_memory(2 * ids.bytes(), 0)?;
-    for form in texts {
-        numbers.push(ids.intern(ids.kind.stored.input(&text::to_server(form)))?);
-    }
+    let read = || {
+        for form in texts {
+            numbers.push(ids.intern(ids.kind.stored.input(&text::to_server(form)))?);
+        }
+        Ok(())
+    };
+    Scratch::once(|| session::with_settings(&session::PORTABLE_TEXT, read))?;
     Ok(numbers)
 }
 
