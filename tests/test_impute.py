@@ -101,3 +101,119 @@ def test_the_memory_limit_holds(db):
     db.execute("SET targeted_mc.max_memory = '32MB'")
     refused(db, "SELECT targeted_impute(NULL::endless)", "53400", "max_memory")
     assert peak_private_bytes(db) < 32 << 20
+
+
+@pytest.fixture
+def staged(db):
+    """A table with narrow types, and one with their base types whose values all suit them."""
+    db.execute("""CREATE DOMAIN age AS int NOT NULL CHECK (VALUE BETWEEN 0 AND 120);
+        CREATE DOMAIN code AS varchar(2) NOT NULL;
+        CREATE TABLE narrow (age age, ward varchar(3), dose numeric(4, 1), tags varchar(2)[], seen timestamp(0), code code);
+        CREATE TABLE staging AS
+        SELECT nullif(20 + k % 50, 30) AS age, nullif('A' || k % 3 || '   ', 'A0   ') AS ward, nullif(k % 9, 4) + 0.26 AS dose,
+               '{ab}'::varchar[] AS tags, timestamp '2020-01-01 10:00:00.7' AS seen, 'x' AS code
+        FROM generate_series(1, 200) k""")
+
+
+def test_given_values_are_stored_as_an_insert_would_store_them(db, staged):
+    db.execute("UPDATE staging SET age = -999 WHERE age = 31")
+    filled = f"targeted_impute(NULL::narrow, 'staging', '{{age, ward, dose}}', {options(missing=[-999])})"
+    db.execute(f"CREATE TABLE filled AS SELECT * FROM {filled}")
+    assert column(db, "SELECT DISTINCT ward FROM filled ORDER BY 1") == ["A1 ", "A2 "]
+    assert rows(db, "SELECT DISTINCT scale(dose), seen::time::text, age > 0 FROM filled") == [(1, "10:00:01", True)]
+    db.execute("INSERT INTO narrow SELECT * FROM staging WHERE age > 0 AND ward IS NOT NULL AND dose IS NOT NULL")
+    assert rows(db, "SELECT n::text FROM narrow n EXCEPT SELECT f::text FROM filled f") == []
+
+
+@pytest.mark.parametrize(
+    "name, value, sqlstate",
+    [
+        ("age", "430", "23514"),
+        ("ward", "'cardiology'", "22001"),
+        ("dose", "123456.7", "22003"),
+        ("tags", "'{abc}'", "22001"),
+        ("code", "'abc'", "22001"),
+        ("code", "NULL", "23502"),
+    ],
+)
+def test_a_given_value_that_the_template_forbids_is_refused(db, staged, name, value, sqlstate):
+    db.execute(f"UPDATE staging SET {name} = {value} WHERE age = 40")
+    refused(db, "SELECT targeted_impute(NULL::narrow, 'staging')", sqlstate, f'column "{name}"')
+
+
+@pytest.mark.parametrize("base", ["numeric(3, 1)", "float8", "real", "int"])
+def test_a_refused_fill_moves_to_the_nearest_value_that_is_accepted(db, base):
+    db.execute(f"""CREATE DOMAIN step AS {base};
+        CREATE TABLE free AS SELECT k AS id, k % 97 AS x, CASE WHEN k % 5 > 0 THEN k % 97 / 10 * 10 END::step AS y
+        FROM generate_series(1, 600) k; ALTER TABLE free ADD PRIMARY KEY (id)""")
+    fills = "SELECT y::float8 FROM targeted_impute(NULL::free) WHERE id % 5 = 0"
+    estimates = column(db, fills)
+    # The table has values of 50, which the domain no longer accepts.
+    db.execute("ALTER DOMAIN step ADD CHECK (VALUE IN (0, 10, 20, 30, 40, 60, 70, 80, 90)) NOT VALID")
+    for estimate, fill in zip(estimates, column(db, fills), strict=True):
+        assert abs(fill - estimate) == min(abs(step - estimate) for step in range(0, 100, 10) if step != 50)
+        assert fill % 10 == 0 and fill != 50
+    assert sum(estimate % 10 != 0 for estimate in estimates) > 20
+    db.execute("ALTER DOMAIN step ADD CHECK (VALUE < 0) NOT VALID")
+    assert set(column(db, fills)) == {None} and noticed(db, '"y" keeps 120 NULLs')
+
+
+def test_a_refused_category_gives_way_to_the_next(db):
+    db.execute("""CREATE DOMAIN grade AS text;
+        CREATE TABLE graded AS SELECT (ARRAY['old', 'old', 'new', NULL])[1 + k % 4]::grade AS grade FROM generate_series(1, 80) k;
+        ALTER DOMAIN grade ADD CHECK (VALUE <> 'old') NOT VALID""")
+    filled = "targeted_impute(NULL::graded, columns => '{grade}')"
+    assert rows(db, f"SELECT grade, count(*) FROM {filled} GROUP BY 1 ORDER BY 1") == [("new", 40), ("old", 40)]
+
+
+KEYED = ["ward", "badge", "locker", "bed", "slot", "tag"]
+
+
+@pytest.fixture
+def keyed(db):
+    """The table `stays`, in which a tenth of each column is NULL. Only `days` is in no key."""
+    db.execute("""CREATE TABLE wards (id int PRIMARY KEY, bed int, UNIQUE (id, bed));
+        INSERT INTO wards VALUES (10, 1), (500, 2), (9000, 3);
+        CREATE TABLE stays (ward int REFERENCES wards, badge int UNIQUE, locker int, home int, bed int, slot int, days int,
+                            FOREIGN KEY (home, bed) REFERENCES wards (id, bed), EXCLUDE (slot WITH =), tag int);
+        CREATE UNIQUE INDEX ON stays (abs(locker)) INCLUDE (days) WHERE days > 0;
+        CREATE TABLE old_stays (UNIQUE (tag)) INHERITS (stays);
+        INSERT INTO stays SELECT id, k, k, id, bed, k, bed * 7, k FROM generate_series(1, 300) k JOIN wards ON bed = 1 + k % 3""")
+    for k, name in enumerate([*KEYED, "days"]):
+        db.execute(f"UPDATE stays SET {name} = NULL WHERE (ctid::text::point)[1]::int % 10 = {k}")
+
+
+@pytest.mark.parametrize(
+    "definition, source",
+    [
+        ("VIEW shown AS TABLE stays", None),
+        ("MATERIALIZED VIEW shown AS SELECT days AS first, * FROM (TABLE stays) s", None),
+        ("VIEW shown AS WITH w AS (TABLE stays) TABLE w UNION ALL SELECT 10, 0, 0, 0, 0, 0, 0, 0", None),
+        ("VIEW shown AS SELECT * FROM stays FULL JOIN (SELECT 10 AS ward) w USING (ward)", None),
+        (
+            """VIEW shown AS SELECT ward::bigint, nullif(badge, 0) AS badge, CASE WHEN true THEN locker END AS locker,
+               bed::text::int, slot, l.tag, days FROM stays s, LATERAL (SELECT s.tag) l GROUP BY 1, 2, 3, 4, 5, 6, 7""",
+            None,
+        ),
+        ("TABLE shown (LIKE stays)", "stays"),
+        ("TABLE shown (LIKE stays)", "SELECT * FROM stays WHERE true"),
+    ],
+)
+def test_keys_get_no_fills_however_they_are_reached(db, keyed, definition, source):
+    db.execute(f"CREATE {definition}")
+    counts = f"SELECT {', '.join(f'count({name})' for name in KEYED)}, count(*) - count(days) FROM {{}}"
+    [before] = rows(db, counts.format("stays" if source else "shown"))
+    [after] = rows(db, counts.format("targeted_impute(NULL::shown, %s)"), source)
+    assert after == (*before[:-1], 0) and before[-1] > 0 and max(before[:-1]) < 300
+
+
+def test_named_keys_get_no_invented_values(db, keyed):
+    db.execute(
+        "CREATE TABLE filled AS SELECT * FROM targeted_impute(NULL::stays, columns => '{ward, badge, bed, days}')"
+    )
+    assert rows(db, "SELECT count(badge), count(bed) FROM filled") == rows(
+        db, "SELECT count(badge), count(bed) FROM stays"
+    )
+    assert noticed(db, '"badge" is in a key') and noticed(db, '"bed" is in a key')
+    assert column(db, "SELECT DISTINCT ward FROM filled ORDER BY 1") == [10, 500, 9000]
+    assert scalar(db, "SELECT avg((ward = home)::int) FROM filled") > 0.97

@@ -81,6 +81,12 @@ impl SqlError {
         }
     }
 
+    /// For an error from reading a value. These classes say nothing of it: conflicts, resources, locks, cancels, and
+    /// faults of the server.
+    pub fn is_about_a_value(&self) -> bool {
+        !self.in_class(&["40", "53", "55", "57", "58", "XX"])
+    }
+
     /// Whether the server is ending the statement or the transaction, so that no work may go on past this.
     pub fn is_interruption(&self) -> bool {
         self.in_class(&["57"]) || (matches!(self.0.origin, Origin::Server(_)) && self.in_class(&["40"]))

@@ -26,3 +26,10 @@ pub unsafe fn oids(list: *mut pg_sys::List) -> Vec<Oid> {
     // SAFETY: the caller's promise.
     unsafe { cells(list).iter().map(|cell| cell.oid_value).collect() }
 }
+
+/// # Safety
+/// `list` is null or holds pointers, any of which may be null.
+pub unsafe fn nodes(list: *mut pg_sys::List) -> impl Iterator<Item = *mut pg_sys::Node> {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).iter().map(|cell| cell.ptr_value.cast()) }
+}

@@ -154,8 +154,11 @@ impl Source {
 
     /// A plan of the whole source, which is never run. It says which tables that has, and whether they have changed.
     pub fn plan(&self) -> Plan {
-        let sql = format!("SELECT * FROM {} AS source", self.as_from_item());
-        Plan::new(&sql, &[], Mode::Stable, Planning::Once)
+        Plan::new(&self.select_all(), &[], Mode::Stable, Planning::Once)
+    }
+
+    pub fn select_all(&self) -> String {
+        format!("SELECT * FROM {} AS source", self.as_from_item())
     }
 
     /// The relation, or the query in brackets and without a closing semicolon.

@@ -3,7 +3,7 @@
 use super::request::report_caveats;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
-use crate::pg::error::{Code, Result, SqlError};
+use crate::pg::error::{Code, Result, SqlError, counted, notice};
 use crate::pg::ids::{IdKind, Ids};
 use crate::pg::input::{Meter, report_code};
 use crate::pg::output::Rows;
@@ -52,13 +52,15 @@ fn fields_of<'a>(
     source: &Source,
     order_by: Option<usize>,
 ) -> Result<Vec<Field<'a>>> {
-    let mut columns = match call.value(2).and_then(Value::elements) {
+    let mut columns: Vec<usize> = match call.value(2).and_then(Value::elements) {
         Some(names) => names
             .into_iter()
             .flatten()
             .map(|name| source.named(&name.string()))
             .collect::<Result<_>>()?,
-        None => template.measures()?,
+        None => (0..source.columns.len())
+            .filter(|&column| template.attributes[column].is_measure())
+            .collect(),
     };
     columns.sort_unstable();
     columns.dedup();
@@ -243,8 +245,7 @@ fn estimate(fields: &mut [Field], records: usize, order: Option<Order>, options:
 }
 
 pub fn impute(call: &Call) -> Returned {
-    let template = Template::of(call.declared_type(0))?;
-    let source = template.source(call.string(1))?;
+    let (template, source) = Template::with_source(call.declared_type(0), call.string(1))?;
     let order_by = call.string(3).map(|name| source.named(&name)).transpose()?;
     let options = options_of(call, order_by.is_some())?;
     let mut fields = fields_of(call, &template, &source, order_by)?;
@@ -264,19 +265,54 @@ pub fn impute(call: &Call) -> Returned {
         fields.clear();
     }
     let estimates = estimate(&mut fields, records, order, &options)?;
+    write(spool, &template, &mut fields, &estimates, &mut rows)?;
+    Ok(None)
+}
+
+/// Returns the records in `spool`, with their holes filled and their other values made to suit the template.
+fn write(
+    spool: Rows,
+    template: &Template,
+    fields: &mut [Field],
+    estimates: &[Vec<f64>],
+    rows: &mut Rows,
+) -> Result<()> {
     let mut record = 0;
-    let mut filled = vec![0; fields.len()];
+    let mut next_holes = vec![0; fields.len()];
+    let mut unfilled = vec![0; fields.len()];
+    let mut is_filled = vec![false; template.width];
     spool.replay(|datums, nulls| {
-        for (k, field) in fields.iter().enumerate() {
-            if field.holes.get(filled[k]) == Some(&record) {
-                datums[field.attribute.place] = field.fill(&estimates[k][filled[k] * field.width()..][..field.width()]);
-                nulls[field.attribute.place] = false;
-                filled[k] += 1;
+        for (k, field) in fields.iter_mut().enumerate() {
+            let place = field.attribute.place;
+            is_filled[place] = false;
+            if field.holes.get(next_holes[k]) == Some(&record) {
+                let fill = field.fill(&estimates[k][next_holes[k] * field.width()..][..field.width()])?;
+                (datums[place], nulls[place]) = (fill.unwrap_or(Datum::null()), fill.is_none());
+                is_filled[place] = fill.is_some();
+                unfilled[k] += usize::from(fill.is_none());
+                next_holes[k] += 1;
             }
+        }
+        for attribute in template
+            .attributes
+            .iter()
+            .filter(|attribute| !is_filled[attribute.place])
+        {
+            attribute.assign(&mut datums[attribute.place], &mut nulls[attribute.place])?;
         }
         record += 1;
         rows.push_values(datums, nulls);
         Ok(())
     })?;
-    Ok(None)
+    for (field, count) in fields.iter().zip(unfilled).filter(|(_, count)| *count > 0) {
+        let name = &field.attribute.column.name;
+        notice(
+            format!(
+                "column \"{name}\" keeps {}: its domain accepts none of its values",
+                counted(count, "NULL")
+            ),
+            None,
+        );
+    }
+    Ok(())
 }

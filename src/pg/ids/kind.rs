@@ -7,9 +7,6 @@ use crate::pg::{session, text};
 use pgrx::pg_sys::{self, Oid};
 use std::cmp::Ordering;
 
-/// SQLSTATE classes that say nothing of an id: conflicts, resources, locks, cancels, and faults of the server.
-const NOT_ABOUT_THE_VALUE: [&str; 6] = ["40", "53", "55", "57", "58", "XX"];
-
 #[derive(Clone, Copy)]
 pub struct IdKind {
     /// Every integer is a `bigint` and every `varchar` a `text`, so that widening a column changes nothing.
@@ -164,13 +161,7 @@ impl IdKind {
         } else {
             return read();
         };
-        outcome.or_else(|error| {
-            if error.in_class(&NOT_ABOUT_THE_VALUE) {
-                Err(error)
-            } else {
-                Ok(None)
-            }
-        })
+        outcome.or_else(|error| if error.is_about_a_value() { Ok(None) } else { Err(error) })
     }
 
     /// Where an id that a model lacks would lie among its numbers or times. A fraction lies between whole numbers.

@@ -134,11 +134,15 @@ impl Prepared {
         unsafe { oids(self.source().relationOids) }
     }
 
-    /// Whether the statement, once views are expanded, does nothing but read.
+    /// Its queries, with views expanded.
+    pub fn rewritten(&self) -> Vec<&pg_sys::Query> {
+        // SAFETY: the list holds these.
+        unsafe { items(self.source().query_list) }
+    }
+
+    /// Whether the statement does nothing but read.
     pub fn only_reads(&self) -> bool {
-        // SAFETY: the list holds the rewritten queries.
-        let queries: Vec<&pg_sys::Query> = unsafe { items(self.source().query_list) };
-        queries.iter().all(|query| {
+        self.rewritten().iter().all(|query| {
             query.commandType == pg_sys::CmdType::CMD_SELECT && !query.hasModifyingCTE && !query.hasForUpdate
         })
     }

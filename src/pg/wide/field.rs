@@ -1,11 +1,12 @@
 //! One column of a wide table: reading its values as numbers, and making a value of its type from estimates.
 
+use super::keys::Key;
+use super::nearest::Observed;
 use super::template::Attribute;
-use crate::pg::datum::{Type, Value};
+use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError, notice};
 use crate::pg::ids::{IdKind, Ids};
 use crate::pg::query::Column;
-use crate::pg::text;
 use crate::pg::values::ValueReader;
 use mc_core::number::is_missing;
 use pgrx::pg_sys::{self, Datum};
@@ -14,12 +15,10 @@ use pgrx::pg_sys::{self, Datum};
 const MOST_CATEGORIES: usize = 32;
 
 enum Content {
-    Numbers(ValueReader),
+    /// The values seen are kept only if the column may refuse a fill.
+    Numbers(ValueReader, Observed),
     /// The values seen. Once they are all read, `common` lists those that a fill may be, the commonest first.
-    Categories {
-        ids: Ids,
-        common: Vec<u32>,
-    },
+    Categories { ids: Ids, common: Vec<u32> },
 }
 
 pub struct Field<'a> {
@@ -27,7 +26,6 @@ pub struct Field<'a> {
     pub column: usize,
     pub attribute: &'a Attribute,
     name: String,
-    kind: Type,
     content: Content,
     /// For each record, its number or its category's number. NaN if it has none.
     values: Vec<f64>,
@@ -38,13 +36,18 @@ pub struct Field<'a> {
 
 impl<'a> Field<'a> {
     pub fn new(position: usize, column: &Column, attribute: &'a Attribute) -> Result<Self> {
-        let content = match column.kind.category() {
-            pg_sys::TYPCATEGORY_STRING | pg_sys::TYPCATEGORY_ENUM => Content::Categories {
-                ids: Ids::new(IdKind::of(column)?),
+        let categories = || {
+            IdKind::of(column).map(|kind| Content::Categories {
+                ids: Ids::new(kind),
                 common: Vec::new(),
-            },
+            })
+        };
+        let content = match column.kind.category() {
+            pg_sys::TYPCATEGORY_STRING | pg_sys::TYPCATEGORY_ENUM => categories()?,
+            // Numbers that stand for the rows of another table are categories.
+            _ if attribute.key == Some(Key::Reference) && column.kind.is_number() => categories()?,
             _ if column.kind.is_number() || column.kind.oid == pg_sys::BOOLOID => {
-                Content::Numbers(ValueReader::default())
+                Content::Numbers(ValueReader::default(), Observed::default())
             }
             _ => {
                 let message = format!(
@@ -60,13 +63,11 @@ impl<'a> Field<'a> {
             }
         };
         let name = column.name.clone();
-        let kind = column.kind;
         let range = (f64::MAX, f64::MIN);
         Ok(Self {
             column: position,
             attribute,
             name,
-            kind,
             content,
             values: Vec::new(),
             holes: Vec::new(),
@@ -74,10 +75,10 @@ impl<'a> Field<'a> {
         })
     }
 
-    /// The memory that its categories take.
+    /// The memory that its distinct values take.
     pub fn id_bytes(&self) -> usize {
         match &self.content {
-            Content::Numbers(_) => 0,
+            Content::Numbers(_, observed) => observed.bytes,
             Content::Categories { ids, .. } => ids.bytes(),
         }
     }
@@ -86,8 +87,17 @@ impl<'a> Field<'a> {
     pub fn push(&mut self, value: Option<Value>, codes: &[f64]) -> Result<()> {
         let number = match (value, &mut self.content) {
             (None, _) => None,
-            (Some(value), Content::Numbers(reader)) => Some(reader.read(value).unwrap_or(f64::NAN))
-                .filter(|&number| number.is_nan() || !is_missing(number, codes)),
+            (Some(value), Content::Numbers(reader, observed)) => {
+                let number = reader.read(value).unwrap_or(f64::NAN);
+                if self.attribute.may_refuse() && !is_missing(number, codes) {
+                    observed.add(number, || {
+                        value
+                            .float()
+                            .map_or_else(|| value.string(), |number| format!("{number:e}"))
+                    });
+                }
+                Some(number).filter(|&number| number.is_nan() || !is_missing(number, codes))
+            }
             (Some(value), Content::Categories { ids, .. }) => Some(ids.intern(value)?.into()),
         };
         match number {
@@ -107,8 +117,19 @@ impl<'a> Field<'a> {
             );
             return false;
         }
-        let Content::Categories { ids, common } = &mut self.content else {
-            return true;
+        if self.attribute.key == Some(Key::Exclusive) && !std::mem::take(&mut self.holes).is_empty() {
+            let message = format!(
+                "column \"{}\" is in a key that a fill could break, and is left as it is",
+                self.name
+            );
+            notice(message, Some("It still helps to fill the other columns."));
+        }
+        let (ids, common) = match &mut self.content {
+            Content::Categories { ids, common } => (ids, common),
+            Content::Numbers(_, observed) => {
+                observed.sort();
+                return true;
+            }
         };
         let numbers;
         (*ids, numbers) = ids.sorted();
@@ -134,7 +155,7 @@ impl<'a> Field<'a> {
     /// How many columns of the matrix it takes. A category has an indicator, except the first if the rest imply it.
     pub fn width(&self) -> usize {
         match &self.content {
-            Content::Numbers(_) => 1,
+            Content::Numbers(..) => 1,
             Content::Categories { ids, common } => common.len() - usize::from(common.len() == ids.count()),
         }
     }
@@ -142,42 +163,49 @@ impl<'a> Field<'a> {
     /// Each record's value, and the categories of the indicators if it has any.
     pub fn take_values(&mut self) -> (Vec<f64>, Option<Vec<u32>>) {
         let indicators = match &self.content {
-            Content::Numbers(_) => None,
+            Content::Numbers(..) => None,
             Content::Categories { common, .. } => Some(common[common.len() - self.width()..].to_vec()),
         };
         (std::mem::take(&mut self.values), indicators)
     }
 
-    /// A value of the column's type, from the estimates of its columns of the matrix.
-    pub fn fill(&self, estimates: &[f64]) -> Datum {
-        let Content::Categories { ids, common } = &self.content else {
-            return self.number(estimates[0]);
-        };
-        let implied = (estimates.len() < common.len()).then(|| 1.0 - estimates.iter().sum::<f64>());
-        let chances = implied.into_iter().chain(estimates.iter().copied());
-        let likeliest = common
-            .iter()
-            .zip(chances)
-            .reduce(|best, next| if next.1 > best.1 { next } else { best });
-        ids.get(*likeliest.expect("there is a category").0 as usize).datum
-    }
-
-    fn number(&self, estimate: f64) -> Datum {
-        // What has been seen is sure to suit the type's size, precision and constraints.
-        let seen = estimate.clamp(self.range.0, self.range.1);
-        let form = match self.kind.oid {
-            pg_sys::FLOAT8OID if self.attribute.declared == self.kind.oid => return estimate.to_bits().into(),
-            pg_sys::BOOLOID => (seen >= 0.5).to_string(),
-            pg_sys::FLOAT4OID => format!("{:e}", seen as f32),
-            pg_sys::FLOAT8OID | pg_sys::NUMERICOID => seen.to_string(),
-            _ => (seen.round() as i64).to_string(),
-        };
-        let mut function = pg_sys::Oid::INVALID;
-        let mut parameter = pg_sys::Oid::INVALID;
-        // SAFETY: the type's own input function gets a terminated string. It rounds, and checks a domain's constraints.
-        unsafe {
-            pg_sys::getTypeInputInfo(self.attribute.declared, &raw mut function, &raw mut parameter);
-            pg_sys::OidInputFunctionCall(function, text::palloc(&form), parameter, self.attribute.modifier)
+    /// A value that the column accepts, from the estimates of its columns of the matrix. `None` if none is known.
+    pub fn fill(&mut self, estimates: &[f64]) -> Result<Option<Datum>> {
+        let attribute = self.attribute;
+        match &mut self.content {
+            Content::Categories { ids, common } => likeliest(attribute, ids, common, estimates),
+            Content::Numbers(..) if attribute.column.declared.0 == pg_sys::FLOAT8OID => {
+                Ok(Some(estimates[0].to_bits().into()))
+            }
+            Content::Numbers(_, observed) => {
+                // What lies among the values seen suits the type's size and precision.
+                let estimate = estimates[0].clamp(self.range.0, self.range.1);
+                let form = match attribute.column.kind.oid {
+                    pg_sys::BOOLOID => (estimate >= 0.5).to_string(),
+                    pg_sys::FLOAT4OID => format!("{:e}", estimate as f32),
+                    pg_sys::FLOAT8OID | pg_sys::NUMERICOID => estimate.to_string(),
+                    _ => (estimate.round() as i64).to_string(),
+                };
+                match attribute.accept(&form)? {
+                    None => observed.nearest(estimate, |form| attribute.accept(form)),
+                    accepted => Ok(accepted),
+                }
+            }
         }
     }
+}
+
+/// The likeliest of the categories `common` that the column accepts.
+fn likeliest(attribute: &Attribute, ids: &Ids, common: &[u32], estimates: &[f64]) -> Result<Option<Datum>> {
+    let implied = (estimates.len() < common.len()).then(|| 1.0 - estimates.iter().sum::<f64>());
+    let mut ranked: Vec<(&u32, f64)> = common
+        .iter()
+        .zip(implied.into_iter().chain(estimates.iter().copied()))
+        .collect();
+    ranked.sort_by(|a, b| b.1.total_cmp(&a.1));
+    let accept = |&(&category, _): &(&u32, f64)| match ids.get(category as usize) {
+        value if attribute.may_refuse() => attribute.accept(&value.string()).transpose(),
+        value => Some(Ok(value.datum)),
+    };
+    ranked.iter().find_map(accept).transpose()
 }

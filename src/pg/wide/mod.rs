@@ -1,6 +1,10 @@
 //! A wide table as a matrix: a row for each record, and one or more columns for each of its fields.
 
+mod assignment;
 mod field;
+mod keys;
+mod nearest;
+mod origin;
 mod template;
 
 pub use field::Field;

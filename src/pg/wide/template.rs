@@ -1,25 +1,79 @@
-//! The row type that `targeted_impute` returns, and which of its columns are filled unasked.
+//! The row type that `targeted_impute` returns: what its columns accept, and which of them are filled unasked.
 
-use crate::pg::datum::{Type, Value};
-use crate::pg::error::{Code, Result, SqlError};
-use crate::pg::query::{Mode, prepared};
-use crate::pg::session;
+use super::assignment::Assignment;
+use super::keys::{self, Key};
+use super::origin;
+use crate::pg::datum::Type;
+use crate::pg::error::{Code, Result, SqlError, catch};
+use crate::pg::query::{Column, Mode, columns_of, prepared};
 use crate::pg::source::Source;
-use pgrx::pg_sys::{self, Oid};
+use crate::pg::{session, text};
+use pgrx::pg_sys::{self, Datum, Oid};
 
 /// One column of the row type.
 pub struct Attribute {
     /// Its position among all the attributes, dropped ones included.
     pub place: usize,
-    /// Perhaps a domain.
-    pub declared: Oid,
-    pub modifier: i32,
-    /// An identity or generated column.
-    is_computed: bool,
+    pub column: Column,
+    /// In the template or in the source.
+    pub key: Option<Key>,
+    /// For the source's values, unless they are of the column's own type already.
+    assignment: Option<Assignment>,
+    has_constraints: bool,
+}
+
+impl Attribute {
+    /// Whether it may refuse a value that lies among the source's, or even one of those.
+    pub fn may_refuse(&self) -> bool {
+        self.has_constraints || self.assignment.is_some()
+    }
+
+    /// Reads a fill, rounded to the column's precision. `None` if the column refuses it.
+    pub fn accept(&self, form: &str) -> Result<Option<Datum>> {
+        let (kind, modifier) = self.column.declared;
+        let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
+        // SAFETY: the type's own input function gets a terminated string. It checks a domain's constraints.
+        let mut read = || unsafe {
+            pg_sys::getTypeInputInfo(kind, &raw mut function, &raw mut parameter);
+            Ok(pg_sys::OidInputFunctionCall(
+                function,
+                text::palloc(form),
+                parameter,
+                modifier,
+            ))
+        };
+        if !self.may_refuse() {
+            return read().map(Some);
+        }
+        match session::attempt(read)? {
+            Err(error) if error.is_about_a_value() => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
+    /// Makes a value of the source, or its NULL, one of the column's. It fails where an INSERT would.
+    pub fn assign(&self, datum: &mut Datum, is_null: &mut bool) -> Result<()> {
+        let Some(assignment) = &self.assignment else {
+            return Ok(());
+        };
+        let apply = || {
+            assignment.apply(datum, is_null);
+            Ok(())
+        };
+        catch(apply).map_err(|error| {
+            let hint =
+                "Each value must suit the template's column. Correct it, or turn it into NULL in a source query.";
+            error.about(&format!("column \"{}\"", self.column.name), hint)
+        })
+    }
+
+    /// Whether it is filled unasked.
+    pub fn is_measure(&self) -> bool {
+        (self.column.kind.is_number() || self.column.kind.oid == pg_sys::BOOLOID) && self.key.is_none()
+    }
 }
 
 pub struct Template {
-    relation: Oid,
     /// Those that are not dropped.
     pub attributes: Vec<Attribute>,
     /// How many there are with those.
@@ -27,7 +81,8 @@ pub struct Template {
 }
 
 impl Template {
-    pub fn of(kind: Oid) -> Result<Self> {
+    /// Of the row type `kind`, with the source that was given, or else that type's own relation.
+    pub fn with_source(kind: Oid, given: Option<String>) -> Result<(Self, Source)> {
         // SAFETY: a catalog lookup.
         let relation = unsafe { pg_sys::get_typ_typrelid(kind) };
         if relation == Oid::INVALID {
@@ -46,77 +101,73 @@ impl Template {
             pg_sys::LockRelationOid(relation, pg_sys::AccessShareLock as i32);
             pgrx::PgTupleDesc::from_pg_unchecked(pg_sys::lookup_rowtype_tupdesc_copy(kind, -1))
         };
-        let live = description
-            .iter()
-            .enumerate()
-            .filter(|(_, attribute)| !attribute.attisdropped);
-        let attributes = live.map(|(place, attribute)| Attribute {
-            place,
-            declared: attribute.atttypid,
-            modifier: attribute.atttypmod,
-            is_computed: attribute.attidentity != 0 || attribute.attgenerated != 0,
-        });
-        Ok(Self {
-            relation,
-            attributes: attributes.collect(),
-            width: description.len(),
-        })
-    }
-
-    /// The source that was given, or else the template's own relation. It must have the template's columns.
-    pub fn source(&self, given: Option<String>) -> Result<Source> {
-        let source = Source::resolve(
-            "source",
-            &given.unwrap_or_else(|| session::relation_name(self.relation)),
-        )?;
-        let refuse = |fault: String| {
-            let hint = "Give a source with the template's columns and types, in their order.";
-            SqlError::new(
-                Code::ERRCODE_DATATYPE_MISMATCH,
-                format!("the source does not match the template: {fault}"),
-                hint,
-            )
-        };
-        if source.columns.len() != self.attributes.len() {
-            return Err(refuse(format!(
-                "it has {} columns, and the template {}",
-                source.columns.len(),
-                self.attributes.len()
-            )));
-        }
-        for (column, attribute) in source.columns.iter().zip(&self.attributes) {
-            let wanted = Type::of(attribute.declared);
-            if column.kind != wanted && !(column.kind.is_text() && wanted.is_text()) {
-                return Err(refuse(format!(
-                    "column \"{}\" is {}, and not {}",
-                    column.name,
-                    column.kind.name(),
-                    wanted.name()
-                )));
+        let places =
+            (0..description.len()).filter(|&place| description.get(place).is_some_and(|live| !live.attisdropped));
+        let places: Vec<usize> = places.collect();
+        // SAFETY: the description is valid.
+        let columns = unsafe { columns_of(description.as_ptr()) };
+        let source = Source::resolve("source", &given.unwrap_or_else(|| session::relation_name(relation)))?;
+        require_match(&source, &columns)?;
+        let keys = keys_of(relation, &places, &source)?;
+        let attribute = |(k, column): (usize, Column)| {
+            let (kind, modifier) = column.declared;
+            let given = &source.columns[k];
+            let is_narrower = kind != column.kind.oid || modifier >= 0;
+            Attribute {
+                place: places[k],
+                key: keys[k],
+                assignment: (is_narrower && given.declared != column.declared)
+                    .then(|| Assignment::new(given.kind, kind, modifier)),
+                // SAFETY: a catalog lookup, which gives false for a type that is no domain.
+                has_constraints: unsafe { pg_sys::DomainHasConstraints(kind) },
+                column,
             }
-        }
-        Ok(source)
-    }
-
-    /// The numeric and boolean columns that are in no primary or foreign key, and are not computed.
-    pub fn measures(&self) -> Result<Vec<usize>> {
-        let sql = "SELECT pg_catalog.unnest(conkey) FROM pg_catalog.pg_constraint
-                   WHERE conrelid OPERATOR(pg_catalog.=) $1 AND contype OPERATOR(pg_catalog.=) ANY ('{p,f}')";
-        let mut keys = Vec::new();
-        prepared(sql, &[pg_sys::OIDOID], Mode::Volatile, |query| {
-            query.stream(&[Some(self.relation.into())], |row| {
-                keys.extend(row.get(0).and_then(Value::integer));
-                Ok(())
-            })
-        })?;
-        let is_measure = |attribute: &Attribute| {
-            let kind = Type::of(attribute.declared);
-            (kind.is_number() || kind.oid == pg_sys::BOOLOID)
-                && !attribute.is_computed
-                && !keys.contains(&(attribute.place as i64 + 1))
         };
-        Ok((0..self.attributes.len())
-            .filter(|&column| is_measure(&self.attributes[column]))
-            .collect())
+        let template = Self {
+            attributes: columns.into_iter().enumerate().map(attribute).collect(),
+            width: description.len(),
+        };
+        Ok((template, source))
     }
+}
+
+fn require_match(source: &Source, columns: &[Column]) -> Result<()> {
+    let refuse = |fault: String| {
+        Err(SqlError::new(
+            Code::ERRCODE_DATATYPE_MISMATCH,
+            format!("the source does not match the template: {fault}"),
+            "Give a source with the template's columns and types, in their order.",
+        ))
+    };
+    if source.columns.len() != columns.len() {
+        return refuse(format!(
+            "it has {} columns, and the template {}",
+            source.columns.len(),
+            columns.len()
+        ));
+    }
+    for (given, wanted) in source.columns.iter().zip(columns) {
+        if given.kind != wanted.kind && !(given.kind.is_text() && wanted.kind.is_text()) {
+            return refuse(format!(
+                "column \"{}\" is {}, and not {}",
+                given.name,
+                given.kind.name(),
+                wanted.kind.name()
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// For each column, which is at one of `places` in `relation`.
+fn keys_of(relation: Oid, places: &[usize], source: &Source) -> Result<Vec<Option<Key>>> {
+    let mut origins = vec![Vec::new(); places.len()];
+    prepared(&source.select_all(), &[], Mode::Volatile, |query| {
+        for ((number, found), &place) in (1..).zip(&mut origins).zip(places) {
+            origin::of_relation(relation, place as i16 + 1, found);
+            origin::of_query(&query.rewritten()[..1], number, found);
+        }
+        Ok(())
+    })?;
+    keys::of_columns(&origins)
 }

@@ -1,0 +1,70 @@
+//! Which of a wide table's columns are in keys, and so can take no estimate.
+
+use super::origin::Origin;
+use crate::pg::error::Result;
+use crate::pg::query::{Mode, prepared};
+use crate::pg::session;
+use pgrx::pg_sys::{self, Oid};
+use std::collections::hash_map::{Entry, HashMap};
+
+/// What a key allows, from the least strict to the most.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Key {
+    /// An identity or a generated column.
+    Computed,
+    /// A foreign key of this column alone, so that any value which it has elsewhere is valid.
+    Reference,
+    /// A unique or exclusion key, or a foreign key of several columns. No value is sure to be valid.
+    Exclusive,
+}
+
+/// Each column of the table `$1` with the place in [`Key`] of each of its keys, those of its partitions included.
+const KEYS: &str = "
+    WITH RECURSIVE family (member) AS (SELECT $1 UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = member),
+    keys (member, number, strictness) AS (
+        SELECT member, attnum, 0 FROM family JOIN pg_attribute ON attrelid = member
+        WHERE attidentity <> '' OR attgenerated <> ''
+        UNION ALL
+        SELECT member, unnest(conkey), CASE WHEN cardinality(conkey) = 1 THEN 1 ELSE 2 END
+        FROM family JOIN pg_constraint ON conrelid = member WHERE contype = 'f'
+        UNION ALL
+        SELECT member, attnum, 2 FROM family JOIN pg_index ON indrelid = member JOIN pg_attribute ON attrelid = member
+        WHERE (indisunique OR indisexclusion)
+          AND (attnum = ANY ((indkey::int2[])[:indnkeyatts - 1]) OR strpos(indexprs, format(':varattno %s ', attnum)) > 0))
+    SELECT own.attnum, strictness FROM keys
+    JOIN pg_attribute its ON (its.attrelid, its.attnum) = (member, number)
+    JOIN pg_attribute own ON (own.attrelid, own.attname) = ($1, its.attname)";
+
+fn of_table(table: Oid) -> Result<Vec<(i16, Key)>> {
+    let mut keys = Vec::new();
+    session::with_settings(&[("search_path", "pg_catalog, pg_temp")], || {
+        prepared(KEYS, &[pg_sys::OIDOID], Mode::Volatile, |query| {
+            query.stream(&[Some(table.into())], |row| {
+                let key = [Key::Computed, Key::Reference, Key::Exclusive][row.integer(1) as usize];
+                keys.push((row.integer(0) as i16, key));
+                Ok(())
+            })
+        })
+    })?;
+    Ok(keys)
+}
+
+/// For each column, the strictest key that any of its origins is in.
+pub fn of_columns(columns: &[Vec<Origin>]) -> Result<Vec<Option<Key>>> {
+    let mut tables = HashMap::new();
+    for &(table, _) in columns.iter().flatten() {
+        if let Entry::Vacant(entry) = tables.entry(table) {
+            entry.insert(of_table(table)?);
+        }
+    }
+    let keys_of = |&(table, number): &Origin| {
+        tables[&table]
+            .iter()
+            .filter(move |key| key.0 == number)
+            .map(|key| key.1)
+    };
+    Ok(columns
+        .iter()
+        .map(|origins| origins.iter().flat_map(keys_of).max())
+        .collect())
+}
