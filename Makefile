@@ -66,7 +66,7 @@ test-core:
 	$(CORE_TESTS) $(NAME)
 
 test-sql: all target/venv/test.txt
-	@tools/setup.sh server cron
+	@tools/setup.sh server extensions
 ifdef TESTS
 	$(PYTHON) -m pytest $(TESTS)
 else

@@ -15,6 +15,21 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 SUPERUSER = "postgres"
+# Extensions that hook into every statement, nested ones included. With OBSERVED set, every server loads them.
+OBSERVED = {
+    "shared_preload_libraries": "pg_stat_statements, auto_explain, pgaudit",
+    "pg_stat_statements.track": "all",
+    "pg_stat_statements.track_planning": "on",
+    "auto_explain.log_min_duration": "0",
+    "auto_explain.log_nested_statements": "on",
+    "auto_explain.log_analyze": "on",
+    "auto_explain.log_timing": "off",
+    "auto_explain.log_verbose": "on",
+    "auto_explain.log_level": "debug5",
+    "pgaudit.log": "all",
+    "pgaudit.log_parameter": "on",
+    "pgaudit.log_level": "debug5",
+}
 
 
 def pg_config(item: str) -> str:
@@ -105,8 +120,9 @@ class Server:
 
     def configure(self, settings: Mapping[str, str]) -> None:
         private = {"listen_addresses": "", "unix_socket_directories": str(self.socket), "port": "5432", "fsync": "off"}
+        preloaded = OBSERVED if os.environ.get("OBSERVED") else {}
         with (self.data / "postgresql.conf").open("a") as file:
-            file.writelines(f"{name} = '{value}'\n" for name, value in (private | dict(settings)).items())
+            file.writelines(f"{name} = '{value}'\n" for name, value in (private | preloaded | dict(settings)).items())
 
     def start(self) -> None:
         self.installation.run("pg_ctl", "start", "--wait", "-D", self.data, "-l", self.log)

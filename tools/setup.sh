@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs what a fresh Debian or Ubuntu machine lacks, and says what that is.
-# Usage: setup.sh [build] [server] [python] [cron] [peers]
+# Usage: setup.sh [build] [server] [python] [extensions] [peers]
 set -euo pipefail
 
 PG_CONFIG=${PG_CONFIG:-pg_config}
@@ -56,7 +56,7 @@ for part in "$@"; do
         if is_packaged; then install_packages "postgresql-$(major)"; fi
         ;;
     python) python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv ;;
-    cron) if is_packaged; then install_packages "postgresql-$(major)-cron"; fi ;;
+    extensions) if is_packaged; then install_packages "postgresql-$(major)-"{cron,pgaudit}; fi ;;
     peers) install_packages python3-dev libopenblas-dev ;;
     *) echo "setup.sh: unknown part $part" >&2; exit 2 ;;
     esac
