@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from bench import blocks, boundary, paper, ranking, ratings, sharded, tables
+from bench import blocks, boundary, paper, ranking, ratings, sharded, tables, updates
 from bench.harness import THREADS, Bench
 from tools.server import installation, pg_config, running
 
@@ -14,6 +14,7 @@ USUAL = [
     tables.imputing,
     ranking.recommending,
     ranking.serving,
+    updates.updating,
     sharded.across_servers,
     ratings.scaling,
     ratings.threads,

@@ -108,9 +108,11 @@ def staged(db):
     """A table with narrow types, and one with their base types whose values all suit them."""
     db.execute("""CREATE DOMAIN age AS int NOT NULL CHECK (VALUE BETWEEN 0 AND 120);
         CREATE DOMAIN code AS varchar(2) NOT NULL;
-        CREATE TABLE narrow (age age, ward varchar(3), dose numeric(4, 1), tags varchar(2)[], seen timestamp(0), code code);
+        CREATE TABLE narrow (age age, ward varchar(3), dose numeric(4, 1), tags varchar(2)[],
+        seen timestamp(0), code code);
         CREATE TABLE staging AS
-        SELECT nullif(20 + k % 50, 30) AS age, nullif('A' || k % 3 || '   ', 'A0   ') AS ward, nullif(k % 9, 4) + 0.26 AS dose,
+        SELECT nullif(20 + k % 50, 30) AS age, nullif('A' || k % 3 || '   ', 'A0   ') AS ward,
+        nullif(k % 9, 4) + 0.26 AS dose,
                '{ab}'::varchar[] AS tags, timestamp '2020-01-01 10:00:00.7' AS seen, 'x' AS code
         FROM generate_series(1, 200) k""")
 
@@ -160,7 +162,8 @@ def test_a_refused_fill_moves_to_the_nearest_value_that_is_accepted(db, base):
 
 def test_a_refused_category_gives_way_to_the_next(db):
     db.execute("""CREATE DOMAIN grade AS text;
-        CREATE TABLE graded AS SELECT (ARRAY['old', 'old', 'new', NULL])[1 + k % 4]::grade AS grade FROM generate_series(1, 80) k;
+        CREATE TABLE graded AS SELECT (ARRAY['old', 'old', 'new', NULL])[1 + k % 4]::grade AS grade
+        FROM generate_series(1, 80) k;
         ALTER DOMAIN grade ADD CHECK (VALUE <> 'old') NOT VALID""")
     filled = "targeted_impute(NULL::graded, columns => '{grade}')"
     assert rows(db, f"SELECT grade, count(*) FROM {filled} GROUP BY 1 ORDER BY 1") == [("new", 40), ("old", 40)]
@@ -174,11 +177,13 @@ def keyed(db):
     """The table `stays`, in which a tenth of each column is NULL. Only `days` is in no key."""
     db.execute("""CREATE TABLE wards (id int PRIMARY KEY, bed int, UNIQUE (id, bed));
         INSERT INTO wards VALUES (10, 1), (500, 2), (9000, 3);
-        CREATE TABLE stays (ward int REFERENCES wards, badge int UNIQUE, locker int, home int, bed int, slot int, days int,
+        CREATE TABLE stays (ward int REFERENCES wards, badge int UNIQUE, locker int, home int, bed int,
+        slot int, days int,
                             FOREIGN KEY (home, bed) REFERENCES wards (id, bed), EXCLUDE (slot WITH =), tag int);
         CREATE UNIQUE INDEX ON stays (abs(locker)) INCLUDE (days) WHERE days > 0;
         CREATE TABLE old_stays (UNIQUE (tag)) INHERITS (stays);
-        INSERT INTO stays SELECT id, k, k, id, bed, k, bed * 7, k FROM generate_series(1, 300) k JOIN wards ON bed = 1 + k % 3""")
+        INSERT INTO stays SELECT id, k, k, id, bed, k, bed * 7, k
+        FROM generate_series(1, 300) k JOIN wards ON bed = 1 + k % 3""")
     for k, name in enumerate([*KEYED, "days"]):
         db.execute(f"UPDATE stays SET {name} = NULL WHERE (ctid::text::point)[1]::int % 10 = {k}")
 

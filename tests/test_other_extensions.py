@@ -18,7 +18,8 @@ CALLS = [
     "SELECT * FROM targeted_recommend('taste', 1, 3, 'SELECT col FROM spread')",
     """CREATE FUNCTION keep_up() RETURNS trigger LANGUAGE plpgsql
        AS $$ BEGIN PERFORM targeted_update('taste', ARRAY[NEW.row]); RETURN NULL; END $$;
-       CREATE TABLE changes (row int); CREATE TRIGGER keep_up AFTER INSERT ON changes FOR EACH ROW EXECUTE FUNCTION keep_up()""",
+       CREATE TABLE changes (row int); CREATE TRIGGER keep_up AFTER INSERT ON changes
+       FOR EACH ROW EXECUTE FUNCTION keep_up()""",
     *(f"INSERT INTO spread VALUES ({row}, 1, 5); INSERT INTO changes VALUES ({row})" for row in range(50, 60)),
     "SELECT targeted_update('taste', ARRAY[1, 2, 3])",
     "BEGIN ISOLATION LEVEL SERIALIZABLE; INSERT INTO spread VALUES (50, 2, 1); INSERT INTO changes VALUES (50); COMMIT",

@@ -153,14 +153,16 @@ def test_an_updated_row_needs_no_source(db, model):
 def test_a_source_that_is_altered_is_read_by_its_names(db, ratings):
     db.execute(f"ALTER TABLE ratings ADD stars float8; UPDATE ratings SET stars = value; {TRIGGER}")
     db.execute("SELECT targeted_fit('taste', 'ratings', value_column => 'stars')")
-    db.execute("""BEGIN; INSERT INTO ratings VALUES (900, 1, 5, 5); ALTER TABLE ratings DROP value, ALTER col TYPE bigint;
+    db.execute("""BEGIN; INSERT INTO ratings VALUES (900, 1, 5, 5); ALTER TABLE ratings DROP value,
+        ALTER col TYPE bigint;
         INSERT INTO ratings VALUES (900, 2, 5); COMMIT; DROP TABLE ratings""")
     assert has(db, 900, 1) and has(db, 900, 2)
 
 
 def test_a_restore_changes_no_rows_identity(db, server, installed, ratings):
     labels = ", ".join(f"'{row}'" for row in range(1000))
-    db.execute(f"""CREATE TYPE viewer AS ENUM ({labels}); ALTER TABLE ratings ALTER row TYPE viewer USING row::text::viewer;
+    db.execute(f"""CREATE TYPE viewer AS ENUM ({labels}); ALTER TABLE ratings
+        ALTER row TYPE viewer USING row::text::viewer;
         SELECT targeted_fit('taste', 'ratings'); {TRIGGER}; INSERT INTO ratings VALUES ('900', 1, 5)""")
     with running(installed, "restored") as other, connect(other.dsn()) as restored:
         copy_by_dump(server, db, restored)
@@ -179,8 +181,10 @@ def test_replicas_follow_updates(installed):
         connect(primary.dsn()) as db,
         connect(subscriber.dsn()) as logical,
     ):
-        db.execute(f"""CREATE EXTENSION targeted_mc; CREATE TABLE ratings AS SELECT r AS row, c AS col, r * c % 5 AS value
-            FROM generate_series(1, 20) r, generate_series(1, 20) c; SELECT targeted_fit('taste', 'ratings'); {TRIGGER}""")
+        db.execute(f"""CREATE EXTENSION targeted_mc; CREATE TABLE ratings AS
+            SELECT r AS row, c AS col, r * c % 5 AS value
+            FROM generate_series(1, 20) r, generate_series(1, 20) c; SELECT targeted_fit('taste', 'ratings');
+            {TRIGGER}""")
         copy_by_dump(primary, db, logical)
         db.execute("CREATE PUBLICATION models FOR TABLE taste")
         logical.execute(f"CREATE SUBSCRIPTION models CONNECTION '{dsn(db)}' PUBLICATION models WITH (copy_data = off)")

@@ -143,12 +143,12 @@ impl Source {
                 .join(", ")
         );
         self.stream(wanted, &Vec::from_iter(0..wanted.len()), &[argument], each, |read| {
-            let prepare = if ids.count() == 1 && !is_foreign {
-                kept
+            let (types, planning) = ([argument.kind.oid], Planning::ByArguments);
+            if ids.count() == 1 && !is_foreign {
+                kept(&sql, || sql.clone(), &types, mode, planning, read)
             } else {
-                prepared_by
-            };
-            prepare(&sql, &[argument.kind.oid], mode, Planning::ByArguments, read)
+                prepared_by(&sql, &types, mode, planning, read)
+            }
         })
     }
 

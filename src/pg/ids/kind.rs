@@ -99,8 +99,8 @@ impl IdKind {
         // Fibonacci hashing: the high bits of the product depend on all of the word's.
         let of_word = |word: u64| (word.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
         match self.hasher {
-            // SAFETY: the type's own hash function, given one of its values.
             Some(hasher) if !self.is_bytewise() => {
+                // SAFETY: the type's own hash function, given one of its values.
                 unsafe { pg_sys::FunctionCall1Coll(hasher, self.collation, id.datum) }.value() as u32
             }
             _ if self.stored.by_value => of_word(id.datum.value() as u64),

@@ -73,7 +73,7 @@ impl Drop for Plan {
 }
 
 struct Entry {
-    sql: String,
+    key: String,
     search_path: String,
     plan: Plan,
     size_class: u32,
@@ -82,9 +82,10 @@ struct Entry {
     busy: Cell<bool>,
 }
 
-/// As [`super::prepared`], but the plan is kept for the next call with the same statement.
+/// As [`super::prepared_by`], but the plan is kept for the next call with the same `key`, which stands for `sql`.
 pub fn kept<T>(
-    sql: &str,
+    key: &str,
+    sql: impl FnOnce() -> String,
     parameters: &[Oid],
     mode: Mode,
     planning: Planning,
@@ -95,7 +96,7 @@ pub fn kept<T>(
     let search_path = unsafe { text::from_c(pg_sys::namespace_search_path) };
     let is_same = |entry: &Rc<Entry>| {
         let statement = &entry.plan.0;
-        (entry.sql.as_str(), &entry.search_path) == (sql, &search_path)
+        (entry.key.as_str(), &entry.search_path) == (key, &search_path)
             && (&statement.parameters[..], statement.mode) == (parameters, mode)
     };
     let known = KEPT.with_borrow_mut(|kept| kept.iter().rposition(is_same).map(|place| kept.remove(place)));
@@ -106,9 +107,9 @@ pub fn kept<T>(
         !entry.busy.get() && entry.plan.is_valid() && !has_grown()
     };
     let entry = known.filter(is_usable).unwrap_or_else(|| {
-        let plan = Plan::new(sql, parameters, mode, planning);
+        let plan = Plan::new(&sql(), parameters, mode, planning);
         Rc::new(Entry {
-            sql: sql.into(),
+            key: key.into(),
             search_path,
             size_class: plan.size_class(),
             plan,

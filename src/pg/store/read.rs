@@ -6,6 +6,7 @@ use crate::pg::datum::{Kept, Value};
 use crate::pg::error::{Result, catch};
 use crate::pg::ids::Ids;
 use crate::pg::query::{Mode, Row};
+use crate::pg::scratch::Scratch;
 use crate::pg::session;
 use crate::pg::workers::{check_for_interrupts, require_memory};
 use mc_core::model::codec::{
@@ -198,8 +199,8 @@ impl Stored {
         each: impl FnMut(&Row) -> Result<()>,
     ) -> Result<()> {
         // With `part` in the condition, a table that has no statistics yet could be read through the wrong index.
-        let condition = self.table.kinds[axis].equals(id_column(axis), "$1");
-        self.table.select(columns, &condition, &[id], each)
+        let condition = || self.table.kinds[axis].equals(id_column(axis), "$1");
+        Scratch::once(|| self.table.select(columns, &condition(), &[id], each))
     }
 
     /// The line that the fit stored for this id.

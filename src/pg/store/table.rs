@@ -4,7 +4,6 @@ use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError, catch};
 use crate::pg::ids::IdKind;
 use crate::pg::query::{Mode, Planning, Prepared, columns_of, execute, kept, prepared};
-use crate::pg::scratch::Scratch;
 use crate::pg::source::parse_name;
 use crate::pg::{session, text};
 use mc_core::model::codec::{FORMAT, Fault, Place};
@@ -191,13 +190,16 @@ impl ModelTable {
     /// Prepares the statement that `sql` makes from the table's name, and fails unless that name led to this table.
     pub fn statement(
         &self,
-        sql: impl FnOnce(&str) -> String,
+        sql: impl Fn(&str) -> String,
         parameters: &[Oid],
         mode: Mode,
         work: impl FnOnce(&Prepared) -> Result<()>,
     ) -> Result<()> {
-        // SAFETY: only brings this backend's view of the catalogs up to date.
-        unsafe { pg_sys::AcceptInvalidationMessages() };
+        let by_name = || {
+            // SAFETY: only brings this backend's view of the catalogs up to date.
+            unsafe { pg_sys::AcceptInvalidationMessages() };
+            sql(&session::relation_name(self.oid))
+        };
         let checked = |statement: &Prepared| {
             let check = || match statement.relations().contains(&self.oid) {
                 true => Ok(()),
@@ -208,15 +210,8 @@ impl ModelTable {
             // Running it may have looked the name up again.
             check()
         };
-        Scratch::once(|| {
-            kept(
-                &sql(&session::relation_name(self.oid)),
-                parameters,
-                mode,
-                Planning::Once,
-                checked,
-            )
-        })
+        let key = sql(&self.oid.to_u32().to_string());
+        kept(&key, by_name, parameters, mode, Planning::Once, checked)
     }
 
     /// The error for a model that another transaction has changed under this one.
