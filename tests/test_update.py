@@ -122,6 +122,16 @@ def test_a_refresh_that_waits_holds_up_no_writer(db, session, model):
     assert has(db, 900, 1)
 
 
+def test_a_write_does_not_wait_for_another_table_in_the_source(db, session, ratings):
+    db.execute(f"""CREATE TABLE films AS SELECT DISTINCT col FROM ratings; {TRIGGER};
+        SELECT targeted_fit('taste', 'SELECT row, col, value FROM ratings JOIN films USING (col)')""")
+    loader = session()
+    loader.execute("BEGIN; LOCK films")
+    db.execute("SET statement_timeout = '5s'; INSERT INTO ratings VALUES (900, 1, 5)")
+    loader.execute("COMMIT")
+    assert has(db, 900, 1) and scalar(db, "SHOW lock_timeout") == "0"
+
+
 def test_a_snapshot_older_than_the_fit_or_the_model_can_still_write(db, session, ratings):
     before_model, before_refresh = session(), session()
     before_model.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")

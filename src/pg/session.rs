@@ -6,6 +6,7 @@ use super::datum::Value;
 use super::error::{Result, catch};
 use super::lists::oids;
 use super::text;
+use super::workers::check_for_interrupts;
 use pgrx::pg_sys::{self, Oid};
 use std::collections::BTreeMap;
 
@@ -204,6 +205,16 @@ pub fn with_settings<T>(settings: &[(&str, &str)], work: impl FnOnce() -> Result
     // SAFETY: restores what was saved above.
     unsafe { pg_sys::AtEOXact_GUC(false, level) };
     Ok(result)
+}
+
+/// Runs `work`, which fails if it would have to wait for a lock.
+pub fn without_waiting<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    with_settings(&[("lock_timeout", "1ms")], || {
+        let result = work()?;
+        // A timeout that fell due just as its lock was granted is raised here, and not in the caller.
+        check_for_interrupts();
+        Ok(result)
+    })
 }
 
 /// Whether the current user may name the objects in `schema`.

@@ -51,7 +51,7 @@ impl<'a> Updater<'a> {
             // Whatever it read could make the user's write fail to serialize.
             Some(Change::marks(ids))
         } else {
-            session::attempt(|| self.read(ids, budget))?.unwrap_or_else(|error| {
+            session::attempt(|| session::without_waiting(|| self.read(ids, budget)))?.unwrap_or_else(|error| {
                 let rows = counted(ids.count(), "row");
                 let message = format!(
                     "model {} could not take in {rows}: {}",
