@@ -32,7 +32,9 @@ def session(server):
     def open_session(user="postgres", on=server):
         db = connect(on.dsn(name, user))
         db.notices = []
-        db.add_notice_handler(lambda notice: db.notices.append(f"{notice.message_primary} {notice.message_hint}"))
+        db.add_notice_handler(
+            lambda notice: db.notices.append(f"{notice.message_primary} {notice.message_hint} {notice.message_detail}")
+        )
         opened.append(db)
         return db
 

@@ -169,7 +169,7 @@ def test_a_refused_category_gives_way_to_the_next(db):
     assert rows(db, f"SELECT grade, count(*) FROM {filled} GROUP BY 1 ORDER BY 1") == [("new", 40), ("old", 40)]
 
 
-KEYED = ["ward", "badge", "locker", "bed", "slot", "tag"]
+KEYED = ["ward", "badge", "locker", "bed", "slot", "tag", "current"]
 
 
 @pytest.fixture
@@ -179,10 +179,11 @@ def keyed(db):
         INSERT INTO wards VALUES (10, 1), (500, 2), (9000, 3);
         CREATE TABLE stays (ward int REFERENCES wards, badge int UNIQUE, locker int, home int, bed int,
         slot int, days int,
-                            FOREIGN KEY (home, bed) REFERENCES wards (id, bed), EXCLUDE (slot WITH =), tag int);
-        CREATE UNIQUE INDEX ON stays (abs(locker)) INCLUDE (days) WHERE days > 0;
+                            FOREIGN KEY (home, bed) REFERENCES wards (id, bed), EXCLUDE (slot WITH =), tag int,
+                            current boolean);
+        CREATE UNIQUE INDEX ON stays (abs(locker)) INCLUDE (days) WHERE current;
         CREATE TABLE old_stays (UNIQUE (tag)) INHERITS (stays);
-        INSERT INTO stays SELECT id, k, k, id, bed, k, bed * 7, k
+        INSERT INTO stays SELECT id, k, k, id, bed, k, bed * 7, k, true
         FROM generate_series(1, 300) k JOIN wards ON bed = 1 + k % 3""")
     for k, name in enumerate([*KEYED, "days"]):
         db.execute(f"UPDATE stays SET {name} = NULL WHERE (ctid::text::point)[1]::int % 10 = {k}")
@@ -193,11 +194,12 @@ def keyed(db):
     [
         ("VIEW shown AS TABLE stays", None),
         ("MATERIALIZED VIEW shown AS SELECT days AS first, * FROM (TABLE stays) s", None),
-        ("VIEW shown AS WITH w AS (TABLE stays) TABLE w UNION ALL SELECT 10, 0, 0, 0, 0, 0, 0, 0", None),
+        ("VIEW shown AS WITH w AS (TABLE stays) TABLE w UNION ALL SELECT 10, 0, 0, 0, 0, 0, 0, 0, true", None),
         ("VIEW shown AS SELECT * FROM stays FULL JOIN (SELECT 10 AS ward) w USING (ward)", None),
         (
             """VIEW shown AS SELECT ward::bigint, nullif(badge, 0) AS badge, CASE WHEN true THEN locker END AS locker,
-               bed::text::int, slot, l.tag, days FROM stays s, LATERAL (SELECT s.tag) l GROUP BY 1, 2, 3, 4, 5, 6, 7""",
+               bed::text::int, slot, l.tag, days, (SELECT s.current)
+               FROM stays s, LATERAL (SELECT s.tag) l GROUP BY 1, 2, 3, 4, 5, 6, 7, s.current""",
             None,
         ),
         ("TABLE shown (LIKE stays)", "stays"),
@@ -222,3 +224,17 @@ def test_named_keys_get_no_invented_values(db, keyed):
     assert noticed(db, '"badge" is in a key') and noticed(db, '"bed" is in a key')
     assert column(db, "SELECT DISTINCT ward FROM filled ORDER BY 1") == [10, 500, 9000]
     assert scalar(db, "SELECT avg((ward = home)::int) FROM filled") > 0.97
+
+
+def test_a_code_in_a_named_foreign_key_is_a_hole(db, keyed):
+    source = "SELECT coalesce(ward, -999) AS ward, badge, locker, home, bed, slot, days, tag, current FROM stays"
+    filled = f"targeted_impute(NULL::stays, '{source}', '{{ward, days}}', {options(missing=[-999])})"
+    assert column(db, f"SELECT DISTINCT ward FROM {filled} ORDER BY 1") == [10, 500, 9000]
+
+
+def test_a_null_from_an_outer_join_is_checked_against_its_domain(db):
+    db.execute("""CREATE DOMAIN word AS text NOT NULL; CREATE TABLE named (x int, name word);
+        INSERT INTO named SELECT k, 'a' FROM generate_series(1, 9) k""")
+    source = "SELECT x, name FROM generate_series(1, 10) x LEFT JOIN named USING (x)"
+    refused(db, f"SELECT targeted_impute(NULL::named, '{source}')", "23502", 'column "name"')
+    assert scalar(db, f"SELECT count(name) FROM targeted_impute(NULL::named, '{source}', '{{x, name}}')") == 10

@@ -1,8 +1,10 @@
 """Seeded random schedules of writers, refreshes and rollbacks. No step may wait or fail, and no change may be lost.
 
 One thread takes all the steps, so a step that waited for another session would wait until `lock_timeout` failed it.
+SCHEDULES sets how many seeds each kind of source gets.
 """
 
+import os
 import random
 
 import pytest
@@ -86,13 +88,31 @@ class Writer:
         self.db.execute(self.next_statement())
 
 
-def refresher_statements(chance):
+def lines(db):
+    """The busy rows' lines in the source."""
+    cells = "array_agg((col, value)::text ORDER BY col, value)"
+    return dict(rows(db, f"SELECT row, {cells} FROM orders WHERE row = ANY (%s) GROUP BY row", BUSY_ROWS))
+
+
+class Refresher:
     """A snapshot that is taken some steps before the refresh stands for the time that a fit takes."""
-    while True:
-        yield f"BEGIN ISOLATION LEVEL {chance.choice(LEVELS)}"
-        yield chance.choice(["SELECT 1", "SELECT count(*) FROM orders"])
-        yield "SELECT targeted_refresh('shop')"
-        yield chance.choice(["COMMIT", "COMMIT", "COMMIT", "ROLLBACK"])
+
+    def __init__(self, db, chance):
+        self.db, self.chance, self.fitted_lines, self.pending = db, chance, lines(db), self.steps()
+
+    def steps(self):
+        while True:
+            yield self.db.execute(f"BEGIN ISOLATION LEVEL {self.chance.choice(LEVELS)}")
+            yield self.db.execute(self.chance.choice(["SELECT 1", "SELECT count(*) FROM orders"]))
+            self.db.execute("SELECT targeted_refresh('shop')")
+            seen = lines(self.db)
+            yield
+            ending = self.chance.choice(["COMMIT", "COMMIT", "COMMIT", "ROLLBACK"])
+            self.fitted_lines = seen if ending == "COMMIT" else self.fitted_lines
+            yield self.db.execute(ending)
+
+    def step(self):
+        next(self.pending)
 
 
 def check_cells(db):
@@ -103,9 +123,10 @@ def check_cells(db):
     )
 
 
-def check_values(db):
-    """Each updated row gives what it would give if it were updated once more, with nothing else going on."""
-    updated = column(db, "SELECT DISTINCT row_id FROM shop WHERE part = 3")
+def check_values(db, fitted_lines):
+    """A row is as the fit saw it, or else gives what it would if it were updated once more with nothing going on."""
+    updated, now = column(db, "SELECT DISTINCT row_id FROM shop WHERE part = 3"), lines(db)
+    assert all(now.get(row) == fitted_lines.get(row) for row in BUSY_ROWS if row not in updated)
     estimates = f"SELECT targeted_predict('shop', r, c) FROM {GRID}"
     before = column(db, estimates)
     db.execute("BEGIN")
@@ -114,34 +135,33 @@ def check_values(db):
     db.execute("ROLLBACK")
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SCHEDULES", 3))))
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_model_ends_with_every_committed_change(db, session, installed, kind, seed):
     if KINDS[kind][1] and not installed.has_extension("postgres_fdw"):
         pytest.skip("this server has no postgres_fdw")
     make_shop(db, kind)
     db.execute(f"ALTER DATABASE {db.info.dbname} SET lock_timeout = '5s'")
-    chance, refresher = random.Random(f"{kind} {seed}"), session()
+    chance = random.Random(f"{kind} {seed}")
     writers = [Writer(session(), number, chance) for number in range(4)]
-    refreshes = refresher_statements(chance)
+    refresher = Refresher(session(), chance)
     for _ in range(500):
-        if chance.random() < 0.1:
-            refresher.execute(next(refreshes))
-        else:
-            chance.choice(writers).step()
+        (refresher if chance.random() < 0.1 else chance.choice(writers)).step()
         # This connection keeps its cache throughout.
         if chance.random() < 0.3:
             check_cells(db)
         if chance.random() < 0.05:
-            check_values(db)
-    for other in refresher, *(writer.db for writer in writers):
+            check_values(db, refresher.fitted_lines)
+    while refresher.db.info.transaction_status:
+        refresher.step()
+    for other in (each.db for each in [refresher, *writers]):
         if other.info.transaction_status:
             other.execute("COMMIT")
         assert not any("model" in notice and "shrunk" not in notice for notice in other.notices)
     with connect(dsn(db)) as fresh:
         for reader in db, fresh, writers[0].db:
             check_cells(reader)
-            check_values(reader)
+            check_values(reader, refresher.fitted_lines)
     db.execute("SELECT targeted_refresh('shop')")
     assert scalar(db, "SELECT count(*) FROM shop WHERE part >= 3") == 0
     check_cells(db)

@@ -292,3 +292,15 @@ def test_refreshes_that_are_never_first_to_read_the_shards_still_retire_updates(
         db.execute(f"SELECT count(*) FROM everywhere; {REFRESH}")
         left.append(scalar(db, "SELECT count(*) FROM taste WHERE part = 3"))
     assert left == [1, 0]
+
+
+def test_a_trigger_does_not_fix_the_writers_view_of_the_shards(db, session, shards):
+    spread(db, shards, Ratings(1700, 120).draw(30_000))
+    db.execute("""SELECT targeted_fit('taste', 'everywhere');
+        CREATE FUNCTION keep_up() RETURNS trigger LANGUAGE plpgsql
+        AS $$ BEGIN PERFORM targeted_update('taste', '{200}'); RETURN NULL; END $$;
+        CREATE TRIGGER keep_up AFTER INSERT ON here EXECUTE FUNCTION keep_up()""")
+    writer = session()
+    writer.execute("BEGIN; INSERT INTO here VALUES (1600, 1, 5)")
+    shards[1].execute("UPDATE cells SET value = 1 WHERE row = 200")
+    assert writer.execute("UPDATE everywhere SET value = 2 WHERE row = 200").rowcount > 0

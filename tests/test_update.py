@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from helpers import (
+    beside_open_transaction,
     column,
     copy_by_dump,
     dsn,
@@ -146,12 +147,75 @@ def test_a_snapshot_older_than_the_fit_or_the_model_can_still_write(db, session,
 def test_a_bad_value_fails_a_call_but_not_a_write(db, model):
     db.execute(f"{TRIGGER}; INSERT INTO ratings VALUES (900, 1, 5)")
     db.execute("INSERT INTO ratings VALUES (900, 2, 'Infinity'), (901, 4, 4)")
-    assert noticed(db, "could not take in 2 rows: value")
+    assert noticed(db, "could not take in 2 rows") and noticed(db, "is infinite")
     assert has(db, 901, 4) and not noticed(db, "may lack")
     assert has(db, 900, 1) and noticed(db, "may lack the latest changes to row 900")
     refused(db, "SELECT targeted_update('taste', '{900}')", "22003", "row 900")
     db.execute("UPDATE ratings SET value = 2 WHERE value = 'Infinity'")
     assert has(db, 900, 2)
+
+
+def make_stale(db, row, col):
+    db.execute(f"BEGIN ISOLATION LEVEL SERIALIZABLE; INSERT INTO ratings VALUES ({row}, {col}, 5); COMMIT")
+
+
+def test_only_the_owner_is_told_what_is_wrong_with_the_source(db, session, model):
+    db.execute(f"{TRIGGER}; GRANT SELECT ON taste TO bob; GRANT INSERT ON ratings TO bob")
+    db.execute("INSERT INTO ratings VALUES (900, 2, 'Infinity')")
+    bob = session("bob")
+    bob.execute("INSERT INTO ratings VALUES (900, 1, 5); SELECT targeted_predict('taste', 900, 1)")
+    assert len(bob.notices) == 2 and noticed(bob, "log has the cause") and not noticed(bob, "Infinity")
+
+
+def test_a_source_that_was_rewritten_since_a_snapshot_empties_no_row(db, session, model):
+    db.execute(f"{TRIGGER}; INSERT INTO ratings VALUES (900, 1, 5)")
+    frozen, reader = session(), session()
+    frozen.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    db.execute("ALTER TABLE ratings ALTER value TYPE real")
+    frozen.execute("INSERT INTO ratings VALUES (900, 2, 5); COMMIT")
+    assert has(reader, 900, 1) and has(reader, 900, 2)
+    rewrite, query = "ALTER TABLE ratings ALTER value TYPE float8", "SELECT targeted_score('taste', 900, 2)"
+    assert beside_open_transaction(session, rewrite, query) == [(None,)]
+
+
+def test_a_stale_row_keeps_nothing_that_was_rolled_back(db, model):
+    db.execute(TRIGGER)
+    make_stale(db, 900, 1)
+    db.execute("DROP TRIGGER keep_up ON ratings")
+    assert has(db, 900, 1)
+    with db.transaction(force_rollback=True):
+        db.execute("INSERT INTO ratings VALUES (900, 2, 5); SELECT targeted_predict('taste', 900, 2)")
+    assert not has(db, 900, 2)
+
+
+def test_many_stale_rows_are_read_in_groups(db, session, model):
+    db.execute(TRIGGER)
+    db.execute("BEGIN ISOLATION LEVEL SERIALIZABLE")
+    db.execute("INSERT INTO ratings SELECT k, 4 + k % 9, 3 FROM generate_series(1000, 2999) k; COMMIT")
+    scans = "SELECT seq_scan FROM pg_stat_xact_user_tables WHERE relname = 'ratings'"
+    reader = session()
+    with reader.transaction():
+        assert (
+            scalar(reader, "SELECT count(targeted_score('taste', k, 4 + k % 9)) FROM generate_series(1000, 2999) k")
+            == 0
+        )
+        assert scalar(reader, scans) < 300
+
+
+def test_each_model_reads_its_source_under_its_own_settings(db, ratings):
+    source = "SELECT row, col, value FROM ratings WHERE row < 900 OR date '01/02/2026' < date '2026-01-15'"
+    for model, style in ("other", "MDY"), ("taste", "DMY"):
+        db.execute(f"SET DateStyle = 'ISO, {style}'; SELECT targeted_fit('{model}', $${source}$$)")
+    db.execute("INSERT INTO ratings VALUES (902, 1, 5)")
+    db.execute("SELECT targeted_update('other', '{902}'), targeted_update('taste', '{902}')")
+    assert scalar(db, "SELECT targeted_score('other', 902, 1)") is None and not has(db, 902, 1)
+
+
+def test_rows_too_long_to_take_together_are_taken_in_halves(db, model):
+    db.execute("""INSERT INTO ratings SELECT r, c, 3 FROM generate_series(900, 999) r, generate_series(4, 119) c;
+        SET targeted_mc.max_memory = '2MB'""")
+    assert scalar(db, "SELECT targeted_update('taste', ARRAY(SELECT row FROM ratings WHERE row >= 900))") == 100
+    assert scalar(db, "SELECT count(targeted_score('taste', row, col)) FROM ratings WHERE row >= 900") == 0
 
 
 def test_an_updated_row_needs_no_source(db, model):
@@ -196,6 +260,8 @@ def test_replicas_follow_updates(installed):
             FROM generate_series(1, 20) r, generate_series(1, 20) c; SELECT targeted_fit('taste', 'ratings');
             {TRIGGER}""")
         copy_by_dump(primary, db, logical)
+        # The subscriber has a journal of its own too, as after a switchover.
+        logical.execute("SELECT targeted_update('taste', '{1}')")
         db.execute("CREATE PUBLICATION models FOR TABLE taste")
         logical.execute(f"CREATE SUBSCRIPTION models CONNECTION '{dsn(db)}' PUBLICATION models WITH (copy_data = off)")
         with running(installed, "standby", standby_of=primary) as standby, connect(standby.dsn()) as physical:

@@ -146,8 +146,8 @@ def test_each_kind_of_model_from_0_2_0_keeps_its_answers_and_its_updated_rows(db
         source = then["source"] if " " in then["source"] else f"TABLE {then['source']}"
         grid = "SELECT r, c FROM unnest('{1, 2, 38, 39}'::int[]) r, generate_series(1, 6) c"
         truth = rows(db, f"{grid} WHERE (r::text, c) IN (SELECT s.row::text, col FROM ({source}) s) ORDER BY 1, 2")
-        changes = [f"targeted_update('{model}', '{{1, 38, 39}}')", f"targeted_refresh('{model}')"]
-        for change in changes[model == "mirrored" :]:
+        update, refresh = f"targeted_update('{model}', '{{1, 38, 39}}')", f"targeted_refresh('{model}')"
+        for change in [refresh] if model == "mirrored" else [update, refresh]:
             db.execute(f"SELECT {change}")
             held = rows(db, f"{grid} WHERE targeted_score('{model}', r, c) IS NULL ORDER BY 1, 2")
             assert held == truth or (model == "mirrored" and set(held) > set(truth)), change

@@ -1,7 +1,5 @@
 //! PostgreSQL values with their types, and the few ways in which this extension reads and makes them.
 
-use super::error::Result;
-use super::scratch::Scratch;
 use super::text;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::CStr;
@@ -289,28 +287,6 @@ impl<'a> Value<'a> {
                     .collect(),
             )
         }
-    }
-
-    /// Calls `each` with the elements of an array that are not NULL. What it allocates is freed after each.
-    pub fn each_element(self, mut each: impl FnMut(Value) -> Result<()>) -> Result<()> {
-        // SAFETY: a catalog lookup, which raises an error for the element type of what is no array.
-        let kind = Type::of(unsafe { pg_sys::get_element_type(self.kind.oid) });
-        let scratch = Scratch::new();
-        // SAFETY: the value is an array.
-        let elements = unsafe {
-            let array = pg_sys::pg_detoast_datum(self.datum.cast_mut_ptr()).cast();
-            pg_sys::array_create_iterator(array, 0, std::ptr::null_mut())
-        };
-        let (mut datum, mut is_null) = (Datum::null(), false);
-        // SAFETY: the iterator is live, and writes to two locals.
-        while unsafe { pg_sys::array_iterate(elements, &raw mut datum, &raw mut is_null) } {
-            if !is_null {
-                // SAFETY: an element lasts as long as its array.
-                scratch.run(|| each(unsafe { Value::new(datum, kind) }))?;
-            }
-        }
-        scratch.free();
-        Ok(())
     }
 }
 

@@ -21,6 +21,8 @@ struct Report {
     origin: Origin,
     subject: Option<String>,
     detail: Option<String>,
+    /// In place of `detail`, in the server's log.
+    logged_detail: Option<String>,
     hint: Option<String>,
     /// The text that the error's position counts in, if that is not the client's own statement.
     query: Option<String>,
@@ -39,6 +41,7 @@ impl SqlError {
             origin,
             subject: None,
             detail: None,
+            logged_detail: None,
             hint,
             query: None,
         }))
@@ -150,6 +153,7 @@ impl SqlError {
             origin,
             subject,
             detail,
+            logged_detail,
             hint,
             query,
         } = *self.0;
@@ -167,7 +171,11 @@ impl SqlError {
             // SAFETY: the message is a terminated string.
             data.message = text::palloc(&format!("{subject}: {}", unsafe { text::from_c(data.message) }));
         }
-        for (field, ours) in [(&mut data.detail, detail), (&mut data.hint, hint)] {
+        for (field, ours) in [
+            (&mut data.detail, detail),
+            (&mut data.detail_log, logged_detail),
+            (&mut data.hint, hint),
+        ] {
             if let Some(ours) = ours.filter(|_| field.is_null()) {
                 *field = text::palloc(&ours);
             }
@@ -177,6 +185,28 @@ impl SqlError {
             data.internalquery = text::palloc(&query);
         }
         data
+    }
+
+    /// Warns with `message`, and this error as the cause. That arose with the rights of `owner` and may quote a value,
+    /// so anyone else is told only to look in the server's log.
+    pub fn warn(self, owner: pg_sys::Oid, message: String, hint: &str) {
+        // SAFETY: a catalog lookup.
+        let may_see = unsafe { pg_sys::has_privs_of_role(pg_sys::GetOuterUserId(), owner) };
+        let cause = self.message();
+        let mut warning = Self::new(Code::ERRCODE_WARNING, message, hint);
+        warning.0.detail = Some(if may_see {
+            cause.clone()
+        } else {
+            "The server's log has the cause.".into()
+        });
+        warning.0.logged_detail = Some(cause);
+        warning.send(pg_sys::WARNING);
+    }
+
+    fn send(self, level: u32) {
+        let mut report = Some(self);
+        // SAFETY: sending can meet a cancel request; the boundary turns that error into an unwind.
+        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| report.take().map(|report| report.report(level))) };
     }
 
     /// At `ERROR` this does not return.
@@ -207,9 +237,7 @@ pub fn catch<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 }
 
 fn send(level: u32, code: Code, message: String, hint: Option<&str>) {
-    let mut report = Some(SqlError::of(Origin::Extension(code, message), hint.map(String::from)));
-    // SAFETY: sending can meet a cancel request; the boundary turns that error into an unwind.
-    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| report.take().map(|report| report.report(level))) };
+    SqlError::of(Origin::Extension(code, message), hint.map(String::from)).send(level);
 }
 
 pub fn notice(message: impl Into<String>, hint: Option<&str>) {

@@ -8,6 +8,7 @@ mod allocator;
 mod call;
 mod caught;
 mod datum;
+mod environment;
 mod error;
 mod functions;
 mod ids;

@@ -4,28 +4,14 @@
 //! table may be read as it was before changes that the local snapshot shows as committed.
 
 use super::error::Result;
-use super::lists::oids;
 use super::session;
 use pgrx::PgRelation;
 use pgrx::pg_sys::{self, Oid};
 use std::ptr::null_mut;
 
-/// Whether any of these relations is a foreign table, or has one among its partitions or children.
-pub fn has_foreign_tables(relations: &[Oid]) -> bool {
-    unsafe extern "C-unwind" {
-        fn find_all_inheritors(parent: Oid, lock: i32, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
-    }
-    let family = |&relation: &Oid| {
-        // SAFETY: a catalog lookup, which gives a list of OIDs that starts with the relation's own.
-        unsafe {
-            let find = || find_all_inheritors(relation, pg_sys::NoLock as i32, null_mut());
-            oids(pg_sys::ffi::pg_guard_ffi_boundary(find))
-        }
-    };
+pub fn is_foreign(relation: Oid) -> bool {
     // SAFETY: a catalog lookup.
-    let is_foreign =
-        |relation: Oid| unsafe { pg_sys::get_rel_relkind(relation) } as u8 == pg_sys::RELKIND_FOREIGN_TABLE;
-    relations.iter().flat_map(family).any(is_foreign)
+    (unsafe { pg_sys::get_rel_relkind(relation) }) as u8 == pg_sys::RELKIND_FOREIGN_TABLE
 }
 
 /// Whether this transaction may already hold a snapshot on another server. If not, whatever it goes on to read there
@@ -36,7 +22,7 @@ pub fn may_hold_snapshot() -> Result<bool> {
     Ok(!tables.is_empty() && (tables.into_iter().any(is_locked) || has_ended_a_subtransaction()?))
 }
 
-/// All those in the database. Every update asks, and most databases have none, so this does without SQL.
+/// All those in the database.
 fn foreign_tables() -> Vec<Oid> {
     let mut tables = Vec::new();
     // SAFETY: a scan of a whole catalog, whose rows start with the table's OID.

@@ -1,29 +1,10 @@
-//! Changes to the session's rights and settings that last for one piece of work.
+//! The session's transaction and user: what they allow, and changes to them that last for one piece of work.
 //!
 //! After an error, PostgreSQL itself restores the user, the settings and the snapshots when it aborts.
 
-use super::datum::Value;
 use super::error::{Result, catch};
-use super::lists::oids;
 use super::text;
-use super::workers::check_for_interrupts;
 use pgrx::pg_sys::{self, Oid};
-use std::collections::BTreeMap;
-
-/// The settings, besides `search_path`, that change what a query's text means.
-const MEANING: [&str; 4] = ["DateStyle", "IntervalStyle", "TimeZone", "standard_conforming_strings"];
-
-/// Under these, a value's text reads back as the same value on any server. An ISO timestamp has its zone's offset.
-pub const PORTABLE_TEXT: [(&str, &str); 6] = [
-    ("DateStyle", "ISO, YMD"),
-    ("IntervalStyle", "postgres"),
-    ("extra_float_digits", "3"),
-    ("lc_monetary", "C"),
-    ("array_nulls", "on"),
-    ("search_path", "pg_catalog"),
-];
-
-pub type Settings = BTreeMap<String, String>;
 
 /// Runs `work` as if the transaction were read-only, so that no function in a user's query can write either.
 pub fn read_only<T>(work: impl FnOnce() -> T) -> T {
@@ -42,30 +23,6 @@ pub fn read_only<T>(work: impl FnOnce() -> T) -> T {
 pub fn refuse_if_read_only(function: &str) {
     // SAFETY: takes a terminated string, and raises an error in a read-only transaction or on a standby.
     unsafe { pg_sys::PreventCommandIfReadOnly(text::palloc(function)) };
-}
-
-/// Runs `work` under a snapshot that, in READ COMMITTED, sees all that has been committed by now.
-pub fn with_new_snapshot<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // SAFETY: the push is matched by the pop below, or by the abort that follows an error.
-    unsafe {
-        pg_sys::CommandCounterIncrement();
-        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
-    }
-    let result = work()?;
-    // SAFETY: pops what was pushed above.
-    unsafe { pg_sys::PopActiveSnapshot() };
-    Ok(result)
-}
-
-/// Runs `work` under a snapshot that sees all that the catalogs show of `table`. Unlike [`with_new_snapshot`], it
-/// ignores the isolation level, and is allowed in a parallel query.
-pub fn with_catalog_snapshot<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // SAFETY: the push is matched by the pop below, or by the abort that follows an error.
-    unsafe { pg_sys::PushCopiedSnapshot(pg_sys::GetCatalogSnapshot(table)) };
-    let result = work()?;
-    // SAFETY: pops what was pushed above.
-    unsafe { pg_sys::PopActiveSnapshot() };
-    Ok(result)
 }
 
 /// Whether the transaction keeps one snapshot throughout.
@@ -88,12 +45,6 @@ pub fn is_in_trigger() -> bool {
 pub fn transaction_start() -> i64 {
     // SAFETY: reads this backend's state.
     unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
-}
-
-/// Of a row's `xmin`.
-pub fn is_own_transaction(id: Value) -> bool {
-    // SAFETY: reads this backend's state.
-    unsafe { pg_sys::TransactionIdIsCurrentTransactionId((id.datum.value() as u32).into()) }
 }
 
 /// Before PostgreSQL 17, a parallel query cannot start a subtransaction.
@@ -157,66 +108,6 @@ pub fn as_owner<T>(owner: Oid, work: impl FnOnce() -> Result<T>) -> Result<T> {
     Ok(result)
 }
 
-/// The settings under which a query would mean later what it means now.
-pub fn current_settings() -> Settings {
-    // SAFETY: the list holds the OIDs of schemas.
-    let schemas = unsafe { oids(pg_sys::fetch_search_path(false)) }.into_iter();
-    // Temporary tables come last, so that a later caller's cannot stand in for the source's.
-    let path = schemas
-        .map(schema_name)
-        .filter(|name| name != "pg_temp")
-        .chain(["pg_temp".into()]);
-    let others = MEANING.map(|name| (name.into(), setting(name)));
-    others
-        .into_iter()
-        .chain([("search_path".into(), path.collect::<Vec<_>>().join(", "))])
-        .collect()
-}
-
-fn setting(name: &str) -> String {
-    // SAFETY: the setting exists, and its value is a terminated string.
-    unsafe { text::from_c(pg_sys::GetConfigOption(text::palloc(name), false, false)) }
-}
-
-/// Lasts until the present level of settings ends.
-fn set(name: &str, value: &str) {
-    use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
-    if setting(name) != value {
-        let (name, value) = (text::palloc(name), text::palloc(value));
-        // SAFETY: takes terminated strings, and raises an error for a bad value.
-        unsafe { pg_sys::set_config_option(name, value, PGC_USERSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false) };
-    }
-}
-
-/// For use inside [`as_owner`], which undoes it.
-pub fn apply(settings: &Settings) {
-    settings
-        .iter()
-        .filter(|(name, _)| *name == "search_path" || MEANING.contains(&name.as_str()))
-        .for_each(|(name, value)| set(name, value));
-}
-
-/// Runs `work` under these settings.
-pub fn with_settings<T>(settings: &[(&str, &str)], work: impl FnOnce() -> Result<T>) -> Result<T> {
-    // SAFETY: undone below, or by the abort that follows an error.
-    let level = unsafe { pg_sys::NewGUCNestLevel() };
-    settings.iter().for_each(|(name, value)| set(name, value));
-    let result = work()?;
-    // SAFETY: restores what was saved above.
-    unsafe { pg_sys::AtEOXact_GUC(false, level) };
-    Ok(result)
-}
-
-/// Runs `work`, which fails if it would have to wait for a lock.
-pub fn without_waiting<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    with_settings(&[("lock_timeout", "1ms")], || {
-        let result = work()?;
-        // A timeout that fell due just as its lock was granted is raised here, and not in the caller.
-        check_for_interrupts();
-        Ok(result)
-    })
-}
-
 /// Whether the current user may name the objects in `schema`.
 pub fn may_use_schema(schema: Oid) -> bool {
     let usage = pg_sys::ACL_USAGE as pg_sys::AclMode;
@@ -251,47 +142,4 @@ pub fn relation_name(relation: Oid) -> String {
         )
     };
     format!("{}.{}", schema_name(schema), text::quoted(&name))
-}
-
-/// All that decides what a query on a table would see, and whether it would be allowed.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Viewpoint {
-    pub user: Oid,
-    pub statement: i64,
-    subtransaction: u32,
-    catalog_changes: u64,
-    snapshot: [u32; 5],
-}
-
-impl Viewpoint {
-    #[inline]
-    pub fn current() -> Self {
-        // pgrx's bindings set up an error handler for each call, which these getters never need.
-        unsafe extern "C" {
-            static SharedInvalidMessageCounter: u64;
-            fn GetUserId() -> Oid;
-            fn GetCurrentStatementStartTimestamp() -> i64;
-            fn GetCurrentSubTransactionId() -> u32;
-            fn ActiveSnapshotSet() -> bool;
-            fn GetActiveSnapshot() -> *const pg_sys::SnapshotData;
-        }
-        // SAFETY: each reads this backend's state, and none can fail.
-        unsafe {
-            assert!(ActiveSnapshotSet(), "a query runs under a snapshot");
-            let now = &*GetActiveSnapshot();
-            Self {
-                user: GetUserId(),
-                statement: GetCurrentStatementStartTimestamp(),
-                subtransaction: GetCurrentSubTransactionId(),
-                catalog_changes: (&raw const SharedInvalidMessageCounter).read_volatile(),
-                snapshot: [
-                    now.xmin.into_inner(),
-                    now.xmax.into_inner(),
-                    now.xcnt,
-                    now.subxcnt as u32,
-                    now.curcid,
-                ],
-            }
-        }
-    }
 }

@@ -120,13 +120,13 @@ impl Source {
     }
 
     /// As [`Self::read`], but it may leave out the rows whose first wanted column is not among `ids`.
-    /// `is_foreign` says that it has foreign tables, whose servers a plan for any id might all be asked about.
+    /// With a `plan_key`, which stands for the settings, the plan for a single id is kept.
     pub fn read_among(
         &self,
         wanted: &[usize],
         ids: &Ids,
         mode: Mode,
-        is_foreign: bool,
+        plan_key: Option<String>,
         each: impl FnMut(&Row) -> Result<()>,
     ) -> Result<()> {
         let name = |column: &usize| format!("c{column}");
@@ -144,8 +144,8 @@ impl Source {
         );
         self.stream(wanted, &Vec::from_iter(0..wanted.len()), &[argument], each, |read| {
             let (types, planning) = ([argument.kind.oid], Planning::ByArguments);
-            if ids.count() == 1 && !is_foreign {
-                kept(&sql, || sql.clone(), &types, mode, planning, read)
+            if let Some(key) = plan_key.filter(|_| ids.count() == 1) {
+                kept(&(key + &sql), || sql.clone(), &types, mode, planning, read)
             } else {
                 prepared_by(&sql, &types, mode, planning, read)
             }

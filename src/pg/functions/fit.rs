@@ -6,7 +6,7 @@ use crate::pg::call::{Call, Returned};
 use crate::pg::error::{Result, warning};
 use crate::pg::input::{Input, Matrix, Roles, empty_source};
 use crate::pg::store::{ModelTable, Recipe, Retirement, RowSource, Stored};
-use crate::pg::{session, shards, workers};
+use crate::pg::{environment, session, shards, snapshot, workers};
 use mc_core::model::Head;
 use mc_core::model::codec::FORMAT;
 use mc_core::options::Options;
@@ -25,7 +25,7 @@ pub fn fit(call: &Call) -> Returned {
     let (input, options) = recipe.check()?;
     let table = ModelTable::create(&name, input.kinds)?;
     recipe.source = input.source.text.clone();
-    recipe.settings = session::current_settings();
+    recipe.settings = environment::current();
     recipe.valueless = input.roles.value.is_none();
     // Recording the columns by name keeps a refresh working after the source gains another.
     let Roles { ids, value, .. } = input.roles;
@@ -78,7 +78,7 @@ fn fit_in_place(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Reci
     let table = ModelTable::open_to_change(oid, pg_sys::ShareUpdateExclusiveLock)?;
     // The snapshot is taken after the lock, to see the work of a refresh that this one waited for.
     session::as_owner(table.owner, || {
-        session::with_new_snapshot(|| fit_as_owner(table.oid, warm, change))
+        snapshot::with_new(|| fit_as_owner(table.oid, warm, change))
     })
 }
 

@@ -209,6 +209,15 @@ impl Ids {
         (sorted, numbers)
     }
 
+    /// The first half of them, and the second.
+    pub fn halves(&self) -> [Self; 2] {
+        let mut halves = [Self::new(self.kind), Self::new(self.kind)];
+        for number in 0..self.count() {
+            halves[2 * number / self.count()].push(self.get(number));
+        }
+        halves
+    }
+
     /// [`Self::sorted`], for both axes.
     pub fn both_sorted(rows: &Self, cols: &Self) -> (Pair<Self>, Pair<Vec<u32>>) {
         let rows = rows.sorted();
@@ -262,7 +271,7 @@ impl Ids {
         Kept::varying(&self.get(number).text_form())
     }
 
-    /// For use under [`super::session::PORTABLE_TEXT`], as is reading them back.
+    /// For use under [`super::environment::PORTABLE_TEXT`], as is reading them back.
     pub fn portable_texts(&self) -> Result<Vec<String>> {
         let (mut texts, scratch) = (Vec::with_capacity(self.count()), Scratch::new());
         for number in 0..self.count() {

@@ -8,7 +8,7 @@ use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::{IdKind, Ids};
 use crate::pg::input::{Meter, cell_name, unmergeable};
 use crate::pg::values::ValueReader;
-use crate::pg::{session, workers};
+use crate::pg::{environment, workers};
 use mc_core::number::is_missing;
 use mc_core::sharded::{Reply, Request, Unreadable, decode, encode, perform};
 use mc_numeric::matrix::{Pair, Triple, Triples};
@@ -192,7 +192,7 @@ pub fn reply(call: &Call) -> Returned {
         .map_err(|at| unmergeable(request.duplicates, &name(at)))?;
     let mut reply = performed.ok_or_else(|| unreadable(Unreadable::Malformed))?;
     if let Reply::Survey { ids: texts, .. } = &mut reply {
-        *texts = session::with_settings(&session::PORTABLE_TEXT, || {
+        *texts = environment::with_settings(&environment::PORTABLE_TEXT, || {
             Pair::try_from_fn(|axis| ids[axis].portable_texts())
         })?;
     }

@@ -6,7 +6,7 @@ use crate::pg::ids::Ids;
 use crate::pg::input::{Input, Matrix, duplicates, empty_source};
 use crate::pg::scratch::Scratch;
 use crate::pg::workers::{self, Reporter};
-use crate::pg::{session, settings, text};
+use crate::pg::{environment, settings, snapshot, text};
 use mc_core::complete::bayes::is_exact;
 use mc_core::model::Factors;
 use mc_core::options::{Effort, Feedback, Options};
@@ -227,7 +227,7 @@ fn intern_all(ids: &mut Ids, texts: &[String], mut numbers: Vec<u32>) -> Result<
         }
         Ok(())
     };
-    Scratch::once(|| session::with_settings(&session::PORTABLE_TEXT, read))?;
+    Scratch::once(|| environment::with_settings(&environment::PORTABLE_TEXT, read))?;
     Ok(numbers)
 }
 
@@ -247,7 +247,7 @@ pub fn fit(
         done: 0,
         reporter: Reporter::start(),
     };
-    session::with_new_snapshot(|| {
+    snapshot::with_new(|| {
         let (census, ids) = passes.survey(input)?;
         if census.cells() == 0 {
             return Err(empty_source());

@@ -9,13 +9,13 @@
 use super::columns::{ColumnCache, Prospects};
 use super::read::WholeAxis;
 use super::table::part;
-use super::updates::{UpdateCache, UpdatedRow};
+use super::updates::{Lookup, UpdateCache, UpdatedRow};
 use super::{ModelTable, RowSource, Stored};
 use crate::pg::datum::Value;
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
-use crate::pg::session::Viewpoint;
 use crate::pg::settings;
+use crate::pg::snapshot::Viewpoint;
 use mc_core::model::Profile;
 use mc_core::model::codec::Place;
 use mc_core::options::Options;
@@ -227,13 +227,12 @@ impl Opened {
 
     #[inline]
     fn updated(&self, id: Value) -> Result<Option<Rc<UpdatedRow>>> {
-        let known = self
-            .updates
-            .borrow()
-            .as_ref()
-            .filter(|_| self.has_caught_up.get())
-            .and_then(|updates| updates.known(id));
-        known.map_or_else(|| self.with_updates(|updates| updates.find(self, id)), Ok)
+        if self.has_caught_up.get()
+            && let Some(Lookup::Known(row)) = self.updates.borrow().as_ref().map(|updates| updates.look_up(id))
+        {
+            return Ok(row);
+        }
+        self.with_updates(|updates| updates.find(self, id))
     }
 
     /// The cache is taken out meanwhile, since a policy or the source could call back into this model.
@@ -277,7 +276,7 @@ impl Opened {
         let source = self
             .source
             .take()
-            .filter(|source| source.resume())
+            .filter(|source| source.apply_if_current())
             .map_or_else(resume, Ok)?;
         self.source.replace(Some(Rc::clone(&source)));
         Ok(source)

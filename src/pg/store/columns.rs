@@ -1,14 +1,17 @@
 //! What ranking needs of a stored model's columns, fetched by slot as it is needed and then kept.
 
-use super::cache::Opened;
+use super::cache::{Line, Opened};
+use super::new_rows::NewRows;
 use super::read::{EQUALS, MISSING};
 use super::table::{COUNTS, part};
 use crate::pg::datum::{Kept, Type, Value};
 use crate::pg::error::Result;
+use crate::pg::ids::Ids;
 use crate::pg::query::Row;
 use crate::pg::workers::require_memory;
 use mc_core::model::codec::{Place, decode_counts, decode_links};
 use mc_core::model::{Link, Profile, Seen};
+use mc_core::targeted::with_events;
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::Datum;
 use std::cell::OnceCell;
@@ -137,7 +140,7 @@ impl Opened {
     }
 
     /// Of the row stored at `place`, whose columns `seen` gives, or of an unknown one.
-    pub fn prospects(&self, place: Option<Place>, seen: impl FnOnce(Place) -> Result<Seen>) -> Result<Rc<Prospects>> {
+    fn prospects(&self, place: Option<Place>, seen: impl FnOnce(Place) -> Result<Seen>) -> Result<Rc<Prospects>> {
         if let Some(known) = self.prospects.borrow().get(&place) {
             return Ok(Rc::clone(known));
         }
@@ -148,5 +151,30 @@ impl Opened {
         }
         known.insert(place, Rc::clone(&prospects));
         Ok(prospects)
+    }
+
+    /// The row with this id, if the model has it, and its prospects. A sharded model keeps no row's columns, so those
+    /// are read from its source.
+    pub fn row_and_prospects(&self, id: Value) -> Result<(Option<Line<'_>>, Rc<Prospects>)> {
+        let stored = &self.stored;
+        let row = self.line(Axis::Row, id)?;
+        let seen = |place| match &row {
+            Some(Line::Updated(row)) => Ok(row.seen.clone()),
+            _ if stored.head.sharding.is_none() => stored.seen(place),
+            _ => {
+                let mut ids = Ids::new(stored.table.kinds.rows);
+                ids.kind.convert(id)?.map(|id| ids.push(id));
+                Ok(NewRows::read_for_reader(self, &ids)?
+                    .pop()
+                    .map(|row| row.1)
+                    .unwrap_or_default())
+            }
+        };
+        let prospects = self.prospects(row.as_ref().and_then(Line::place), seen)?;
+        if stored.head.lacks_events() {
+            let whole = row.map(|row| Line::Fetched(with_events(Profile::clone(&row), &prospects.seen).into()));
+            return Ok((whole, prospects));
+        }
+        Ok((row, prospects))
     }
 }

@@ -11,7 +11,7 @@ mod table;
 mod updates;
 mod write;
 
-pub use cache::{Line, Opened, open};
+pub use cache::{Opened, open};
 pub use columns::Prospects;
 pub use new_rows::NewRows;
 pub use read::Stored;

@@ -1,17 +1,16 @@
 //! Gathers the cells of a few rows, and folds them into a stored model.
 
-use super::{Line, Opened, Prospects, RowSource};
+use super::{Opened, RowSource};
 use crate::pg::datum::Value;
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
 use crate::pg::input::{CellReader, NO_TIME, cell_name, duplicates, unmergeable};
 use crate::pg::query::Mode;
-use crate::pg::{session, text, workers};
+use crate::pg::{session, snapshot, text, workers};
 use mc_core::model::{Profile, Seen};
-use mc_core::targeted::{NewCell, fold_in, with_events};
+use mc_core::targeted::{NewCell, fold_in};
 use mc_numeric::matrix::{Axis, Observation};
 use mc_numeric::parallel;
-use std::rc::Rc;
 
 /// What a cell takes here and in its row's profile, about.
 const BYTES_PER_CELL: usize = 160;
@@ -54,7 +53,7 @@ impl<'a> NewRows<'a> {
         let fits = |rows: &Self| ids.count() == 1 || rows.bytes(ids.count()) <= budget;
         input
             .source
-            .read_among(&input.roles.wanted(), ids, mode, source.is_foreign(), |cell| {
+            .read_among(&input.roles.wanted(), ids, mode, source.plan_key(), |cell| {
                 let Some((row, col)) = reader.ids(cell).filter(|_| fits(&rows)) else {
                     return Ok(());
                 };
@@ -69,13 +68,19 @@ impl<'a> NewRows<'a> {
     }
 
     /// As [`Self::read`], for a reader of the model: with its owner's rights, and under the calling statement's snapshot.
-    pub(super) fn as_owner(model: &Opened, ids: &Ids) -> Result<Vec<(Profile, Seen)>> {
+    pub(super) fn read_for_reader(model: &Opened, ids: &Ids) -> Result<Vec<(Profile, Seen)>> {
         let table = &model.stored.table;
         session::as_owner(table.owner, || {
             // A policy may hide columns from the reader, but a row is made of all that it has.
             let unfiltered = table.filtered.then(|| super::open(table.oid)).transpose()?;
             let model = unfiltered.as_deref().unwrap_or(model);
-            let mut rows = NewRows::read(model, &*model.source()?, ids, Mode::Stable, usize::MAX)?.unwrap_or_default();
+            let source = model.source()?;
+            let read = || Ok(NewRows::read(model, &source, ids, Mode::Stable, usize::MAX)?.unwrap_or_default());
+            let mut rows = read()?;
+            // Reading has locked the tables, so they cannot be rewritten again.
+            if source.is_newer_than_snapshot() {
+                rows = snapshot::with_catalogs(table.oid, read)?;
+            }
             for (number, (profile, _)) in rows.iter_mut().enumerate() {
                 model
                     .fitted(Axis::Row, ids.get(number))?
@@ -151,32 +156,5 @@ impl<'a> NewRows<'a> {
                 parallel::tabulate(count, 16, |row| parallel::serially(|| fold(&rows[row])))
             }),
         }
-    }
-}
-
-impl Opened {
-    /// The row with this id, if the model has it, and its prospects. A sharded model keeps no row's columns, so those
-    /// are read from its source.
-    pub fn row_and_prospects(&self, id: Value) -> Result<(Option<Line<'_>>, Rc<Prospects>)> {
-        let stored = &self.stored;
-        let row = self.line(Axis::Row, id)?;
-        let seen = |place| match &row {
-            Some(Line::Updated(row)) => Ok(row.seen.clone()),
-            _ if stored.head.sharding.is_none() => stored.seen(place),
-            _ => {
-                let mut ids = Ids::new(stored.table.kinds.rows);
-                ids.kind.convert(id)?.map(|id| ids.push(id));
-                Ok(NewRows::as_owner(self, &ids)?
-                    .pop()
-                    .map(|row| row.1)
-                    .unwrap_or_default())
-            }
-        };
-        let prospects = self.prospects(row.as_ref().and_then(Line::place), seen)?;
-        if stored.head.lacks_events() {
-            let whole = row.map(|row| Line::Fetched(with_events(Profile::clone(&row), &prospects.seen).into()));
-            return Ok((whole, prospects));
-        }
-        Ok((row, prospects))
     }
 }

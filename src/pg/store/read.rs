@@ -7,8 +7,8 @@ use crate::pg::error::{Result, catch};
 use crate::pg::ids::Ids;
 use crate::pg::query::{Mode, Row};
 use crate::pg::scratch::Scratch;
-use crate::pg::session;
 use crate::pg::workers::{check_for_interrupts, require_memory};
+use crate::pg::{session, snapshot};
 use mc_core::model::codec::{
     Fault, Generation, Place, decode_head, decode_json, decode_profile, decode_seen, decode_traits,
 };
@@ -36,10 +36,20 @@ impl ModelTable {
         let read = || self.statement(sql, &types, Mode::Stable, |query| query.stream_for(arguments, each));
         let read = || catch(read).map_err(|error| error.or_hint("Reading a model takes SELECT on its table."));
         if self.newer_than_statement {
-            session::with_catalog_snapshot(self.oid, read)
+            snapshot::with_catalogs(self.oid, read)
         } else {
             read()
         }
+    }
+
+    /// Whether any record meets `condition`, which may go on to give an order.
+    pub(super) fn has_record(&self, condition: &str, arguments: &[Value]) -> Result<bool> {
+        let mut found = false;
+        self.select("part", &format!("{condition} LIMIT 1"), arguments, |_| {
+            found = true;
+            Ok(())
+        })?;
+        Ok(found)
     }
 
     /// Names every column, so that a grant on only some of them opens nothing, cached or not.
@@ -84,7 +94,7 @@ impl ModelTable {
         let mut is_own = false;
         let label = format!("part {EQUALS} {} AND slot {EQUALS} {}", LABEL.0, LABEL.1);
         self.select("xmin", &label, &[], |row| {
-            is_own = row.get(0).is_some_and(session::is_own_transaction);
+            is_own = row.get(0).is_some_and(snapshot::is_own_transaction);
             Ok(())
         })?;
         Ok(is_own)

@@ -1,13 +1,15 @@
 //! How a model was asked for, and its source opened again from that.
 
 use super::ModelTable;
+use crate::pg::environment::{self, Settings};
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::input::Input;
+use crate::pg::lists::oids;
 use crate::pg::query::Plan;
-use crate::pg::remote;
-use crate::pg::session::{self, Settings};
+use crate::pg::{remote, snapshot};
 use mc_core::options::{Feedback, Options, Ranking};
 use mc_numeric::matrix::Axis;
+use pgrx::pg_sys::{self, Oid};
 use serde::{Deserialize, Serialize};
 use std::time::{Duration, SystemTime};
 
@@ -55,9 +57,9 @@ impl Recipe {
         ))
     }
 
-    /// As [`Self::check`] for the recipe of `table`, under its own settings. For use inside [`session::as_owner`].
+    /// As [`Self::check`] for the recipe of `table`, under its own settings. For use inside [`crate::pg::session::as_owner`].
     pub fn resume(&self, table: &ModelTable) -> Result<RowSource> {
-        session::apply(&self.settings);
+        environment::apply(&self.settings);
         let (input, options) = self.check()?;
         if let Some(axis) = Axis::BOTH
             .into_iter()
@@ -100,13 +102,41 @@ pub struct RowSource {
 
 impl RowSource {
     /// Applies the source's settings, and says whether its tables are still as they were. For use as the owner.
-    pub(super) fn resume(&self) -> bool {
-        session::apply(&self.settings);
+    pub(super) fn apply_if_current(&self) -> bool {
+        environment::apply(&self.settings);
         self.plan.is_valid()
     }
 
     /// Whether any of its rows are on other servers.
     pub fn is_foreign(&self) -> bool {
-        remote::has_foreign_tables(&self.plan.relations())
+        self.tables().into_iter().any(remote::is_foreign)
+    }
+
+    /// Whether one of its tables may have been rewritten since the active snapshot, to which it would look empty.
+    pub(super) fn is_newer_than_snapshot(&self) -> bool {
+        self.tables().into_iter().any(snapshot::predates_definition)
+    }
+
+    /// With their partitions and children.
+    fn tables(&self) -> Vec<Oid> {
+        unsafe extern "C-unwind" {
+            fn find_all_inheritors(parent: Oid, lock: i32, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
+        }
+        // SAFETY: a catalog lookup, which gives a list of OIDs that starts with the relation's own.
+        let family = |relation: Oid| unsafe {
+            let find = || find_all_inheritors(relation, pg_sys::NoLock as i32, std::ptr::null_mut());
+            oids(pg_sys::ffi::pg_guard_ffi_boundary(find))
+        };
+        self.plan.relations().into_iter().flat_map(family).collect()
+    }
+
+    /// All that the meaning of its text depends on, if a plan that reads one row may be kept. One for any id might ask
+    /// every foreign server for an estimate, and would hold a literal such as `'today'` at its first value.
+    pub(super) fn plan_key(&self) -> Option<String> {
+        let text = self.input.source.text.to_lowercase();
+        let names_the_present = ["'now", "today", "tomorrow", "yesterday"]
+            .iter()
+            .any(|word| text.contains(word));
+        (!names_the_present && !self.is_foreign()).then(|| self.settings.values().map(String::as_str).collect())
     }
 }

@@ -98,6 +98,7 @@ impl<'a> Field<'a> {
                 }
                 Some(number).filter(|&number| number.is_nan() || !is_missing(number, codes))
             }
+            (Some(value), _) if value.coordinate().is_some_and(|number| is_missing(number, codes)) => None,
             (Some(value), Content::Categories { ids, .. }) => Some(ids.intern(value)?.into()),
         };
         match number {

@@ -1,16 +1,17 @@
 //! Which of a wide table's columns are in keys, and so can take no estimate.
 
 use super::origin::Origin;
+use crate::pg::datum::Value;
+use crate::pg::environment;
 use crate::pg::error::Result;
 use crate::pg::query::{Mode, prepared};
-use crate::pg::session;
 use pgrx::pg_sys::{self, Oid};
 use std::collections::hash_map::{Entry, HashMap};
 
-/// What a key allows, from the least strict to the most.
+/// Why a column is not filled unasked, from the least strict to the most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
-    /// An identity or a generated column.
+    /// An identity or a generated column, which often stands in for a key.
     Computed,
     /// A foreign key of this column alone, so that any value which it has elsewhere is valid.
     Reference,
@@ -18,29 +19,35 @@ pub enum Key {
     Exclusive,
 }
 
-/// Each column of the table `$1` with the place in [`Key`] of each of its keys, those of its partitions included.
+/// Each column of the table `$1` with each of its keys, its partitions' included. An index has no list of the
+/// columns in its expressions and its `WHERE`, so those are found in their stored form.
 const KEYS: &str = "
     WITH RECURSIVE family (member) AS (SELECT $1 UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = member),
     keys (member, number, strictness) AS (
-        SELECT member, attnum, 0 FROM family JOIN pg_attribute ON attrelid = member
+        SELECT member, attnum, 'computed' FROM family JOIN pg_attribute ON attrelid = member
         WHERE attidentity <> '' OR attgenerated <> ''
         UNION ALL
-        SELECT member, unnest(conkey), CASE WHEN cardinality(conkey) = 1 THEN 1 ELSE 2 END
+        SELECT member, unnest(conkey), CASE WHEN cardinality(conkey) = 1 THEN 'reference' ELSE 'exclusive' END
         FROM family JOIN pg_constraint ON conrelid = member WHERE contype = 'f'
         UNION ALL
-        SELECT member, attnum, 2 FROM family JOIN pg_index ON indrelid = member JOIN pg_attribute ON attrelid = member
+        SELECT member, attnum, 'exclusive' FROM family JOIN pg_index ON indrelid = member JOIN pg_attribute ON attrelid = member
         WHERE (indisunique OR indisexclusion)
-          AND (attnum = ANY ((indkey::int2[])[:indnkeyatts - 1]) OR strpos(indexprs, format(':varattno %s ', attnum)) > 0))
+          AND (attnum = ANY ((indkey::int2[])[:indnkeyatts - 1]) OR
+               strpos(concat(indexprs, indpred), format(':varattno %s ', attnum)) > 0))
     SELECT own.attnum, strictness FROM keys
     JOIN pg_attribute its ON (its.attrelid, its.attnum) = (member, number)
     JOIN pg_attribute own ON (own.attrelid, own.attname) = ($1, its.attname)";
 
 fn of_table(table: Oid) -> Result<Vec<(i16, Key)>> {
     let mut keys = Vec::new();
-    session::with_settings(&[("search_path", "pg_catalog, pg_temp")], || {
+    environment::with_settings(&[("search_path", "pg_catalog, pg_temp")], || {
         prepared(KEYS, &[pg_sys::OIDOID], Mode::Volatile, |query| {
             query.stream(&[Some(table.into())], |row| {
-                let key = [Key::Computed, Key::Reference, Key::Exclusive][row.integer(1) as usize];
+                let key = match row.get(1).map(Value::bytes) {
+                    Some(b"computed") => Key::Computed,
+                    Some(b"reference") => Key::Reference,
+                    _ => Key::Exclusive,
+                };
                 keys.push((row.integer(0) as i16, key));
                 Ok(())
             })

@@ -99,6 +99,13 @@ fn of_expression(queries: &[&Query], node: *mut Node, found: &mut Vec<Origin>) {
                 of_entry(owners, entries[column.varno as usize - 1], column.varattno, found);
             }
         }
+        Some(NodeTag::T_SubLink) => {
+            // SAFETY: as above.
+            let link = unsafe { &*node.cast::<pg_sys::SubLink>() };
+            if link.subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK {
+                of_subquery(queries, link.subselect.cast(), 1, found);
+            }
+        }
         // SAFETY: as above.
         Some(_) => unsafe { passed_on(node) }
             .into_iter()

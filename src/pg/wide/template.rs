@@ -17,15 +17,16 @@ pub struct Attribute {
     pub column: Column,
     /// In the template or in the source.
     pub key: Option<Key>,
-    /// For the source's values, unless they are of the column's own type already.
+    /// For the source's values, if the column may refuse any.
     assignment: Option<Assignment>,
-    has_constraints: bool,
+    /// The source's column has the same type, so only a NULL, as from an outer join, can be invalid.
+    is_same_type: bool,
 }
 
 impl Attribute {
     /// Whether it may refuse a value that lies among the source's, or even one of those.
     pub fn may_refuse(&self) -> bool {
-        self.has_constraints || self.assignment.is_some()
+        self.assignment.is_some()
     }
 
     /// Reads a fill, rounded to the column's precision. `None` if the column refuses it.
@@ -53,7 +54,7 @@ impl Attribute {
 
     /// Makes a value of the source, or its NULL, one of the column's. It fails where an INSERT would.
     pub fn assign(&self, datum: &mut Datum, is_null: &mut bool) -> Result<()> {
-        let Some(assignment) = &self.assignment else {
+        let Some(assignment) = self.assignment.as_ref().filter(|_| *is_null || !self.is_same_type) else {
             return Ok(());
         };
         let apply = || {
@@ -112,14 +113,15 @@ impl Template {
         let attribute = |(k, column): (usize, Column)| {
             let (kind, modifier) = column.declared;
             let given = &source.columns[k];
-            let is_narrower = kind != column.kind.oid || modifier >= 0;
+            let is_same_type = given.declared == column.declared;
+            let is_narrower = !is_same_type && (kind != column.kind.oid || modifier >= 0);
+            // SAFETY: a catalog lookup, which gives false for a type that is no domain.
+            let may_refuse = is_narrower || unsafe { pg_sys::DomainHasConstraints(kind) };
             Attribute {
                 place: places[k],
                 key: keys[k],
-                assignment: (is_narrower && given.declared != column.declared)
-                    .then(|| Assignment::new(given.kind, kind, modifier)),
-                // SAFETY: a catalog lookup, which gives false for a type that is no domain.
-                has_constraints: unsafe { pg_sys::DomainHasConstraints(kind) },
+                assignment: may_refuse.then(|| Assignment::new(given.kind, kind, modifier)),
+                is_same_type,
                 column,
             }
         };

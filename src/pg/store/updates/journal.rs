@@ -16,29 +16,36 @@ use pgrx::pg_sys::{self, Datum};
 /// Past this many rows in one entry, or entries in one look, it is cheaper to say that any row may have changed.
 const MOST_LISTED: usize = 256;
 
-/// Some rows, by the hashes of their ids. `None` stands for all of them.
+/// The rows that may have changed.
 #[derive(Clone)]
-pub(super) struct Changes(pub Option<Vec<u32>>);
+pub(super) enum Changes {
+    /// By the hashes of their ids.
+    Rows(Vec<u32>),
+    All,
+}
 
 impl Changes {
-    pub(super) const NONE: Self = Self(Some(Vec::new()));
-    const ALL: Self = Self(None);
+    const NONE: Self = Self::Rows(Vec::new());
 
     fn decode(bytes: &[u8]) -> Self {
-        let hashes = bytes.as_chunks().0.iter().copied().map(u32::from_le_bytes);
-        Self((!bytes.is_empty()).then(|| hashes.collect()))
-    }
-
-    fn encode(&self) -> Vec<u8> {
-        self.0.iter().flatten().flat_map(|hash| hash.to_le_bytes()).collect()
+        match bytes.as_chunks().0 {
+            [] => Self::All,
+            hashes => Self::Rows(hashes.iter().copied().map(u32::from_le_bytes).collect()),
+        }
     }
 
     fn add(&mut self, more: &Self) {
-        match (&mut self.0, &more.0) {
-            (Some(hashes), Some(more)) => hashes.extend(more),
-            _ => *self = Self::ALL,
+        match (&mut *self, more) {
+            (Self::Rows(hashes), Self::Rows(more)) => hashes.extend(more),
+            _ => *self = Self::All,
         }
     }
+}
+
+/// The inverse of [`Changes::decode`]. No bytes stand for all rows.
+fn encode(hashes: &[u32]) -> Vec<u8> {
+    let listed = if hashes.len() <= MOST_LISTED { hashes } else { &[] };
+    listed.iter().flat_map(|hash| hash.to_le_bytes()).collect()
 }
 
 /// The part that this table's entries go in. Transaction ids mean nothing to a copy that a dump or logical replication
@@ -61,10 +68,12 @@ pub(super) fn entry(table: &ModelTable, hashes: impl Iterator<Item = u32>) -> Op
         unsafe { pg_sys::GetTopTransactionId() }.into_inner() as i32,
     );
     let earlier = table.occupant(place);
-    let mut listed = earlier
+    let Changes::Rows(mut listed) = earlier
         .as_ref()
         .map_or(Changes::NONE, |entry| Changes::decode(&entry.1))
-        .0?;
+    else {
+        return None;
+    };
     let before = listed.len();
     listed.extend(hashes.take(MOST_LISTED + 1));
     listed.sort_unstable();
@@ -75,7 +84,7 @@ pub(super) fn entry(table: &ModelTable, hashes: impl Iterator<Item = u32>) -> Op
     Some(Record {
         place,
         ids: (None, None),
-        data: Kept::varying(&Changes(Some(listed).filter(|all| all.len() <= MOST_LISTED)).encode()),
+        data: Kept::varying(&encode(&listed)),
         seen: None,
     })
 }
@@ -100,14 +109,14 @@ impl Bookmark {
         let now = Snapshot::active();
         let Some((ended, newer)) = now.ended_since(&self.snapshot) else {
             *self = Self::new(table)?;
-            return Ok(Changes::ALL);
+            return Ok(Changes::All);
         };
         let mut changes = of_transactions(table, &ended)?;
         if !newer.is_empty() {
             changes.add(&of_range(table, newer.start as i32, newer.end as i32)?);
         }
         if !(ended.is_empty() && newer.is_empty()) && is_copied(table)? {
-            changes = Changes::ALL;
+            changes = Changes::All;
         }
         if now.own == self.snapshot.own {
             self.snapshot = now;
@@ -130,7 +139,7 @@ fn read(table: &ModelTable, condition: &str, arguments: &[Value]) -> Result<Chan
         count += 1;
         Ok(())
     })?;
-    Ok(if count < MOST_LISTED { changes } else { Changes::ALL })
+    Ok(if count < MOST_LISTED { changes } else { Changes::All })
 }
 
 fn of_transactions(table: &ModelTable, transactions: &[u32]) -> Result<Changes> {
@@ -145,19 +154,16 @@ fn of_transactions(table: &ModelTable, transactions: &[u32]) -> Result<Changes> 
 fn of_range(table: &ModelTable, first: i32, end: i32) -> Result<Changes> {
     if first > end {
         // The ids have passed the greatest slot.
-        return Ok(Changes::ALL);
+        return Ok(Changes::All);
     }
     let condition = format!("slot {AT_LEAST} $1 AND slot {BELOW} $2");
     read(table, &condition, &[Value::int(first), Value::int(end)])
 }
 
-/// Whether the journal came from another table, as all of it does on a logical replica.
+/// Whether any of the journal came from another table, as it does on a logical replica.
 fn is_copied(table: &ModelTable) -> Result<bool> {
-    let mut is_copied = false;
-    let first = format!("part {AT_LEAST} {JOURNALS} ORDER BY part, slot LIMIT 1");
-    table.select("part", &first, &[], |entry| {
-        is_copied = entry.integer(0) != i64::from(own_part(table));
-        Ok(())
-    })?;
-    Ok(is_copied)
+    let own = own_part(table);
+    let before = format!("part {AT_LEAST} {JOURNALS} AND part {BELOW} {own} ORDER BY part");
+    let after = format!("part {AT_LEAST} {} ORDER BY part", own + 1);
+    Ok(table.has_record(&before, &[])? || table.has_record(&after, &[])?)
 }

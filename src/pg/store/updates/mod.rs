@@ -9,12 +9,15 @@
 //! A reader folds a stale row in from the source.
 
 mod cache;
+mod entries;
 mod journal;
 mod record;
 mod retire;
+mod stale;
 mod write;
 
 pub(super) use cache::UpdateCache;
+pub(super) use entries::Lookup;
 pub use record::UpdatedRow;
 pub use retire::Retirement;
 pub use write::Updater;

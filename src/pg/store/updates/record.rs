@@ -2,15 +2,14 @@
 
 use crate::pg::datum::{Kept, Value};
 use crate::pg::query::Row;
+use crate::pg::snapshot;
+use crate::pg::store::heap::Tid;
 use crate::pg::store::table::UPDATED;
 use crate::pg::store::write::Record;
 use crate::pg::store::{ModelTable, Stored};
 use mc_core::model::codec::{FORMAT, Generation, Place, decode_profile, decode_seen, encode_packed, encode_seen};
 use mc_core::model::{Profile, Seen};
 use std::collections::HashSet;
-
-/// What [`Stored::updated_row`] and [`is_mark`] read, in order.
-pub(super) const COLUMNS: &str = "slot, data, row_id, part, seen";
 
 pub struct UpdatedRow {
     /// Of one of its records.
@@ -26,28 +25,64 @@ pub(super) enum Content {
     Mark(Option<i64>),
 }
 
-pub(super) fn place(record: &Row) -> Place {
-    (UPDATED, record.integer(0) as i32)
-}
+/// A record as a query gives it. It may be of any part.
+#[derive(Clone, Copy)]
+pub(super) struct Found<'a>(pub &'a Row<'a>);
 
-pub(super) fn is_mark(record: &Row) -> bool {
-    record.get(1).is_none_or(|data| data.bytes().is_empty())
-}
+impl<'a> Found<'a> {
+    /// What the query selects. The first two are as [`Stored::profile`] takes them.
+    pub(super) const COLUMNS: &'static str = "slot, data, seen, part, row_id";
+    /// The same, for the model's owner to delete the record.
+    pub(super) const COLUMNS_TO_DELETE: &'static str = "slot, data, seen, part, row_id, ctid, xmin";
 
-/// The time in a mark, if it has one.
-pub(super) fn committed_by(record: &Row) -> Option<i64> {
-    let bytes = record.get(4).filter(|_| is_mark(record))?.bytes();
-    bytes.try_into().ok().map(i64::from_le_bytes)
-}
+    pub(super) fn place(self) -> Place {
+        (self.0.integer(3) as i16, self.0.integer(0) as i32)
+    }
 
-impl Stored {
+    pub(super) fn is_update(self) -> bool {
+        self.place().0 == UPDATED
+    }
+
+    fn data(self) -> &'a [u8] {
+        self.0.get(1).map_or(&[], Value::bytes)
+    }
+
+    fn seen(self) -> &'a [u8] {
+        self.0.get(2).map_or(&[], Value::bytes)
+    }
+
+    pub(super) fn id(self) -> Option<Value<'a>> {
+        self.0.get(4)
+    }
+
+    pub(super) fn tid(self) -> Tid {
+        Tid::of(self.0.get(5).expect("every record lies somewhere"))
+    }
+
+    pub(super) fn is_own(self) -> bool {
+        self.0.get(6).is_some_and(snapshot::is_own_transaction)
+    }
+
+    pub(super) fn is_mark(self) -> bool {
+        self.data().is_empty()
+    }
+
+    /// The time in a mark, if it has one.
+    pub(super) fn committed_by(self) -> Option<i64> {
+        self.seen()
+            .try_into()
+            .ok()
+            .filter(|_| self.is_mark())
+            .map(i64::from_le_bytes)
+    }
+
     /// `None` for a mark, and for a record that was made for another fit or is damaged.
-    pub(super) fn updated_row(&self, record: &Row) -> Option<UpdatedRow> {
-        let place = place(record);
-        let payload = |column: usize| self.generation.unseal(place, record.get(column)?.bytes()).ok();
-        let profile = decode_profile(payload(1)?, FORMAT, &self.head).ok()?;
-        let seen = decode_seen(payload(4)?, &self.head).ok()?;
-        let is_in_range = profile.slot.is_none_or(|slot| (slot as usize) < self.head.shape.rows);
+    pub(super) fn row(self, stored: &Stored) -> Option<UpdatedRow> {
+        let place = self.place();
+        let payload = |sealed| stored.generation.unseal(place, sealed).ok();
+        let profile = decode_profile(payload(self.data())?, FORMAT, &stored.head).ok()?;
+        let seen = decode_seen(payload(self.seen())?, &stored.head).ok()?;
+        let is_in_range = profile.slot.is_none_or(|slot| (slot as usize) < stored.head.shape.rows);
         is_in_range.then_some(UpdatedRow { place, profile, seen })
     }
 }

@@ -1,8 +1,7 @@
 //! Deletes the records of the updates that a refresh has taken in.
 
-use super::record::{self, Content, Placer};
+use super::record::{Content, Found, Placer};
 use crate::pg::error::Result;
-use crate::pg::store::heap::Tid;
 use crate::pg::store::read::AT_LEAST;
 use crate::pg::store::table::UPDATED;
 use crate::pg::store::{ModelTable, Recipe, RowSource};
@@ -34,23 +33,22 @@ impl Retirement {
 
     /// For use under the snapshot that was active for [`Self::plan`]. Records that have come since stay, and are stale.
     pub fn carry_out(self, table: &ModelTable) -> Result<()> {
-        let columns = format!("{}, ctid, xmin", record::COLUMNS);
         let mut placer = Placer::new(table);
-        table.select(&columns, &format!("part {AT_LEAST} {UPDATED}"), &[], |record| {
-            let Some(tid) = record.get(5).map(Tid::of) else {
+        let all = format!("part {AT_LEAST} {UPDATED}");
+        table.select(Found::COLUMNS_TO_DELETE, &all, &[], |record| {
+            let record = Found(record);
+            let is_old = record
+                .committed_by()
+                .is_some_and(|time| time < session::transaction_start());
+            let Some(id) = record.id().filter(|_| self != Self::All && !is_old) else {
+                table.try_delete(record.tid());
                 return Ok(());
             };
-            match (record.get(2), record::committed_by(record)) {
-                (Some(_), Some(time)) if self != Self::All && time >= session::transaction_start() => {}
-                // The next refresh can tell from the time that it has seen this change.
-                (Some(id), None) if self != Self::All => {
-                    if !record.get(6).is_some_and(session::is_own_transaction) && table.try_delete(tid) {
-                        // SAFETY: reads the clock.
-                        let mark = Content::Mark(Some(unsafe { pg_sys::GetCurrentTimestamp() }));
-                        table.insert([placer.record(id, mark)].into_iter())?;
-                    }
-                }
-                _ => _ = table.try_delete(tid),
+            // This change may be missing from the fit. With the time on it, the next refresh can tell that it has it.
+            if record.committed_by().is_none() && !record.is_own() && table.try_delete(record.tid()) {
+                // SAFETY: reads the clock.
+                let mark = Content::Mark(Some(unsafe { pg_sys::GetCurrentTimestamp() }));
+                table.insert([placer.record(id, mark)].into_iter())?;
             }
             Ok(())
         })

@@ -1,16 +1,23 @@
 //! Stores updated rows, in a way that neither waits for another transaction nor makes one wait.
 
 use super::journal;
-use super::record::{self, Content, Placer};
-use crate::pg::error::{Code, Result, SqlError, counted, warning};
+use super::record::{Content, Found, Placer};
+use crate::pg::error::{Code, Result, SqlError, counted};
 use crate::pg::ids::Ids;
 use crate::pg::query::Mode;
 use crate::pg::store::heap::Tid;
 use crate::pg::store::new_rows::NewRows;
-use crate::pg::store::table::UPDATED;
-use crate::pg::store::{self, ModelTable};
-use crate::pg::{remote, session, workers};
+use crate::pg::store::{self, ModelTable, Opened};
+use crate::pg::{environment, remote, session, settings, workers};
+use mc_core::model::{Profile, Seen};
 use mc_numeric::matrix::Axis;
+
+/// The rows that are updated together take at most this share of the memory limit, since the model's columns need
+/// some too, and at most this many bytes.
+const SHARE_OF_LIMIT: usize = 4;
+const MOST_BYTES: usize = 256 << 20;
+/// A row takes about this many times the memory of its id, or more.
+const ROW_TO_ID_BYTES: usize = 20;
 
 /// What to store for some rows.
 struct Change {
@@ -28,86 +35,88 @@ impl Change {
     }
 }
 
-/// One call of `targeted_update`. For use as the model's owner, under a snapshot taken since the call began.
+/// One call of `targeted_update`.
 pub struct Updater<'a> {
     table: &'a ModelTable,
-    /// As it was before the call first read the source.
-    may_hold_remote_snapshot: bool,
+    /// In a trigger, nothing that goes wrong with the model or its source may fail the user's write.
+    is_in_trigger: bool,
+    /// Not if this transaction's view of foreign tables may be old, nor in a trigger, where reading them would fix that
+    /// view for the user's later statements.
+    may_read_foreign_tables: bool,
+    budget: usize,
 }
 
 impl<'a> Updater<'a> {
     pub fn new(table: &'a ModelTable) -> Result<Self> {
+        let is_in_trigger = session::is_in_trigger();
         Ok(Self {
             table,
-            may_hold_remote_snapshot: remote::may_hold_snapshot()?,
+            is_in_trigger,
+            may_read_foreign_tables: !is_in_trigger && !remote::may_hold_snapshot()?,
+            budget: MOST_BYTES.min(settings::max_memory() / SHARE_OF_LIMIT),
         })
     }
 
-    /// Stores the rows `ids`, which are in order. If they take more than `budget` bytes, it stores none and says so.
-    pub fn update(&self, ids: &Ids, budget: usize) -> Result<bool> {
-        let change = if !session::is_in_trigger() {
-            self.read(ids, budget)?
+    /// The memory that the ids of one group should take.
+    pub fn id_budget(&self) -> usize {
+        self.budget / ROW_TO_ID_BYTES
+    }
+
+    /// Stores the rows `ids`, which are in order. For use as the model's owner, under a snapshot taken during the call.
+    pub fn update(&self, ids: &Ids) -> Result<()> {
+        let change = if !self.is_in_trigger {
+            self.read(ids)?
         } else if session::is_serializable() {
             // Whatever it read could make the user's write fail to serialize.
             Some(Change::marks(ids))
         } else {
-            session::attempt(|| session::without_waiting(|| self.read(ids, budget)))?.unwrap_or_else(|error| {
-                let rows = counted(ids.count(), "row");
+            session::attempt(|| environment::without_waiting(|| self.read(ids)))?.unwrap_or_else(|error| {
                 let message = format!(
-                    "model {} could not take in {rows}: {}",
+                    "model {} could not take in {}",
                     self.table.name,
-                    error.message()
+                    counted(ids.count(), "row")
                 );
-                warning(
+                error.warn(
+                    self.table.owner,
                     message,
-                    "The write went ahead. The model will try again when it is asked about a row.",
+                    "The write went ahead, and the next refresh will take it in.",
                 );
                 Some(Change::marks(ids))
             })
         };
-        change.map_or(Ok(false), |change| self.write(ids, change).map(|()| true))
+        match change {
+            Some(change) => self.write(ids, change),
+            None => ids.halves().iter().try_for_each(|half| self.update(half)),
+        }
     }
 
-    fn read(&self, ids: &Ids, budget: usize) -> Result<Option<Change>> {
+    /// `None` if the rows are too large to take together.
+    fn read(&self, ids: &Ids) -> Result<Option<Change>> {
         let model = store::open(self.table.oid)?;
-        let stored = &model.stored;
-        if stored.table.filtered {
-            return Err(stored.table.hidden());
-        } else if stored.head.symmetric {
-            let message = format!(
-                "model {} is symmetric, so its rows cannot be updated alone",
-                stored.table.name
-            );
-            return Err(SqlError::new(
-                Code::ERRCODE_FEATURE_NOT_SUPPORTED,
-                message,
-                "Use targeted_refresh.",
-            ));
-        }
+        require_updatable(&model)?;
         let source = model.source()?;
         // A record may replace others only if it rests on a view of the source that is at least as new as theirs.
-        let folded = if self.may_hold_remote_snapshot && source.is_foreign() {
-            None
-        } else {
-            let Some(rows) = NewRows::read(&model, &source, ids, Mode::Volatile, budget)? else {
+        let mut folded = Vec::new();
+        if self.may_read_foreign_tables || !source.is_foreign() {
+            let Some(rows) = NewRows::read(&model, &source, ids, Mode::Volatile, self.budget)? else {
                 return Ok(None);
             };
-            Some(rows)
-        };
-        let mut change = Change::marks(ids);
-        let mut folded = folded.into_iter().flatten();
-        let columns = format!("{}, ctid", record::COLUMNS);
+            if !(session::is_repeatable_read() && source.is_newer_than_snapshot()) {
+                folded = rows;
+            }
+        }
+        let (mut change, mut folded) = (Change::marks(ids), folded.into_iter());
         for (number, content) in change.contents.iter_mut().enumerate() {
             workers::check_for_interrupts();
-            let mut row = folded.next();
-            stored.select_by_id(Axis::Row, &columns, ids.get(number), |record| {
-                match &mut row {
-                    Some((profile, _)) if record.integer(3) < UPDATED.into() => {
-                        profile.inherit(&stored.profile(Axis::Row, record)?.1);
-                    }
-                    // Beside a mark, the last whole record stays for a reader who cannot reach the source.
-                    None if !record::is_mark(record) => {}
-                    _ => change.superseded.extend(record.get(5).map(Tid::of)),
+            let mut row: Option<(Profile, Seen)> = folded.next();
+            let stored = &model.stored;
+            stored.select_by_id(Axis::Row, Found::COLUMNS_TO_DELETE, ids.get(number), |record| {
+                let found = Found(record);
+                // Beside a mark, the last whole record stays, for a reader who cannot reach the source.
+                if found.is_update() && (row.is_some() || found.is_mark()) {
+                    change.superseded.push(found.tid());
+                } else if let Some((profile, _)) = &mut row {
+                    profile.inherit(&stored.profile(Axis::Row, record)?.1);
                 }
                 Ok(())
             })?;
@@ -128,5 +137,21 @@ impl<'a> Updater<'a> {
         let mut placer = Placer::new(self.table);
         let records = ids.zip(change.contents).map(|(id, content)| placer.record(id, content));
         self.table.insert(records.chain(entry))
+    }
+}
+
+fn require_updatable(model: &Opened) -> Result<()> {
+    let table = &model.stored.table;
+    if table.filtered {
+        Err(table.hidden())
+    } else if model.stored.head.symmetric {
+        let message = format!("model {} is symmetric, so its rows cannot be updated alone", table.name);
+        Err(SqlError::new(
+            Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+            message,
+            "Use targeted_refresh.",
+        ))
+    } else {
+        Ok(())
     }
 }
