@@ -56,10 +56,10 @@ def bulk_loads(bench: Bench, db: Connection) -> Iterator[list[object]]:
         yield [count, seconds, 1e6 * seconds / count]
 
 
-def batches(bench: Bench, db: Connection) -> Iterator[list[object]]:
+def batches(bench: Bench, db: Connection, level: str) -> Iterator[list[object]]:
     """`idle` is the same model, with no updated row. Before each batch, another connection may place an order."""
     db.execute("DROP TABLE IF EXISTS idle; SELECT targeted_fit('idle', 'SELECT row, col FROM train')")
-    db.execute("SELECT targeted_update('shop', ARRAY(SELECT row FROM train))")
+    db.execute(f"BEGIN ISOLATION LEVEL {level}; INSERT INTO train SELECT DISTINCT row, 7, 1 FROM train; COMMIT")
     db.execute("VACUUM ANALYZE")
     asked = {"200": "generate_series(1, 200) row, LATERAL (SELECT 5) c (col)", "all the cells": "train"}
     with bench.connect() as writer:
@@ -85,4 +85,5 @@ def updating(bench: Bench) -> None:
         open_shop(bench, db, purchases(ROWS, COLS, 10 * ROWS), "row, col")
         table("One INSERT with the trigger", ["rows", "seconds", "microseconds a row"], bulk_loads(bench, db))
         header = ["estimates", "server", "ms with no row updated", "with every row", "ratio"]
-        table("A warm batch of estimates", header, batches(bench, db))
+        table("A warm batch of estimates", header, batches(bench, db, "READ COMMITTED"))
+        table("The same, where every row is stale", header, batches(bench, db, "SERIALIZABLE"))

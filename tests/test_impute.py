@@ -199,7 +199,8 @@ def keyed(db):
         (
             """VIEW shown AS SELECT ward::bigint, nullif(badge, 0) AS badge, CASE WHEN true THEN locker END AS locker,
                bed::text::int, slot, l.tag, days, (SELECT s.current)
-               FROM stays s, LATERAL (SELECT s.tag) l GROUP BY 1, 2, 3, 4, 5, 6, 7, s.current""",
+               FROM stays s, LATERAL (VALUES (s.tag), (s.tag)) l (tag)
+               GROUP BY 1, 2, 3, 4, 5, 6, 7, s.current""",
             None,
         ),
         ("TABLE shown (LIKE stays)", "stays"),
@@ -238,3 +239,9 @@ def test_a_null_from_an_outer_join_is_checked_against_its_domain(db):
     source = "SELECT x, name FROM generate_series(1, 10) x LEFT JOIN named USING (x)"
     refused(db, f"SELECT targeted_impute(NULL::named, '{source}')", "23502", 'column "name"')
     assert scalar(db, f"SELECT count(name) FROM targeted_impute(NULL::named, '{source}', '{{x, name}}')") == 10
+
+
+def test_columns_in_another_order_are_pointed_out(db):
+    db.execute("CREATE TABLE pair AS SELECT 1 AS a, 2 AS b")
+    assert rows(db, "SELECT * FROM targeted_impute(NULL::pair, 'SELECT b, a FROM pair')") == [(2, 1)]
+    assert noticed(db, 'column "b" is returned as "a"')

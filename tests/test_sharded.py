@@ -304,3 +304,8 @@ def test_a_trigger_does_not_fix_the_writers_view_of_the_shards(db, session, shar
     writer.execute("BEGIN; INSERT INTO here VALUES (1600, 1, 5)")
     shards[1].execute("UPDATE cells SET value = 1 WHERE row = 200")
     assert writer.execute("UPDATE everywhere SET value = 2 WHERE row = 200").rowcount > 0
+
+
+def test_a_shard_that_tells_equal_ids_apart_is_named(db, shards, fitted):
+    shards[1].execute("ALTER TABLE cells ALTER col TYPE text; INSERT INTO cells VALUES (200, '01', 3), (201, '1', 3)")
+    refused(db, REFRESH, "42804", "on server shard1", "same types and collations")

@@ -13,6 +13,7 @@ from helpers import (
     is_waiting_for_lock,
     load_fixture,
     noticed,
+    options,
     refused,
     rows,
     wait_until,
@@ -218,6 +219,21 @@ def test_rows_too_long_to_take_together_are_taken_in_halves(db, model):
     assert scalar(db, "SELECT count(targeted_score('taste', row, col)) FROM ratings WHERE row >= 900") == 0
 
 
+def test_a_row_level_trigger_does_not_read_a_long_row_for_each_of_its_cells(db, model):
+    db.execute("""CREATE INDEX ON ratings (row); CREATE FUNCTION keep_up() RETURNS trigger LANGUAGE plpgsql AS
+        $$ BEGIN PERFORM targeted_update('taste', ARRAY[NEW.row]); RETURN NULL; END $$;
+        CREATE TRIGGER keep_up AFTER INSERT ON ratings FOR EACH ROW EXECUTE FUNCTION keep_up()""")
+    load = "INSERT INTO ratings SELECT 900, 4 + k % 100, 3 FROM generate_series(1, 2000) k"
+    assert rows_read(db, load, "ratings") < 100 * 2000
+    assert all(has(db, 900, col) for col in range(4, 104))
+
+
+def test_an_updated_row_with_units_of_its_own_is_clipped(db, ratings):
+    db.execute(f"SELECT targeted_fit('taste', 'ratings', {options(units='rows', clip=[1, 5])}); {TRIGGER}")
+    db.execute("INSERT INTO ratings VALUES (900, 1, 50), (900, 2, 60)")
+    assert scalar(db, "SELECT targeted_predict('taste', 900, 4)") == 5
+
+
 def test_an_updated_row_needs_no_source(db, model):
     db.execute(f"{TRIGGER}; INSERT INTO ratings VALUES (900, 1, 5); INSERT INTO ratings VALUES (900, 2, 5)")
     db.execute("DROP TABLE ratings")
@@ -284,9 +300,8 @@ def test_a_bulk_load_stays_inside_the_memory_limit(db, session, model):
     assert scalar(db, "SELECT count(*) FROM taste WHERE part = 3") == 60000
 
 
-def records_read(db, query):
-    """How many of the model's records the query reads."""
-    read = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 'taste'"
+def rows_read(db, query, table="taste"):
+    read = f"SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = '{table}'"
     with db.transaction():
         before = scalar(db, read)
         db.execute(query)
@@ -301,11 +316,11 @@ def test_a_batch_reads_only_what_has_changed_whoever_changed_it(db, session, rat
         INSERT INTO ratings SELECT {id.format("k")}, 1, 3 FROM generate_series(0, 2999) k; ANALYZE""")
     bob = session("bob")
     batch = f"SELECT sum(targeted_predict('taste', {id.format('k')}, 5)) FROM generate_series(0, 3999) k"
-    assert records_read(bob, batch) > 3000
+    assert rows_read(bob, batch) > 3000
     for writer in db, bob:
         before = scalar(bob, batch)
         writer.execute(f"INSERT INTO ratings VALUES ({id.format(2000)}, 5, {1 if writer is db else 5})")
-        assert records_read(bob, batch) < 20 and scalar(bob, batch) != before
+        assert rows_read(bob, batch) < 20 and scalar(bob, batch) != before
 
 
 def test_many_writers_beside_refreshes_lose_nothing(db, session, model):

@@ -82,7 +82,10 @@ fn of_values(head: &Head, known: &[NewCell]) -> Profile {
     profile.units = Domain::of(&values)
         .filter(|_| head.layout.axis == Some(Axis::Row))
         .map(|domain| {
+            // A range holds for every row, but a floor alone only says that no value so far was under it.
+            let holds = |&(low, high): &(f64, f64)| high < f64::MAX || domain.low >= low;
             Transform {
+                clip: head.units.clip.filter(holds),
                 spread: head.units.spread,
                 ..Transform::standardising(&values, &domain, head.layout.power)
             }

@@ -101,6 +101,7 @@ impl Passes<'_> {
                     .map(|&number| renumbered[axis][number as usize])
                     .collect()
             });
+            self.require_distinct(shard, &region, &ids)?;
             if let Some((row, other)) = region
                 .rows
                 .iter()
@@ -128,6 +129,23 @@ impl Passes<'_> {
             census.regions.push(region);
         }
         Ok((census, ids))
+    }
+
+    /// Fails if ids that a shard tells apart are one id here.
+    fn require_distinct(&self, shard: usize, region: &Region, ids: &Pair<Ids>) -> Result<()> {
+        for axis in Axis::BOTH {
+            let mut lines = region[axis].clone();
+            lines.sort_unstable();
+            if let Some(same) = lines.windows(2).find(|pair| pair[0] == pair[1]) {
+                let id = text::excerpt(&ids[axis].get(same[0] as usize).string());
+                let message = format!("it has several {} ids that are all equal to \"{id}\" here", axis.name());
+                let hint = "Give its table the same types and collations as the foreign table.";
+                return Err(self
+                    .partitions
+                    .blame(shard, SqlError::new(Code::ERRCODE_DATATYPE_MISMATCH, message, hint)));
+            }
+        }
+        Ok(())
     }
 
     /// The (column, value) cells of each of `rows`.

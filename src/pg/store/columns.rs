@@ -165,6 +165,7 @@ impl Opened {
                 let mut ids = Ids::new(stored.table.kinds.rows);
                 ids.kind.convert(id)?.map(|id| ids.push(id));
                 Ok(NewRows::read_for_reader(self, &ids)?
+                    .0
                     .pop()
                     .map(|row| row.1)
                     .unwrap_or_default())

@@ -11,6 +11,7 @@ use mc_core::model::{Profile, Seen};
 use mc_core::targeted::{NewCell, fold_in};
 use mc_numeric::matrix::{Axis, Observation};
 use mc_numeric::parallel;
+use std::rc::Rc;
 
 /// What a cell takes here and in its row's profile, about.
 const BYTES_PER_CELL: usize = 160;
@@ -18,6 +19,9 @@ const BYTES_PER_CELL: usize = 160;
 const BYTES_PER_ROW: usize = 1000;
 /// Up to this much is folded in on the backend's own thread, which takes less time than starting workers.
 const FEW_BYTES: usize = 500_000;
+
+/// A row's profile, and its columns.
+pub type FoldedRow = (Profile, Seen);
 
 pub struct NewRows<'a> {
     model: &'a Opened,
@@ -46,7 +50,7 @@ impl<'a> NewRows<'a> {
         ids: &Ids,
         mode: Mode,
         budget: usize,
-    ) -> Result<Option<Vec<(Profile, Seen)>>> {
+    ) -> Result<Option<Vec<FoldedRow>>> {
         let RowSource { input, options, .. } = source;
         let mut reader = CellReader::new(&input.source, &input.roles, options)?;
         let mut rows = Self::new(model);
@@ -68,7 +72,8 @@ impl<'a> NewRows<'a> {
     }
 
     /// As [`Self::read`], for a reader of the model: with its owner's rights, and under the calling statement's snapshot.
-    pub(super) fn read_for_reader(model: &Opened, ids: &Ids) -> Result<Vec<(Profile, Seen)>> {
+    /// It gives the source too.
+    pub(super) fn read_for_reader(model: &Opened, ids: &Ids) -> Result<(Vec<FoldedRow>, Rc<RowSource>)> {
         let table = &model.stored.table;
         session::as_owner(table.owner, || {
             // A policy may hide columns from the reader, but a row is made of all that it has.
@@ -86,7 +91,7 @@ impl<'a> NewRows<'a> {
                     .fitted(Axis::Row, ids.get(number))?
                     .inspect(|fitted| profile.inherit(fitted));
             }
-            Ok(rows)
+            Ok((rows, source))
         })
     }
 
@@ -107,7 +112,7 @@ impl<'a> NewRows<'a> {
 
     /// The profile and the columns of each of the first `count` rows. Duplicates are merged by the model's own rule.
     /// Unless the cells are `dated`, their times give only their order.
-    pub fn fold_in(&mut self, count: usize, dated: bool) -> Result<Vec<(Profile, Seen)>> {
+    pub fn fold_in(&mut self, count: usize, dated: bool) -> Result<Vec<FoldedRow>> {
         let head = &self.model.stored.head;
         let options = self.model.options()?;
         let (ids, numbers) = self.cols.sorted();

@@ -68,6 +68,8 @@ fn of_entry(queries: &[&Query], entry: &pg_sys::RangeTblEntry, number: i16, foun
         RTEKind::RTE_JOIN => of_listed(entry.joinaliasvars),
         #[cfg(feature = "pg18")]
         RTEKind::RTE_GROUP => of_listed(entry.groupexprs),
+        // SAFETY: this list holds a list for each row.
+        RTEKind::RTE_VALUES => unsafe { nodes(entry.values_lists) }.for_each(|row| of_listed(row.cast())),
         RTEKind::RTE_RELATION => of_relation(entry.relid, number, found),
         RTEKind::RTE_SUBQUERY => of_subquery(queries, entry.subquery, number, found),
         RTEKind::RTE_CTE if !entry.self_reference => {

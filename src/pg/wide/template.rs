@@ -4,7 +4,7 @@ use super::assignment::Assignment;
 use super::keys::{self, Key};
 use super::origin;
 use crate::pg::datum::Type;
-use crate::pg::error::{Code, Result, SqlError, catch};
+use crate::pg::error::{Code, Result, SqlError, catch, notice};
 use crate::pg::query::{Column, Mode, columns_of, prepared};
 use crate::pg::source::Source;
 use crate::pg::{session, text};
@@ -63,7 +63,7 @@ impl Attribute {
         };
         catch(apply).map_err(|error| {
             let hint =
-                "Each value must suit the template's column. Correct it, or turn it into NULL in a source query.";
+                "Each value must suit the template's column. Correct it in a source query, or have a NULL there filled.";
             error.about(&format!("column \"{}\"", self.column.name), hint)
         })
     }
@@ -157,6 +157,19 @@ fn require_match(source: &Source, columns: &[Column]) -> Result<()> {
                 wanted.kind.name()
             ));
         }
+    }
+    let is_elsewhere = |(given, wanted): &(&Column, &Column)| {
+        given.name != wanted.name && columns.iter().any(|other| other.name == given.name)
+    };
+    if let Some((given, wanted)) = source.columns.iter().zip(columns).find(is_elsewhere) {
+        let message = format!(
+            "the source's column \"{}\" is returned as \"{}\"",
+            given.name, wanted.name
+        );
+        notice(
+            message,
+            Some("Columns are matched by position. Select them in the template's order."),
+        );
     }
     Ok(())
 }

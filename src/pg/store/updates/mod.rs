@@ -12,6 +12,7 @@ mod cache;
 mod entries;
 mod journal;
 mod record;
+mod repeats;
 mod retire;
 mod stale;
 mod write;

@@ -4,6 +4,7 @@ use crate::pg::datum::{Kept, Value};
 use crate::pg::query::Row;
 use crate::pg::snapshot;
 use crate::pg::store::heap::Tid;
+use crate::pg::store::new_rows::FoldedRow;
 use crate::pg::store::table::UPDATED;
 use crate::pg::store::write::Record;
 use crate::pg::store::{ModelTable, Stored};
@@ -20,7 +21,7 @@ pub struct UpdatedRow {
 
 /// What a record says of its row.
 pub(super) enum Content {
-    Folded(Generation, Box<(Profile, Seen)>),
+    Folded(Generation, Box<FoldedRow>),
     /// Only that it has changed. A refresh that passes a mark on adds a time by which the change had been committed.
     Mark(Option<i64>),
 }

@@ -16,14 +16,16 @@ const ROWS_PER_GROUP: usize = 4096;
 fn read(model: &Opened, entries: &mut Entries, ids: &Ids) -> Result<()> {
     let transaction = session::transaction_start();
     let has_written = Snapshot::active().own.is_some();
-    for (number, (profile, seen)) in NewRows::read_for_reader(model, ids)?.into_iter().enumerate() {
+    let (rows, source) = NewRows::read_for_reader(model, ids)?;
+    let is_foreign = source.is_foreign();
+    for (number, (profile, seen)) in rows.into_iter().enumerate() {
         let id = ids.get(number);
         let Some(stale) = entries.get(id).and_then(|entry| entry.staleness) else {
             continue;
         };
         // The transaction that found the row's records may see a foreign source as it was before them, and one that has
         // written may roll back. What any other reads holds until the row is updated again.
-        let is_lasting = stale.transaction != transaction && !has_written;
+        let is_lasting = !(has_written || (is_foreign && stale.transaction == transaction));
         let staleness = (!is_lasting).then_some(Staleness {
             transaction,
             is_read: true,

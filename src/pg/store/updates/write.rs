@@ -1,7 +1,7 @@
 //! Stores updated rows, in a way that neither waits for another transaction nor makes one wait.
 
-use super::journal;
 use super::record::{Content, Found, Placer};
+use super::{journal, repeats};
 use crate::pg::error::{Code, Result, SqlError, counted};
 use crate::pg::ids::Ids;
 use crate::pg::query::Mode;
@@ -9,7 +9,6 @@ use crate::pg::store::heap::Tid;
 use crate::pg::store::new_rows::NewRows;
 use crate::pg::store::{self, ModelTable, Opened};
 use crate::pg::{environment, remote, session, settings, workers};
-use mc_core::model::{Profile, Seen};
 use mc_numeric::matrix::Axis;
 
 /// The rows that are updated together take at most this share of the memory limit, since the model's columns need
@@ -66,8 +65,8 @@ impl<'a> Updater<'a> {
     pub fn update(&self, ids: &Ids) -> Result<()> {
         let change = if !self.is_in_trigger {
             self.read(ids)?
-        } else if session::is_serializable() {
-            // Whatever it read could make the user's write fail to serialize.
+        } else if session::is_serializable() || repeats::is_too_often(self.table.oid, ids) {
+            // In a serializable transaction, whatever it read could make the user's write fail.
             Some(Change::marks(ids))
         } else {
             session::attempt(|| environment::without_waiting(|| self.read(ids)))?.unwrap_or_else(|error| {
@@ -108,7 +107,7 @@ impl<'a> Updater<'a> {
         let (mut change, mut folded) = (Change::marks(ids), folded.into_iter());
         for (number, content) in change.contents.iter_mut().enumerate() {
             workers::check_for_interrupts();
-            let mut row: Option<(Profile, Seen)> = folded.next();
+            let mut row = folded.next();
             let stored = &model.stored;
             stored.select_by_id(Axis::Row, Found::COLUMNS_TO_DELETE, ids.get(number), |record| {
                 let found = Found(record);
