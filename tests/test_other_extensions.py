@@ -4,6 +4,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from helpers import refused
 from tools.database import connect, scalar
 from tools.server import OBSERVED, running
 
@@ -61,6 +62,9 @@ def test_a_table_that_citus_distributes_is_a_source(installed, usual):
         db.execute("SELECT citus_set_node_property(nodename, nodeport, 'shouldhaveshards', true) FROM pg_dist_node")
         db.execute("SELECT create_distributed_table('spread', 'row', shard_count => 4)")
         assert answers(db) == usual
+        db.execute("SELECT targeted_update('taste', '{1}')")
+        db.execute("SELECT create_reference_table('taste')")
+        refused(db, "SELECT targeted_update('taste', '{1}')", "0A000", "undistribute_table")
 
 
 def test_extensions_that_watch_every_statement(installed, usual):

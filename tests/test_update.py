@@ -1,5 +1,8 @@
 """targeted_update: single rows are read again, from triggers and beside refreshes."""
 
+import itertools
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -325,16 +328,25 @@ def test_a_batch_reads_only_what_has_changed_whoever_changed_it(db, session, rat
 
 def test_many_writers_beside_refreshes_lose_nothing(db, session, model):
     db.execute(TRIGGER)
+    cols, has_ended = column(db, "SELECT DISTINCT col FROM ratings ORDER BY 1"), threading.Event()
 
     def write(number, writer):
-        for k in range(60):
-            writer.execute(f"INSERT INTO ratings VALUES ({900 + k % 7}, {number * 30 + k // 2}, 4), ({k}, {k}, 2)")
+        for k in itertools.takewhile(lambda _: not has_ended.is_set(), itertools.count(number, 4)):
+            # The writers move from row to row together, so that each row's last updates overlap.
+            writer.execute(
+                f"INSERT INTO ratings VALUES ({900 + k // 20}, {cols[k % 100]}, 4), ({k % 60}, {cols[k % 7]}, 2)"
+            )
+            time.sleep(0.002)
 
     with ThreadPoolExecutor(4) as pool:
         writers = [pool.submit(write, number, session()) for number in range(4)]
-        while not all(writer.done() for writer in writers):
-            db.execute("SELECT targeted_refresh('taste')")
+        try:
+            for _ in range(4):
+                db.execute("SELECT targeted_refresh('taste')")
+        finally:
+            has_ended.set()
         assert [writer.exception() for writer in writers] == [None] * 4
+    assert scalar(db, "SELECT count(*) FROM taste WHERE part = 3") > 0
     assert scalar(db, "SELECT count(targeted_score('taste', row, col)) FROM ratings") == 0
 
 

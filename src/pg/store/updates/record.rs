@@ -1,6 +1,7 @@
 //! One record of an updated row: reading it, and finding it a place.
 
 use crate::pg::datum::{Kept, Value};
+use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::query::Row;
 use crate::pg::snapshot;
 use crate::pg::store::heap::Tid;
@@ -34,7 +35,7 @@ impl<'a> Found<'a> {
     /// What the query selects. The first two are as [`Stored::profile`] takes them.
     pub(super) const COLUMNS: &'static str = "slot, data, seen, part, row_id";
     /// The same, for the model's owner to delete the record.
-    pub(super) const COLUMNS_TO_DELETE: &'static str = "slot, data, seen, part, row_id, ctid, xmin";
+    pub(super) const COLUMNS_TO_DELETE: &'static str = "slot, data, seen, part, row_id, ctid, xmin, tableoid";
 
     pub(super) fn place(self) -> Place {
         (self.0.integer(3) as i16, self.0.integer(0) as i32)
@@ -56,8 +57,22 @@ impl<'a> Found<'a> {
         self.0.get(4)
     }
 
-    pub(super) fn tid(self) -> Tid {
-        Tid::of(self.0.get(5).expect("every record lies somewhere"))
+    /// Fails if another extension has given the record from some other table, where its place means nothing.
+    pub(super) fn tid(self, table: &ModelTable) -> Result<Tid> {
+        let tid = self
+            .0
+            .get(5)
+            .filter(|_| self.0.get(7).map(Value::oid) == Some(table.oid));
+        tid.map(Tid::of).ok_or_else(|| {
+            SqlError::new(
+                Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+                format!(
+                    "model {} is not a local table, and cannot have updated rows",
+                    table.name
+                ),
+                "If Citus distributes it, run undistribute_table on it.",
+            )
+        })
     }
 
     pub(super) fn is_own(self) -> bool {

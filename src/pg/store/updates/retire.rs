@@ -41,11 +41,11 @@ impl Retirement {
                 .committed_by()
                 .is_some_and(|time| time < session::transaction_start());
             let Some(id) = record.id().filter(|_| self != Self::All && !is_old) else {
-                table.try_delete(record.tid());
+                table.try_delete(record.tid(table)?);
                 return Ok(());
             };
             // This change may be missing from the fit. With the time on it, the next refresh can tell that it has it.
-            if record.committed_by().is_none() && !record.is_own() && table.try_delete(record.tid()) {
+            if record.committed_by().is_none() && !record.is_own() && table.try_delete(record.tid(table)?) {
                 // SAFETY: reads the clock.
                 let mark = Content::Mark(Some(unsafe { pg_sys::GetCurrentTimestamp() }));
                 table.insert([placer.record(id, mark)].into_iter())?;

@@ -113,7 +113,7 @@ impl<'a> Updater<'a> {
                 let found = Found(record);
                 // Beside a mark, the last whole record stays, for a reader who cannot reach the source.
                 if found.is_update() && (row.is_some() || found.is_mark()) {
-                    change.superseded.push(found.tid());
+                    change.superseded.push(found.tid(self.table)?);
                 } else if let Some((profile, _)) = &mut row {
                     profile.inherit(&stored.profile(Axis::Row, record)?.1);
                 }
