@@ -1,7 +1,7 @@
 //! What a backend knows of a model's updated rows. It lasts from one statement to the next, less what has changed.
 //!
-//! Rows are read one by one as they are asked for. Each time the count of such reads doubles, the cache spends about as
-//! much again on reading in bulk. So a few rows cost little, and a large batch little more than one bulk read.
+//! Rows are read one by one as they are asked for. Each time the count of such reads doubles, the cache may read a
+//! multiple of that in bulk. So a few rows cost little, and a large batch little more than one bulk read.
 
 use super::entries::{ENTRY_BYTES, Entries, Lookup, Staleness};
 use super::journal::{Bookmark, Changes};
@@ -17,8 +17,9 @@ use crate::pg::{session, settings, workers};
 use mc_numeric::matrix::Axis;
 use std::rc::Rc;
 
-/// Reading one row alone costs about as much as this many in bulk.
-const BULK_ROWS_PER_READ: usize = 16;
+/// The rows that may be read in bulk for each that was read alone. One alone costs as much as about 12 in bulk, and a
+/// batch that has begun is likely to go on.
+const BULK_ROWS_PER_READ: usize = 64;
 /// A statement that asks about fewer stale rows reads no others, which might be on other shards.
 const FEW_STALE: usize = 32;
 
