@@ -94,10 +94,10 @@ impl IdKind {
     }
 
     /// The same for equal ids in every backend of one database. It is not for storing: an enum's follows its OID.
+    /// A small integer is its own hash.
     #[inline]
     pub fn hash(self, id: Value) -> u32 {
-        // Fibonacci hashing: the high bits of the product depend on all of the word's.
-        let of_word = |word: u64| (word.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
+        let of_word = |word: u64| (word ^ (word >> 32).wrapping_mul(0x9e37_79b9)) as u32;
         match self.hasher {
             Some(hasher) if !self.is_bytewise() => {
                 // SAFETY: the type's own hash function, given one of its values.

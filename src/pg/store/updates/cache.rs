@@ -7,13 +7,14 @@ use super::entries::{ENTRY_BYTES, Entries, Lookup, Staleness};
 use super::journal::{Bookmark, Changes};
 use super::record::{Found, UpdatedRow};
 use super::stale;
-use crate::pg::datum::Value;
+use crate::pg::datum::{Kept, Value};
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
 use crate::pg::store::read::{EQUALS, WholeAxis};
 use crate::pg::store::table::UPDATED;
 use crate::pg::store::{Opened, Stored};
 use crate::pg::{session, settings, workers};
+use mc_core::model::codec::Place;
 use mc_numeric::matrix::Axis;
 use std::rc::Rc;
 
@@ -22,6 +23,24 @@ use std::rc::Rc;
 const BULK_ROWS_PER_READ: usize = 64;
 /// A statement that asks about fewer stale rows reads no others, which might be on other shards.
 const FEW_STALE: usize = 32;
+const RECORDS_PER_RUN: usize = 256;
+
+/// One record of an updated row.
+struct Decoded {
+    id: Kept,
+    place: Place,
+    row: Option<UpdatedRow>,
+}
+
+impl Decoded {
+    fn of(stored: &Stored, record: Found) -> Option<Self> {
+        record.id().filter(|_| record.is_update()).map(|id| Self {
+            id: Kept::new(id),
+            place: record.place(),
+            row: record.row(stored),
+        })
+    }
+}
 
 pub struct UpdateCache {
     entries: Entries,
@@ -94,7 +113,9 @@ impl UpdateCache {
         }
         self.fetches += 1;
         stored.select_by_id(Axis::Row, Found::COLUMNS, id, |record| {
-            self.add(stored, Found(record));
+            Decoded::of(stored, Found(record))
+                .into_iter()
+                .for_each(|record| self.add(stored, record));
             Ok(())
         })?;
         if self.entries.get(id).is_none() {
@@ -119,24 +140,32 @@ impl UpdateCache {
 
     fn load(&mut self, stored: &Stored) -> Result<()> {
         self.clear(stored);
+        // Adding the rows apart from decoding them lays them side by side in memory, which a batch reads faster.
+        let mut decoded = Vec::with_capacity(RECORDS_PER_RUN);
+        let mut add_all = |decoded: &mut Vec<Decoded>| {
+            decoded.drain(..).for_each(|record| self.add(stored, record));
+            workers::require_within_limit(self.bytes())
+        };
         stored
             .table
             .select(Found::COLUMNS, &format!("part {EQUALS} {UPDATED}"), &[], |record| {
-                self.add(stored, Found(record));
-                workers::require_within_limit(self.bytes())
+                decoded.extend(Decoded::of(stored, Found(record)));
+                if decoded.len() == RECORDS_PER_RUN {
+                    add_all(&mut decoded)
+                } else {
+                    Ok(())
+                }
             })?;
+        add_all(&mut decoded)?;
         self.entries.mark_complete();
         Ok(())
     }
 
-    fn add(&mut self, stored: &Stored, record: Found) {
-        let Some(id) = record.id().filter(|_| record.is_update()) else {
-            return;
-        };
-        let row = record.row(stored);
+    fn add(&mut self, stored: &Stored, Decoded { id, place, row }: Decoded) {
+        let id = stored.table.kinds.rows.value(&id);
         let is_stale = row.is_none() || self.entries.get(id).is_some();
         let staleness = is_stale.then(|| Staleness {
-            place: record.place(),
+            place,
             transaction: session::transaction_start(),
             is_read: false,
         });

@@ -6,12 +6,14 @@ use crate::pg::ids::IdKind;
 use crate::pg::session;
 use hashbrown::HashMap;
 use mc_core::model::codec::Place;
+use smallvec::SmallVec;
 use std::rc::Rc;
 
 /// Roughly what an entry takes besides its row.
 pub(super) const ENTRY_BYTES: usize = 200;
 /// Roughly what a row takes besides its lists.
 const ROW_BYTES: usize = 500;
+const DIRECT_PER_ID: usize = 8;
 
 /// Of a row that must come from the source.
 #[derive(Clone, Copy)]
@@ -51,14 +53,20 @@ pub enum Lookup {
 /// The ids that have one hash.
 #[derive(Default)]
 struct Bucket {
-    entries: Vec<Entry>,
+    /// There is seldom more than one, and holding that in place saves a batch a miss of the cache for each row.
+    entries: SmallVec<[Entry; 1]>,
     /// Every such id that has records has an entry.
     has_all_ids: bool,
 }
 
 pub(super) struct Entries {
     kind: IdKind,
-    buckets: HashMap<u32, Bucket>,
+    /// Each hash's place among the buckets.
+    places: HashMap<u32, u32>,
+    /// The same for small hashes, as of the last bulk read. Most ids are small integers, which are their own hashes, and
+    /// a batch that takes them in order then reads memory in order.
+    direct: Vec<Option<u32>>,
+    buckets: Vec<Bucket>,
     /// Every id that has records has a bucket for its hash, though perhaps no entry there.
     pub has_all_hashes: bool,
     pub bytes: usize,
@@ -68,7 +76,9 @@ impl Entries {
     pub(super) fn new(kind: IdKind) -> Self {
         Self {
             kind,
-            buckets: HashMap::new(),
+            places: HashMap::new(),
+            direct: Vec::new(),
+            buckets: Vec::new(),
             has_all_hashes: false,
             bytes: 0,
         }
@@ -76,21 +86,42 @@ impl Entries {
 
     /// Says that every id which has records has been added.
     pub(super) fn mark_complete(&mut self) {
-        self.buckets.values_mut().for_each(|bucket| bucket.has_all_ids = true);
+        self.buckets.iter_mut().for_each(|bucket| bucket.has_all_ids = true);
         self.has_all_hashes = true;
+        self.direct = vec![None; DIRECT_PER_ID * self.buckets.len()];
+        for (&hash, &place) in &self.places {
+            if let Some(entry) = self.direct.get_mut(hash as usize) {
+                *entry = Some(place);
+            }
+        }
+    }
+
+    /// Makes one if there is none.
+    fn bucket(&mut self, hash: u32) -> &mut Bucket {
+        let place = *self.places.entry(hash).or_insert(self.buckets.len() as u32) as usize;
+        self.buckets
+            .resize_with(self.buckets.len().max(place + 1), Bucket::default);
+        &mut self.buckets[place]
     }
 
     /// Makes the ids with this hash unknown.
     pub(super) fn forget(&mut self, hash: u32) {
-        self.buckets.insert(hash, Bucket::default());
+        *self.bucket(hash) = Bucket::default();
         self.bytes += ENTRY_BYTES;
     }
 
     #[inline]
     pub(super) fn look_up(&self, id: Value) -> Lookup {
         let if_absent = |is_sure: bool| if is_sure { Lookup::Known(None) } else { Lookup::Unknown };
-        let bucket = (!self.buckets.is_empty()).then(|| self.buckets.get(&self.kind.hash(id)));
-        let Some(bucket) = bucket.flatten() else {
+        let hash = (!self.buckets.is_empty()).then(|| self.kind.hash(id));
+        let place = hash.and_then(|hash| {
+            self.direct
+                .get(hash as usize)
+                .copied()
+                .flatten()
+                .or_else(|| self.places.get(&hash).copied())
+        });
+        let Some(bucket) = place.map(|place| &self.buckets[place as usize]) else {
             return if_absent(self.has_all_hashes);
         };
         match bucket
@@ -106,7 +137,7 @@ impl Entries {
 
     pub(super) fn get(&mut self, id: Value) -> Option<&mut Entry> {
         let kind = self.kind;
-        let entries = &mut self.buckets.get_mut(&kind.hash(id))?.entries;
+        let entries = &mut self.buckets[*self.places.get(&kind.hash(id))? as usize].entries;
         entries
             .iter_mut()
             .find(|entry| kind.are_equal(kind.value(&entry.id), id))
@@ -123,8 +154,7 @@ impl Entries {
             return;
         }
         self.bytes += ENTRY_BYTES + id.bytes().len();
-        let entries = &mut self.buckets.entry(self.kind.hash(id)).or_default().entries;
-        entries.reserve_exact(1);
+        let entries = &mut self.bucket(self.kind.hash(id)).entries;
         entries.push(Entry {
             id: Kept::new(id),
             row,
@@ -134,7 +164,7 @@ impl Entries {
 
     /// Each id, and whether its row is ready.
     pub(super) fn ids(&self) -> impl Iterator<Item = (Value<'_>, bool)> {
-        let entries = self.buckets.values().flat_map(|bucket| &bucket.entries);
+        let entries = self.buckets.iter().flat_map(|bucket| &bucket.entries);
         entries.map(|entry| (self.kind.value(&entry.id), entry.is_ready()))
     }
 }
