@@ -295,6 +295,8 @@ def test_a_bulk_load_stays_inside_the_memory_limit(db, session, model):
     plain, loader = session(), session()
     # The load itself takes memory, and so does the trigger's array.
     plain.execute(f"BEGIN; {TRIGGER.replace('targeted_update', 'num_nulls')}; {load}; ROLLBACK")
+    # If pgaudit is loaded, it would write that array out as text.
+    loader.execute("SET pgaudit.log_parameter = off")
     loader.execute(f"{TRIGGER}; SET targeted_mc.max_memory = '20MB'; {load}")
     assert peak_private_bytes(loader) - peak_private_bytes(plain) < 20 << 20 and loader.notices == []
     assert scalar(loader, "SELECT targeted_update('taste', ARRAY(SELECT row FROM ratings WHERE row >= 1000))") == 60000
