@@ -18,11 +18,12 @@ use mc_core::model::codec::Place;
 use mc_numeric::matrix::Axis;
 use std::rc::Rc;
 
-/// The rows that may be read in bulk for each that was read alone. One alone costs as much as about 12 in bulk, and a
-/// batch that has begun is likely to go on.
+/// The rows that may be read in bulk for each that was read alone. One alone takes a query of its own, and a batch that
+/// has begun is likely to go on.
 const BULK_ROWS_PER_READ: usize = 64;
 /// A statement that asks about fewer stale rows reads no others, which might be on other shards.
 const FEW_STALE: usize = 32;
+/// A bulk read decodes this many records before it adds them.
 const RECORDS_PER_RUN: usize = 256;
 
 /// One record of an updated row.
