@@ -101,6 +101,18 @@ def measures(records: int, width: int, seed: int = 0) -> Floats:
     return np.asarray((table + np.arange(width) % 2 * 10) * 10.0 ** (np.arange(width) % 7 - 3))
 
 
+def waves(moments: int, width: int, seed: int = 0) -> Floats:
+    """Noisy sine waves about 50, each with a period of its own."""
+    random = np.random.default_rng(seed)
+    phases = np.arange(moments)[:, None] / random.uniform(4, 12, width) + random.uniform(0, 7, width)
+    return np.asarray(50 + 20 * np.sin(phases) + random.normal(0, 2, phases.shape))
+
+
+def running_totals(moments: int, width: int, seed: int = 0) -> Floats:
+    """Meter readings, which only rise."""
+    return np.random.default_rng(seed).gamma(2, 5, (moments, width)).cumsum(axis=0)
+
+
 def grid_cells(table: Floats) -> Cells:
     """Every cell of a full table."""
     rows, cols = np.indices(table.shape).reshape(2, -1)

@@ -1,0 +1,1 @@
+"""The accuracy net: choices, errors and coverages, pinned for real and generated tables."""
