@@ -101,7 +101,7 @@ pub fn of_small_table(cells: Csr<f64>, zero: f64, most_rank: usize, seed: u64) -
         stall: 1e-3,
         steps: 500,
     };
-    let tame = 10.0
+    let bound = 10.0
         * data
             .rows
             .values()
@@ -122,7 +122,7 @@ pub fn of_small_table(cells: Csr<f64>, zero: f64, most_rank: usize, seed: u64) -
                 .rows
                 .dot(&product.cols.t())
                 .iter()
-                .all(|value| value.abs() <= tame);
+                .all(|value| value.abs() <= bound);
         exact.then(|| {
             let mut factors = Factors::from_product(&product, &data, stopping.tolerance.powi(2));
             factors.sides.rows.vectors.column_mut(0).fill(zero);

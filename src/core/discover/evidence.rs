@@ -11,16 +11,22 @@
 
 use super::parameters::*;
 use super::seeds::longest_side;
-use super::support::HeldOut;
 use crate::complete::bayes::{project, sweep_work};
 use crate::model::{Block, Factors, Layers, Side, estimate, predictive_variance};
 use crate::options::Options;
 use mc_numeric::matrix::{Axis, Cover, Csr, Observed, Region};
 
+/// The cells that no model has seen.
+pub struct HeldOut {
+    pub cells: Csr,
+    /// The ends of the rating scale that the values are on, if they are on one.
+    pub steps: Option<(f64, f64)>,
+}
+
 /// What a block is refined within.
 pub struct Refiner<'a> {
     pub data: &'a Observed,
-    /// The model that lines are won from.
+    /// The model that a line belongs to unless the block explains its cells better.
     pub rival: Layers<'a>,
     /// The best model of the whole matrix so far.
     pub background: &'a Factors,
@@ -29,7 +35,7 @@ pub struct Refiner<'a> {
     /// Lines that may not join.
     pub barred: &'a Cover,
     /// The width of the values' rating scale, or zero.
-    pub reach: f64,
+    pub scale_width: f64,
     pub options: &'a Options,
 }
 
@@ -42,11 +48,12 @@ pub struct Score {
     /// The block model's squared error, as a share of the outside's and of the rival's.
     pub to_outside: f64,
     pub to_rival: f64,
-    /// The outside is plainly further off than it expects to be. It is not where there is no block.
+    /// The outside's squared error is over twice its own predictive variance, as it is only where there is a block.
     pub unexpected: bool,
-    /// On held-out cells too, the block is plainly better than the outside, which wild values can mislead, and the rival.
+    /// On held-out cells, the block has under half the squared error of both the outside and the rival.
+    /// The outside alone will not do, since outliers can mislead it.
     pub confirmed: bool,
-    /// There it is also plainly better than the background, which has seen its other cells.
+    /// On held-out cells, it has under half the squared error of the background, which was fitted to the block too.
     pub dominant: bool,
 }
 
@@ -57,7 +64,7 @@ impl Score {
     }
 
     /// Whether the block is all but sure to be cut.
-    pub fn is_plain(self) -> bool {
+    pub fn is_likely_cut(self) -> bool {
         self.confirmed && (self.unexpected || self.dominant)
     }
 }
@@ -70,9 +77,9 @@ fn naming_cost(chosen: usize, of: usize) -> f64 {
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Standard {
-    /// The block keeps its size, if enough lines lean its way.
+    /// Lines with odds under one may stay, up to the block's present size, if it fits them better than the rival.
     pub lenient: bool,
-    /// A line must also fit the block better than its cells outside the block would have it.
+    /// The block must also predict a line's cells better than the background does from the line's other cells.
     pub against_outside: bool,
 }
 
@@ -174,9 +181,9 @@ impl Refiner<'_> {
                 .sum(),
             to_outside: own / from_outside,
             to_rival: own / from_rival,
-            unexpected: expected < PLAINLY_BETTER * from_outside,
-            dominant: hidden_own < PLAINLY_BETTER * hidden_background,
-            confirmed: hidden_own < PLAINLY_BETTER * f64::min(hidden_outside, hidden_rival),
+            unexpected: expected < DECISIVE_RATIO * from_outside,
+            dominant: hidden_own < DECISIVE_RATIO * hidden_background,
+            confirmed: hidden_own < DECISIVE_RATIO * f64::min(hidden_outside, hidden_rival),
         }
     }
 
@@ -236,7 +243,8 @@ impl Refiner<'_> {
             let outside = self.outside(axis, &ranked, region, work);
             let over_outside = |(slot, &line): (usize, &usize)| lead(line, &|other| outside.predict(slot, other));
             let over_outside: Vec<f64> = ranked.iter().enumerate().map(over_outside).collect();
-            // An outside that beats the block at most of its lines has been told by members that the block still lacks.
+            // If the outside wins most lines, it is using true members that the block has not yet taken in.
+            // Its verdict is then ignored for this round.
             if 2 * over_outside.iter().filter(|&&lead| lead > least_lead).count() >= size {
                 for (&line, lead) in ranked.iter().zip(over_outside) {
                     leads[line] = leads[line].min(lead);

@@ -23,11 +23,11 @@ pub const ALIKE: f64 = 0.5;
 
 // Refinement.
 
-/// A low rank cannot stretch to explain the background too, so it sheds the seed's strangers before it may grow.
+/// The rank of a seed's first model. It is too low to fit the background too, so false members drop out early.
 pub const FIRST_RANK: usize = 4;
 /// The most rounds of fitting a block and choosing its members.
 pub const MOST_ROUNDS: usize = 16;
-/// For this many rounds a seed keeps its size, if enough lines lean its way.
+/// For this many rounds a seed keeps its size, if enough lines fit it better than they fit the rival.
 pub const LENIENT_ROUNDS: usize = 6;
 /// A seed whose score is negative goes on while its gain grows this many times in a round.
 pub const RISING: f64 = 1.1;
@@ -54,13 +54,13 @@ pub const STEADY: f64 = 0.9;
 /// The F-score from which the members have stopped changing.
 pub const UNCHANGED: f64 = 0.995;
 /// The leverage from which a member has a factor to itself.
-pub const LONE: f64 = 0.7;
+pub const HIGH_LEVERAGE: f64 = 0.7;
 /// A block with under this share of another's area may be a fragment of it, and is no rival to it.
 pub const FRAGMENT: f64 = 0.6;
 /// How many of a block's rows its score is estimated from.
 pub const SAMPLED_ROWS: usize = 128;
-/// One model is plainly better than another if it has under this share of its squared error.
-pub const PLAINLY_BETTER: f64 = 0.5;
+/// One model is decisively better than another if it has under this share of its squared error.
+pub const DECISIVE_RATIO: f64 = 0.5;
 
 // The rule.
 
@@ -79,7 +79,8 @@ pub const DOMINANT: f64 = 0.7;
 pub const SEARCH_SHARE: f64 = 0.7;
 /// The work that any search may spend, so that a small table gets one.
 pub const LEAST_WORK: u64 = 1_200_000_000;
-/// The further work that plain blocks may take before any is sharp or cut: these multiples of the background's and of the least.
+/// The further work that likely blocks may take before any beats the background or is cut:
+/// these multiples of the background's work and of [`LEAST_WORK`].
 pub const FIRST_CREDIT: (f64, f64) = (0.3, 2.7);
 /// The same, for all that blocks may earn from then on.
 pub const CREDIT: (f64, f64) = (2.0, 14.0);

@@ -1,8 +1,7 @@
 //! Turns a seed into a block: fitting its model and choosing its members alternate until nothing moves.
 
-use super::evidence::{Refiner, Score, Standard};
+use super::evidence::{HeldOut, Refiner, Score, Standard};
 use super::parameters::*;
-use super::support::HeldOut;
 use crate::complete::bayes::{Features, LOW_START, Outcome, Solver, weakest_signal};
 use crate::model::{Block, Factors, Rejection};
 use mc_numeric::control::reserve;
@@ -21,8 +20,8 @@ pub struct Refined {
 }
 
 impl Refined {
-    /// Whether it is exact, or plainly better than a background that has seen its cells.
-    pub fn is_sharp(&self) -> bool {
+    /// Whether it is exact, or halves the held-out squared error of a background that was fitted to it too.
+    pub fn beats_background(&self) -> bool {
         self.exact || self.score.dominant
     }
 }
@@ -60,14 +59,14 @@ impl Attempt {
     }
 }
 
-/// Drops the members that have a factor almost to themselves. A spare factor fits a stranger so well that it would
-/// stay for good, whereas a true member joins again.
-fn without_loners(block: &Block) -> Block {
+/// Drops the members of high leverage, which have a factor almost to themselves. A spare factor fits a false member so
+/// well that it would never leave, whereas a true member joins again.
+fn without_high_leverage(block: &Block) -> Block {
     let places: Region = block.factors.sides.map(|side| {
         let leverage = orthonormal(side.factors()).pow2().sum_axis(ndarray::Axis(1));
         (0..)
             .zip(leverage)
-            .filter(|(_, leverage)| *leverage < LONE)
+            .filter(|(_, leverage)| *leverage < HIGH_LEVERAGE)
             .map(|(place, _)| place)
             .collect()
     });
@@ -81,12 +80,12 @@ fn without_loners(block: &Block) -> Block {
 
 impl Refiner<'_> {
     /// Gives the block, or why there is none, and the work that it took.
-    /// It may take `allowance`, or `if_plain` while held-out cells confirm the block.
+    /// It may take `allowance`, or `if_likely_cut` while held-out cells confirm the block.
     pub(super) fn refine_seed(
         &self,
         seed: Region,
         held_out: &HeldOut,
-        (allowance, if_plain): (u64, u64),
+        (allowance, if_likely_cut): (u64, u64),
     ) -> (Result<Refined, Rejection>, u64) {
         let blank = Block::new(seed.clone(), Factors::blank(seed.size(), 1.0), seed.map(|_| Vec::new()));
         let mut attempt = Attempt::new(blank, FIRST_RANK.min(self.most_rank()), true);
@@ -100,7 +99,8 @@ impl Refiner<'_> {
             let before = std::mem::replace(&mut attempt.now.score, score);
             let stands_out = score.nats() > 0.0;
 
-            // While a block lacks members, they tell a background that has taken it in, so at first a good fit will do.
+            // True members that are not yet in the block count as "outside", and let the background predict it.
+            // That holds the score down, so in the first rounds a much better fit than the rival's is enough.
             let promising = score.gain > RISING * before.gain || (round < EARLY.0 && score.to_rival < EARLY.1);
             let least = clearest
                 .as_ref()
@@ -112,7 +112,13 @@ impl Refiner<'_> {
             if round > 0 && stands_out && score.to_outside < least {
                 clearest = Some(attempt.now.clone());
             }
-            if attempt.work > if score.is_plain() { if_plain } else { allowance } {
+            if attempt.work
+                > if score.is_likely_cut() {
+                    if_likely_cut
+                } else {
+                    allowance
+                }
+            {
                 reason = Rejection::OutOfBudget;
                 break;
             }
@@ -132,7 +138,7 @@ impl Refiner<'_> {
     /// `None` if the block dwindles to nothing or spreads over the matrix.
     pub fn refine_block(&self, block: &Block) -> Option<Refined> {
         let mut attempt = Attempt::new(
-            without_loners(block),
+            without_high_leverage(block),
             (block.factors.rank() + 1).min(self.most_rank()),
             false,
         );
@@ -159,7 +165,7 @@ impl Refiner<'_> {
         let _memory = reserve(rows.cells() * Observed::BYTES_PER_CELL);
         let cells = Observed::from_rows(rows);
         let features = Features::constant(cells.shape());
-        let solver = Solver::new(&cells, &features, self.reach);
+        let solver = Solver::new(&cells, &features, self.scale_width);
         if afresh {
             *factors = solver.biases();
         }

@@ -1,11 +1,11 @@
 //! Refines seeds into candidate blocks within a budget, and sorts out which are worth cutting from the background.
 
 use super::budget::Budget;
-use super::evidence::Refiner;
+use super::evidence::{HeldOut, Refiner};
 use super::parameters::*;
 use super::refine::Refined;
 use super::seeds::pieces;
-use super::support::{Decision, HeldOut, Verdict};
+use super::support::{Decision, Verdict};
 use crate::model::{Block, Rejection, Role, SearchLog};
 use mc_numeric::matrix::Region;
 use mc_numeric::parallel;
@@ -27,7 +27,7 @@ pub struct Found {
 }
 
 /// Tries `seeds` in order, apart from those that repeat `known` blocks, and notes its work and its rejections in `log`.
-/// Its work on plain blocks does not count against its allowance, up to the budget's credit.
+/// Its work on blocks that are likely to be cut does not count against its allowance, up to the budget's credit.
 pub fn search(
     refiner: &Refiner,
     seeds: Vec<Region>,
@@ -38,11 +38,11 @@ pub fn search(
 ) -> Found {
     let mut queue: VecDeque<Seed> = seeds.into_iter().map(|region| Seed { region, since: 0 }).collect();
     let (mut found, mut opened): (Found, Vec<Region>) = Default::default();
-    let mut lent = 0;
+    let mut exempt_work = 0;
     while !queue.is_empty() {
-        let is_sure = !known.is_empty() || found.candidates.iter().any(Refined::is_sharp);
+        let is_sure = !known.is_empty() || found.candidates.iter().any(Refined::beats_background);
         let credit = budget.credit(log, is_sure);
-        let share = (budget.allowance(log) + lent.min(credit)).saturating_sub(log.work) / BATCH as u64;
+        let share = (budget.allowance(log) + exempt_work.min(credit)).saturating_sub(log.work) / BATCH as u64;
         if share == 0 {
             queue.drain(..).for_each(|_| log.reject(Rejection::OutOfBudget));
             break;
@@ -61,8 +61,8 @@ pub fn search(
             .filter(is_new)
             .take(BATCH)
             .collect();
-        let if_plain = share + credit.saturating_sub(lent);
-        let refine = |place: usize| refiner.refine_seed(batch[place].region.clone(), held_out, (share, if_plain));
+        let if_likely_cut = share + credit.saturating_sub(exempt_work);
+        let refine = |place: usize| refiner.refine_seed(batch[place].region.clone(), held_out, (share, if_likely_cut));
         let outcomes = parallel::tabulate(batch.len(), refiner.data.fits_per_thread(BATCH), refine);
         for (outcome, work) in outcomes {
             log.work += work;
@@ -71,7 +71,7 @@ pub fn search(
             };
             let verdict = Verdict::on(held_out, &refined.block, refiner.taken, refiner.background);
             let decision = verdict.before_cutting(refined.score);
-            // A higher rank may have welded blocks together, or a block and some of the background.
+            // A higher rank may have merged two blocks, or a block and some of the background.
             let is_candidate = decision == Decision::Cut;
             if (is_candidate || refined.score.to_outside < DISTINCT)
                 && opened
@@ -87,9 +87,9 @@ pub fn search(
             }
             match decision {
                 Decision::Cut => {
-                    // A plain block is all but sure to be cut, and must not use up what the others need.
-                    if refined.score.is_plain() {
-                        lent += work;
+                    // Work that has paid off must not use up the allowance of the other seeds.
+                    if refined.score.is_likely_cut() {
+                        exempt_work += work;
                     }
                     refined.block.traits.role = Role::Cut;
                     found.candidates.push(refined);

@@ -1,10 +1,10 @@
 //! The rule that accepts a block: what held-out cells say of moving estimates from the background's toward its own.
 
-use super::evidence::Score;
+use super::evidence::{HeldOut, Score};
 use super::parameters::*;
 use crate::complete::bayes::is_exact;
 use crate::model::{Block, Factors, Rejection, Role};
-use mc_numeric::matrix::{Axis, Cover, Csr};
+use mc_numeric::matrix::{Axis, Cover};
 
 /// What to do with a block.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,18 +22,11 @@ pub struct Verdict {
     error: f64,
     /// The block leaves no residual to speak of.
     exact: bool,
-    /// The block may be a piece of the background, which then lacks the cells to know it: its rank is as high,
-    /// and it takes whole lines, or the background is no further off than its own posterior variance allows.
-    starves: bool,
+    /// Cutting any region out leaves the background less sure there, so a mere piece of it can seem to win.
+    /// The signs are a rank as high as the background's, and either whole lines or errors within its uncertainty.
+    may_be_background: bool,
     /// The fall in squared error that the weight brings.
     pub gain: f64,
-}
-
-/// The cells that no model has seen.
-pub struct HeldOut {
-    pub cells: Csr,
-    /// The ends of the rating scale that the values are on, if they are on one.
-    pub steps: Option<(f64, f64)>,
 }
 
 impl Verdict {
@@ -67,7 +60,7 @@ impl Verdict {
         let (pairs, variances): (Vec<(f64, f64)>, Vec<f64>) = cells.per_line(of_row).into_iter().flatten().unzip();
         let sum =
             |term: &dyn Fn(f64, f64) -> f64| pairs.iter().map(|&(missed, added)| term(missed, added)).sum::<f64>();
-        let reach = sum(&|_, added| added * added);
+        let added_squares = sum(&|_, added| added * added);
         let energy = cells.capped_mean_square(f64::INFINITY);
         let is_rounding = |squares: f64| is_exact(squares / pairs.len() as f64, energy);
         let left = sum(&|missed, added| (missed - added).powi(2));
@@ -76,19 +69,21 @@ impl Verdict {
             .steps
             .map_or(0.0, |_| variances.iter().sum::<f64>() / pairs.len().max(1) as f64);
         let exact = pairs.len() >= FEWEST_CELLS && is_rounding(left + hidden_noise);
-        if pairs.len() < FEWEST_CELLS || is_rounding(reach) {
+        if pairs.len() < FEWEST_CELLS || is_rounding(added_squares) {
             return Self {
                 weight: 0.0,
                 error: f64::INFINITY,
                 exact,
-                starves: false,
+                may_be_background: false,
                 gain: 0.0,
             };
         }
-        let weight = sum(&|missed, added| missed * added) / reach;
-        // The sandwich estimate holds for unequal noise, but a few far cells can fool it; then the plain one is larger.
-        let sandwich = sum(&|missed, added| (added * (missed - weight * added)).powi(2)) / (reach * reach);
-        let plain = sum(&|missed, added| (missed - weight * added).powi(2)) / (pairs.len() - 1) as f64 / reach;
+        let weight = sum(&|missed, added| missed * added) / added_squares;
+        // The sandwich estimate holds for unequal noise, but a few far cells can fool it; then the classical one is larger.
+        let sandwich =
+            sum(&|missed, added| (added * (missed - weight * added)).powi(2)) / (added_squares * added_squares);
+        let classical =
+            sum(&|missed, added| (missed - weight * added).powi(2)) / (pairs.len() - 1) as f64 / added_squares;
         let variance_on = |axis: Axis, counts: &[usize]| {
             let posterior_variances = block.region[axis]
                 .iter()
@@ -105,10 +100,12 @@ impl Verdict {
         let used = weight.clamp(0.0, 1.0);
         Self {
             weight,
-            error: sandwich.max(plain).max(hidden_noise / reach).sqrt() * (1.0 + CAUTION_CELLS / pairs.len() as f64),
+            error: sandwich.max(classical).max(hidden_noise / added_squares).sqrt()
+                * (1.0 + CAUTION_CELLS / pairs.len() as f64),
             exact,
-            starves: block.factors.rank() >= background.rank() && (is_expected || Axis::BOTH.into_iter().any(spans)),
-            gain: used * (2.0 * weight - used) * reach,
+            may_be_background: block.factors.rank() >= background.rank()
+                && (is_expected || Axis::BOTH.into_iter().any(spans)),
+            gain: used * (2.0 * weight - used) * added_squares,
         }
     }
 
@@ -121,8 +118,8 @@ impl Verdict {
         }
     }
 
-    /// Beside a background that has seen the block's cells. One with rank to spare takes a block in and is then nearly
-    /// as good, so a draw, within a standard error, is enough where the rest of the block's rows do not lead one to expect it.
+    /// Beside a background that was fitted to the block's cells too. With spare rank it learns a real block almost
+    /// as well, so a tie is enough if the block's values cannot be predicted from the rest of its rows.
     pub fn before_cutting(self, score: Score) -> Decision {
         let dominant = self.weight > DOMINANT && self.otherwise() == Decision::Blend;
         let draws = self.weight > 0.5 || (score.confirmed && self.weight + self.error > 0.5);
@@ -135,7 +132,7 @@ impl Verdict {
 
     /// Beside a background that was fitted without the block, which must now be the better of the two beyond chance.
     pub fn confirms_cut(self) -> bool {
-        self.weight - 0.5 > PROOF * self.error && !self.starves
+        self.weight - 0.5 > PROOF * self.error && !self.may_be_background
     }
 
     /// The block's role if it is not cut. Its weight is shrunk by its uncertainty, to zero if chance could explain it.

@@ -10,7 +10,7 @@ use nalgebra::{DVector, DVectorView};
 const SAME_BLOCK: f64 = 0.4;
 
 /// For each line of a new matrix, its number in an old model, if it had one.
-pub type Former = Pair<Vec<Option<u32>>>;
+pub type OldNumbers = Pair<Vec<Option<u32>>>;
 
 /// Pairs new things with old ones, the most alike first. `likeness` has a row for each new one.
 pub fn best_matches(likeness: &Small, least: f64) -> Vec<Option<usize>> {
@@ -59,11 +59,11 @@ impl Component {
 
 impl Model {
     /// Takes over the old model's block numbers, signs and basis. No estimate changes, and no distance between factors.
-    pub fn follow(&mut self, old: &Self, former: &Former) {
-        let matches = self.keep_block_tags(old, former);
-        self.align(None, old, None, former);
+    pub fn follow(&mut self, old: &Self, old_numbers: &OldNumbers) {
+        let matches = self.keep_block_tags(old, old_numbers);
+        self.align(None, old, None, old_numbers);
         for (position, before) in matches.into_iter().enumerate().filter(|(_, before)| before.is_some()) {
-            self.align(Some(position), old, before, former);
+            self.align(Some(position), old, before, old_numbers);
         }
         self.update_mirrors();
     }
@@ -85,21 +85,24 @@ impl Model {
     pub(super) fn in_common<'a>(
         &'a self,
         old: &'a Self,
-        former: &'a Former,
+        old_numbers: &'a OldNumbers,
         axis: Axis,
     ) -> impl Iterator<Item = (&'a Profile, &'a Profile)> {
-        let lines = self.profiles[axis].iter().zip(&former[axis]).inspect(|_| checkpoint());
+        let lines = self.profiles[axis]
+            .iter()
+            .zip(&old_numbers[axis])
+            .inspect(|_| checkpoint());
         lines.filter_map(move |(profile, line)| Some((profile, &old.profiles[axis][(*line)? as usize])))
     }
 
     /// Gives each block the number of the old one that it is most like, and the same sign of loading.
     /// Other blocks take numbers that the model has never used. Returns the old blocks' positions.
-    fn keep_block_tags(&mut self, old: &Self, former: &Former) -> Vec<Option<usize>> {
+    fn keep_block_tags(&mut self, old: &Self, old_numbers: &OldNumbers) -> Vec<Option<usize>> {
         let mut likeness = Small::zeros(self.head.blocks.len(), old.head.blocks.len());
         let mut agreement = likeness.clone();
         for (profile, before) in Axis::BOTH
             .into_iter()
-            .flat_map(|axis| self.in_common(old, former, axis))
+            .flat_map(|axis| self.in_common(old, old_numbers, axis))
         {
             for then in &before.memberships {
                 for now in &profile.memberships {
@@ -127,14 +130,14 @@ impl Model {
     }
 
     /// Turns the factors of the background or of a block as near to the old ones as a rotation can: Procrustes.
-    fn align(&mut self, block: Option<usize>, old: &Self, old_block: Option<usize>, former: &Former) {
+    fn align(&mut self, block: Option<usize>, old: &Self, old_block: Option<usize>, old_numbers: &OldNumbers) {
         let rank = block
             .map_or(&self.head.background, |block| &self.head.blocks[block].component)
             .rank();
         let mut cross = Small::zeros(rank, rank);
         for (profile, before) in Axis::BOTH
             .into_iter()
-            .flat_map(|axis| self.in_common(old, former, axis))
+            .flat_map(|axis| self.in_common(old, old_numbers, axis))
         {
             if let Some((now, then)) = latent_in(profile, block).zip(latent_in(before, old_block)) {
                 let shared = rank.min(then.vector.len() - 1);

@@ -18,7 +18,7 @@ mod segments;
 mod similar;
 mod whole_rows;
 
-pub use continuity::{Former, best_matches};
+pub use continuity::{OldNumbers, best_matches};
 pub use corrections::{Context, Corrections, Evidence, Neighbour, TIME_SCALES, Terms, term};
 pub use factors::{Factors, Latent, Population, Side, estimate, predictive_variance};
 pub use fit::{Block, Fit, Layers, cover};

@@ -182,10 +182,10 @@ impl Model {
         members.into_iter()
     }
 
-    /// The model as a fit of a matrix whose lines had the numbers `former` here, if it had them at all.
-    pub fn to_fit(&self, former: &Pair<Vec<Option<u32>>>) -> Fit {
+    /// The model as a fit of a matrix whose lines had these numbers here.
+    pub fn to_fit(&self, old_numbers: &Pair<Vec<Option<u32>>>) -> Fit {
         let profiles = |axis: Axis| {
-            former[axis]
+            old_numbers[axis]
                 .iter()
                 .map(move |line| line.map(|line| &self.profiles[axis][line as usize]))
         };

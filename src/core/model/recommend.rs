@@ -39,16 +39,16 @@ pub fn best_by_chance<E>(
 ) -> Result<Vec<(usize, f64)>, E> {
     let mut scored = Vec::new();
     let mut asked = 0;
-    let mut reach = count.saturating_mul(4);
+    let mut depth = count.saturating_mul(4);
     loop {
         let likeliest = best(
             (0..chances.len())
                 .filter(|&col| open(col))
                 .map(|col| (col, chances[col].into())),
-            reach.saturating_add(1),
+            depth.saturating_add(1),
         );
-        let next = likeliest.get(reach).map(|entry| entry.1);
-        let cols: Vec<usize> = likeliest.iter().take(reach).skip(asked).map(|entry| entry.0).collect();
+        let next = likeliest.get(depth).map(|entry| entry.1);
+        let cols: Vec<usize> = likeliest.iter().take(depth).skip(asked).map(|entry| entry.0).collect();
         scored.extend(
             cols.iter()
                 .zip(likings(&cols)?)
@@ -58,8 +58,8 @@ pub fn best_by_chance<E>(
         if count == 0 || next.is_none_or(|next| scored.len() == count && scored[count - 1].1 >= next) {
             return Ok(scored);
         }
-        asked = reach;
-        reach = reach.saturating_mul(3);
+        asked = depth;
+        depth = depth.saturating_mul(3);
     }
 }
 

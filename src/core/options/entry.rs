@@ -32,10 +32,10 @@ impl Entry<'_> {
     pub(super) fn number(&self, least: f64, most: f64, whole: bool) -> Result<f64, InvalidOption> {
         let allowed = |number: f64| if whole { number.round() } else { number }.clamp(least, most);
         let kind = if whole { "a whole number" } else { "a number" };
-        let range = format!("Give {kind} from {} to {}", plain(least), plain(most));
+        let range = format!("Give {kind} from {} to {}", shown(least), shown(most));
         match self.1.as_f64() {
             Some(number) if allowed(number) == number => Ok(number),
-            Some(number) => self.refuse(format!("{range}; the nearest is {}.", plain(allowed(number)))),
+            Some(number) => self.refuse(format!("{range}; the nearest is {}.", shown(allowed(number)))),
             None => self.refuse(format!("{range}, without quotes.")),
         }
     }
@@ -82,7 +82,7 @@ impl Entry<'_> {
     }
 }
 
-fn plain(number: f64) -> String {
+fn shown(number: f64) -> String {
     if number != 0.0 && number.abs() < 1e-4 {
         format!("{number:e}")
     } else {

@@ -15,7 +15,7 @@ const SAMPLES: (usize, usize) = (1000, 4000);
 const STARTS: (usize, usize) = (4, 12);
 const MOST_STARTS: usize = 200;
 /// The gain, in nats for each line, for which an answer that is less to be expected is taken.
-const PLAINLY_BETTER: f64 = 0.1;
+const LEAST_GAIN: f64 = 0.1;
 /// A partition is as good as the best if its inertia is under this multiple of that one's.
 const AS_GOOD: f64 = 1.02;
 const MOST_BISECTED: usize = 16;
@@ -59,7 +59,7 @@ impl Sample {
         }
     }
 
-    /// Also says whether the levels were taken out, as they are if they only blur plain groups.
+    /// Also says whether the levels were taken out, as they are if they only blur distinct groups.
     fn partition(&self, count: usize, starts: usize, seed: u64) -> (Clusters, bool) {
         let whole = self.cloud.cluster(count, starts, seed);
         let levelled = self
@@ -68,7 +68,7 @@ impl Sample {
             .filter(|_| count > 1)
             .map(|cloud| cloud.cluster(count, starts, seed));
         match levelled
-            .filter(|other| hard_likelihood(&self.cloud, other) > hard_likelihood(&self.cloud, &whole) + PLAINLY_BETTER)
+            .filter(|other| hard_likelihood(&self.cloud, other) > hard_likelihood(&self.cloud, &whole) + LEAST_GAIN)
         {
             Some(other) => (other, true),
             None => (whole, false),
@@ -145,11 +145,11 @@ fn choose(
             .unwrap_or(fresh);
     }
     let cloud = sample.levelled.as_ref().filter(|_| levelled).unwrap_or(&sample.cloud);
-    // Tags that people have named are kept, unless the data now plainly calls for others.
+    // Tags that people have named are kept, unless new ones are much more likely.
     let merit =
-        |clusters: &Clusters| hard_likelihood(&sample.cloud, clusters) - PLAINLY_BETTER * clusters.centres.len() as f64;
+        |clusters: &Clusters| hard_likelihood(&sample.cloud, clusters) - LEAST_GAIN * clusters.centres.len() as f64;
     let is_enough = |old: &Clusters| {
-        wanted.is_none_or(|count| count == old.centres.len()) && merit(old) + 2.0 * PLAINLY_BETTER >= merit(&fresh)
+        wanted.is_none_or(|count| count == old.centres.len()) && merit(old) + 2.0 * LEAST_GAIN >= merit(&fresh)
     };
     let kept = earlier
         .and_then(|earlier| carried_on(cloud, &sample.lines, earlier))

@@ -4,7 +4,7 @@ use super::Task;
 use crate::complete::bayes::{Features, Round, SharedSolver};
 use crate::model::{Component, Factors, Model, Profile, Sharding, Side};
 use crate::options::{Options, UnitsOption};
-use crate::targeted::{self, Detail, Equipped, Previous, budget};
+use crate::targeted::{self, Detail, Previous, Storable, budget};
 use crate::units::Units;
 use mc_numeric::control::{checkpoint, enter_phase, reserve};
 use mc_numeric::linalg::{Search, Tall, count_weights, weighted_singular};
@@ -145,17 +145,17 @@ impl<'a> Pilot<'a> {
             rows: self.rows.clone(),
             cols: (0..counts.cols.len() as u32).collect(),
         };
-        let former = Pair::from_fn(|axis| sample.places(axis, counts[axis].len()));
+        let old_numbers = Pair::from_fn(|axis| sample.places(axis, counts[axis].len()));
         let is_fitted = |axis: Axis, line: usize| {
-            former[axis][line].is_some_and(|line| self.model.profiles[axis][line as usize].cells > 0)
+            old_numbers[axis][line].is_some_and(|line| self.model.profiles[axis][line as usize].cells > 0)
         };
-        let reach = Units::new(&self.data.cells, self.model.head.layout, options.clip()).reach();
+        let scale_width = Units::new(&self.data.cells, self.model.head.layout, options.clip()).scale_width();
         SharedSolver::new(
-            self.model.to_fit(&former).background,
+            self.model.to_fit(&old_numbers).background,
             counts,
             features,
             is_fitted,
-            reach,
+            scale_width,
         )
     }
 
@@ -197,7 +197,7 @@ impl<'a> Pilot<'a> {
         converged: bool,
         options: &Options,
         mut previous: Option<Previous>,
-    ) -> Equipped {
+    ) -> Storable {
         enter_phase("building the model");
         let Self {
             census,
@@ -231,11 +231,11 @@ impl<'a> Pilot<'a> {
                 ..profile.clone()
             };
         }
-        if let Some(Previous { former, .. }) = &mut previous {
-            former.rows = rows.iter().map(|&row| former.rows[row as usize]).collect();
+        if let Some(Previous { old_numbers, .. }) = &mut previous {
+            old_numbers.rows = rows.iter().map(|&row| old_numbers.rows[row as usize]).collect();
         }
-        let mut equipped = targeted::equip(model, &data, options, previous.as_ref());
-        let Model { head, profiles } = &mut equipped.model;
+        let mut storable = targeted::make_storable(model, &data, options, previous.as_ref());
+        let Model { head, profiles } = &mut storable.model;
         head.sharding = Some(Sharding {
             shards: census.regions.len(),
             sample_cells: data.cells.cells(),
@@ -272,6 +272,6 @@ impl<'a> Pilot<'a> {
                 .filter(|row| row.segment.as_ref().is_some_and(|tag| tag.number == segment.number))
                 .count();
         }
-        equipped
+        storable
     }
 }

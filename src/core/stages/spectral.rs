@@ -129,8 +129,8 @@ impl Fourier {
                 .zip(self.transform(row.iter().copied()))
                 .for_each(|(total, entry)| *total += entry.norm_sqr() / series.len() as f64);
         }
-        let smoothed = |power: &[f64], reach: usize| {
-            let window = |k: usize| &power[k.saturating_sub(reach)..power.len().min(k + reach + 1)];
+        let smoothed = |power: &[f64], half_width: usize| {
+            let window = |k: usize| &power[k.saturating_sub(half_width)..power.len().min(k + half_width + 1)];
             (0..power.len())
                 .map(|k| window(k).iter().sum::<f64>() / window(k).len() as f64)
                 .collect::<Vec<_>>()

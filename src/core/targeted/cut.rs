@@ -21,7 +21,7 @@ const SEEDING_IN_RESIDUALS: u64 = 22;
 
 /// Reviews the cuts and seeks more until neither changes anything. Says whether one did, and updates `outcome`.
 ///
-/// Any region can beat a background that is `short_of_rank`, so that gets one search, for the plainest blocks.
+/// Any region can beat a background that is `short_of_rank`, so that gets one search, for blocks that beat it decisively.
 pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool) -> bool {
     // A background that is about to get more factors is not worth fitting closely.
     let rough = trial.problem.pace.rough;
@@ -75,7 +75,7 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         background: &trial.fit.background,
         taken: &taken,
         barred: &barred,
-        reach: problem.reach,
+        scale_width: problem.scale_width,
         options,
     };
     let Found {
@@ -92,8 +92,8 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
     trial.runners_up = runners_up;
 
     if short_of_rank {
-        candidates.retain(Refined::is_sharp);
-    } else if !candidates.is_empty() && !candidates.iter().any(Refined::is_sharp) {
+        candidates.retain(Refined::beats_background);
+    } else if !candidates.is_empty() && !candidates.iter().any(Refined::beats_background) {
         // A block that wins narrowly may only be ahead of a background that has not converged.
         trial.iterate(0, problem.pace.fine);
         let verdict = |found: &Refined| Verdict::on(&trial.held_out, &found.block, &taken, &trial.fit.background);
@@ -166,7 +166,7 @@ fn union(trial: &Trial, first: &Block, second: &Block) -> Option<Block> {
         &Observed::from_rows(trial.training.rows.within(&region, &Cover::default())),
         &mut factors,
     );
-    let is_enough = factors.rank() <= rank && PLAINLY_BETTER * factors.noise < noise;
+    let is_enough = factors.rank() <= rank && DECISIVE_RATIO * factors.noise < noise;
     is_enough.then(|| Block {
         traits: first.traits.clone(),
         ..Block::new(region.clone(), factors, region.map(|members| vec![1.0; members.len()]))
@@ -234,7 +234,7 @@ pub fn refine_cuts(problem: &Problem, data: &Observed, background: &Factors, blo
             background,
             taken: &taken,
             barred: &barred,
-            reach: problem.reach,
+            scale_width: problem.scale_width,
             options: problem.options,
         };
         if let Some(Refined {

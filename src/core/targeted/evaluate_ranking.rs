@@ -1,8 +1,8 @@
 //! Scores lists of recommendations on cells that no part of the fit has seen.
 
 use super::budget::INPUT_PER_CELL;
-use super::equip::rank;
 use super::evaluate::split;
+use super::storable::rank;
 use super::{Detail, fit};
 use crate::model::{best, best_by_chance};
 use crate::options::{Options, Ranking};

@@ -82,7 +82,7 @@ fn fit_background(problem: &Problem, data: &Observed, fit: &mut Fit) -> Outcome 
     let solver = Solver::new(
         remainder.as_ref().map_or(data, |remainder| &remainder.1),
         &features,
-        problem.reach,
+        problem.scale_width,
     );
     let outcome = solver.iterate(&mut fit.background, problem.pace.fine);
     // Distances between factors mean something only in a canonical basis.
@@ -102,7 +102,7 @@ pub fn fit_block(problem: &Problem, data: &Observed, fit: &mut Fit, position: us
     };
     let block = &mut fit.blocks[position];
     let cells = Observed::from_rows(data.rows.within(&block.region, &taken));
-    let outcome = Solver::new(&cells, &Features::constant(cells.shape()), problem.reach)
+    let outcome = Solver::new(&cells, &Features::constant(cells.shape()), problem.scale_width)
         .iterate(&mut block.factors, problem.pace.fine);
     if outcome == Outcome::Converged {
         drop_fading(&cells, &mut block.factors);

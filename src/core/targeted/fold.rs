@@ -1,7 +1,7 @@
 //! Splits the cells into most, which a trial is fitted to, and a few that judge it.
 
 use super::problem::Problem;
-use crate::discover::support::HeldOut;
+use crate::discover::evidence::HeldOut;
 use mc_numeric::matrix::Observed;
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;

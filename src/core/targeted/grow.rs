@@ -5,7 +5,7 @@ use super::cut::cut_blocks;
 use super::pace::first_rank;
 use super::trial::Trial;
 use crate::complete::bayes::Outcome;
-use crate::discover::parameters::PLAINLY_BETTER;
+use crate::discover::parameters::DECISIVE_RATIO;
 
 const MOST_STAGES: usize = 30;
 /// Factors can fade early, under noise that later falls, so even a rank with room to spare is probed with this many.
@@ -24,9 +24,9 @@ pub fn grow(trial: &mut Trial, mut search: bool) {
     for stage in 0..MOST_STAGES {
         let before = trial.fit.background.rank();
         let mut outcome = trial.iterate(next_rank, problem.pace.rough);
-        // The patches of a plain checkerboard are what was asked for, and a search would cut across them.
+        // The patches of a clear checkerboard are what was asked for, and a search would cut across them.
         if let Some(wanted) = problem.options.blocks.filter(|_| search && stage == 0) {
-            search = trial.held_out_error() > PLAINLY_BETTER * trial.biases.noise
+            search = trial.held_out_error() > DECISIVE_RATIO * trial.biases.noise
                 || checkerboard_patches(trial, wanted).is_none();
         }
         let filled = trial.fit.background.rank() == next_rank;

@@ -13,7 +13,6 @@ mod calibrate;
 mod choose_units;
 mod correct;
 mod cut;
-mod equip;
 pub mod evaluate;
 pub mod evaluate_ranking;
 mod events;
@@ -26,15 +25,16 @@ mod pipeline;
 mod problem;
 mod published;
 mod refresh;
+mod storable;
 mod trial;
 mod validate;
 
-pub use equip::{Equipped, equip, segment};
 pub use events::{latent as event_latent, with_events};
 pub use fold_in::{NewCell, fold_in};
 pub use pipeline::fit;
 pub use problem::Detail;
 pub use refresh::{Previous, refresh};
+pub use storable::{Storable, make_storable, segment};
 
 #[cfg(test)]
 mod tests;

@@ -8,7 +8,7 @@ use super::trial::Trial;
 use super::validate::validate;
 use super::{assemble, blend, events, finish, grow, published};
 use crate::discover::groups::admit;
-use crate::model::{Fallback, Fit, Former, Model, SearchLog, Terms, Validation};
+use crate::model::{Fallback, Fit, Model, OldNumbers, SearchLog, Terms, Validation};
 use crate::options::{Method, Options};
 use crate::stages::LineMeans;
 use crate::units::{Transform, Units};
@@ -115,16 +115,16 @@ fn from_sample(mut problem: Problem, axis: Axis, share: f64) -> Model {
         let (fit, choices) = from_scratch(&mut sampled);
         (assemble::whole(&sampled, &fit), choices)
     };
-    let former = Pair::from_fn(|axis| region.places(axis, data.shape()[axis]));
-    adopt_units(&mut problem, &old, &former);
+    let old_numbers = Pair::from_fn(|axis| region.places(axis, data.shape()[axis]));
+    adopt_units(&mut problem, &old, &old_numbers);
     problem.pace.fine.sweeps = SWEEPS_AFTER_SAMPLE;
-    let mut fit = carry_on(&problem, &old, &former);
+    let mut fit = carry_on(&problem, &old, &old_numbers);
     fit.converged = old.head.converged;
     complete(&problem, &fit, choices)
 }
 
 /// Takes over an earlier model's transforms, in which its factors are, but keeps the ranges of the present values.
-pub fn adopt_units(problem: &mut Problem, old: &Model, former: &Former) {
+pub fn adopt_units(problem: &mut Problem, old: &Model, old_numbers: &OldNumbers) {
     let adopt = |ours: &mut Transform, theirs: &Transform| {
         *ours = Transform {
             clip: ours.clip,
@@ -134,7 +134,7 @@ pub fn adopt_units(problem: &mut Problem, old: &Model, former: &Former) {
     let units = &mut problem.units;
     adopt(&mut units.shared.transform, &old.head.units);
     if let Some(axis) = units.layout.axis {
-        for (unit, line) in units.lines.iter_mut().zip(&former[axis]) {
+        for (unit, line) in units.lines.iter_mut().zip(&old_numbers[axis]) {
             match (
                 unit,
                 line.and_then(|line| old.profiles[axis][line as usize].units.as_deref()),
@@ -145,18 +145,18 @@ pub fn adopt_units(problem: &mut Problem, old: &Model, former: &Former) {
             }
         }
     }
-    problem.reach = units.reach();
+    problem.scale_width = units.scale_width();
 }
 
 /// Fits all the cells, starting from an earlier model. New lines may join its blocks.
-pub fn carry_on(problem: &Problem, old: &Model, former: &Former) -> Fit {
-    let mut fit = old.to_fit(former);
+pub fn carry_on(problem: &Problem, old: &Model, old_numbers: &OldNumbers) -> Fit {
+    let mut fit = old.to_fit(old_numbers);
     fit.blocks.retain(|block| block.region.size().shorter() >= 2);
     fit.blocks.iter_mut().for_each(|block| block.traits.delta = None);
     finish::on_all_cells(problem, &mut fit, |fit| {
         for position in 0..fit.blocks.len() {
             let barred = problem.barred(&fit.blocks);
-            let is_new = |axis: Axis, line: usize| former[axis][line].is_none() && !barred.touches(axis, line);
+            let is_new = |axis: Axis, line: usize| old_numbers[axis][line].is_none() && !barred.touches(axis, line);
             if !fit.blocks[position].traits.role.is_cut() {
                 admit(&mut fit.blocks[position], &fit.background, is_new);
             }

@@ -29,8 +29,8 @@ pub struct Problem<'a> {
     pub options: &'a Options,
     pub detail: Detail,
     pub units: Units,
-    /// [`Units::reach`].
-    pub reach: f64,
+    /// [`Units::scale_width`].
+    pub scale_width: f64,
     pub pace: Pace,
     _memory: Reservation,
 }
@@ -44,7 +44,7 @@ impl<'a> Problem<'a> {
             data,
             options,
             detail,
-            reach: units.reach(),
+            scale_width: units.scale_width(),
             pace: Pace::of(options, units.is_rating(), is_table_of_measures(data, &units)),
             units,
             _memory,

@@ -3,7 +3,7 @@
 use super::events;
 use super::pipeline::{Choices, adopt_units, carry_on, complete, fit};
 use super::problem::{Detail, Problem};
-use crate::model::{Former, Model};
+use crate::model::{Model, OldNumbers};
 use crate::options::{Method, Options};
 use crate::units::Units;
 use mc_numeric::matrix::Dataset;
@@ -21,7 +21,7 @@ pub struct Previous {
     /// As it was stored.
     pub model: Model,
     /// For each line of the new matrix, its number in the model, if it had one.
-    pub former: Former,
+    pub old_numbers: OldNumbers,
     /// How many of the model's cells are still observed.
     pub kept_cells: usize,
 }
@@ -32,7 +32,7 @@ pub fn refresh(data: &Dataset, options: &Options, previous: &Previous, warm: boo
     let mut model = carried
         .flatten()
         .unwrap_or_else(|| fit(data, options, Detail::Everything));
-    model.follow(&previous.model, &previous.former);
+    model.follow(&previous.model, &previous.old_numbers);
     model
 }
 
@@ -40,7 +40,7 @@ pub fn refresh(data: &Dataset, options: &Options, previous: &Previous, warm: boo
 fn warm_start(data: &Dataset, options: &Options, previous: &Previous) -> Option<Model> {
     let Previous {
         model: old,
-        former,
+        old_numbers,
         kept_cells,
     } = previous;
     let changed = (data.cells.cells() + old.head.cells).saturating_sub(2 * kept_cells);
@@ -59,12 +59,12 @@ fn warm_start(data: &Dataset, options: &Options, previous: &Previous) -> Option<
         Units::new(&data.cells, old.head.layout, options.clip()),
         Detail::Everything,
     );
-    adopt_units(&mut problem, old, former);
+    adopt_units(&mut problem, old, old_numbers);
 
-    if error_now(&problem, old, former) > STALE_ERROR * usual_error {
+    if error_now(&problem, old, old_numbers) > STALE_ERROR * usual_error {
         return None;
     }
-    let mut fit = carry_on(&problem, old, former);
+    let mut fit = carry_on(&problem, old, old_numbers);
     // A model in format 1 has no such measure. Its fit is taken to have left only noise.
     let leftover = old.head.leftover.unwrap_or(1.0);
     if fit.blocks.len() < old.head.blocks.len() || fit.leftover.is_some_and(|now| now > NEW_PATTERN * leftover.max(1.0))
@@ -78,7 +78,7 @@ fn warm_start(data: &Dataset, options: &Options, previous: &Previous) -> Option<
 }
 
 /// The old model's RMSE in standard units, on a sample of the present cells that it has a row and a column for.
-fn error_now(problem: &Problem, old: &Model, former: &Former) -> f64 {
+fn error_now(problem: &Problem, old: &Model, old_numbers: &OldNumbers) -> f64 {
     let cells = &problem.data.cells;
     let units = &problem.units;
     let stride = cells.cells().div_ceil(SAMPLED_CELLS);
@@ -87,7 +87,7 @@ fn error_now(problem: &Problem, old: &Model, former: &Former) -> f64 {
         let errors = sample
             .filter(|&(col, value)| units.holds(row, col, value))
             .filter_map(|(col, value)| {
-                let estimate = old.estimate(former.rows[row]? as usize, former.cols[col]? as usize);
+                let estimate = old.estimate(old_numbers.rows[row]? as usize, old_numbers.cols[col]? as usize);
                 Some(units.standardise(row, col, value) - units.standardise(row, col, estimate.value))
             });
         errors.fold((0.0, 0.0), |(squares, count), error| {

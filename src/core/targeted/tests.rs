@@ -51,10 +51,10 @@ proptest! {
     }
 
     #[test]
-    fn a_search_that_cuts_nothing_does_bounded_work(rank in 1..40usize, share in 0.1..1.0, wild in 0.0..0.03, seed: u64) {
+    fn a_search_that_cuts_nothing_does_bounded_work(rank in 1..40usize, share in 0.1..1.0, outliers in 0.0..0.03, seed: u64) {
         let values = low_rank(300, 120, rank, seed) + gaussian(300, 120, seed ^ 1);
         let split = HashSplit::new(seed, "codes");
-        let spoil = |row, col, value| if split.draw(row, col) < wild { -999.0 } else { value };
+        let spoil = |row, col, value| if split.draw(row, col) < outliers { -999.0 } else { value };
         let model = by_default(&observe(&values, share, seed).map(spoil));
         prop_assume!(model.head.blocks.iter().all(|block| !block.traits.role.is_cut()));
         let log = &model.head.search;
@@ -97,10 +97,10 @@ proptest! {
     fn results_follow_the_units(power in -300..300, offset in -1e6..1e6, seed: u64) {
         let values = noisy(60, 40, seed);
         let unit = 10f64.powi(power);
-        let plain = by_default(&observe(&values, 0.5, seed));
+        let original = by_default(&observe(&values, 0.5, seed));
         let moved = by_default(&observe(&((&values + offset) * unit), 0.5, seed));
-        prop_assert!(relative_error(&(estimates(&moved) / unit - offset), &estimates(&plain)) < 1e-3);
-        let stddevs = [&plain, &moved].map(|model| model.estimate(0, 0).stddev.unwrap());
+        prop_assert!(relative_error(&(estimates(&moved) / unit - offset), &estimates(&original)) < 1e-3);
+        let stddevs = [&original, &moved].map(|model| model.estimate(0, 0).stddev.unwrap());
         prop_assert!((stddevs[1] / unit / stddevs[0] - 1.0).abs() < 0.1);
     }
 
@@ -114,7 +114,7 @@ proptest! {
     }
 
     #[test]
-    fn heavy_tails_give_tame_estimates(cauchy: bool, seed: u64) {
+    fn heavy_tails_give_bounded_estimates(cauchy: bool, seed: u64) {
         let normal = low_rank(80, 60, 3, seed);
         let values = if cauchy { normal + gaussian(80, 60, seed ^ 1) / gaussian(80, 60, seed ^ 2) } else { (normal * 3.0).exp() };
         let cells = observe(&values, 0.4, seed);
@@ -232,7 +232,7 @@ fn nor_does_it_in_the_later_stages() {
             let stored = control::run(
                 threads,
                 usize::MAX,
-                || equip(fit(&data, &options, Detail::Everything), &data, &options, None),
+                || make_storable(fit(&data, &options, Detail::Everything), &data, &options, None),
                 |_| {},
             )
             .unwrap();

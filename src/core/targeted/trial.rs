@@ -7,7 +7,7 @@ use crate::complete::bayes::{
     Features, Outcome, Solver, StoppingRule, is_exact, quick_fit, sweep_work, weakest_signal,
 };
 use crate::discover::budget::Budget;
-use crate::discover::support::HeldOut;
+use crate::discover::evidence::HeldOut;
 use crate::model::{Block, Factors, Fit, SearchLog};
 use mc_numeric::control::{Reservation, enter_phase, reserve};
 use mc_numeric::matrix::{Cover, Observed, Pair, Region};
@@ -41,7 +41,7 @@ impl<'a> Trial<'a> {
         let fold = Fold::new(problem, fold);
         let (training, held_out) = fold.split(problem);
         let features = problem.features(&training);
-        let biases = Solver::new(&training, &features, problem.reach).biases();
+        let biases = Solver::new(&training, &features, problem.scale_width).biases();
         let fit = Fit::new(biases.clone(), Vec::new());
         let background_work = OTHER_WORK * sweep_work(training.cells(), 0, 0);
         let log = SearchLog {
@@ -99,7 +99,7 @@ impl<'a> Trial<'a> {
     pub fn iterate(&mut self, rank: usize, stopping: StoppingRule) -> Outcome {
         enter_phase("fitting the background");
         let data = self.remainder.as_ref().map_or(&self.training, |remainder| &remainder.0);
-        let solver = Solver::new(data, &self.features, self.problem.reach);
+        let solver = Solver::new(data, &self.features, self.problem.scale_width);
         solver.grow(
             &mut self.fit.background,
             rank,
@@ -115,7 +115,7 @@ impl<'a> Trial<'a> {
     /// A quick model of the part of `data` that lies in `region`, with up to `rank` factors.
     pub fn model_of(&self, data: &Observed, region: &Region, rank: usize) -> Factors {
         let cells = data.rows.within(region, &Cover::default());
-        quick_fit(cells, rank, self.problem.reach, self.problem.options.seed)
+        quick_fit(cells, rank, self.problem.scale_width, self.problem.options.seed)
     }
 
     /// The mean squared error on the held-out cells.

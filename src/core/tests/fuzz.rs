@@ -8,7 +8,7 @@ use mc_core::model::{Model, Seen, plot::Plot};
 use mc_core::number;
 use mc_core::options::{KEYS, Options};
 use mc_core::sharded::{self, Census, Pilot, Request, Task};
-use mc_core::targeted::{Detail, NewCell, equip, fit, fold_in};
+use mc_core::targeted::{Detail, NewCell, fit, fold_in, make_storable};
 use mc_numeric::matrix::{Csr, Dataset, Duplicates, Pair};
 use mc_numeric::random;
 use rand::seq::IndexedRandom;
@@ -155,7 +155,7 @@ fn whatever_the_decoder_accepts_is_safe_to_use() {
         Dataset::new(small_table()),
         Options::parse(None, Some(2), &json!({"row_segments": 2})).unwrap(),
     );
-    let model = equip(fit(&data, &options, Detail::Everything), &data, &options, None).model;
+    let model = make_storable(fit(&data, &options, Detail::Everything), &data, &options, None).model;
     fuzz(|random| {
         let mut head = serde_json::to_value(&model.head).unwrap();
         (0..random.random_range(0..3)).for_each(|_| mutate_json(&mut head, random));

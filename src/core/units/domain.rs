@@ -26,9 +26,9 @@ pub struct Domain {
 /// Widens a range for as long as values lie within reach of it.
 fn spread_over(values: &[f64], mut range: (f64, f64)) -> (f64, f64) {
     loop {
-        let reach = 2.0 * WILD_GAP * half_gap(range.1, range.0);
-        let least = range.0 - reach;
-        let most = range.1 + reach;
+        let margin = 2.0 * WILD_GAP * half_gap(range.1, range.0);
+        let least = range.0 - margin;
+        let most = range.1 + margin;
         let before = range;
         for chunk in values.chunks(1 << 20) {
             checkpoint();

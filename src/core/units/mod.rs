@@ -195,7 +195,7 @@ impl Units {
     }
 
     /// The width of the widest rating scale, in standard units. A value on the scale is never an outlier.
-    pub fn reach(&self) -> f64 {
+    pub fn scale_width(&self) -> f64 {
         self.all()
             .filter_map(Unit::steps)
             .map(|(low, high)| high - low)

@@ -48,12 +48,12 @@ impl Scale {
             sample.len().div_ceil(100)
         };
         let spread = |values: &[f64]| {
-            let reach = largest(values, |value| half_gap(value, centre).abs());
+            let farthest = largest(values, |value| half_gap(value, centre).abs());
             let squares: f64 = values
                 .iter()
-                .map(|&value| (half_gap(value, centre) / reach).powi(2))
+                .map(|&value| (half_gap(value, centre) / farthest).powi(2))
                 .sum();
-            Some((reach * (2.0 * (squares / values.len() as f64).sqrt())).min(f64::MAX)).filter(|_| reach > 0.0)
+            Some((farthest * (2.0 * (squares / values.len() as f64).sqrt())).min(f64::MAX)).filter(|_| farthest > 0.0)
         };
         let unit = spread(&sample[trim..sample.len() - trim]).or_else(|| spread(values));
         // Constant data has no spread to measure, and any unit far below its size will do.

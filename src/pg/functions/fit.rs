@@ -10,7 +10,7 @@ use crate::pg::{environment, session, shards, snapshot, workers};
 use mc_core::model::Head;
 use mc_core::model::codec::FORMAT;
 use mc_core::options::Options;
-use mc_core::targeted::{self, Detail, Equipped, Previous};
+use mc_core::targeted::{self, Detail, Previous, Storable};
 use pgrx::pg_sys::{self, Oid};
 use std::time::{Instant, SystemTime};
 
@@ -43,7 +43,7 @@ fn fit_source(
     options: &Options,
     warm: bool,
     previous: impl FnOnce(&Matrix, usize) -> Result<Option<(Previous, usize)>>,
-) -> Result<(Equipped, Matrix)> {
+) -> Result<(Storable, Matrix)> {
     if options.sharded {
         return shards::fit(input, options, previous);
     }
@@ -52,14 +52,14 @@ fn fit_source(
         .ok_or_else(empty_source)?;
     let data = &matrix.data;
     let (previous, bytes) = previous(&matrix, matrix.cells())?.unzip();
-    let equipped = workers::run(matrix.bytes() + bytes.unwrap_or(0), || {
+    let storable = workers::run(matrix.bytes() + bytes.unwrap_or(0), || {
         let model = match &previous {
             Some(previous) => targeted::refresh(data, options, previous, warm),
             None => targeted::fit(data, options, Detail::Everything),
         };
-        targeted::equip(model, data, options, previous.as_ref())
+        targeted::make_storable(model, data, options, previous.as_ref())
     })?;
-    Ok((equipped, matrix))
+    Ok((storable, matrix))
 }
 
 pub fn refresh(call: &Call) -> Returned {
@@ -129,16 +129,16 @@ fn warn_of_loss(table: &ModelTable, old: &Head, cells: usize) {
 
 fn store(
     table: &ModelTable,
-    equipped: &Equipped,
+    storable: &Storable,
     matrix: &Matrix,
     options: &Options,
     mut recipe: Recipe,
     started: Instant,
 ) -> Returned {
-    let model = &equipped.model;
+    let model = &storable.model;
     report_on(model, options);
     recipe.fitted_at = humantime::format_rfc3339_micros(SystemTime::now()).to_string();
     recipe.seconds = started.elapsed().as_secs_f64();
-    table.write(equipped, matrix, &recipe)?;
+    table.write(storable, matrix, &recipe)?;
     Ok(Some(summary(&model.head, FORMAT, &recipe)))
 }

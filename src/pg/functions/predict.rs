@@ -12,7 +12,7 @@ fn estimate(call: &Call) -> Result<Estimate> {
     let model = store::open(call.model()?)?;
     let id = call.required(1, "row_id")?;
     let row = if model.stored.head.lacks_events() {
-        model.row_and_prospects(id)?.0
+        model.row_and_chances(id)?.0
     } else {
         model.profile(Axis::Row, id)?
     };

@@ -6,7 +6,7 @@ use crate::pg::error::{Code, Result, SqlError, counted, notice};
 use crate::pg::output::{IntoField, Rows, fields};
 use crate::pg::query::Mode;
 use crate::pg::source::Source;
-use crate::pg::store::{self, NewRows, Opened, Prospects};
+use crate::pg::store::{self, NewRows, Opened, RowChances};
 use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
 use mc_core::model::{Profile, best, best_by_chance};
@@ -18,13 +18,13 @@ fn put_best(
     rows: &mut Rows,
     model: &Opened,
     row: Option<&Profile>,
-    prospects: &Prospects,
+    row_chances: &RowChances,
     mut open: Vec<bool>,
     count: usize,
 ) -> Returned {
     let head = &model.stored.head;
-    prospects.seen.cols.iter().for_each(|&col| open[col as usize] = false);
-    let chosen = if let Some(chances) = &prospects.chances {
+    row_chances.seen.cols.iter().for_each(|&col| open[col as usize] = false);
+    let chosen = if let Some(chances) = &row_chances.chances {
         let likings = |cols: &[usize]| -> Result<Vec<_>> {
             Ok(model
                 .columns(cols)?
@@ -79,8 +79,8 @@ pub fn recommend(call: &Call) -> Returned {
             Ok(())
         })?;
     }
-    let (row, prospects) = model.row_and_prospects(id)?;
-    put_best(&mut rows, &model, row.as_deref(), &prospects, open, count)
+    let (row, row_chances) = model.row_and_chances(id)?;
+    put_best(&mut rows, &model, row.as_deref(), &row_chances, open, count)
 }
 
 pub fn recommend_new(call: &Call) -> Returned {
@@ -146,7 +146,7 @@ pub fn recommend_new(call: &Call) -> Returned {
         &mut rows,
         &model,
         Some(&row),
-        &model.prospects_from(seen)?,
+        &model.chances_from(seen)?,
         vec![true; head.shape.cols],
         count,
     )
@@ -154,14 +154,14 @@ pub fn recommend_new(call: &Call) -> Returned {
 
 pub fn score(call: &Call) -> Returned {
     let model = store::open(call.model()?)?;
-    let (row, prospects) = model.row_and_prospects(call.required(1, "row_id")?)?;
+    let (row, row_chances) = model.row_and_chances(call.required(1, "row_id")?)?;
     let col = model.line(Axis::Col, call.required(2, "col_id")?)?;
     let head = &model.stored.head;
     let slot = col.as_ref().and_then(|col| col.slot);
-    if slot.is_some_and(|slot| prospects.seen.holds(slot)) {
+    if slot.is_some_and(|slot| row_chances.seen.holds(slot)) {
         return Ok(None);
     }
-    let score = match &prospects.chances {
+    let score = match &row_chances.chances {
         Some(chances) => slot.map_or(0.0, |slot| {
             f64::from(chances[slot as usize]) * head.liking(row.as_deref(), col.as_deref())
         }),
@@ -178,25 +178,25 @@ pub fn because(call: &Call) -> Returned {
     let Some((slot, col)) = col.and_then(|col| Some((col.slot?, col))) else {
         return Ok(None);
     };
-    let (Some(row), prospects) = model.row_and_prospects(call.required(1, "row_id")?)? else {
+    let (Some(row), row_chances) = model.row_and_chances(call.required(1, "row_id")?)? else {
         return Ok(None);
     };
     let head = &model.stored.head;
     let mut causes: Vec<(usize, f64)> = if head.ranker.is_some() {
-        let links = model.links(&prospects.seen)?;
+        let links = model.links(&row_chances.seen)?;
         let strength = |cause: u32| {
             links(cause)
                 .iter()
                 .find(|link| link.0 == slot)
                 .map_or(0.0, |link| link.1)
         };
-        prospects
+        row_chances
             .seen
             .entries()
             .map(|(cause, weight)| (cause as usize, f64::from(weight * strength(cause))))
             .collect()
     } else {
-        let seen: Vec<usize> = prospects.seen.cols.iter().map(|&cause| cause as usize).collect();
+        let seen: Vec<usize> = row_chances.seen.cols.iter().map(|&cause| cause as usize).collect();
         seen.iter()
             .zip(model.columns(&seen)?)
             .filter_map(|(&cause, line)| Some((cause, head.influence(&row, line?.1, &col))))

@@ -11,7 +11,7 @@ use mc_core::complete::bayes::is_exact;
 use mc_core::model::Factors;
 use mc_core::options::{Effort, Feedback, Options};
 use mc_core::sharded::{Census, Pilot, Reply, Request, Task};
-use mc_core::targeted::{Equipped, Previous};
+use mc_core::targeted::{Previous, Storable};
 use mc_numeric::linalg::Tall;
 use mc_numeric::matrix::{Axis, Pair, Region};
 
@@ -254,7 +254,7 @@ pub fn fit(
     input: &Input,
     options: &Options,
     previous: impl FnOnce(&Matrix, usize) -> Result<Option<(Previous, usize)>>,
-) -> Result<(Equipped, Matrix)> {
+) -> Result<(Storable, Matrix)> {
     let partitions = Partitions::of(input)?;
     let events = input.roles.value.is_none() || options.feedback == Feedback::Events;
     let mut passes = Passes {

@@ -6,7 +6,7 @@
 //! Lines are fetched by index as they are asked for, until loading a whole axis would be cheaper.
 //! A policy of row-level security can depend on anything, so a model that is subject to one is never kept.
 
-use super::columns::{ColumnCache, Prospects};
+use super::column_cache::{ColumnCache, RowChances};
 use super::read::WholeAxis;
 use super::table::part;
 use super::updates::{Lookup, UpdateCache, UpdatedRow};
@@ -92,7 +92,7 @@ pub struct Opened {
     /// Whether `updates` has caught up with the viewpoint.
     has_caught_up: Cell<bool>,
     /// These last only as long as a viewpoint.
-    pub(super) prospects: RefCell<HashMap<Option<Place>, Rc<Prospects>>>,
+    pub(super) row_chances: RefCell<HashMap<Option<Place>, Rc<RowChances>>>,
 }
 
 #[inline]
@@ -146,7 +146,7 @@ fn check(oid: Oid) -> Result<Rc<Opened>> {
                 source: RefCell::default(),
                 updates: RefCell::default(),
                 has_caught_up: Cell::new(false),
-                prospects: RefCell::default(),
+                row_chances: RefCell::default(),
             })
         }
     };
@@ -159,7 +159,7 @@ fn check(oid: Oid) -> Result<Rc<Opened>> {
         // It is read under snapshots of its own, which the journal knows nothing of.
         model.updates.take();
     }
-    model.prospects.take();
+    model.row_chances.take();
     RECENT.with_borrow_mut(|recent| {
         recent.retain(|other| other.oid != oid);
         let held = |model: &Rc<Opened>| model.bytes() + model.updates.borrow().as_deref().map_or(0, UpdateCache::bytes);

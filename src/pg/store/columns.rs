@@ -1,6 +1,7 @@
 //! What ranking needs of a stored model's columns, fetched by slot as it is needed and then kept.
 
 use super::cache::{Line, Opened};
+use super::column_cache::{BySlot, RowChances};
 use super::new_rows::NewRows;
 use super::read::{EQUALS, MISSING};
 use super::table::{COUNTS, part};
@@ -17,24 +18,8 @@ use pgrx::pg_sys::Datum;
 use std::cell::OnceCell;
 use std::rc::Rc;
 
-/// The memory for the prospects of the rows that one statement has asked about.
-const PROSPECT_BYTES: usize = 4 << 20;
-
-/// For each column, once it has been fetched. It stays empty if row-level security hides the column.
-type BySlot<T> = OnceCell<Vec<OnceCell<Box<T>>>>;
-
-#[derive(Default)]
-pub(super) struct ColumnCache {
-    counts: OnceCell<Vec<u32>>,
-    links: BySlot<[Link]>,
-    lines: BySlot<(Kept, Profile)>,
-}
-
-/// The columns that a row has, and its chance of choosing each of the model's, if the model ranks by that.
-pub struct Prospects {
-    pub seen: Seen,
-    pub chances: Option<Vec<f32>>,
-}
+/// The memory for the chances of the rows that one statement has asked about.
+const CHANCES_BYTES: usize = 4 << 20;
 
 impl Opened {
     /// Makes sure of the entries for `cols`. `decode` gets the slot, and a row that has the slot and then `columns`.
@@ -119,11 +104,11 @@ impl Opened {
     }
 
     /// Of a row that has these columns.
-    pub fn prospects_from(&self, seen: Seen) -> Result<Prospects> {
+    pub fn chances_from(&self, seen: Seen) -> Result<RowChances> {
         let head = &self.stored.head;
         let counts = &self.columns.counts;
         let Some(ranker) = head.ranker else {
-            return Ok(Prospects { seen, chances: None });
+            return Ok(RowChances { seen, chances: None });
         };
         let counts = counts.get().map_or_else(
             || {
@@ -133,29 +118,29 @@ impl Opened {
             },
             Ok,
         )?;
-        Ok(Prospects {
+        Ok(RowChances {
             chances: Some(ranker.chances(&seen, self.links(&seen)?, counts, head.shape.rows)),
             seen,
         })
     }
 
     /// Of the row stored at `place`, whose columns `seen` gives, or of an unknown one.
-    fn prospects(&self, place: Option<Place>, seen: impl FnOnce(Place) -> Result<Seen>) -> Result<Rc<Prospects>> {
-        if let Some(known) = self.prospects.borrow().get(&place) {
+    fn row_chances(&self, place: Option<Place>, seen: impl FnOnce(Place) -> Result<Seen>) -> Result<Rc<RowChances>> {
+        if let Some(known) = self.row_chances.borrow().get(&place) {
             return Ok(Rc::clone(known));
         }
-        let prospects = Rc::new(self.prospects_from(place.map(seen).transpose()?.unwrap_or_default())?);
-        let mut known = self.prospects.borrow_mut();
-        if known.len() * (200 + 4 * self.stored.head.shape.cols) > PROSPECT_BYTES {
+        let row_chances = Rc::new(self.chances_from(place.map(seen).transpose()?.unwrap_or_default())?);
+        let mut known = self.row_chances.borrow_mut();
+        if known.len() * (200 + 4 * self.stored.head.shape.cols) > CHANCES_BYTES {
             known.clear();
         }
-        known.insert(place, Rc::clone(&prospects));
-        Ok(prospects)
+        known.insert(place, Rc::clone(&row_chances));
+        Ok(row_chances)
     }
 
-    /// The row with this id, if the model has it, and its prospects. A sharded model keeps no row's columns, so those
+    /// The row with this id, if the model has it, and its chances. A sharded model keeps no row's columns, so those
     /// are read from its source.
-    pub fn row_and_prospects(&self, id: Value) -> Result<(Option<Line<'_>>, Rc<Prospects>)> {
+    pub fn row_and_chances(&self, id: Value) -> Result<(Option<Line<'_>>, Rc<RowChances>)> {
         let stored = &self.stored;
         let row = self.line(Axis::Row, id)?;
         let seen = |place| match &row {
@@ -171,11 +156,11 @@ impl Opened {
                     .unwrap_or_default())
             }
         };
-        let prospects = self.prospects(row.as_ref().and_then(Line::place), seen)?;
+        let row_chances = self.row_chances(row.as_ref().and_then(Line::place), seen)?;
         if stored.head.lacks_events() {
-            let whole = row.map(|row| Line::Fetched(with_events(Profile::clone(&row), &prospects.seen).into()));
-            return Ok((whole, prospects));
+            let whole = row.map(|row| Line::Fetched(with_events(Profile::clone(&row), &row_chances.seen).into()));
+            return Ok((whole, row_chances));
         }
-        Ok((row, prospects))
+        Ok((row, row_chances))
     }
 }

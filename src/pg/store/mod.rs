@@ -1,6 +1,7 @@
 //! Models as ordinary tables. `docs/format.md` describes the layout.
 
 mod cache;
+mod column_cache;
 mod columns;
 mod heap;
 mod new_rows;
@@ -12,7 +13,7 @@ mod updates;
 mod write;
 
 pub use cache::{Opened, open};
-pub use columns::Prospects;
+pub use column_cache::RowChances;
 pub use new_rows::NewRows;
 pub use read::Stored;
 pub use recipe::{Recipe, RowSource};

@@ -20,7 +20,7 @@ impl Stored {
     /// The model as the start of a refresh, and the bytes that it takes.
     pub fn previous(&self, matrix: &Matrix) -> Result<(Previous, usize)> {
         let (model, ids) = self.model()?;
-        let former = Pair::from_fn(|axis| numbers_among(&matrix.ids[axis], &ids[axis]));
+        let old_numbers = Pair::from_fn(|axis| numbers_among(&matrix.ids[axis], &ids[axis]));
         let present = Pair::from_fn(|axis| numbers_among(&ids[axis], &matrix.ids[axis]));
         let mut kept_cells = 0;
         self.each_seen(|row, cols| {
@@ -37,7 +37,7 @@ impl Stored {
         Ok((
             Previous {
                 model,
-                former,
+                old_numbers,
                 kept_cells,
             },
             self.bytes(Axis::Row) + self.bytes(Axis::Col),

@@ -8,7 +8,7 @@ use crate::pg::error::Result;
 use crate::pg::input::Matrix;
 use crate::pg::query::{Mode, Prepared};
 use mc_core::model::codec::{Generation, Place, encode_json, encode_links, encode_packed, encode_seen};
-use mc_core::targeted::Equipped;
+use mc_core::targeted::Storable;
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -38,8 +38,8 @@ impl Record {
 
 impl ModelTable {
     /// Replaces the fit. The records of updated rows stay.
-    pub fn write(&self, equipped: &Equipped, matrix: &Matrix, recipe: &Recipe) -> Result<()> {
-        let Equipped { model, links, traits } = equipped;
+    pub fn write(&self, storable: &Storable, matrix: &Matrix, recipe: &Recipe) -> Result<()> {
+        let Storable { model, links, traits } = storable;
         let counts: Vec<u32> = model.profiles.cols.iter().map(|col| col.cells).collect();
         let generation = Generation::new(rand::random());
         let sealed = |place: Place, payload: Vec<u8>| Kept::varying(&generation.seal(place, payload));

@@ -206,7 +206,7 @@ pub fn project(lines: &Csr, population: &Population, other: &Side, noise: f64) -
     let source = Source::Cells(Accumulator {
         lines,
         other: &moments,
-        reach: f64::INFINITY,
+        scale_width: f64::INFINITY,
     });
     let sweep = HalfSweep {
         source,

@@ -23,7 +23,7 @@ pub struct Round {
     /// Of the rows.
     prior_means: Vec<f32>,
     prior_precision: Vec<f64>,
-    reach: f64,
+    scale_width: f64,
 }
 
 /// What a sweep found in one place.
@@ -41,7 +41,7 @@ pub struct Partial {
 impl Round {
     /// Whether it is safe to run on cells of this shape.
     pub fn suits(&self, shape: Pair<usize>) -> bool {
-        component_is_sound(&self.component) && self.component.noise > 0.0 && self.reach >= 0.0 && {
+        component_is_sound(&self.component) && self.component.noise > 0.0 && self.scale_width >= 0.0 && {
             let size = self.component.rank() + 1;
             self.lines.map(Vec::len) == shape
                 && self
@@ -68,7 +68,7 @@ impl Round {
             source: Source::Cells(Accumulator {
                 lines: &cells.rows,
                 other: &pools::approximate_moments(&cols, 0),
-                reach: self.reach,
+                scale_width: self.scale_width,
             }),
             other: &populations.cols,
             noise: *noise,
@@ -81,7 +81,7 @@ impl Round {
         let accumulator = Accumulator {
             lines: &cells.cols,
             other: &moments,
-            reach: self.reach,
+            scale_width: self.scale_width,
         };
         let accumulate = |lines: &[usize]| {
             let sums = accumulator.sums(&Batch::of(lines, &cols, *noise), rank);
@@ -111,7 +111,7 @@ pub struct SharedSolver<'a> {
     counts: &'a Pair<Vec<usize>>,
     features: Pair<Features>,
     priors: Pair<Prior>,
-    reach: f64,
+    scale_width: f64,
 }
 
 impl<'a> SharedSolver<'a> {
@@ -121,7 +121,7 @@ impl<'a> SharedSolver<'a> {
         counts: &'a Pair<Vec<usize>>,
         features: Pair<Features>,
         is_fitted: impl Fn(Axis, usize) -> bool,
-        reach: f64,
+        scale_width: f64,
     ) -> Self {
         factors.noise = factors.noise.max(NOISE_FLOOR);
         let priors = Pair::from_fn(|axis| {
@@ -133,7 +133,7 @@ impl<'a> SharedSolver<'a> {
             counts,
             features,
             priors,
-            reach,
+            scale_width,
         }
     }
 
@@ -155,7 +155,7 @@ impl<'a> SharedSolver<'a> {
                 .map(|&mean| mean as f32)
                 .collect(),
             prior_precision: self.priors.rows.precision.as_slice().to_vec(),
-            reach: self.reach,
+            scale_width: self.scale_width,
         };
         regions.iter().inspect(|_| checkpoint()).map(round).collect()
     }
@@ -237,7 +237,7 @@ impl<'a> SharedSolver<'a> {
         side.population.uncertainty = covariance_sum / counts.iter().filter(|&&count| count > 0).count().max(1) as f64;
         self.priors[axis] = Prior::resume(&self.features[axis], counts.iter().copied(), side);
         side.population.unknown.posterior_variance = prior::prior_variance(&side.population, &other.population);
-        (self.factors.noise, side.precision) = noise::learn(errors, NOISE_FLOOR, self.reach > 0.0);
+        (self.factors.noise, side.precision) = noise::learn(errors, NOISE_FLOOR, self.scale_width > 0.0);
     }
 
     /// The factors, as principal components.

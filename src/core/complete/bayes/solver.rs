@@ -57,7 +57,7 @@ pub struct Solver<'a> {
     features: &'a Pair<Features>,
     energy: f64,
     /// No residual up to this size makes its cell an outlier.
-    reach: f64,
+    scale_width: f64,
     /// Every value is on the rating scale, so no cell is an outlier at all.
     is_on_scale: bool,
     work: AtomicU64,
@@ -70,8 +70,8 @@ struct Working {
 }
 
 impl<'a> Solver<'a> {
-    /// `reach` is the width of the rating scale that the values are on, or else zero.
-    pub fn new(data: &'a Observed, features: &'a Pair<Features>, reach: f64) -> Self {
+    /// `scale_width` is the width of the rating scale that the values are on, or else zero.
+    pub fn new(data: &'a Observed, features: &'a Pair<Features>, scale_width: f64) -> Self {
         // Outliers must not raise the floor, so no cell counts for more than a few times the typical one.
         let energy = data
             .rows
@@ -80,8 +80,8 @@ impl<'a> Solver<'a> {
             data,
             features,
             energy: energy.max(LEAST_ENERGY),
-            reach,
-            is_on_scale: reach > 0.0 && data.rows.spans_at_most(1.001 * reach),
+            scale_width,
+            is_on_scale: scale_width > 0.0 && data.rows.spans_at_most(1.001 * scale_width),
             work: AtomicU64::new(0),
         }
     }
@@ -128,7 +128,7 @@ impl<'a> Solver<'a> {
             4 * sweep_work(self.data.cells(), self.data.shape().sum(), 0),
             Ordering::Relaxed,
         );
-        let limit = self.reach.max(f64::from(OUTLIER_SIGMAS) * factors.noise.sqrt());
+        let limit = self.scale_width.max(f64::from(OUTLIER_SIGMAS) * factors.noise.sqrt());
         let singular = zero_filled_singular(&factors.residuals(self.data, limit), Search::rough(rank - old, 2, seed));
         // The new factors begin by claiming the residual between them; the sweeps shrink what they cannot keep.
         let variance = (factors.noise / (rank - old) as f64).sqrt();
@@ -218,7 +218,11 @@ impl<'a> Solver<'a> {
             source: Source::Cells(Accumulator {
                 lines,
                 other: &opposite.moments,
-                reach: if self.is_on_scale { f64::INFINITY } else { self.reach },
+                scale_width: if self.is_on_scale {
+                    f64::INFINITY
+                } else {
+                    self.scale_width
+                },
             }),
             other: &other.population,
             noise: factors.noise,
@@ -227,7 +231,7 @@ impl<'a> Solver<'a> {
         };
         let totals = sweep.run(side, moments);
         side.population.uncertainty = &totals.covariance_sum / prior.occupied.max(1.0);
-        let learn_noise = || noise::learn(&totals.errors(lines.counts()), self.floor(), self.reach > 0.0);
+        let learn_noise = || noise::learn(&totals.errors(lines.counts()), self.floor(), self.scale_width > 0.0);
         let ((noise, precisions), ()) = parallel::join(learn_noise, || prior.learn(features, side, 1));
         factors.noise = noise;
         side.precision = precisions;
@@ -242,7 +246,7 @@ impl<'a> Solver<'a> {
 }
 
 /// A model of some cells, by row, with up to `rank` factors and no features, from a few sweeps.
-pub fn quick_fit(cells: Csr, rank: usize, reach: f64, seed: u64) -> Factors {
+pub fn quick_fit(cells: Csr, rank: usize, scale_width: f64, seed: u64) -> Factors {
     const STOPPING: StoppingRule = StoppingRule {
         tolerance: 3e-3,
         streak: 1,
@@ -251,7 +255,7 @@ pub fn quick_fit(cells: Csr, rank: usize, reach: f64, seed: u64) -> Factors {
     let _memory = reserve(cells.cells() * Observed::BYTES_PER_CELL);
     let cells = Observed::from_rows(cells);
     let features = Features::constant(cells.shape());
-    let solver = Solver::new(&cells, &features, reach);
+    let solver = Solver::new(&cells, &features, scale_width);
     let mut factors = solver.biases();
     solver.grow(&mut factors, rank, LOW_START, seed);
     solver.iterate(&mut factors, STOPPING);

@@ -53,13 +53,13 @@ pub struct Accumulator<'a> {
     /// The posteriors of the other axis.
     pub other: &'a Moments,
     /// No residual up to this size makes its cell an outlier.
-    pub reach: f64,
+    pub scale_width: f64,
 }
 
 impl Accumulator<'_> {
     /// `G_i` and `r_i` for each line of the batch.
     pub fn sums(self, batch: &Batch, rank: usize) -> Sums {
-        let least = (self.reach as f32 / OUTLIER_SIGMAS).powi(2);
+        let least = (self.scale_width as f32 / OUTLIER_SIGMAS).powi(2);
         let own_variance = &batch
             .posterior_variance
             .iter()

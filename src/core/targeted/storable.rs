@@ -14,7 +14,7 @@ use mc_numeric::matrix::{Axis, Dataset, Pair};
 const LIKED: f64 = 0.25;
 
 /// A model, with what is stored beside its head and its profiles.
-pub struct Equipped {
+pub struct Storable {
     pub model: Model,
     /// For each column, the links that lead from it. Empty if recommendations follow the estimates.
     pub links: Vec<Vec<Link>>,
@@ -62,13 +62,19 @@ pub fn segment(model: &mut Model, data: &Dataset, axes: &[Axis], options: &Optio
     let standardised = |row, col, value| model.standardise(row, col, value).clamp(-10.0, 10.0) as f32;
     let completed = Completed::new(model, (!data.events).then(|| data.cells.map(standardised)));
     for &axis in axes {
-        let earlier = previous.and_then(|Previous { model: old, former, .. }| {
-            let number = |line: &Option<u32>| Some(old.profiles[axis][(*line)? as usize].segment.as_ref()?.number);
-            Some(Earlier {
-                segments: old.head.segments[axis].as_ref()?,
-                numbers: former[axis].iter().map(number).collect(),
-            })
-        });
+        let earlier = previous.and_then(
+            |Previous {
+                 model: old,
+                 old_numbers,
+                 ..
+             }| {
+                let number = |line: &Option<u32>| Some(old.profiles[axis][(*line)? as usize].segment.as_ref()?.number);
+                Some(Earlier {
+                    segments: old.head.segments[axis].as_ref()?,
+                    numbers: old_numbers[axis].iter().map(number).collect(),
+                })
+            },
+        );
         segments::attach(
             model,
             &completed,
@@ -118,7 +124,7 @@ pub(super) fn rank(
 }
 
 /// Makes a model that has just been fitted to `data` ready to store.
-pub fn equip(mut model: Model, data: &Dataset, options: &Options, previous: Option<&Previous>) -> Equipped {
+pub fn make_storable(mut model: Model, data: &Dataset, options: &Options, previous: Option<&Previous>) -> Storable {
     model.head.extra_bytes = model
         .profiles
         .map(|lines| lines.iter().map(|line| line.extra_bytes()).sum());
@@ -127,5 +133,5 @@ pub fn equip(mut model: Model, data: &Dataset, options: &Options, previous: Opti
     let traits = Pair::from_fn(|axis| segments::traits(&model, data, axis));
     let links = rank(&mut model, data, options, previous);
     model.head.extra_bytes.cols += links.iter().map(|links| size_of_val(&links[..])).sum::<usize>();
-    Equipped { model, links, traits }
+    Storable { model, links, traits }
 }
