@@ -132,6 +132,6 @@ def test_other_tables_and_newer_formats_are_refused(db, model):
             refused(db, f"SELECT {function}('{table}')", "42809", "not a targeted_mc model")
     refused(db, "SELECT targeted_info('hollow')", "XX001")
     refused(db, "SELECT targeted_info(1::regclass)", "42P01")
-    db.execute("UPDATE taste SET data = set_byte(data, 12, 3) WHERE (part, slot) = (0, 0)")
-    refused(db, f"SELECT {PREDICT}", "0A000", "format 3")
+    db.execute("UPDATE taste SET data = set_byte(data, 12, 4) WHERE (part, slot) = (0, 0)")
+    refused(db, f"SELECT {PREDICT}", "0A000", "format 4")
     refused(db, "SELECT targeted_refresh('taste', warm => false)", "0A000")

@@ -30,7 +30,7 @@ def test_info(db, ratings):
     )
     assert info == scalar(db, "SELECT targeted_info('\"My taste\"')")
     expected = {
-        "format": 2,
+        "format": 3,
         "source": "public.ratings",
         "options": {"seed": 3},
         "n_observed": 9000,

@@ -129,7 +129,7 @@ def test_a_database_that_depends_on_every_function_is_updated_and_restored(
     with running(installed, "updated") as other, connect(other.dsn()) as restored:
         copy_by_dump(server, db, restored)
         assert answers(restored) == before
-        assert scalar(restored, "SELECT nightly()")["format"] == scalar(restored, "SELECT another()")["format"] == 2
+        assert scalar(restored, "SELECT nightly()")["format"] == scalar(restored, "SELECT another()")["format"] == 3
 
 
 def test_each_kind_of_model_from_0_2_0_keeps_its_answers_and_its_updated_rows(db, server):

@@ -311,3 +311,8 @@ impl From<Halt> for SqlError {
         }
     }
 }
+
+/// Passes on what the core says of how it read the data.
+pub fn remark(remark: mc_core::schema::Remark) {
+    notice(remark.message, Some(&remark.hint));
+}

@@ -15,8 +15,6 @@ const ROUNDING: [f64; 2] = [1e-3, 2e-5];
 const GOOD_ENOUGH: f64 = 1e-4;
 /// A line whose posterior variance is under this many times the noise floor has enough cells to be known exactly.
 const PINNED_DOWN: f64 = 1e3;
-/// In cells, observed or not.
-const SMALL_TABLE: usize = 900;
 /// Cells beyond the degrees of freedom, so that an exact fit is no accident.
 const SPARE_CELLS: usize = 3;
 /// Data this many times further from zero than it is wide has too few digits left to test for exactness.
@@ -73,11 +71,6 @@ pub fn polish(mut cells: Csr<f64>, zero: f64, factors: &mut Factors, tolerance: 
         .column_mut(0)
         .mapv_inplace(|bias| bias + zero);
     factors.noise = solution.residual.max(f64::EPSILON).powi(2);
-}
-
-/// Whether a table of this shape is worth giving to [`of_small_table`].
-pub fn is_small(shape: Pair<usize>) -> bool {
-    shape.rows * shape.cols <= SMALL_TABLE
 }
 
 /// A small table has too few cells to convince the regularised solver of an exact pattern, so LMaFit tries each rank

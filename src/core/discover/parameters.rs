@@ -1,6 +1,6 @@
 //! Every number that tunes the search for blocks.
 
-use crate::complete::bayes::StoppingRule;
+use crate::plan::StoppingRule;
 
 // Seeds.
 

@@ -2,8 +2,9 @@
 
 use super::evidence::{HeldOut, Refiner, Score, Standard};
 use super::parameters::*;
-use crate::complete::bayes::{Features, LOW_START, Outcome, Solver, weakest_signal};
+use crate::complete::bayes::{Features, Outcome, Solver, weakest_signal};
 use crate::model::{Block, Factors, Rejection};
+use crate::plan::LOW_START;
 use mc_numeric::control::reserve;
 use mc_numeric::linalg::orthonormal;
 use mc_numeric::matrix::{Axis, Observed, Pair, Region};

@@ -3,7 +3,8 @@
 //! Each stage leaves a [`Context`] with the rows and columns, from which it gives one or more *terms* for a cell.
 //! The correction is their sum, with weights that are learned on held-out cells.
 
-use super::{Grid, Nearby, Profile};
+use super::{Nearby, Profile};
+use crate::schema::Grid;
 use mc_numeric::matrix::Axis;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;

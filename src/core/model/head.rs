@@ -1,6 +1,7 @@
 //! What a finished model knows apart from its rows and columns.
 
 use super::{Corrections, Factors, Population, Ranker, SearchLog, Segments};
+use crate::schema::Schema;
 use crate::units::{Layout, Transform};
 use mc_numeric::matrix::{Axis, Pair};
 use serde::{Deserialize, Serialize};
@@ -139,10 +140,7 @@ pub struct Head {
     /// A cell and its mirror have the same estimate.
     pub symmetric: bool,
     pub search: SearchLog,
-    /// The values are on one rating scale, where a row's or a column's own level says nothing of taste.
-    pub is_rating: bool,
-    /// The cells are events, and an estimate is a chance.
-    pub events: bool,
+    pub schema: Schema,
     /// `None` if recommendations follow the estimates.
     pub ranker: Option<Ranker>,
     pub segments: Pair<Option<Segments>>,
@@ -174,8 +172,7 @@ impl Head {
             fallback: None,
             symmetric: false,
             search: SearchLog::default(),
-            is_rating: false,
-            events: false,
+            schema: Schema::of_values("an earlier release fitted the model"),
             ranker: None,
             sharding: None,
             segments: Pair::default(),
@@ -192,6 +189,6 @@ impl Head {
 
     /// Whether estimates need a row's events, which a sharded model leaves in its source.
     pub fn lacks_events(&self) -> bool {
-        self.events && self.sharding.is_some()
+        self.schema.events.value && self.sharding.is_some()
     }
 }

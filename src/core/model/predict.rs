@@ -192,7 +192,7 @@ impl Head {
 
     #[inline]
     pub(super) fn estimate_beside(&self, row: Option<&Profile>, col: Option<&Profile>, nearby: &Nearby) -> Estimate {
-        if self.events {
+        if self.schema.events.value {
             return self.chance_of_event(row, col, nearby);
         }
         let raw = self.corrected(row, col, nearby);

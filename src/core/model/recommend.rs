@@ -70,7 +70,7 @@ impl Head {
         let value = self.estimate(row, col).unclipped;
         let cells = col.map_or(0, |col| col.cells);
         let is_trusted = cells as usize >= ENOUGH_CELLS.min(self.cells / self.shape.cols / 2).max(1);
-        if row.is_some_and(|row| row.cells > 0) || self.events {
+        if row.is_some_and(|row| row.cells > 0) || self.schema.events.value {
             let spread = self.units.scale.unit * self.units.power.map_or(1.0, |power| power.unit);
             return if is_trusted {
                 value

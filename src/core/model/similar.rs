@@ -24,7 +24,7 @@ impl Head {
         let near = target
             .context
             .as_ref()
-            .filter(|_| self.events)
+            .filter(|_| self.schema.events.value)
             .map_or(&[][..], |context| &context.neighbours);
         let least = near.iter().map(|near| f64::from(near.together)).fold(1.0, f64::min);
         let combined = |other: usize, cosine: f64| {

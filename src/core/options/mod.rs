@@ -189,17 +189,6 @@ impl Options {
         Ok(())
     }
 
-    /// These options, for a model of row and column biases and nothing else.
-    pub fn biases_only(&self) -> Self {
-        Self {
-            method: Method::Targeted,
-            rank: None,
-            blocks: Some(0),
-            max_rank: Some(0),
-            ..self.clone()
-        }
-    }
-
     /// Whether the cells are events if they look like them. Options that only make sense for values say that they are
     /// not.
     pub fn may_be_events(&self) -> bool {
@@ -214,11 +203,6 @@ impl Options {
     /// Whether skewed values may get a power transform.
     pub fn transform(&self) -> bool {
         self.transform.unwrap_or(true)
-    }
-
-    /// Whether the model is to have only biases, and none of the later stages.
-    pub fn is_biases_only(&self) -> bool {
-        self.max_rank == Some(0)
     }
 
     /// What recommendations are sorted by.

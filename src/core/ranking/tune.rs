@@ -5,8 +5,9 @@ use mc_numeric::parallel;
 
 use crate::model::{Link, Ranker, Seen, best};
 use crate::options::{Effort, Options};
+use crate::schema::Dataset;
 use crate::stages::Comparison;
-use mc_numeric::matrix::{Axis, Dataset};
+use mc_numeric::matrix::Axis;
 use mc_numeric::random::HashSplit;
 
 /// The first of each list is the usual best, which is kept unless another does better.

@@ -80,7 +80,7 @@ impl Completed {
         // Rows that give everything the same vote lie far out, and would draw the components and a centre to them.
         let uniform = cells
             .as_ref()
-            .filter(|_| head.is_rating)
+            .filter(|_| head.schema.ratings.value)
             .map(|cells| cells.per_line(|row| is_uniform(cells.line(row).1)));
         if let Some(uniform) = uniform.filter(|flags| 2 * flags.iter().filter(|&&flag| flag).count() < flags.len()) {
             weights
@@ -115,7 +115,7 @@ impl Completed {
             weights,
             reliability,
             rank,
-            is_rating: head.is_rating || head.events,
+            is_rating: head.schema.ratings.value || head.schema.events.value,
         }
     }
 

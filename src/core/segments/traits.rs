@@ -1,8 +1,9 @@
 //! The ids on the other axis that most set each segment apart.
 
 use crate::model::{Model, Trait};
+use crate::schema::Dataset;
 use mc_numeric::control::{checkpoint, reserve};
-use mc_numeric::matrix::{Axis, Dataset};
+use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
 
 /// How many are kept for each segment.
@@ -79,7 +80,7 @@ pub fn traits(model: &Model, data: &Dataset, axis: Axis) -> Vec<Trait> {
         .collect();
     let level = |member| {
         let (row, col) = axis.orient(Some(member), None);
-        if model.head.is_rating {
+        if model.head.schema.ratings.value {
             model.head.uncorrected(row, col).mean
         } else {
             0.0
@@ -109,7 +110,7 @@ pub fn traits(model: &Model, data: &Dataset, axis: Axis) -> Vec<Trait> {
                     .for_each(|sums| sums.add(value / lines.count(line) as f64, deviation));
             }
             for (segment, &own) in segments.all.iter().zip(&sums) {
-                let test = if data.events {
+                let test = if model.head.schema.events.value {
                     of_events(own, all, segment.size as f64, members.len() as f64)
                 } else {
                     of_values(own, all)

@@ -3,12 +3,14 @@
 use super::Task;
 use crate::complete::bayes::{Features, Round, SharedSolver};
 use crate::model::{Component, Factors, Model, Profile, Sharding, Side};
-use crate::options::{Options, UnitsOption};
-use crate::targeted::{self, Detail, Previous, Storable, budget};
+use crate::options::Options;
+use crate::plan::{Plan, Purpose, StoppingRule};
+use crate::schema::{Dataset, Declared};
+use crate::targeted::{self, Previous, Storable, budget};
 use crate::units::Units;
 use mc_numeric::control::{checkpoint, enter_phase, reserve};
 use mc_numeric::linalg::{Search, Tall, count_weights, weighted_singular};
-use mc_numeric::matrix::{Axis, Csr, Dataset, Observed, Pair, Region};
+use mc_numeric::matrix::{Axis, Csr, Observed, Pair, Region};
 use mc_numeric::random::HashSplit;
 
 /// The singular vectors of the mask that serve as features.
@@ -19,7 +21,8 @@ pub struct Census {
     /// Each shard's own rows and columns, by their numbers in the whole.
     pub regions: Vec<Region>,
     pub counts: Pair<Vec<usize>>,
-    pub events: bool,
+    pub declared: Declared,
+    pub has_only_ones: bool,
 }
 
 impl Census {
@@ -56,18 +59,13 @@ impl<'a> Pilot<'a> {
     pub fn fit(census: &'a Census, rows: Vec<u32>, cells: Vec<Vec<(u32, f64)>>, options: &Options) -> Self {
         let entries = |row: usize| cells[row].iter().map(|&(col, value)| (col as usize, value));
         let data = Dataset {
-            events: census.events,
+            declared: census.declared.clone(),
+            has_only_ones: census.has_only_ones,
             ..Dataset::new(Csr::collect(rows.len(), census.counts.cols.len(), entries))
         };
         drop(cells);
         let _memory = reserve(budget::of_dataset(&data));
-        let mut options = options.clone();
-        options.blocks = Some(0);
-        let mut model = targeted::fit(&data, &options, Detail::Estimates);
-        if model.head.layout.axis == Some(Axis::Row) {
-            options.units = UnitsOption::Shared;
-            model = targeted::fit(&data, &options, Detail::Estimates);
-        }
+        let model = targeted::fit(&data, options, Purpose::Estimates);
         let mask = Observed::from_rows(data.cells.map(|_, _, _| 1.0f32));
         let weights = count_weights(&mask);
         let vectors = weighted_singular(&mask, &weights, Search::rough(MASK_VECTORS, 5, options.seed))
@@ -81,6 +79,16 @@ impl<'a> Pilot<'a> {
             model,
             mask: (vectors, weighted),
         }
+    }
+
+    /// When the sweeps over the shards end. `None` for events, which need none.
+    pub fn stopping(&self, options: &Options) -> Option<StoppingRule> {
+        let head = &self.model.head;
+        (!head.schema.events.value).then(|| {
+            Plan::new(&self.data, &head.schema, options, Purpose::Estimates)
+                .background
+                .sharded
+        })
     }
 
     /// What it holds, about.
@@ -100,7 +108,7 @@ impl<'a> Pilot<'a> {
 
     /// How many numbers [`Self::projection`] asks for each row.
     pub fn width(&self) -> usize {
-        if self.census.events {
+        if self.model.head.schema.events.value {
             self.model.head.background.rank() + 1
         } else {
             self.mask.1.ncols()
@@ -109,7 +117,7 @@ impl<'a> Pilot<'a> {
 
     /// Asks a shard for its rows' features or, for events, their directions.
     pub fn projection(&self, region: &Region) -> Task {
-        let vector = |&col: &u32| match self.census.events {
+        let vector = |&col: &u32| match self.model.head.schema.events.value {
             true => self.model.profiles.cols[col as usize]
                 .background
                 .vector

@@ -4,10 +4,11 @@
 //! records as there are measures. Several starts are averaged.
 
 use crate::model::Model;
+use crate::plan::work_per_record;
 use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::kernels::{Expectation, Expected, Gaussian, Scatter, pack, packed_len, unpack};
 use mc_numeric::linalg::{Small, eigen_descending};
-use mc_numeric::matrix::{Axis, Csr, Pair};
+use mc_numeric::matrix::{Axis, Csr};
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
 use nalgebra::DVector;
@@ -33,19 +34,6 @@ pub enum Starts {
     Probe,
     One,
     Several,
-}
-
-fn work_per_record(measures: usize, missing: usize) -> usize {
-    2 * measures * measures + missing.pow(3) / 2 + 200
-}
-
-/// The axis of the records, if the table is narrow and full enough for full covariances.
-pub fn suitable_axis(shape: Pair<usize>, cells: usize) -> Option<Axis> {
-    let records = shape[shape.longer_axis()];
-    let measures = shape.shorter();
-    let is_narrow = (2..1000).contains(&measures) && records >= (3 * measures).max(40);
-    let is_cheap = || work_per_record(measures, measures - cells / records) <= MOST_WORK.0;
-    (is_narrow && 4 * cells >= records * measures && is_cheap()).then(|| shape.longer_axis())
 }
 
 struct Component {

@@ -1,87 +1,17 @@
 //! An ordered axis, such as time: each line across it is a series, whose gaps its own values help to fill.
 
 use super::spectral::{Fourier, fill};
-use crate::model::{Grid, Model};
-use crate::units::Units;
+use crate::model::Model;
+use crate::schema::Grid;
 use mc_numeric::control::{checkpoint, enter_phase, reserve};
 use mc_numeric::linalg::Tall;
-use mc_numeric::matrix::{Axis, Csr, Dataset, Pair};
+use mc_numeric::matrix::{Axis, Csr};
 use ndarray::ArrayView1;
 
-/// The correlation between neighbouring values from which an axis counts as ordered.
-const ORDERED: f64 = 0.3;
-const FEWEST_LINES: usize = 20;
-/// The first cells are enough to show it.
-const SAMPLED_CELLS: usize = 60_000;
 /// The most nodes that the grids of all the series may have for each cell.
 const NODES_PER_CELL: usize = 8;
 /// Series are modelled together in groups of this many, so that time stays linear in their number.
 const GROUP: usize = 128;
-
-/// The correlation between each value and the next one along `axis`, about the means of their series.
-fn serial_correlation(data: &Dataset, units: &Units, axis: Axis) -> f64 {
-    #[derive(Clone, Default)]
-    struct Sums {
-        count: f64,
-        sum: f64,
-        squares: f64,
-        steps: f64,
-        last: f64,
-    }
-    let mut series = vec![Sums::default(); data.shape()[axis.other()]];
-    let mut left = SAMPLED_CELLS.max(FEWEST_LINES * series.len());
-    for row in 0..data.cells.len() {
-        checkpoint();
-        for (col, value) in data
-            .cells
-            .entries(row)
-            .filter(|&(col, value)| units.holds(row, col, value))
-        {
-            let sums = &mut series[axis.orient(row, col).1];
-            let value = units.standardise(row, col, value);
-            sums.steps += if sums.count > 0.0 {
-                (value - sums.last).powi(2)
-            } else {
-                0.0
-            };
-            *sums = Sums {
-                count: sums.count + 1.0,
-                sum: sums.sum + value,
-                squares: sums.squares + value * value,
-                last: value,
-                ..*sums
-            };
-        }
-        left = usize::saturating_sub(left, data.cells.count(row));
-        if left == 0 {
-            break;
-        }
-    }
-    // Von Neumann's ratio, which is 1 without order however short the series are.
-    let scatter: f64 = series
-        .iter()
-        .map(|sums| sums.squares - sums.sum * sums.sum / sums.count.max(1.0))
-        .sum();
-    1.0 - series.iter().map(|sums| sums.steps).sum::<f64>() / (2.0 * scatter)
-}
-
-/// The axis of numbers or times along which neighbouring values are most alike, if they are.
-pub fn find_axis(data: &Dataset, units: &Units) -> Option<Axis> {
-    let is_eligible = |axis: Axis| {
-        let has_room = data.cells.cells() >= FEWEST_LINES / 2 * data.shape()[axis.other()];
-        data.coordinates[axis].is_some()
-            && data.shape()[axis] >= FEWEST_LINES
-            && has_room
-            && units.layout.axis != Some(axis)
-    };
-    let correlations = Pair::side_by_side(|axis| is_eligible(axis).then(|| serial_correlation(data, units, axis)));
-    Axis::BOTH
-        .into_iter()
-        .filter_map(|axis| Some((correlations[axis]?, axis)))
-        .filter(|&(correlation, _)| correlation > ORDERED)
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map(|best| best.1)
-}
 
 /// For each node of a circular series, the distances back and on to the nearest observed node. Both are 0 at one.
 fn distances(missing: ArrayView1<f64>) -> Vec<[usize; 2]> {

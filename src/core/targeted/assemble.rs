@@ -56,7 +56,7 @@ pub fn of_fit(problem: &Problem, fit: &Fit, cells: &Csr, parts: Option<Pair<Vec<
     let head = Head {
         layout: problem.units.layout,
         symmetric: problem.options.symmetric,
-        is_rating: problem.units.is_rating(),
+        schema: problem.schema.clone(),
         blocks: fit.blocks.iter().map(block_head).collect(),
         last_block: fit.blocks.iter().map(|block| block.traits.number).max().unwrap_or(0),
         converged: fit.converged,

@@ -18,7 +18,7 @@ const GROUP_RANK: usize = 10;
 /// Adds the runners-up that held-out cells support, and as many groups as it takes to give the count asked for.
 pub fn blend_blocks(trial: &mut Trial) {
     enter_phase("weighing blocks");
-    let wanted = trial.problem.options.blocks;
+    let wanted = trial.problem.plan.blocks.wanted;
     // Among blocks that nothing supports, the group of the strongest pattern comes first.
     let lacking = wanted.unwrap_or(0).saturating_sub(trial.fit.blocks.len());
     let runners_up = std::mem::take(&mut trial.runners_up);

@@ -1,9 +1,10 @@
 //! The memory that a fit needs before it knows the rank. Solvers reserve their own share as the rank grows.
 
-use super::pace::first_rank;
 use crate::complete::{bayes, lmafit};
 use crate::options::{Method, Options};
-use mc_numeric::matrix::{Dataset, Observed, Pair};
+use crate::plan::first_rank;
+use crate::schema::Dataset;
+use mc_numeric::matrix::{Observed, Pair};
 
 /// A position and an `f64`: the assembled input, which the caller holds throughout.
 pub const INPUT_PER_CELL: usize = 12;
@@ -55,7 +56,7 @@ pub fn of_dataset(data: &Dataset) -> usize {
 pub fn first_need(cells: usize, shape: Pair<usize>, events: bool, options: &Options) -> usize {
     let solver = match options.method {
         _ if events => 0,
-        Method::Targeted => bayes::working_bytes(shape, shape.sum(), first_rank(options, shape, true)),
+        Method::Targeted => bayes::working_bytes(shape, shape.sum(), first_rank(options, options.effort, shape, true)),
         Method::Paper | Method::Lmafit => lmafit::working_bytes(shape, options.rank.unwrap_or(1)),
     };
     cells * INPUT_PER_CELL + base(cells, shape, options.method) + solver

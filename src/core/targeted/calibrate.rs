@@ -188,7 +188,7 @@ pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calib
         let unit = cases[0].unit(&plain);
         units.line_mut(line).transform.gain = gain(unit, cases, &plain);
     }
-    let fallback = fallback(&cases, &units).filter(|_| !problem.options.symmetric && !problem.options.is_biases_only());
+    let fallback = fallback(&cases, &units).filter(|_| problem.plan.stages.is_ok());
     let (validation, pooled) = parallel::join(
         || Some(validation(&cases, &units, fallback)),
         || spread(cases.iter(), &units, fallback),

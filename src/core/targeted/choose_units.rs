@@ -1,21 +1,21 @@
 //! Chooses the units. Where the values leave doubt, quick fits to a sample are judged on held-out cells.
 
-use super::correct::{Plan, ordered_axis};
+use super::correct::Stages;
 use super::finish::exact_if_small;
 use super::grow::grow;
-use super::problem::{Detail, Problem};
+use super::problem::Problem;
 use super::trial::Trial;
 use super::validate::{Record, Validated, validate};
 use crate::complete::bayes::is_exact;
-use crate::options::{Effort, Method, Options, UnitsOption};
+use crate::options::{Method, Options, UnitsOption};
+use crate::plan::Purpose;
+use crate::plan::thresholds::PILOT_CELLS;
+use crate::schema::{Dataset, Inferred, Schema};
 use crate::stages::Comparison;
-use crate::units::{Disparity, Domain, Layout, Units};
+use crate::units::{Layout, Units};
 use mc_numeric::control::enter_phase;
-use mc_numeric::matrix::{Axis, Dataset};
+use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
-
-/// About how many cells the quick fits get.
-const SAMPLED_CELLS: f64 = 60_000.0;
 
 /// Units of their own are plainly better for some lines if they leave this share of the squared error.
 const PLAINLY_BETTER: f64 = 0.6;
@@ -34,12 +34,13 @@ struct Pilot {
 }
 
 impl Pilot {
-    fn run(sample: &Dataset, options: &Options, layout: Layout) -> Self {
+    fn run(sample: &Dataset, schema: &Schema, options: &Options, layout: Layout) -> Self {
         let problem = Problem::new(
             sample,
             options,
+            schema.with_units(layout.axis),
             Units::new(&sample.cells, layout, options.clip()),
-            Detail::Estimates,
+            Purpose::Pilot,
         );
         if exact_if_small(&problem).is_some() {
             return Self {
@@ -52,11 +53,11 @@ impl Pilot {
         let mut trial = Trial::start(&problem, 0);
         grow(&mut trial, false);
         // A series changes which errors are left, and so which units suit them.
-        let mut plan = Plan {
-            series: ordered_axis(sample, &problem.units, options),
-            ..Plan::default()
+        let mut plan = Stages {
+            series: schema.order.value,
+            ..Stages::default()
         };
-        let Validated { records, corrections } = validate(&trial, &mut plan, false);
+        let Validated { records, corrections } = validate(&trial, &mut plan);
         let of_record = |record: &Record| {
             let (mean, variance) = corrections.apply(&record.evidence, record.base.mean, record.base.variance);
             let transform = &problem.units.at(record.row, record.col).transform;
@@ -110,64 +111,24 @@ impl Pilot {
     }
 }
 
-/// The axis whose lines differ most in their units, and how plainly. Columns are the usual place for measures.
-fn most_disparate(sample: &Dataset, options: &Options, ordered: Option<Axis>) -> (Axis, Disparity) {
-    let whole = Domain::of(sample.cells.values());
-    let of = |axis: Axis| {
-        whole
-            .filter(|_| ordered != Some(axis))
-            .map_or(Disparity::None, |whole| Disparity::of(&sample.cells, &whole, axis))
-    };
-    match options.units {
-        UnitsOption::Columns => (Axis::Col, Disparity::OfKind),
-        UnitsOption::Rows => (Axis::Row, Disparity::OfKind),
-        UnitsOption::Auto if !options.symmetric => {
-            let (rows, cols) = parallel::join(|| of(Axis::Row), || of(Axis::Col));
-            // In a table of measures, each record's spread is just that of its largest one, and so differs too.
-            let is_narrow = sample.shape().cols < sample.shape().rows && matches!(cols, Disparity::Plain(_));
-            if rows > cols && !is_narrow {
-                (Axis::Row, rows)
-            } else {
-                (Axis::Col, cols)
-            }
-        }
-        _ => (Axis::Col, Disparity::None),
+fn choose_layout(data: &Dataset, inferred: &Inferred, options: &Options) -> Layout {
+    let schema = &inferred.schema;
+    let axis = schema.units.value;
+    let ordered = schema.order.value.filter(|&axis| axis == data.shape().longer_axis());
+    if axis.is_none() && !options.transform() {
+        return Layout::default();
     }
-}
-
-/// Whole lines of the longer axis, or the start of it if it is ordered. `None` if all the cells will do.
-fn sample_of(data: &Dataset, options: &Options, is_ordered: bool) -> Option<Dataset> {
-    let share = SAMPLED_CELLS / data.cells.cells() as f64;
-    let axis = data.shape().longer_axis();
-    let first_lines = || data.select(axis, |line| (line as f64) < share * data.shape()[axis] as f64);
-    let sample = (share < 1.0 && !options.symmetric).then(|| {
-        if is_ordered {
-            first_lines()
-        } else {
-            data.sample(axis, share, options.seed)
-        }
-    });
-    sample
-        .map(|(sample, _)| sample)
-        .filter(|sample| sample.cells.cells() > 0)
-}
-
-fn choose_layout(data: &Dataset, shared: &Units, options: &Options) -> Layout {
-    // The moments of a long series are not different measures, however their levels differ.
-    let ordered = ordered_axis(data, shared, options).filter(|&axis| axis == data.shape().longer_axis());
-    let sampled = sample_of(data, options, ordered.is_some());
+    let sampled = data
+        .excerpt(PILOT_CELLS, ordered.is_some(), options.seed)
+        .filter(|_| !options.symmetric);
     let sample = sampled.as_ref().unwrap_or(data);
-    let (axis, disparity) = most_disparate(sample, options, ordered);
-    let axis = (disparity != Disparity::None).then_some(axis);
     let units = |axis: Option<Axis>, power: bool| Units::new(&sample.cells, Layout { axis, power }, options.clip());
     let is_skewed =
         |axis: Option<Axis>| options.transform() && units(axis, true).all().any(|unit| unit.transform.power.is_some());
-    if axis.is_none() && (shared.shared.domain.has_few_steps() || !is_skewed(None)) {
+    if axis.is_none() && !is_skewed(None) {
         return Layout::default();
     }
-    let mut quick = options.clone();
-    quick.effort = Effort::Fast;
-    let pilot = |axis: Option<Axis>, power: bool| Pilot::run(sample, &quick, Layout { axis, power });
+    let pilot = |axis: Option<Axis>, power: bool| Pilot::run(sample, schema, options, Layout { axis, power });
     let best_on = |axis: Option<Axis>| {
         if !is_skewed(axis) {
             return pilot(axis, false);
@@ -184,10 +145,13 @@ fn choose_layout(data: &Dataset, shared: &Units, options: &Options) -> Layout {
     };
     // Hundreds of lines whose spreads differ are one skewed measure more often than they are as many measures.
     let is_table = axis.is_some_and(|axis| data.shape()[axis] < data.shape()[axis.other()]);
-    let chosen = match disparity {
-        Disparity::None | Disparity::OfKind => best_on(axis),
-        Disparity::Plain(_) if is_table => {
+    let chosen = match inferred.may_share_units {
+        false if axis.is_none() => best_on(axis),
+        false => {
             let own = best_on(axis);
+            if options.units != UnitsOption::Auto || data.declared.table.is_some() {
+                return own.layout;
+            }
             let shared = pilot(None, false);
             // Small measures are lost under the noise floor of large ones, so a shared fit must be exact in them too.
             if shared.exact && shared.is_exact_in(&units(axis, false)) {
@@ -196,7 +160,7 @@ fn choose_layout(data: &Dataset, shared: &Units, options: &Options) -> Layout {
                 own
             }
         }
-        Disparity::Possible(_) | Disparity::Plain(_) => {
+        true => {
             let own = best_on(axis);
             let shared = best_on(None);
             let in_own_units = own.against(&shared, &units(axis, false));
@@ -217,18 +181,10 @@ fn choose_layout(data: &Dataset, shared: &Units, options: &Options) -> Layout {
 }
 
 /// The units for a fit from scratch.
-pub fn choose_units(data: &Dataset, options: &Options) -> Units {
+pub fn choose_units(data: &Dataset, inferred: &Inferred, options: &Options) -> Units {
     enter_phase("choosing units");
     match options.method {
-        Method::Targeted => {
-            let shared = Units::new(&data.cells, Layout::default(), options.clip());
-            let layout = choose_layout(data, &shared, options);
-            if layout == shared.layout {
-                shared
-            } else {
-                Units::new(&data.cells, layout, options.clip())
-            }
-        }
+        Method::Targeted => Units::new(&data.cells, choose_layout(data, inferred, options), options.clip()),
         Method::Paper | Method::Lmafit => Units::uncentred(&data.cells, options.clip()),
     }
 }

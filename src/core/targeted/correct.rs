@@ -3,15 +3,14 @@
 use super::budget::COPY_PER_CELL;
 use super::problem::Problem;
 use crate::model::{Corrections, Model, term};
-use crate::options::{Effort, Options, Ordered};
+use crate::options::Effort;
 use crate::stages::{mixture, residuals, series};
-use crate::units::Units;
 use mc_numeric::control::reserve;
-use mc_numeric::matrix::{Axis, Dataset};
+use mc_numeric::matrix::Axis;
 
 /// The stages to run.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Plan {
+pub struct Stages {
     /// The axis whose lines are the records of a narrow table.
     pub mixture: Option<Axis>,
     /// Whether the mixture gets all its components and starts.
@@ -23,29 +22,19 @@ pub struct Plan {
     pub features: bool,
 }
 
-/// The axis that was said to be ordered, or else one along which neighbouring values are alike.
-pub fn ordered_axis(data: &Dataset, units: &Units, options: &Options) -> Option<Axis> {
-    match options.ordered {
-        Ordered::Rows => Some(Axis::Row),
-        Ordered::Cols => Some(Axis::Col),
-        Ordered::Auto if !options.symmetric => series::find_axis(data, units),
-        _ => None,
-    }
-}
-
-impl Plan {
+impl Stages {
     /// Every stage that the data and the options allow.
     pub fn candidates(problem: &Problem) -> Self {
         let data = problem.data;
-        let options = problem.options;
-        if options.symmetric || options.is_biases_only() {
+        let plan = &problem.plan;
+        if plan.stages.and(plan.row_stages).is_err() {
             return Self::default();
         }
         Self {
-            mixture: mixture::suitable_axis(data.shape(), data.cells.cells()),
+            mixture: plan.records.ok(),
             thorough: false,
-            series: ordered_axis(data, &problem.units, options),
-            neighbours: options.effort == Effort::Normal,
+            series: problem.schema.order.value,
+            neighbours: plan.slow_stages.is_ok(),
             times: data.times.is_some(),
             features: data.features.cols.is_some(),
         }
@@ -78,7 +67,7 @@ impl Plan {
 pub fn attach(
     model: &mut Model,
     problem: &Problem,
-    plan: &Plan,
+    plan: &Stages,
     keep: impl Fn(usize, usize) -> bool + Sync,
     wants_neighbours: impl Fn(usize) -> bool + Sync,
 ) {
@@ -89,7 +78,7 @@ pub fn attach(
     let data = problem.data;
     let seed = problem.options.seed;
     let _memory = reserve(data.cells.cells() * COPY_PER_CELL / 2);
-    let cells = problem.tame(keep);
+    let cells = problem.without_outliers(keep);
     if let Some(axis) = plan.mixture {
         let starts = match (plan.thorough, problem.options.effort) {
             (false, _) => mixture::Starts::Probe,

@@ -2,7 +2,7 @@
 
 use super::problem::Problem;
 use super::trial::Trial;
-use crate::complete::bayes::{Outcome, StoppingRule, drop_fading, is_exact, sweep_work};
+use crate::complete::bayes::{Outcome, drop_fading, is_exact, sweep_work};
 use crate::discover::evidence::Refiner;
 use crate::discover::parameters::*;
 use crate::discover::refine::Refined;
@@ -10,6 +10,7 @@ use crate::discover::search::{Found, search};
 use crate::discover::seeds::seeds;
 use crate::discover::support::{Decision, Verdict};
 use crate::model::{Block, Factors, Layers, Rejection, cover};
+use crate::plan::StoppingRule;
 use mc_numeric::control::enter_phase;
 use mc_numeric::matrix::{Axis, Cover, Observed, Pair};
 use std::collections::BTreeSet;
@@ -24,7 +25,7 @@ const SEEDING_IN_RESIDUALS: u64 = 22;
 /// Any region can beat a background that is `short_of_rank`, so that gets one search, for blocks that beat it decisively.
 pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool) -> bool {
     // A background that is about to get more factors is not worth fitting closely.
-    let rough = trial.problem.pace.rough;
+    let rough = trial.problem.plan.background.rough;
     let stopping = StoppingRule {
         tolerance: rough.tolerance * if short_of_rank { 5.0 } else { 1.0 },
         ..rough
@@ -48,12 +49,14 @@ pub fn cut_blocks(trial: &mut Trial, outcome: &mut Outcome, short_of_rank: bool)
 fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stopping: StoppingRule) -> bool {
     let problem = trial.problem;
     let options = trial.problem.options;
-    let room = options
+    let room = problem
+        .plan
         .blocks
+        .wanted
         .unwrap_or(usize::MAX)
         .saturating_sub(trial.fit.blocks.len());
     trial.budget.reward(&mut trial.log, trial.fit.blocks.len());
-    let in_residuals = outcome != Outcome::AtFloor && problem.pace.seeds_in_residuals;
+    let in_residuals = outcome != Outcome::AtFloor && problem.plan.blocks.seeds_in_residuals;
     let cells = trial.training.cells();
     let seeding = SEEDING_IN_MODEL * sweep_work(cells, problem.shape().sum(), 0)
         + u64::from(in_residuals) * SEEDING_IN_RESIDUALS * sweep_work(cells, 0, 0);
@@ -95,7 +98,7 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         candidates.retain(Refined::beats_background);
     } else if !candidates.is_empty() && !candidates.iter().any(Refined::beats_background) {
         // A block that wins narrowly may only be ahead of a background that has not converged.
-        trial.iterate(0, problem.pace.fine);
+        trial.iterate(0, problem.plan.background.fine);
         let verdict = |found: &Refined| Verdict::on(&trial.held_out, &found.block, &taken, &trial.fit.background);
         candidates.retain(|found| verdict(found).before_cutting(found.score) == Decision::Cut);
     }

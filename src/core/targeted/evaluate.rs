@@ -2,13 +2,15 @@
 
 use super::budget::INPUT_PER_CELL;
 use super::calibrate::NINETY_PERCENT;
-use super::{Detail, fit};
+use super::fit;
 use crate::model::Model;
 use crate::options::{Holdout, Method, Options};
+use crate::plan::Purpose;
+use crate::scale::Scale;
+use crate::schema::Dataset;
 use crate::stages::LineMeans;
-use crate::units::Scale;
 use mc_numeric::control::reserve;
-use mc_numeric::matrix::{Axis, Csr, Dataset};
+use mc_numeric::matrix::{Axis, Csr};
 use mc_numeric::random::HashSplit;
 use std::time::Instant;
 
@@ -141,9 +143,9 @@ pub fn evaluate(data: &Dataset, holdout: f64, options: &Options) -> Option<Vec<S
             seconds: started.elapsed().as_secs_f64(),
         }
     };
-    let fitted = |method: &'static str, options: Options| {
+    let fitted = |method: &'static str, options: Options, purpose: Purpose| {
         let started = Instant::now();
-        let model = fit(&training, &options, Detail::Estimates);
+        let model = fit(&training, &options, purpose);
         let seconds = started.elapsed().as_secs_f64();
         Score {
             method,
@@ -155,11 +157,15 @@ pub fn evaluate(data: &Dataset, holdout: f64, options: &Options) -> Option<Vec<S
         naive("mean", None),
         naive("column means", Some(Axis::Col)),
         naive("row means", Some(Axis::Row)),
-        fitted("biases", options.biases_only()),
-        fitted("lmafit", variant(Method::Lmafit, None)),
-        fitted("paper", variant(Method::Paper, options.blocks)),
-        fitted("global", variant(Method::Targeted, Some(0))),
-        fitted("targeted", variant(Method::Targeted, options.blocks)),
+        fitted("biases", variant(Method::Targeted, None), Purpose::Biases),
+        fitted("lmafit", variant(Method::Lmafit, None), Purpose::Estimates),
+        fitted("paper", variant(Method::Paper, options.blocks), Purpose::Estimates),
+        fitted("global", variant(Method::Targeted, Some(0)), Purpose::Estimates),
+        fitted(
+            "targeted",
+            variant(Method::Targeted, options.blocks),
+            Purpose::Estimates,
+        ),
     ])
 }
 
@@ -170,7 +176,7 @@ pub fn evaluate_columns(data: &Dataset, holdout: f64, options: &Options) -> Opti
             + (3.0 * holdout * (data.cells.cells() * size_of::<Outcome>()) as f64) as usize,
     );
     let (training, hidden) = split(data, holdout, options)?;
-    let ours = of_model(&fit(&training, options, Detail::Estimates), &hidden).transposed();
+    let ours = of_model(&fit(&training, options, Purpose::Estimates), &hidden).transposed();
     let naive = of_means(&training, &hidden, Some(Axis::Col)).transposed();
     let columns = (0..ours.len()).filter(|&col| ours.count(col) > 0);
     Some(

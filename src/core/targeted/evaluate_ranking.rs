@@ -2,13 +2,14 @@
 
 use super::budget::INPUT_PER_CELL;
 use super::evaluate::split;
+use super::fit;
 use super::storable::rank;
-use super::{Detail, fit};
 use crate::model::{best, best_by_chance};
 use crate::options::{Options, Ranking};
+use crate::plan::Purpose;
 use crate::ranking::{ndcg, sample_rows};
+use crate::schema::Dataset;
 use mc_numeric::control::{enter_phase, reserve};
-use mc_numeric::matrix::Dataset;
 use mc_numeric::parallel;
 use std::convert::Infallible;
 use std::time::Instant;
@@ -33,11 +34,9 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
     let _memory = reserve(data.cells.cells() * INPUT_PER_CELL);
     let (training, hidden) = split(data, holdout, options)?;
     let started = Instant::now();
-    let mut model = fit(&training, options, Detail::Estimates);
+    let mut model = fit(&training, options, Purpose::Estimates);
     let to_estimate = started.elapsed().as_secs_f64();
-    let mut likely = options.clone();
-    likely.ranking = Some(Ranking::Likely);
-    let links = rank(&mut model, &training, &likely, None);
+    let links = rank(&mut model, &training, options, Ranking::Likely, None);
     let to_rank = started.elapsed().as_secs_f64();
 
     enter_phase("scoring the lists");
@@ -46,7 +45,7 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
     let liked = model.liked(&training);
     let hits = hidden
         .cells
-        .filter(|row, col, value| data.events || model.standardise(row, col, value) >= liked);
+        .filter(|row, col, value| head.schema.events.value || model.standardise(row, col, value) >= liked);
     let rows = sample_rows(hits.len(), MOST_ROWS, |row| {
         hits.count(row) > 0 && training.cells.count(row) > 0
     });
@@ -104,7 +103,11 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
         vec![
             score("popular", 0.0, &|row| by_key(row, &|col| counts[col].into())),
             score("estimate", to_estimate, &|row| {
-                if data.events { by_chance(row) } else { by_estimate(row) }
+                if head.schema.events.value {
+                    by_chance(row)
+                } else {
+                    by_estimate(row)
+                }
             }),
             score("likely", to_rank, &by_chance),
         ]

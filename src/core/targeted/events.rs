@@ -5,11 +5,13 @@ use super::budget;
 use crate::model::{Component, Context, Head, Latent, Model, Neighbour, Population, Profile, Ranker, Seen};
 use crate::options::Options;
 use crate::ranking::{regress, seen_in, tune};
-use crate::units::{Scale, Transform};
+use crate::scale::Scale;
+use crate::schema::{Dataset, Schema};
+use crate::units::Transform;
 use mc_numeric::control::{checkpoint, enter_phase, reserve};
 use mc_numeric::kernels::sparse_times;
 use mc_numeric::linalg::{Search, Small, count_weights, weighted_singular};
-use mc_numeric::matrix::{Axis, Dataset, Observed, Pair};
+use mc_numeric::matrix::{Axis, Observed, Pair};
 use ndarray::{ArrayView1, s};
 
 const USUAL_RANK: usize = 15;
@@ -86,7 +88,7 @@ fn profiles(data: &Dataset, options: &Options) -> Pair<Vec<Profile>> {
 }
 
 /// With the settings of `ranker`, or else with those that held-out events choose.
-pub fn fit(data: &Dataset, options: &Options, ranker: Option<Ranker>) -> Model {
+pub fn fit(data: &Dataset, schema: Schema, options: &Options, ranker: Option<Ranker>) -> Model {
     let _memory = reserve(budget::base(data.cells.cells(), data.shape(), options.method));
     let ranker = ranker.unwrap_or_else(|| tune(data, options, None, |_, _, _| 0.0).0);
     let incoming = regress(&data.cells, &[ranker.penalty], options.seed);
@@ -125,7 +127,7 @@ pub fn fit(data: &Dataset, options: &Options, ranker: Option<Ranker>) -> Model {
     );
     Model {
         head: Head {
-            events: true,
+            schema,
             ranker: Some(ranker),
             ..head
         },

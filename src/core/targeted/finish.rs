@@ -2,11 +2,12 @@
 
 use super::budget::COPY_PER_CELL;
 use super::cut::refine_cuts;
-use super::problem::{Detail, Problem};
+use super::problem::Problem;
 use crate::complete::bayes::{Features, Outcome, Solver, drop_fading, leftover_pattern, principal_components};
 use crate::complete::exact;
 use crate::discover::describe::{Surroundings, interactions, loadings};
 use crate::model::{Block, Factors, Fit, Role};
+use crate::plan::Purpose;
 use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::matrix::{Cover, Csr, Observed};
 
@@ -48,8 +49,8 @@ fn precise(problem: &Problem) -> Csr<f64> {
 
 /// The exact completion of a small table, if it has one.
 pub fn exact_if_small(problem: &Problem) -> Option<Factors> {
-    let most_rank = problem.options.rank.unwrap_or(problem.options.max_rank());
-    let zero = zero(problem).filter(|_| exact::is_small(problem.shape()))?;
+    let most_rank = problem.plan.background.most_rank;
+    let zero = zero(problem).filter(|_| problem.plan.tries_exact)?;
     exact::of_small_table(precise(problem), zero, most_rank, problem.options.seed)
 }
 
@@ -67,7 +68,7 @@ pub fn on_all_cells(problem: &Problem, fit: &mut Fit, regroup: impl FnOnce(&mut 
         .collect();
     describe(
         problem,
-        Some(&data).filter(|_| problem.detail == Detail::Everything),
+        Some(&data).filter(|_| problem.plan.purpose == Purpose::Everything),
         fit,
     );
     drop(data);
@@ -84,10 +85,10 @@ fn fit_background(problem: &Problem, data: &Observed, fit: &mut Fit) -> Outcome 
         &features,
         problem.scale_width,
     );
-    let outcome = solver.iterate(&mut fit.background, problem.pace.fine);
+    let outcome = solver.iterate(&mut fit.background, problem.plan.background.fine);
     // Distances between factors mean something only in a canonical basis.
     principal_components(solver.data, &mut fit.background);
-    if problem.detail == Detail::Everything && outcome != Outcome::AtFloor {
+    if problem.plan.purpose == Purpose::Everything && outcome != Outcome::AtFloor {
         fit.leftover = Some(leftover_pattern(solver.data, &fit.background, problem.options.seed));
     }
     outcome
@@ -103,7 +104,7 @@ pub fn fit_block(problem: &Problem, data: &Observed, fit: &mut Fit, position: us
     let block = &mut fit.blocks[position];
     let cells = Observed::from_rows(data.rows.within(&block.region, &taken));
     let outcome = Solver::new(&cells, &Features::constant(cells.shape()), problem.scale_width)
-        .iterate(&mut block.factors, problem.pace.fine);
+        .iterate(&mut block.factors, problem.plan.background.fine);
     if outcome == Outcome::Converged {
         drop_fading(&cells, &mut block.factors);
     }

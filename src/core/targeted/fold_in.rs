@@ -3,8 +3,9 @@
 use super::events;
 use crate::complete::bayes::{NOISE_FLOOR, project};
 use crate::model::{Component, Head, Latent, Membership, Profile, Seen, Side, estimate};
+use crate::schema::Domain;
 use crate::stages::residuals;
-use crate::units::{Domain, Transform};
+use crate::units::Transform;
 use mc_numeric::control::checkpoint;
 use mc_numeric::matrix::{Axis, Csr};
 
@@ -39,7 +40,7 @@ fn posterior(component: &Component, cells: &[(&Latent, f64)]) -> (Latent, f64) {
 pub fn fold_in(head: &Head, cells: &[NewCell]) -> (Profile, Seen) {
     checkpoint();
     let known: Vec<NewCell> = cells.iter().copied().filter(|cell| cell.col.cells > 0).collect();
-    let mut profile = if head.events {
+    let mut profile = if head.schema.events.value {
         head.blank_profile(Axis::Row)
     } else {
         of_values(head, &known)
@@ -58,7 +59,7 @@ pub fn fold_in(head: &Head, cells: &[NewCell]) -> (Profile, Seen) {
         (standardised(cell) - estimate(&profile.background.vector, &cell.col.background.vector)) as f32
     };
     let residuals: Vec<(&Profile, f32)> = known.iter().map(|cell| (cell.col, residual(cell))).collect();
-    if head.events {
+    if head.schema.events.value {
         profile = events::new_row(head, &known.iter().map(|cell| cell.col).collect::<Vec<_>>(), &seen);
     }
     profile.segment = head

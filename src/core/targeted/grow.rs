@@ -2,7 +2,6 @@
 
 use super::blend::checkerboard_patches;
 use super::cut::cut_blocks;
-use super::pace::first_rank;
 use super::trial::Trial;
 use crate::complete::bayes::Outcome;
 use crate::discover::parameters::DECISIVE_RATIO;
@@ -14,18 +13,14 @@ const PROBE: usize = 4;
 /// If `search`, blocks are sought before the rank grows, or the background would grow to take them in.
 pub fn grow(trial: &mut Trial, mut search: bool) {
     let problem = trial.problem;
-    let most_rank = problem
-        .options
-        .rank
-        .unwrap_or(problem.options.max_rank())
-        .min(problem.shape().shorter());
-    let mut next_rank = first_rank(problem.options, problem.shape(), problem.units.is_rating());
+    let most_rank = problem.plan.background.most_rank;
+    let mut next_rank = problem.plan.background.first_rank;
     let mut recut = false;
     for stage in 0..MOST_STAGES {
         let before = trial.fit.background.rank();
-        let mut outcome = trial.iterate(next_rank, problem.pace.rough);
+        let mut outcome = trial.iterate(next_rank, problem.plan.background.rough);
         // The patches of a clear checkerboard are what was asked for, and a search would cut across them.
-        if let Some(wanted) = problem.options.blocks.filter(|_| search && stage == 0) {
+        if let Some(wanted) = problem.plan.blocks.wanted.filter(|_| search && stage == 0) {
             search = trial.held_out_error() > DECISIVE_RATIO * trial.biases.noise
                 || checkerboard_patches(trial, wanted).is_none();
         }
@@ -46,7 +41,7 @@ pub fn grow(trial: &mut Trial, mut search: bool) {
         }
         .min(most_rank);
     }
-    if let Some(stopping) = problem.pace.trial {
+    if let Some(stopping) = problem.plan.background.trial {
         trial.iterate(0, stopping);
     }
 }

@@ -20,7 +20,6 @@ mod finish;
 mod fold;
 mod fold_in;
 mod grow;
-mod pace;
 mod pipeline;
 mod problem;
 mod published;
@@ -32,7 +31,6 @@ mod validate;
 pub use events::{latent as event_latent, with_events};
 pub use fold_in::{NewCell, fold_in};
 pub use pipeline::fit;
-pub use problem::Detail;
 pub use refresh::{Previous, refresh};
 pub use storable::{Storable, make_storable, segment};
 

@@ -2,50 +2,41 @@
 
 use super::calibrate::calibrate;
 use super::choose_units::choose_units;
-use super::correct::{Plan, attach, ordered_axis};
-use super::problem::{Detail, Problem, is_table_of_measures};
+use super::correct::{Stages, attach};
+use super::problem::Problem;
 use super::trial::Trial;
 use super::validate::validate;
 use super::{assemble, blend, events, finish, grow, published};
 use crate::discover::groups::admit;
 use crate::model::{Fallback, Fit, Model, OldNumbers, SearchLog, Terms, Validation};
 use crate::options::{Method, Options};
+use crate::plan::Purpose;
+use crate::schema::{Dataset, Inferred, infer};
 use crate::stages::LineMeans;
 use crate::units::{Transform, Units};
-use mc_numeric::matrix::{Axis, Dataset, Pair};
-
-/// A table with far more lines than this, and few across, makes its choices on a sample of this many.
-const SAMPLED_LINES: usize = 30_000;
-/// The cells that each line across must then have, on average, for the sample to tell all about it.
-const ENOUGH_CELLS: usize = 2000;
-/// The sweeps that then take in the other lines.
-const SWEEPS_AFTER_SAMPLE: usize = 2;
+use mc_numeric::matrix::{Axis, Pair};
 
 /// Fits a model to at least one cell.
-///
-/// ```
-/// use mc_numeric::matrix::{Csr, Dataset};
-/// use targeted_mc::options::Options;
-/// use targeted_mc::targeted::{Detail, fit};
-///
-/// // A multiplication table that lacks 6 × 7.
-/// let row = |i: usize| (0..9).filter(move |&j| (i, j) != (5, 6)).map(move |j| (j, ((i + 1) * (j + 1)) as f64));
-/// let model = fit(&Dataset::new(Csr::collect(9, 9, row)), &Options::default(), Detail::Estimates);
-/// assert!((model.estimate(5, 6).value - 42.0).abs() < 1e-6);
-/// ```
-pub fn fit(data: &Dataset, options: &Options, detail: Detail) -> Model {
-    if data.events {
-        return events::fit(data, options, None);
+pub fn fit(data: &Dataset, options: &Options, purpose: Purpose) -> Model {
+    fit_as(data, &infer(data, options), options, purpose)
+}
+
+/// The same, once the schema has been inferred.
+pub fn fit_as(data: &Dataset, inferred: &Inferred, options: &Options, purpose: Purpose) -> Model {
+    if inferred.schema.events.value {
+        return events::fit(data, inferred.schema.clone(), options, None);
     }
-    let mut problem = Problem::new(data, options, choose_units(data, options), detail);
+    let units = choose_units(data, inferred, options);
+    let mut problem = Problem::new(
+        data,
+        options,
+        inferred.schema.with_units(units.layout.axis),
+        units,
+        purpose,
+    );
     if options.method != Method::Targeted {
-        return assemble::whole(&problem, &published::fit(&problem));
-    }
-    let axis = data.shape().longer_axis();
-    let shape = data.shape();
-    let share = SAMPLED_LINES as f64 / shape[axis] as f64;
-    let is_tall = share < 0.5 && share * data.cells.cells() as f64 > (ENOUGH_CELLS * shape.shorter()) as f64;
-    if is_tall && ordered_axis(data, &problem.units, options) != Some(axis) {
+        assemble::whole(&problem, &published::fit(&problem))
+    } else if let Some((axis, share)) = problem.plan.sample {
         from_sample(problem, axis, share)
     } else {
         let (fit, choices) = from_scratch(&mut problem);
@@ -55,7 +46,7 @@ pub fn fit(data: &Dataset, options: &Options, detail: Detail) -> Model {
 
 /// What held-out cells have decided, besides the fit itself.
 pub struct Choices {
-    plan: Plan,
+    plan: Stages,
     weights: Terms,
     fallback: Option<Fallback>,
     validation: Option<Validation>,
@@ -66,7 +57,7 @@ impl Choices {
     /// Those that were made for an earlier model.
     pub fn of(old: &Model) -> Self {
         Self {
-            plan: Plan::of(&old.head.corrections),
+            plan: Stages::of(&old.head.corrections),
             weights: old.head.corrections.weights,
             fallback: old.head.fallback,
             validation: old.head.validation,
@@ -80,12 +71,12 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
     let mut trial = Trial::start(problem, 0);
     grow::grow(&mut trial, true);
     blend::blend_blocks(&mut trial);
-    let mut plan = if trial.is_exact() || problem.detail == Detail::Members || problem.options.sharded {
-        Plan::default()
+    let mut plan = if trial.is_exact() {
+        Stages::default()
     } else {
-        Plan::candidates(problem)
+        Stages::candidates(problem)
     };
-    let validated = validate(&trial, &mut plan, true);
+    let validated = validate(&trial, &mut plan);
     let calibration = calibrate(problem, &validated, trial.is_exact());
     let weights = validated.corrections.weights;
     drop(validated);
@@ -107,17 +98,15 @@ fn from_sample(mut problem: Problem, axis: Axis, share: f64) -> Model {
     let options = problem.options;
     let (sample, region) = data.sample(axis, share, options.seed);
     let units = Units::new(&sample.cells, problem.units.layout, options.clip());
-    // Local models do all that blocks would for a table of measures, and need no refining on all the cells.
-    let mut on_sample = options.clone();
-    on_sample.blocks = options.blocks.or(is_table_of_measures(data, &units).then_some(0));
     let (old, choices) = {
-        let mut sampled = Problem::new(&sample, &on_sample, units, Detail::Estimates);
+        let mut sampled = Problem::new(&sample, options, problem.schema.clone(), units, problem.plan.purpose);
+        sampled.plan = sampled.plan.on_sample(&sampled.schema);
         let (fit, choices) = from_scratch(&mut sampled);
         (assemble::whole(&sampled, &fit), choices)
     };
     let old_numbers = Pair::from_fn(|axis| region.places(axis, data.shape()[axis]));
     adopt_units(&mut problem, &old, &old_numbers);
-    problem.pace.fine.sweeps = SWEEPS_AFTER_SAMPLE;
+    problem.plan = problem.plan.after_sample();
     let mut fit = carry_on(&problem, &old, &old_numbers);
     fit.converged = old.head.converged;
     complete(&problem, &fit, choices)

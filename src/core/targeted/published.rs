@@ -1,11 +1,12 @@
 //! The methods `paper` and `lmafit`, as published and unimproved.
 
 use super::finish::describe;
-use super::problem::{Detail, Problem};
+use super::problem::Problem;
 use crate::complete::lmafit;
 use crate::discover::svp;
 use crate::model::{Block, Factors, Fit, Role, cover};
 use crate::options::{Estimator, MOST_BLOCKS, Method};
+use crate::plan::Purpose;
 use mc_numeric::control::enter_phase;
 use mc_numeric::matrix::{Cover, Csr, Observed, Pair, Region};
 use mc_numeric::random::HashSplit;
@@ -42,7 +43,7 @@ pub fn fit(problem: &Problem) -> Fit {
         cells.update(|value| problem.units.shared.transform.standardise(value));
         fit.blocks[position].factors = complete(cells, problem.options.block_rank);
     }
-    if problem.detail != Detail::Members {
+    if problem.plan.purpose != Purpose::Members {
         enter_phase("completing the remainder");
         let cut_out = fit.cut_out();
         let zeroed = problem.data.cells.map(|row, col, value| {
@@ -55,7 +56,7 @@ pub fn fit(problem: &Problem) -> Fit {
         fit.background = complete(zeroed, problem.options.rank);
     }
     fit.converged = converged;
-    let measured = problem.detail == Detail::Everything && !fit.blocks.is_empty();
+    let measured = problem.plan.purpose == Purpose::Everything && !fit.blocks.is_empty();
     describe(
         problem,
         measured.then(|| Observed::from_rows(problem.standardised())).as_ref(),

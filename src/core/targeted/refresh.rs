@@ -1,19 +1,15 @@
 //! Fitting again after the data has changed: from the old model where it still holds, and under the old block numbers.
 
 use super::events;
-use super::pipeline::{Choices, adopt_units, carry_on, complete, fit};
-use super::problem::{Detail, Problem};
+use super::pipeline::{Choices, adopt_units, carry_on, complete, fit_as};
+use super::problem::Problem;
 use crate::model::{Model, OldNumbers};
 use crate::options::{Method, Options};
+use crate::plan::Purpose;
+use crate::plan::thresholds::{MOST_DRIFT, NEW_PATTERN, STALE_ERROR};
+use crate::schema::{Dataset, Inferred, infer};
 use crate::units::Units;
-use mc_numeric::matrix::Dataset;
 
-/// Once this share of the cells has come or gone, the rank, blocks and calibration are chosen again.
-const MOST_DRIFT: f64 = 0.3;
-/// So they are if the residuals hold a pattern this many times as strong as the last cold fit left in its own.
-const NEW_PATTERN: f64 = 1.08;
-/// So they are if the old model's error on the present cells is this many times its validation error.
-const STALE_ERROR: f64 = 1.25;
 const SAMPLED_CELLS: usize = 30_000;
 
 /// A stored model, beside the cells that its source has now.
@@ -28,16 +24,17 @@ pub struct Previous {
 
 /// Fits `data`, from the previous model if `warm` allows and it is still a good start.
 pub fn refresh(data: &Dataset, options: &Options, previous: &Previous, warm: bool) -> Model {
-    let carried = (warm && options.method == Method::Targeted).then(|| warm_start(data, options, previous));
+    let inferred = infer(data, options);
+    let carried = (warm && options.method == Method::Targeted).then(|| warm_start(data, &inferred, options, previous));
     let mut model = carried
         .flatten()
-        .unwrap_or_else(|| fit(data, options, Detail::Everything));
+        .unwrap_or_else(|| fit_as(data, &inferred, options, Purpose::Everything));
     model.follow(&previous.model, &previous.old_numbers);
     model
 }
 
 /// `None` if the old model is no longer a good start.
-fn warm_start(data: &Dataset, options: &Options, previous: &Previous) -> Option<Model> {
+fn warm_start(data: &Dataset, inferred: &Inferred, options: &Options, previous: &Previous) -> Option<Model> {
     let Previous {
         model: old,
         old_numbers,
@@ -45,10 +42,12 @@ fn warm_start(data: &Dataset, options: &Options, previous: &Previous) -> Option<
     } = previous;
     let changed = (data.cells.cells() + old.head.cells).saturating_sub(2 * kept_cells);
     let drift = old.head.drift.unwrap_or(0.0) + changed as f64 / data.cells.cells() as f64;
-    if drift > MOST_DRIFT || data.events != old.head.events {
+    if drift > MOST_DRIFT || !inferred.agrees_with(&old.head.schema) {
         return None;
-    } else if data.events {
-        let mut model = events::fit(data, options, old.head.ranker);
+    }
+    let schema = inferred.schema.with_units(old.head.layout.axis);
+    if schema.events.value {
+        let mut model = events::fit(data, schema, options, old.head.ranker);
         model.head.drift = Some(drift);
         return Some(model);
     }
@@ -56,8 +55,9 @@ fn warm_start(data: &Dataset, options: &Options, previous: &Previous) -> Option<
     let mut problem = Problem::new(
         data,
         options,
+        schema,
         Units::new(&data.cells, old.head.layout, options.clip()),
-        Detail::Everything,
+        Purpose::Everything,
     );
     adopt_units(&mut problem, old, old_numbers);
 

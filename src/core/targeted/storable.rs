@@ -5,10 +5,10 @@ use super::refresh::Previous;
 use crate::model::{Link, Model, Seen, Trait};
 use crate::options::{Options, Ranking};
 use crate::ranking::{outgoing, regress, seen_in, tune};
+use crate::schema::{Dataset, Domain};
 use crate::segments::{self, Completed, Earlier};
-use crate::units::Domain;
 use mc_numeric::control::reserve;
-use mc_numeric::matrix::{Axis, Dataset, Pair};
+use mc_numeric::matrix::{Axis, Pair};
 
 /// A value is liked from this many standard deviations above the mean, or from halfway to the greatest if that is less.
 const LIKED: f64 = 0.25;
@@ -60,7 +60,10 @@ impl Model {
 pub fn segment(model: &mut Model, data: &Dataset, axes: &[Axis], options: &Options, previous: Option<&Previous>) {
     let _memory = reserve(data.cells.cells() * COPY_PER_CELL);
     let standardised = |row, col, value| model.standardise(row, col, value).clamp(-10.0, 10.0) as f32;
-    let completed = Completed::new(model, (!data.events).then(|| data.cells.map(standardised)));
+    let completed = Completed::new(
+        model,
+        (!model.head.schema.events.value).then(|| data.cells.map(standardised)),
+    );
     for &axis in axes {
         let earlier = previous.and_then(
             |Previous {
@@ -91,10 +94,11 @@ pub(super) fn rank(
     model: &mut Model,
     data: &Dataset,
     options: &Options,
+    ranking: Ranking,
     previous: Option<&Previous>,
 ) -> Vec<Vec<Link>> {
     let cols = model.head.shape.cols;
-    if data.events {
+    if model.head.schema.events.value {
         let incoming = |col: usize| {
             model.profiles.cols[col]
                 .context
@@ -103,7 +107,7 @@ pub(super) fn rank(
                 .map(|near| (near.col, near.covarying))
         };
         return outgoing(cols, incoming);
-    } else if options.ranking() == Ranking::Estimate {
+    } else if ranking == Ranking::Estimate {
         return Vec::new();
     }
     let _memory = reserve(data.cells.cells() * COPY_PER_CELL);
@@ -131,7 +135,7 @@ pub fn make_storable(mut model: Model, data: &Dataset, options: &Options, previo
     let _memory = reserve(budget::of_lines(data.shape()) + model.head.extra_bytes.sum());
     segment(&mut model, data, &Axis::BOTH, options, previous);
     let traits = Pair::from_fn(|axis| segments::traits(&model, data, axis));
-    let links = rank(&mut model, data, options, previous);
+    let links = rank(&mut model, data, options, options.ranking(), previous);
     model.head.extra_bytes.cols += links.iter().map(|links| size_of_val(&links[..])).sum::<usize>();
     Storable { model, links, traits }
 }

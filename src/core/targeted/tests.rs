@@ -4,9 +4,11 @@ use super::*;
 use crate::discover::parameters::LEAST_WORK;
 use crate::model::{Model, WholeRows};
 use crate::options::{Method, Options};
+use crate::plan::Purpose;
+use crate::schema::Dataset;
 use mc_numeric::control;
 use mc_numeric::linalg::Tall;
-use mc_numeric::matrix::{Axis, Csr, Dataset, Pair};
+use mc_numeric::matrix::{Axis, Csr, Pair};
 use mc_numeric::random::{HashSplit, gaussian};
 use mc_numeric::testing::{low_rank, relative_error, seeded, sparse};
 use proptest::prelude::*;
@@ -17,7 +19,7 @@ fn observe(truth: &Tall, share: f64, seed: u64) -> Csr<f64> {
 }
 
 fn by_default(cells: &Csr<f64>) -> Model {
-    fit(&Dataset::new(cells.clone()), &Options::default(), Detail::Everything)
+    fit(&Dataset::new(cells.clone()), &Options::default(), Purpose::Everything)
 }
 
 fn estimates(model: &Model) -> Tall {
@@ -66,16 +68,18 @@ proptest! {
         let cells = observe(&noisy(60, 40, seed), 0.4, seed);
         let times = cells.map(|row, col, _| (row * 7 + col * 13) as f64 % 50.0);
         let data = if events {
-            Dataset { events, ..Dataset::new(cells.map(|_, _, _| 1.0)) }
+            Dataset { has_only_ones: true, ..Dataset::new(cells.map(|_, _, _| 1.0)) }
         } else {
             Dataset { times: Some(times), ..Dataset::new(cells) }
         };
         let options = Options::default();
-        let mut model = fit(&data, &options, Detail::Estimates);
+        let mut model = fit(&data, &options, Purpose::Estimates);
         if !events {
             // Every term must count, whether or not held-out cells liked it.
-            let problem = problem::Problem::new(&data, &options, choose_units::choose_units(&data, &options), Detail::Estimates);
-            correct::attach(&mut model, &problem, &correct::Plan::candidates(&problem), |_, _| true, |_| true);
+            let inferred = crate::schema::infer(&data, &options);
+            let units = choose_units::choose_units(&data, &inferred, &options);
+            let problem = problem::Problem::new(&data, &options, inferred.schema, units, Purpose::Estimates);
+            correct::attach(&mut model, &problem, &correct::Stages::candidates(&problem), |_, _| true, |_| true);
             model.head.corrections.weights.fill(0.5);
         }
         prop_assert!(model.profiles.cols.iter().any(|col| col.context.as_ref().is_some_and(|own| !own.neighbours.is_empty())));
@@ -141,7 +145,7 @@ proptest! {
         options.method = [Method::Targeted, Method::Paper, Method::Lmafit][method];
         options.rank = rank.filter(|&rank| rank <= rows.min(cols));
         options.blocks = blocks;
-        let model = fit(&Dataset::new(cells.clone()), &options, Detail::Everything);
+        let model = fit(&Dataset::new(cells.clone()), &options, Purpose::Everything);
         for (row, col) in (0..=rows).flat_map(|row| (0..=cols).map(move |col| (row, col))) {
             let estimate = model.estimate(row, col);
             prop_assert!(estimate.value.is_finite() && estimate.stddev.is_none_or(f64::is_finite), "{estimate:?}");
@@ -157,7 +161,8 @@ proptest! {
 
 #[test]
 fn a_new_line_among_equal_ones_gets_their_value() {
-    use crate::complete::bayes::{Features, Solver, StoppingRule, project};
+    use crate::complete::bayes::{Features, Solver, project};
+    use crate::plan::StoppingRule;
     let data =
         mc_numeric::matrix::Observed::from_rows(sparse(12, 9, 1.0, 0, |_, _| 4.0).map(|_, _, value| value as f32));
     let features = Features::constant(data.shape());
@@ -192,7 +197,7 @@ fn the_thread_count_changes_nothing() {
             control::run(
                 threads,
                 usize::MAX,
-                || fit(&Dataset::new(cells.clone()), &options, Detail::Everything),
+                || fit(&Dataset::new(cells.clone()), &options, Purpose::Everything),
                 |_| {},
             )
             .unwrap()
@@ -223,7 +228,7 @@ fn nor_does_it_in_the_later_stages() {
             .map(|_, _, value| value.round().min(5.0)),
     );
     let events = Dataset {
-        events: true,
+        has_only_ones: true,
         ..Dataset::new(ratings.cells.map(|_, _, _| 1.0))
     };
     for data in [series, measures, ratings, events] {
@@ -232,7 +237,7 @@ fn nor_does_it_in_the_later_stages() {
             let stored = control::run(
                 threads,
                 usize::MAX,
-                || make_storable(fit(&data, &options, Detail::Everything), &data, &options, None),
+                || make_storable(fit(&data, &options, Purpose::Everything), &data, &options, None),
                 |_| {},
             )
             .unwrap();

@@ -3,12 +3,11 @@
 use super::budget::COPY_PER_CELL;
 use super::fold::Fold;
 use super::problem::Problem;
-use crate::complete::bayes::{
-    Features, Outcome, Solver, StoppingRule, is_exact, quick_fit, sweep_work, weakest_signal,
-};
+use crate::complete::bayes::{Features, Outcome, Solver, is_exact, quick_fit, sweep_work, weakest_signal};
 use crate::discover::budget::Budget;
 use crate::discover::evidence::HeldOut;
 use crate::model::{Block, Factors, Fit, SearchLog};
+use crate::plan::StoppingRule;
 use mc_numeric::control::{Reservation, enter_phase, reserve};
 use mc_numeric::matrix::{Cover, Observed, Pair, Region};
 
@@ -57,7 +56,7 @@ impl<'a> Trial<'a> {
             biases,
             runners_up: Vec::new(),
             log,
-            budget: Budget::new(problem.pace.search_share),
+            budget: Budget::new(problem.plan.blocks.search_share),
             remainder: None,
             features,
             at_floor: false,
@@ -76,7 +75,7 @@ impl<'a> Trial<'a> {
 
     /// Whether even the background's weakest component is clear, so that the data may hold more.
     pub fn is_saturated(&self) -> bool {
-        weakest_signal(self.remainder(), &self.fit.background) > self.problem.pace.saturated
+        weakest_signal(self.remainder(), &self.fit.background) > self.problem.plan.background.saturated
     }
 
     /// The cells that the background is fitted to.
@@ -103,7 +102,7 @@ impl<'a> Trial<'a> {
         solver.grow(
             &mut self.fit.background,
             rank,
-            self.problem.pace.start,
+            self.problem.plan.background.start,
             self.problem.options.seed,
         );
         let outcome = solver.iterate(&mut self.fit.background, stopping);

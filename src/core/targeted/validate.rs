@@ -1,9 +1,8 @@
 //! Puts trial models to their held-out cells, and learns from those the weights of the later stages.
 
 use super::assemble;
-use super::correct::{Plan, attach};
+use super::correct::{Stages, attach};
 use super::finish::fit_block;
-use super::fold::held_out_share;
 use super::grow::grow;
 use super::trial::Trial;
 use crate::model::{Corrections, Evidence, Nearby, Raw, term};
@@ -13,8 +12,6 @@ use mc_numeric::matrix::{Axis, Pair};
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
 
-/// A small table is split several times over, until this many cells have been held out.
-const ENOUGH_CELLS: usize = 6000;
 /// Whether neighbours help is judged from the columns that hold about this many.
 const CELLS_FOR_NEIGHBOURS: f64 = 12_000.0;
 
@@ -40,7 +37,7 @@ pub struct Validated {
     pub corrections: Corrections,
 }
 
-fn records(trial: &Trial, plan: &Plan) -> Vec<Record> {
+fn records(trial: &Trial, plan: &Stages) -> Vec<Record> {
     let problem = trial.problem;
     let hidden = &trial.held_out.cells;
     let split = HashSplit::new(problem.options.seed, "validate");
@@ -76,7 +73,7 @@ fn records(trial: &Trial, plan: &Plan) -> Vec<Record> {
             },
         }
     };
-    let share = problem.pace.judging_cells / hidden.cells() as f64;
+    let share = problem.plan.judging.cells / hidden.cells() as f64;
     let of_row = |row: usize| {
         hidden
             .entries(row)
@@ -113,14 +110,14 @@ fn learn(trial: &Trial, records: &[Record]) -> Corrections {
 }
 
 /// Tries each stage that `plan` has, and leaves it with those that help.
-/// With `more_folds`, a small table is split several times.
-pub fn validate(trial: &Trial, plan: &mut Plan, more_folds: bool) -> Validated {
+/// A small table is split several times.
+pub fn validate(trial: &Trial, plan: &mut Stages) -> Validated {
     enter_phase("calibrating");
-    let held_out = (trial.held_out.cells.cells() as f64).min(trial.problem.pace.judging_cells + CELLS_FOR_NEIGHBOURS);
+    let held_out = (trial.held_out.cells.cells() as f64).min(trial.problem.plan.judging.cells + CELLS_FOR_NEIGHBOURS);
     let _memory = reserve(3 * held_out as usize * size_of::<Record>());
     let mut all = records(trial, plan);
     if all.is_empty() {
-        *plan = Plan::default();
+        *plan = Stages::default();
         return Validated::default();
     }
     // A quick mixture shows whether a thorough one is worth its time.
@@ -133,11 +130,10 @@ pub fn validate(trial: &Trial, plan: &mut Plan, more_folds: bool) -> Validated {
         all.clear();
         all.extend(records(trial, plan));
     }
-    let most_folds = held_out_share(trial.problem.data.cells.cells()).recip() as usize;
-    let folds = if !more_folds || trial.is_exact() {
+    let folds = if trial.is_exact() {
         1
     } else {
-        (ENOUGH_CELLS / all.len()).min(most_folds)
+        trial.problem.plan.judging.folds
     };
     for fold in 1..folds {
         let mut other = Trial::start(trial.problem, fold);

@@ -7,9 +7,11 @@ use mc_core::model::codec::{self, Generation};
 use mc_core::model::{Model, Seen, plot::Plot};
 use mc_core::number;
 use mc_core::options::{KEYS, Options};
+use mc_core::plan::Purpose;
+use mc_core::schema::Dataset;
 use mc_core::sharded::{self, Census, Pilot, Request, Task};
-use mc_core::targeted::{Detail, NewCell, fit, fold_in, make_storable};
-use mc_numeric::matrix::{Csr, Dataset, Duplicates, Pair};
+use mc_core::targeted::{NewCell, fit, fold_in, make_storable};
+use mc_numeric::matrix::{Csr, Duplicates, Pair};
 use mc_numeric::random;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -115,7 +117,8 @@ fn whatever_a_shard_is_sent_it_answers_or_refuses() {
             rows: vec![12; 20],
             cols: vec![20; 12],
         },
-        events: false,
+        declared: Default::default(),
+        has_only_ones: false,
     };
     let sample = (0..20)
         .map(|row| cells.entries(row).map(|(col, value)| (col as u32, value)).collect())
@@ -155,7 +158,7 @@ fn whatever_the_decoder_accepts_is_safe_to_use() {
         Dataset::new(small_table()),
         Options::parse(None, Some(2), &json!({"row_segments": 2})).unwrap(),
     );
-    let model = make_storable(fit(&data, &options, Detail::Everything), &data, &options, None).model;
+    let model = make_storable(fit(&data, &options, Purpose::Everything), &data, &options, None).model;
     fuzz(|random| {
         let mut head = serde_json::to_value(&model.head).unwrap();
         (0..random.random_range(0..3)).for_each(|_| mutate_json(&mut head, random));

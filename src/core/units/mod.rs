@@ -1,21 +1,15 @@
 //! One transform on the way in, and its inverse on the way out. Nothing between them knows the user's units.
 
-mod disparity;
-mod domain;
 mod power;
-mod scale;
 mod transform;
 
-pub use disparity::Disparity;
-pub use domain::Domain;
 pub use power::BoxCox;
-pub use scale::Scale;
 pub use transform::{Gain, Transform};
 
 use crate::options::Clip;
-use mc_numeric::control::reserve;
-use mc_numeric::matrix::{Axis, Csr, Dataset};
-use scale::half_gap;
+use crate::scale::{Scale, half_gap};
+use crate::schema::{Domain, per_line};
+use mc_numeric::matrix::{Axis, Csr};
 use serde::{Deserialize, Serialize};
 
 /// Which lines have units of their own, and whether skewed values get a power transform.
@@ -30,7 +24,7 @@ pub struct Layout {
 pub struct Unit {
     pub transform: Transform,
     pub domain: Domain,
-    /// Of the values that are not wild.
+    /// Of the values that are not outliers.
     pub mean: f64,
     size: f64,
 }
@@ -45,10 +39,10 @@ impl Unit {
             Clip::Auto if domain.steps.is_some() => Some((domain.low, domain.high)),
             Clip::Auto => (domain.low >= 0.0).then_some((if measure { domain.low / 2.0 } else { 0.0 }, f64::MAX)),
         };
-        let tame = || values.iter().filter(|&&value| domain.holds(value));
-        let count = tame().count() as f64;
+        let usual = || values.iter().filter(|&&value| domain.holds(value));
+        let count = usual().count() as f64;
         // Summing about the median keeps the digits of values that lie far from zero.
-        let half_shift: f64 = tame().map(|&value| half_gap(value, domain.median) / count).sum();
+        let half_shift: f64 = usual().map(|&value| half_gap(value, domain.median) / count).sum();
         let mean = (2.0 * (domain.median / 2.0 + half_shift)).clamp(domain.low, domain.high);
         let transform = Transform {
             clip,
@@ -102,28 +96,6 @@ pub struct Units {
     pub lines: Vec<Option<Unit>>,
 }
 
-/// Computes something from the values of each line of `axis`, given the cells by row.
-pub fn per_line<T: Send>(cells: &Csr<f64>, axis: Axis, compute: impl Fn(&[f64]) -> T + Sync) -> Vec<T> {
-    let by_column = (axis == Axis::Col).then(|| (reserve(cells.cells() * 12), cells.transposed()));
-    let lines = by_column.as_ref().map_or(cells, |(_, lines)| lines);
-    lines.per_line(|line| compute(lines.line(line).1))
-}
-
-/// A value that looks like a code for "missing": among all the cells, or in one column of a narrow table.
-pub fn suspected_code(data: &Dataset) -> Option<f64> {
-    const SAMPLED_CELLS: f64 = 50_000.0;
-    const NARROW: usize = 200;
-    let whole = Domain::of(data.cells.values())?;
-    if whole.code.is_some() || whole.has_few_steps() || data.cells.width() > NARROW {
-        return whole.code;
-    }
-    let sample = data.sample(Axis::Row, SAMPLED_CELLS / data.cells.cells() as f64, 0).0;
-    per_line(&sample.cells, Axis::Col, |values| Domain::of(values)?.code)
-        .into_iter()
-        .flatten()
-        .next()
-}
-
 impl Units {
     /// Of at least one cell.
     pub fn new(cells: &Csr<f64>, layout: Layout, clip: Clip) -> Self {
@@ -167,7 +139,7 @@ impl Units {
         self.at(row, col).transform.standardise(value)
     }
 
-    /// Whether a cell's value is on its scale, and not wild.
+    /// Whether a cell's value is on its scale, and not an outlier.
     #[inline]
     pub fn holds(&self, row: usize, col: usize, value: f64) -> bool {
         self.at(row, col).domain.holds(value)
@@ -187,11 +159,6 @@ impl Units {
             .iter()
             .flatten()
             .chain(self.layout.axis.is_none().then_some(&self.shared))
-    }
-
-    /// Whether all the values are on one rating scale.
-    pub fn is_rating(&self) -> bool {
-        self.layout.axis.is_none() && self.shared.domain.steps.is_some()
     }
 
     /// The width of the widest rating scale, in standard units. A value on the scale is never an outlier.

@@ -1,7 +1,7 @@
 //! The Box–Cox transform, which makes skewed, non-negative values more nearly normal.
 
-use super::Domain;
-use super::scale::sorted_sample;
+use crate::scale::sorted_sample;
+use crate::schema::Domain;
 use serde::{Deserialize, Serialize};
 
 /// The gain in log likelihood, in all and for each value, from which a power is worth having.

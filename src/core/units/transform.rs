@@ -1,7 +1,8 @@
 //! From the user's units to standard ones, and from a predictive distribution back to an estimate.
 
-use super::scale::{half_gap, sorted_sample};
-use super::{BoxCox, Domain, Scale};
+use super::BoxCox;
+use crate::scale::{Scale, half_gap, sorted_sample};
+use crate::schema::Domain;
 use serde::{Deserialize, Serialize};
 
 /// Five-point Gauss–Hermite quadrature for a standard normal: (node, weight).

@@ -2,7 +2,6 @@
 
 mod axis;
 mod csr;
-mod dataset;
 mod observed;
 mod parts;
 mod region;
@@ -10,7 +9,6 @@ mod triples;
 
 pub use axis::{Axis, Pair};
 pub use csr::{Csr, split_by_lengths};
-pub use dataset::Dataset;
 pub use observed::Observed;
 pub use parts::{Part, connected_parts};
 pub use region::{Cover, Region};

@@ -8,18 +8,18 @@ use crate::pg::ids::Ids;
 use crate::pg::output::{Rows, fields};
 use crate::pg::store::{Recipe, Stored};
 use mc_core::model::Model;
-use mc_core::targeted::Detail;
+use mc_core::plan::Purpose;
 use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys;
 
 type Put = fn(&mut Rows, &Model, &Pair<Ids>);
 
 pub fn discover(call: &Call) -> Returned {
-    from_source(call, Detail::Members, put_members)
+    from_source(call, Purpose::Members, put_members)
 }
 
 pub fn discover_blocks(call: &Call) -> Returned {
-    from_source(call, Detail::Everything, put_blocks)
+    from_source(call, Purpose::Everything, put_blocks)
 }
 
 pub fn stored_members(call: &Call) -> Returned {
@@ -37,11 +37,11 @@ fn report_no_blocks() {
     );
 }
 
-fn from_source(call: &Call, detail: Detail, put: Put) -> Returned {
+fn from_source(call: &Call, purpose: Purpose, put: Put) -> Returned {
     let (input, options) = Recipe::from_call(call, 0, 4)?.check()?;
     let mut rows = Rows::of(call)?;
     let matrix = input.read(&options)?;
-    if let Some(model) = fit_if_any(&matrix, &options, detail)? {
+    if let Some(model) = fit_if_any(&matrix, &options, purpose)? {
         if model.head.blocks.is_empty() && options.blocks.is_none() {
             report_no_blocks();
         }

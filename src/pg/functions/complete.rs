@@ -15,7 +15,7 @@ use crate::pg::store::Recipe;
 use crate::pg::workers::{self, Reporter};
 use hashbrown::HashMap;
 use mc_core::model::{Estimate, Model, Profile, WholeRows};
-use mc_core::targeted::Detail;
+use mc_core::plan::Purpose;
 use mc_numeric::control::enter_phase;
 use mc_numeric::matrix::{Axis, Csr, Pair};
 use mc_numeric::parallel;
@@ -40,7 +40,7 @@ pub fn complete(call: &Call) -> Returned {
         );
         return Ok(None);
     }
-    let model = fit_if_any(&matrix, &options, Detail::Estimates)?;
+    let model = fit_if_any(&matrix, &options, Purpose::Estimates)?;
     match (wanted, model) {
         (Some(wanted), model) => put_wanted(&mut rows, &wanted, options.time.is_some(), &matrix, model.as_ref())?,
         (None, Some(model)) => put_all(&mut rows, &matrix, &model, include_observed)?,

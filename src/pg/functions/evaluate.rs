@@ -7,9 +7,9 @@ use crate::pg::output::{Rows, fields};
 use crate::pg::store::Recipe;
 use crate::pg::workers;
 use mc_core::options::{Feedback, Options};
+use mc_core::schema::Dataset;
 use mc_core::targeted::evaluate::{self, Errors};
 use mc_core::targeted::evaluate_ranking::evaluate_ranking;
-use mc_numeric::matrix::Dataset;
 
 /// A source to evaluate on, with the share of it to hide.
 struct Request {
@@ -29,15 +29,14 @@ impl Request {
                 "Give a share between 0 and 1, such as 0.2.",
             ));
         }
-        let (input, mut options) = Recipe::from_call(call, 0, position + 1)?.check()?;
+        let (mut input, options) = Recipe::from_call(call, 0, position + 1)?.check()?;
         if of_values && (input.roles.value.is_none() || options.feedback == Feedback::Events) {
             return Err(SqlError::invalid_argument(
                 "events have no values to estimate",
                 "Use targeted_evaluate_ranking.",
             ));
-        } else if of_values {
-            options.feedback = Feedback::Values;
         }
+        input.declared.needs_values = of_values;
         Ok(Self {
             matrix: input.read(&options)?,
             options,

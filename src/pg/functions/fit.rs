@@ -3,14 +3,15 @@
 use super::inspect::summary;
 use super::request::report_on;
 use crate::pg::call::{Call, Returned};
-use crate::pg::error::{Result, warning};
+use crate::pg::error::{Result, remark, warning};
 use crate::pg::input::{Input, Matrix, Roles, empty_source};
 use crate::pg::store::{ModelTable, Recipe, Retirement, RowSource, Stored};
 use crate::pg::{environment, session, shards, snapshot, workers};
 use mc_core::model::Head;
 use mc_core::model::codec::FORMAT;
 use mc_core::options::Options;
-use mc_core::targeted::{self, Detail, Previous, Storable};
+use mc_core::plan::Purpose;
+use mc_core::targeted::{self, Previous, Storable};
 use pgrx::pg_sys::{self, Oid};
 use std::time::{Instant, SystemTime};
 
@@ -55,48 +56,80 @@ fn fit_source(
     let storable = workers::run(matrix.bytes() + bytes.unwrap_or(0), || {
         let model = match &previous {
             Some(previous) => targeted::refresh(data, options, previous, warm),
-            None => targeted::fit(data, options, Detail::Everything),
+            None => targeted::fit(data, options, Purpose::Everything),
         };
         targeted::make_storable(model, data, options, previous.as_ref())
     })?;
     Ok((storable, matrix))
 }
 
+/// How a stored model is fitted again. Only new arguments let it forget its schema.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Again {
+    Warm,
+    Cold,
+    WithNewArguments,
+}
+
 pub fn refresh(call: &Call) -> Returned {
     session::refuse_if_read_only("targeted_refresh()");
-    fit_in_place(call.model()?, call.flag(1) != Some(false), Ok)
+    let again = if call.flag(1) == Some(false) {
+        Again::Cold
+    } else {
+        Again::Warm
+    };
+    fit_in_place(call.model()?, again, Ok)
 }
 
 pub fn refit(call: &Call) -> Returned {
     session::refuse_if_read_only("targeted_refit()");
-    fit_in_place(call.model()?, false, |recipe| recipe.with_fit_arguments(call, 1))
+    fit_in_place(call.model()?, Again::WithNewArguments, |recipe| {
+        recipe.with_fit_arguments(call, 1)
+    })
 }
 
 /// Fits a stored model again, as its owner, by the recipe that `change` makes of its own.
-fn fit_in_place(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Recipe>) -> Returned {
+fn fit_in_place(oid: Oid, again: Again, change: impl FnOnce(Recipe) -> Result<Recipe>) -> Returned {
     // This lock keeps other refreshes out, and holds up neither readers nor `targeted_update`.
     let table = ModelTable::open_to_change(oid, pg_sys::ShareUpdateExclusiveLock)?;
     // The snapshot is taken after the lock, to see the work of a refresh that this one waited for.
     session::as_owner(table.owner, || {
-        snapshot::with_new(|| fit_as_owner(table.oid, warm, change))
+        snapshot::with_new(|| fit_as_owner(table.oid, again, change))
     })
 }
 
-fn fit_as_owner(oid: Oid, warm: bool, change: impl FnOnce(Recipe) -> Result<Recipe>) -> Returned {
+fn fit_as_owner(oid: Oid, again: Again, change: impl FnOnce(Recipe) -> Result<Recipe>) -> Returned {
     let started = Instant::now();
     let mut table = ModelTable::open(oid)?.unfiltered()?;
     let generation = table.generation()?;
     let recipe = change(table.recipe(generation)?)?;
-    let (retirement, RowSource { input, options, .. }) = Retirement::plan(&table, &recipe)?;
+    let (retirement, RowSource { mut input, options, .. }) = Retirement::plan(&table, &recipe)?;
     warn_of_other_writers(&table)?;
+    let warm = again == Again::Warm;
+    let stored = match Stored::with_generation(generation, table.clone()) {
+        Err(error) if error.is_damage() && !warm => None,
+        stored => Some(stored?),
+    };
+    let kept = stored.as_ref().filter(|_| again != Again::WithNewArguments);
+    input.declared.stored = kept.map(|stored| stored.head.schema.clone());
     let (model, matrix) = fit_source(&input, &options, warm, |matrix, cells| {
-        match Stored::with_generation(generation, table.clone()).and_then(|stored| stored.previous(matrix)) {
+        let Some(stored) = &stored else { return Ok(None) };
+        match stored.previous(matrix) {
             Err(error) if error.is_damage() && !warm => Ok(None),
             previous => previous
                 .inspect(|(previous, _)| warn_of_loss(&table, &previous.model.head, cells))
                 .map(Some),
         }
     })?;
+    if let Some(schema) = &input.declared.stored {
+        model
+            .model
+            .head
+            .schema
+            .changes_since(schema)
+            .into_iter()
+            .for_each(remark);
+    }
     let summary = store(&table, &model, &matrix, &options, recipe, started)?;
     retirement.carry_out(&table)?;
     Ok(summary)

@@ -3,25 +3,26 @@
 use super::request::report_caveats;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
-use crate::pg::error::{Code, Result, SqlError, counted, notice};
+use crate::pg::error::{Code, Result, SqlError, counted, notice, remark};
 use crate::pg::ids::{IdKind, Ids};
-use crate::pg::input::{Meter, report_code};
+use crate::pg::input::Meter;
 use crate::pg::output::Rows;
 use crate::pg::query::Mode;
 use crate::pg::source::Source;
 use crate::pg::store::Recipe;
 use crate::pg::wide::{Field, Template};
 use crate::pg::workers;
-use mc_core::options::{Feedback, Method, Options, Ordered, UnitsOption};
-use mc_core::targeted::{self, Detail, budget};
-use mc_core::units::suspected_code;
-use mc_numeric::matrix::{Csr, Dataset, Pair};
+use mc_core::options::{Feedback, Options};
+use mc_core::plan::Purpose;
+use mc_core::schema::{Dataset, WideTable, suspected_code};
+use mc_core::targeted::{self, budget};
+use mc_numeric::matrix::{Csr, Pair};
 use mc_numeric::parallel;
 use pgrx::pg_sys::Datum;
 use std::ops::Range;
 
-fn options_of(call: &Call, is_ordered: bool) -> Result<Options> {
-    let mut options = Options::parse(None, None, &Recipe::options_of(call, 4)?)?;
+fn options_of(call: &Call) -> Result<Options> {
+    let options = Options::parse(None, None, &Recipe::options_of(call, 4)?)?;
     let given = [
         ("time", options.time.is_some()),
         ("weight", options.weight.is_some()),
@@ -36,12 +37,6 @@ fn options_of(call: &Call, is_ordered: bool) -> Result<Options> {
             format!("option \"{name}\" does not apply to targeted_impute"),
             hint,
         ));
-    }
-    if options.units == UnitsOption::Auto && options.method == Method::Targeted {
-        options.units = UnitsOption::Columns;
-    }
-    if is_ordered && options.ordered == Ordered::Auto {
-        options.ordered = Ordered::Rows;
     }
     Ok(options)
 }
@@ -191,6 +186,7 @@ impl Numbers {
 
 /// For each field, the estimates of its columns for each of its holes in turn.
 fn estimate(fields: &mut [Field], records: usize, order: Option<Order>, options: &Options) -> Result<Vec<Vec<f64>>> {
+    let is_ordered = order.is_some();
     let (sequence, coordinates) = order.map_or_else(|| ((0..records as u32).collect(), None), Order::arrange);
     let (mut numbers, mut width) = (Vec::new(), 0);
     for field in fields.iter_mut() {
@@ -215,9 +211,14 @@ fn estimate(fields: &mut [Field], records: usize, order: Option<Order>, options:
         let mut data = Dataset::new(Csr::collect(records, width, |row| {
             all.iter().flat_map(move |field| field.cells(sequence[row] as usize))
         }));
+        let fields = all
+            .iter()
+            .flat_map(|field| field.cols.clone().map(|_| field.cols.start))
+            .collect();
+        data.declared.table = Some(WideTable { is_ordered, fields });
         drop(all);
         data.coordinates.rows = coordinates;
-        let model = targeted::fit(&data, options, Detail::Estimates);
+        let model = targeted::fit(&data, options, Purpose::Estimates);
         let mut rows = vec![0; records];
         sequence
             .iter()
@@ -239,7 +240,7 @@ fn estimate(fields: &mut [Field], records: usize, order: Option<Order>, options:
             holes.iter().map(of_field).collect(),
         )
     })?;
-    report_code(code);
+    code.into_iter().for_each(remark);
     report_caveats(&head, options);
     Ok(estimates)
 }
@@ -247,7 +248,7 @@ fn estimate(fields: &mut [Field], records: usize, order: Option<Order>, options:
 pub fn impute(call: &Call) -> Returned {
     let (template, source) = Template::with_source(call.declared_type(0), call.string(1))?;
     let order_by = call.string(3).map(|name| source.named(&name)).transpose()?;
-    let options = options_of(call, order_by.is_some())?;
+    let options = options_of(call)?;
     let mut fields = fields_of(call, &template, &source, order_by)?;
     let start_order = |column: usize| {
         IdKind::of(&source.columns[column]).map(|kind| Order {

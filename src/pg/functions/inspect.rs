@@ -5,7 +5,7 @@ use crate::pg::datum::{Kept, jsonb};
 use crate::pg::output::{Rows, fields};
 use crate::pg::store::{self, Recipe, Stored};
 use mc_core::model::{Head, Latent, term};
-use mc_core::units::Scale;
+use mc_core::scale::Scale;
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::Datum;
 use serde_json::json;
@@ -46,9 +46,10 @@ pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
            "units": head.layout.axis.map_or("shared", |axis| axis.orient("rows", "columns").0),
            "transform": head.layout.power,
            "ordered": head.corrections.grid.as_ref().map_or(json!(false), |grid| json!(grid.axis.orient("rows", "cols").0)),
+           "schema": head.schema.to_json(),
            "corrections": corrections,
            "means": head.fallback.map(|fallback| json!({"axis": fallback.axis.name(), "weight": fallback.weight})),
-           "feedback": if head.events { "events" } else { "values" },
+           "feedback": if head.schema.events.value { "events" } else { "values" },
     "ranking": if head.ranker.is_some() { "likely" } else { "estimate" },
     "row_segments": head.segments.rows.as_ref().map(|segments| segments.all.len()),
     "col_segments": head.segments.cols.as_ref().map(|segments| segments.all.len()),

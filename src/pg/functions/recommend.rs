@@ -124,9 +124,11 @@ pub fn recommend_new(call: &Call) -> Returned {
                 .read(rating)
                 .map_err(|bad| bad.at(&format!("column {}", text::excerpt(&id.string()))))
         };
-        let rating = ratings.as_ref().map_or(Ok(head.events.then_some(1.0)), |ratings| {
-            ratings[position].map(&mut read).transpose()
-        })?;
+        let rating = ratings
+            .as_ref()
+            .map_or(Ok(head.schema.events.value.then_some(1.0)), |ratings| {
+                ratings[position].map(&mut read).transpose()
+            })?;
         // Of two ratings for one column, the later in the array counts as the latest.
         if let Some(rating) = rating.filter(|&rating| !is_missing(rating, codes)) {
             new.add(0, id, [rating, 1.0, position as f64])?;

@@ -7,7 +7,8 @@ use crate::pg::store::Recipe;
 use crate::pg::workers;
 use mc_core::model::{Head, Model};
 use mc_core::options::{Method, Options};
-use mc_core::targeted::{self, Detail};
+use mc_core::plan::Purpose;
+use mc_core::targeted::{self};
 use mc_numeric::matrix::Axis;
 
 impl Recipe {
@@ -47,7 +48,7 @@ impl Recipe {
 }
 
 /// `None`, with a notice, if there is no cell to fit.
-pub fn fit_if_any(matrix: &Matrix, options: &Options, detail: Detail) -> Result<Option<Model>> {
+pub fn fit_if_any(matrix: &Matrix, options: &Options, purpose: Purpose) -> Result<Option<Model>> {
     let data = &matrix.data;
     if matrix.cells() == 0 {
         notice(
@@ -56,7 +57,7 @@ pub fn fit_if_any(matrix: &Matrix, options: &Options, detail: Detail) -> Result<
         );
         return Ok(None);
     }
-    let model = workers::run(matrix.bytes(), || targeted::fit(data, options, detail))?;
+    let model = workers::run(matrix.bytes(), || targeted::fit(data, options, purpose))?;
     report_on(&model, options);
     Ok(Some(model))
 }

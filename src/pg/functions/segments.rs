@@ -9,7 +9,8 @@ use crate::pg::store::{self, Recipe, Stored};
 use crate::pg::workers;
 use mc_core::model::{Profile, Segments};
 use mc_core::options::MOST_SEGMENTS;
-use mc_core::targeted::{self, Detail};
+use mc_core::plan::Purpose;
+use mc_core::targeted::{self};
 use mc_numeric::matrix::Axis;
 
 fn put_members(rows: &mut Rows, profiles: &[Profile], ids: &Ids) {
@@ -74,7 +75,7 @@ pub fn from_source(call: &Call) -> Returned {
     }
     let data = &matrix.data;
     let model = workers::run(matrix.bytes(), || {
-        let mut model = targeted::fit(data, &options, Detail::Members);
+        let mut model = targeted::fit(data, &options, Purpose::Members);
         targeted::segment(&mut model, data, &[axis], &options, None);
         model
     })?;

@@ -9,17 +9,16 @@ mod untidy;
 pub use meter::Meter;
 pub use roles::Roles;
 pub use scan::{CellReader, NO_TIME, cell_name};
-pub use untidy::report_code;
 
-use super::error::{Code, Result, SqlError};
+use super::error::{Code, Result, SqlError, remark};
 use super::ids::{IdKind, Ids};
 use super::query::Mode;
 use super::source::Source;
 use super::workers::{self, TrimOnDrop};
 use mc_core::options::Options;
+use mc_core::schema::{Dataset, Declared, suspected_code, suspected_events};
 use mc_core::targeted::budget;
-use mc_core::units::suspected_code;
-use mc_numeric::matrix::{Assembled, Axis, Csr, Dataset, Duplicates, Observation, Pair};
+use mc_numeric::matrix::{Assembled, Axis, Csr, Duplicates, Observation, Pair};
 use scan::{Kept, Scan};
 
 pub struct Matrix {
@@ -33,6 +32,7 @@ pub struct Input {
     pub source: Source,
     pub roles: Roles,
     pub kinds: Pair<IdKind>,
+    pub declared: Declared,
     features: Pair<Option<Source>>,
 }
 
@@ -110,6 +110,11 @@ impl Input {
                 .transpose()
         })?;
         Ok(Self {
+            declared: Declared {
+                is_valueless: roles.value.is_none(),
+                has_timed_ids: kinds.map(|kind| kind.stored.has_coordinates() && !kind.stored.is_number()),
+                ..Declared::default()
+            },
             source,
             roles,
             kinds,
@@ -132,7 +137,11 @@ impl Input {
     }
 
     fn read_as<T: Kept>(&self, options: &Options, dataset: impl FnOnce(Csr<T>) -> Dataset + Send) -> Result<Matrix> {
-        let mut scan = Scan::<T>::new(CellReader::new(&self.source, &self.roles, options)?, self.kinds);
+        let mut scan = Scan::<T>::new(
+            CellReader::new(&self.source, &self.roles, options)?,
+            self.kinds,
+            &self.declared,
+        );
         self.source
             .read(&self.roles.wanted(), Mode::Parallel, |row| scan.add(row))?;
         let owner = |axis: Axis| if options.symmetric { Axis::Row } else { axis };
@@ -147,9 +156,11 @@ impl Input {
             reader,
             ids,
             triples,
-            events,
+            only_ones,
             ..
         } = scan;
+        let declared = self.declared.clone();
+        let events = declared.events(options, only_ones).value;
         let (ids, numbers) = Ids::both_sorted(&ids.rows, &ids[owner(Axis::Col)]);
         let shape = ids.map(Ids::count);
         let rule = duplicates(options, events);
@@ -158,7 +169,8 @@ impl Input {
             let Assembled { rows, duplicated } = triples.assemble(&numbers, shape, rule)?;
             let mean = |a: T, b: T| Observation::merge(&mut [a, b], Duplicates::Mean).unwrap_or(a);
             let mut data = Dataset {
-                events,
+                declared,
+                has_only_ones: only_ones,
                 ..dataset(if options.symmetric {
                     rows.symmetrised(mean)
                 } else {
@@ -173,14 +185,14 @@ impl Input {
             if untidy.not_events > 0 {
                 data = data.filter(|row, col| data.cells.get(row, col) > Some(0.0));
             }
-            let code = if events { None } else { suspected_code(&data) };
-            Ok((data, code))
+            let remarks = (!events).then(|| [suspected_code(&data), suspected_events(&data, options)]);
+            Ok((data, remarks))
         };
-        let (mut data, code) = workers::run(0, assemble)?
+        let (mut data, remarks) = workers::run(0, assemble)?
             .map_err(|at: Pair<usize>| unmergeable(rule, &cell_name(ids.rows.get(at.rows), ids.cols.get(at.cols))))?;
         untidy.report(rule);
         untidy::report_ids(&ids, options.symmetric);
-        report_code(code);
+        remarks.into_iter().flatten().flatten().for_each(remark);
         for (axis, table) in [(Axis::Row, tables.rows), (Axis::Col, tables.cols)] {
             data.features[axis] = table
                 .map(|table| table.encode(&ids[axis], &numbers[axis]))

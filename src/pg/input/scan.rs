@@ -11,7 +11,8 @@ use crate::pg::source::Source;
 use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
 use mc_core::number::is_missing;
-use mc_core::options::{Feedback, Options};
+use mc_core::options::Options;
+use mc_core::schema::Declared;
 use mc_core::targeted::budget;
 use mc_numeric::matrix::{Observation, Pair, Triple, Triples};
 
@@ -133,19 +134,20 @@ pub struct Scan<'a, T> {
     /// Symmetric ids are all kept with the rows.
     pub ids: Pair<Ids>,
     pub triples: Triples<T>,
-    /// Whether the cells so far may be events.
-    pub events: bool,
+    /// Whether every value so far is 1.
+    pub only_ones: bool,
+    declared: &'a Declared,
     meter: Meter,
 }
 
 impl<'a, T: Kept> Scan<'a, T> {
-    pub fn new(reader: CellReader<'a>, kinds: Pair<IdKind>) -> Self {
-        let events = reader.options.may_be_events();
+    pub fn new(reader: CellReader<'a>, kinds: Pair<IdKind>, declared: &'a Declared) -> Self {
         Self {
             reader,
             ids: kinds.map(|&kind| Ids::new(kind)),
             triples: Triples::default(),
-            events,
+            only_ones: true,
+            declared,
             meter: Meter::start(),
         }
     }
@@ -165,12 +167,18 @@ impl<'a, T: Kept> Scan<'a, T> {
             reader,
             ids,
             triples,
-            events,
+            only_ones,
+            declared,
             meter,
         } = self;
         let options = reader.options;
         if !meter.admit(ids.rows.bytes() + ids.cols.bytes(), |more| {
-            Self::need(options, ids, triples.count() + more, *events)
+            Self::need(
+                options,
+                ids,
+                triples.count() + more,
+                declared.events(options, *only_ones).value,
+            )
         })? {
             return Ok(());
         }
@@ -185,7 +193,7 @@ impl<'a, T: Kept> Scan<'a, T> {
         }
         .intern(col_id)?;
         if let Some(observation) = reader.observation(row, || cell_name(row_id, col_id))? {
-            *events &= observation[0] == 1.0 || options.feedback == Feedback::Events;
+            *only_ones &= observation[0] == 1.0;
             triples.push(Triple {
                 row: row_number,
                 col: col_number,
@@ -201,7 +209,7 @@ impl<'a, T: Kept> Scan<'a, T> {
             self.reader.options,
             &self.ids,
             self.triples.count() + self.meter.skipped(),
-            self.events,
+            self.declared.events(self.reader.options, self.only_ones).value,
         );
         workers::require_memory(need, self.ids.rows.bytes() + self.ids.cols.bytes())
     }

@@ -128,14 +128,3 @@ pub fn report_ids(ids: &Pair<Ids>, symmetric: bool) {
         );
     }
 }
-
-/// Points out a value that looks like a code for "missing".
-pub fn report_code(code: Option<f64>) {
-    if let Some(code) = code {
-        let hint = format!("If it is one, pass options => '{{\"missing\": [{code}]}}'.");
-        notice(
-            format!("the value {code} is repeated far from the others, and looks like a code for \"missing\""),
-            Some(&hint),
-        );
-    }
-}

@@ -7,9 +7,10 @@ use crate::pg::input::{Input, Matrix, duplicates, empty_source};
 use crate::pg::scratch::Scratch;
 use crate::pg::workers::{self, Reporter};
 use crate::pg::{environment, settings, snapshot, text};
-use mc_core::complete::bayes::is_exact;
+use mc_core::complete::bayes::has_converged;
 use mc_core::model::Factors;
-use mc_core::options::{Effort, Feedback, Options};
+use mc_core::options::Options;
+use mc_core::plan::StoppingRule;
 use mc_core::sharded::{Census, Pilot, Reply, Request, Task};
 use mc_core::targeted::{Previous, Storable};
 use mc_numeric::linalg::Tall;
@@ -18,9 +19,6 @@ use mc_numeric::matrix::{Axis, Pair, Region};
 /// The cells of the sample, unless the memory limit allows fewer, at this many bytes for each.
 const SAMPLE_CELLS: usize = 2_000_000;
 const BYTES_PER_SAMPLED_CELL: usize = 400;
-/// The sweeps end when one changes the squared error by less than this share of it.
-const TOLERANCE: f64 = 5e-3;
-const MOST_SWEEPS: usize = 10;
 
 struct Passes<'a> {
     partitions: Partitions,
@@ -86,11 +84,12 @@ impl Passes<'_> {
             }
         }
         let (ids, renumbered) = Ids::both_sorted(&ids.rows, &ids.cols);
-        self.events |= only_ones && self.options.may_be_events();
+        self.events = input.declared.events(self.options, only_ones).value;
         let mut census = Census {
             regions: Vec::new(),
             counts: ids.map(|ids| vec![0; ids.count()]),
-            events: self.events,
+            declared: input.declared.clone(),
+            has_only_ones: only_ones,
         };
         let mut holders: Vec<Option<usize>> = vec![None; ids.rows.count()];
         self.shards.clear();
@@ -201,18 +200,20 @@ impl Passes<'_> {
     }
 
     /// Also says whether the sweeps converged.
-    fn sweep(&mut self, census: &Census, pilot: &Pilot, projected: Tall, held: usize) -> Result<(Factors, bool)> {
+    fn sweep(
+        &mut self,
+        census: &Census,
+        pilot: &Pilot,
+        projected: Tall,
+        stopping: StoppingRule,
+        held: usize,
+    ) -> Result<(Factors, bool)> {
         let options = self.options;
         let regions = &census.regions;
-        let tolerance = options.tolerance.unwrap_or(if options.effort == Effort::Fast {
-            4.0 * TOLERANCE
-        } else {
-            TOLERANCE
-        });
         let mut solver = workers::run(held, || pilot.solver(projected, options))?;
         let mut previous = f64::INFINITY;
         let mut converged = false;
-        for _ in 0..options.max_iterations.unwrap_or(MOST_SWEEPS) {
+        for _ in 0..stopping.sweeps {
             let rounds = workers::run(held, || solver.rounds(regions))?;
             let partials = self.ask(
                 regions
@@ -225,8 +226,7 @@ impl Passes<'_> {
                 },
             )?;
             let misfit = workers::run(held, || solver.merge(regions, partials))?;
-            converged = (std::mem::replace(&mut previous, misfit) - misfit).abs() <= tolerance * misfit
-                || is_exact(misfit, 1.0);
+            converged = has_converged(stopping, std::mem::replace(&mut previous, misfit), misfit);
             if converged {
                 break;
             }
@@ -256,7 +256,7 @@ pub fn fit(
     previous: impl FnOnce(&Matrix, usize) -> Result<Option<(Previous, usize)>>,
 ) -> Result<(Storable, Matrix)> {
     let partitions = Partitions::of(input)?;
-    let events = input.roles.value.is_none() || options.feedback == Feedback::Events;
+    let events = input.declared.events(options, false).value;
     let mut passes = Passes {
         shards: (0..partitions.count()).collect(),
         partitions,
@@ -284,9 +284,9 @@ pub fn fit(
         let held = matrix.bytes() + pilot.bytes();
         workers::require_memory(held, 0)?;
         let projected = passes.project(&census, &pilot)?;
-        let (factors, converged) = match census.events {
-            true => (workers::run(held, || pilot.factors_of_events(&projected))?, true),
-            false => passes.sweep(&census, &pilot, projected, held + pilot.message_bytes())?,
+        let (factors, converged) = match pilot.stopping(options) {
+            None => (workers::run(held, || pilot.factors_of_events(&projected))?, true),
+            Some(stopping) => passes.sweep(&census, &pilot, projected, stopping, held + pilot.message_bytes())?,
         };
         let (previous, bytes) = previous(&matrix, census.cells())?.unzip();
         let done = (passes.done, passes.partitions.bytes.get());

@@ -116,7 +116,7 @@ impl<'a> NewRows<'a> {
         let head = &self.model.stored.head;
         let options = self.model.options()?;
         let (ids, numbers) = self.cols.sorted();
-        let rule = duplicates(options, head.events);
+        let rule = duplicates(options, head.schema.events.value);
         let cols = (0..ids.count()).map(|number| self.model.fitted(Axis::Col, ids.get(number)));
         let cols = cols.collect::<Result<Vec<_>>>()?;
         self.cells.iter_mut().for_each(|cell| cell.1 = numbers[cell.1 as usize]);
@@ -138,7 +138,7 @@ impl<'a> NewRows<'a> {
             };
             let [value, _, time] = merged
                 .ok_or_else(|| unmergeable(rule, &format!("column {}", text::excerpt(&ids.get(number).string()))))?;
-            if value > 0.0 || !head.events {
+            if value > 0.0 || !head.schema.events.value {
                 rows[row].push(NewCell {
                     slot,
                     col,

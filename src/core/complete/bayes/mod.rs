@@ -58,5 +58,5 @@ pub use features::Features;
 pub use half_sweep::project;
 pub use rank::{drop_fading, leftover_pattern, principal_components, weakest_signal};
 pub use shared_sweep::{Partial, Round, SharedSolver};
-pub use solver::{LOW_START, NOISE_FLOOR, Outcome, Solver, StoppingRule, is_exact, quick_fit, sweep_work};
+pub use solver::{NOISE_FLOOR, Outcome, Solver, has_converged, is_exact, quick_fit, sweep_work};
 pub use statistics::working_bytes;

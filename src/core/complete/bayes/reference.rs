@@ -1,6 +1,7 @@
 //! The model of [`super`] solved plainly: in `f64`, with every covariance kept, one noise level and no features.
 
-use super::{Features, Solver, StoppingRule};
+use super::{Features, Solver};
+use crate::plan::StoppingRule;
 use mc_numeric::linalg::{Small, Tall};
 use mc_numeric::matrix::{Axis, Observed, Pair};
 use mc_numeric::random::gaussian;
@@ -138,7 +139,7 @@ fn the_bound_never_falls_and_the_fast_solver_agrees_to_two_percent() {
         let features = Features::constant(data.shape());
         let solver = Solver::new(&data, &features, 0.0);
         let mut factors = solver.biases();
-        solver.grow(&mut factors, 3, super::LOW_START, seed);
+        solver.grow(&mut factors, 3, crate::plan::LOW_START, seed);
         solver.iterate(
             &mut factors,
             StoppingRule {

@@ -5,6 +5,7 @@ use super::prior::{self, Prior};
 use super::statistics::{Accumulator, Source, working_bytes};
 use super::{Features, noise, pools, rank};
 use crate::model::{Factors, Side};
+use crate::plan::{LOW_START, StoppingRule};
 use mc_numeric::control::{finish_iteration, reserve};
 use mc_numeric::kernels::{Moments, OUTLIER_SIGMAS};
 use mc_numeric::linalg::{Search, zero_filled_singular};
@@ -17,8 +18,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 pub const NOISE_FLOOR: f64 = 1e-6;
 /// The least energy that standardised data is taken to have, so that constant data has a floor too.
 const LEAST_ENERGY: f64 = 1e-3;
-/// The share of the noise that new factors usually start from.
-pub const LOW_START: f64 = 0.125;
 const SWEEPS_PER_PRUNING: usize = 3;
 
 /// Whether a mean squared error is only rounding and unfinished sweeps, for standardised data of this mean square.
@@ -31,15 +30,9 @@ pub fn sweep_work(cells: usize, lines: usize, rank: usize) -> u64 {
     (cells * (150 + (rank + 2).pow(2)) + lines * (4000 + 3 * (rank + 1).pow(3)) + 1_000_000) as u64
 }
 
-/// When to stop sweeping.
-#[derive(Debug, Clone, Copy)]
-pub struct StoppingRule {
-    /// A sweep that changes the squared error by less than this share of it has made no progress.
-    pub tolerance: f64,
-    /// The fit has converged after this many such sweeps in a row.
-    pub streak: usize,
-    /// The most sweeps in all.
-    pub sweeps: usize,
+/// Whether a sweep that took the mean squared error from `before` to `after` leaves no reason for another.
+pub fn has_converged(stopping: StoppingRule, before: f64, after: f64) -> bool {
+    (before - after).abs() <= stopping.tolerance * after || is_exact(after, 1.0)
 }
 
 /// Why the sweeps stopped.

@@ -2,7 +2,7 @@
 
 use super::Fault;
 use crate::model;
-use crate::units::{self, Transform};
+use crate::units::Transform;
 use mc_numeric::linalg::Small;
 use mc_numeric::matrix;
 use serde::Deserialize;
@@ -183,7 +183,7 @@ impl TryFrom<Head> for model::Head {
     type Error = Fault;
 
     fn try_from(old: Head) -> Result<Self, Fault> {
-        let scale = units::Scale {
+        let scale = crate::scale::Scale {
             centre: old.scale.centre,
             unit: old.scale.unit,
         };

@@ -5,7 +5,7 @@
 
 use super::Fault;
 use super::format_1::square;
-use crate::{model, units};
+use crate::{model, scale, schema, units};
 use mc_numeric::linalg::Small;
 use mc_numeric::matrix;
 use serde::Deserialize;
@@ -34,31 +34,6 @@ macro_rules! frozen {
 }
 
 frozen! {
-    struct Head => model::Head {
-        shape: Pair<usize>,
-        cells: usize,
-        parts: usize,
-        units: Transform,
-        layout: Layout,
-        corrections: Corrections,
-        fallback: Option<Fallback>,
-        symmetric: bool,
-        search: SearchLog,
-        is_rating: bool,
-        events: bool,
-        ranker: Option<Ranker>,
-        segments: Pair<Option<Segments>>,
-        sharding: Option<Sharding>,
-        extra_bytes: Pair<usize>,
-        background: Component,
-        blocks: Vec<BlockHead>,
-        last_block: u32,
-        validation: Option<Validation>,
-        converged: bool,
-        drift: Option<f64>,
-        leftover: Option<f64>,
-    }
-
     struct Transform => units::Transform {
         power: Option<BoxCox>,
         scale: Scale,
@@ -74,7 +49,7 @@ frozen! {
         most: f64,
     }
 
-    struct Scale => units::Scale {
+    struct Scale => scale::Scale {
         centre: f64,
         unit: f64,
     }
@@ -97,7 +72,7 @@ frozen! {
         latest: f64,
     }
 
-    struct Grid => model::Grid {
+    struct Grid => schema::Grid {
         axis: Axis,
         step: f64,
         runs: Vec<(f64, f64)>,
@@ -237,6 +212,65 @@ frozen! {
         inside: f64,
         outside: f64,
         cells: u32,
+    }
+}
+
+#[derive(Deserialize)]
+pub(super) struct Head {
+    shape: Pair<usize>,
+    cells: usize,
+    parts: usize,
+    units: Transform,
+    layout: Layout,
+    corrections: Corrections,
+    fallback: Option<Fallback>,
+    symmetric: bool,
+    search: SearchLog,
+    is_rating: bool,
+    events: bool,
+    ranker: Option<Ranker>,
+    segments: Pair<Option<Segments>>,
+    sharding: Option<Sharding>,
+    extra_bytes: Pair<usize>,
+    background: Component,
+    blocks: Vec<BlockHead>,
+    last_block: u32,
+    validation: Option<Validation>,
+    converged: bool,
+    drift: Option<f64>,
+    leftover: Option<f64>,
+}
+
+impl Thaw<model::Head> for Head {
+    fn thaw(self) -> Result<model::Head, Fault> {
+        let mut head = model::Head {
+            schema: schema::Schema::of_values("an earlier release fitted the model"),
+            shape: self.shape.thaw()?,
+            cells: self.cells.thaw()?,
+            parts: self.parts.thaw()?,
+            units: self.units.thaw()?,
+            layout: self.layout.thaw()?,
+            corrections: self.corrections.thaw()?,
+            fallback: self.fallback.thaw()?,
+            symmetric: self.symmetric.thaw()?,
+            search: self.search.thaw()?,
+            ranker: self.ranker.thaw()?,
+            segments: self.segments.thaw()?,
+            sharding: self.sharding.thaw()?,
+            extra_bytes: self.extra_bytes.thaw()?,
+            background: self.background.thaw()?,
+            blocks: self.blocks.thaw()?,
+            last_block: self.last_block.thaw()?,
+            validation: self.validation.thaw()?,
+            converged: self.converged.thaw()?,
+            drift: self.drift.thaw()?,
+            leftover: self.leftover.thaw()?,
+        };
+        head.schema.events.value = self.events;
+        head.schema.ratings.value = self.is_rating;
+        head.schema.units.value = head.layout.axis;
+        head.schema.order.value = head.corrections.grid.as_ref().map(|grid| grid.axis);
+        Ok(head)
     }
 }
 

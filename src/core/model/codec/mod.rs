@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 /// The format that this release writes.
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 const MAGIC: &[u8] = b"targeted_mc\0";
 /// Standardised factors are nowhere near this, and products of numbers under it stay finite.
 const LARGEST: f64 = 1e100;
@@ -44,6 +44,17 @@ impl Generation {
     /// Of a fit that is about to be written. `id` is random.
     pub fn new(id: u128) -> Self {
         Self { id, format: FORMAT }
+    }
+
+    /// Under which this release seals a model's updated rows, which it writes in its own format.
+    /// Beside an older fit, their checksums tell them from the rows that 0.2.0 wrote.
+    pub fn of_updates(self) -> Self {
+        Self::new(if self.format < FORMAT { !self.id } else { self.id })
+    }
+
+    /// Under which 0.2.0 sealed them.
+    pub fn of_older_updates(self) -> Self {
+        Self { format: 2, ..self }
     }
 
     /// The bytes of a model's first record.
@@ -129,11 +140,12 @@ pub fn component_is_sound(component: &Component) -> bool {
     size > 0 && sound.rows && sound.cols && (0.0..LARGEST).contains(&component.noise)
 }
 
-/// Of either format.
+/// Of any format.
 pub fn decode_head(payload: &[u8], format: u32) -> Result<Head, Fault> {
     let head: Head = match format {
         1 => decode_json::<format_1::Head>(payload)?.try_into()?,
-        _ => decode_json::<format_2::Head>(payload)?.thaw()?,
+        2 => decode_json::<format_2::Head>(payload)?.thaw()?,
+        _ => decode_json(payload)?,
     };
     let lines = 1..=i32::MAX as usize;
     let sound = component_is_sound(&head.background)
@@ -172,7 +184,7 @@ fn thawed<S: DeserializeOwned + Thaw<T>, T>(payload: &[u8]) -> Option<T> {
     postcard::from_bytes::<S>(payload).ok()?.thaw().ok()
 }
 
-/// Of either format.
+/// Of any format.
 pub fn decode_profile(payload: &[u8], format: u32, head: &Head) -> Result<Profile, Fault> {
     let place_is_sound = |background: &Latent, memberships: &[Membership]| {
         latent_is_sound(background, head.background.rank() + 1)
@@ -201,7 +213,8 @@ pub fn decode_profile(payload: &[u8], format: u32, head: &Head) -> Result<Profil
         1 => postcard::from_bytes::<format_1::Profile>(payload)
             .ok()
             .map(Profile::from),
-        _ => thawed::<format_2::Profile, _>(payload),
+        2 => thawed::<format_2::Profile, _>(payload),
+        _ => postcard::from_bytes(payload).ok(),
     };
     profile
         .filter(sound)
@@ -228,7 +241,7 @@ pub fn encode_seen(seen: &Seen) -> Vec<u8> {
     [encode_packed(&gaps(seen.cols.iter().copied())), seen.weights.clone()].concat()
 }
 
-/// Of either format.
+/// Of any format.
 pub fn decode_seen(payload: &[u8], head: &Head) -> Result<Seen, Fault> {
     let decoded = postcard::take_from_bytes(payload).ok().and_then(|(gaps, weights)| {
         Some(Seen {

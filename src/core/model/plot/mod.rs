@@ -70,7 +70,7 @@ impl<'a> Plot<'a> {
                 .sum::<f64>()
                 / (rows.len() * cols.len()) as f64
         });
-        if segments.is_some() && head.is_rating {
+        if segments.is_some() && head.schema.ratings.value {
             heat -= &(heat.sum_axis(ndarray::Axis(0)) / heat.nrows() as f64);
             heat -= &(heat.sum_axis(ndarray::Axis(1)) / heat.ncols() as f64).insert_axis(ndarray::Axis(1));
         }
@@ -85,6 +85,6 @@ impl<'a> Plot<'a> {
 
     /// Whether each row's and each column's own level is taken out.
     fn shows_taste(&self) -> bool {
-        self.by_segment && self.model.head.is_rating
+        self.by_segment && self.model.head.schema.ratings.value
     }
 }

@@ -9,7 +9,7 @@ use crate::pg::store::new_rows::FoldedRow;
 use crate::pg::store::table::UPDATED;
 use crate::pg::store::write::Record;
 use crate::pg::store::{ModelTable, Stored};
-use mc_core::model::codec::{FORMAT, Generation, Place, decode_profile, decode_seen, encode_packed, encode_seen};
+use mc_core::model::codec::{Generation, Place, decode_profile, decode_seen, encode_packed, encode_seen};
 use mc_core::model::{Profile, Seen};
 use std::collections::HashSet;
 
@@ -95,9 +95,12 @@ impl<'a> Found<'a> {
     /// `None` for a mark, and for a record that was made for another fit or is damaged.
     pub(super) fn row(self, stored: &Stored) -> Option<UpdatedRow> {
         let place = self.place();
-        let payload = |sealed| stored.generation.unseal(place, sealed).ok();
-        let profile = decode_profile(payload(self.data())?, FORMAT, &stored.head).ok()?;
-        let seen = decode_seen(payload(self.seen())?, &stored.head).ok()?;
+        let generations = [stored.generation.of_updates(), stored.generation.of_older_updates()];
+        let (generation, data) = generations
+            .into_iter()
+            .find_map(|generation| Some((generation, generation.unseal(place, self.data()).ok()?)))?;
+        let profile = decode_profile(data, generation.format, &stored.head).ok()?;
+        let seen = decode_seen(generation.unseal(place, self.seen()).ok()?, &stored.head).ok()?;
         let is_in_range = profile.slot.is_none_or(|slot| (slot as usize) < stored.head.shape.rows);
         is_in_range.then_some(UpdatedRow { place, profile, seen })
     }

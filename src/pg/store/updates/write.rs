@@ -120,7 +120,7 @@ impl<'a> Updater<'a> {
                 Ok(())
             })?;
             if let Some(row) = row {
-                *content = Content::Folded(stored.generation, row.into());
+                *content = Content::Folded(stored.generation.of_updates(), row.into());
             }
         }
         Ok(Some(change))

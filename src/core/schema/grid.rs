@@ -14,9 +14,9 @@ const UNEVEN_NODES: f64 = 3.0;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Grid {
     pub axis: Axis,
-    pub(super) step: f64,
+    pub(crate) step: f64,
     /// The first coordinate and node of each run between long gaps.
-    pub(super) runs: Vec<(f64, f64)>,
+    pub(crate) runs: Vec<(f64, f64)>,
     /// How many nodes there are.
     pub nodes: usize,
 }

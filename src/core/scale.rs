@@ -31,7 +31,7 @@ fn largest(values: &[f64], size: impl Fn(f64) -> f64) -> f64 {
 }
 
 /// `(a - b) / 2`, which cannot overflow.
-pub(super) fn half_gap(a: f64, b: f64) -> f64 {
+pub fn half_gap(a: f64, b: f64) -> f64 {
     a / 2.0 - b / 2.0
 }
 

@@ -1,16 +1,22 @@
 //! All that a fit is given.
 
-use super::{Axis, Csr, Pair, Region};
-use crate::random::HashSplit;
+use super::Declared;
+use mc_numeric::control::reserve;
+use mc_numeric::matrix::{Axis, Csr, Pair, Region};
+use mc_numeric::random::HashSplit;
 use ndarray::Array2;
+
+/// The most lines that the shorter axis of a narrow table has.
+pub(super) const MOST_MEASURES: usize = 200;
 
 /// The observed cells, and whatever else is known of them and of their rows and columns.
 #[derive(Debug, Clone)]
 pub struct Dataset {
     /// By row, in the user's units, with their weights.
     pub cells: Csr<f64>,
-    /// A cell says that something happened, and its value how often.
-    pub events: bool,
+    pub declared: Declared,
+    /// Every value was 1, before any duplicates were merged.
+    pub has_only_ones: bool,
     /// When each of those cells was observed.
     pub times: Option<Csr<f64>>,
     /// Where each line lies along its axis, in rising order, if the ids are numbers or times.
@@ -24,7 +30,8 @@ impl Dataset {
     pub fn new(cells: Csr<f64>) -> Self {
         Self {
             cells,
-            events: false,
+            declared: Declared::default(),
+            has_only_ones: false,
             times: None,
             coordinates: Pair::default(),
             features: Pair::default(),
@@ -39,12 +46,32 @@ impl Dataset {
         }
     }
 
+    /// The shorter axis, if its lines are few enough to be different measures.
+    pub fn narrow_axis(&self) -> Option<Axis> {
+        let shape = self.shape();
+        (shape.shorter() <= MOST_MEASURES && shape.rows != shape.cols).then(|| shape.longer_axis().other())
+    }
+
+    /// About this many cells, in whole lines of the longer axis: the first ones if it `is_ordered`, or else any.
+    /// `None` if there are no more than that.
+    pub fn excerpt(&self, cells: f64, is_ordered: bool, seed: u64) -> Option<Self> {
+        let share = Some(cells / self.cells.cells() as f64).filter(|&share| share < 1.0)?;
+        let axis = self.shape().longer_axis();
+        let (sample, _) = if is_ordered {
+            self.select(axis, |line| (line as f64) < share * self.shape()[axis] as f64)
+        } else {
+            self.sample(axis, share, seed)
+        };
+        (sample.cells.cells() > 0).then_some(sample)
+    }
+
     /// The same rows and columns, with the cells that pass `keep`.
     pub fn filter(&self, keep: impl Fn(usize, usize) -> bool + Sync) -> Self {
         let filter = |cells: &Csr<f64>| cells.filter(|row, col, _| keep(row, col));
         Self {
             cells: filter(&self.cells),
-            events: self.events,
+            declared: self.declared.clone(),
+            has_only_ones: self.has_only_ones,
             times: self.times.as_ref().map(filter),
             coordinates: self.coordinates.clone(),
             features: self.features.clone(),
@@ -68,7 +95,8 @@ impl Dataset {
         let lines = region.map(|lines| lines.iter().map(|&line| line as usize).collect::<Vec<_>>());
         let sample = Self {
             cells: within(&self.cells),
-            events: self.events,
+            declared: self.declared.clone(),
+            has_only_ones: self.has_only_ones,
             times: self.times.as_ref().map(within),
             coordinates: Pair::from_fn(|axis| {
                 self.coordinates[axis]
@@ -83,4 +111,11 @@ impl Dataset {
         };
         (sample, region)
     }
+}
+
+/// Computes something from the values of each line of `axis`, given the cells by row.
+pub fn per_line<T: Send>(cells: &Csr<f64>, axis: Axis, compute: impl Fn(&[f64]) -> T + Sync) -> Vec<T> {
+    let by_column = (axis == Axis::Col).then(|| (reserve(cells.cells() * 12), cells.transposed()));
+    let lines = by_column.as_ref().map_or(cells, |(_, lines)| lines);
+    lines.per_line(|line| compute(lines.line(line).1))
 }

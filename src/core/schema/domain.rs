@@ -1,32 +1,33 @@
-//! The scale that some values are on: its ends, whether it has steps, and which values lie wildly off it.
+//! The scale that some values are on: its ends, whether it has steps, and which values are outliers.
 
-use super::scale::{half_gap, sorted_sample};
+use crate::scale::{half_gap, sorted_sample};
 use mc_numeric::control::checkpoint;
+use serde::{Deserialize, Serialize};
 
-/// A value is wild if a gap this many times as wide as all the nearer values together lies between it and them.
-const WILD_GAP: f64 = 4.0;
+/// A value is an outlier if a gap this many times as wide as all the nearer values together lies between it and them.
+const OUTLIER_GAP: f64 = 4.0;
 /// Values that are this common, and not one repeated code, are data however far out they lie.
 const COMMON: f64 = 0.02;
 /// The most steps of a short rating scale, such as half stars or 0 to 10.
-pub const FEW_STEPS: usize = 11;
+const FEW_STEPS: usize = 11;
 
 /// Where some values lie.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Domain {
-    /// The least and the greatest value that is not wild.
+    /// The least and the greatest value that is not an outlier.
     pub low: f64,
     pub high: f64,
     pub median: f64,
-    /// How many distinct values hold 95% of all, if they are the steps of a rating scale.
+    /// How many distinct values hold 95% of all, if few do, as for ratings and rounded measures.
     pub steps: Option<usize>,
     /// A value that looks like a code for "missing".
     pub code: Option<f64>,
 }
 
-/// Widens a range for as long as values lie within reach of it.
+/// Widens a range for as long as values lie near enough to it.
 fn spread_over(values: &[f64], mut range: (f64, f64)) -> (f64, f64) {
     loop {
-        let margin = 2.0 * WILD_GAP * half_gap(range.1, range.0);
+        let margin = 2.0 * OUTLIER_GAP * half_gap(range.1, range.0);
         let least = range.0 - margin;
         let most = range.1 + margin;
         let before = range;
@@ -59,7 +60,7 @@ fn core(sorted: &[f64], values: &[f64]) -> (f64, f64) {
         .map_or((low, low), |&other| (low.min(other), low.max(other)))
 }
 
-/// The one test of "is a rating scale". Averaged duplicates fall between steps, so these need hold only most values.
+/// The count of steps, if the values repeat. Averaged duplicates fall between steps, so these need hold only most values.
 fn count_steps(sorted: &[f64]) -> Option<usize> {
     let mut repeats: Vec<usize> = sorted.chunk_by(|a, b| a == b).map(<[f64]>::len).collect();
     repeats.sort_unstable_by(|a, b| b.cmp(a));
@@ -72,7 +73,7 @@ fn count_steps(sorted: &[f64]) -> Option<usize> {
     (is_scale(FEW_STEPS, 2) || is_scale(101, 10)).then_some(steps)
 }
 
-/// A repeated value at one end that is wild, or stands apart as the only negative one or as a run of nines.
+/// A repeated value at one end that is an outlier, or stands apart as the only negative one or as a run of nines.
 fn find_code(sorted: &[f64], low: f64, high: f64) -> Option<f64> {
     let runs: Vec<&[f64]> = sorted.chunk_by(|a, b| a == b).collect();
     let [first, second, .., last_but_one, last] = runs[..] else {
@@ -98,14 +99,14 @@ impl Domain {
         let median = *sorted.get(sorted.len() / 2)?;
         let (mut low, mut high) = spread_over(&sorted, core(&sorted, values));
         let code = find_code(&sorted, low, high);
-        let wild: Vec<f64> = sorted
+        let outliers: Vec<f64> = sorted
             .iter()
             .copied()
             .filter(|&value| (value < low || value > high) && Some(value) != code)
             .collect();
-        if wild.len() as f64 > (COMMON * sorted.len() as f64).max(2.0) {
-            low = low.min(wild[0]);
-            high = high.max(wild[wild.len() - 1]);
+        if outliers.len() as f64 > (COMMON * sorted.len() as f64).max(2.0) {
+            low = low.min(outliers[0]);
+            high = high.max(outliers[outliers.len() - 1]);
         }
         let (low, high) = spread_over(values, (low, high));
         Some(Self {
@@ -117,7 +118,7 @@ impl Domain {
         })
     }
 
-    /// Whether `value` is on the scale, and not wild.
+    /// Whether `value` is on the scale, and not an outlier.
     #[inline]
     pub fn holds(&self, value: f64) -> bool {
         self.low <= value && value <= self.high
@@ -126,6 +127,33 @@ impl Domain {
     /// Whether the values are on a scale as short as a flag's or a questionnaire's.
     pub fn has_few_steps(&self) -> bool {
         self.steps.is_some_and(|steps| steps <= FEW_STEPS)
+    }
+}
+
+/// What sort of values a column has.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ColumnKind {
+    Constant,
+    Binary,
+    /// A few steps and no others. Small counts with a long tail have only most of their values there.
+    Ordinal,
+    /// Whole numbers from zero up.
+    Count,
+    Continuous,
+}
+
+impl ColumnKind {
+    /// Of values that have this domain.
+    pub fn of(values: &[f64], domain: &Domain) -> Self {
+        let distinct = || sorted_sample(values).chunk_by(|a, b| a == b).count();
+        match domain.has_few_steps().then(distinct) {
+            _ if domain.low == domain.high => Self::Constant,
+            Some(..=2) => Self::Binary,
+            Some(..=FEW_STEPS) => Self::Ordinal,
+            _ if domain.low >= 0.0 && values.iter().all(|value| value.fract() == 0.0) => Self::Count,
+            _ => Self::Continuous,
+        }
     }
 }
 

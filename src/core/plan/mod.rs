@@ -1,0 +1,263 @@
+//! Which work a fit does, and how hard it tries. The plan follows from the schema, the size and the options.
+
+pub mod thresholds;
+
+use crate::options::{Effort, Options};
+use crate::schema::{Dataset, Schema};
+use mc_numeric::linalg::Search;
+use mc_numeric::matrix::{Axis, Pair};
+use thresholds::*;
+
+/// The share of the noise that new factors usually start from.
+pub const LOW_START: f64 = 0.125;
+/// The sweeps that take in the other lines, after the choices have been made on a sample.
+const SWEEPS_AFTER_SAMPLE: usize = 2;
+
+/// Why some work is not done, in words for the user.
+pub type Skipped = &'static str;
+
+/// `Ok` if the condition for some work holds.
+pub fn require(condition: bool, otherwise: Skipped) -> Result<(), Skipped> {
+    if condition { Ok(()) } else { Err(otherwise) }
+}
+
+/// What a fit is for. The members are the same for the first three, and the estimates for the next two.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// The members of blocks or segments.
+    Members,
+    Estimates,
+    /// A model with every measure of its blocks, and all that a refresh needs.
+    Everything,
+    /// Row and column biases alone, for comparison.
+    Biases,
+    /// A quick look at how some units do.
+    Pilot,
+}
+
+/// When to stop sweeping.
+#[derive(Debug, Clone, Copy)]
+pub struct StoppingRule {
+    /// A sweep that changes the squared error by less than this share of it has made no progress.
+    pub tolerance: f64,
+    /// The fit has converged after this many such sweeps in a row.
+    pub streak: usize,
+    /// The most sweeps in all.
+    pub sweeps: usize,
+}
+
+/// How the background is fitted.
+#[derive(Debug, Clone)]
+pub struct Background {
+    pub first_rank: usize,
+    pub most_rank: usize,
+    /// The share of its noise that new factors start from.
+    pub start: f64,
+    /// The rank grows while the weakest component has more signal than this.
+    pub saturated: f64,
+    /// For the singular vectors of the mask.
+    pub mask: Search,
+    /// While the rank and the blocks may still change; once they are chosen; on all the cells; and across shards.
+    pub rough: StoppingRule,
+    pub trial: Option<StoppingRule>,
+    pub fine: StoppingRule,
+    pub sharded: StoppingRule,
+}
+
+/// How blocks are sought.
+#[derive(Debug, Clone, Copy)]
+pub struct Blocks {
+    /// How many there are to be. `None` leaves it to the evidence.
+    pub wanted: Option<usize>,
+    /// The share of its usual allowance that the search gets.
+    pub search_share: f64,
+    /// Whether it also looks for faint blocks, which the background has not learned.
+    pub seeds_in_residuals: bool,
+}
+
+/// How many cells judge a fit.
+#[derive(Debug, Clone, Copy)]
+pub struct Judging {
+    /// The share of the cells that each fold holds out.
+    pub share: f64,
+    pub folds: usize,
+    /// The most held-out cells that weights are learned from.
+    pub cells: f64,
+}
+
+/// The work of one fit.
+#[derive(Debug, Clone)]
+pub struct Plan {
+    pub purpose: Purpose,
+    pub background: Background,
+    pub blocks: Blocks,
+    pub judging: Judging,
+    /// The axis and the share of its lines on which the choices are made, if not on all.
+    pub sample: Option<(Axis, f64)>,
+    /// Whether LMaFit tries for an exact completion, whatever the regularised solver finds.
+    pub tries_exact: bool,
+    /// Whether any stage runs; whether one may keep something for each row; and whether slow ones run.
+    pub stages: Result<(), Skipped>,
+    pub row_stages: Result<(), Skipped>,
+    pub slow_stages: Result<(), Skipped>,
+    /// The axis of the records, if the table is narrow and full enough for full covariances.
+    pub records: Result<Axis, Skipped>,
+    /// How many times a stage that depends on its start is fitted and averaged.
+    pub starts: usize,
+}
+
+/// The multiplications that a record costs one Gaussian with a full covariance.
+pub fn work_per_record(measures: usize, missing: usize) -> usize {
+    2 * measures * measures + missing.pow(3) / 2 + 200
+}
+
+fn records(shape: Pair<usize>, cells: usize) -> Result<Axis, Skipped> {
+    let (records, measures) = (shape[shape.longer_axis()], shape.shorter());
+    require(measures > 1, "there is only one row or column")?;
+    require(
+        records >= FEWEST_RECORDS.max(RECORDS_PER_MEASURE * measures),
+        "there are too few records for their measures",
+    )?;
+    require(cells as f64 >= LEAST_DENSITY * shape.area(), "the table is too sparse")?;
+    require(
+        work_per_record(measures, measures - cells / records) <= MOST_WORK_PER_RECORD,
+        "the table is too wide",
+    )?;
+    Ok(shape.longer_axis())
+}
+
+/// The rank that the default method starts from. Ratings are too noisy to need as many factors as measures do.
+pub fn first_rank(options: &Options, effort: Effort, shape: Pair<usize>, is_rating: bool) -> usize {
+    let usual = match (effort, is_rating) {
+        (Effort::Fast, true) => 10,
+        (Effort::Fast, false) | (Effort::Normal, true) => 14,
+        (Effort::Normal, false) => 20,
+    };
+    let rank = options.rank.unwrap_or(options.max_rank().min(usual));
+    rank.min(shape.shorter())
+}
+
+impl Background {
+    fn new(options: &Options, effort: Effort, shape: Pair<usize>, is_rating: bool, is_table: bool) -> Self {
+        // The last sweeps only fade weak factors, and on ratings that helps no estimate.
+        let slack = if is_rating { 2.0 } else { 1.0 };
+        // A table has nearly as many factors as measures. Sweeps past the trial's lower its noise and not its error,
+        // which would leave its intervals narrower than they were calibrated.
+        let last = if is_table { 1e-2 } else { 1e-3 * slack };
+        let rough = |tolerance: f64, streak: usize| StoppingRule {
+            tolerance,
+            streak,
+            sweeps: options.max_iterations.unwrap_or(40),
+        };
+        let fine = |tolerance: f64, streak: usize, sweeps: usize| StoppingRule {
+            tolerance: options.tolerance.unwrap_or(tolerance),
+            streak,
+            sweeps: options.max_iterations.unwrap_or(sweeps),
+        };
+        let normal = Self {
+            first_rank: first_rank(options, effort, shape, is_rating),
+            most_rank: options.rank.unwrap_or(options.max_rank()).min(shape.shorter()),
+            // Ratings are mostly noise, and would take many sweeps to come back from a low start.
+            start: if is_rating { 1.0 / 1.5 } else { LOW_START },
+            saturated: 1.0,
+            mask: Search::rough(16, 5, options.seed),
+            rough: rough(1e-2, 1),
+            trial: Some(fine(3e-3 * slack, 1, 200)),
+            fine: fine(last, 2, 200),
+            sharded: fine(5e-3, 1, 10),
+        };
+        match effort {
+            Effort::Normal => normal,
+            Effort::Fast => Self {
+                saturated: 3.0,
+                mask: Search::rough(8, 2, options.seed),
+                rough: rough(4e-2, 2),
+                trial: None,
+                fine: fine(2e-2, 1, 200),
+                sharded: fine(2e-2, 1, 10),
+                ..normal
+            },
+        }
+    }
+}
+
+impl Judging {
+    fn new(cells: usize, effort: Effort, purpose: Purpose) -> Self {
+        let share = (HELD_OUT_CELLS / cells as f64).clamp(LEAST_HELD_OUT, MOST_HELD_OUT);
+        let folds = (CELLS_IN_ALL_FOLDS as f64 / (share * cells as f64)).clamp(1.0, share.recip()) as usize;
+        Self {
+            share: if cells < FEWEST_TO_SPLIT { 0.0 } else { share },
+            folds: if matches!(purpose, Purpose::Members | Purpose::Pilot) {
+                1
+            } else {
+                folds
+            },
+            cells: match effort {
+                Effort::Normal => JUDGING_CELLS,
+                Effort::Fast => JUDGING_CELLS_IF_FAST,
+            },
+        }
+    }
+}
+
+impl Plan {
+    /// For a fit of `data`, which `schema` describes.
+    pub fn new(data: &Dataset, schema: &Schema, options: &Options, purpose: Purpose) -> Self {
+        let (shape, cells) = (data.shape(), data.cells.cells());
+        let effort = if purpose == Purpose::Pilot {
+            Effort::Fast
+        } else {
+            options.effort
+        };
+        let is_fast = effort == Effort::Fast;
+        let records = records(shape, cells);
+        let is_table = schema.units.value.is_some() && records.is_ok();
+        let mut background = Background::new(options, effort, shape, schema.ratings.value, is_table);
+        if purpose == Purpose::Biases {
+            (background.first_rank, background.most_rank) = (0, 0);
+        }
+        let has_no_blocks = options.sharded || matches!(purpose, Purpose::Biases | Purpose::Pilot);
+        let longer = shape.longer_axis();
+        let share = SAMPLED_LINES as f64 / shape[longer] as f64;
+        let is_tall = share < 0.5 && share * cells as f64 > (SAMPLED_CELLS_PER_LINE * shape.shorter()) as f64;
+        let stages = require(!options.symmetric, "the matrix is symmetric").and(require(
+            !matches!(purpose, Purpose::Members | Purpose::Biases),
+            "the call needs no stage",
+        ));
+        Self {
+            purpose,
+            background,
+            blocks: Blocks {
+                wanted: if has_no_blocks { Some(0) } else { options.blocks },
+                search_share: if is_fast { 1.0 / 16.0 } else { 1.0 },
+                seeds_in_residuals: !is_fast,
+            },
+            judging: Judging::new(cells, effort, purpose),
+            sample: (is_tall && schema.order.value != Some(longer)).then_some((longer, share)),
+            tries_exact: shape.rows * shape.cols <= SMALL_TABLE && purpose != Purpose::Biases,
+            stages,
+            row_stages: require(!options.sharded, "a sharded fit sees only a sample of the rows"),
+            slow_stages: require(!is_fast, "the effort is fast"),
+            records: require(purpose != Purpose::Pilot, "it is too slow for a pilot").and(records),
+            starts: match shape[longer] {
+                _ if is_fast => 1,
+                ..=MANY_RECORDS => 4,
+                _ => 2,
+            },
+        }
+    }
+
+    /// For the sample of a tall table. Local models do all that blocks would for measures with units of their own.
+    pub fn on_sample(mut self, schema: &Schema) -> Self {
+        if schema.units.value.is_some() && self.records.is_ok() {
+            self.blocks.wanted.get_or_insert(0);
+        }
+        self
+    }
+
+    /// For all of a tall table, once its sample is fitted.
+    pub fn after_sample(mut self) -> Self {
+        self.background.fine.sweeps = SWEEPS_AFTER_SAMPLE;
+        self
+    }
+}

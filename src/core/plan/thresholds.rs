@@ -1,0 +1,46 @@
+//! Every size at which a fit starts or stops doing some work.
+//!
+//! A threshold may save time, but must not decide accuracy. `tests/thresholds.rs` fits a table on each side of each.
+
+/// With fewer cells than this, none is held out.
+pub const FEWEST_TO_SPLIT: usize = 100;
+/// The held-out share of a fold rises from the least to the most, so as to hold this many cells.
+pub const HELD_OUT_CELLS: f64 = 400.0;
+/// The share of a large table.
+pub const LEAST_HELD_OUT: f64 = 0.1;
+/// The share of a small one.
+pub const MOST_HELD_OUT: f64 = 0.2;
+/// A small table gets further folds, until this many cells have been held out.
+pub const CELLS_IN_ALL_FOLDS: usize = 6000;
+/// Of a large table's held-out cells, this many are enough to learn weights from.
+pub const JUDGING_CELLS: f64 = 30_000.0;
+/// The same for `effort: fast`.
+pub const JUDGING_CELLS_IF_FAST: f64 = 10_000.0;
+
+/// About how many cells the fits that choose the units get.
+pub const PILOT_CELLS: f64 = 60_000.0;
+/// A table with over twice this many lines, and few across, makes its choices on a sample of this many.
+pub const SAMPLED_LINES: usize = 30_000;
+/// The cells that each line across must have in that sample, on average.
+pub const SAMPLED_CELLS_PER_LINE: usize = 2000;
+
+/// Local models need this many records, and this many for each measure.
+pub const FEWEST_RECORDS: usize = 40;
+/// See [`FEWEST_RECORDS`].
+pub const RECORDS_PER_MEASURE: usize = 3;
+/// They need this share of the cells.
+pub const LEAST_DENSITY: f64 = 0.25;
+/// The most multiplications that one record may cost one of their components.
+pub const MOST_WORK_PER_RECORD: usize = 40_000;
+/// From this many records, two of their starts are as good as four.
+pub const MANY_RECORDS: usize = 20_000;
+
+/// A table of up to this many cells, observed or not, is also tried for an exact completion by LMaFit.
+pub const SMALL_TABLE: usize = 900;
+
+/// Once this share of the cells has come or gone, a refresh starts from scratch.
+pub const MOST_DRIFT: f64 = 0.3;
+/// So it does if the residuals hold a pattern this many times as strong as the last fit from scratch left.
+pub const NEW_PATTERN: f64 = 1.08;
+/// So it does if the old model's error on the present cells is this many times its validation error.
+pub const STALE_ERROR: f64 = 1.25;

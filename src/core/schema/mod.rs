@@ -1,0 +1,20 @@
+//! What the data is. No other module guesses at that: each asks the [`Schema`].
+
+mod dataset;
+mod declared;
+mod description;
+mod domain;
+mod finding;
+mod grid;
+mod infer;
+mod order;
+mod spreads;
+
+pub use dataset::{Dataset, per_line};
+pub use declared::{Declared, WideTable};
+pub use description::{Remark, Schema};
+pub use domain::{ColumnKind, Domain};
+pub use finding::Finding;
+pub use grid::Grid;
+pub use infer::{Inferred, infer, suspected_code, suspected_events};
+pub use order::SerialCorrelation;

@@ -1,0 +1,128 @@
+//! Whether neighbouring values along an axis are alike.
+//!
+//! Each series gets the serial correlation of its ranks, by von Neumann's ratio:
+//!
+//! ```text
+//! r = 1 − Σ (rank[t] − rank[t−1])² / (2 Σ (rank[t] − mean)²)
+//! ```
+//!
+//! Without order, `r` has mean 0 and variance about `1 / n`. Ranks make it blind to units, skew and outliers.
+
+use super::Dataset;
+use mc_numeric::control::checkpoint;
+use mc_numeric::matrix::Axis;
+use mc_numeric::parallel;
+
+/// Under this correlation, a value's two neighbours take less than 4% off its error.
+const LEAST_CORRELATION: f64 = 0.2;
+/// The standard errors from which a correlation is not chance: for all the series together, and for one among many.
+const POOLED_SIGMAS: f64 = 2.0;
+const SINGLE_SIGMAS: f64 = 4.0;
+/// The fewest lines of an ordered axis. Across a short one, the lines' own levels would pass for order.
+const FEWEST_LINES: usize = 5;
+const FEWEST_LINES_IF_SHORTER: usize = 20;
+/// The cells that a series must have, on average.
+const FEWEST_CELLS: usize = 4;
+/// The first cells are enough to show it: this many in all, and this many for each series.
+const SAMPLED_CELLS: usize = 60_000;
+const SAMPLED_PER_SERIES: usize = 20;
+
+/// The serial correlation of one series, or the mean of several.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct SerialCorrelation {
+    pub value: f64,
+    cells: f64,
+}
+
+impl SerialCorrelation {
+    /// `None` if the values are all the same.
+    pub fn of(values: &[f64]) -> Option<Self> {
+        let mut sorted: Vec<usize> = (0..values.len()).collect();
+        sorted.sort_unstable_by(|&a, &b| values[a].total_cmp(&values[b]));
+        let (mut ranks, mut below) = (vec![0.0; values.len()], 0);
+        for tied in sorted.chunk_by(|&a, &b| values[a] == values[b]) {
+            let centred = below as f64 + (tied.len() as f64 - values.len() as f64) / 2.0;
+            tied.iter().for_each(|&place| ranks[place] = centred);
+            below += tied.len();
+        }
+        let scatter: f64 = ranks.iter().map(|rank| rank * rank).sum();
+        let steps: f64 = ranks.windows(2).map(|pair| (pair[1] - pair[0]).powi(2)).sum();
+        (scatter > 0.0).then(|| Self {
+            value: 1.0 - steps / (2.0 * scatter),
+            cells: values.len() as f64,
+        })
+    }
+
+    /// Whether it is large enough to help, and more than this many standard errors.
+    fn exceeds(self, sigmas: f64) -> bool {
+        self.value > LEAST_CORRELATION.max(sigmas / self.cells.sqrt())
+    }
+}
+
+fn first_values(data: &Dataset, axis: Axis) -> Vec<Vec<f64>> {
+    let mut series = vec![Vec::new(); data.shape()[axis.other()]];
+    let mut left = SAMPLED_CELLS.max(SAMPLED_PER_SERIES * series.len() * usize::from(axis == Axis::Row));
+    for row in 0..data.cells.len() {
+        checkpoint();
+        for (col, value) in data.cells.entries(row).take(SAMPLED_CELLS) {
+            series[axis.orient(row, col).1].push(value);
+        }
+        left = left.saturating_sub(data.cells.count(row));
+        if left == 0 {
+            break;
+        }
+    }
+    series.retain(|values| values.len() > 2);
+    series
+}
+
+/// The correlation that shows `axis` to be ordered, if one does.
+pub fn strength(data: &Dataset, axis: Axis) -> Option<f64> {
+    let shape = data.shape();
+    let is_timed = data.declared.has_timed_ids[axis];
+    let fewest = if is_timed || shape[axis] >= shape[axis.other()] {
+        FEWEST_LINES
+    } else {
+        FEWEST_LINES_IF_SHORTER
+    };
+    data.coordinates[axis]
+        .as_ref()
+        .filter(|_| shape[axis] >= fewest && data.cells.cells() >= FEWEST_CELLS * shape[axis.other()])?;
+    let series = first_values(data, axis);
+    let each = parallel::tabulate(series.len(), series.len().div_ceil(16).max(1), |line| {
+        SerialCorrelation::of(&series[line])
+    });
+    let each = || each.iter().flatten().copied();
+    let cells: f64 = each().map(|own| own.cells).sum();
+    let pooled = SerialCorrelation {
+        value: each().map(|own| own.value * own.cells / cells).sum(),
+        cells,
+    };
+    // In a narrow table each column is an answer of its own, so one ordered column is enough.
+    let is_one_enough = data.narrow_axis() == Some(axis.other());
+    let is_ordered = pooled.exceeds(if is_timed { 0.0 } else { POOLED_SIGMAS })
+        || (is_one_enough && each().any(|own| own.exceeds(SINGLE_SIGMAS)));
+    is_ordered.then_some(pooled.value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use mc_numeric::random::gaussian;
+
+    #[test]
+    fn the_correlation_of_an_autoregression_is_found_in_any_units() {
+        let shocks = gaussian(20_000, 1, 1);
+        let next = |last: &mut f64, shock: &f64| {
+            *last = 0.6 * *last + shock;
+            Some(*last)
+        };
+        let series: Vec<f64> = shocks.iter().scan(0.0, next).collect();
+        let found = SerialCorrelation::of(&series).unwrap().value;
+        // Spearman's coefficient of a normal pair.
+        assert!((found - 6.0 / std::f64::consts::PI * 0.3f64.asin()).abs() < 0.02);
+        let skewed: Vec<f64> = series.iter().map(|value| 1e200 * value.exp()).collect();
+        assert_eq!(SerialCorrelation::of(&skewed).unwrap().value, found);
+        assert!(SerialCorrelation::of(&[3.0; 9]).is_none());
+    }
+}

@@ -1,0 +1,124 @@
+//! Whether the lines of an axis look like different measures.
+
+use super::{ColumnKind, Dataset, Domain, per_line};
+use crate::scale::{Scale, half_gap};
+use mc_numeric::matrix::{Axis, Csr};
+
+/// The ratio of wide lines' spread to narrow ones' from which they may be in different units, and surely are.
+const POSSIBLE_RATIO: f64 = 4.0;
+const SURE_RATIO: f64 = 30.0;
+/// The cells from which a line's range shows what kind of scale it is on.
+const ENOUGH_CELLS: usize = 50;
+
+/// The sign that the lines of an axis have units of their own.
+#[derive(Debug, Clone, Copy)]
+pub struct Disparity {
+    pub axis: Axis,
+    /// Of their spreads. `None` if some are flags or answers on a short scale, and others are not.
+    pub ratio: Option<f64>,
+    /// One skewed measure could give the same sign, so held-out cells must choose.
+    pub is_doubtful: bool,
+}
+
+struct Line {
+    cells: usize,
+    domain: Domain,
+    scale: Scale,
+    kind: ColumnKind,
+}
+
+fn describe(cells: &Csr<f64>, axis: Axis) -> Vec<Option<Line>> {
+    // A spread from a few cells is mostly chance, unless they are most of what the line could have.
+    let fewest = (axis.orient(cells.width(), cells.len()).0 / 2).clamp(3, 20);
+    if cells.cells() < fewest * axis.orient(cells.len(), cells.width()).0 {
+        return Vec::new();
+    }
+    per_line(cells, axis, |values| {
+        let domain = Domain::of(values).filter(|_| values.len() >= fewest)?;
+        let usual: Vec<f64> = values.iter().copied().filter(|&value| domain.holds(value)).collect();
+        Some(Line {
+            cells: values.len(),
+            domain,
+            scale: Scale::standardising(&usual),
+            kind: ColumnKind::of(&usual, &domain),
+        })
+    })
+}
+
+fn differ_in_kind(lines: &[&Line]) -> bool {
+    let long = || lines.iter().filter(|line| line.cells >= ENOUGH_CELLS);
+    let span = |line: &&Line| half_gap(line.domain.high, line.domain.low);
+    let widest = long().map(span).fold(0.0, f64::max);
+    let some_continuous = long().any(|line| line.domain.steps.is_none() && line.cells >= 4 * ENOUGH_CELLS);
+    let is_short = |line: &Line| matches!(line.kind, ColumnKind::Binary | ColumnKind::Ordinal);
+    long().any(|line| is_short(line) && (some_continuous || 3.0 * span(line) <= widest))
+}
+
+/// The ratio of the 95th percentile of the lines' spreads to the 5th, were they all on one scale.
+/// The logarithm of a spread from `n` cells has a variance of about `1 / 2(n − 1)`.
+fn ratio_by_chance(lines: &[&Line]) -> f64 {
+    let cells = lines.iter().map(|line| line.cells as f64).sum::<f64>() / lines.len() as f64;
+    (2.0 * 1.645 / (2.0 * (cells - 1.0)).sqrt()).exp()
+}
+
+fn disparity(described: &[Option<Line>], axis: Axis, is_narrow: bool, whole: &Domain) -> Option<Disparity> {
+    let all = || described.iter().flatten();
+    let mut lines: Vec<&Line> = all().filter(|line| line.kind != ColumnKind::Constant).collect();
+    lines.sort_by(|a, b| a.scale.unit.total_cmp(&b.scale.unit));
+    if is_narrow && differ_in_kind(&lines) {
+        return Some(Disparity {
+            axis,
+            ratio: None,
+            is_doubtful: false,
+        });
+    } else if lines.is_empty() || all().count() < 2 || whole.has_few_steps() {
+        return None;
+    }
+    // Biases take up differences of location, until those leave single precision too few digits.
+    let medians: Vec<f64> = all().map(|line| line.domain.median).collect();
+    let ratio_without = |outer: usize| {
+        let wide = lines[lines.len() - 1 - outer].scale.unit;
+        wide.max(Scale::standardising(&medians).unit / 10.0) / lines[outer].scale.unit
+    };
+    let typical = ratio_without(lines.len() / 20);
+    // One loud or quiet column is a large part of a narrow table.
+    let ratio = if is_narrow { ratio_without(0) } else { typical };
+    (typical >= SURE_RATIO || ratio >= POSSIBLE_RATIO.max(ratio_by_chance(&lines).powi(2))).then_some(Disparity {
+        axis,
+        ratio: Some(ratio),
+        is_doubtful: !is_narrow || typical < SURE_RATIO,
+    })
+}
+
+/// The axis that is `allowed` and whose lines differ most in their units, if any do.
+pub fn find(
+    sample: &Dataset,
+    whole: &Domain,
+    narrow: Option<Axis>,
+    allowed: impl Fn(Axis) -> bool,
+) -> Option<Disparity> {
+    let lines_of = |cells: &Csr<f64>, axis: Axis| {
+        let could_differ = allowed(axis) && (narrow == Some(axis) || !whole.has_few_steps());
+        if could_differ {
+            describe(cells, axis)
+        } else {
+            Vec::new()
+        }
+    };
+    let first = narrow.unwrap_or(Axis::Col);
+    let lines = lines_of(&sample.cells, first);
+    let Some(found) = disparity(&lines, first, narrow.is_some(), whole) else {
+        return disparity(&lines_of(&sample.cells, first.other()), first.other(), false, whole);
+    };
+    if !found.is_doubtful {
+        return Some(found);
+    }
+    // Measures of different sizes make the records' spreads differ too, so that part is taken out first.
+    let evened = sample.cells.map(|row, col, value| {
+        let line = lines[first.orient(row, col).0].as_ref();
+        line.map_or(0.0, |line| value / line.scale.unit)
+            .clamp(f64::MIN, f64::MAX)
+    });
+    let across = disparity(&lines_of(&evened, first.other()), first.other(), false, whole);
+    across.filter(|across| across.ratio > found.ratio).or(Some(found))
+}
