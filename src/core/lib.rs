@@ -1,8 +1,11 @@
 //! The models, and how they are fitted, asked and stored. `docs/code.md` has the order in which modules import.
 
+pub mod comparison;
 pub mod complete;
+pub mod cooccurrence;
 pub mod discover;
 pub mod features;
+pub mod holdout;
 pub mod model;
 pub mod number;
 pub mod options;

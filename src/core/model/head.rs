@@ -1,9 +1,8 @@
 //! What a finished model knows apart from its rows and columns.
 
-use super::{Corrections, Factors, Population, Ranker, SearchLog, Segments};
+use super::{Events, Factors, Population, Ranker, Segments, Validation, Values};
 use crate::schema::Schema;
-use crate::units::{Layout, Transform};
-use mc_numeric::matrix::{Axis, Pair};
+use mc_numeric::matrix::Pair;
 use serde::{Deserialize, Serialize};
 
 /// The shared part of one low-rank model.
@@ -96,23 +95,6 @@ pub struct BlockHead {
     pub component: Component,
 }
 
-/// How the model did on cells that were held out while its choices were made.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Validation {
-    pub cells: usize,
-    /// In the user's units, and in standard ones.
-    pub rmse: f64,
-    pub standard_rmse: f64,
-}
-
-/// Draws estimates toward the means of their rows or columns, which did better than the model on held-out cells.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Fallback {
-    pub axis: Axis,
-    /// The means' share of an estimate.
-    pub weight: f64,
-}
-
 /// How a sharded model was fitted. Its rows are stored without their columns.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Sharding {
@@ -125,6 +107,13 @@ pub struct Sharding {
     pub bytes: usize,
 }
 
+/// What gives a model's estimates. Both kinds have factors, which serve segments and likeness too.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Estimator {
+    Values(Box<Values>),
+    Events(Events),
+}
+
 /// All that is the same for every cell.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Head {
@@ -132,17 +121,10 @@ pub struct Head {
     pub cells: usize,
     /// How many parts the cells fall into that share no row or column.
     pub parts: usize,
-    /// Every factor and variance is in standard units. A line with no transform of its own has this one.
-    pub units: Transform,
-    pub layout: Layout,
-    pub corrections: Corrections,
-    pub fallback: Option<Fallback>,
+    pub schema: Schema,
+    pub estimator: Estimator,
     /// A cell and its mirror have the same estimate.
     pub symmetric: bool,
-    pub search: SearchLog,
-    pub schema: Schema,
-    /// `None` if recommendations follow the estimates.
-    pub ranker: Option<Ranker>,
     pub segments: Pair<Option<Segments>>,
     pub sharding: Option<Sharding>,
     /// What all the lines of each axis take in memory besides their vectors, about.
@@ -151,44 +133,73 @@ pub struct Head {
     pub blocks: Vec<BlockHead>,
     /// The highest number that a block of this model has ever had.
     pub last_block: u32,
-    pub validation: Option<Validation>,
     pub converged: bool,
     /// The share of cells added or removed since the last fit from scratch. `None` if this is one.
     pub drift: Option<f64>,
-    /// The strength of the clearest pattern that the last fit from scratch left in its residuals, where noise has 1.
-    pub leftover: Option<f64>,
 }
 
 impl Head {
     /// Of a model that has a background and nothing more.
-    pub fn new(shape: Pair<usize>, cells: usize, units: Transform, background: Component) -> Self {
+    pub fn new(shape: Pair<usize>, cells: usize, schema: Schema, estimator: Estimator, background: Component) -> Self {
         Self {
             shape,
             cells,
             parts: 1,
-            units,
-            layout: Layout::default(),
-            corrections: Corrections::default(),
-            fallback: None,
+            schema,
+            estimator,
             symmetric: false,
-            search: SearchLog::default(),
-            schema: Schema::of_values("an earlier release fitted the model"),
-            ranker: None,
             sharding: None,
             segments: Pair::default(),
             extra_bytes: Pair::default(),
             background,
             blocks: Vec::new(),
             last_block: 0,
-            validation: None,
             converged: true,
             drift: None,
-            leftover: None,
         }
+    }
+
+    /// `None` for a model of events.
+    #[inline]
+    pub fn values(&self) -> Option<&Values> {
+        if let Estimator::Values(values) = &self.estimator {
+            Some(values)
+        } else {
+            None
+        }
+    }
+
+    /// The same, to change.
+    pub fn values_mut(&mut self) -> Option<&mut Values> {
+        if let Estimator::Values(values) = &mut self.estimator {
+            Some(values)
+        } else {
+            None
+        }
+    }
+
+    /// Whether an estimate is the chance of an event.
+    #[inline]
+    pub fn is_events(&self) -> bool {
+        self.values().is_none()
+    }
+
+    /// `None` if recommendations follow the estimates.
+    #[inline]
+    pub fn ranker(&self) -> Option<Ranker> {
+        match &self.estimator {
+            Estimator::Values(values) => values.ranker,
+            Estimator::Events(events) => Some(events.ranker),
+        }
+    }
+
+    /// How the model did on held-out values.
+    pub fn validation(&self) -> Option<Validation> {
+        self.values()?.validation
     }
 
     /// Whether estimates need a row's events, which a sharded model leaves in its source.
     pub fn lacks_events(&self) -> bool {
-        self.schema.events.value && self.sharding.is_some()
+        self.is_events() && self.sharding.is_some()
     }
 }

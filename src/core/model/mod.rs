@@ -2,11 +2,10 @@
 
 pub mod codec;
 mod continuity;
-mod corrections;
+mod events;
 mod factors;
 mod fit;
 mod head;
-mod nearby;
 pub mod plot;
 mod predict;
 mod profile;
@@ -15,18 +14,19 @@ mod recommend;
 mod search_log;
 mod segments;
 mod similar;
+mod values;
 mod whole_rows;
 
 pub use continuity::{OldNumbers, best_matches};
-pub use corrections::{Context, Corrections, Evidence, Neighbour, TIME_SCALES, Terms, term};
+pub use events::{EventLine, Events, Predecessor};
 pub use factors::{Factors, Latent, Population, Side, estimate, predictive_variance};
 pub use fit::{Block, Fit, Layers, cover};
-pub use head::{BlockHead, Component, Fallback, Head, Role, Sharding, Traits, Validation};
-pub use nearby::Nearby;
+pub use head::{BlockHead, Component, Estimator, Head, Role, Sharding, Traits};
 pub use predict::{Basis, Estimate, Raw};
 pub use profile::{Membership, Model, Profile};
 pub use ranker::{Link, Ranker, Seen};
 pub use recommend::{best, best_by_chance};
 pub use search_log::{Rejection, SearchLog};
 pub use segments::{Segment, Segments, Tag, Trait, square_distance};
+pub use values::{Validation, Values};
 pub use whole_rows::WholeRows;

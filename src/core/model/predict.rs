@@ -1,7 +1,9 @@
 //! The estimate for one cell. One-shot calls and stored models both come here.
 
 use super::factors::{estimate, predictive_variance};
-use super::{Component, Context, Head, Latent, Membership, Model, Nearby, Profile};
+use super::{Component, Estimator, Events, Head, Latent, Membership, Model, Profile, Values};
+use crate::scale::Scale;
+use crate::stages::{At, Lines, Proposals, Terms, blend, correct};
 use crate::units::Transform;
 use mc_numeric::matrix::{Axis, Pair};
 
@@ -57,6 +59,19 @@ pub struct Raw {
     pub variance: f64,
     pub block: Option<u32>,
     pub basis: Basis,
+}
+
+impl Raw {
+    #[inline]
+    fn corrected(self, weights: &Terms, proposals: &Proposals) -> Self {
+        let (mean, variance) = correct(weights, proposals, self.mean, self.variance);
+        Self { mean, variance, ..self }
+    }
+}
+
+#[inline]
+fn at(line: Option<&Profile>) -> At<'_, Lines> {
+    line.map_or_else(At::unknown, Profile::at)
 }
 
 impl Component {
@@ -158,57 +173,92 @@ impl Head {
         }
     }
 
-    /// The estimate in standard units.
-    #[inline]
+    /// The corrected estimate in standard units.
     pub fn raw(&self, row: Option<&Profile>, col: Option<&Profile>) -> Raw {
-        self.corrected(row, col, &Nearby::of(&self.corrections, row, col, None))
-    }
-
-    #[inline]
-    fn corrected(&self, row: Option<&Profile>, col: Option<&Profile>, nearby: &Nearby) -> Raw {
         let raw = self.uncorrected(row, col);
-        let evidence = row
-            .zip(col)
-            .and_then(|(row, col)| self.corrections.evidence(row, col, nearby, raw.mean));
-        let Some(evidence) = evidence else { return raw };
-        let (mean, variance) = self.corrections.apply(&evidence, raw.mean, raw.variance);
-        Raw { mean, variance, ..raw }
+        let stages = self.values().map(|values| &values.stages);
+        match stages
+            .filter(|stages| stages.may_change(raw.variance))
+            .zip(row.zip(col))
+        {
+            Some((stages, (row, col))) => raw.corrected(
+                stages.weights_at(row.at(), col.at()),
+                &stages.propose(row.at(), col.at(), None),
+            ),
+            None => raw,
+        }
     }
 
     /// The transform that a cell's value is in.
     #[inline]
     pub fn transform<'a>(&'a self, row: Option<&'a Profile>, col: Option<&'a Profile>) -> &'a Transform {
-        self.layout
+        static AS_IT_IS: Transform = Transform::linear(Scale { centre: 0.0, unit: 1.0 });
+        let Some(values) = self.values() else { return &AS_IT_IS };
+        let own = values
+            .layout
             .axis
-            .and_then(|axis| axis.orient(row, col).0?.units.as_deref())
-            .unwrap_or(&self.units)
+            .and_then(|axis| axis.orient(row, col).0?.units.as_deref());
+        own.unwrap_or(&values.units)
     }
 
     /// As [`Self::estimate`], for a cell that is observed at a given time.
     #[inline]
     pub fn estimate_at(&self, row: Option<&Profile>, col: Option<&Profile>, time: Option<f64>) -> Estimate {
-        self.estimate_beside(row, col, &Nearby::of(&self.corrections, row, col, time))
+        match &self.estimator {
+            Estimator::Values(values) => self.value(values, row, col, || values.stages.propose(at(row), at(col), time)),
+            Estimator::Events(events) => {
+                let lines = row
+                    .and_then(|row| row.events.as_ref())
+                    .zip(col.and_then(|col| col.events.as_ref()));
+                self.chance(events, row, col, lines.map_or(0.0, |(row, col)| row.links_to(col)))
+            }
+        }
     }
 
+    /// The estimate of a model of values, given what its stages propose.
     #[inline]
-    pub(super) fn estimate_beside(&self, row: Option<&Profile>, col: Option<&Profile>, nearby: &Nearby) -> Estimate {
-        if self.schema.events.value {
-            return self.chance_of_event(row, col, nearby);
-        }
-        let raw = self.corrected(row, col, nearby);
+    pub(super) fn value(
+        &self,
+        values: &Values,
+        row: Option<&Profile>,
+        col: Option<&Profile>,
+        propose: impl FnOnce() -> Proposals,
+    ) -> Estimate {
+        let raw = self.uncorrected(row, col);
         let transform = self.transform(row, col);
-        let (mut value, stddev) = transform.restore(raw.mean, raw.variance);
-        if let Some(fallback) = self.fallback
-            && let Some(line) = fallback.axis.orient(row, col).0.filter(|line| line.cells > 0)
-        {
-            value = (value * (1.0 - fallback.weight) + line.mean * fallback.weight).clamp(f64::MIN, f64::MAX);
-        }
+        let (value, stddev) = if values.stages.may_change(raw.variance) {
+            let (weights, proposals) = (values.stages.weights_at(at(row), at(col)), propose());
+            // Corrections were weighed only on cells whose row and column are both known.
+            let raw = row.and(col).map_or(raw, |_| raw.corrected(weights, &proposals));
+            let (value, stddev) = transform.restore(raw.mean, raw.variance);
+            (blend(weights, &proposals, value), stddev)
+        } else {
+            transform.restore(raw.mean, raw.variance)
+        };
         Estimate {
             value: transform.clipped(value),
             unclipped: value,
             stddev,
             block: raw.block,
             basis: raw.basis,
+        }
+    }
+
+    /// The estimate of a model of events, given the sum of the links from the row's columns.
+    pub(super) fn chance(&self, events: &Events, row: Option<&Profile>, col: Option<&Profile>, links: f32) -> Estimate {
+        let (row, col) = (row.filter(|row| row.cells > 0), col.filter(|col| col.cells > 0));
+        let linked = row.and_then(|row| row.events.as_ref()).map(|_| links);
+        let value = f64::from(
+            events
+                .ranker
+                .chance(linked, col.map_or(0, |col| col.cells), self.shape.rows),
+        );
+        Estimate {
+            value,
+            unclipped: value,
+            stddev: Some(f64::sqrt(value * (1.0 - value))),
+            block: None,
+            basis: Basis::of(row.is_some(), col.is_some()),
         }
     }
 
@@ -220,13 +270,8 @@ impl Head {
 
     /// A profile for an unknown id that lies at this coordinate, if `axis` is ordered.
     pub fn newcomer(&self, axis: Axis, coordinate: Option<f64>) -> Option<Profile> {
-        let grid = self.corrections.grid.as_ref().filter(|grid| grid.axis == axis)?;
-        let context = Context {
-            node: Some(grid.node(coordinate?)),
-            ..Context::default()
-        };
         Some(Profile {
-            context: Some(context.into()),
+            stages: Some(self.values()?.stages.unseen(axis, coordinate?)?),
             ..self.blank_profile(axis)
         })
     }

@@ -1,6 +1,7 @@
 //! A finished model, arranged by row and by column, so that a prediction needs only the head and two profiles.
 
-use super::{Block, Component, Context, Factors, Fit, Head, Latent, Side, Tag};
+use super::{Block, Component, EventLine, Factors, Fit, Head, Latent, Side, Tag};
+use crate::stages::{At, Lines};
 use crate::units::Transform;
 use mc_numeric::control::checkpoint;
 use mc_numeric::matrix::{Axis, Pair, Part};
@@ -27,14 +28,16 @@ pub struct Profile {
     pub memberships: Vec<Membership>,
     /// The line's number, unless it is new to the model.
     pub slot: Option<u32>,
-    /// Of its values, in the user's units, if the head's fallback needs it.
-    pub mean: f64,
     /// How much higher its estimates are in its own cells than across from a typical line, in standard units.
     pub selection: f32,
     pub segment: Option<Tag>,
     /// Its own units, if it has any.
     pub units: Option<Box<Transform>>,
-    pub context: Option<Box<Context>>,
+    /// In a model of values. They are stored in sections of their own.
+    #[serde(skip)]
+    pub stages: Option<Box<Lines>>,
+    /// In a model of events.
+    pub events: Option<Box<EventLine>>,
     /// In a symmetric model, the same id's `background` and `memberships` on the other axis.
     pub mirror: Option<Box<(Latent, Vec<Membership>)>>,
 }
@@ -48,48 +51,30 @@ impl Profile {
             background,
             memberships: Vec::new(),
             slot: None,
-            mean: 0.0,
             selection: 0.0,
             segment: None,
             units: None,
-            context: None,
+            stages: None,
+            events: None,
             mirror: None,
         }
     }
 
     /// About the memory that its optional parts take.
     pub fn extra_bytes(&self) -> usize {
-        let of_context = |context: &Context| {
-            let Context {
-                mixture,
-                series,
-                residuals,
-                timeline,
-                neighbours,
-                features,
-                ..
-            } = context;
-            size_of::<Context>()
-                + 8 * (mixture.len() + series.len() + residuals.len())
-                + 16 * timeline.len()
-                + 12 * neighbours.len()
-                + 4 * features.len()
-        };
-        self.context.as_deref().map_or(0, of_context)
+        self.stages.as_deref().map_or(0, Lines::bytes)
+            + self.events.as_deref().map_or(0, EventLine::bytes)
             + self.units.as_deref().map_or(0, size_of_val)
             + self.mirror.as_deref().map_or(0, size_of_val)
     }
 
-    /// What the later stages know of the line, for one of them to add to.
-    pub fn context_mut(&mut self) -> &mut Context {
-        self.context.get_or_insert_default()
-    }
-
-    /// Takes from the fit's profile of the same line what folding in cannot find again.
-    pub fn inherit(&mut self, fitted: &Self) {
-        self.slot = fitted.slot;
-        if let Some(context) = fitted.context.as_ref().filter(|context| !context.features.is_empty()) {
-            self.context_mut().features.clone_from(&context.features);
+    /// As the stages see it.
+    #[inline]
+    pub fn at(&self) -> At<'_, Lines> {
+        At {
+            line: Lines::or_none(&self.stages),
+            slot: self.slot,
+            has_cells: self.cells > 0,
         }
     }
 
@@ -158,6 +143,43 @@ fn factors<'a, I: ExactSizeIterator<Item = Option<&'a Latent>>>(
 }
 
 impl Head {
+    /// How much of a line's place its cells decide, from 0 to 1.
+    pub fn reliability(&self, axis: Axis, line: &Profile) -> f64 {
+        let prior = self.background.populations[axis].unknown.posterior_variance;
+        let left = f64::from(line.background.posterior_variance / prior.max(f32::MIN_POSITIVE));
+        if line.cells == 0 {
+            0.0
+        } else {
+            (1.0 - left).clamp(0.01, 1.0)
+        }
+    }
+
+    /// The tag of a row that came after the fit, from its (column, residual) cells.
+    pub fn tag_new_row<'a>(&self, row: &Profile, cells: impl Iterator<Item = (&'a Profile, f32)>) -> Option<Tag> {
+        let segments = self.segments.rows.as_ref()?;
+        let inputs = || std::iter::once(&1.0).chain(&row.background.vector);
+        let mut point: Vec<f64> = segments
+            .map
+            .iter()
+            .map(|weights| weights.iter().zip(inputs()).map(|(a, b)| a * b).sum())
+            .collect();
+        for (direction, residual) in
+            cells.filter_map(|(col, residual)| Some((&col.segment.as_ref()?.direction, residual)))
+        {
+            point
+                .iter_mut()
+                .zip(direction)
+                .for_each(|(entry, step)| *entry += f64::from(step * residual));
+        }
+        let (position, score) =
+            (!segments.all.is_empty()).then(|| segments.classify(&point, self.reliability(Axis::Row, row)))?;
+        Some(Tag {
+            number: segments.all[position].number,
+            score,
+            ..Tag::default()
+        })
+    }
+
     /// The profile of a line of which nothing is known.
     pub fn blank_profile(&self, axis: Axis) -> Profile {
         Profile::new(self.background.populations[axis].unknown.clone())

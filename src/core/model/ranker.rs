@@ -1,6 +1,5 @@
 //! The chance that a row chooses a column, from the links of the columns that it has.
 
-use super::{Basis, Estimate, Head, Nearby, Profile};
 use serde::{Deserialize, Serialize};
 
 /// A column that another leads to, and how strongly.
@@ -8,8 +7,6 @@ pub type Link = (u32, f32);
 
 /// The least that an old cell counts for, beside the row's latest.
 const OLD: f32 = 0.1;
-/// The least standard deviation with which an estimate is compared to the threshold, in standard units.
-const LEAST_STDDEV: f64 = 0.3;
 
 /// The columns that a row has, in rising order.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -41,7 +38,7 @@ impl Seen {
 pub struct Ranker {
     /// The ridge penalty on a link from a column: a constant, and a multiple of the column's count.
     pub penalty: (f32, f32),
-    /// The share that plain popularity has beside the links.
+    /// The share that popularity alone has beside the links.
     pub popularity: f32,
     /// The standardised value from which a cell is liked. `None` for events.
     pub threshold: Option<f64>,
@@ -109,39 +106,5 @@ impl Ranker {
             && self.penalty.0 > 0.0
             && (0.0..1e9).contains(&(self.penalty.0 + self.penalty.1))
             && self.half_life.is_none_or(|half_life| half_life > 0.0)
-    }
-}
-
-impl Head {
-    /// The chance that a row would like a column, were it to choose it.
-    pub fn liking(&self, row: Option<&Profile>, col: Option<&Profile>) -> f64 {
-        let Some(threshold) = self.ranker.and_then(|ranker| ranker.threshold) else {
-            return 1.0;
-        };
-        let raw = self.raw(row, col);
-        // The logistic curve with this slope is within a hundredth of the normal distribution's.
-        1.0 / (1.0 + (1.702 * (threshold - raw.mean) / raw.variance.sqrt().max(LEAST_STDDEV)).exp())
-    }
-
-    /// The estimate of a model of events. Its rows hold their columns' weights as residuals, and its columns hold the
-    /// links that lead to them as neighbours.
-    pub(super) fn chance_of_event(&self, row: Option<&Profile>, col: Option<&Profile>, nearby: &Nearby) -> Estimate {
-        let row = row.filter(|row| row.cells > 0);
-        let col = col.filter(|col| col.cells > 0);
-        let [_, links] = nearby.sums;
-        let linked = row.and_then(|row| row.context.as_ref()).map(|_| links);
-        let value = self.ranker.map_or(0.0, |ranker| {
-            ranker
-                .chance(linked, col.map_or(0, |col| col.cells), self.shape.rows)
-                .into()
-        });
-        let basis = Basis::of(row.is_some(), col.is_some());
-        Estimate {
-            value,
-            unclipped: value,
-            stddev: Some(f64::sqrt(value * (1.0 - value))),
-            block: None,
-            basis,
-        }
     }
 }

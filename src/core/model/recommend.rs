@@ -7,6 +7,8 @@ use mc_numeric::kernels::dot;
 const ENOUGH_CELLS: usize = 5;
 /// Such a column's score is lower by this many of the values' spreads.
 const DISTRUST: f64 = 1e3;
+/// The least standard deviation with which an estimate is compared to the threshold, in standard units.
+const LEAST_STDDEV: f64 = 0.3;
 
 /// The `count` lines with the greatest keys, greatest first. Ties go to the lower line.
 pub fn best(keyed: impl Iterator<Item = (usize, f64)>, count: usize) -> Vec<(usize, f64)> {
@@ -64,14 +66,25 @@ pub fn best_by_chance<E>(
 }
 
 impl Head {
+    /// The chance that a row would like a column, were it to choose it.
+    pub fn liking(&self, row: Option<&Profile>, col: Option<&Profile>) -> f64 {
+        let Some(threshold) = self.ranker().and_then(|ranker| ranker.threshold) else {
+            return 1.0;
+        };
+        let raw = self.raw(row, col);
+        // The logistic curve with this slope is within a hundredth of the normal distribution's.
+        1.0 / (1.0 + (1.702 * (threshold - raw.mean) / raw.variance.sqrt().max(LEAST_STDDEV)).exp())
+    }
+
     /// The score where recommendations follow the unclipped estimate.
     /// For an unknown row it puts first the most observed of the columns that are rated above average.
     pub fn score_by_estimate(&self, row: Option<&Profile>, col: Option<&Profile>) -> f64 {
         let value = self.estimate(row, col).unclipped;
         let cells = col.map_or(0, |col| col.cells);
         let is_trusted = cells as usize >= ENOUGH_CELLS.min(self.cells / self.shape.cols / 2).max(1);
-        if row.is_some_and(|row| row.cells > 0) || self.schema.events.value {
-            let spread = self.units.scale.unit * self.units.power.map_or(1.0, |power| power.unit);
+        if row.is_some_and(|row| row.cells > 0) || self.is_events() {
+            let units = self.transform(None, None);
+            let spread = units.scale.unit * units.power.map_or(1.0, |power| power.unit);
             return if is_trusted {
                 value
             } else {

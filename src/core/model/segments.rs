@@ -1,8 +1,6 @@
 //! A partition of one axis: what is kept of it, and the segment of a point.
 
-use super::{Head, Profile};
 use mc_numeric::kernels::softmax;
-use mc_numeric::matrix::Axis;
 use serde::{Deserialize, Serialize};
 
 /// The segment of one line.
@@ -63,19 +61,6 @@ pub fn square_distance(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| (a - b) * (a - b)).sum()
 }
 
-impl Head {
-    /// How much of a line's place its cells decide, from 0 to 1.
-    pub fn reliability(&self, axis: Axis, line: &Profile) -> f64 {
-        let prior = self.background.populations[axis].unknown.posterior_variance;
-        let left = f64::from(line.background.posterior_variance / prior.max(f32::MIN_POSITIVE));
-        if line.cells == 0 {
-            0.0
-        } else {
-            (1.0 - left).clamp(0.01, 1.0)
-        }
-    }
-}
-
 impl Segments {
     /// The position of the segment with the nearest centre, and its probability. There is at least one segment.
     ///
@@ -102,35 +87,5 @@ impl Segments {
                 odds[nearest].min(1.0)
             },
         )
-    }
-
-    /// The tag of a row that came after the fit, from its (column, residual) cells.
-    pub fn tag_new_row<'a>(
-        &self,
-        head: &Head,
-        row: &Profile,
-        cells: impl Iterator<Item = (&'a Profile, f32)>,
-    ) -> Option<Tag> {
-        let inputs = || std::iter::once(&1.0).chain(&row.background.vector);
-        let mut point: Vec<f64> = self
-            .map
-            .iter()
-            .map(|weights| weights.iter().zip(inputs()).map(|(a, b)| a * b).sum())
-            .collect();
-        for (direction, residual) in
-            cells.filter_map(|(col, residual)| Some((&col.segment.as_ref()?.direction, residual)))
-        {
-            point
-                .iter_mut()
-                .zip(direction)
-                .for_each(|(entry, step)| *entry += f64::from(step * residual));
-        }
-        let (position, score) =
-            (!self.all.is_empty()).then(|| self.classify(&point, head.reliability(Axis::Row, row)))?;
-        Some(Tag {
-            number: self.all[position].number,
-            score,
-            ..Tag::default()
-        })
     }
 }

@@ -1,6 +1,6 @@
 //! The lines that are most like a given one.
 
-use super::{Head, Profile, best};
+use super::{EventLine, Head, Profile, best};
 use mc_numeric::kernels::dot;
 
 impl Head {
@@ -21,15 +21,11 @@ impl Head {
             |profile: &Profile| (product(profile, profile) + f64::from(profile.background.posterior_variance)).sqrt();
         let target_length = length(target);
         // Who had both is better evidence than a few factors, so a column of events has its neighbours first.
-        let near = target
-            .context
-            .as_ref()
-            .filter(|_| self.schema.events.value)
-            .map_or(&[][..], |context| &context.neighbours);
-        let least = near.iter().map(|near| f64::from(near.together)).fold(1.0, f64::min);
+        let near = target.events.as_deref().map_or(&[][..], EventLine::predecessors);
+        let least = near.iter().map(|near| f64::from(near.cosine)).fold(1.0, f64::min);
         let combined = |other: usize, cosine: f64| {
             near.binary_search_by_key(&(other as u32), |near| near.col)
-                .map_or(cosine * least, |place| near[place].together.min(1.0).into())
+                .map_or(cosine * least, |place| near[place].cosine.min(1.0).into())
         };
         let others = lines
             .iter()

@@ -83,6 +83,8 @@ pub struct Judging {
     pub folds: usize,
     /// The most held-out cells that weights are learned from.
     pub cells: f64,
+    /// The share of the columns that those are drawn from.
+    pub columns: f64,
 }
 
 /// The work of one fit.
@@ -96,9 +98,13 @@ pub struct Plan {
     pub sample: Option<(Axis, f64)>,
     /// Whether LMaFit tries for an exact completion, whatever the regularised solver finds.
     pub tries_exact: bool,
-    /// Whether any stage runs; whether one may keep something for each row; and whether slow ones run.
+    /// Whether any stage runs.
     pub stages: Result<(), Skipped>,
+    /// Whether those run that keep something for each row.
     pub row_stages: Result<(), Skipped>,
+    /// Whether those run that work on a row's residuals.
+    pub residual_stages: Result<(), Skipped>,
+    /// Whether those run that take as long as the background does.
     pub slow_stages: Result<(), Skipped>,
     /// The axis of the records, if the table is narrow and full enough for full covariances.
     pub records: Result<Axis, Skipped>,
@@ -182,7 +188,8 @@ impl Background {
 }
 
 impl Judging {
-    fn new(cells: usize, effort: Effort, purpose: Purpose) -> Self {
+    fn new(data: &Dataset, schema: &Schema, effort: Effort, purpose: Purpose) -> Self {
+        let cells = data.cells.cells();
         let share = (HELD_OUT_CELLS / cells as f64).clamp(LEAST_HELD_OUT, MOST_HELD_OUT);
         let folds = (CELLS_IN_ALL_FOLDS as f64 / (share * cells as f64)).clamp(1.0, share.recip()) as usize;
         Self {
@@ -191,6 +198,14 @@ impl Judging {
                 1
             } else {
                 folds
+            },
+            // Each column that judges needs its neighbours found. One with units of its own needs its own judges.
+            columns: if effort == Effort::Fast || schema.units.value == Some(Axis::Col) {
+                1.0
+            } else {
+                (CELLS_IN_JUDGING_COLUMNS / (share * cells as f64))
+                    .max(JUDGING_COLUMNS / data.shape().cols as f64)
+                    .min(1.0)
             },
             cells: match effort {
                 Effort::Normal => JUDGING_CELLS,
@@ -224,6 +239,8 @@ impl Plan {
             !matches!(purpose, Purpose::Members | Purpose::Biases),
             "the call needs no stage",
         ));
+        let row_stages = require(!options.sharded, "a sharded fit sees only a sample of the rows");
+        let not_in_a_pilot = require(purpose != Purpose::Pilot, "it does not bear on the units");
         Self {
             purpose,
             background,
@@ -232,13 +249,14 @@ impl Plan {
                 search_share: if is_fast { 1.0 / 16.0 } else { 1.0 },
                 seeds_in_residuals: !is_fast,
             },
-            judging: Judging::new(cells, effort, purpose),
+            judging: Judging::new(data, schema, effort, purpose),
             sample: (is_tall && schema.order.value != Some(longer)).then_some((longer, share)),
             tries_exact: shape.rows * shape.cols <= SMALL_TABLE && purpose != Purpose::Biases,
             stages,
-            row_stages: require(!options.sharded, "a sharded fit sees only a sample of the rows"),
+            row_stages,
+            residual_stages: row_stages.and(not_in_a_pilot),
             slow_stages: require(!is_fast, "the effort is fast"),
-            records: require(purpose != Purpose::Pilot, "it is too slow for a pilot").and(records),
+            records: not_in_a_pilot.and(records),
             starts: match shape[longer] {
                 _ if is_fast => 1,
                 ..=MANY_RECORDS => 4,

@@ -16,6 +16,10 @@ pub const CELLS_IN_ALL_FOLDS: usize = 6000;
 pub const JUDGING_CELLS: f64 = 30_000.0;
 /// The same for `effort: fast`.
 pub const JUDGING_CELLS_IF_FAST: f64 = 10_000.0;
+/// In a large, wide table they come from only some of the columns, which hold this many of them.
+pub const CELLS_IN_JUDGING_COLUMNS: f64 = 15_000.0;
+/// There are at least this many such columns, since a few whole columns do not stand for the rest.
+pub const JUDGING_COLUMNS: f64 = 500.0;
 
 /// About how many cells the fits that choose the units get.
 pub const PILOT_CELLS: f64 = 60_000.0;

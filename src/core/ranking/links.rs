@@ -1,7 +1,7 @@
 //! The ridge regression of each column's mask on those of its neighbours.
 
+use crate::cooccurrence::{NEIGHBOURS, Near, nearest, thinned};
 use crate::model::Link;
-use crate::stages::neighbours::{NEIGHBOURS, Near, nearest, thinned};
 use mc_numeric::control::{available, checkpoint, enter_phase, reserve};
 use mc_numeric::kernels::{Table, packed, packed_len, sum_rows};
 use mc_numeric::matrix::{Csr, Observed};
@@ -170,16 +170,6 @@ pub fn regress(cells: &Csr<f64>, penalties: &[(f32, f32)], seed: u64) -> Vec<Inc
         regress_batch(&data, batch, penalties);
     }
     cols
-}
-
-/// From the links that lead to each of `count` columns, those that lead from each.
-pub fn outgoing<I: Iterator<Item = Link>>(count: usize, incoming: impl Fn(usize) -> I) -> Vec<Vec<Link>> {
-    let mut links = vec![Vec::new(); count];
-    for col in 0..count {
-        checkpoint();
-        incoming(col).for_each(|(from, strength)| links[from as usize].push((col as u32, strength)));
-    }
-    links
 }
 
 impl Incoming {

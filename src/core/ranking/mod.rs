@@ -7,6 +7,6 @@ mod links;
 mod metrics;
 mod tune;
 
-pub use links::{Incoming, outgoing, regress};
+pub use links::{Incoming, regress};
 pub use metrics::{ndcg, sample_rows};
 pub use tune::{seen_in, tune};

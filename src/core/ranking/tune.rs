@@ -1,12 +1,13 @@
 //! Chooses a ranking's settings by the NDCG of its top ten on held-out cells.
 
-use super::{ndcg, outgoing, regress, sample_rows};
+use super::{ndcg, regress, sample_rows};
 use mc_numeric::parallel;
 
+use crate::comparison::Comparison;
+use crate::cooccurrence::inverted;
 use crate::model::{Link, Ranker, Seen, best};
 use crate::options::{Effort, Options};
 use crate::schema::Dataset;
-use crate::stages::Comparison;
 use mc_numeric::matrix::Axis;
 use mc_numeric::random::HashSplit;
 
@@ -121,7 +122,7 @@ pub fn tune(
             penalty: penalties[position],
             ..usual
         };
-        let links = outgoing(width, |col| incoming[col].links(position));
+        let links = inverted(width, |col| incoming[col].links(position));
         (judge(&ranker, &links), ranker, links)
     };
     let better = |a: (Vec<f64>, _, _), b: (Vec<f64>, _, _)| if total(&b.0) > total(&a.0) { b } else { a };

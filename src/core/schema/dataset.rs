@@ -5,15 +5,26 @@ use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Axis, Csr, Pair, Region};
 use mc_numeric::random::HashSplit;
 use ndarray::Array2;
+use std::borrow::Cow;
 
 /// The most lines that the shorter axis of a narrow table has.
 pub(super) const MOST_MEASURES: usize = 200;
+
+/// Stands for a time that is not known.
+pub const NO_TIME: f64 = f64::MIN;
+
+/// A weight as a fit takes it. Weights count only relative to each other.
+pub fn relative_weight(weight: f64, mean: f64) -> f32 {
+    (weight / mean).clamp(1e-6, 1e6) as f32
+}
 
 /// The observed cells, and whatever else is known of them and of their rows and columns.
 #[derive(Debug, Clone)]
 pub struct Dataset {
     /// By row, in the user's units, with their weights.
     pub cells: Csr<f64>,
+    /// The mean of the weights as they were given. Those of `cells` are shares of it.
+    pub mean_weight: Option<f64>,
     pub declared: Declared,
     /// Every value was 1, before any duplicates were merged.
     pub has_only_ones: bool,
@@ -30,6 +41,7 @@ impl Dataset {
     pub fn new(cells: Csr<f64>) -> Self {
         Self {
             cells,
+            mean_weight: None,
             declared: Declared::default(),
             has_only_ones: false,
             times: None,
@@ -38,12 +50,38 @@ impl Dataset {
         }
     }
 
+    /// From each cell's value, weight and time. A cell with [`NO_TIME`] gets the earliest of the others.
+    pub fn from_observations(cells: &Csr<[f64; 3]>, has_weights: bool, has_times: bool) -> Self {
+        let mut data = Self::new(cells.map(|_, _, cell| cell[0]));
+        if has_weights {
+            let mean: f64 = cells.values().iter().map(|cell| cell[1] / cells.cells() as f64).sum();
+            data.cells = data
+                .cells
+                .weighted_by(cells.map(|_, _, cell| relative_weight(cell[1], mean)));
+            data.mean_weight = Some(mean.clamp(f64::MIN_POSITIVE, f64::MAX));
+        }
+        let known = cells
+            .values()
+            .iter()
+            .map(|cell| cell[2])
+            .filter(|&time| time != NO_TIME);
+        let earliest = known.reduce(f64::min).filter(|_| has_times);
+        data.times = earliest.map(|earliest| cells.map(|_, _, cell| cell[2].max(earliest)));
+        data
+    }
+
     /// The numbers of rows and of columns.
     pub fn shape(&self) -> Pair<usize> {
         Pair {
             rows: self.cells.len(),
             cols: self.cells.width(),
         }
+    }
+
+    /// Where the lines of an ordered axis lie. Ids that are neither numbers nor times are evenly spaced.
+    pub fn coordinates_or_places(&self, axis: Axis) -> Cow<'_, [f64]> {
+        let places = || (0..self.shape()[axis]).map(|line| line as f64).collect();
+        self.coordinates[axis].as_deref().map_or_else(places, Cow::Borrowed)
     }
 
     /// The shorter axis, if its lines are few enough to be different measures.
@@ -70,6 +108,7 @@ impl Dataset {
         let filter = |cells: &Csr<f64>| cells.filter(|row, col, _| keep(row, col));
         Self {
             cells: filter(&self.cells),
+            mean_weight: self.mean_weight,
             declared: self.declared.clone(),
             has_only_ones: self.has_only_ones,
             times: self.times.as_ref().map(filter),
@@ -95,6 +134,7 @@ impl Dataset {
         let lines = region.map(|lines| lines.iter().map(|&line| line as usize).collect::<Vec<_>>());
         let sample = Self {
             cells: within(&self.cells),
+            mean_weight: self.mean_weight,
             declared: self.declared.clone(),
             has_only_ones: self.has_only_ones,
             times: self.times.as_ref().map(within),

@@ -124,6 +124,17 @@ impl Domain {
         self.low <= value && value <= self.high
     }
 
+    /// Half the distance between its ends, which cannot overflow.
+    pub fn half_width(&self) -> f64 {
+        half_gap(self.high, self.low)
+    }
+
+    /// The range outside which a further value would be an outlier.
+    pub fn limits(&self) -> (f64, f64) {
+        let margin = 2.0 * OUTLIER_GAP * self.half_width();
+        ((self.low - margin).max(f64::MIN), (self.high + margin).min(f64::MAX))
+    }
+
     /// Whether the values are on a scale as short as a flag's or a questionnaire's.
     pub fn has_few_steps(&self) -> bool {
         self.steps.is_some_and(|steps| steps <= FEW_STEPS)

@@ -20,6 +20,8 @@ pub struct Inferred {
     pub schema: Schema,
     /// Shared units are plausible too, and held-out cells must choose.
     pub may_share_units: bool,
+    /// The call says what the units are.
+    pub are_units_given: bool,
 }
 
 impl Inferred {
@@ -147,6 +149,7 @@ pub fn infer(data: &Dataset, options: &Options) -> Inferred {
             ..Schema::of_values(reason)
         },
         may_share_units: false,
+        are_units_given: false,
     };
     if events.value {
         return only_events(events, "the cells are events");
@@ -184,6 +187,8 @@ pub fn infer(data: &Dataset, options: &Options) -> Inferred {
             column_kinds: column_kinds(data, sample, &whole),
         },
         may_share_units,
+        are_units_given: data.declared.table.is_some()
+            || matches!(options.units, UnitsOption::Rows | UnitsOption::Columns),
     }
 }
 

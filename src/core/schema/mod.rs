@@ -10,7 +10,7 @@ mod infer;
 mod order;
 mod spreads;
 
-pub use dataset::{Dataset, per_line};
+pub use dataset::{Dataset, NO_TIME, per_line, relative_weight};
 pub use declared::{Declared, WideTable};
 pub use description::{Remark, Schema};
 pub use domain::{ColumnKind, Domain};

@@ -1,7 +1,7 @@
 //! Whether the lines of an axis look like different measures.
 
 use super::{ColumnKind, Dataset, Domain, per_line};
-use crate::scale::{Scale, half_gap};
+use crate::scale::Scale;
 use mc_numeric::matrix::{Axis, Csr};
 
 /// The ratio of wide lines' spread to narrow ones' from which they may be in different units, and surely are.
@@ -47,7 +47,7 @@ fn describe(cells: &Csr<f64>, axis: Axis) -> Vec<Option<Line>> {
 
 fn differ_in_kind(lines: &[&Line]) -> bool {
     let long = || lines.iter().filter(|line| line.cells >= ENOUGH_CELLS);
-    let span = |line: &&Line| half_gap(line.domain.high, line.domain.low);
+    let span = |line: &&Line| line.domain.half_width();
     let widest = long().map(span).fold(0.0, f64::max);
     let some_continuous = long().any(|line| line.domain.steps.is_none() && line.cells >= 4 * ENOUGH_CELLS);
     let is_short = |line: &Line| matches!(line.kind, ColumnKind::Binary | ColumnKind::Ordinal);

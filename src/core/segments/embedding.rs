@@ -115,7 +115,7 @@ impl Completed {
             weights,
             reliability,
             rank,
-            is_rating: head.schema.ratings.value || head.schema.events.value,
+            is_rating: head.schema.ratings.value || head.is_events(),
         }
     }
 

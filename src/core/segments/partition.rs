@@ -218,7 +218,7 @@ pub fn attach(
     }
     segments.all.retain(|segment| segment.size > 0);
     segments.all.sort_by_key(|segment| segment.number);
-    if axis == Axis::Row && segments.all.len() > 1 && !model.head.schema.events.value {
+    if axis == Axis::Row && segments.all.len() > 1 && !model.head.is_events() {
         for (col, direction) in model.profiles.cols.iter_mut().zip(directions.rows()) {
             col.segment.get_or_insert_default().direction = direction.iter().map(|&step| step as f32).collect();
         }

@@ -110,7 +110,7 @@ pub fn traits(model: &Model, data: &Dataset, axis: Axis) -> Vec<Trait> {
                     .for_each(|sums| sums.add(value / lines.count(line) as f64, deviation));
             }
             for (segment, &own) in segments.all.iter().zip(&sums) {
-                let test = if model.head.schema.events.value {
+                let test = if model.head.is_events() {
                     of_events(own, all, segment.size as f64, members.len() as f64)
                 } else {
                     of_values(own, all)

@@ -7,7 +7,7 @@ use crate::options::Options;
 use crate::plan::{Plan, Purpose, StoppingRule};
 use crate::schema::{Dataset, Declared};
 use crate::targeted::{self, Previous, Storable, budget};
-use crate::units::Units;
+use crate::units::{Layout, Units};
 use mc_numeric::control::{checkpoint, enter_phase, reserve};
 use mc_numeric::linalg::{Search, Tall, count_weights, weighted_singular};
 use mc_numeric::matrix::{Axis, Csr, Observed, Pair, Region};
@@ -84,11 +84,15 @@ impl<'a> Pilot<'a> {
     /// When the sweeps over the shards end. `None` for events, which need none.
     pub fn stopping(&self, options: &Options) -> Option<StoppingRule> {
         let head = &self.model.head;
-        (!head.schema.events.value).then(|| {
+        (!head.is_events()).then(|| {
             Plan::new(&self.data, &head.schema, options, Purpose::Estimates)
                 .background
                 .sharded
         })
+    }
+
+    fn layout(&self) -> Layout {
+        self.model.head.values().map(|values| values.layout).unwrap_or_default()
     }
 
     /// What it holds, about.
@@ -108,7 +112,7 @@ impl<'a> Pilot<'a> {
 
     /// How many numbers [`Self::projection`] asks for each row.
     pub fn width(&self) -> usize {
-        if self.model.head.schema.events.value {
+        if self.model.head.is_events() {
             self.model.head.background.rank() + 1
         } else {
             self.mask.1.ncols()
@@ -117,7 +121,7 @@ impl<'a> Pilot<'a> {
 
     /// Asks a shard for its rows' features or, for events, their directions.
     pub fn projection(&self, region: &Region) -> Task {
-        let vector = |&col: &u32| match self.model.head.schema.events.value {
+        let vector = |&col: &u32| match self.model.head.is_events() {
             true => self.model.profiles.cols[col as usize]
                 .background
                 .vector
@@ -157,7 +161,7 @@ impl<'a> Pilot<'a> {
         let is_fitted = |axis: Axis, line: usize| {
             old_numbers[axis][line].is_some_and(|line| self.model.profiles[axis][line as usize].cells > 0)
         };
-        let scale_width = Units::new(&self.data.cells, self.model.head.layout, options.clip()).scale_width();
+        let scale_width = Units::new(&self.data.cells, self.layout(), options.clip()).scale_width();
         SharedSolver::new(
             self.model.to_fit(&old_numbers).background,
             counts,
@@ -170,7 +174,7 @@ impl<'a> Pilot<'a> {
     /// Asks the shard that holds `region` to take part in a sweep.
     pub fn sweep(&self, region: &Region, round: Round) -> Task {
         let Model { head, profiles } = &self.model;
-        let cols = if head.layout.axis.is_some() {
+        let cols = if self.layout().axis.is_some() {
             &region.cols[..]
         } else {
             &region.cols[..1]
@@ -223,7 +227,6 @@ impl<'a> Pilot<'a> {
             }
         };
         model.head.background = Component::of(factors);
-        model.head.fallback = model.head.fallback.filter(|fallback| fallback.axis == Axis::Col);
         for (profile, &row) in model.profiles.rows.iter_mut().zip(&rows) {
             *profile = Profile {
                 background: latent(Axis::Row, row as usize),
@@ -265,11 +268,7 @@ impl<'a> Pilot<'a> {
             };
             profile.segment = match sampled.next_if(|(sampled, _)| **sampled as usize == row) {
                 Some((_, sampled)) => sampled.segment,
-                None => head
-                    .segments
-                    .rows
-                    .as_ref()
-                    .and_then(|segments| segments.tag_new_row(head, &profile, std::iter::empty())),
+                None => head.tag_new_row(&profile, std::iter::empty()),
             };
             profiles.rows.push(profile);
         }

@@ -1,17 +1,23 @@
 //! Local models for a narrow table: a mixture of Gaussians over its records, fitted by EM on the observed cells.
 //!
-//! Each component's covariance is pulled toward a share of the one Gaussian that fits all records, as if by as many
-//! records as there are measures. Several starts are averaged.
+//! ```text
+//! record ~ Σ_k π_k N(μ_k, Σ_k)        estimate = Σ_k P(k | observed) E[missing | observed, k]
+//! ```
+//!
+//! Each `Σ_k` is pulled toward a share of the one Gaussian that fits all records, as if by as many records as there are
+//! measures. Several starts are averaged.
 
-use crate::model::Model;
-use crate::plan::work_per_record;
+use super::{At, Cells, Fitted, Known, Proposal, Stage, Training};
+use crate::plan::{Plan, Skipped, work_per_record};
+use crate::schema::{Dataset, Schema};
 use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::kernels::{Expectation, Expected, Gaussian, Scatter, pack, packed_len, unpack};
 use mc_numeric::linalg::{Small, eigen_descending};
-use mc_numeric::matrix::{Axis, Csr};
+use mc_numeric::matrix::{Axis, Csr, Pair};
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
 use nalgebra::DVector;
+use serde::{Deserialize, Serialize};
 
 const ROUNDS: usize = 15;
 /// The share of the overall covariance that a component's is pulled toward.
@@ -20,21 +26,24 @@ const PRIOR_SHARE: f64 = 0.4;
 const LEAST_VARIANCE: f64 = 1e-4;
 /// A component has this many records for each measure, within these bounds on their number.
 const RECORDS_PER_MEASURE: usize = 10;
-const COMPONENTS: (usize, usize) = (3, 32);
-/// The most multiplications that a record may cost a component, and the most that a round of one start may cost.
-const MOST_WORK: (usize, usize) = (40_000, 400_000_000);
-/// From this many records, two starts are as good as four.
-const MANY_RECORDS: usize = 20_000;
+const FEWEST_COMPONENTS: usize = 3;
+const MOST_COMPONENTS: usize = 32;
+const MOST_IN_A_PROBE: usize = 8;
+/// The most multiplications that a round of one start may cost.
+const MOST_WORK: usize = 400_000_000;
 const CHUNK: usize = 256;
 
-/// How hard to try.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Starts {
-    /// One start, with few components and records.
-    Probe,
-    One,
-    Several,
+/// Mixtures of Gaussians over the lines of one axis.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Mixture {
+    /// The axis of the records.
+    pub axis: Axis,
+    /// One mixture for each start. They are kept only if the records are rows, which can be updated.
+    pub starts: Vec<Vec<Gaussian>>,
 }
+
+/// A record's mean and variance for each measure. The variance is zero where it has a cell.
+type Line = Vec<[f32; 2]>;
 
 struct Component {
     weight: f64,
@@ -126,21 +135,22 @@ fn fit(
 }
 
 /// One fitted mixture for each start.
-fn mixtures(records: &Csr, starts: Starts, seed: u64) -> Vec<Vec<Gaussian>> {
+fn mixtures(records: &Csr, training: &Training) -> Vec<Vec<Gaussian>> {
+    let is_probe = training.is_probe;
     let size = records.width();
     let per_record = work_per_record(size, size - records.cells() / records.len());
-    let (most_components, most_work) = if starts == Starts::Probe {
-        (8, MOST_WORK.1 / 16)
+    let (most_components, most_work) = if is_probe {
+        (MOST_IN_A_PROBE, MOST_WORK / 16)
     } else {
-        (COMPONENTS.1, MOST_WORK.1)
+        (MOST_COMPONENTS, MOST_WORK)
     };
     // Each component needs its records, and each record costs every component.
     let affordable = (most_work / (per_record * RECORDS_PER_MEASURE * size)).isqrt();
     let count = (records.len() / (RECORDS_PER_MEASURE * size))
         .min(affordable)
-        .clamp(COMPONENTS.0, most_components);
+        .clamp(FEWEST_COMPONENTS, most_components);
     let share = (most_work / (per_record * count.max(8))).max(RECORDS_PER_MEASURE * size) as f64 / records.len() as f64;
-    let split = HashSplit::new(seed, "mixture");
+    let split = HashSplit::new(training.seed, "mixture");
     let sample_of = |start: usize| {
         let mut sample: Vec<usize> = (0..records.len())
             .filter(|&record| records.count(record) > 0 && split.draw(record, start) < share)
@@ -176,51 +186,93 @@ fn mixtures(records: &Csr, starts: Starts, seed: u64) -> Vec<Vec<Gaussian>> {
             .map(Component::gaussian)
             .collect()
     };
-    let count = match starts {
-        Starts::Probe | Starts::One => 1,
-        Starts::Several if records.len() > MANY_RECORDS => 2,
-        Starts::Several => 4,
-    };
-    parallel::map(0..count, from_start)
+    parallel::map(0..if is_probe { 1 } else { training.plan.starts }, from_start)
 }
 
-/// Gives each line of `axis` the mixture's estimates of its missing cells. `cells` are standardised, and by row.
-pub fn attach(model: &mut Model, cells: &Csr, axis: Axis, starts: Starts, seed: u64) {
-    enter_phase("fitting local models");
-    let by_column = (axis == Axis::Col).then(|| cells.transposed());
-    let records = by_column.as_ref().unwrap_or(cells);
+/// The lines of the `records`, given each start's mixture.
+fn condition(starts: &[Vec<Gaussian>], records: &Csr) -> Vec<Line> {
     let size = records.width();
-    let _memory =
-        reserve(records.len() * size * size_of::<[f32; 2]>() + 40 * COMPONENTS.1 * size * size * size_of::<f64>());
-    let mixtures = mixtures(records, starts, seed);
-    parallel::for_each(
-        model.profiles[axis].chunks_mut(CHUNK).enumerate(),
-        |(chunk, profiles)| {
-            let which: Vec<usize> = (chunk * CHUNK..).take(profiles.len()).collect();
-            let mut moments = vec![[0.0; 2]; which.len() * size];
-            for components in &mixtures {
-                Expectation {
-                    components,
-                    records,
-                    which: &which,
-                    output: Expected::Moments(&mut moments),
-                }
-                .run();
+    let _memory = reserve(records.len() * size * size_of::<[f32; 2]>());
+    let estimate = |sums: &[f32; 2]| {
+        let [mean, square] = sums.map(|sum| sum / starts.len() as f32);
+        if square > 0.0 && square < 1e12 {
+            [mean, (square - mean * mean).max(LEAST_VARIANCE as f32)]
+        } else {
+            [0.0; 2]
+        }
+    };
+    let of_chunk = |chunk: std::ops::Range<usize>| {
+        let which: Vec<usize> = chunk.collect();
+        let mut moments = vec![[0.0; 2]; which.len() * size];
+        for components in starts {
+            Expectation {
+                components,
+                records,
+                which: &which,
+                output: Expected::Moments(&mut moments),
             }
-            let estimate = |sums: &[f32; 2]| {
-                let [mean, square] = sums.map(|sum| sum / mixtures.len() as f32);
-                if square > 0.0 && square < 1e12 {
-                    [mean, (square - mean * mean).max(LEAST_VARIANCE as f32)]
-                } else {
-                    [0.0; 2]
-                }
-            };
-            for (profile, moments) in profiles.iter_mut().zip(moments.chunks(size)) {
-                profile.context_mut().mixture = moments.iter().map(estimate).collect();
-            }
-        },
-    );
-    model.head.corrections.mixture = Some(axis);
+            .run();
+        }
+        let of_record = |(&record, moments): (&usize, &[[f32; 2]])| {
+            let has_holes = records.count(record) < size;
+            moments.iter().take_while(|_| has_holes).map(estimate).collect()
+        };
+        which.iter().zip(moments.chunks(size)).map(of_record).collect()
+    };
+    parallel::concatenated(parallel::map(parallel::runs_of(records.len(), CHUNK), of_chunk))
+}
+
+impl Stage for Mixture {
+    const NAME: &'static str = "local models";
+    const HAS_PROBE: bool = true;
+    type Line = Line;
+
+    fn applies(_: &Dataset, _: &Schema, plan: &Plan) -> Result<(), Skipped> {
+        plan.row_stages.and(plan.records).map(drop)
+    }
+
+    fn fit(training: &Training) -> Option<Fitted<Self>> {
+        enter_phase("fitting local models");
+        let (axis, cells) = (training.plan.records.ok()?, &training.cells.standard);
+        let by_column = (axis == Axis::Col).then(|| cells.transposed());
+        let records = by_column.as_ref().unwrap_or(cells);
+        let _memory = reserve(40 * MOST_COMPONENTS * records.width().pow(2) * size_of::<f64>());
+        let mut starts = mixtures(records, training);
+        let cols = by_column.map(|records| condition(&std::mem::take(&mut starts), &records));
+        Some(Fitted {
+            stage: Self { axis, starts },
+            lines: Pair::oriented(Axis::Col, cols.unwrap_or_default(), Vec::new()),
+        })
+    }
+
+    fn rows(&self, cells: &Cells, _: &Known<Line>) -> Vec<Line> {
+        let size = cells.standard.width();
+        let suits = |own: &Gaussian| own.mean.len() == size && own.precision.len() == packed_len(size);
+        let is_whole = |components: &Vec<Gaussian>| !components.is_empty() && components.iter().all(suits);
+        if self.starts.is_empty() || !self.starts.iter().all(is_whole) {
+            return Vec::new();
+        }
+        condition(&self.starts, &cells.standard)
+    }
+
+    fn predict(&self, row: At<Line>, col: At<Line>, _: Option<f64>, proposals: &mut [Proposal]) {
+        let (record, measure) = self.axis.orient(row, col);
+        let own = measure.slot.and_then(|slot| record.line.get(slot as usize));
+        if let Some(&[mean, variance]) = own.filter(|own| own[1] > 0.0) {
+            proposals[0] = Proposal::Estimate(mean.into(), variance.into());
+        }
+    }
+
+    fn bytes(line: &Line) -> usize {
+        size_of_val(&line[..])
+    }
+
+    #[cfg(test)]
+    fn example(seed: u64) -> Dataset {
+        super::example_table(600, 6, seed, |row, col, effects| {
+            effects[(row, 0)].signum() * effects[(0, col)] + effects[(row, 1)].abs()
+        })
+    }
 }
 
 #[cfg(test)]

@@ -1,201 +1,143 @@
-//! Each column's nearest columns, by the cosine of who observed them. Estimates and rankings both build on these.
+//! A row's residuals `e` in the columns that are most often observed with a cell's own.
+//!
+//! ```text
+//! shift(j) = Σ_k w_jk e_k / (shrinkage + Σ_k |w_jk|)        over the neighbours k of j that the row has
+//! together:   w_jk = cosine⁴                                the cosine of who observed the two
+//! covarying:  w_jk = cosine · correlation / 2               the shrunk correlation of their residuals
+//! ```
 
-use mc_numeric::control::checkpoint;
-use mc_numeric::matrix::{Csr, Observed};
-use mc_numeric::parallel;
-use mc_numeric::random::HashSplit;
-use std::ops::Range;
+use super::{At, Cells, Fitted, Known, Proposal, Stage, Training, WholeRow};
+use crate::cooccurrence::{NEIGHBOURS, Near, inverted, nearest, thinned};
+use crate::plan::{Plan, Skipped};
+use crate::schema::{Dataset, Schema};
+use mc_numeric::control::{enter_phase, reserve};
+use mc_numeric::matrix::{Axis, Pair};
+use serde::{Deserialize, Serialize};
 
-/// How many neighbours a column has.
-pub const NEIGHBOURS: usize = 100;
-/// A cosine is shrunk as if by this many shared rows.
-const SHRINKAGE: f32 = 5.0;
-/// The most pairs of cells that are counted, on average for each cell.
-const PAIRS_PER_CELL: usize = 250;
+/// For each kind of weight.
+const SHRINKAGE: [f32; 2] = [0.1, 0.2];
+/// The covariance of two columns' residuals is shrunk as if by this many shared rows.
+const COVARIANCE_SHRINKAGE: f32 = 30.0;
 
-/// What two columns have in common.
-#[derive(Debug, Clone, Copy)]
-pub struct Near {
-    pub col: u32,
-    /// How many rows have both, and the sum over those of the product of the two values.
-    pub shared: f32,
-    pub product: f32,
-    /// Shrunk.
-    pub cosine: f32,
+/// Residuals in neighbouring columns.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Neighbours {
+    /// For each kind of weight.
+    pub shrinkage: [f32; 2],
 }
 
-/// The cells both ways, with the longest rows thinned so that their pairs grow no faster than the cells do.
-pub fn thinned(rows: Csr, seed: u64) -> Observed {
-    let pairs = |cap: usize| rows.counts().map(|count| count.min(cap).pow(2)).sum::<usize>();
-    let mut cap = rows.counts().max().unwrap_or(0);
-    if pairs(cap) <= PAIRS_PER_CELL * rows.cells() {
-        return Observed::from_rows(rows);
-    }
-    while pairs(cap) > PAIRS_PER_CELL * rows.cells() {
-        cap = cap * 9 / 10;
-    }
-    let split = HashSplit::new(seed, "thin");
-    let kept = rows.filter(|row, col, _| split.draw(row, col) * (rows.count(row) as f64) < cap as f64);
-    drop(rows);
-    Observed::from_rows(kept)
+/// Both lists are by rising column.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Line {
+    /// A row's (column, residual) cells.
+    pub residuals: Vec<(u32, f32)>,
+    /// A column's neighbours, with their weights: together, and covarying.
+    pub neighbours: Vec<(u32, [f32; 2])>,
 }
 
-/// For one column at a time, the count and the product that it has with every other: a row of `XᵀX`.
-struct Cooccurrence<'a> {
-    data: &'a Observed,
-    sums: Vec<[f32; 2]>,
-    /// The first `touched_count` are the columns whose sums are not zero.
-    touched: Vec<u32>,
-    touched_count: usize,
+/// The two sums of each shift.
+#[derive(Clone, Copy)]
+struct Sums {
+    residuals: [f32; 2],
+    weights: [f32; 2],
 }
 
-impl<'a> Cooccurrence<'a> {
-    /// With nothing counted yet.
-    fn new(data: &'a Observed) -> Self {
-        Self {
-            data,
-            sums: vec![[0.0; 2]; data.cols.len()],
-            touched: vec![0; data.cols.len() + 1],
-            touched_count: 0,
+impl Sums {
+    #[inline]
+    fn add(&mut self, weights: [f32; 2], residual: f32) {
+        for (k, weight) in weights.into_iter().enumerate() {
+            self.residuals[k] += weight * residual;
+            self.weights[k] += weight.abs();
         }
     }
 
-    /// Counts the pairs of `col`, in place of the last column's.
-    fn count(&mut self, col: usize) {
-        for &other in &self.touched[..self.touched_count] {
-            self.sums[other as usize] = [0.0; 2];
+    #[inline]
+    fn shifts(self) -> [Proposal; 2] {
+        [0, 1].map(|k| Proposal::Shift(f64::from(self.residuals[k] / self.weights[k])))
+    }
+}
+
+impl Neighbours {
+    fn no_sums(&self) -> Sums {
+        Sums {
+            residuals: [0.0; 2],
+            weights: self.shrinkage,
         }
-        let rows = &self.data.rows;
-        let sums = &mut self.sums[..];
-        // With more pairs than columns, one look at every column afterwards is cheaper than a test for each pair.
-        let pairs: usize = self.data.cols.entries(col).map(|(row, _)| rows.count(row)).sum();
-        let is_dense = pairs > 2 * sums.len();
-        let touched = &mut self.touched[..];
-        let mut count = 0;
-        for (row, own) in self.data.cols.entries(col) {
-            checkpoint();
-            if is_dense {
-                for (other, value) in rows.entries(row) {
-                    sums[other] = [sums[other][0] + 1.0, sums[other][1] + own * value];
-                }
-                continue;
-            }
-            for (other, value) in rows.entries(row) {
-                touched[count] = other as u32;
-                count += usize::from(sums[other][0].to_bits() == 0);
-                sums[other] = [sums[other][0] + 1.0, sums[other][1] + own * value];
-            }
-        }
-        for (other, sum) in (0..).zip(&*sums).take_while(|_| is_dense) {
-            touched[count] = other;
-            count += usize::from(sum[0] > 0.0);
-        }
-        self.touched_count = count;
+    }
+}
+
+impl Stage for Neighbours {
+    const NAME: &'static str = "neighbours";
+    const TERMS: usize = 2;
+    type Line = Line;
+
+    fn applies(_: &Dataset, _: &Schema, plan: &Plan) -> Result<(), Skipped> {
+        plan.residual_stages.and(plan.slow_stages)
     }
 
-    fn nearest(&mut self, col: usize, counts: &[f32]) -> Vec<Near> {
-        self.count(col);
-        let key = |other: u32| {
-            let shared = self.sums[other as usize][0];
-            shared * shared / ((shared + SHRINKAGE) * counts[other as usize])
+    fn fit(training: &Training) -> Option<Fitted<Self>> {
+        enter_phase("finding neighbours");
+        let residuals = training.cells.residuals();
+        let pairs = (residuals.width() * NEIGHBOURS.min(residuals.width())).min(residuals.cells() * NEIGHBOURS);
+        let _memory = reserve(pairs * (size_of::<Near>() + size_of::<(u32, [f32; 2])>()));
+        let variance = residuals.capped_mean_square(f64::INFINITY).max(1e-12) as f32;
+        let weighted = |near: Near| {
+            let covarying = near.cosine * near.product / (2.0 * variance * (near.shared + COVARIANCE_SHRINKAGE));
+            (near.col, [near.cosine.powi(4), covarying])
         };
-        // A positive float's bits sort as it does, and whole numbers are quicker to select among.
-        // Whenever the list fills, its better half is kept, and sets the bar for the rest.
-        let mut keys = [0; 2 * NEIGHBOURS];
-        let mut count = 0;
-        let mut least = 0.0;
-        for &other in &self.touched[..self.touched_count] {
-            let shared = self.sums[other as usize][0];
-            if shared * shared < least * (shared + SHRINKAGE) * counts[other as usize] || other as usize == col {
-                continue;
-            }
-            keys[count] = u64::from(!key(other).to_bits()) << 32 | u64::from(other);
-            count += 1;
-            if count == keys.len() {
-                least = 0.9999 * key(*keys.select_nth_unstable(NEIGHBOURS).1 as u32);
-                count = NEIGHBOURS;
-            }
-        }
-        if count > NEIGHBOURS {
-            keys[..count].select_nth_unstable(NEIGHBOURS);
-        }
-        let keys = &mut keys[..count.min(NEIGHBOURS)];
-        keys.sort_unstable_by_key(|&key| key as u32);
-        let near = |other: u32| {
-            let [shared, product] = self.sums[other as usize];
-            Near {
-                col: other,
-                shared,
-                product,
-                cosine: key(other) / counts[col],
-            }
+        let of_col = |list: Vec<Near>| Line {
+            residuals: Vec::new(),
+            neighbours: list.into_iter().map(weighted).collect(),
         };
-        keys.iter().map(|&key| near(key as u32)).collect()
-    }
-}
-
-/// The neighbours of each column that is `wanted`, by rising number.
-pub fn nearest(data: &Observed, wanted: impl Fn(usize) -> bool + Sync) -> Vec<Vec<Near>> {
-    let roots: Vec<f32> = data.cols.counts().map(|count| (count as f32).sqrt()).collect();
-    let of_run = |cols: Range<usize>| {
-        let mut counter = Cooccurrence::new(data);
-        cols.map(|col| {
-            if wanted(col) {
-                counter.nearest(col, &roots)
-            } else {
-                Vec::new()
-            }
+        let lists = nearest(&thinned(residuals.clone(), training.seed), training.is_asked);
+        Some(Fitted {
+            stage: Self { shrinkage: SHRINKAGE },
+            lines: Pair::oriented(Axis::Col, lists.into_iter().map(of_col).collect(), Vec::new()),
         })
-        .collect()
-    };
-    parallel::concatenated(parallel::map(
-        parallel::runs_of(roots.len(), roots.len().div_ceil(64)),
-        of_run,
-    ))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use mc_numeric::testing::sparse;
-
-    #[test]
-    fn counts_and_products_match_plain_sums() {
-        for share in [0.01, 0.3] {
-            let data = Observed::from_rows(
-                sparse(200, 150, share, 1, |row, col| ((row + col) % 5) as f64).map(|_, _, value| value as f32),
-            );
-            for (col, list) in nearest(&data, |_| true).iter().enumerate() {
-                let products = |other: usize| {
-                    data.cols
-                        .entries(col)
-                        .filter_map(|(row, own)| Some(own * data.rows.get(row, other)?))
-                        .collect::<Vec<_>>()
-                };
-                assert_eq!(
-                    list.len(),
-                    (0..150)
-                        .filter(|&other| other != col && !products(other).is_empty())
-                        .count()
-                        .min(NEIGHBOURS)
-                );
-                for near in list {
-                    let products = products(near.col as usize);
-                    assert_eq!(
-                        (near.shared, near.product),
-                        (products.len() as f32, products.iter().sum())
-                    );
-                }
-            }
-        }
     }
 
-    #[test]
-    fn one_long_row_does_not_square_the_work() {
-        let rows = Csr::collect(1000, 50_000, |row| {
-            (0..if row == 0 { 50_000 } else { 10 }).map(|col| (col, 1.0))
-        });
-        let pairs: usize = thinned(rows, 0).rows.counts().map(|count| count * count).sum();
-        assert!(pairs < 2 * PAIRS_PER_CELL * 60_000);
+    fn rows(&self, cells: &Cells, _: &Known<Line>) -> Vec<Line> {
+        let residuals = cells.residuals();
+        residuals.per_line(|row| Line {
+            residuals: residuals.entries(row).map(|(col, own)| (col as u32, own)).collect(),
+            neighbours: Vec::new(),
+        })
+    }
+
+    #[inline]
+    fn predict(&self, row: At<Line>, col: At<Line>, _: Option<f64>, proposals: &mut [Proposal]) {
+        let (residuals, mut sums) = (&row.line.residuals, self.no_sums());
+        for &(other, weights) in &col.line.neighbours {
+            if let Ok(place) = residuals.binary_search_by_key(&other, |cell| cell.0) {
+                sums.add(weights, residuals[place].1);
+            }
+        }
+        proposals.copy_from_slice(&sums.shifts());
+    }
+
+    /// One cell looks up each of its column's neighbours in the row, and mostly in vain. A whole row goes the other way,
+    /// from each residual to the columns that it counts for.
+    fn whole_rows<'a>(&'a self, cols: Vec<At<'a, Line>>) -> WholeRow<'a, Line> {
+        let followers = inverted(cols.len(), |col| cols[col].line.neighbours.iter().copied());
+        Box::new(move |row| {
+            let mut sums = vec![self.no_sums(); followers.len()];
+            for &(col, residual) in &row.line.residuals {
+                for &(follower, weights) in &followers[col as usize] {
+                    sums[follower as usize].add(weights, residual);
+                }
+            }
+            sums.into_iter().map(Sums::shifts).collect::<Vec<_>>().into_flattened()
+        })
+    }
+
+    fn bytes(line: &Line) -> usize {
+        size_of_val(&line.residuals[..]) + size_of_val(&line.neighbours[..])
+    }
+
+    #[cfg(test)]
+    fn example(seed: u64) -> Dataset {
+        // People rate within a few genres, and like or dislike each as a whole.
+        let all = super::example_table(300, 40, seed, |row, col, effects| effects[(row, col / 10)]);
+        all.filter(|row, col| (row + col / 10) % 4 < 2)
     }
 }

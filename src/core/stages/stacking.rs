@@ -1,90 +1,156 @@
-//! Learning from held-out cells: the weights of several corrections, and whether one answer beats another.
+//! Learns the stages' weights from held-out cells, by stacked regression.
+//!
+//! What the estimate missed is regressed on the changes that the stages propose, first over all the cells. Then each
+//! column's own cells are regressed on the same changes, and it departs from the pooled weights where they prove it.
 
-use crate::model::Terms;
+use super::{TERMS, Terms, Weighting};
+use crate::comparison::SIGNIFICANT;
 use mc_numeric::linalg::{Small, pseudo_inverse};
+use mc_numeric::matrix::Axis;
+use mc_numeric::parallel;
 use nalgebra::DVector;
 
-/// The standard errors from which a weight or a gain is not chance.
-const SIGNIFICANT: f64 = 2.5;
-const FEWEST_CELLS: usize = 30;
+/// The fewest cells that a weight is learned from: over all the lines, and in one.
+const FEWEST_CELLS: usize = 6;
+const FEWEST_IN_A_LINE: usize = 12;
+/// A baseline with less weight than this changes too little to be worth storing.
+const LEAST_BASELINE: f64 = 0.05;
 
-/// The mean of some numbers, and its standard error.
-pub fn mean_and_error(numbers: impl Iterator<Item = f64>) -> (f64, f64) {
-    let [count, sum, squares] = numbers.fold([0.0; 3], |sums, number| {
-        [sums[0] + 1.0, sums[1] + number, sums[2] + number * number]
-    });
-    if count < 2.0 {
-        return (sum, f64::INFINITY);
+/// One held-out cell.
+pub struct Case {
+    /// Its row or column, of the axis whose lines may have weights of their own.
+    pub line: usize,
+    /// The change that each term would make to its estimate, and the change that would be right.
+    pub changes: Terms,
+    pub missed: f64,
+    pub weight: f64,
+}
+
+/// Which weights are being learned.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Level {
+    Corrections,
+    Baselines,
+}
+
+impl Level {
+    /// The standard errors that a weight needs, when this many lines are each given the chance.
+    /// A baseline needs less than proof, since leaving it out must not lose to it.
+    fn sigmas(self, lines: usize) -> f64 {
+        let alone = if self == Self::Corrections { SIGNIFICANT } else { 1.0 };
+        (alone * alone + 2.0 * (lines as f64).ln()).sqrt()
     }
-    (
-        sum / count,
-        ((squares - sum * sum / count).max(0.0) / (count * (count - 1.0))).sqrt(),
-    )
-}
 
-/// How much less one answer loses than another, on the same cases.
-#[derive(Debug, Clone, Copy)]
-pub struct Comparison {
-    /// The mean difference.
-    pub gain: f64,
-    /// Our loss over theirs.
-    pub ratio: f64,
-    error: f64,
-}
-
-impl Comparison {
-    /// From pairs of losses: ours, and theirs.
-    pub fn of(losses: impl Iterator<Item = (f64, f64)>) -> Self {
-        let mut totals = (0.0, 0.0);
-        let (gain, error) = mean_and_error(losses.map(|(ours, theirs)| {
-            totals = (totals.0 + ours, totals.1 + theirs);
-            theirs - ours
-        }));
-        Self {
-            gain,
-            ratio: totals.0 / totals.1,
-            error,
+    /// The share of a departure that is kept, given its size in standard errors. For a baseline this is James and
+    /// Stein's, so that one which only just passed does little harm if it passed by chance.
+    fn trust(self, sigmas: f64) -> f64 {
+        if self == Self::Corrections {
+            1.0
+        } else {
+            1.0 - sigmas.powi(-2)
         }
     }
 
-    /// Whether ours is better beyond chance.
-    pub fn is_better(self) -> bool {
-        self.gain > SIGNIFICANT * self.error
+    fn bound(self, weight: f64) -> f64 {
+        match self {
+            Self::Corrections => weight.clamp(0.0, 1e3),
+            Self::Baselines if weight < LEAST_BASELINE => 0.0,
+            Self::Baselines => weight.min(1.0),
+        }
     }
 }
 
-/// Stacked regression: the least-squares weights of the terms, from cases of (terms, what was missed, weight).
-/// Terms are dropped, the weakest first, until every weight that is left is positive beyond chance.
-pub fn stack(cases: &[(Terms, f64, f64)]) -> Terms {
-    let mut weights = Terms::default();
-    let mut active: Vec<usize> = (0..weights.len())
-        .filter(|&term| cases.iter().filter(|case| case.0[term] != 0.0).count() >= FEWEST_CELLS)
-        .collect();
+/// Least squares, with backward elimination: the least certain departure from `start` is undone, until all that are left
+/// have `sigmas` standard errors. Each case comes with a factor that evens out its size.
+fn stack(cases: &[(&Case, f64)], start: &Terms, level: Level, sigmas: f64) -> Terms {
+    let mut weights = *start;
+    let is_proposed = |term: usize| cases.iter().filter(|case| case.0.changes[term] != 0.0).count() >= FEWEST_CELLS;
+    let mut active: Vec<usize> = (0..TERMS).filter(|&term| is_proposed(term)).collect();
+    let root = |&(case, factor): &(&Case, f64)| case.weight.sqrt() * factor;
+    let left = |case: &Case| case.missed - case.changes.iter().zip(start).map(|(a, b)| a * b).sum::<f64>();
+    let targets = DVector::from_iterator(cases.len(), cases.iter().map(|case| left(case.0) * root(case)));
+    let mut design = Small::from_fn(cases.len(), active.len(), |case, k| {
+        cases[case].0.changes[active[k]] * root(&cases[case])
+    });
     while !active.is_empty() {
-        let design = Small::from_fn(cases.len(), active.len(), |case, k| {
-            cases[case].0[active[k]] * cases[case].2.sqrt()
-        });
-        let targets = DVector::from_fn(cases.len(), |case, _| cases[case].1 * cases[case].2.sqrt());
         let inverse = pseudo_inverse(&design.tr_mul(&design));
         let solution = &inverse * design.tr_mul(&targets);
-        // The sandwich estimate of the standard errors holds for unequal noise.
-        let errors = &targets - &design * &solution;
+        // The sandwich estimate HC3 holds for unequal noise, and is not fooled by one far cell that sets a weight alone.
         let influence = &design * &inverse;
-        let certainty =
-            |k: usize| solution[k] / influence.column(k).component_mul(&errors).norm().max(f64::MIN_POSITIVE);
-        let weakest = (0..active.len())
-            .min_by(|&a, &b| certainty(a).total_cmp(&certainty(b)))
+        let leverage = influence.component_mul(&design).column_sum();
+        let errors = (&targets - &design * &solution).zip_map(&leverage, |error, own| error / (1.0 - own).max(1e-6));
+        let certainty = |k: usize| {
+            let departure = if start[active[k]] > 0.0 {
+                solution[k].abs()
+            } else {
+                solution[k]
+            };
+            departure / influence.column(k).component_mul(&errors).norm().max(f64::MIN_POSITIVE)
+        };
+        let (least, weakest) = (0..active.len())
+            .map(|k| (certainty(k), k))
+            .min_by(|a, b| a.0.total_cmp(&b.0))
             .expect("a term is active");
-        if certainty(weakest) > SIGNIFICANT {
-            active
-                .iter()
-                .zip(&solution)
-                .for_each(|(&term, &weight)| weights[term] = weight.min(1e3));
+        if least > sigmas && solution.iter().all(|departure| departure.is_finite()) {
+            for (k, &term) in active.iter().enumerate() {
+                weights[term] = level.bound(start[term] + solution[k] * level.trust(certainty(k)));
+            }
             break;
         }
         active.remove(weakest);
+        design = design.remove_column(weakest);
     }
     weights
+}
+
+/// The root mean square of what was missed and of what is proposed.
+fn size(cases: &[Case]) -> f64 {
+    let square =
+        |case: &Case| case.missed.powi(2) + case.changes.iter().map(|change| change * change).fold(0.0, f64::max);
+    (cases.iter().map(square).sum::<f64>() / cases.len() as f64).sqrt()
+}
+
+/// Adds the weights of one `level` to those of `weighting`. `cases` have changes in that level's terms alone.
+pub fn stack_by_line(mut cases: Vec<Case>, axis: Axis, level: Level, weighting: &mut Weighting) {
+    cases.sort_by_key(|case| case.line);
+    let usual = size(&cases);
+    let is_long = |own: &[Case]| own.len() >= FEWEST_IN_A_LINE;
+    // A loud column must not decide the weights of the others.
+    let evened = |own| {
+        let factor = 1.0
+            / if is_long(own) { size(own) } else { usual }
+                .max(1e-6 * usual)
+                .max(1e-100);
+        own.iter().map(move |case| (case, factor))
+    };
+    let lines = || cases.chunk_by(|a, b| a.line == b.line);
+    let all: Vec<_> = lines().flat_map(evened).collect();
+    let pooled = stack(&all, &[0.0; TERMS], level, level.sigmas(1));
+    let long: Vec<&[Case]> = lines().filter(|own| is_long(own) && own.len() < cases.len()).collect();
+    let own = parallel::tabulate(long.len(), 8, |k| {
+        stack(
+            &evened(long[k]).collect::<Vec<_>>(),
+            &pooled,
+            level,
+            level.sigmas(long.len()),
+        )
+    });
+
+    let add = |to: &mut Terms, weights: &Terms| to.iter_mut().zip(weights).for_each(|(to, weight)| *to += weight);
+    let differing = long.iter().zip(&own).filter(|(_, own)| **own != pooled);
+    let differing: std::collections::BTreeMap<usize, &Terms> =
+        differing.map(|(cases, own)| (cases[0].line, own)).collect();
+    let count = differing.keys().last().map_or(0, |last| last + 1);
+    weighting.own.resize(weighting.own.len().max(count), None);
+    for (line, weights) in weighting.own.iter_mut().enumerate() {
+        match (differing.get(&line), weights) {
+            (Some(own), weights) => add(weights.get_or_insert_with(|| weighting.pooled.into()), own),
+            (None, Some(weights)) => add(weights, &pooled),
+            (None, None) => {}
+        }
+    }
+    add(&mut weighting.pooled, &pooled);
+    weighting.axis = Some(axis);
 }
 
 #[cfg(test)]
@@ -92,20 +158,60 @@ mod tests {
     use super::*;
     use mc_numeric::random::gaussian;
 
+    fn learn(missed: impl Fn(usize, &[f64]) -> f64, level: Level) -> Weighting {
+        let draws = gaussian(4000, TERMS + 1, 1);
+        let case = |(number, draws): (usize, ndarray::ArrayView1<f64>)| Case {
+            line: number % 8,
+            changes: std::array::from_fn(|term| draws[term]),
+            missed: missed(number % 8, draws.as_slice().unwrap()) + draws[TERMS],
+            weight: 1.0,
+        };
+        let mut weighting = Weighting::default();
+        stack_by_line(
+            draws.rows().into_iter().enumerate().map(case).collect(),
+            Axis::Col,
+            level,
+            &mut weighting,
+        );
+        weighting
+    }
+
+    fn tenths(weights: &Terms) -> Vec<f64> {
+        weights[..6].iter().map(|weight| (weight * 10.0).round()).collect()
+    }
+
     #[test]
     fn only_terms_that_help_get_weight() {
-        let draws = gaussian(4000, 10, 1);
-        let case = |z: ndarray::ArrayView1<f64>| {
-            (
-                std::array::from_fn(|k| z[k]),
-                0.7 * z[1] - z[2] + 0.3 * z[5] + z[9],
-                1.0,
-            )
+        let weighting = learn(|_, z| 0.7 * z[1] - z[2] + 0.3 * z[5], Level::Corrections);
+        assert_eq!(tenths(&weighting.pooled), [0.0, 7.0, 0.0, 0.0, 0.0, 3.0]);
+    }
+
+    #[test]
+    fn a_column_that_differs_gets_its_own_weights() {
+        let weighting = learn(|col, z| if col == 3 { 0.8 * z[0] } else { 0.0 }, Level::Baselines);
+        assert!((weighting.at(0, 3)[0] - 0.8).abs() < 0.1);
+        assert!((0..8).all(|col| col == 3 || weighting.at(0, col)[0] < 0.15));
+    }
+
+    #[test]
+    fn one_far_cell_proves_nothing() {
+        let draws = gaussian(200, 2, 2);
+        let case = |number: usize| {
+            let [change, missed] = [0, 1].map(|k| if number == 0 { 1e3 } else { draws[(number, k)] });
+            Case {
+                line: 0,
+                changes: std::array::from_fn(|term| if term == 0 { change } else { 0.0 }),
+                missed,
+                weight: 1.0,
+            }
         };
-        let weights = stack(&draws.rows().into_iter().map(case).collect::<Vec<_>>());
-        assert_eq!(
-            weights.map(|weight| (weight * 10.0).round()),
-            [0.0, 7.0, 0.0, 0.0, 0.0, 3.0, 0.0, 0.0, 0.0]
+        let mut weighting = Weighting::default();
+        stack_by_line(
+            (0..200).map(case).collect(),
+            Axis::Col,
+            Level::Corrections,
+            &mut weighting,
         );
+        assert_eq!(weighting.pooled[0], 0.0);
     }
 }

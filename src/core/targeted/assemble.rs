@@ -1,7 +1,7 @@
 //! Turns a fit into a model.
 
 use super::problem::Problem;
-use crate::model::{Block, BlockHead, Component, Fit, Head, Model, Profile};
+use crate::model::{Block, BlockHead, Component, Estimator, Fit, Head, Model, Profile, Values};
 use crate::options::Method;
 use mc_numeric::control::{checkpoint, enter_phase};
 use mc_numeric::kernels::OUTLIER_SIGMAS;
@@ -53,18 +53,22 @@ pub fn of_fit(problem: &Problem, fit: &Fit, cells: &Csr, parts: Option<Pair<Vec<
         size: block.region.size(),
         component: Component::of(&block.factors),
     };
-    let head = Head {
+    let values = Values {
         layout: problem.units.layout,
+        mean_weight: problem.data.mean_weight,
+        leftover: fit.leftover,
+        ..Values::new(problem.units.shared.transform.clone())
+    };
+    let head = Head {
         symmetric: problem.options.symmetric,
-        schema: problem.schema.clone(),
         blocks: fit.blocks.iter().map(block_head).collect(),
         last_block: fit.blocks.iter().map(|block| block.traits.number).max().unwrap_or(0),
         converged: fit.converged,
-        leftover: fit.leftover,
         ..Head::new(
             problem.shape(),
             cells.cells(),
-            problem.units.shared.transform.clone(),
+            problem.schema.clone(),
+            Estimator::Values(values.into()),
             Component::of(&fit.background),
         )
     };

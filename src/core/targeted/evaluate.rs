@@ -7,8 +7,8 @@ use crate::model::Model;
 use crate::options::{Holdout, Method, Options};
 use crate::plan::Purpose;
 use crate::scale::Scale;
-use crate::schema::Dataset;
-use crate::stages::LineMeans;
+use crate::schema::{Dataset, per_line};
+use crate::stages::means::Mean;
 use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Axis, Csr};
 use mc_numeric::random::HashSplit;
@@ -106,18 +106,26 @@ fn of_model(model: &Model, hidden: &Dataset) -> Csr<Outcome> {
 
 /// Of the means of the lines of `axis`, or of the one mean of all cells.
 fn of_means(training: &Dataset, hidden: &Dataset, axis: Option<Axis>) -> Csr<Outcome> {
-    let values = training.cells.values();
-    let overall = values
+    let overall = training
+        .cells
+        .values()
         .iter()
-        .map(|value| value / values.len() as f64)
-        .sum::<f64>()
-        .clamp(f64::MIN, f64::MAX);
-    let means = LineMeans::of(&training.cells, |_, _, _| true);
+        .fold(Mean::default(), |mean, &value| mean.with(value));
+    let of_line = |values: &[f64]| {
+        values
+            .iter()
+            .fold(Mean::default(), |mean, &value| mean.with(value))
+            .get()
+    };
+    let means = axis
+        .map(|axis| per_line(&training.cells, axis, of_line))
+        .unwrap_or_default();
     hidden.cells.map(|row, col, value| {
         [
             value,
-            axis.and_then(|axis| means.get(axis, axis.orient(row, col).0))
-                .unwrap_or(overall),
+            axis.and_then(|axis| means[axis.orient(row, col).0])
+                .or(overall.get())
+                .unwrap_or_default(),
             f64::NAN,
         ]
     })

@@ -45,7 +45,7 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
     let liked = model.liked(&training);
     let hits = hidden
         .cells
-        .filter(|row, col, value| head.schema.events.value || model.standardise(row, col, value) >= liked);
+        .filter(|row, col, value| head.is_events() || model.standardise(row, col, value) >= liked);
     let rows = sample_rows(hits.len(), MOST_ROWS, |row| {
         hits.count(row) > 0 && training.cells.count(row) > 0
     });
@@ -64,7 +64,7 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
         })
     };
     let by_chance = |row: usize| {
-        let Some(ranker) = head.ranker else {
+        let Some(ranker) = head.ranker() else {
             return by_estimate(row);
         };
         let seen = model.seen(&training, row);
@@ -103,7 +103,7 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
         vec![
             score("popular", 0.0, &|row| by_key(row, &|col| counts[col].into())),
             score("estimate", to_estimate, &|row| {
-                if head.schema.events.value {
+                if head.is_events() {
                     by_chance(row)
                 } else {
                     by_estimate(row)

@@ -2,12 +2,12 @@
 //! Its factors, which serve segments and likeness, are the leading singular vectors of the mask.
 
 use super::budget;
-use crate::model::{Component, Context, Head, Latent, Model, Neighbour, Population, Profile, Ranker, Seen};
+use crate::model::{
+    Component, Estimator, EventLine, Events, Head, Latent, Model, Population, Predecessor, Profile, Ranker, Seen,
+};
 use crate::options::Options;
 use crate::ranking::{regress, seen_in, tune};
-use crate::scale::Scale;
 use crate::schema::{Dataset, Schema};
-use crate::units::Transform;
 use mc_numeric::control::{checkpoint, enter_phase, reserve};
 use mc_numeric::kernels::sparse_times;
 use mc_numeric::linalg::{Search, Small, count_weights, weighted_singular};
@@ -35,13 +35,7 @@ pub fn latent(direction: ArrayView1<f64>, cells: usize) -> Latent {
 /// A row's profile, with its columns in it.
 pub fn with_events(mut row: Profile, seen: &Seen) -> Profile {
     row.cells = seen.cols.len() as u32;
-    row.context = Some(
-        Context {
-            residuals: seen.entries().collect(),
-            ..Context::default()
-        }
-        .into(),
-    );
+    row.events = Some(EventLine::of_row(seen).into());
     row
 }
 
@@ -95,13 +89,12 @@ pub fn fit(data: &Dataset, schema: Schema, options: &Options, ranker: Option<Ran
     let mut profiles = profiles(data, options);
     for (col, incoming) in profiles.cols.iter_mut().zip(incoming) {
         let neighbours = incoming.neighbours.iter().zip(incoming.links(0));
-        col.context_mut().neighbours = neighbours
-            .map(|(near, (col, link))| Neighbour {
-                col,
-                together: near.cosine,
-                covarying: link,
-            })
-            .collect();
+        let predecessors = neighbours.map(|(near, (col, link))| Predecessor {
+            col,
+            cosine: near.cosine,
+            link,
+        });
+        col.events = Some(EventLine::Col(predecessors.collect()).into());
     }
     let with_seen = |(row, profile)| {
         checkpoint();
@@ -119,18 +112,9 @@ pub fn fit(data: &Dataset, schema: Schema, options: &Options, ranker: Option<Ran
         noise: 1.0,
         populations: Pair::from_fn(|_| population.clone()),
     };
-    let head = Head::new(
-        data.shape(),
-        data.cells.cells(),
-        Transform::linear(Scale { centre: 0.0, unit: 1.0 }),
-        background,
-    );
+    let estimator = Estimator::Events(Events { ranker });
     Model {
-        head: Head {
-            schema,
-            ranker: Some(ranker),
-            ..head
-        },
+        head: Head::new(data.shape(), data.cells.cells(), schema, estimator, background),
         profiles,
     }
 }

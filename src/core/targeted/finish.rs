@@ -55,7 +55,8 @@ pub fn exact_if_small(problem: &Problem) -> Option<Factors> {
 }
 
 /// `regroup` may change the blended blocks once the background has converged.
-pub fn on_all_cells(problem: &Problem, fit: &mut Fit, regroup: impl FnOnce(&mut Fit)) {
+/// Unless it `may_be_exact`, a background with no noise is not taken at its word.
+pub fn on_all_cells(problem: &Problem, fit: &mut Fit, may_be_exact: bool, regroup: impl FnOnce(&mut Fit)) {
     enter_phase("fitting all cells");
     let data = Observed::from_rows(problem.standardised());
     let (cut, blended): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(|block| block.traits.role.is_cut());
@@ -72,7 +73,13 @@ pub fn on_all_cells(problem: &Problem, fit: &mut Fit, regroup: impl FnOnce(&mut 
         fit,
     );
     drop(data);
-    polish(problem, fit, outcome, of_blocks);
+    let is_refuted = outcome == Outcome::AtFloor && !may_be_exact;
+    polish(
+        problem,
+        fit,
+        if is_refuted { Outcome::Converged } else { outcome },
+        of_blocks,
+    );
 }
 
 fn fit_background(problem: &Problem, data: &Observed, fit: &mut Fit) -> Outcome {

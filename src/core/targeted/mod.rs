@@ -1,7 +1,7 @@
 //! The whole pipeline, from observed cells to a model.
 //!
 //! ```text
-//! units → background and blocks → mixture, series, neighbours → calibration → back to the units
+//! schema → units → plan → background and blocks → corrections → back to the units → baselines → calibration
 //! ```
 //!
 //! Every choice is made by a trial on most of the cells, which the others judge. Then all the cells are fitted.
@@ -11,13 +11,11 @@ mod blend;
 pub mod budget;
 mod calibrate;
 mod choose_units;
-mod correct;
 mod cut;
 pub mod evaluate;
 pub mod evaluate_ranking;
 mod events;
 mod finish;
-mod fold;
 mod fold_in;
 mod grow;
 mod pipeline;
@@ -27,12 +25,15 @@ mod refresh;
 mod storable;
 mod trial;
 mod validate;
+mod with_stages;
 
 pub use events::{latent as event_latent, with_events};
-pub use fold_in::{NewCell, fold_in};
+pub use fold_in::{NewCell, NewRow, fold_in};
 pub use pipeline::fit;
 pub use refresh::{Previous, refresh};
 pub use storable::{Storable, make_storable, segment};
 
+#[cfg(test)]
+mod stage_tests;
 #[cfg(test)]
 mod tests;

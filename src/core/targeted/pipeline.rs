@@ -2,18 +2,19 @@
 
 use super::calibrate::calibrate;
 use super::choose_units::choose_units;
-use super::correct::{Stages, attach};
 use super::problem::Problem;
 use super::trial::Trial;
 use super::validate::validate;
+use super::with_stages::attach;
 use super::{assemble, blend, events, finish, grow, published};
 use crate::discover::groups::admit;
-use crate::model::{Fallback, Fit, Model, OldNumbers, SearchLog, Terms, Validation};
+use crate::holdout::Fold;
+use crate::model::{Fit, Model, OldNumbers, SearchLog, Validation, Values};
 use crate::options::{Method, Options};
 use crate::plan::Purpose;
 use crate::schema::{Dataset, Inferred, infer};
-use crate::stages::LineMeans;
-use crate::units::{Transform, Units};
+use crate::stages::{Stages, Weighting};
+use crate::units::Units;
 use mc_numeric::matrix::{Axis, Pair};
 
 /// Fits a model to at least one cell.
@@ -35,7 +36,11 @@ pub fn fit_as(data: &Dataset, inferred: &Inferred, options: &Options, purpose: P
         purpose,
     );
     if options.method != Method::Targeted {
-        assemble::whole(&problem, &published::fit(&problem))
+        let mut model = assemble::whole(&problem, &published::fit(&problem));
+        let mut stages = Stages::default();
+        stages.skip_all("the published methods have no stages");
+        attach(&mut model, &problem, stages, Weighting::default());
+        model
     } else if let Some((axis, share)) = problem.plan.sample {
         from_sample(problem, axis, share)
     } else {
@@ -46,50 +51,79 @@ pub fn fit_as(data: &Dataset, inferred: &Inferred, options: &Options, purpose: P
 
 /// What held-out cells have decided, besides the fit itself.
 pub struct Choices {
-    plan: Stages,
-    weights: Terms,
-    fallback: Option<Fallback>,
+    /// With those ruled out that are not to be fitted.
+    stages: Stages,
+    weighting: Weighting,
     validation: Option<Validation>,
     search: SearchLog,
 }
 
 impl Choices {
-    /// Those that were made for an earlier model.
-    pub fn of(old: &Model) -> Self {
+    /// Those that were made for an earlier model, which has these `values`.
+    pub fn of(old: &Model, values: &Values, problem: &Problem, old_numbers: &OldNumbers) -> Self {
+        let mut stages = Stages::candidates(problem.data, &problem.schema, &problem.plan);
+        stages.limit_to(&values.stages);
+        let axis = values.stages.weighted_axis;
+        let of_line =
+            |axis: Axis, line: Option<u32>| old.profiles[axis][line? as usize].stages.as_ref()?.weights.clone();
+        let own = axis.map(|axis| old_numbers[axis].iter().map(|&line| of_line(axis, line)).collect());
         Self {
-            plan: Stages::of(&old.head.corrections),
-            weights: old.head.corrections.weights,
-            fallback: old.head.fallback,
-            validation: old.head.validation,
-            search: old.head.search.clone(),
+            stages,
+            weighting: Weighting {
+                pooled: values.stages.weights,
+                axis,
+                own: own.unwrap_or_default(),
+            },
+            validation: values.validation,
+            search: values.search.clone(),
         }
+    }
+
+    fn may_be_exact(&self) -> bool {
+        self.validation.is_none_or(|validation| !validation.refutes_exactness)
     }
 }
 
 /// Makes every choice on a trial, and carries its fit on to all the cells. The units are calibrated on the way.
 fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
-    let mut trial = Trial::start(problem, 0);
+    let fold = Fold::first(
+        problem.data,
+        &problem.schema,
+        problem.plan.judging.share,
+        problem.options,
+    );
+    let on_fold = problem.on_fold(&fold);
+    let mut trial = Trial::start(&on_fold, fold);
     grow::grow(&mut trial, true);
     blend::blend_blocks(&mut trial);
-    let mut plan = if trial.is_exact() {
-        Stages::default()
-    } else {
-        Stages::candidates(problem)
-    };
-    let validated = validate(&trial, &mut plan);
-    let calibration = calibrate(problem, &validated, trial.is_exact());
-    let weights = validated.corrections.weights;
-    drop(validated);
+    let mut stages = Stages::candidates(problem.data, &problem.schema, &problem.plan);
+    let is_conclusive = trial.is_conclusive();
+    if is_conclusive {
+        stages.skip_all("the background is exact");
+    }
+    let validated = validate(problem, &trial, &mut stages);
+    let refutes_exactness = trial.refutes_exactness();
     let (mut fit, search) = trial.into_parts();
-    problem.units = calibration.units;
-    finish::on_all_cells(problem, &mut fit, |_| {});
+
+    // The trial's factors are in its units.
+    let mut units = problem.units.clone();
+    let of_line = |line: usize| Some(&on_fold.units.lines[line].as_ref()?.transform);
+    units.carry_on(&on_fold.units.shared.transform, of_line);
+    problem.set_units(units);
+    let calibration = calibrate(problem, &validated, is_conclusive);
+    drop(validated);
+    problem.set_units(calibration.units);
+    stages.skip_unused(&calibration.weighting, false);
     let choices = Choices {
-        plan,
-        weights,
-        fallback: calibration.fallback,
-        validation: calibration.validation,
+        stages,
+        weighting: calibration.weighting,
+        validation: calibration.validation.map(|validation| Validation {
+            refutes_exactness,
+            ..validation
+        }),
         search,
     };
+    finish::on_all_cells(problem, &mut fit, choices.may_be_exact(), |_| {});
     (fit, choices)
 }
 
@@ -98,51 +132,39 @@ fn from_sample(mut problem: Problem, axis: Axis, share: f64) -> Model {
     let options = problem.options;
     let (sample, region) = data.sample(axis, share, options.seed);
     let units = Units::new(&sample.cells, problem.units.layout, options.clip());
-    let (old, choices) = {
+    let (old, mut choices) = {
         let mut sampled = Problem::new(&sample, options, problem.schema.clone(), units, problem.plan.purpose);
         sampled.plan = sampled.plan.on_sample(&sampled.schema);
         let (fit, choices) = from_scratch(&mut sampled);
         (assemble::whole(&sampled, &fit), choices)
     };
     let old_numbers = Pair::from_fn(|axis| region.places(axis, data.shape()[axis]));
+    if let Some(axis) = choices.weighting.axis {
+        let own = |line: &Option<u32>| choices.weighting.own.get((*line)? as usize)?.clone();
+        choices.weighting.own = old_numbers[axis].iter().map(own).collect();
+    }
     adopt_units(&mut problem, &old, &old_numbers);
     problem.plan = problem.plan.after_sample();
-    let mut fit = carry_on(&problem, &old, &old_numbers);
+    let mut fit = carry_on(&problem, &old, &old_numbers, &choices);
     fit.converged = old.head.converged;
     complete(&problem, &fit, choices)
 }
 
 /// Takes over an earlier model's transforms, in which its factors are, but keeps the ranges of the present values.
 pub fn adopt_units(problem: &mut Problem, old: &Model, old_numbers: &OldNumbers) {
-    let adopt = |ours: &mut Transform, theirs: &Transform| {
-        *ours = Transform {
-            clip: ours.clip,
-            ..theirs.clone()
-        }
-    };
-    let units = &mut problem.units;
-    adopt(&mut units.shared.transform, &old.head.units);
-    if let Some(axis) = units.layout.axis {
-        for (unit, line) in units.lines.iter_mut().zip(&old_numbers[axis]) {
-            match (
-                unit,
-                line.and_then(|line| old.profiles[axis][line as usize].units.as_deref()),
-            ) {
-                (Some(unit), Some(theirs)) => adopt(&mut unit.transform, theirs),
-                (Some(unit), None) => unit.transform.spread = old.head.units.spread,
-                (None, _) => {}
-            }
-        }
-    }
-    problem.scale_width = units.scale_width();
+    let mut units = problem.units.clone();
+    let axis = units.layout.axis;
+    let of_line = |line: usize| old.profiles[axis?][old_numbers[axis?][line]? as usize].units.as_deref();
+    units.carry_on(old.head.transform(None, None), of_line);
+    problem.set_units(units);
 }
 
 /// Fits all the cells, starting from an earlier model. New lines may join its blocks.
-pub fn carry_on(problem: &Problem, old: &Model, old_numbers: &OldNumbers) -> Fit {
+pub fn carry_on(problem: &Problem, old: &Model, old_numbers: &OldNumbers, choices: &Choices) -> Fit {
     let mut fit = old.to_fit(old_numbers);
     fit.blocks.retain(|block| block.region.size().shorter() >= 2);
     fit.blocks.iter_mut().for_each(|block| block.traits.delta = None);
-    finish::on_all_cells(problem, &mut fit, |fit| {
+    finish::on_all_cells(problem, &mut fit, choices.may_be_exact(), |fit| {
         for position in 0..fit.blocks.len() {
             let barred = problem.barred(&fit.blocks);
             let is_new = |axis: Axis, line: usize| old_numbers[axis][line].is_none() && !barred.touches(axis, line);
@@ -157,23 +179,13 @@ pub fn carry_on(problem: &Problem, old: &Model, old_numbers: &OldNumbers) -> Fit
 /// The model of a fit to all the cells, with its later stages.
 pub fn complete(problem: &Problem, fit: &Fit, choices: Choices) -> Model {
     let mut model = assemble::whole(problem, fit);
-    model.head.validation = choices.validation;
-    model.head.search = choices.search;
-    // A small table can turn out to be exact only now, and then there is nothing to correct.
+    let values = model.head.values_mut().expect("a problem is one of values");
+    values.validation = choices.validation;
+    values.search = choices.search;
+    // A small table can turn out to be exact only now, and then its totals need no mending.
     if fit.exact {
-        model.head.units.gain = None;
-        return model;
+        values.units.gain = None;
     }
-    attach(&mut model, problem, &choices.plan, |_, _| true, |_| true);
-    model.head.corrections.weights = choices.weights;
-    model.head.fallback = choices.fallback;
-    if let Some(Fallback { axis, .. }) = choices.fallback {
-        let means = LineMeans::of(&problem.data.cells, |row, col, value| {
-            problem.units.holds(row, col, value)
-        });
-        for (line, profile) in model.profiles[axis].iter_mut().enumerate() {
-            profile.mean = means.get(axis, line).unwrap_or(problem.units.shared.mean);
-        }
-    }
+    attach(&mut model, problem, choices.stages, choices.weighting);
     model
 }

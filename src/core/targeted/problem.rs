@@ -2,13 +2,14 @@
 
 use super::budget;
 use crate::complete::bayes::Features;
+use crate::holdout::Fold;
 use crate::model::{Block, cover};
 use crate::options::Options;
 use crate::plan::{Plan, Purpose};
 use crate::schema::{Dataset, Schema};
 use crate::units::Units;
 use mc_numeric::control::{Reservation, enter_phase, reserve};
-use mc_numeric::matrix::{Cover, Csr, Observed, Pair};
+use mc_numeric::matrix::{Axis, Cover, Csr, Observed, Pair};
 
 /// What stays the same through one fit.
 pub struct Problem<'a> {
@@ -19,14 +20,14 @@ pub struct Problem<'a> {
     pub units: Units,
     /// [`Units::scale_width`].
     pub scale_width: f64,
-    _memory: Reservation,
+    _memory: Option<Reservation>,
 }
 
 impl<'a> Problem<'a> {
     /// Reserves the memory that any fit needs.
     pub fn new(data: &'a Dataset, options: &'a Options, schema: Schema, units: Units, purpose: Purpose) -> Self {
         enter_phase("preparing");
-        let _memory = reserve(budget::base(data.cells.cells(), data.shape(), options.method));
+        let _memory = Some(reserve(budget::base(data.cells.cells(), data.shape(), options.method)));
         Self {
             data,
             options,
@@ -36,6 +37,33 @@ impl<'a> Problem<'a> {
             units,
             _memory,
         }
+    }
+
+    /// The same, in the units that the training cells of `fold` alone would give.
+    pub fn on_fold(&self, fold: &Fold) -> Self {
+        let training = self.data.cells.filter(|row, col, _| !fold.hides(row, col));
+        let units = self.units.learned_from(&training, self.options.clip());
+        Self {
+            schema: self.schema.clone(),
+            plan: self.plan.clone(),
+            scale_width: units.scale_width(),
+            units,
+            _memory: None,
+            ..*self
+        }
+    }
+
+    /// Works in these units from now on.
+    pub fn set_units(&mut self, units: Units) {
+        self.scale_width = units.scale_width();
+        self.units = units;
+    }
+
+    /// The axis whose lines are most like different questions, and so may weigh the stages differently.
+    pub fn weighted_axis(&self) -> Axis {
+        let across = self.schema.order.value.unwrap_or(self.shape().longer_axis()).other();
+        let axis = self.units.layout.axis.unwrap_or(across);
+        if self.plan.row_stages.is_ok() { axis } else { Axis::Col }
     }
 
     /// How many rows and columns there are.

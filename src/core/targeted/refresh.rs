@@ -45,18 +45,18 @@ fn warm_start(data: &Dataset, inferred: &Inferred, options: &Options, previous: 
     if drift > MOST_DRIFT || !inferred.agrees_with(&old.head.schema) {
         return None;
     }
-    let schema = inferred.schema.with_units(old.head.layout.axis);
-    if schema.events.value {
-        let mut model = events::fit(data, schema, options, old.head.ranker);
+    let schema = inferred.schema.with_units(old.head.schema.units.value);
+    let Some(values) = old.head.values() else {
+        let mut model = events::fit(data, schema, options, old.head.ranker());
         model.head.drift = Some(drift);
         return Some(model);
-    }
-    let usual_error = old.head.validation?.standard_rmse;
+    };
+    let usual_error = values.validation?.standard_rmse;
     let mut problem = Problem::new(
         data,
         options,
         schema,
-        Units::new(&data.cells, old.head.layout, options.clip()),
+        Units::new(&data.cells, values.layout, options.clip()),
         Purpose::Everything,
     );
     adopt_units(&mut problem, old, old_numbers);
@@ -64,15 +64,16 @@ fn warm_start(data: &Dataset, inferred: &Inferred, options: &Options, previous: 
     if error_now(&problem, old, old_numbers) > STALE_ERROR * usual_error {
         return None;
     }
-    let mut fit = carry_on(&problem, old, old_numbers);
+    let choices = Choices::of(old, values, &problem, old_numbers);
+    let mut fit = carry_on(&problem, old, old_numbers, &choices);
     // A model in format 1 has no such measure. Its fit is taken to have left only noise.
-    let leftover = old.head.leftover.unwrap_or(1.0);
+    let leftover = values.leftover.unwrap_or(1.0);
     if fit.blocks.len() < old.head.blocks.len() || fit.leftover.is_some_and(|now| now > NEW_PATTERN * leftover.max(1.0))
     {
         return None;
     }
     fit.leftover = Some(leftover);
-    let mut model = complete(&problem, &fit, Choices::of(old));
+    let mut model = complete(&problem, &fit, choices);
     model.head.drift = Some(drift);
     Some(model)
 }

@@ -2,9 +2,10 @@
 
 use super::budget::{self, COPY_PER_CELL};
 use super::refresh::Previous;
+use crate::cooccurrence::inverted;
 use crate::model::{Link, Model, Seen, Trait};
 use crate::options::{Options, Ranking};
-use crate::ranking::{outgoing, regress, seen_in, tune};
+use crate::ranking::{regress, seen_in, tune};
 use crate::schema::{Dataset, Domain};
 use crate::segments::{self, Completed, Earlier};
 use mc_numeric::control::reserve;
@@ -31,7 +32,7 @@ impl Model {
 
     /// The columns that a row has in `data`, as the model's ranking weighs them.
     pub fn seen(&self, data: &Dataset, row: usize) -> Seen {
-        seen_in(data, row, self.head.ranker.as_ref(), |row, col, value| {
+        seen_in(data, row, self.head.ranker().as_ref(), |row, col, value| {
             self.standardise(row, col, value)
         })
     }
@@ -60,10 +61,7 @@ impl Model {
 pub fn segment(model: &mut Model, data: &Dataset, axes: &[Axis], options: &Options, previous: Option<&Previous>) {
     let _memory = reserve(data.cells.cells() * COPY_PER_CELL);
     let standardised = |row, col, value| model.standardise(row, col, value).clamp(-10.0, 10.0) as f32;
-    let completed = Completed::new(
-        model,
-        (!model.head.schema.events.value).then(|| data.cells.map(standardised)),
-    );
+    let completed = Completed::new(model, (!model.head.is_events()).then(|| data.cells.map(standardised)));
     for &axis in axes {
         let earlier = previous.and_then(
             |Previous {
@@ -98,21 +96,20 @@ pub(super) fn rank(
     previous: Option<&Previous>,
 ) -> Vec<Vec<Link>> {
     let cols = model.head.shape.cols;
-    if model.head.schema.events.value {
+    if model.head.is_events() {
         let incoming = |col: usize| {
             model.profiles.cols[col]
-                .context
+                .events
                 .iter()
-                .flat_map(|context| &context.neighbours)
-                .map(|near| (near.col, near.covarying))
+                .flat_map(|line| line.predecessors())
         };
-        return outgoing(cols, incoming);
+        return inverted(cols, |col| incoming(col).map(|from| (from.col, from.link)));
     } else if ranking == Ranking::Estimate {
         return Vec::new();
     }
     let _memory = reserve(data.cells.cells() * COPY_PER_CELL);
-    model.head.ranker = match previous.filter(|_| model.head.drift.is_some()) {
-        Some(previous) => previous.model.head.ranker,
+    let ranker = match previous.filter(|_| model.head.drift.is_some()) {
+        Some(previous) => previous.model.head.ranker(),
         None => {
             let (ranker, is_foreseeable) = tune(data, options, Some(model.liked(data)), |row, col, value| {
                 model.standardise(row, col, value)
@@ -120,11 +117,12 @@ pub(super) fn rank(
             is_foreseeable.then_some(ranker)
         }
     };
-    let Some(ranker) = model.head.ranker else {
+    let Some((ranker, values)) = ranker.zip(model.head.values_mut()) else {
         return Vec::new();
     };
+    values.ranker = Some(ranker);
     let incoming = regress(&data.cells, &[ranker.penalty], options.seed);
-    outgoing(cols, |col| incoming[col].links(0))
+    inverted(cols, |col| incoming[col].links(0))
 }
 
 /// Makes a model that has just been fitted to `data` ready to store.

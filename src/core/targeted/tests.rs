@@ -59,30 +59,15 @@ proptest! {
         let spoil = |row, col, value| if split.draw(row, col) < outliers { -999.0 } else { value };
         let model = by_default(&observe(&values, share, seed).map(spoil));
         prop_assume!(model.head.blocks.iter().all(|block| !block.traits.role.is_cut()));
-        let log = &model.head.search;
+        let log = &model.head.values().unwrap().search;
         prop_assert!(log.work <= log.background_work + 2 * LEAST_WORK, "{log:?}");
     }
 
     #[test]
-    fn a_whole_row_gets_the_estimates_of_its_single_cells(events: bool, seed: u64) {
-        let cells = observe(&noisy(60, 40, seed), 0.4, seed);
-        let times = cells.map(|row, col, _| (row * 7 + col * 13) as f64 % 50.0);
-        let data = if events {
-            Dataset { has_only_ones: true, ..Dataset::new(cells.map(|_, _, _| 1.0)) }
-        } else {
-            Dataset { times: Some(times), ..Dataset::new(cells) }
-        };
-        let options = Options::default();
-        let mut model = fit(&data, &options, Purpose::Estimates);
-        if !events {
-            // Every term must count, whether or not held-out cells liked it.
-            let inferred = crate::schema::infer(&data, &options);
-            let units = choose_units::choose_units(&data, &inferred, &options);
-            let problem = problem::Problem::new(&data, &options, inferred.schema, units, Purpose::Estimates);
-            correct::attach(&mut model, &problem, &correct::Stages::candidates(&problem), |_, _| true, |_| true);
-            model.head.corrections.weights.fill(0.5);
-        }
-        prop_assert!(model.profiles.cols.iter().any(|col| col.context.as_ref().is_some_and(|own| !own.neighbours.is_empty())));
+    fn a_whole_row_of_events_gets_the_estimates_of_its_single_cells(seed: u64) {
+        let cells = observe(&noisy(60, 40, seed), 0.4, seed).map(|_, _, _| 1.0);
+        let model = fit(&Dataset { has_only_ones: true, ..Dataset::new(cells) }, &Options::default(), Purpose::Estimates);
+        prop_assert!(model.head.is_events());
         let whole = WholeRows::new(&model);
         for row in 0..60 {
             prop_assert!((0..40).map(whole.row(row)).eq((0..40).map(|col| model.estimate(row, col))));
@@ -152,9 +137,9 @@ proptest! {
         }
         // Whatever a fit gives must also pass the checks on a stored model.
         use crate::model::codec::*;
-        prop_assert_eq!(decode_head(&encode_json(&model.head), FORMAT), Ok(model.head.clone()));
+        prop_assert_eq!(decode_head(&encode_head(&model.head), FORMAT), Ok(model.head.clone()));
         for profile in model.profiles.rows.iter().chain(&model.profiles.cols) {
-            prop_assert_eq!(decode_profile(&encode_packed(profile), FORMAT, &model.head), Ok(profile.clone()));
+            prop_assert_eq!(decode_profile(&encode_profile(profile), FORMAT, &model.head), Ok(profile.clone()));
         }
     }
 }

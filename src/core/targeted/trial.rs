@@ -1,15 +1,16 @@
 //! A fit to the training cells of one fold, while its rank and its blocks are being chosen.
 
 use super::budget::COPY_PER_CELL;
-use super::fold::Fold;
 use super::problem::Problem;
 use crate::complete::bayes::{Features, Outcome, Solver, is_exact, quick_fit, sweep_work, weakest_signal};
 use crate::discover::budget::Budget;
 use crate::discover::evidence::HeldOut;
+use crate::holdout::Fold;
 use crate::model::{Block, Factors, Fit, SearchLog};
 use crate::plan::StoppingRule;
 use mc_numeric::control::{Reservation, enter_phase, reserve};
 use mc_numeric::matrix::{Cover, Observed, Pair, Region};
+use mc_numeric::parallel;
 
 /// What reading the cells, the features and the final fit cost together, in half sweeps of the biases.
 const OTHER_WORK: u64 = 60;
@@ -35,10 +36,18 @@ pub struct Trial<'a> {
 }
 
 impl<'a> Trial<'a> {
-    /// With the biases fitted.
-    pub fn start(problem: &'a Problem, fold: usize) -> Self {
-        let fold = Fold::new(problem, fold);
-        let (training, held_out) = fold.split(problem);
+    /// With the biases fitted. `problem` is [`Problem::on_fold`] of the same fold.
+    pub fn start(problem: &'a Problem, fold: Fold) -> Self {
+        let training = || problem.standardised().filter(|row, col, _| !fold.hides(row, col));
+        // An outlier is no judge of anything.
+        let (training, cells) = parallel::join(training, || problem.without_outliers(|row, col| fold.hides(row, col)));
+        let training = Observed::from_rows(training);
+        let steps = problem
+            .units
+            .shared
+            .steps()
+            .filter(|_| problem.units.layout.axis.is_none());
+        let held_out = HeldOut { cells, steps };
         let features = problem.features(&training);
         let biases = Solver::new(&training, &features, problem.scale_width).biases();
         let fit = Fit::new(biases.clone(), Vec::new());
@@ -68,9 +77,27 @@ impl<'a> Trial<'a> {
         (self.fit, self.log)
     }
 
-    /// Whether the background leaves no noise to speak of.
+    /// Whether a squared error is nothing beside that of the biases alone.
+    fn is_negligible(&self, square: f64) -> bool {
+        is_exact(square / self.biases.noise.clamp(0.1, 1.0), 1.0)
+    }
+
+    /// Whether the held-out cells are estimated with no error to speak of.
     pub fn is_exact(&self) -> bool {
-        self.at_floor || (self.held_out.cells.cells() > 0 && is_exact(self.held_out_error(), 1.0))
+        self.held_out.cells.cells() > 0 && self.is_negligible(self.held_out_error())
+    }
+
+    /// Whether that leaves the stages nothing to do. Along an order, a series can be closer than even such a fit.
+    pub fn is_conclusive(&self) -> bool {
+        self.problem.schema.order.value.is_none() && self.is_exact()
+    }
+
+    /// Whether the training cells are fitted with no noise, and yet most held-out cells are missed.
+    pub fn refutes_exactness(&self) -> bool {
+        let (cells, layers) = (&self.held_out.cells, self.fit.layers());
+        let missed =
+            |row, col, value: f32| !self.is_negligible((f64::from(value) - layers.predict(row, col).0).powi(2));
+        self.at_floor && 2 * cells.filter(missed).cells() > cells.cells()
     }
 
     /// Whether even the background's weakest component is clear, so that the data may hold more.

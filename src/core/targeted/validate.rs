@@ -1,162 +1,171 @@
-//! Puts trial models to their held-out cells, and learns from those the weights of the later stages.
+//! Puts trial models to their held-out cells, and learns from those the weights of the corrections.
 
 use super::assemble;
-use super::correct::{Stages, attach};
 use super::finish::fit_block;
 use super::grow::grow;
+use super::problem::Problem;
 use super::trial::Trial;
-use crate::model::{Corrections, Evidence, Nearby, Raw, term};
-use crate::stages::{LineMeans, stack};
+use super::with_stages::on_training;
+use crate::model::Model;
+use crate::stages::{AllLines, At, Case, Level, Lines, Proposals, Stages, Weighting, correct, stack_by_line};
+use crate::units::Units;
 use mc_numeric::control::{enter_phase, reserve};
-use mc_numeric::matrix::{Axis, Pair};
+use mc_numeric::matrix::{Axis, Csr};
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
 
-/// Whether neighbours help is judged from the columns that hold about this many.
-const CELLS_FOR_NEIGHBOURS: f64 = 12_000.0;
+/// In standard units, no cell counts as missed by more than this.
+const FARTHEST_MISS: f64 = 30.0;
 
-/// A held-out cell, with all that a trial said of it.
+/// A held-out cell, with all that its fold's trial said of it.
 pub struct Record {
     pub row: usize,
     pub col: usize,
-    /// In the user's units.
+    pub fold: usize,
+    /// In the user's units, and in the standard ones of its fold.
     pub value: f64,
+    standard: f64,
     pub weight: f64,
-    pub base: Raw,
-    pub evidence: Evidence,
-    /// Whether its column was given neighbours, if any was.
-    pub has_neighbours: bool,
-    /// The means of the training cells in its row and its column, if those have any.
-    pub means: Pair<Option<f64>>,
+    /// Those of the background and its blocks.
+    mean: f64,
+    variance: f64,
+    pub proposals: Proposals,
 }
 
 /// The held-out cells of some folds, and the corrections that they call for.
-#[derive(Default)]
 pub struct Validated {
     pub records: Vec<Record>,
-    pub corrections: Corrections,
+    /// Those of each fold.
+    pub units: Vec<Units>,
+    pub weighting: Weighting,
 }
 
-fn records(trial: &Trial, plan: &Stages) -> Vec<Record> {
-    let problem = trial.problem;
-    let hidden = &trial.held_out.cells;
-    let split = HashSplit::new(problem.options.seed, "validate");
-    let has_neighbours = |col: usize| split.draw(usize::MAX >> 32, col) < CELLS_FOR_NEIGHBOURS / hidden.cells() as f64;
-    let is_training = |row: usize, col: usize| !trial.fold.hides(row, col);
-    let corrected = || {
-        let mut model = assemble::of_fit(problem, &trial.fit, &trial.training.rows, None);
-        let counts = plan.neighbours.then(|| hidden.counts_across());
-        attach(&mut model, problem, plan, is_training, |col| {
-            counts.as_ref().is_some_and(|counts| counts[col] > 0) && has_neighbours(col)
-        });
-        model
+impl Validated {
+    /// A record's corrected estimate before any clipping, and its standard deviation, in the user's units.
+    pub fn corrected(&self, record: &Record) -> (f64, f64) {
+        let weights = self.weighting.at(record.row, record.col);
+        let (mean, variance) = correct(weights, &record.proposals, record.mean, record.variance);
+        let (value, stddev) = self.units[record.fold]
+            .at(record.row, record.col)
+            .transform
+            .restore(mean, variance);
+        (value, stddev.unwrap_or(0.0))
+    }
+}
+
+/// The held-out cells that are asked for: all of a small table's, and a sample of a large one's.
+fn judges(trial: &Trial) -> Csr {
+    let (hidden, judging) = (&trial.held_out.cells, trial.problem.plan.judging);
+    let split = HashSplit::new(trial.problem.options.seed, "validate");
+    let share = judging.cells / (judging.columns * hidden.cells() as f64);
+    hidden.filter(|row, col, _| split.draw(usize::MAX >> 32, col) < judging.columns && split.draw(row, col) < share)
+}
+
+fn ask(trial: &Trial, model: &Model, judges: &Csr, stages: &Stages, lines: &AllLines) -> Vec<Record> {
+    let at = |axis: Axis, line: usize| At {
+        line: Lines::or_none(&lines[axis][line]),
+        ..model.profiles[axis][line].at()
     };
-    let is_tame = |row, col, value| is_training(row, col) && problem.units.holds(row, col, value);
-    let (model, means) = parallel::join(corrected, || LineMeans::of(&problem.data.cells, is_tame));
+    let data = trial.problem.data;
     let record = |row: usize, col: usize| {
         let base = model.uncorrected(row, col);
-        let time = problem.data.times.as_ref().and_then(|times| times.get(row, col));
-        let (of_row, of_col) = (&model.profiles.rows[row], &model.profiles.cols[col]);
-        let nearby = Nearby::of(&model.head.corrections, Some(of_row), Some(of_col), time);
-        let evidence = model.head.corrections.evidence(of_row, of_col, &nearby, base.mean);
+        let value = data.cells.get(row, col).expect("a held-out cell was observed");
+        let time = data.times.as_ref().and_then(|times| times.get(row, col));
         Record {
             row,
             col,
-            value: problem.data.cells.get(row, col).expect("a held-out cell was observed"),
-            weight: hidden.weight(row, col).into(),
-            base,
-            evidence: evidence.unwrap_or_default(),
-            has_neighbours: !plan.neighbours || has_neighbours(col),
-            means: Pair {
-                rows: means.get(Axis::Row, row),
-                cols: means.get(Axis::Col, col),
-            },
+            fold: trial.fold.number,
+            value,
+            standard: trial.problem.units.standardise(row, col, value),
+            weight: judges.weight(row, col).into(),
+            mean: base.mean,
+            variance: base.variance,
+            proposals: stages.propose(at(Axis::Row, row), at(Axis::Col, col), time),
         }
     };
-    let share = problem.plan.judging.cells / hidden.cells() as f64;
-    let of_row = |row: usize| {
-        hidden
-            .entries(row)
-            .filter(|&(col, _)| (plan.neighbours && has_neighbours(col)) || split.draw(row, col) < share)
-            .map(|(col, _)| record(row, col))
-            .collect::<Vec<_>>()
-    };
-    parallel::concatenated(hidden.per_line(of_row))
+    parallel::concatenated(judges.per_line(|row| judges.entries(row).map(|(col, _)| record(row, col)).collect()))
 }
 
-fn learn(trial: &Trial, records: &[Record]) -> Corrections {
-    let miss =
-        |record: &Record| trial.problem.units.standardise(record.row, record.col, record.value) - record.base.mean;
-    let usable = || records.iter().filter(|record| !record.evidence.only_series);
-    let from = |all: bool| {
-        let chosen = usable().filter(|record| all || record.has_neighbours);
-        stack(
-            &chosen
-                .map(|record| (record.evidence.terms, miss(record), record.weight))
-                .collect::<Vec<_>>(),
-        )
-    };
-    let corrections = Corrections {
-        weights: from(false),
-        ..Corrections::default()
-    };
-    let partial = records.iter().any(|record| !record.has_neighbours);
-    if partial && !corrections.uses(term::NEIGHBOURS) {
-        let mut weights = from(true);
-        weights[term::NEIGHBOURS].fill(0.0);
-        return Corrections { weights, ..corrections };
-    }
-    corrections
-}
-
-/// Tries each stage that `plan` has, and leaves it with those that help.
-/// A small table is split several times.
-pub fn validate(trial: &Trial, plan: &mut Stages) -> Validated {
-    enter_phase("calibrating");
-    let held_out = (trial.held_out.cells.cells() as f64).min(trial.problem.plan.judging.cells + CELLS_FOR_NEIGHBOURS);
-    let _memory = reserve(3 * held_out as usize * size_of::<Record>());
-    let mut all = records(trial, plan);
-    if all.is_empty() {
-        *plan = Stages::default();
-        return Validated::default();
-    }
-    // A quick mixture shows whether a thorough one is worth its time.
-    if plan.mixture.is_some() && !learn(trial, &all).uses([term::MIXTURE]) {
-        plan.mixture = None;
-        all.iter_mut()
-            .for_each(|record| record.evidence.terms[term::MIXTURE] = 0.0);
-    } else if plan.mixture.is_some() {
-        plan.thorough = true;
-        all.clear();
-        all.extend(records(trial, plan));
-    }
-    let folds = if trial.is_exact() {
-        1
-    } else {
-        trial.problem.plan.judging.folds
-    };
-    for fold in 1..folds {
-        let mut other = Trial::start(trial.problem, fold);
-        // Searching again would cost as much for every fold, and judge blocks that the model will not have.
-        other.set_cuts(
-            trial
-                .fit
-                .blocks
-                .iter()
-                .filter(|block| block.traits.role.is_cut())
-                .cloned()
-                .collect(),
+/// With `may_probe`, a stage that has a probe is tried by that first, and is ruled out if it does not help.
+fn records(trial: &Trial, stages: &mut Stages, may_probe: bool) -> Vec<Record> {
+    let (problem, judges) = (trial.problem, judges(trial));
+    let model = assemble::of_fit(problem, &trial.fit, &trial.training.rows, None);
+    if !stages.wants_any(false) {
+        return ask(
+            trial,
+            &model,
+            &judges,
+            stages,
+            &problem.shape().map(|&len| vec![None; len]),
         );
-        for position in 0..other.fit.blocks.len() {
-            fit_block(trial.problem, &other.training, &mut other.fit, position);
-        }
-        grow(&mut other, false);
-        all.extend(records(&other, plan));
     }
-    let corrections = learn(trial, &all);
-    plan.keep_used(&corrections);
+    let counts = judges.counts_across();
+    let is_training = |row: usize, col: usize| !trial.fold.hides(row, col);
+    on_training(
+        &model,
+        problem,
+        is_training,
+        &|col| counts[col] > 0,
+        |mut training, mut lines| {
+            training.is_probe = may_probe;
+            stages.fit(&training, &mut lines, false);
+            if may_probe && stages.wants_any(true) {
+                stages.skip_unused(&learn(problem, &ask(trial, &model, &judges, stages, &lines)), true);
+                training.is_probe = false;
+                stages.fit(&training, &mut lines, true);
+            }
+            ask(trial, &model, &judges, stages, &lines)
+        },
+    )
+}
+
+fn learn(problem: &Problem, records: &[Record]) -> Weighting {
+    let axis = problem.weighted_axis();
+    let case = |record: &Record| Case {
+        line: axis.orient(record.row, record.col).0,
+        changes: record.proposals.map(|proposal| proposal.change(record.mean)),
+        missed: (record.standard - record.mean).clamp(-FARTHEST_MISS, FARTHEST_MISS),
+        weight: record.weight,
+    };
+    let weighed = records
+        .iter()
+        .filter(|record| !record.proposals.iter().any(|own| own.is_only()));
+    let mut weighting = Weighting::default();
+    stack_by_line(weighed.map(case).collect(), axis, Level::Corrections, &mut weighting);
+    weighting
+}
+
+/// A further fold of `whole`. It keeps the cut blocks of the `first`: a new search would cost as much again, and judge
+/// blocks that the model will not have.
+fn further_fold(whole: &Problem, first: &Trial, number: usize, mut stages: Stages) -> (Vec<Record>, Units) {
+    let fold = first.fold.numbered(number);
+    let problem = whole.on_fold(&fold);
+    let mut trial = Trial::start(&problem, fold);
+    let cuts = first.fit.blocks.iter().filter(|block| block.traits.role.is_cut());
+    trial.set_cuts(cuts.cloned().collect());
+    for position in 0..trial.fit.blocks.len() {
+        fit_block(&problem, &trial.training, &mut trial.fit, position);
+    }
+    grow(&mut trial, false);
+    (records(&trial, &mut stages, false), problem.units.clone())
+}
+
+/// Tries those of `stages` that are not ruled out. `trial` is on the first fold of `whole`.
+pub fn validate(whole: &Problem, trial: &Trial, stages: &mut Stages) -> Validated {
+    enter_phase("calibrating");
+    let judging = whole.plan.judging;
+    let held_out = (judging.folds as f64 * trial.held_out.cells.cells() as f64).min(judging.cells);
+    let _memory = reserve(held_out as usize * (2 * size_of::<Record>() + 3 * size_of::<Case>()));
+    let mut all = records(trial, stages, true);
+    let mut units = vec![trial.problem.units.clone()];
+    let folds = if trial.is_conclusive() { 1 } else { judging.folds };
+    for (records, own) in parallel::map(1..folds, |number| further_fold(whole, trial, number, stages.clone())) {
+        all.extend(records);
+        units.push(own);
+    }
     Validated {
+        weighting: learn(whole, &all),
         records: all,
-        corrections,
+        units,
     }
 }

@@ -4,13 +4,13 @@
 //! A failure prints the case's seed. Add that seed to `KEPT`, and it is run every time.
 
 use mc_core::model::codec::{self, Generation};
-use mc_core::model::{Model, Seen, plot::Plot};
+use mc_core::model::{Head, Model, Seen, plot::Plot};
 use mc_core::number;
 use mc_core::options::{KEYS, Options};
 use mc_core::plan::Purpose;
 use mc_core::schema::Dataset;
 use mc_core::sharded::{self, Census, Pilot, Request, Task};
-use mc_core::targeted::{NewCell, fit, fold_in, make_storable};
+use mc_core::targeted::{NewCell, NewRow, fit, fold_in, make_storable};
 use mc_numeric::matrix::{Csr, Duplicates, Pair};
 use mc_numeric::random;
 use rand::seq::IndexedRandom;
@@ -76,9 +76,15 @@ fn use_in_every_way(model: &Model) {
         slot,
         col: &cols[slot as usize],
         value,
+        weight: None,
         time: None,
     };
-    let newcomer = fold_in(head, &[cell(0, 4.0), cell(1, -1e300)]).0;
+    let again = NewRow {
+        cells: vec![cell(0, 4.0), cell(1, -1e300), cell(2, 0.5)],
+        coordinate: Some(0.0),
+        fitted: Some(row),
+    };
+    let newcomer = fold_in(head, &again).0;
     for (row, col) in [Some(row), Some(&newcomer), None]
         .into_iter()
         .flat_map(|row| cols.iter().map(move |col| (row, Some(col))))
@@ -152,17 +158,55 @@ fn whatever_a_shard_is_sent_it_answers_or_refuses() {
     });
 }
 
+/// With blocks; with local models; with series across the rows and along them; and with times and features.
+fn models_with_every_stage() -> Vec<Model> {
+    let draws = random::gaussian(200, 12, 5);
+    let table = |rows: usize, value: &(dyn Fn(usize, usize) -> f64 + Sync)| {
+        let holes = |row: usize| (0..12).filter(move |col| !(7 * row + col).is_multiple_of(9));
+        Csr::collect(rows, 12, |row| holes(row).map(move |col| (col, value(row, col))))
+    };
+    let clustered = table(200, &|row, col| {
+        draws[(row % 5, col)].signum() * draws[(row, 0)].abs() + 0.1 * draws[(row, col)]
+    });
+    let walks = table(40, &|row, col| (0..=row).map(|step| draws[(step, col)]).sum());
+    let mut moods = Dataset::new(table(60, &|row, col| draws[(row, (row + col) % 3)]));
+    moods.times = Some(moods.cells.map(|row, col, _| ((row + col) % 3 * 1000 + col) as f64));
+    moods.features.cols = Some(random::gaussian(12, 2, 6));
+    [
+        (Dataset::new(small_table()), Some(2), json!({"row_segments": 2})),
+        (Dataset::new(clustered), None, json!({})),
+        (Dataset::new(walks.transposed()), None, json!({"ordered": "cols"})),
+        (Dataset::new(walks), None, json!({"ordered": "rows"})),
+        (moods, None, json!({})),
+    ]
+    .into_iter()
+    .map(|(data, blocks, options)| {
+        let options = Options::parse(None, blocks, &options).unwrap();
+        make_storable(fit(&data, &options, Purpose::Everything), &data, &options, None).model
+    })
+    .collect()
+}
+
+/// Changes its JSON as JSON, or its stages' sections as bytes.
+fn mutate_head(head: &Head, random: &mut Pcg64Mcg) -> Vec<u8> {
+    let record = codec::encode_head(head);
+    let ((tag, own), sections) = postcard::take_from_bytes::<(u8, &[u8])>(&record).unwrap();
+    let mut own: Value = serde_json::from_slice(own).unwrap();
+    (0..random.random_range(0..3)).for_each(|_| mutate_json(&mut own, random));
+    let sections = if random.random_ratio(1, 3) {
+        mutate_bytes(sections.to_vec(), random)
+    } else {
+        sections.to_vec()
+    };
+    [codec::encode_packed(&(tag, codec::encode_json(&own))), sections].concat()
+}
+
 #[test]
 fn whatever_the_decoder_accepts_is_safe_to_use() {
-    let (data, options) = (
-        Dataset::new(small_table()),
-        Options::parse(None, Some(2), &json!({"row_segments": 2})).unwrap(),
-    );
-    let model = make_storable(fit(&data, &options, Purpose::Everything), &data, &options, None).model;
+    let models = models_with_every_stage();
     fuzz(|random| {
-        let mut head = serde_json::to_value(&model.head).unwrap();
-        (0..random.random_range(0..3)).for_each(|_| mutate_json(&mut head, random));
-        let Ok(head) = codec::decode_head(&codec::encode_json(&head), codec::FORMAT) else {
+        let model = models.choose(random).unwrap();
+        let Ok(head) = codec::decode_head(&mutate_head(&model.head, random), codec::FORMAT) else {
             return;
         };
         if let Ok(seen) = codec::decode_seen(
@@ -199,7 +243,7 @@ fn whatever_the_decoder_accepts_is_safe_to_use() {
 
         let mut profiles = model.profiles.clone();
         for profile in profiles.rows.iter_mut().chain(&mut profiles.cols) {
-            let sound = codec::encode_packed(profile);
+            let sound = codec::encode_profile(profile);
             let decoded = codec::decode_profile(&mutate_bytes(sound.clone(), random), codec::FORMAT, &head);
             let Ok(decoded) = decoded.or_else(|_| codec::decode_profile(&sound, codec::FORMAT, &head)) else {
                 return;

@@ -109,6 +109,43 @@ impl Units {
         }
     }
 
+    /// With the transforms that the `training` cells alone would have. Outliers are still told by all the cells.
+    pub fn learned_from(&self, training: &Csr<f64>, clip: Clip) -> Self {
+        let mut units = self.clone();
+        if training.cells() == 0 {
+            return units;
+        }
+        let learned = Self::new(training, self.layout, clip);
+        let lines = units
+            .lines
+            .iter_mut()
+            .zip(learned.lines)
+            .filter_map(|(ours, theirs)| ours.as_mut().zip(theirs));
+        for (ours, theirs) in lines.chain([(&mut units.shared, learned.shared)]) {
+            // Equal values have no spread, and would make any other look infinitely far off.
+            let unit = if theirs.domain.half_width() > 0.0 {
+                theirs.transform.scale.unit
+            } else {
+                ours.size
+            };
+            ours.transform = theirs.transform;
+            ours.transform.scale.unit = unit;
+        }
+        units
+    }
+
+    /// Takes over earlier transforms, but keeps its own ranges. `of_line` gives that of a line, if it had one.
+    pub fn carry_on<'a>(&mut self, shared: &Transform, of_line: impl Fn(usize) -> Option<&'a Transform>) {
+        self.shared.transform = self.shared.transform.continuing(shared);
+        for (line, unit) in self.lines.iter_mut().enumerate() {
+            match (unit, of_line(line)) {
+                (Some(unit), Some(earlier)) => unit.transform = unit.transform.continuing(earlier),
+                (Some(unit), None) => unit.transform.spread = shared.spread,
+                (None, _) => {}
+            }
+        }
+    }
+
     /// Keeps zero where it is and gives no standard deviations, as the published methods do.
     pub fn uncentred(cells: &Csr<f64>, clip: Clip) -> Self {
         let mut units = Self::new(cells, Layout::default(), clip);

@@ -14,11 +14,22 @@ const QUADRATURE: [(f64, f64); 5] = [
     (2.856_970_013_872_806, 0.011_257_411_327_720_69),
 ];
 
+/// An earlier transform still suits values whose spread and centre are within this many of its units.
+const STILL_SUITS: f64 = 3.0;
+
 /// Stretches estimates away from `anchor`, so that they add up to what the values do.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Gain {
     pub anchor: f64,
     pub factor: f64,
+}
+
+impl Gain {
+    /// Stretches one estimate.
+    #[inline]
+    pub fn apply(self, value: f64) -> f64 {
+        (2.0 * (self.anchor / 2.0 + self.factor * half_gap(value, self.anchor))).clamp(f64::MIN, f64::MAX)
+    }
 }
 
 /// The units of a whole matrix, or of one row or column.
@@ -29,6 +40,8 @@ pub struct Transform {
     pub scale: Scale,
     /// The range that estimates are held to.
     pub clip: Option<(f64, f64)>,
+    /// The range outside which a value is an outlier.
+    pub limits: Option<(f64, f64)>,
     pub gain: Option<Gain>,
     /// Calibrates standard deviations. `None` for the methods that give none.
     pub spread: Option<f64>,
@@ -36,11 +49,12 @@ pub struct Transform {
 
 impl Transform {
     /// Only a change of scale, with nothing yet learned.
-    pub fn linear(scale: Scale) -> Self {
+    pub const fn linear(scale: Scale) -> Self {
         Self {
             power: None,
             scale,
             clip: None,
+            limits: None,
             gain: None,
             spread: None,
         }
@@ -58,9 +72,40 @@ impl Transform {
         let varies = sample.first() != sample.last() || power.is_some();
         Self {
             power,
+            limits: Some(domain.limits()),
             spread: Some(1.0),
             ..Self::linear(Scale::standardising(if varies { &sample } else { values }))
         }
+    }
+
+    /// The `earlier` transform, in which factors have been fitted, with the ranges of this fresh one.
+    /// If the values have moved too far for that, only its calibration of intervals is kept.
+    pub fn continuing(&self, earlier: &Self) -> Self {
+        let [low, high] = [-1.0, 1.0].map(|side| earlier.standardise(self.restore(side, 0.0).0));
+        let spread = (high - low) / 2.0;
+        if !(spread < STILL_SUITS && low.midpoint(high).abs() < STILL_SUITS) {
+            return Self {
+                spread: earlier.spread,
+                ..self.clone()
+            };
+        }
+        let with_ceiling = |old: BoxCox| BoxCox {
+            most: self
+                .power
+                .map_or(old.most, |new| (new.most * (new.unit / old.unit)).min(f64::MAX)),
+            ..old
+        };
+        Self {
+            power: earlier.power.map(with_ceiling),
+            clip: self.clip,
+            limits: self.limits,
+            ..earlier.clone()
+        }
+    }
+
+    /// Whether a value is far off those that the transform was made for.
+    pub fn is_outlier(&self, value: f64) -> bool {
+        self.limits.is_some_and(|(low, high)| value < low || value > high)
     }
 
     /// A value in standard units.
@@ -94,10 +139,7 @@ impl Transform {
                 )
             }
         };
-        let stretched = |Gain { anchor, factor }| {
-            (2.0 * (anchor / 2.0 + factor * half_gap(value, anchor))).clamp(f64::MIN, f64::MAX)
-        };
-        (self.gain.map_or(value, stretched), stddev)
+        (self.gain.map_or(value, |gain| gain.apply(value)), stddev)
     }
 
     /// The nearest value in range.

@@ -8,11 +8,13 @@ use super::{dispatch, dot_vectors};
 use crate::control::checkpoint;
 use crate::matrix::Csr;
 use pulp::{Simd, WithSimd};
+use serde::{Deserialize, Serialize};
 
 /// A component that is less likely than this for a record is left out of its sums.
 const NEGLIGIBLE: f32 = 1e-4;
 
 /// One component, as the E-step takes it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Gaussian {
     pub mean: Vec<f32>,
     /// Packed.

@@ -119,8 +119,7 @@ impl Asked {
 
     fn add(&mut self, ids: Pair<Option<Value>>, known: &Pair<Ids>, model: Option<&Model>) -> Result<()> {
         let lines = Pair::try_from_fn(|axis| ids[axis].map_or(Ok(None), |id| known[axis].look_up(id)))?;
-        if let Some((head, axis)) =
-            model.and_then(|model| Some((&model.head, model.head.corrections.grid.as_ref()?.axis)))
+        if let Some((head, axis)) = model.and_then(|model| Some((&model.head, model.head.schema.order.value?)))
             && let Some(id) = ids[axis].filter(|_| lines[axis].is_none())
         {
             let coordinate = known[axis].kind.coordinate(id)?;
@@ -146,14 +145,7 @@ impl Asked {
             let Some(model) = model.filter(|_| ids.rows.is_some() && ids.cols.is_some()) else {
                 return (None, None);
             };
-            let is_ordered = |axis: Axis| {
-                model
-                    .head
-                    .corrections
-                    .grid
-                    .as_ref()
-                    .is_some_and(|grid| grid.axis == axis)
-            };
+            let is_ordered = |axis: Axis| model.head.schema.order.value == Some(axis);
             let profile = |axis: Axis| match lines[axis] {
                 Some(line) => Some(&model.profiles[axis][line as usize]),
                 None => self.newcomers.get(&cell).filter(|_| is_ordered(axis)),

@@ -4,7 +4,7 @@ use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Kept, jsonb};
 use crate::pg::output::{Rows, fields};
 use crate::pg::store::{self, Recipe, Stored};
-use mc_core::model::{Head, Latent, term};
+use mc_core::model::{Head, Latent, Sharding};
 use mc_core::scale::Scale;
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::Datum;
@@ -19,51 +19,48 @@ pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
             "rank": block.component.rank(), "supported": traits.role.is_supported(), "weight": traits.role.weight(),
         })
     };
-    let stages = [
-        ("local models", term::MIXTURE..term::MIXTURE + 1),
-        ("series", term::SERIES..term::SERIES + 1),
-        ("neighbours", term::NEIGHBOURS),
-        ("features", term::FEATURES..term::FEATURES + 1),
-        ("time", term::TIMES),
-    ];
-    let corrections: Vec<&str> = stages
-        .into_iter()
-        .filter(|stage| head.corrections.uses(stage.1.clone()))
-        .map(|stage| stage.0)
-        .collect();
+    let values = head.values();
+    let stages = values.map(|values| &values.stages);
+    let schema = head.schema.to_json();
+    let means = stages.and_then(|stages| stages.heaviest_means());
+    let sharded = |sharding: Sharding| {
+        json!({
+            "shards": sharding.shards, "sample_cells": sharding.sample_cells,
+            "passes": sharding.passes, "bytes": sharding.bytes,
+            "from_the_sample": ["units", "rank", "calibration", "segments", "ranking"],
+            "left_out": ["blocks", "corrections"],
+        })
+    };
     jsonb(&json!({
-           "format": format,
-           "source": recipe.source,
-           "columns": recipe.columns,
-           "options": recipe.options,
-           "requested": {"rank": recipe.rank, "blocks": recipe.blocks},
-           "n_rows": head.shape.rows,
-           "n_cols": head.shape.cols,
-           "n_observed": head.cells,
-           "rank": head.background.rank(),
-           "blocks": head.by_number().into_iter().map(block).collect::<Vec<_>>(),
-           "validation_rmse": head.validation.map(|validation| validation.rmse),
-           "units": head.layout.axis.map_or("shared", |axis| axis.orient("rows", "columns").0),
-           "transform": head.layout.power,
-           "ordered": head.corrections.grid.as_ref().map_or(json!(false), |grid| json!(grid.axis.orient("rows", "cols").0)),
-           "schema": head.schema.to_json(),
-           "corrections": corrections,
-           "means": head.fallback.map(|fallback| json!({"axis": fallback.axis.name(), "weight": fallback.weight})),
-           "feedback": if head.schema.events.value { "events" } else { "values" },
-    "ranking": if head.ranker.is_some() { "likely" } else { "estimate" },
-    "row_segments": head.segments.rows.as_ref().map(|segments| segments.all.len()),
-    "col_segments": head.segments.cols.as_ref().map(|segments| segments.all.len()),
-    "sharded": head.sharding.map_or(json!(false), |sharding| json!({
-               "shards": sharding.shards, "sample_cells": sharding.sample_cells, "passes": sharding.passes, "bytes": sharding.bytes,
-               "from_the_sample": ["units", "rank", "calibration", "segments", "ranking"],
-               "left_out": ["blocks", "corrections"],
-           })),
-           "rejected_blocks": head.search.rejected,
-           "converged": head.converged,
-           "warm": head.drift.is_some(),
-           "fitted_at": recipe.fitted_at,
-           "seconds": recipe.seconds,
-       }))
+        "format": format,
+        "source": recipe.source,
+        "columns": recipe.columns,
+        "options": recipe.options,
+        "requested": {"rank": recipe.rank, "blocks": recipe.blocks},
+        "n_rows": head.shape.rows,
+        "n_cols": head.shape.cols,
+        "n_observed": head.cells,
+        "rank": head.background.rank(),
+        "blocks": head.by_number().into_iter().map(block).collect::<Vec<_>>(),
+        "validation_rmse": head.validation().map(|validation| validation.rmse),
+        "feedback": schema["feedback"]["value"],
+        "units": schema["units"]["value"],
+        "ordered": schema["ordered"]["value"],
+        "schema": schema,
+        "transform": values.is_some_and(|values| values.layout.power),
+        "stages": stages.map_or(json!({}), |stages| stages.to_json()),
+        "corrections": stages.map(|stages| stages.corrections()).unwrap_or_default(),
+        "means": means.map(|(axis, weight)| json!({"axis": axis.name(), "weight": weight})),
+        "ranking": if head.ranker().is_some() { "likely" } else { "estimate" },
+        "row_segments": head.segments.rows.as_ref().map(|segments| segments.all.len()),
+        "col_segments": head.segments.cols.as_ref().map(|segments| segments.all.len()),
+        "sharded": head.sharding.map_or(json!(false), sharded),
+        "rejected_blocks": values.map(|values| values.search.rejected.clone()).unwrap_or_default(),
+        "converged": head.converged,
+        "warm": head.drift.is_some(),
+        "fitted_at": recipe.fitted_at,
+        "seconds": recipe.seconds,
+    }))
 }
 
 pub fn info(call: &Call) -> Returned {
@@ -87,9 +84,10 @@ pub fn factors(call: &Call) -> Returned {
     let model = store::open(call.model()?)?;
     let stored = &model.stored;
     // Only under one linear scale can factors be put in the data's own units.
-    let is_linear = stored.head.layout.axis.is_none() && stored.head.units.power.is_none();
+    let units = stored.head.transform(None, None);
+    let is_linear = stored.head.schema.units.value.is_none() && units.power.is_none();
     let scale = if is_linear {
-        stored.head.units.scale
+        units.scale
     } else {
         Scale { centre: 0.0, unit: 1.0 }
     };

@@ -11,6 +11,7 @@ use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
 use mc_core::model::{Profile, best, best_by_chance};
 use mc_core::number::is_missing;
+use mc_core::targeted::NewRow;
 use mc_numeric::matrix::Axis;
 
 /// `open` marks the columns that may be recommended, unless the row has them.
@@ -126,7 +127,7 @@ pub fn recommend_new(call: &Call) -> Returned {
         };
         let rating = ratings
             .as_ref()
-            .map_or(Ok(head.schema.events.value.then_some(1.0)), |ratings| {
+            .map_or(Ok(head.is_events().then_some(1.0)), |ratings| {
                 ratings[position].map(&mut read).transpose()
             })?;
         // Of two ratings for one column, the later in the array counts as the latest.
@@ -134,7 +135,7 @@ pub fn recommend_new(call: &Call) -> Returned {
             new.add(0, id, [rating, 1.0, position as f64])?;
         }
     }
-    let (row, seen) = new.fold_in(1, false)?.swap_remove(0);
+    let (row, seen) = new.fold_in(vec![NewRow::default()], false)?.swap_remove(0);
     if new.unknown > 0 {
         notice(
             format!(
@@ -184,7 +185,7 @@ pub fn because(call: &Call) -> Returned {
         return Ok(None);
     };
     let head = &model.stored.head;
-    let mut causes: Vec<(usize, f64)> = if head.ranker.is_some() {
+    let mut causes: Vec<(usize, f64)> = if head.ranker().is_some() {
         let links = model.links(&row_chances.seen)?;
         let strength = |cause: u32| {
             links(cause)

@@ -67,10 +67,7 @@ pub fn report_on(model: &Model, options: &Options) {
     let head = &model.head;
     for (axis, noun) in [(Axis::Row, "row"), (Axis::Col, "column")] {
         let empty = model.profiles[axis].iter().filter(|profile| profile.cells == 0).count();
-        if empty > 0
-            && options.features[axis].is_none()
-            && head.corrections.grid.as_ref().is_none_or(|grid| grid.axis != axis)
-        {
+        if empty > 0 && options.features[axis].is_none() && head.schema.order.value != Some(axis) {
             notice(
                 format!(
                     "no observed values in {}; estimates there fall back on a typical {noun}",
@@ -91,12 +88,16 @@ pub fn report_caveats(head: &Head, options: &Options) {
             Some("Raise the option max_iterations, or tolerance."),
         );
     }
-    if let Some(fallback) = head.fallback {
-        let noun = fallback.axis.orient("row", "column").0;
+    if let Some((axis, weight)) = head
+        .values()
+        .and_then(|values| values.stages.heaviest_means())
+        .filter(|means| means.1 >= 0.5)
+    {
+        let noun = axis.orient("row", "column").0;
         notice(
             format!(
                 "{noun} means did better than the model on held-out cells, and make up {:.0}% of each estimate",
-                100.0 * fallback.weight
+                100.0 * weight
             ),
             Some("The table shows little pattern beyond them. targeted_evaluate compares the two."),
         );

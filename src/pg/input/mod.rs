@@ -8,7 +8,7 @@ mod untidy;
 
 pub use meter::Meter;
 pub use roles::Roles;
-pub use scan::{CellReader, NO_TIME, cell_name};
+pub use scan::{CellReader, cell_name};
 
 use super::error::{Code, Result, SqlError, remark};
 use super::ids::{IdKind, Ids};
@@ -68,27 +68,6 @@ pub fn unmergeable(rule: Duplicates, cell: &str) -> SqlError {
     }
 }
 
-/// Takes the values, weights and times of some cells apart. Weights count only relative to each other.
-fn with_weights_and_times(cells: Csr<[f64; 3]>, options: &Options) -> Dataset {
-    let mut data = Dataset::new(cells.map(|_, _, cell| cell[0]));
-    if options.weight.is_some() {
-        let mean: f64 = cells.values().iter().map(|cell| cell[1] / cells.cells() as f64).sum();
-        data.cells = data
-            .cells
-            .weighted_by(cells.map(|_, _, cell| (cell[1] / mean).clamp(1e-6, 1e6) as f32));
-    }
-    let earliest = cells
-        .values()
-        .iter()
-        .map(|cell| cell[2])
-        .filter(|&time| time != NO_TIME)
-        .reduce(f64::min);
-    data.times = earliest
-        .filter(|_| options.time.is_some())
-        .map(|earliest| cells.map(|_, _, cell| cell[2].max(earliest)));
-    data
-}
-
 impl Input {
     /// `names` and `valueless` are as [`Roles::choose`] takes them.
     pub fn new(source: &str, names: &[Option<String>; 3], valueless: bool, options: &Options) -> Result<Self> {
@@ -130,7 +109,9 @@ impl Input {
             ));
         }
         if options.time.is_some() || options.weight.is_some() {
-            self.read_as(options, |cells| with_weights_and_times(cells, options))
+            self.read_as(options, |cells| {
+                Dataset::from_observations(&cells, options.weight.is_some(), options.time.is_some())
+            })
         } else {
             self.read_as(options, Dataset::new)
         }

@@ -12,12 +12,9 @@ use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
 use mc_core::number::is_missing;
 use mc_core::options::Options;
-use mc_core::schema::Declared;
+use mc_core::schema::{Declared, NO_TIME};
 use mc_core::targeted::budget;
 use mc_numeric::matrix::{Observation, Pair, Triple, Triples};
-
-/// Stands for a time that is not known.
-pub const NO_TIME: f64 = f64::MIN;
 
 pub fn cell_name(row: Value, col: Value) -> String {
     format!(

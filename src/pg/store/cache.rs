@@ -286,7 +286,7 @@ impl Opened {
     #[inline]
     pub fn profile(&self, axis: Axis, id: Value) -> Result<Option<Line<'_>>> {
         Ok(match self.line(axis, id)? {
-            None if self.stored.head.corrections.grid.is_some() => self
+            None if self.stored.head.schema.order.value == Some(axis) => self
                 .stored
                 .head
                 .newcomer(axis, self.stored.table.kinds[axis].coordinate(id)?)

@@ -107,7 +107,7 @@ impl Opened {
     pub fn chances_from(&self, seen: Seen) -> Result<RowChances> {
         let head = &self.stored.head;
         let counts = &self.columns.counts;
-        let Some(ranker) = head.ranker else {
+        let Some(ranker) = head.ranker() else {
             return Ok(RowChances { seen, chances: None });
         };
         let counts = counts.get().map_or_else(

@@ -4,11 +4,12 @@ use super::{Opened, RowSource};
 use crate::pg::datum::Value;
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
-use crate::pg::input::{CellReader, NO_TIME, cell_name, duplicates, unmergeable};
+use crate::pg::input::{CellReader, cell_name, duplicates, unmergeable};
 use crate::pg::query::Mode;
 use crate::pg::{session, snapshot, text, workers};
 use mc_core::model::{Profile, Seen};
-use mc_core::targeted::{NewCell, fold_in};
+use mc_core::schema::NO_TIME;
+use mc_core::targeted::{NewCell, NewRow, fold_in};
 use mc_numeric::matrix::{Axis, Observation};
 use mc_numeric::parallel;
 use std::rc::Rc;
@@ -42,7 +43,7 @@ impl<'a> NewRows<'a> {
         }
     }
 
-    /// Folds in the rows `ids`, which are in order, from the cells that the source has for them.
+    /// The cells that the source has for the rows `ids`, which are in order.
     /// `None` if that would take more than `budget` bytes.
     pub(super) fn read(
         model: &'a Opened,
@@ -50,7 +51,7 @@ impl<'a> NewRows<'a> {
         ids: &Ids,
         mode: Mode,
         budget: usize,
-    ) -> Result<Option<Vec<FoldedRow>>> {
+    ) -> Result<Option<Self>> {
         let RowSource { input, options, .. } = source;
         let mut reader = CellReader::new(&input.source, &input.roles, options)?;
         let mut rows = Self::new(model);
@@ -66,9 +67,7 @@ impl<'a> NewRows<'a> {
                     .observation(cell, || cell_name(row, col))?
                     .map_or(Ok(()), |observation| rows.add(number, col, observation))
             })?;
-        fits(&rows)
-            .then(|| rows.fold_in(ids.count(), options.time.is_some()))
-            .transpose()
+        Ok(fits(&rows).then_some(rows))
     }
 
     /// As [`Self::read`], for a reader of the model: with its owner's rights, and under the calling statement's snapshot.
@@ -80,16 +79,16 @@ impl<'a> NewRows<'a> {
             let unfiltered = table.filtered.then(|| super::open(table.oid)).transpose()?;
             let model = unfiltered.as_deref().unwrap_or(model);
             let source = model.source()?;
-            let read = || Ok(NewRows::read(model, &source, ids, Mode::Stable, usize::MAX)?.unwrap_or_default());
+            let fitted = (0..ids.count()).map(|number| model.fitted(Axis::Row, ids.get(number)));
+            let fitted = fitted.collect::<Result<Vec<_>>>()?;
+            let read = || match NewRows::read(model, &source, ids, Mode::Stable, usize::MAX)? {
+                Some(mut rows) => rows.fold_in_as(ids, fitted.iter().map(Option::as_deref)),
+                None => Ok(Vec::new()),
+            };
             let mut rows = read()?;
             // Reading has locked the tables, so they cannot be rewritten again.
             if source.is_newer_than_snapshot() {
                 rows = snapshot::with_catalogs(table.oid, read)?;
-            }
-            for (number, (profile, _)) in rows.iter_mut().enumerate() {
-                model
-                    .fitted(Axis::Row, ids.get(number))?
-                    .inspect(|fitted| profile.inherit(fitted));
             }
             Ok((rows, source))
         })
@@ -110,18 +109,33 @@ impl<'a> NewRows<'a> {
         Ok(())
     }
 
-    /// The profile and the columns of each of the first `count` rows. Duplicates are merged by the model's own rule.
-    /// Unless the cells are `dated`, their times give only their order.
-    pub fn fold_in(&mut self, count: usize, dated: bool) -> Result<Vec<FoldedRow>> {
+    /// Folds in the rows `ids`, whose cells came from the source, each beside what the fit made of it.
+    pub(super) fn fold_in_as<'b>(
+        &mut self,
+        ids: &Ids,
+        fitted: impl Iterator<Item = Option<&'b Profile>>,
+    ) -> Result<Vec<FoldedRow>> {
+        let is_ordered = self.model.stored.head.schema.order.value == Some(Axis::Row);
+        let row = |(number, fitted)| NewRow {
+            cells: Vec::new(),
+            coordinate: is_ordered.then(|| ids.get(number).coordinate()).flatten(),
+            fitted,
+        };
+        self.fold_in(fitted.enumerate().map(row).collect(), true)
+    }
+
+    /// The profile and the columns of each of `rows`, once they have their cells. Duplicates are merged by the model's
+    /// own rule. Unless the cells are `from_source`, they have no weights, and their times give only their order.
+    pub fn fold_in(&mut self, rows: Vec<NewRow>, from_source: bool) -> Result<Vec<FoldedRow>> {
         let head = &self.model.stored.head;
         let options = self.model.options()?;
         let (ids, numbers) = self.cols.sorted();
-        let rule = duplicates(options, head.schema.events.value);
+        let rule = duplicates(options, head.is_events());
         let cols = (0..ids.count()).map(|number| self.model.fitted(Axis::Col, ids.get(number)));
         let cols = cols.collect::<Result<Vec<_>>>()?;
         self.cells.iter_mut().for_each(|cell| cell.1 = numbers[cell.1 as usize]);
         self.cells.sort_unstable_by_key(|cell| (cell.0, cell.1));
-        let mut rows: Vec<Vec<NewCell>> = vec![Vec::new(); count];
+        let (count, mut rows) = (rows.len(), rows);
         for same in self.cells.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
             workers::check_for_interrupts();
             let row = same[0].0 as usize;
@@ -136,20 +150,21 @@ impl<'a> NewRows<'a> {
             } else {
                 Observation::merge(&mut observations, rule)
             };
-            let [value, _, time] = merged
+            let [value, weight, time] = merged
                 .ok_or_else(|| unmergeable(rule, &format!("column {}", text::excerpt(&ids.get(number).string()))))?;
-            if value > 0.0 || !head.schema.events.value {
-                rows[row].push(NewCell {
+            if value > 0.0 || !head.is_events() {
+                rows[row].cells.push(NewCell {
                     slot,
                     col,
                     value,
-                    time: (dated && time != NO_TIME).then_some(time),
+                    weight: from_source.then_some(weight),
+                    time: (from_source && options.time.is_some() && time != NO_TIME).then_some(time),
                 });
             }
         }
         rows.iter_mut()
-            .for_each(|cells| cells.sort_unstable_by_key(|cell| cell.slot));
-        let fold = |cells: &Vec<NewCell>| fold_in(head, cells);
+            .for_each(|row| row.cells.sort_unstable_by_key(|cell| cell.slot));
+        let fold = |row: &NewRow| fold_in(head, row);
         match self.bytes(count) {
             ..=FEW_BYTES => Ok(parallel::serially(|| {
                 rows.iter()

@@ -286,6 +286,11 @@ impl ModelTable {
                 ),
                 "Install a newer targeted_mc, or drop the model and fit it again.",
             ),
+            Fault::UnknownStage(_) => SqlError::new(
+                Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+                format!("model {} has a stage that is newer than this targeted_mc", self.name),
+                "Install a newer targeted_mc, or drop the model and fit it again.",
+            ),
             Fault::Damaged(why) => SqlError::new(
                 Code::ERRCODE_DATA_CORRUPTED,
                 format!("model {} is damaged: {why}", self.name),

@@ -7,7 +7,9 @@ use crate::pg::datum::Kept;
 use crate::pg::error::Result;
 use crate::pg::input::Matrix;
 use crate::pg::query::{Mode, Prepared};
-use mc_core::model::codec::{Generation, Place, encode_json, encode_links, encode_packed, encode_seen};
+use mc_core::model::codec::{
+    Generation, Place, encode_head, encode_json, encode_links, encode_packed, encode_profile, encode_seen,
+};
 use mc_core::targeted::Storable;
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -45,7 +47,7 @@ impl ModelTable {
         let sealed = |place: Place, payload: Vec<u8>| Kept::varying(&generation.seal(place, payload));
         let front = [
             (LABEL, Kept::varying(&generation.label())),
-            (HEAD, sealed(HEAD, encode_json(&model.head))),
+            (HEAD, sealed(HEAD, encode_head(&model.head))),
             (RECIPE, sealed(RECIPE, encode_json(recipe))),
             (COUNTS, sealed(COUNTS, encode_packed(&counts))),
             (TRAITS, sealed(TRAITS, encode_packed(traits))),
@@ -55,7 +57,7 @@ impl ModelTable {
             Record {
                 place,
                 ids: axis.orient(Some(matrix.ids[axis].get(line).datum), None),
-                data: sealed(place, encode_packed(&model.profiles[axis][line])),
+                data: sealed(place, encode_profile(&model.profiles[axis][line])),
                 seen: match axis {
                     Axis::Row => Some(sealed(place, encode_seen(&model.seen(&matrix.data, line)))),
                     Axis::Col => links.get(line).map(|links| sealed(place, encode_links(links))),

@@ -2,6 +2,7 @@
 
 use super::Fault;
 use crate::model;
+use crate::schema::Schema;
 use crate::units::Transform;
 use mc_numeric::linalg::Small;
 use mc_numeric::matrix;
@@ -112,6 +113,11 @@ impl From<Latent> for model::Latent {
     }
 }
 
+/// Earlier releases stored no reasons.
+pub(super) fn earlier_schema() -> Schema {
+    Schema::of_values("an earlier release fitted the model")
+}
+
 pub(super) fn square(columns: Vec<Vec<f64>>) -> Result<Small, Fault> {
     if columns.iter().any(|column| column.len() != columns.len()) {
         return Err(Fault::Damaged("a matrix is not square"));
@@ -196,7 +202,13 @@ impl TryFrom<Head> for model::Head {
             cells,
             rmse: scale.restore_spread(rmse),
             standard_rmse: rmse,
+            refutes_exactness: false,
         };
+        let values = model::Values {
+            validation: old.validation.map(validation),
+            ..model::Values::new(units)
+        };
+        let estimator = model::Estimator::Values(values.into());
         Ok(Self {
             parts: old.parts,
             last_block: old.blocks.iter().map(|block| block.traits.number).max().unwrap_or(0),
@@ -205,10 +217,15 @@ impl TryFrom<Head> for model::Head {
                 .into_iter()
                 .map(TryInto::try_into)
                 .collect::<Result<_, _>>()?,
-            validation: old.validation.map(validation),
             converged: old.converged,
             drift: old.drift,
-            ..Self::new(old.shape.into(), old.cells, units, old.background.try_into()?)
+            ..Self::new(
+                old.shape.into(),
+                old.cells,
+                earlier_schema(),
+                estimator,
+                old.background.try_into()?,
+            )
         })
     }
 }

@@ -5,6 +5,9 @@
 
 mod format_1;
 mod format_2;
+mod format_3;
+
+pub use format_3::{encode_head, encode_profile};
 
 use super::{Component, Head, Latent, Link, Membership, Profile, Seen, Tag, Trait};
 use format_2::Thaw;
@@ -25,6 +28,8 @@ pub enum Fault {
     NotAModel,
     #[error("it has format {0}")]
     Newer(u32),
+    #[error("it has a stage with tag {0}")]
+    UnknownStage(u8),
     #[error("{0}")]
     Damaged(&'static str),
 }
@@ -105,7 +110,7 @@ impl Generation {
     }
 }
 
-/// A head or a recipe.
+/// A recipe, or anything else that is stored as JSON.
 pub fn encode_json(value: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(value).expect("a model's parts have only string keys")
 }
@@ -145,20 +150,17 @@ pub fn decode_head(payload: &[u8], format: u32) -> Result<Head, Fault> {
     let head: Head = match format {
         1 => decode_json::<format_1::Head>(payload)?.try_into()?,
         2 => decode_json::<format_2::Head>(payload)?.thaw()?,
-        _ => decode_json(payload)?,
+        _ => format_3::decode_head(payload)?,
     };
     let lines = 1..=i32::MAX as usize;
     let sound = component_is_sound(&head.background)
         && lines.contains(&head.shape.rows)
         && lines.contains(&head.shape.cols)
         && head.cells <= head.shape.rows * head.shape.cols
-        && head.units.is_sound()
-        && head.ranker.is_none_or(|ranker| ranker.is_sound())
+        && head.values().is_none_or(|values| values.units.is_sound())
+        && head.is_events() == head.schema.events.value
+        && head.ranker().is_none_or(|ranker| ranker.is_sound())
         && head.extra_bytes.rows.max(head.extra_bytes.cols) < 1 << 50
-        && head.corrections.is_sound()
-        && head
-            .fallback
-            .is_none_or(|fallback| (0.0..=1.0).contains(&fallback.weight))
         && head.last_block < i32::MAX as u32
         && head.blocks.iter().all(|block| {
             component_is_sound(&block.component)
@@ -174,7 +176,7 @@ pub fn decode_head(payload: &[u8], format: u32) -> Result<Head, Fault> {
     }
 }
 
-/// A profile, or anything else that is stored in postcard's encoding.
+/// Anything that is stored in postcard's encoding.
 pub fn encode_packed(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("a model's lists know their lengths")
 }
@@ -203,18 +205,19 @@ pub fn decode_profile(payload: &[u8], format: u32, head: &Head) -> Result<Profil
                 .as_ref()
                 .is_none_or(|mirror| place_is_sound(&mirror.0, &mirror.1))
             && profile.part.is_none_or(|part| part.level.is_finite())
-            && profile.mean.is_finite()
             && profile.selection.is_finite()
             && profile.segment.as_ref().is_none_or(Tag::is_sound)
             && profile.units.as_ref().is_none_or(|units| units.is_sound())
-            && profile.context.as_ref().is_none_or(|context| context.is_sound())
+            && profile.events.as_ref().is_none_or(|line| line.is_sound())
     };
     let profile = match format {
         1 => postcard::from_bytes::<format_1::Profile>(payload)
             .ok()
             .map(Profile::from),
-        2 => thawed::<format_2::Profile, _>(payload),
-        _ => postcard::from_bytes(payload).ok(),
+        2 => postcard::from_bytes::<format_2::Profile>(payload)
+            .ok()
+            .and_then(|old| old.thaw_beside(head).ok()),
+        _ => format_3::decode_profile(payload).ok(),
     };
     profile
         .filter(sound)

@@ -242,7 +242,7 @@ impl Plot<'_> {
             if shade % (SHADES / 2) == 0 {
                 let value = low + (high - low) * shade as f64 / (SHADES - 1) as f64;
                 let origin = if self.shows_taste() {
-                    head.units.restore(0.0, 0.0).0
+                    head.transform(None, None).restore(0.0, 0.0).0
                 } else {
                     0.0
                 };
@@ -250,7 +250,7 @@ impl Plot<'_> {
                     LEGEND_LEFT + 24.0,
                     y + 10.0,
                     size,
-                    &figure(head.units.restore(value, 0.0).0 - origin),
+                    &figure(head.transform(None, None).restore(value, 0.0).0 - origin),
                 );
             }
         }

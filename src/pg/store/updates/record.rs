@@ -9,7 +9,7 @@ use crate::pg::store::new_rows::FoldedRow;
 use crate::pg::store::table::UPDATED;
 use crate::pg::store::write::Record;
 use crate::pg::store::{ModelTable, Stored};
-use mc_core::model::codec::{Generation, Place, decode_profile, decode_seen, encode_packed, encode_seen};
+use mc_core::model::codec::{Generation, Place, decode_profile, decode_seen, encode_profile, encode_seen};
 use mc_core::model::{Profile, Seen};
 use std::collections::HashSet;
 
@@ -127,7 +127,7 @@ impl<'a> Placer<'a> {
             .expect("the search is endless");
         let (data, seen) = match content {
             Content::Folded(generation, row) => (
-                generation.seal(place, encode_packed(&row.0)),
+                generation.seal(place, encode_profile(&row.0)),
                 Some(generation.seal(place, encode_seen(&row.1))),
             ),
             Content::Mark(time) => (Vec::new(), time.map(|time| time.to_le_bytes().to_vec())),

@@ -95,33 +95,33 @@ impl<'a> Updater<'a> {
         require_updatable(&model)?;
         let source = model.source()?;
         // A record may replace others only if it rests on a view of the source that is at least as new as theirs.
-        let mut folded = Vec::new();
+        let mut cells = None;
         if self.may_read_foreign_tables || !source.is_foreign() {
             let Some(rows) = NewRows::read(&model, &source, ids, Mode::Volatile, self.budget)? else {
                 return Ok(None);
             };
-            if !(session::is_repeatable_read() && source.is_newer_than_snapshot()) {
-                folded = rows;
-            }
+            cells = Some(rows).filter(|_| !(session::is_repeatable_read() && source.is_newer_than_snapshot()));
         }
-        let (mut change, mut folded) = (Change::marks(ids), folded.into_iter());
-        for (number, content) in change.contents.iter_mut().enumerate() {
+        let (stored, mut change) = (&model.stored, Change::marks(ids));
+        let mut fitted = vec![None; ids.count()];
+        for (number, fitted) in fitted.iter_mut().enumerate() {
             workers::check_for_interrupts();
-            let mut row = folded.next();
-            let stored = &model.stored;
             stored.select_by_id(Axis::Row, Found::COLUMNS_TO_DELETE, ids.get(number), |record| {
                 let found = Found(record);
-                // Beside a mark, the last whole record stays, for a reader who cannot reach the source.
-                if found.is_update() && (row.is_some() || found.is_mark()) {
+                // Beside a mark, the last whole record stays, for a reader to whom the source is closed.
+                if found.is_update() && (cells.is_some() || found.is_mark()) {
                     change.superseded.push(found.tid(self.table)?);
-                } else if let Some((profile, _)) = &mut row {
-                    profile.inherit(&stored.profile(Axis::Row, record)?.1);
+                } else if cells.is_some() {
+                    *fitted = Some(stored.profile(Axis::Row, record)?.1);
                 }
                 Ok(())
             })?;
-            if let Some(row) = row {
-                *content = Content::Folded(stored.generation.of_updates(), row.into());
-            }
+        }
+        if let Some(mut cells) = cells {
+            let folded = cells.fold_in_as(ids, fitted.iter().map(Option::as_ref))?.into_iter();
+            change.contents = folded
+                .map(|row| Content::Folded(stored.generation.of_updates(), row.into()))
+                .collect();
         }
         Ok(Some(change))
     }

@@ -1,7 +1,9 @@
 //! Format 2, which 0.2.0 wrote. The types here are frozen; only their conversions follow the working types.
 //!
-//! Format 2 is read through these alone. So a change to a working type breaks the build here, or the tests that store
-//! a model and read it back, and never changes how an old model reads.
+//! Format 2 is read through these alone, so a change to a working type breaks the build here, and never changes how an
+//! old model reads. `migrate.rs` has the conversions that are more than a field for a field.
+
+mod migrate;
 
 use super::Fault;
 use super::format_1::square;
@@ -34,14 +36,6 @@ macro_rules! frozen {
 }
 
 frozen! {
-    struct Transform => units::Transform {
-        power: Option<BoxCox>,
-        scale: Scale,
-        clip: Option<(f64, f64)>,
-        gain: Option<Gain>,
-        spread: Option<f64>,
-    }
-
     struct BoxCox => units::BoxCox {
         lambda: f64,
         unit: f64,
@@ -64,24 +58,11 @@ frozen! {
         power: bool,
     }
 
-    struct Corrections => model::Corrections {
-        weights: [f64; 9],
-        mixture: Option<Axis>,
-        grid: Option<Grid>,
-        time_scales: [f64; 4],
-        latest: f64,
-    }
-
     struct Grid => schema::Grid {
         axis: Axis,
         step: f64,
         runs: Vec<(f64, f64)>,
         nodes: usize,
-    }
-
-    struct Fallback => model::Fallback {
-        axis: Axis,
-        weight: f64,
     }
 
     struct SearchLog => model::SearchLog {
@@ -151,26 +132,6 @@ frozen! {
         delta: Option<f64>,
     }
 
-    struct Validation => model::Validation {
-        cells: usize,
-        rmse: f64,
-        standard_rmse: f64,
-    }
-
-    struct Profile => model::Profile {
-        cells: u32,
-        part: Option<Part>,
-        background: Latent,
-        memberships: Vec<Membership>,
-        slot: Option<u32>,
-        mean: f64,
-        selection: f32,
-        segment: Option<Tag>,
-        units: Option<Box<Transform>>,
-        context: Option<Box<Context>>,
-        mirror: Option<Box<(Latent, Vec<Membership>)>>,
-    }
-
     struct Part => matrix::Part {
         label: u32,
         level: f32,
@@ -188,22 +149,6 @@ frozen! {
         score: f32,
         place: u32,
         direction: Vec<f32>,
-    }
-
-    struct Context => model::Context {
-        mixture: Vec<[f32; 2]>,
-        series: Vec<[f32; 2]>,
-        node: Option<f64>,
-        residuals: Vec<(u32, f32)>,
-        timeline: Vec<(f64, f32)>,
-        neighbours: Vec<Neighbour>,
-        features: Vec<f32>,
-    }
-
-    struct Neighbour => model::Neighbour {
-        col: u32,
-        together: f32,
-        covarying: f32,
     }
 
     struct Trait => model::Trait {
@@ -241,37 +186,68 @@ pub(super) struct Head {
     leftover: Option<f64>,
 }
 
-impl Thaw<model::Head> for Head {
-    fn thaw(self) -> Result<model::Head, Fault> {
-        let mut head = model::Head {
-            schema: schema::Schema::of_values("an earlier release fitted the model"),
-            shape: self.shape.thaw()?,
-            cells: self.cells.thaw()?,
-            parts: self.parts.thaw()?,
-            units: self.units.thaw()?,
-            layout: self.layout.thaw()?,
-            corrections: self.corrections.thaw()?,
-            fallback: self.fallback.thaw()?,
-            symmetric: self.symmetric.thaw()?,
-            search: self.search.thaw()?,
-            ranker: self.ranker.thaw()?,
-            segments: self.segments.thaw()?,
-            sharding: self.sharding.thaw()?,
-            extra_bytes: self.extra_bytes.thaw()?,
-            background: self.background.thaw()?,
-            blocks: self.blocks.thaw()?,
-            last_block: self.last_block.thaw()?,
-            validation: self.validation.thaw()?,
-            converged: self.converged.thaw()?,
-            drift: self.drift.thaw()?,
-            leftover: self.leftover.thaw()?,
-        };
-        head.schema.events.value = self.events;
-        head.schema.ratings.value = self.is_rating;
-        head.schema.units.value = head.layout.axis;
-        head.schema.order.value = head.corrections.grid.as_ref().map(|grid| grid.axis);
-        Ok(head)
-    }
+#[derive(Deserialize)]
+struct Transform {
+    power: Option<BoxCox>,
+    scale: Scale,
+    clip: Option<(f64, f64)>,
+    gain: Option<Gain>,
+    spread: Option<f64>,
+}
+
+#[derive(Deserialize)]
+struct Corrections {
+    weights: [f64; 9],
+    mixture: Option<Axis>,
+    grid: Option<Grid>,
+    time_scales: [f64; 4],
+    latest: f64,
+}
+
+#[derive(Deserialize)]
+struct Fallback {
+    axis: Axis,
+    weight: f64,
+}
+
+#[derive(Deserialize)]
+struct Validation {
+    cells: usize,
+    rmse: f64,
+    standard_rmse: f64,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Profile {
+    cells: u32,
+    part: Option<Part>,
+    background: Latent,
+    memberships: Vec<Membership>,
+    slot: Option<u32>,
+    mean: f64,
+    selection: f32,
+    segment: Option<Tag>,
+    units: Option<Box<Transform>>,
+    context: Option<Box<Context>>,
+    mirror: Option<Box<(Latent, Vec<Membership>)>>,
+}
+
+#[derive(Deserialize)]
+struct Context {
+    mixture: Vec<[f32; 2]>,
+    series: Vec<[f32; 2]>,
+    node: Option<f64>,
+    residuals: Vec<(u32, f32)>,
+    timeline: Vec<(f64, f32)>,
+    neighbours: Vec<Neighbour>,
+    features: Vec<f32>,
+}
+
+#[derive(Deserialize)]
+struct Neighbour {
+    col: u32,
+    together: f32,
+    covarying: f32,
 }
 
 type Vector = smallvec::SmallVec<[f64; 22]>;
@@ -367,7 +343,7 @@ macro_rules! unchanged {
     )*};
 }
 
-unchanged! { bool, u32, u64, usize, f32, f64, [f32; 2], [f64; 4], [f64; 9], Vector }
+unchanged! { bool, u32, u64, usize, f32, f64, Vector }
 
 impl<T, S: Thaw<T>> Thaw<Option<T>> for Option<S> {
     fn thaw(self) -> Result<Option<T>, Fault> {

@@ -1,7 +1,6 @@
 //! Fills the gaps in several series at once, as a Gaussian process whose covariance is `C ⊗ K`.
 //!
-//! `K` is stationary along the series, and is learned as their pooled spectrum, which finds cycles with no period
-//! given.
+//! `K` is stationary along the series, and is learned as their pooled spectrum, which finds cycles with no period given.
 //! `C` is the covariance between the series' innovations. The missing values of `Z` minimise `tr(Zᵀ C⁻¹ Z K⁻¹)`, by
 //! conjugate gradients, and the spectrum and `C` are then learned again from the filled series.
 
@@ -163,16 +162,16 @@ fn inner(a: &Tall, b: &Tall) -> f64 {
 }
 
 /// Improves the values of `series`, a row each, where `missing` is one. For each series, gives the variance of a lone
-/// missing value: when the other series have theirs at that node, and when none has.
-pub fn fill(fourier: &Fourier, series: &mut Tall, missing: &Tall) -> Vec<[f64; 2]> {
+/// missing value: when the other series have theirs at that node, and when none has. Then it gives `C`.
+pub fn fill(fourier: &Fourier, series: &mut Tall, missing: &Tall) -> (Vec<[f64; 2]>, Small) {
     let (count, nodes) = series.dim();
-    let mut variances = Vec::new();
+    let (mut variances, mut covariance) = (Vec::new(), Small::zeros(0, 0));
     for _ in 0..ROUNDS {
         let response = fourier.inverse_spectrum(series);
         let whitened = fourier.filter(series, &response);
         let sample = gram(series.t(), whitened.t()) / nodes as f64;
         let shrinkage = count as f64 / (count + nodes) as f64;
-        let covariance = Small::from_fn(count, count, |i, j| {
+        covariance = Small::from_fn(count, count, |i, j| {
             if i == j {
                 sample[(i, i)] + 1e-3
             } else {
@@ -202,5 +201,5 @@ pub fn fill(fourier: &Fourier, series: &mut Tall, missing: &Tall) -> Vec<[f64; 2
             direction = direction * (progress / before) + scaled;
         }
     }
-    variances
+    (variances, covariance)
 }

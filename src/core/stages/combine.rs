@@ -1,0 +1,90 @@
+//! How the stages' proposals make one estimate.
+//!
+//! ```text
+//! corrected = background + Σ weight · (proposal − background)     in standard units
+//! estimate  = restored + Σ weight · (baseline − restored)         in the user's units
+//! ```
+//!
+//! Baselines come last, so that they also guard against a transform that has done harm.
+
+use super::{Proposal, Proposals, Terms};
+
+/// No sound proposal in standard units is anywhere near this.
+const LARGEST: f64 = 1e15;
+
+impl Proposal {
+    /// The change that it would make to the background's `mean`.
+    #[inline]
+    pub fn change(self, mean: f64) -> f64 {
+        let change = match self {
+            Self::Shift(shift) => shift,
+            Self::Estimate(own, _) | Self::Only(own, _) => own - mean,
+            Self::None | Self::Baseline(_) => return 0.0,
+        };
+        if change.abs() < LARGEST { change } else { 0.0 }
+    }
+
+    #[inline]
+    fn variance(self) -> Option<f64> {
+        match self {
+            Self::Estimate(_, variance) | Self::Only(_, variance) if (0.0..LARGEST).contains(&variance) => {
+                Some(variance)
+            }
+            _ => None,
+        }
+    }
+
+    /// Its value, if it is a baseline.
+    #[inline]
+    pub fn baseline(self) -> Option<f64> {
+        match self {
+            Self::Baseline(value) if value.is_finite() => Some(value),
+            _ => None,
+        }
+    }
+
+    /// Whether it stands alone.
+    #[inline]
+    pub fn is_only(&self) -> bool {
+        matches!(self, Self::Only(..))
+    }
+}
+
+/// The background's mean and variance, corrected.
+#[inline]
+pub fn correct(weights: &Terms, proposals: &Proposals, mean: f64, variance: f64) -> (f64, f64) {
+    // Variances are averaged in their logarithms, so that a small share of a vague model does not swamp a sure one.
+    let (mut change, mut logarithm, mut total) = (0.0, 0.0, 0.0);
+    for (&weight, proposal) in weights.iter().zip(proposals) {
+        if proposal.is_only() {
+            return (mean + proposal.change(mean), proposal.variance().unwrap_or(variance));
+        } else if weight > 0.0 {
+            change += weight * proposal.change(mean);
+            if let Some(own) = proposal.variance() {
+                logarithm += weight * (own / variance.max(1e-30)).ln();
+                total += weight;
+            }
+        }
+    }
+    let ratio = if total > 0.0 {
+        (logarithm / f64::max(total, 1.0)).exp()
+    } else {
+        1.0
+    };
+    (mean + change, variance * ratio)
+}
+
+/// An estimate in the user's units, drawn toward the baselines.
+#[inline]
+pub fn blend(weights: &Terms, proposals: &Proposals, value: f64) -> f64 {
+    let (mut sum, mut total) = (0.0, 0.0);
+    for (&weight, proposal) in weights.iter().zip(proposals) {
+        if let Some(baseline) = proposal.baseline() {
+            // Where the weights add up to more than one, the earlier baselines have them first.
+            let weight = weight.min(1.0 - total);
+            sum += weight * baseline;
+            total += weight;
+        }
+    }
+    (value * (1.0 - total) + sum).clamp(f64::MIN, f64::MAX)
+}

@@ -1,0 +1,148 @@
+//! What is kept of one series.
+
+use serde::{Deserialize, Serialize};
+
+/// One series on the grid, in standard units.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Posterior {
+    /// Its mean and variance at each node.
+    pub nodes: Vec<[f32; 2]>,
+    /// The nodes that have cells, in rising order. The mean there is that of the cells.
+    pub observed: Vec<u32>,
+    /// The series that it was modelled with, its place among them, and its row of their covariance `C`.
+    pub group: u32,
+    pub place: u32,
+    pub covariance: Vec<f32>,
+}
+
+impl Posterior {
+    /// As a member of `group`, and cut to the grid's own nodes.
+    pub(super) fn on_grid(mut self, group: u32, nodes: usize) -> Self {
+        self.nodes.truncate(nodes);
+        Self { group, ..self }
+    }
+
+    /// The mean and the variance at a place on the grid, by a straight line between two nodes.
+    pub(super) fn between(&self, node: f64) -> Option<[f64; 2]> {
+        let left = Some(node).filter(|&node| node >= 0.0)? as usize;
+        let (a, b) = (self.nodes.get(left)?, self.nodes.get(left.checked_add(1)?)?);
+        Some([0, 1].map(|k| f64::from(a[k]) * (1.0 - node.fract()) + f64::from(b[k]) * node.fract()))
+    }
+
+    /// The value at the nearest node, if that has a cell.
+    pub(super) fn value_near(&self, node: f64) -> Option<f32> {
+        let node = node.round() as u32;
+        self.observed.binary_search(&node).ok()?;
+        Some(self.nodes.get(node as usize)?[0])
+    }
+
+    /// The mean of the nodes on either side of the nearest one, if that has a cell.
+    pub(super) fn without_value_near(&self, node: f64) -> Option<f64> {
+        self.value_near(node)?;
+        Some(self.between(node.round() - 1.0)?[0].midpoint(self.between(node.round() + 1.0)?[0]))
+    }
+
+    pub(super) fn covariance_with(&self, place: u32) -> f64 {
+        self.covariance.get(place as usize).map_or(0.0, |&own| own.into())
+    }
+
+    /// With these (node, value) cells in place of its own. Changes under `unchanged` are rounding.
+    pub(super) fn revised(&self, cells: impl Iterator<Item = (f64, f32)>, unchanged: f32) -> Self {
+        let cells: Vec<(usize, f32)> = cells
+            .map(|(node, value)| (node.round() as usize, value))
+            .filter(|cell| cell.0 < self.nodes.len())
+            .collect();
+        let mean = |same: &[(usize, f32)]| same.iter().map(|cell| cell.1).sum::<f32>() / same.len() as f32;
+        let now: Vec<(usize, f32)> = cells
+            .chunk_by(|a, b| a.0 == b.0)
+            .map(|same| (same[0].0, mean(same)))
+            .collect();
+        let mut revised = Self {
+            observed: now.iter().map(|cell| cell.0 as u32).collect(),
+            ..self.clone()
+        };
+        let surprise = |&(node, value): &(usize, f32)| {
+            Some(value - self.nodes[node][0])
+                .filter(|surprise| surprise.abs() >= unchanged)
+                .unwrap_or(0.0)
+        };
+        let has_cells_inside = |from: usize, to: usize| {
+            let next = self
+                .observed
+                .get(self.observed.partition_point(|&node| node as usize <= from));
+            next.is_some_and(|&node| (node as usize) < to)
+        };
+        // The grid's margins have no cells, so its two ends can stand in for the first and the last.
+        let ends = now.first().zip(now.last()).map(|(first, last)| {
+            let end = |node: usize, nearest: &(usize, f32)| {
+                let is_cut_short = has_cells_inside(node.min(nearest.0), node.max(nearest.0));
+                (
+                    node,
+                    if is_cut_short {
+                        nearest.1
+                    } else {
+                        self.nodes[node][0] + surprise(nearest)
+                    },
+                )
+            };
+            (end(0, first), end(self.nodes.len() - 1, last))
+        });
+        let Some((first, last)) = ends else {
+            return Self::default();
+        };
+        let points = [&[first][..], &now, &[last]].concat();
+        for pair in points.windows(2) {
+            let (a, b) = (pair[0], pair[1]);
+            // Where a cell has been deleted, the old mean still holds its value, so the gap starts afresh.
+            let is_afresh = has_cells_inside(a.0, b.0);
+            let (from, to) = if is_afresh {
+                (a.1, b.1)
+            } else {
+                (surprise(&a), surprise(&b))
+            };
+            for node in a.0..b.0 {
+                let before = if is_afresh { 0.0 } else { self.nodes[node][0] };
+                revised.nodes[node][0] = before + from + (to - from) * (node - a.0) as f32 / (b.0 - a.0) as f32;
+            }
+        }
+        revised
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        size_of::<Self>() + size_of_val(&self.nodes[..]) + 4 * (self.observed.len() + self.covariance.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_revision_moves_only_the_gaps_beside_what_changed() {
+        let fitted = Posterior {
+            nodes: [0.0, 1.0, 5.0, 1.0, 9.0, 3.0, 3.0].map(|mean| [mean, 1.0]).into(),
+            observed: vec![1, 3, 4, 5],
+            ..Posterior::default()
+        };
+        let means = |cells: &[(f64, f32)]| -> Vec<f32> {
+            fitted
+                .revised(cells.iter().copied(), 1e-5)
+                .nodes
+                .iter()
+                .map(|node| node[0])
+                .collect()
+        };
+        assert_eq!(
+            means(&[(1.0, 1.0), (3.0, 1.0), (4.0, 9.0), (5.0, 3.0)]),
+            [0.0, 1.0, 5.0, 1.0, 9.0, 3.0, 3.0]
+        );
+        assert_eq!(
+            means(&[(1.0, 1.0), (3.0, 3.0), (4.0, 9.0), (5.0, 3.0)]),
+            [0.0, 1.0, 6.0, 3.0, 9.0, 3.0, 3.0]
+        );
+        assert_eq!(
+            means(&[(1.0, 1.0), (3.0, 1.0), (5.0, 3.0)]),
+            [0.0, 1.0, 5.0, 1.0, 2.0, 3.0, 3.0]
+        );
+    }
+}

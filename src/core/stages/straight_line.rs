@@ -1,0 +1,140 @@
+//! The naive answer along an order: the straight line between a series' nearest values before and after a moment.
+//!
+//! ```text
+//! estimate(t) = y₀ + (y₁ − y₀) (t − t₀) / (t₁ − t₀)        t₀ < t < t₁
+//! ```
+//!
+//! A value at `t` itself is never used, so an updated moment needs no change to the series.
+
+use super::{At, Cells, Fitted, Known, Proposal, Stage, Training};
+use crate::plan::{Plan, Skipped};
+use crate::schema::{Dataset, Schema};
+use mc_numeric::control::{checkpoint, reserve};
+use mc_numeric::matrix::{Axis, Pair};
+use serde::{Deserialize, Serialize};
+
+/// Linear interpolation.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StraightLine {
+    /// The ordered axis.
+    axis: Axis,
+}
+
+/// A line of the ordered axis is a moment, and one across it is a series.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub enum Line {
+    #[default]
+    Unknown,
+    /// Its coordinate.
+    Moment(f64),
+    /// Its (coordinate, value) points, in order and in the user's units.
+    Series(Vec<(f64, f64)>),
+}
+
+impl Line {
+    fn coordinate(&self) -> Option<f64> {
+        match *self {
+            Self::Moment(coordinate) => Some(coordinate),
+            _ => None,
+        }
+    }
+}
+
+/// Past the ends of the `points` it is the nearest value, if it `may_extend`.
+fn interpolate(points: &[(f64, f64)], at: f64, may_extend: bool) -> Option<f64> {
+    let before = points[..points.partition_point(|point| point.0 < at)].last();
+    let after = points.get(points.partition_point(|point| point.0 <= at));
+    match (before, after) {
+        (Some(a), Some(b)) => {
+            let share = (at / 2.0 - a.0 / 2.0) / (b.0 / 2.0 - a.0 / 2.0);
+            Some(a.1 * (1.0 - share) + b.1 * share)
+        }
+        _ => before.or(after).filter(|_| may_extend).map(|nearest| nearest.1),
+    }
+}
+
+impl Stage for StraightLine {
+    const NAME: &'static str = "straight line";
+    const IS_BASELINE: bool = true;
+    type Line = Line;
+
+    fn applies(_: &Dataset, schema: &Schema, _: &Plan) -> Result<(), Skipped> {
+        schema.order.value.map(drop).ok_or("no axis is ordered")
+    }
+
+    fn fit(training: &Training) -> Option<Fitted<Self>> {
+        let (axis, cells) = (training.schema.order.value?, &training.cells);
+        let _memory = reserve(cells.standard.cells() * size_of::<(f64, f64)>());
+        let coordinates = cells.data.coordinates_or_places(axis);
+        let mut series = vec![Vec::new(); axis.orient(cells.standard.width(), 0).0];
+        if axis == Axis::Row {
+            for (row, &coordinate) in coordinates.iter().enumerate() {
+                checkpoint();
+                cells
+                    .given(row)
+                    .for_each(|(col, value)| series[col].push((coordinate, value)));
+            }
+        }
+        let moments = coordinates.iter().copied().map(Line::Moment).collect();
+        Some(Fitted {
+            stage: Self { axis },
+            lines: Pair::oriented(axis, moments, series.into_iter().map(Line::Series).collect()),
+        })
+    }
+
+    fn rows(&self, cells: &Cells, known: &Known<Line>) -> Vec<Line> {
+        cells
+            .standard
+            .per_line(|row| match (self.axis, &cells.data.coordinates.rows) {
+                (Axis::Row, Some(coordinates)) => Line::Moment(coordinates[row]),
+                (Axis::Row, None) => (known.row)(row).clone(),
+                (Axis::Col, _) => {
+                    let point = |(col, value)| Some(((known.col)(col).coordinate()?, value));
+                    Line::Series(cells.given(row).filter_map(point).collect())
+                }
+            })
+    }
+
+    fn unseen(&self, axis: Axis, coordinate: f64) -> Line {
+        if axis == self.axis {
+            Line::Moment(coordinate)
+        } else {
+            Line::Unknown
+        }
+    }
+
+    fn predict(&self, row: At<Line>, col: At<Line>, _: Option<f64>, proposals: &mut [Proposal]) {
+        let (moment, series) = self.axis.orient(row, col);
+        if let (&Line::Moment(at), Line::Series(points)) = (moment.line, series.line) {
+            // Past an end, the moment's other cells say more than an old value does.
+            proposals[0] = interpolate(points, at, !moment.has_cells).map_or(Proposal::None, Proposal::Baseline);
+        }
+    }
+
+    fn bytes(line: &Line) -> usize {
+        match line {
+            Line::Series(points) => size_of_val(&points[..]),
+            _ => 0,
+        }
+    }
+
+    #[cfg(test)]
+    fn example(seed: u64) -> Dataset {
+        super::example_table(400, 4, seed, |row, col, effects| {
+            (0..row).map(|step| effects[(step, col)]).sum()
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::interpolate;
+
+    #[test]
+    fn a_moments_own_value_is_left_out() {
+        let points = [(0.0, 10.0), (1.0, 99.0), (4.0, 30.0)];
+        let found = [1.0, 2.5, 9.0].map(|at| interpolate(&points, at, true));
+        assert_eq!(found, [Some(15.0), Some(64.5), Some(30.0)]);
+        assert_eq!(interpolate(&points, 9.0, false), None);
+    }
+}

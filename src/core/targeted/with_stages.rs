@@ -1,0 +1,56 @@
+//! Runs the stages on a model's cells.
+
+use super::budget::COPY_PER_CELL;
+use super::problem::Problem;
+use crate::model::Model;
+use crate::stages::{AllLines, Cells, Stages, Training, Weighting};
+use mc_numeric::control::reserve;
+use mc_numeric::matrix::Axis;
+
+/// Gives `work` the cells that pass `keep`, beside the background of `model`, and lines with nothing in them yet.
+pub fn on_training<T>(
+    model: &Model,
+    problem: &Problem,
+    keep: impl Fn(usize, usize) -> bool + Sync,
+    is_asked: &(dyn Fn(usize) -> bool + Sync),
+    work: impl FnOnce(Training, AllLines) -> T,
+) -> T {
+    let _memory = reserve(problem.data.cells.cells() * COPY_PER_CELL / 2);
+    let background = |row: usize, col: usize| {
+        let raw = model.uncorrected(row, col);
+        (raw.mean, raw.variance)
+    };
+    let training = Training {
+        cells: Cells::new(problem.data, problem.without_outliers(keep), &background),
+        schema: &problem.schema,
+        plan: &problem.plan,
+        seed: problem.options.seed,
+        is_probe: false,
+        is_asked,
+    };
+    work(training, problem.shape().map(|&len| vec![None; len]))
+}
+
+/// Fits those of `stages` that are not ruled out to all the cells, and gives them to the model with these weights.
+pub fn attach(model: &mut Model, problem: &Problem, mut stages: Stages, weighting: Weighting) {
+    if stages.wants_any(false) {
+        let lines = on_training(
+            model,
+            problem,
+            |_, _| true,
+            &|_| true,
+            |training, mut lines| {
+                stages.fit(&training, &mut lines, false);
+                stages.weigh(weighting, &mut lines);
+                lines
+            },
+        );
+        for (axis, lines) in [(Axis::Row, lines.rows), (Axis::Col, lines.cols)] {
+            model.profiles[axis]
+                .iter_mut()
+                .zip(lines)
+                .for_each(|(profile, own)| profile.stages = own);
+        }
+    }
+    model.head.values_mut().expect("a problem is one of values").stages = stages;
+}
