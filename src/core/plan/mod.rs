@@ -246,7 +246,11 @@ impl Plan {
             background,
             blocks: Blocks {
                 wanted: if has_no_blocks { Some(0) } else { options.blocks },
-                search_share: if is_fast { 1.0 / 16.0 } else { 1.0 },
+                search_share: match effort {
+                    _ if cells < FEWEST_FOR_BLOCKS => 0.0,
+                    Effort::Fast => 1.0 / 16.0,
+                    Effort::Normal => 1.0,
+                },
                 seeds_in_residuals: !is_fast,
             },
             judging: Judging::new(data, schema, effort, purpose),

@@ -3,7 +3,9 @@
 //! A threshold may save time, but must not decide accuracy. `tests/thresholds.rs` fits a table on each side of each.
 
 /// With fewer cells than this, none is held out.
-pub const FEWEST_TO_SPLIT: usize = 100;
+pub const FEWEST_TO_SPLIT: usize = 12;
+/// With fewer than this, too few are held out to judge a block, so none is sought.
+pub const FEWEST_FOR_BLOCKS: usize = 100;
 /// The held-out share of a fold rises from the least to the most, so as to hold this many cells.
 pub const HELD_OUT_CELLS: f64 = 400.0;
 /// The share of a large table.

@@ -5,6 +5,7 @@ use mc_numeric::parallel;
 
 use crate::comparison::Comparison;
 use crate::cooccurrence::inverted;
+use crate::holdout::{Fold, latest_of_each_row};
 use crate::model::{Link, Ranker, Seen, best};
 use crate::options::{Effort, Options};
 use crate::schema::Dataset;
@@ -42,22 +43,17 @@ pub fn seen_in(
 }
 
 /// The cells to learn from, and the others: at random or, where there are times, the latest of each row.
-fn split(data: &Dataset, seed: u64) -> (Dataset, Dataset) {
-    let split = HashSplit::new(seed, "ranking");
-    let last_kept = data.times.as_ref().map(|times| {
-        times.per_line(|row| {
-            let mut sorted = times.line(row).1.to_vec();
-            sorted.sort_unstable_by(f64::total_cmp);
-            let hidden = (HELD_OUT * sorted.len() as f64 + split.draw(row, 0)) as usize;
-            sorted.get(sorted.len().saturating_sub(hidden + 1)).copied()
-        })
-    });
-    let by_time = data.times.as_ref().zip(last_kept.as_ref());
-    let hides = |row: usize, col: usize| {
-        by_time.map_or_else(
-            || split.draw(row, col) < HELD_OUT,
-            |(times, last)| times.get(row, col) > last[row],
-        )
+fn split(data: &Dataset, options: &Options) -> (Dataset, Dataset) {
+    let at_random = Fold::of_single_cells(HELD_OUT, "ranking", options);
+    let rounding = HashSplit::new(options.seed, "ranking");
+    let is_late = data
+        .times
+        .as_ref()
+        .map(|times| latest_of_each_row(times, HELD_OUT, rounding));
+    let hides = |row, col| {
+        is_late
+            .as_ref()
+            .map_or_else(|| at_random.hides(row, col), |is_late| is_late(row, col))
     };
     (data.filter(|row, col| !hides(row, col)), data.filter(hides))
 }
@@ -79,7 +75,7 @@ pub fn tune(
             value,
         )
     };
-    let (training, hidden) = split(sampled.as_ref().map_or(data, |(sample, _)| sample), options.seed);
+    let (training, hidden) = split(sampled.as_ref().map_or(data, |(sample, _)| sample), options);
     let height = training.cells.len();
     let width = training.cells.width();
     let most_rows = (MOST_SCORES / width).clamp(MOST_ROWS / 10, MOST_ROWS);

@@ -1,6 +1,6 @@
 //! Works out the schema: from what is declared and from the options first, and from the values last.
 
-use super::{ColumnKind, Dataset, Domain, Finding, Remark, Schema, order, per_line, spreads};
+use super::{ColumnKind, Dataset, Domain, Finding, Remark, Schema, levels, order, per_line, spreads};
 use crate::options::{Feedback, Method, Options, Ordered, UnitsOption};
 use crate::scale::sorted_sample;
 use mc_numeric::matrix::{Axis, Pair};
@@ -113,13 +113,13 @@ fn ratings(data: &Dataset, sample: &Dataset, whole: &Domain) -> Finding<bool> {
     };
     let values = sample.cells.values();
     let share_at = |end: f64| values.iter().filter(|&&value| value == end).count() as f64 / values.len() as f64;
-    if whole.has_few_steps()
-        || data.cells.density() < SPARSE
-        || share_at(whole.low).max(share_at(whole.high)) > ON_AN_END
-    {
-        Finding::new(true, format!("nearly all the values are on {steps} steps of one scale"))
-    } else {
+    let is_bounded = share_at(whole.low).max(share_at(whole.high)) > ON_AN_END;
+    if !(whole.has_few_steps() || is_bounded || data.cells.density() < SPARSE) {
         Finding::new(false, "the values thin out at both ends, as a rounded measure's do")
+    } else if levels::form_groups(&sample.cells, whole) {
+        Finding::new(false, "the rows fall into distinct groups by their levels")
+    } else {
+        Finding::new(true, format!("nearly all the values are on {steps} steps of one scale"))
     }
 }
 

@@ -7,6 +7,7 @@ mod domain;
 mod finding;
 mod grid;
 mod infer;
+mod levels;
 mod order;
 mod spreads;
 

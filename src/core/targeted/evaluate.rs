@@ -3,6 +3,7 @@
 use super::budget::INPUT_PER_CELL;
 use super::calibrate::NINETY_PERCENT;
 use super::fit;
+use crate::holdout::{Fold, after_one_time};
 use crate::model::Model;
 use crate::options::{Holdout, Method, Options};
 use crate::plan::Purpose;
@@ -11,7 +12,6 @@ use crate::schema::{Dataset, per_line};
 use crate::stages::means::Mean;
 use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Axis, Csr};
-use mc_numeric::random::HashSplit;
 use std::time::Instant;
 
 /// How one method did on some hidden cells.
@@ -63,31 +63,16 @@ impl Errors {
     }
 }
 
-/// The time after which about `share` of the `times` lie. If many are tied for the latest, all of those do.
-fn last_kept(mut times: Vec<f64>, share: f64) -> f64 {
-    let place = (((1.0 - share) * times.len() as f64) as usize).saturating_sub(1);
-    let latest = times.iter().copied().fold(f64::MIN, f64::max);
-    times.retain(|&time| time < latest);
-    let Some(last) = times.len().checked_sub(1) else {
-        return latest;
-    };
-    *times.select_nth_unstable_by(place.min(last), f64::total_cmp).1
-}
-
 /// Hides about `share` of the cells: at random, or the latest. Gives the others, and then those.
 /// `None` if that leaves no cell hidden, or none to fit.
 pub fn split(data: &Dataset, share: f64, options: &Options) -> Option<(Dataset, Dataset)> {
-    let split = HashSplit::new(options.seed, "evaluate").mirrored(options.symmetric);
-    let by_time = data
-        .times
-        .as_ref()
-        .filter(|_| options.holdout == Holdout::Latest)
-        .map(|times| (times, last_kept(times.values().to_vec(), share)));
-    let hides = |row: usize, col: usize| {
-        by_time.map_or_else(
-            || split.draw(row, col) < share,
-            |(times, last)| times.get(row, col) > Some(last),
-        )
+    let at_random = Fold::of_single_cells(share, "evaluate", options);
+    let times = data.times.as_ref().filter(|_| options.holdout == Holdout::Latest);
+    let is_late = times.map(|times| after_one_time(times, share));
+    let hides = |row, col| {
+        is_late
+            .as_ref()
+            .map_or_else(|| at_random.hides(row, col), |is_late| is_late(row, col))
     };
     let training = data.filter(|row, col| !hides(row, col));
     let hidden = data.filter(hides);
@@ -197,6 +182,7 @@ pub fn evaluate_columns(data: &Dataset, holdout: f64, options: &Options) -> Opti
 #[cfg(test)]
 mod tests {
     use super::*;
+    use mc_numeric::random::HashSplit;
     use mc_numeric::testing::{low_rank, sparse};
 
     #[test]

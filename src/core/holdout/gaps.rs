@@ -1,0 +1,163 @@
+//! How a table's holes lie together, beyond what chance would do: in runs along an order, and across a record's fields.
+//!
+//! A single hidden cell beside its twin, or between its two neighbours, is an easier question than the real one.
+//! Holes that fall at random need nothing of this: a hidden cell then has as many holes around it as a real one has.
+
+use crate::schema::{Dataset, Grid, Schema};
+use mc_numeric::control::checkpoint;
+use mc_numeric::matrix::{Axis, Csr};
+use mc_numeric::random::HashSplit;
+
+/// A gap is a run if fewer than this share of random gaps would be as long.
+const RARE: f64 = 1e-3;
+/// A hidden run is at most this share of the axis, so that there are enough of them to cover the table.
+const LONGEST_RUN: f64 = 0.02;
+/// At least this share of the hidden cells are single ones, since a model can be asked about any cell.
+const LEAST_SINGLE: f64 = 0.15;
+/// Two fields go missing together if their holes have this correlation, with this many standard errors.
+const TOGETHER: f64 = 0.5;
+const TOGETHER_SIGMAS: f64 = 4.0;
+/// Fields are compared on up to this many records, and only if there are no more fields than this.
+const SAMPLED_RECORDS: usize = 4096;
+const MOST_FIELDS: usize = 512;
+
+/// Groups the cells that are to be hidden together.
+pub struct Gaps {
+    /// That of the moments or the records. The lines across it are the fields.
+    axis: Axis,
+    /// For each of its lines, the first of the same stretch. Empty if each is a stretch by itself.
+    stretches: Vec<u32>,
+    /// For each field: an earlier one, and the share of the stretches in which it is hidden with that.
+    leaders: Vec<(usize, f64)>,
+    split: HashSplit,
+}
+
+/// Cuts the axis into stretches as long as the gaps of the `series`, whose moments lie at `positions`.
+fn stretches(series: &Csr<f64>, positions: &[usize], seed: u64) -> Vec<u32> {
+    let (mut gaps, mut cells) = (Vec::new(), 0);
+    for line in 0..series.len() {
+        checkpoint();
+        let steps = series.line(line).0.windows(2);
+        let missing = steps.map(|pair| (positions[pair[1] as usize] - positions[pair[0] as usize]).saturating_sub(1));
+        gaps.extend(missing.filter(|&length| length > 0));
+        cells += series.count(line);
+    }
+    // Were the holes random, a gap would be as likely to go on as to start.
+    let goes_on = (gaps.len() as f64 / cells.max(1) as f64).min(0.99);
+    let (runs, short): (Vec<usize>, Vec<usize>) = gaps
+        .iter()
+        .partition(|&&length| goes_on.powf(length as f64 - 1.0) < RARE);
+    let longest = (LONGEST_RUN * (positions[positions.len() - 1] - positions[0]) as f64) as usize;
+    if runs.is_empty() || longest < 2 {
+        return Vec::new();
+    }
+    let in_runs: usize = runs.iter().map(|&length| length.min(longest)).sum();
+    let singles = (short.iter().sum::<usize>() as f64).max(in_runs as f64 * LEAST_SINGLE / (1.0 - LEAST_SINGLE));
+    let split = HashSplit::new(seed, "stretches");
+    let (mut first, mut end) = (0, 0);
+    let stretch_of = |(line, &position): (usize, &usize)| {
+        if position >= end {
+            let pick = (split.draw(line, 0) * (runs.len() as f64 + singles)) as usize;
+            (first, end) = (
+                line as u32,
+                position + runs.get(pick).map_or(1, |&length| length.min(longest)),
+            );
+        }
+        first
+    };
+    positions.iter().enumerate().map(stretch_of).collect()
+}
+
+/// For each field, the earlier one whose holes are most like its own. Only the `records` count.
+fn leaders(data: &Dataset, axis: Axis, records: &[usize]) -> Vec<(usize, f64)> {
+    let observed = |field: usize| {
+        checkpoint();
+        let has_cell = |&record: &usize| {
+            let (row, col) = axis.orient(record, field);
+            u64::from(data.cells.get(row, col).is_some())
+        };
+        let word = |records: &[usize]| records.iter().map(has_cell).fold(0, |word, bit| word << 1 | bit);
+        records.chunks(64).map(word).collect()
+    };
+    let masks: Vec<Vec<u64>> = mc_numeric::parallel::tabulate(data.shape()[axis.other()], 16, observed);
+    let count = records.len() as f64;
+    let share = |a: usize, b: usize| {
+        let both = masks[a].iter().zip(&masks[b]).map(|(a, b)| (a & b).count_ones());
+        f64::from(both.sum::<u32>()) / count
+    };
+    let own: Vec<f64> = (0..masks.len()).map(|field| share(field, field)).collect();
+    let correlation = |a: usize, b: usize| {
+        (share(a, b) - own[a] * own[b]) / (own[a] * (1.0 - own[a]) * own[b] * (1.0 - own[b])).sqrt()
+    };
+    let leader = |field: usize| {
+        let earlier = (0..field).map(|other| (other, correlation(field, other)));
+        let together = earlier.filter(|other| other.1 > TOGETHER.max(TOGETHER_SIGMAS / count.sqrt()));
+        together
+            .reduce(|best, other| if other.1 > best.1 { other } else { best })
+            .unwrap_or_default()
+    };
+    (0..masks.len()).map(leader).collect()
+}
+
+impl Gaps {
+    /// `None` if the holes look random.
+    pub fn of(data: &Dataset, schema: &Schema, seed: u64) -> Option<Self> {
+        let shape = data.shape();
+        let axis = schema.order.value.unwrap_or(shape.longer_axis());
+        let mut positions: Vec<usize> = (0..shape[axis]).collect();
+        let mut leaders = vec![(0, 0.0); shape[axis.other()]];
+        if data.cells.density() < 1.0 && leaders.len() <= MOST_FIELDS {
+            let counts = if axis == Axis::Row {
+                data.cells.counts().collect()
+            } else {
+                data.cells.counts_across()
+            };
+            // Nothing can be learned of a whole record that is hidden, but a series can fill a whole moment.
+            let is_asked = |&line: &usize| counts[line] > 0 || schema.order.value.is_some();
+            let sample = (0..shape[axis])
+                .step_by(shape[axis].div_ceil(SAMPLED_RECORDS))
+                .filter(is_asked);
+            leaders = self::leaders(data, axis, &sample.collect::<Vec<_>>());
+        } else if data.cells.density() == 1.0 && schema.order.value.is_some() {
+            // With no hole in the matrix, the question can only be about the moments that it lacks.
+            let coordinates = data.coordinates_or_places(axis);
+            let grid = Grid::new(axis, &coordinates, 8 * shape[axis])?;
+            positions = coordinates.iter().map(|&at| grid.node(at).round() as usize).collect();
+            let lacks_moments = positions.windows(2).any(|pair| pair[1] > pair[0] + 1);
+            leaders
+                .iter_mut()
+                .skip(1)
+                .for_each(|leader| leader.1 = f64::from(lacks_moments) / 2.0);
+        }
+        leaders
+            .iter_mut()
+            .for_each(|leader| leader.1 = leader.1.min(1.0 - LEAST_SINGLE));
+        if let Some(table) = data.declared.table.as_ref().filter(|_| axis == Axis::Row) {
+            let indicators = table.fields.iter().enumerate().filter(|(col, first)| col != *first);
+            indicators.for_each(|(col, &first)| leaders[col] = (first, 1.0));
+        }
+        let stretches = match schema.order.value {
+            Some(Axis::Row) => stretches(&data.cells.transposed(), &positions, seed),
+            Some(Axis::Col) => stretches(&data.cells, &positions, seed),
+            None => Vec::new(),
+        };
+        (!stretches.is_empty() || leaders.iter().any(|leader| leader.1 > 0.0)).then_some(Self {
+            axis,
+            stretches,
+            leaders,
+            split: HashSplit::new(seed, "fields"),
+        })
+    }
+
+    /// One cell of those that this one is hidden with, and the same for all of them.
+    #[inline]
+    pub fn representative(&self, row: usize, col: usize) -> (usize, usize) {
+        let (line, mut field) = self.axis.orient(row, col);
+        let stretch = self.stretches.get(line).map_or(line, |&first| first as usize);
+        let apart = self.split.draw(stretch, 0);
+        while self.leaders[field].1 > apart {
+            field = self.leaders[field].0;
+        }
+        self.axis.orient(stretch, field)
+    }
+}
