@@ -96,6 +96,8 @@ pub struct Plan {
     pub judging: Judging,
     /// The axis and the share of its lines on which the choices are made, if not on all.
     pub sample: Option<(Axis, f64)>,
+    /// Whether the fit to all the cells starts from nothing, and not from the trial's.
+    pub starts_afresh: bool,
     /// Whether LMaFit tries for an exact completion, whatever the regularised solver finds.
     pub tries_exact: bool,
     /// Whether any stage runs.
@@ -255,6 +257,7 @@ impl Plan {
             },
             judging: Judging::new(data, schema, effort, purpose),
             sample: (is_tall && schema.order.value != Some(longer)).then_some((longer, share)),
+            starts_afresh: (FEWEST_TO_SPLIT..FEWEST_TO_CARRY_ON).contains(&cells),
             tries_exact: shape.rows * shape.cols <= SMALL_TABLE && purpose != Purpose::Biases,
             stages,
             row_stages,

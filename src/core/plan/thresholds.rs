@@ -6,6 +6,8 @@
 pub const FEWEST_TO_SPLIT: usize = 12;
 /// With fewer than this, too few are held out to judge a block, so none is sought.
 pub const FEWEST_FOR_BLOCKS: usize = 100;
+/// With fewer than this, a factor that fades without the held-out cells may be real, so the last fit starts afresh.
+pub const FEWEST_TO_CARRY_ON: usize = 100;
 /// The held-out share of a fold rises from the least to the most, so as to hold this many cells.
 pub const HELD_OUT_CELLS: f64 = 400.0;
 /// The share of a large table.

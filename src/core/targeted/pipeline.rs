@@ -123,6 +123,11 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
         }),
         search,
     };
+    if problem.plan.starts_afresh && fit.cut_out().is_empty() {
+        let mut afresh = Trial::start(problem, Fold::of_single_cells(0.0, "trial", problem.options));
+        grow::grow(&mut afresh, false);
+        fit.background = afresh.into_parts().0.background;
+    }
     finish::on_all_cells(problem, &mut fit, choices.may_be_exact(), |_| {});
     (fit, choices)
 }
