@@ -16,5 +16,6 @@ pub mod schema;
 pub mod segments;
 pub mod sharded;
 pub mod stages;
+pub mod table;
 pub mod targeted;
 pub mod units;

@@ -13,13 +13,10 @@ use crate::pg::store::Recipe;
 use crate::pg::wide::{Field, Template};
 use crate::pg::workers;
 use mc_core::options::{Feedback, Options};
-use mc_core::plan::Purpose;
-use mc_core::schema::{Dataset, WideTable, suspected_code};
-use mc_core::targeted::{self, budget};
-use mc_numeric::matrix::{Csr, Pair};
-use mc_numeric::parallel;
+use mc_core::table::{self, Column, Fills};
+use mc_core::targeted::budget;
+use mc_numeric::matrix::Pair;
 use pgrx::pg_sys::Datum;
-use std::ops::Range;
 
 fn options_of(call: &Call) -> Result<Options> {
     let options = Options::parse(None, None, &Recipe::options_of(call, 4)?)?;
@@ -81,8 +78,7 @@ struct Order {
 }
 
 impl Order {
-    /// The records from first to last, and their coordinates if they are numbers or times.
-    fn arrange(self) -> (Vec<u32>, Option<Vec<f64>>) {
+    fn arrange(self) -> table::Order {
         let (sorted, places) = self.ids.sorted();
         let place = |record: &u32| places[self.numbers[*record as usize] as usize];
         let mut records: Vec<u32> = (0..self.numbers.len() as u32).collect();
@@ -90,7 +86,7 @@ impl Order {
         let coordinates = sorted
             .coordinates()
             .map(|all| records.iter().map(|record| all[place(record) as usize]).collect());
-        (records, coordinates)
+        table::Order { records, coordinates }
     }
 }
 
@@ -158,91 +154,16 @@ fn read(
     Ok(records)
 }
 
-/// A field without its types, for the workers.
-struct Numbers {
-    values: Vec<f64>,
-    indicators: Option<Vec<u32>>,
-    cols: Range<usize>,
-}
-
-impl Numbers {
-    fn cells(&self, record: usize) -> impl Iterator<Item = (usize, f64)> {
-        let value = self.values[record];
-        let of_col = move |(k, col): (usize, usize)| {
-            (
-                col,
-                self.indicators
-                    .as_ref()
-                    .map_or(value, |all| f64::from(f64::from(all[k]) == value)),
-            )
-        };
-        self.cols
-            .clone()
-            .enumerate()
-            .filter(move |_| !value.is_nan())
-            .map(of_col)
-    }
-}
-
-/// For each field, the estimates of its columns for each of its holes in turn.
-fn estimate(fields: &mut [Field], records: usize, order: Option<Order>, options: &Options) -> Result<Vec<Vec<f64>>> {
-    let is_ordered = order.is_some();
-    let (sequence, coordinates) = order.map_or_else(|| ((0..records as u32).collect(), None), Order::arrange);
-    let (mut numbers, mut width) = (Vec::new(), 0);
-    for field in fields.iter_mut() {
-        let (values, indicators) = field.take_values();
-        numbers.push(Numbers {
-            values,
-            indicators,
-            cols: width..width + field.width(),
-        });
-        width += field.width();
-    }
-    if width == 0 {
-        return Ok(vec![Vec::new(); fields.len()]);
-    }
-    let holes: Vec<(&[u32], Range<usize>)> = fields
-        .iter()
-        .zip(&numbers)
-        .map(|(field, numbers)| (&field.holes[..], numbers.cols.clone()))
-        .collect();
-    let (head, code, estimates) = workers::run(records * width * budget::INPUT_PER_CELL, || {
-        let (all, sequence) = (numbers, &sequence);
-        let mut data = Dataset::new(Csr::collect(records, width, |row| {
-            all.iter().flat_map(move |field| field.cells(sequence[row] as usize))
-        }));
-        let fields = all
-            .iter()
-            .flat_map(|field| field.cols.clone().map(|_| field.cols.start))
-            .collect();
-        data.declared.table = Some(WideTable { is_ordered, fields });
-        drop(all);
-        data.coordinates.rows = coordinates;
-        let model = targeted::fit(&data, options, Purpose::Estimates);
-        let mut rows = vec![0; records];
-        sequence
-            .iter()
-            .enumerate()
-            .for_each(|(row, &record)| rows[record as usize] = row);
-        let of_field = |(holes, cols): &(&[u32], Range<usize>)| {
-            let of_holes = |holes: &[u32]| {
-                let mut estimates = Vec::with_capacity(holes.len() * cols.len());
-                for &record in holes {
-                    estimates.extend(cols.clone().map(|col| model.estimate(rows[record as usize], col).value));
-                }
-                estimates
-            };
-            parallel::concatenated(parallel::map(holes.chunks(256), of_holes))
-        };
-        (
-            model.head.clone(),
-            suspected_code(&data),
-            holes.iter().map(of_field).collect(),
-        )
+fn estimate(fields: &mut [Field], records: usize, order: Option<Order>, options: &Options) -> Result<Vec<Fills>> {
+    let order = order.map(Order::arrange);
+    let columns: Vec<Column> = fields.iter_mut().map(Field::take_column).collect();
+    let width: usize = columns.iter().map(Column::width).sum();
+    let filled = workers::run(records * width * budget::INPUT_PER_CELL, || {
+        table::fill(columns, order, options)
     })?;
-    code.into_iter().for_each(remark);
-    report_caveats(&head, options);
-    Ok(estimates)
+    filled.remark.into_iter().for_each(remark);
+    filled.head.inspect(|head| report_caveats(head, options));
+    Ok(filled.fills)
 }
 
 pub fn impute(call: &Call) -> Returned {
@@ -265,19 +186,13 @@ pub fn impute(call: &Call) -> Returned {
     if fields.iter().all(|field| field.holes.is_empty()) {
         fields.clear();
     }
-    let estimates = estimate(&mut fields, records, order, &options)?;
-    write(spool, &template, &mut fields, &estimates, &mut rows)?;
+    let fills = estimate(&mut fields, records, order, &options)?;
+    write(spool, &template, &mut fields, &fills, &mut rows)?;
     Ok(None)
 }
 
 /// Returns the records in `spool`, with their holes filled and their other values made to suit the template.
-fn write(
-    spool: Rows,
-    template: &Template,
-    fields: &mut [Field],
-    estimates: &[Vec<f64>],
-    rows: &mut Rows,
-) -> Result<()> {
+fn write(spool: Rows, template: &Template, fields: &mut [Field], fills: &[Fills], rows: &mut Rows) -> Result<()> {
     let mut record = 0;
     let mut next_holes = vec![0; fields.len()];
     let mut unfilled = vec![0; fields.len()];
@@ -287,7 +202,7 @@ fn write(
             let place = field.attribute.place;
             is_filled[place] = false;
             if field.holes.get(next_holes[k]) == Some(&record) {
-                let fill = field.fill(&estimates[k][next_holes[k] * field.width()..][..field.width()])?;
+                let fill = field.fill(&fills[k], next_holes[k])?;
                 (datums[place], nulls[place]) = (fill.unwrap_or(Datum::null()), fill.is_none());
                 is_filled[place] = fill.is_some();
                 unfilled[k] += usize::from(fill.is_none());

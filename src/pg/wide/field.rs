@@ -9,16 +9,14 @@ use crate::pg::ids::{IdKind, Ids};
 use crate::pg::query::Column;
 use crate::pg::values::ValueReader;
 use mc_core::number::is_missing;
+use mc_core::table::{self, Fills, MOST_CATEGORIES};
 use pgrx::pg_sys::{self, Datum};
-
-/// The most categories that a fill is chosen among.
-const MOST_CATEGORIES: usize = 32;
 
 enum Content {
     /// The values seen are kept only if the column may refuse a fill.
     Numbers(ValueReader, Observed),
-    /// The values seen. Once they are all read, `common` lists those that a fill may be, the commonest first.
-    Categories { ids: Ids, common: Vec<u32> },
+    /// The values seen.
+    Categories(Ids),
 }
 
 pub struct Field<'a> {
@@ -36,12 +34,7 @@ pub struct Field<'a> {
 
 impl<'a> Field<'a> {
     pub fn new(position: usize, column: &Column, attribute: &'a Attribute) -> Result<Self> {
-        let categories = || {
-            IdKind::of(column).map(|kind| Content::Categories {
-                ids: Ids::new(kind),
-                common: Vec::new(),
-            })
-        };
+        let categories = || IdKind::of(column).map(|kind| Content::Categories(Ids::new(kind)));
         let content = match column.kind.category() {
             pg_sys::TYPCATEGORY_STRING | pg_sys::TYPCATEGORY_ENUM => categories()?,
             // Numbers that stand for the rows of another table are categories.
@@ -79,7 +72,7 @@ impl<'a> Field<'a> {
     pub fn id_bytes(&self) -> usize {
         match &self.content {
             Content::Numbers(_, observed) => observed.bytes,
-            Content::Categories { ids, .. } => ids.bytes(),
+            Content::Categories(ids) => ids.bytes(),
         }
     }
 
@@ -99,7 +92,7 @@ impl<'a> Field<'a> {
                 Some(number).filter(|&number| number.is_nan() || !is_missing(number, codes))
             }
             (Some(value), _) if value.coordinate().is_some_and(|number| is_missing(number, codes)) => None,
-            (Some(value), Content::Categories { ids, .. }) => Some(ids.intern(value)?.into()),
+            (Some(value), Content::Categories(ids)) => Some(ids.intern(value)?.into()),
         };
         match number {
             Some(number) => self.range = (self.range.0.min(number), self.range.1.max(number)),
@@ -125,8 +118,8 @@ impl<'a> Field<'a> {
             );
             notice(message, Some("It still helps to fill the other columns."));
         }
-        let (ids, common) = match &mut self.content {
-            Content::Categories { ids, common } => (ids, common),
+        let ids = match &mut self.content {
+            Content::Categories(ids) => ids,
             Content::Numbers(_, observed) => {
                 observed.sort();
                 return true;
@@ -134,53 +127,43 @@ impl<'a> Field<'a> {
         };
         let numbers;
         (*ids, numbers) = ids.sorted();
-        let mut counts = vec![0usize; ids.count()];
         for value in self.values.iter_mut().filter(|value| !value.is_nan()) {
             *value = numbers[*value as usize].into();
-            counts[*value as usize] += 1;
         }
-        *common = (0..ids.count() as u32).collect();
-        common.sort_by_key(|&category| std::cmp::Reverse(counts[category as usize]));
-        if common.len() > MOST_CATEGORIES {
+        if ids.count() > MOST_CATEGORIES {
             let message = format!(
                 "column \"{}\" has {} categories, and is filled with one of the {MOST_CATEGORIES} commonest",
                 self.name,
-                common.len()
+                ids.count()
             );
             notice(message, None);
-            common.truncate(MOST_CATEGORIES);
         }
         true
     }
 
-    /// How many columns of the matrix it takes. A category has an indicator, except the first if the rest imply it.
-    pub fn width(&self) -> usize {
-        match &self.content {
-            Content::Numbers(..) => 1,
-            Content::Categories { ids, common } => common.len() - usize::from(common.len() == ids.count()),
+    /// Hands its values over to be fitted.
+    pub fn take_column(&mut self) -> table::Column<'_> {
+        table::Column {
+            values: std::mem::take(&mut self.values),
+            categories: match &self.content {
+                Content::Numbers(..) => None,
+                Content::Categories(ids) => Some(ids.count()),
+            },
+            holes: &self.holes,
         }
     }
 
-    /// Each record's value, and the categories of the indicators if it has any.
-    pub fn take_values(&mut self) -> (Vec<f64>, Option<Vec<u32>>) {
-        let indicators = match &self.content {
-            Content::Numbers(..) => None,
-            Content::Categories { common, .. } => Some(common[common.len() - self.width()..].to_vec()),
-        };
-        (std::mem::take(&mut self.values), indicators)
-    }
-
-    /// A value that the column accepts, from the estimates of its columns of the matrix. `None` if none is known.
-    pub fn fill(&mut self, estimates: &[f64]) -> Result<Option<Datum>> {
+    /// A value that the column accepts, for one of its holes. `None` if none is known.
+    pub fn fill(&mut self, fills: &Fills, hole: usize) -> Result<Option<Datum>> {
         let attribute = self.attribute;
         match &mut self.content {
-            Content::Categories { ids, common } => likeliest(attribute, ids, common, estimates),
+            Content::Categories(ids) => likeliest(attribute, ids, &fills.categories(hole)),
             Content::Numbers(..) if attribute.column.declared.0 == pg_sys::FLOAT8OID => {
-                Ok(Some(estimates[0].to_bits().into()))
+                Ok(Some(fills.number(hole).to_bits().into()))
             }
             Content::Numbers(_, observed) => {
                 // What lies among the values seen suits the type's size and precision.
-                let estimate = estimates[0].clamp(self.range.0, self.range.1);
+                let estimate = fills.number(hole).clamp(self.range.0, self.range.1);
                 let form = match attribute.column.kind.oid {
                     pg_sys::BOOLOID => (estimate >= 0.5).to_string(),
                     pg_sys::FLOAT4OID => format!("{:e}", estimate as f32),
@@ -196,15 +179,9 @@ impl<'a> Field<'a> {
     }
 }
 
-/// The likeliest of the categories `common` that the column accepts.
-fn likeliest(attribute: &Attribute, ids: &Ids, common: &[u32], estimates: &[f64]) -> Result<Option<Datum>> {
-    let implied = (estimates.len() < common.len()).then(|| 1.0 - estimates.iter().sum::<f64>());
-    let mut ranked: Vec<(&u32, f64)> = common
-        .iter()
-        .zip(implied.into_iter().chain(estimates.iter().copied()))
-        .collect();
-    ranked.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let accept = |&(&category, _): &(&u32, f64)| match ids.get(category as usize) {
+/// The first of the `ranked` categories that the column accepts.
+fn likeliest(attribute: &Attribute, ids: &Ids, ranked: &[u32]) -> Result<Option<Datum>> {
+    let accept = |&category: &u32| match ids.get(category as usize) {
         value if attribute.may_refuse() => attribute.accept(&value.string()).transpose(),
         value => Some(Ok(value.datum)),
     };
