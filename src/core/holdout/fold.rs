@@ -46,13 +46,18 @@ impl Fold {
         Self { number, ..self.clone() }
     }
 
+    /// The same for all the cells that are hidden together with this one.
+    #[inline]
+    pub fn group(&self, row: usize, col: usize) -> (usize, usize) {
+        self.gaps
+            .as_ref()
+            .map_or((row, col), |gaps| gaps.representative(row, col))
+    }
+
     /// Whether this cell is held out.
     #[inline]
     pub fn hides(&self, row: usize, col: usize) -> bool {
-        let (row, col) = self
-            .gaps
-            .as_ref()
-            .map_or((row, col), |gaps| gaps.representative(row, col));
+        let (row, col) = self.group(row, col);
         (self.share * self.number as f64..self.share * (self.number + 1) as f64).contains(&self.split.draw(row, col))
     }
 }

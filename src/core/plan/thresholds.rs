@@ -3,7 +3,7 @@
 //! A threshold may save time, but must not decide accuracy. `tests/thresholds.rs` fits a table on each side of each.
 
 /// With fewer cells than this, none is held out.
-pub const FEWEST_TO_SPLIT: usize = 12;
+pub const FEWEST_TO_SPLIT: usize = 6;
 /// With fewer than this, too few are held out to judge a block, so none is sought.
 pub const FEWEST_FOR_BLOCKS: usize = 100;
 /// With fewer than this, a factor that fades without the held-out cells may be real, so the last fit starts afresh.

@@ -2,7 +2,7 @@
 
 use super::{ColumnKind, Dataset, Domain, per_line};
 use crate::scale::Scale;
-use mc_numeric::matrix::{Axis, Csr};
+use mc_numeric::matrix::{Axis, Csr, Pair};
 
 /// The ratio of wide lines' spread to narrow ones' from which they may be in different units, and surely are.
 const POSSIBLE_RATIO: f64 = 4.0;
@@ -95,7 +95,7 @@ pub fn find(
     sample: &Dataset,
     whole: &Domain,
     narrow: Option<Axis>,
-    allowed: impl Fn(Axis) -> bool,
+    allowed: impl Fn(Axis) -> bool + Sync,
 ) -> Option<Disparity> {
     let lines_of = |cells: &Csr<f64>, axis: Axis| {
         let could_differ = allowed(axis) && (narrow == Some(axis) || !whole.has_few_steps());
@@ -105,20 +105,14 @@ pub fn find(
             Vec::new()
         }
     };
-    let first = narrow.unwrap_or(Axis::Col);
-    let lines = lines_of(&sample.cells, first);
-    let Some(found) = disparity(&lines, first, narrow.is_some(), whole) else {
-        return disparity(&lines_of(&sample.cells, first.other()), first.other(), false, whole);
-    };
-    if !found.is_doubtful {
-        return Some(found);
+    let on = |axis: Axis| disparity(&lines_of(&sample.cells, axis), axis, narrow == Some(axis), whole);
+    match narrow {
+        // Measures of different sizes make the records' spreads differ too, so they come first.
+        Some(axis) => on(axis).or_else(|| on(axis.other())),
+        None => {
+            let Pair { rows, cols } = Pair::side_by_side(on);
+            rows.filter(|rows| cols.is_none_or(|cols| rows.ratio > cols.ratio))
+                .or(cols)
+        }
     }
-    // Measures of different sizes make the records' spreads differ too, so that part is taken out first.
-    let evened = sample.cells.map(|row, col, value| {
-        let line = lines[first.orient(row, col).0].as_ref();
-        line.map_or(0.0, |line| value / line.scale.unit)
-            .clamp(f64::MIN, f64::MAX)
-    });
-    let across = disparity(&lines_of(&evened, first.other()), first.other(), false, whole);
-    across.filter(|across| across.ratio > found.ratio).or(Some(found))
 }

@@ -9,8 +9,10 @@ use mc_numeric::linalg::{Small, pseudo_inverse};
 use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
 use nalgebra::DVector;
+use std::collections::BTreeMap;
+use std::ops::Range;
 
-/// The fewest cells that a weight is learned from: over all the lines, and in one.
+/// The fewest cells that a weight is learned from, and the fewest groups of them for one line's own.
 const FEWEST_CELLS: usize = 6;
 const FEWEST_IN_A_LINE: usize = 12;
 /// A baseline with less weight than this changes too little to be worth storing.
@@ -20,6 +22,8 @@ const LEAST_BASELINE: f64 = 0.05;
 pub struct Case {
     /// Its row or column, of the axis whose lines may have weights of their own.
     pub line: usize,
+    /// The same for cells that were hidden together.
+    pub group: (usize, usize),
     /// The change that each term would make to its estimate, and the change that would be right.
     pub changes: Terms,
     pub missed: f64,
@@ -72,20 +76,31 @@ fn stack(cases: &[(&Case, f64)], start: &Terms, level: Level, sigmas: f64) -> Te
     let mut design = Small::from_fn(cases.len(), active.len(), |case, k| {
         cases[case].0.changes[active[k]] * root(&cases[case])
     });
+    let lengths = cases.chunk_by(|a, b| a.0.group == b.0.group).map(<[_]>::len);
+    let groups: Vec<Range<usize>> = lengths
+        .scan(0, |end, length| Some(std::mem::replace(end, *end + length)..*end))
+        .collect();
     while !active.is_empty() {
         let inverse = pseudo_inverse(&design.tr_mul(&design));
         let solution = &inverse * design.tr_mul(&targets);
-        // The sandwich estimate HC3 holds for unequal noise, and is not fooled by one far cell that sets a weight alone.
         let influence = &design * &inverse;
         let leverage = influence.component_mul(&design).column_sum();
-        let errors = (&targets - &design * &solution).zip_map(&leverage, |error, own| error / (1.0 - own).max(1e-6));
+        let errors = &targets - &design * &solution;
+        // The jackknife's variance, about, with one group left out at a time. It holds for unequal and correlated noise,
+        // and is not fooled by one far cell that sets a weight alone.
         let certainty = |k: usize| {
+            let of_group = |group: &Range<usize>| {
+                let (pull, own) = group.clone().fold((0.0, 0.0), |(pull, own), case| {
+                    (pull + influence[(case, k)] * errors[case], own + leverage[case])
+                });
+                (pull / f64::max(1.0 - own, 1e-6)).powi(2)
+            };
             let departure = if start[active[k]] > 0.0 {
                 solution[k].abs()
             } else {
                 solution[k]
             };
-            departure / influence.column(k).component_mul(&errors).norm().max(f64::MIN_POSITIVE)
+            departure / groups.iter().map(of_group).sum::<f64>().sqrt().max(f64::MIN_POSITIVE)
         };
         let (least, weakest) = (0..active.len())
             .map(|k| (certainty(k), k))
@@ -112,9 +127,9 @@ fn size(cases: &[Case]) -> f64 {
 
 /// Adds the weights of one `level` to those of `weighting`. `cases` have changes in that level's terms alone.
 pub fn stack_by_line(mut cases: Vec<Case>, axis: Axis, level: Level, weighting: &mut Weighting) {
-    cases.sort_by_key(|case| case.line);
+    cases.sort_by_key(|case| (case.line, case.group));
     let usual = size(&cases);
-    let is_long = |own: &[Case]| own.len() >= FEWEST_IN_A_LINE;
+    let is_long = |own: &[Case]| own.chunk_by(|a, b| a.group == b.group).count() >= FEWEST_IN_A_LINE;
     // A loud column must not decide the weights of the others.
     let evened = |own| {
         let factor = 1.0
@@ -138,8 +153,7 @@ pub fn stack_by_line(mut cases: Vec<Case>, axis: Axis, level: Level, weighting: 
 
     let add = |to: &mut Terms, weights: &Terms| to.iter_mut().zip(weights).for_each(|(to, weight)| *to += weight);
     let differing = long.iter().zip(&own).filter(|(_, own)| **own != pooled);
-    let differing: std::collections::BTreeMap<usize, &Terms> =
-        differing.map(|(cases, own)| (cases[0].line, own)).collect();
+    let differing: BTreeMap<usize, &Terms> = differing.map(|(cases, own)| (cases[0].line, own)).collect();
     let count = differing.keys().last().map_or(0, |last| last + 1);
     weighting.own.resize(weighting.own.len().max(count), None);
     for (line, weights) in weighting.own.iter_mut().enumerate() {
@@ -162,6 +176,7 @@ mod tests {
         let draws = gaussian(4000, TERMS + 1, 1);
         let case = |(number, draws): (usize, ndarray::ArrayView1<f64>)| Case {
             line: number % 8,
+            group: (number, 0),
             changes: std::array::from_fn(|term| draws[term]),
             missed: missed(number % 8, draws.as_slice().unwrap()) + draws[TERMS],
             weight: 1.0,
@@ -200,6 +215,7 @@ mod tests {
             let [change, missed] = [0, 1].map(|k| if number == 0 { 1e3 } else { draws[(number, k)] });
             Case {
                 line: 0,
+                group: (number, 0),
                 changes: std::array::from_fn(|term| if term == 0 { change } else { 0.0 }),
                 missed,
                 weight: 1.0,

@@ -64,9 +64,13 @@ fn gain(cells: &[Judged]) -> Option<Gain> {
     } else {
         high
     };
-    let (level, error) = mean_and_error(cells.iter().map(|cell| unit.relative(cell.estimate(), anchor)));
+    let (level, error) = mean_and_error(
+        cells
+            .iter()
+            .map(|cell| (cell.record.group, unit.relative(cell.estimate(), anchor))),
+    );
     // The bias shows in the held-out cells' own errors, and also beside the mean of all cells. The surer one is used.
-    let paired = mean_and_error(cells.iter().map(Judged::miss));
+    let paired = mean_and_error(cells.iter().map(|cell| (cell.record.group, cell.miss())));
     let (bias, error) = if paired.1 < error {
         paired
     } else {
@@ -87,6 +91,7 @@ fn weigh_baselines(problem: &Problem, cells: &mut [Judged], weighting: &mut Weig
         let change = |value: f64| cell.unit.relative(value, estimate);
         Case {
             line: axis.orient(record.row, record.col).0,
+            group: record.group,
             changes: record.proposals.map(|proposal| proposal.baseline().map_or(0.0, change)),
             missed: cell.miss(),
             weight: record.weight,
@@ -144,7 +149,7 @@ pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calib
     });
     let (mut units, mut weighting) = (problem.units.clone(), validated.weighting.clone());
     let line_of = |cell: &Judged| problem.units.line_of(cell.record.row, cell.record.col).unwrap_or(0);
-    cells.sort_by_key(line_of);
+    cells.sort_by_key(|cell| (line_of(cell), cell.record.group));
     if !exact {
         for own in cells.chunk_by_mut(|a, b| line_of(a) == line_of(b)) {
             let Some(gain) = gain(own) else { continue };

@@ -12,17 +12,25 @@ use crate::plan::Purpose;
 use crate::plan::thresholds::{PILOT_CELLS, SMALL_TABLE};
 use crate::schema::{Dataset, Inferred, Schema};
 use crate::stages::Stages;
+use crate::stages::means::Mean;
 use crate::units::{Layout, Units};
 use mc_numeric::control::enter_phase;
 use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
 use std::collections::HashMap;
 
+/// A held-out cell's squared error, as a share of that of the range of all the values.
+struct Miss {
+    /// Those that were hidden with it, and then its own row and column.
+    key: ((usize, usize), usize, usize),
+    square: f64,
+}
+
 /// How a quick fit in some units did.
 struct Pilot {
     layout: Layout,
-    /// The row, the column and the error of each held-out cell, as a share of the spread of all the values.
-    errors: Vec<(usize, usize, f64)>,
+    /// In the order of their keys.
+    misses: Vec<Miss>,
 }
 
 /// What the pilots of one choice have in common.
@@ -33,24 +41,28 @@ struct Contest<'a> {
 }
 
 impl Pilot {
-    /// The squared errors of the two on each cell, over their mean in that cell's line of `axis`, or else in all cells.
-    fn losses(&self, other: &Self, axis: Option<Axis>) -> Vec<(f64, f64)> {
-        let paired = |&(row, col, ours): &(usize, usize, f64)| {
-            let place = other.errors.binary_search_by_key(&(row, col), |cell| (cell.0, cell.1));
-            let line = axis.map_or(0, |axis| axis.orient(row, col).0);
-            Some((line, ours.powi(2), other.errors[place.ok()?].2.powi(2)))
+    /// Whether it beats `other` beyond chance. Each of `scales` gives a loss, and they count alike: a cell's squared
+    /// error over the mean one in its line of that axis, or for `None` in all the cells.
+    fn beats<'a>(&'a self, other: &Self, scales: &[Option<Axis>]) -> bool {
+        let paired = |ours: &'a Miss| {
+            let place = other.misses.binary_search_by_key(&ours.key, |theirs| theirs.key).ok()?;
+            Some((ours, &other.misses[place]))
         };
-        let pairs: Vec<_> = self.errors.iter().filter_map(paired).collect();
-        let mut sums = HashMap::<usize, (f64, f64)>::new();
-        for &(line, ours, theirs) in &pairs {
-            let sum = sums.entry(line).or_default();
-            *sum = (sum.0 + ours + theirs, sum.1 + 2.0);
+        let pairs: Vec<(&Miss, &Miss)> = self.misses.iter().filter_map(paired).collect();
+        let mut losses = vec![(0.0, 0.0); pairs.len()];
+        for scale in scales {
+            let line = |miss: &Miss| scale.map_or(0, |axis| axis.orient(miss.key.1, miss.key.2).0);
+            let mut means = HashMap::<usize, Mean>::new();
+            for (ours, theirs) in &pairs {
+                let mean = means.entry(line(ours)).or_default();
+                *mean = mean.with(ours.square).with(theirs.square);
+            }
+            for (loss, (ours, theirs)) in losses.iter_mut().zip(&pairs) {
+                let mean = means[&line(ours)].get().unwrap_or(0.0).max(f64::MIN_POSITIVE);
+                *loss = (loss.0 + ours.square / mean, loss.1 + theirs.square / mean);
+            }
         }
-        let relative = |&(line, ours, theirs): &(usize, f64, f64)| {
-            let mean = (sums[&line].0 / sums[&line].1).max(f64::MIN_POSITIVE);
-            (ours / mean, theirs / mean)
-        };
-        pairs.iter().map(relative).collect()
+        Comparison::in_groups(pairs.iter().map(|pair| pair.0.key.0).zip(losses)).is_better()
     }
 }
 
@@ -77,18 +89,19 @@ impl Contest<'_> {
             &mut Stages::candidates(whole.data, &whole.schema, &whole.plan),
         );
         let size = whole.units.shared.domain.half_width().max(f64::MIN_POSITIVE);
-        let error = |record: &Record| {
-            let transform = &problem.units.at(record.row, record.col).transform;
+        let miss = |record: &Record| {
+            let transform = &validated.units[record.fold].at(record.row, record.col).transform;
             let estimate = transform.clipped(validated.corrected(record).0);
-            (
-                record.row,
-                record.col,
-                ((estimate / 2.0 - record.value / 2.0) / size).clamp(-1e100, 1e100),
-            )
+            Miss {
+                key: (record.group, record.row, record.col),
+                square: ((estimate / 2.0 - record.value / 2.0) / size).powi(2).min(1e100),
+            }
         };
+        let mut misses: Vec<Miss> = validated.records.iter().map(miss).collect();
+        misses.sort_unstable_by_key(|miss| miss.key);
         Pilot {
             layout: whole.units.layout,
-            errors: validated.records.iter().map(error).collect(),
+            misses,
         }
     }
 
@@ -102,7 +115,7 @@ impl Contest<'_> {
         let Some(skewed) = skewed.filter(|own| own.units.all().any(|unit| unit.transform.power.is_some())) else {
             let unrun = || Pilot {
                 layout: linear,
-                errors: Vec::new(),
+                misses: Vec::new(),
             };
             return if is_needed {
                 Self::run(&self.problem(linear))
@@ -112,8 +125,11 @@ impl Contest<'_> {
         };
         let (with_power, linear) = parallel::join(|| Self::run(&skewed), || Self::run(&self.problem(linear)));
         // A pilot has no local models, which gain from a transform. So that stays unless it does harm beyond chance.
-        let is_linear_better = Comparison::of(linear.losses(&with_power, axis).into_iter()).is_better();
-        if is_linear_better { linear } else { with_power }
+        if linear.beats(&with_power, &[axis]) {
+            linear
+        } else {
+            with_power
+        }
     }
 
     fn choose(&self, may_share_units: bool) -> Layout {
@@ -124,14 +140,11 @@ impl Contest<'_> {
         }
         // Whether the user minds each line's error or only the total is not known, so the two count alike.
         let shared = self.best_on(None, true);
-        let both = own.losses(&shared, axis).into_iter().zip(own.losses(&shared, None));
-        let comparison = Comparison::of(both.map(|(in_line, overall)| (in_line.0 + overall.0, in_line.1 + overall.1)));
-        let is_own_better = if self.sample.narrow_axis() == axis {
-            comparison.gain > 0.0
+        if own.beats(&shared, &[axis, None]) {
+            own.layout
         } else {
-            comparison.is_better()
-        };
-        if is_own_better { own.layout } else { shared.layout }
+            shared.layout
+        }
     }
 }
 

@@ -22,6 +22,8 @@ pub struct Record {
     pub row: usize,
     pub col: usize,
     pub fold: usize,
+    /// Cells that were hidden together are not separate evidence.
+    pub group: (usize, usize),
     /// In the user's units, and in the standard ones of its fold.
     pub value: f64,
     standard: f64,
@@ -75,6 +77,7 @@ fn ask(trial: &Trial, model: &Model, judges: &Csr, stages: &Stages, lines: &AllL
             row,
             col,
             fold: trial.fold.number,
+            group: trial.fold.group(row, col),
             value,
             standard: trial.problem.units.standardise(row, col, value),
             weight: judges.weight(row, col).into(),
@@ -123,6 +126,7 @@ fn learn(problem: &Problem, records: &[Record]) -> Weighting {
     let axis = problem.weighted_axis();
     let case = |record: &Record| Case {
         line: axis.orient(record.row, record.col).0,
+        group: record.group,
         changes: record.proposals.map(|proposal| proposal.change(record.mean)),
         missed: (record.standard - record.mean).clamp(-FARTHEST_MISS, FARTHEST_MISS),
         weight: record.weight,

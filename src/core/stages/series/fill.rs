@@ -10,6 +10,9 @@ use ndarray::ArrayView1;
 /// Series are modelled together in groups of this many, so that time stays linear in their number.
 pub const GROUP: usize = 128;
 
+/// How far a trend is carried past a series' cells.
+const EXTRAPOLATED_NODES: f64 = 16.0;
+
 /// Gives the background's mean and variance for a series at a node, if the moment there has cells.
 type Background<'a> = &'a dyn Fn(usize, usize) -> Option<(f64, f64)>;
 
@@ -45,9 +48,12 @@ fn line_variance(variogram: &[f64], [back, on]: [usize; 2]) -> f64 {
 /// How one series is made ready for a circular model that it shares with others: `(value − trend) / unit`.
 #[derive(Clone, Copy)]
 struct Frame {
-    /// The least-squares line. Without it, a rising series would jump where its two ends meet.
+    /// The least-squares line, with its slope shrunk by the share of the variance that it explains.
+    /// Without it a rising series would jump where its two ends meet. In full, it would bend one that only cycles.
     intercept: f64,
     slope: f64,
+    /// The nodes between which it holds. It goes on only a little past the first and the last cell.
+    span: (f64, f64),
     /// The size of a typical step. In these units, a rough series and a smooth one add alike to the pooled spectrum.
     unit: f64,
     /// Of the values about the trend, in those units.
@@ -61,8 +67,13 @@ impl Frame {
             points.iter().map(|&(node, value)| term(node, value)).sum::<f64>() / points.len() as f64
         };
         let (middle, level) = (mean(&|node, _| node), mean(&|_, value| value));
-        let slope = mean(&|node, value| (node - middle) * (value - level))
-            / mean(&|node, _| (node - middle).powi(2)).max(f64::MIN_POSITIVE);
+        let cross = mean(&|node, value| (node - middle) * (value - level));
+        let spreads = [
+            mean(&|node, _| (node - middle).powi(2)),
+            mean(&|_, value| (value - level).powi(2)),
+        ];
+        let [of_nodes, of_values] = spreads.map(|spread| spread.max(1e-30));
+        let slope = cross / of_nodes * (cross * cross / (of_nodes * of_values));
         let intercept = level - slope * middle;
         let left = |(node, value): (f64, f64)| value - intercept - slope * node;
         let steps: f64 = points
@@ -73,13 +84,17 @@ impl Frame {
         Self {
             intercept,
             slope,
+            span: (
+                points[0].0 - EXTRAPOLATED_NODES,
+                points[points.len() - 1].0 + EXTRAPOLATED_NODES,
+            ),
             unit,
             variance: mean(&|node, value| (left((node, value)) / unit).powi(2)).max(1.0),
         }
     }
 
     fn trend(self, node: usize) -> f64 {
-        self.intercept + self.slope * node as f64
+        self.intercept + self.slope * (node as f64).clamp(self.span.0, self.span.1)
     }
 }
 
