@@ -98,8 +98,8 @@ impl<'a> Patterns<'a> {
 }
 
 fn side_alignment(side: &Side, direction: ArrayView1<f64>) -> Vec<f64> {
-    // Posterior variance is a variance of estimates. The unknown line's posterior variance and length give its rate of
-    // exchange.
+    // A posterior variance is in the units of estimates. The unknown line, whose variance and squared length are both
+    // known, gives the factor that turns it into a squared length.
     let spread = side.population.covariance.diagonal().iter().skip(1).sum::<f64>();
     let rate = spread / f64::from(side.population.unknown.posterior_variance).max(f64::MIN_POSITIVE);
     // The small constant tells lines apart by their size when there is only one pattern, and every cosine is 1.

@@ -126,7 +126,7 @@ fn of_model(background: &Factors) -> Singular {
     }
 }
 
-/// Seeds inside a block, in case a higher rank has welded several blocks together, or a block and some strangers.
+/// Seeds inside a block, in case a higher rank has merged several blocks together, or a block and some non-members.
 pub fn pieces(block: &Block) -> Vec<Region> {
     let singular = of_model(&block.factors);
     // Strangers are few and have factors of their own, so they weigh most in the singular vectors.

@@ -1,10 +1,12 @@
 //! Splits for a question about the future.
 
+use mc_numeric::control::reserve;
 use mc_numeric::matrix::Csr;
 use mc_numeric::random::HashSplit;
 
 /// Whether a cell is among the latest `share` of all. If many are tied for the latest, all of those are.
 pub fn after_one_time(times: &Csr<f64>, share: f64) -> impl Fn(usize, usize) -> bool + Sync {
+    let _memory = reserve(size_of_val(times.values()));
     let mut earlier = times.values().to_vec();
     let place = (((1.0 - share) * earlier.len() as f64) as usize).saturating_sub(1);
     let latest = earlier.iter().copied().fold(f64::MIN, f64::max);

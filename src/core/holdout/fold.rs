@@ -6,7 +6,7 @@ use crate::schema::{Dataset, Schema};
 use mc_numeric::random::HashSplit;
 use std::sync::Arc;
 
-/// Which cells are held out. Each cell has a draw from 0 to 1, and a fold takes one stretch of those.
+/// Which cells are held out. Each cell has a draw from 0 to 1, and a fold takes one interval of those.
 #[derive(Clone)]
 pub struct Fold {
     /// Folds with different numbers hold out different cells.
@@ -41,13 +41,21 @@ impl Fold {
         }
     }
 
+    /// A like fold of an independent split, so that what is chosen on one is not judged on the same cells.
+    pub fn reshuffled(self, purpose: &str, options: &Options) -> Self {
+        Self {
+            gaps: self.gaps,
+            ..Self::of_single_cells(self.share, purpose, options)
+        }
+    }
+
     /// Another fold of the same split.
     pub fn numbered(&self, number: usize) -> Self {
         Self { number, ..self.clone() }
     }
 
     /// The same for all the cells that are hidden together with this one.
-    #[inline]
+    #[inline(always)]
     pub fn group(&self, row: usize, col: usize) -> (usize, usize) {
         self.gaps
             .as_ref()
@@ -55,7 +63,7 @@ impl Fold {
     }
 
     /// Whether this cell is held out.
-    #[inline]
+    #[inline(always)]
     pub fn hides(&self, row: usize, col: usize) -> bool {
         let (row, col) = self.group(row, col);
         (self.share * self.number as f64..self.share * (self.number + 1) as f64).contains(&self.split.draw(row, col))

@@ -4,19 +4,23 @@
 //! Holes that fall at random need nothing of this: a hidden cell then has as many holes around it as a real one has.
 
 use crate::schema::{Dataset, Grid, Schema};
-use mc_numeric::control::checkpoint;
+use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::matrix::{Axis, Csr};
 use mc_numeric::random::HashSplit;
 
 /// A gap is a run if fewer than this share of random gaps would be as long.
 const RARE: f64 = 1e-3;
-/// A hidden run is at most this share of the axis, so that there are enough of them to cover the table.
+/// A hidden run is at most this share of the axis for each series, and for up to this many of them.
+/// There are then enough runs to cover the table.
 const LONGEST_RUN: f64 = 0.02;
+const MOST_SERIES: usize = 5;
 /// At least this share of the hidden cells are single ones, since a model can be asked about any cell.
 const LEAST_SINGLE: f64 = 0.15;
 /// Two fields go missing together if their holes have this correlation, with this many standard errors.
 const TOGETHER: f64 = 0.5;
 const TOGETHER_SIGMAS: f64 = 4.0;
+/// The greatest share of the hidden cells that are in whole moments, for the sake of those that the source lacks.
+const ABSENT_WEIGHT: f64 = 0.3;
 /// Fields are compared on up to this many records, and only if there are no more fields than this.
 const SAMPLED_RECORDS: usize = 4096;
 const MOST_FIELDS: usize = 512;
@@ -47,7 +51,9 @@ fn stretches(series: &Csr<f64>, positions: &[usize], seed: u64) -> Vec<u32> {
     let (runs, short): (Vec<usize>, Vec<usize>) = gaps
         .iter()
         .partition(|&&length| goes_on.powf(length as f64 - 1.0) < RARE);
-    let longest = (LONGEST_RUN * (positions[positions.len() - 1] - positions[0]) as f64) as usize;
+    let longest = (LONGEST_RUN
+        * series.len().min(MOST_SERIES) as f64
+        * (positions[positions.len() - 1] - positions[0]) as f64) as usize;
     if runs.is_empty() || longest < 2 {
         return Vec::new();
     }
@@ -103,10 +109,26 @@ impl Gaps {
     /// `None` if the holes look random.
     pub fn of(data: &Dataset, schema: &Schema, seed: u64) -> Option<Self> {
         let shape = data.shape();
-        let axis = schema.order.value.unwrap_or(shape.longer_axis());
-        let mut positions: Vec<usize> = (0..shape[axis]).collect();
+        let records = if data.declared.table.is_some() {
+            Axis::Row
+        } else {
+            shape.longer_axis()
+        };
+        let axis = schema.order.value.unwrap_or(records);
+        let coordinates = data.coordinates_or_places(axis);
+        let grid = schema
+            .order
+            .value
+            .and_then(|axis| Grid::new(axis, &coordinates, 8 * shape[axis]));
+        let position = |(line, &at): (usize, &f64)| grid.as_ref().map_or(line, |grid| grid.node(at).round() as usize);
+        let positions: Vec<usize> = coordinates.iter().enumerate().map(position).collect();
+        let absent: usize = positions
+            .windows(2)
+            .map(|pair| (pair[1] - pair[0]).saturating_sub(1))
+            .sum();
+        let holes_per_field = shape[axis] as f64 * (1.0 - data.cells.density());
         let mut leaders = vec![(0, 0.0); shape[axis.other()]];
-        if data.cells.density() < 1.0 && leaders.len() <= MOST_FIELDS {
+        if holes_per_field > 0.0 && leaders.len() <= MOST_FIELDS {
             let counts = if axis == Axis::Row {
                 data.cells.counts().collect()
             } else {
@@ -118,16 +140,11 @@ impl Gaps {
                 .step_by(shape[axis].div_ceil(SAMPLED_RECORDS))
                 .filter(is_asked);
             leaders = self::leaders(data, axis, &sample.collect::<Vec<_>>());
-        } else if data.cells.density() == 1.0 && schema.order.value.is_some() {
-            // With no hole in the matrix, the question can only be about the moments that it lacks.
-            let coordinates = data.coordinates_or_places(axis);
-            let grid = Grid::new(axis, &coordinates, 8 * shape[axis])?;
-            positions = coordinates.iter().map(|&at| grid.node(at).round() as usize).collect();
-            let lacks_moments = positions.windows(2).any(|pair| pair[1] > pair[0] + 1);
-            leaders
-                .iter_mut()
-                .skip(1)
-                .for_each(|leader| leader.1 = f64::from(lacks_moments) / 2.0);
+        }
+        // A moment that the source lacks is a hole in every series. It may never be asked for, so it counts for less.
+        let whole_moments = ABSENT_WEIGHT * absent as f64 / (absent as f64 + holes_per_field / ABSENT_WEIGHT).max(1.0);
+        for leader in leaders.iter_mut().skip(1).filter(|leader| leader.1 < whole_moments) {
+            *leader = (0, whole_moments);
         }
         leaders
             .iter_mut()
@@ -137,7 +154,10 @@ impl Gaps {
             indicators.for_each(|(col, &first)| leaders[col] = (first, 1.0));
         }
         let stretches = match schema.order.value {
-            Some(Axis::Row) => stretches(&data.cells.transposed(), &positions, seed),
+            Some(Axis::Row) => {
+                let _memory = reserve(data.cells.cells() * 12);
+                stretches(&data.cells.transposed(), &positions, seed)
+            }
             Some(Axis::Col) => stretches(&data.cells, &positions, seed),
             None => Vec::new(),
         };
@@ -150,7 +170,7 @@ impl Gaps {
     }
 
     /// One cell of those that this one is hidden with, and the same for all of them.
-    #[inline]
+    #[inline(never)]
     pub fn representative(&self, row: usize, col: usize) -> (usize, usize) {
         let (line, mut field) = self.axis.orient(row, col);
         let stretch = self.stretches.get(line).map_or(line, |&first| first as usize);

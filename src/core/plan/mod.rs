@@ -8,7 +8,7 @@ use mc_numeric::linalg::Search;
 use mc_numeric::matrix::{Axis, Pair};
 use thresholds::*;
 
-/// The share of the noise that new factors usually start from.
+/// When the rank grows, the noise variance usually starts again from this share of what it was.
 pub const LOW_START: f64 = 0.125;
 /// The sweeps that take in the other lines, after the choices have been made on a sample.
 const SWEEPS_AFTER_SAMPLE: usize = 2;
@@ -21,7 +21,7 @@ pub fn require(condition: bool, otherwise: Skipped) -> Result<(), Skipped> {
     if condition { Ok(()) } else { Err(otherwise) }
 }
 
-/// What a fit is for. The members are the same for the first three, and the estimates for the next two.
+/// What a fit is for. `Members`, `Estimates` and `Everything` find the same blocks, and the last two the same estimates.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     /// The members of blocks or segments.
@@ -51,7 +51,7 @@ pub struct StoppingRule {
 pub struct Background {
     pub first_rank: usize,
     pub most_rank: usize,
-    /// The share of its noise that new factors start from.
+    /// When the rank grows, the noise variance starts again from this share of what it was.
     pub start: f64,
     /// The rank grows while the weakest component has more signal than this.
     pub saturated: f64,
@@ -102,11 +102,11 @@ pub struct Plan {
     pub tries_exact: bool,
     /// Whether any stage runs.
     pub stages: Result<(), Skipped>,
-    /// Whether those run that keep something for each row.
+    /// Whether stages that store data for each row may run.
     pub row_stages: Result<(), Skipped>,
-    /// Whether those run that work on a row's residuals.
+    /// Whether stages that work on a row's residuals may run.
     pub residual_stages: Result<(), Skipped>,
-    /// Whether those run that take as long as the background does.
+    /// Whether stages that take as long as the background may run.
     pub slow_stages: Result<(), Skipped>,
     /// The axis of the records, if the table is narrow and full enough for full covariances.
     pub records: Result<Axis, Skipped>,
@@ -196,12 +196,12 @@ impl Judging {
         let folds = (CELLS_IN_ALL_FOLDS as f64 / (share * cells as f64)).clamp(1.0, share.recip()) as usize;
         Self {
             share: if cells < FEWEST_TO_SPLIT { 0.0 } else { share },
-            folds: if matches!(purpose, Purpose::Members | Purpose::Pilot) {
+            folds: if cells < FEWEST_TO_SPLIT || matches!(purpose, Purpose::Members | Purpose::Pilot) {
                 1
             } else {
                 folds
             },
-            // Each column that judges needs its neighbours found. One with units of its own needs its own judges.
+            // Sampling columns saves searches for neighbours. Columns with their own units all need held-out cells.
             columns: if effort == Effort::Fast || schema.units.value == Some(Axis::Col) {
                 1.0
             } else {

@@ -43,6 +43,9 @@ pub const MOST_WORK_PER_RECORD: usize = 40_000;
 /// From this many records, two of their starts are as good as four.
 pub const MANY_RECORDS: usize = 20_000;
 
+/// A correction is worth its time if it takes this share off the held-out squared error.
+pub const LEAST_STAGE_GAIN: f64 = 0.003;
+
 /// A table of up to this many cells, observed or not, is also tried for an exact completion by LMaFit.
 pub const SMALL_TABLE: usize = 900;
 

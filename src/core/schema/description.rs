@@ -63,7 +63,7 @@ impl Schema {
     pub fn with_units(&self, axis: Option<Axis>) -> Self {
         let mut settled = self.clone();
         if axis != self.units.value {
-            let reason = format!("{}, but shared units did as well on held-out cells", self.units.reason);
+            let reason = format!("{}, but units of their own did no better", self.units.reason);
             settled.units = Finding::new(axis, reason);
         } else if axis.is_some() {
             settled.ratings = Finding::new(false, "the values are not on one scale");
@@ -101,14 +101,14 @@ impl Schema {
         let remark = |(now, then): (Shown, Shown)| match now.looks_like {
             Some(other) => Some(Remark {
                 message: format!(
-                    "the source now looks like {0}: {other}, but the model keeps {0}: {1}",
+                    "the source now suggests \"{0}\": {other}, but the model keeps {1}",
                     now.subject, now.value
                 ),
                 hint: "If the data has changed its meaning, run targeted_refit with the model's options.".into(),
             }),
             None => (now.value != then.value).then(|| Remark {
                 message: format!(
-                    "the model now has {}: {}, and had {}, since {}",
+                    "the model now has \"{}\": {} in place of {}, since {}",
                     now.subject, now.value, then.value, now.reason
                 ),
                 hint: "To fix the choice, give the option of that name to targeted_refit.".into(),

@@ -1,15 +1,26 @@
 //! One conclusion about the data, with its reason.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 /// What the data was taken for in one respect, and why.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(bound(deserialize = "T: Deserialize<'de>"))]
 pub struct Finding<T> {
     pub value: T,
     /// In words for the user.
     pub reason: String,
     /// What the data looks like now, if a refresh has kept the value against that.
+    #[serde(
+        default = "Option::default",
+        skip_serializing_if = "Option::is_none",
+        deserialize_with = "present"
+    )]
     pub looks_like: Option<T>,
+}
+
+/// JSON's `null` is a value here, since a finding may itself be "no axis".
+fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(deserializer).map(Some)
 }
 
 impl<T: Copy + PartialEq> Finding<T> {

@@ -20,6 +20,8 @@ pub struct Inferred {
     pub schema: Schema,
     /// Shared units are plausible too, and held-out cells must choose.
     pub may_share_units: bool,
+    /// The values have more than a few steps, so that a power transform could help.
+    pub may_be_skewed: bool,
     /// The call says what the units are.
     pub are_units_given: bool,
 }
@@ -99,7 +101,8 @@ fn units(
             };
             let lines = found.axis.orient("rows", "columns").0;
             let reason = match found.ratio {
-                Some(ratio) => format!("the spreads of the {lines} differ by a factor of {ratio:.1e}"),
+                Some(ratio @ ..1e4) => format!("the {lines} differ in spread or level by a factor of {ratio:.0}"),
+                Some(_) => format!("the {lines} differ in spread or level by many orders of magnitude"),
                 None => format!("some {lines} are flags or on a short scale, and others are not"),
             };
             (Finding::new(Some(found.axis), reason), found.is_doubtful)
@@ -111,7 +114,7 @@ fn ratings(data: &Dataset, sample: &Dataset, whole: &Domain) -> Finding<bool> {
     let Some(steps) = whole.steps else {
         return Finding::new(false, "the values are not a few repeated steps");
     };
-    let values = sample.cells.values();
+    let values = sorted_sample(sample.cells.values());
     let share_at = |end: f64| values.iter().filter(|&&value| value == end).count() as f64 / values.len() as f64;
     let is_bounded = share_at(whole.low).max(share_at(whole.high)) > ON_AN_END;
     if !(whole.has_few_steps() || is_bounded || data.cells.density() < SPARSE) {
@@ -119,7 +122,10 @@ fn ratings(data: &Dataset, sample: &Dataset, whole: &Domain) -> Finding<bool> {
     } else if levels::form_groups(&sample.cells, whole) {
         Finding::new(false, "the rows fall into distinct groups by their levels")
     } else {
-        Finding::new(true, format!("nearly all the values are on {steps} steps of one scale"))
+        Finding::new(
+            true,
+            format!("nearly all the values are on one scale, whose count of steps is {steps}"),
+        )
     }
 }
 
@@ -149,6 +155,7 @@ pub fn infer(data: &Dataset, options: &Options) -> Inferred {
             ..Schema::of_values(reason)
         },
         may_share_units: false,
+        may_be_skewed: false,
         are_units_given: false,
     };
     if events.value {
@@ -169,24 +176,25 @@ pub fn infer(data: &Dataset, options: &Options) -> Inferred {
             guess.yield_to(kept.filter(|order| order.value.is_some_and(allowed)))
         })
     };
-    // The moments of a long series are not different measures, however their levels differ.
+    // The time points of a long series are not different measures, however their levels differ.
     let moments = order_among(&|_| true)
         .value
         .filter(|&axis| axis == data.shape().longer_axis() || data.declared.has_timed_ids[axis]);
     let sampled = data.excerpt(SAMPLED_CELLS, moments.is_some(), options.seed);
     let sample = sampled.as_ref().unwrap_or(data);
+    // Releases that stored no kinds of column took any rounded measure for ratings.
+    let with_kinds = stored.filter(|stored| !stored.column_kinds.is_empty());
     let (units, may_share_units) = units(data, sample, &whole, moments, options);
     Inferred {
         schema: Schema {
             events,
-            ratings: ratings(data, sample, &whole).yield_to(stored.map(|stored| &stored.ratings).filter(|_| {
-                stored.is_some_and(|stored| stored.units.value.is_none() && !stored.column_kinds.is_empty())
-            })),
+            ratings: ratings(data, sample, &whole).yield_to(with_kinds.map(|stored| &stored.ratings)),
             order: order_among(&|axis| units.value != Some(axis)),
             units,
             column_kinds: column_kinds(data, sample, &whole),
         },
         may_share_units,
+        may_be_skewed: !whole.has_few_steps(),
         are_units_given: data.declared.table.is_some()
             || matches!(options.units, UnitsOption::Rows | UnitsOption::Columns),
     }

@@ -18,4 +18,3 @@ pub use domain::{ColumnKind, Domain};
 pub use finding::Finding;
 pub use grid::Grid;
 pub use infer::{Inferred, infer, suspected_code, suspected_events};
-pub use order::SerialCorrelation;

@@ -13,30 +13,33 @@ use mc_numeric::control::checkpoint;
 use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
 
-/// Under this correlation, a value's two neighbours take less than 4% off its error.
-const LEAST_CORRELATION: f64 = 0.2;
-/// The standard errors from which a correlation is not chance: for all the series together, and for one among many.
-const POOLED_SIGMAS: f64 = 2.0;
+/// Under this correlation, a value's two neighbours take less than 9% off its error.
+const LEAST_CORRELATION: f64 = 0.3;
+/// The standard errors that a correlation needs: for all the series together, and for one among many.
+/// The first is low since only a small table can fail it, and there a stage tried in vain costs little.
+const POOLED_SIGMAS: f64 = 1.0;
 const SINGLE_SIGMAS: f64 = 4.0;
 /// The fewest lines of an ordered axis. Across a short one, the lines' own levels would pass for order.
 const FEWEST_LINES: usize = 5;
 const FEWEST_LINES_IF_SHORTER: usize = 20;
 /// The cells that a series must have, on average.
 const FEWEST_CELLS: usize = 4;
-/// The first cells are enough to show it: this many in all, and this many for each series.
-const SAMPLED_CELLS: usize = 60_000;
-const SAMPLED_PER_SERIES: usize = 20;
+/// About this many cells are enough to show it. They come from this many windows along the axis.
+const SAMPLED_CELLS: f64 = 30_000.0;
+const WINDOWS: f64 = 16.0;
+/// Of many series, about this many are enough.
+const SAMPLED_SERIES: f64 = 200.0;
 
 /// The serial correlation of one series, or the mean of several.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct SerialCorrelation {
-    pub value: f64,
+struct SerialCorrelation {
+    value: f64,
     cells: f64,
 }
 
 impl SerialCorrelation {
     /// `None` if the values are all the same.
-    pub fn of(values: &[f64]) -> Option<Self> {
+    fn of(values: &[f64]) -> Option<Self> {
         let mut sorted: Vec<usize> = (0..values.len()).collect();
         sorted.sort_unstable_by(|&a, &b| values[a].total_cmp(&values[b]));
         let (mut ranks, mut below) = (vec![0.0; values.len()], 0);
@@ -59,17 +62,20 @@ impl SerialCorrelation {
     }
 }
 
-fn first_values(data: &Dataset, axis: Axis) -> Vec<Vec<f64>> {
-    let mut series = vec![Vec::new(); data.shape()[axis.other()]];
-    let mut left = SAMPLED_CELLS.max(SAMPLED_PER_SERIES * series.len() * usize::from(axis == Axis::Row));
-    for row in 0..data.cells.len() {
+fn sampled_series(data: &Dataset, axis: Axis) -> Vec<Vec<f64>> {
+    let (shape, share) = (data.shape(), SAMPLED_CELLS / data.cells.cells() as f64);
+    let stride = (1.0 / share.max(SAMPLED_SERIES / shape[axis.other()] as f64)).max(1.0) as usize;
+    let per_window = WINDOWS / shape[axis] as f64;
+    let is_sampled = |along: Axis, line: usize| match along == axis {
+        true => (line as f64 * per_window).fract() < share * stride as f64,
+        false => line.is_multiple_of(stride),
+    };
+    let cols: Vec<bool> = (0..shape.cols).map(|col| is_sampled(Axis::Col, col)).collect();
+    let mut series = vec![Vec::new(); shape[axis.other()].div_ceil(stride)];
+    for row in (0..shape.rows).filter(|&row| is_sampled(Axis::Row, row)) {
         checkpoint();
-        for (col, value) in data.cells.entries(row).take(SAMPLED_CELLS) {
-            series[axis.orient(row, col).1].push(value);
-        }
-        left = left.saturating_sub(data.cells.count(row));
-        if left == 0 {
-            break;
+        for (col, value) in data.cells.entries(row).filter(|cell| cols[cell.0]) {
+            series[axis.orient(row, col).1 / stride].push(value);
         }
     }
     series.retain(|values| values.len() > 2);
@@ -88,7 +94,7 @@ pub fn strength(data: &Dataset, axis: Axis) -> Option<f64> {
     data.coordinates[axis]
         .as_ref()
         .filter(|_| shape[axis] >= fewest && data.cells.cells() >= FEWEST_CELLS * shape[axis.other()])?;
-    let series = first_values(data, axis);
+    let series = sampled_series(data, axis);
     let each = parallel::tabulate(series.len(), series.len().div_ceil(16).max(1), |line| {
         SerialCorrelation::of(&series[line])
     });

@@ -1,7 +1,7 @@
 //! Whether the lines of an axis look like different measures.
 
 use super::{ColumnKind, Dataset, Domain, per_line};
-use crate::scale::Scale;
+use crate::scale::{Scale, half_gap};
 use mc_numeric::matrix::{Axis, Csr, Pair};
 
 /// The ratio of wide lines' spread to narrow ones' from which they may be in different units, and surely are.
@@ -14,7 +14,7 @@ const ENOUGH_CELLS: usize = 50;
 #[derive(Debug, Clone, Copy)]
 pub struct Disparity {
     pub axis: Axis,
-    /// Of their spreads. `None` if some are flags or answers on a short scale, and others are not.
+    /// Of their spreads, or of the distance between their levels to a spread. `None` if some are flags or answers on a short scale, and others are not.
     pub ratio: Option<f64>,
     /// One skewed measure could give the same sign, so held-out cells must choose.
     pub is_doubtful: bool,
@@ -74,19 +74,24 @@ fn disparity(described: &[Option<Line>], axis: Axis, is_narrow: bool, whole: &Do
     } else if lines.is_empty() || all().count() < 2 || whole.has_few_steps() {
         return None;
     }
-    // Biases take up differences of location, until those leave single precision too few digits.
-    let medians: Vec<f64> = all().map(|line| line.domain.median).collect();
-    let ratio_without = |outer: usize| {
-        let wide = lines[lines.len() - 1 - outer].scale.unit;
-        wide.max(Scale::standardising(&medians).unit / 10.0) / lines[outer].scale.unit
-    };
-    let typical = ratio_without(lines.len() / 20);
-    // One loud or quiet column is a large part of a narrow table.
-    let ratio = if is_narrow { ratio_without(0) } else { typical };
-    (typical >= SURE_RATIO || ratio >= POSSIBLE_RATIO.max(ratio_by_chance(&lines).powi(2))).then_some(Disparity {
+    let spread_ratio = |outer: usize| lines[lines.len() - 1 - outer].scale.unit / lines[outer].scale.unit;
+    let typical = spread_ratio(lines.len() / 20);
+    let mut medians: Vec<f64> = all().map(|line| line.domain.median).collect();
+    medians.sort_unstable_by(f64::total_cmp);
+    // One odd column is a large part of a narrow table, so there the extremes count.
+    let outer = |count: usize| if is_narrow { 0 } else { count / 20 };
+    let (lowest, highest) = (
+        medians[outer(medians.len())],
+        medians[medians.len() - 1 - outer(medians.len())],
+    );
+    // Biases take up differences of level, until one line's values are outliers among the others.
+    let apart = half_gap(highest, lowest) / lines[lines.len() / 2].scale.unit * 2.0;
+    let ratio = spread_ratio(outer(lines.len()));
+    let is_sure = typical.max(apart) >= SURE_RATIO;
+    (is_sure || ratio >= POSSIBLE_RATIO.max(ratio_by_chance(&lines).powi(2))).then_some(Disparity {
         axis,
-        ratio: Some(ratio),
-        is_doubtful: !is_narrow || typical < SURE_RATIO,
+        ratio: Some(ratio.max(apart)),
+        is_doubtful: !(is_narrow && is_sure),
     })
 }
 

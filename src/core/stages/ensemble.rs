@@ -2,7 +2,9 @@
 
 use super::listed::Parameters;
 use super::means::{ColumnMeans, RowMeans};
-use super::{At, Cells, Fitted, Known, Lines, Listed, Proposal, Proposals, Stage, TERMS, Terms, Training, each_stage};
+use super::{
+    At, Cells, Fitted, Known, Lines, Listed, Proposal, Proposals, Stage, TERMS, Terms, Training, Weighting, each_stage,
+};
 use crate::plan::{Plan, Skipped};
 use crate::schema::{Dataset, Schema};
 use mc_numeric::control::checkpoint;
@@ -19,15 +21,6 @@ static NO_LINES: LazyLock<Lines> = LazyLock::new(Lines::default);
 
 /// For each row and column, what the stages keep with it, if anything.
 pub type AllLines = Pair<Vec<Option<Box<Lines>>>>;
-
-/// The weights that held-out cells call for.
-#[derive(Debug, Clone, Default)]
-pub struct Weighting {
-    pub pooled: Terms,
-    /// The axis whose lines may have weights of their own, and those weights. The list may be short or empty.
-    pub axis: Option<Axis>,
-    pub own: Vec<Option<Box<Terms>>>,
-}
 
 /// A model's stages. Their parameters and weights are stored in a section each, and the rest with the head.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -84,22 +77,6 @@ impl<'a> At<'a, Lines> {
             slot: self.slot,
             has_cells: self.has_cells,
         }
-    }
-}
-
-impl Weighting {
-    /// Those of the cell in this row and column.
-    pub fn at(&self, row: usize, col: usize) -> &Terms {
-        let own = self
-            .axis
-            .and_then(|axis| self.own.get(axis.orient(row, col).0)?.as_deref());
-        own.unwrap_or(&self.pooled)
-    }
-
-    /// Whether any cell gives the stage weight.
-    pub fn uses<S: Listed>(&self) -> bool {
-        let mut all = self.own.iter().flatten().map(|own| &**own).chain([&self.pooled]);
-        all.any(|weights| weights[S::SPAN].iter().any(|&weight| weight > 0.0))
     }
 }
 
@@ -193,14 +170,15 @@ impl Stages {
     }
 
     /// Takes on these weights, and gives each line its own.
-    pub fn weigh(&mut self, weighting: Weighting, lines: &mut AllLines) {
-        let Weighting { pooled, axis, mut own } = weighting;
-        (self.weights, self.weighted_axis) = (pooled, axis);
+    pub fn weigh(&mut self, mut weighting: Weighting, lines: &mut AllLines) {
         each_stage!(S => {
             if S::of(&self.parameters).is_none() {
-                self.weights[S::SPAN].fill(0.0);
-                own.iter_mut().flatten().for_each(|weights| weights[S::SPAN].fill(0.0));
+                weighting.clear(S::SPAN);
             }
+        });
+        let Weighting { pooled, axis, own } = weighting;
+        (self.weights, self.weighted_axis) = (pooled, axis);
+        each_stage!(S => {
             let differing = own.iter().flatten().filter(|own| own[S::SPAN] != self.weights[S::SPAN]).count();
             self.own_weights.extend((differing > 0).then(|| (S::NAME.into(), differing)));
         });
@@ -266,12 +244,12 @@ impl Stages {
         &'a self,
         cols: &[At<'a, Lines>],
     ) -> impl Fn(At<Lines>) -> RowProposals + Send + Sync + use<'a> {
-        type OfStage<'a> = Box<dyn Fn(At<Lines>) -> (usize, usize, Vec<Proposal>) + Send + Sync + 'a>;
+        type OfStage<'a> = Box<dyn Fn(At<Lines>) -> (u8, Vec<Proposal>) + Send + Sync + 'a>;
         let mut all: Vec<OfStage> = Vec::new();
         each_stage!(S => {
             if let Some(stage) = S::of(&self.parameters) {
                 let whole = stage.whole_rows(cols.iter().map(|col| col.of::<S>()).collect());
-                all.push(Box::new(move |row| (S::SPAN.start, S::TERMS, whole(row.of::<S>()))));
+                all.push(Box::new(move |row| (S::TAG, whole(row.of::<S>()))));
             }
         });
         move |row| RowProposals(all.iter().map(|of_stage| of_stage(row)).collect())
@@ -327,16 +305,20 @@ impl Stages {
     }
 }
 
-/// For each stage that a model has: its first term, its count of terms, and its proposals for a whole row.
-pub struct RowProposals(Vec<(usize, usize, Vec<Proposal>)>);
+/// For each stage that a model has: its tag, and its proposals for a whole row.
+pub struct RowProposals(Vec<(u8, Vec<Proposal>)>);
 
 impl RowProposals {
     /// Those for one column.
     #[inline]
     pub fn at(&self, col: usize) -> Proposals {
         let mut proposals = [Proposal::None; TERMS];
-        for (first, count, all) in &self.0 {
-            proposals[*first..][..*count].copy_from_slice(&all[col * count..][..*count]);
+        for (tag, all) in &self.0 {
+            each_stage!(S => {
+                if *tag == S::TAG {
+                    proposals[S::SPAN].copy_from_slice(&all[col * S::TERMS..][..S::TERMS]);
+                }
+            });
         }
         proposals
     }

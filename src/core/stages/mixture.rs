@@ -1,4 +1,4 @@
-//! Local models for a narrow table: a mixture of Gaussians over its records, fitted by EM on the observed cells.
+//! The stage that users know as "local models", for a narrow table: a mixture of Gaussians over its records, fitted by EM on the observed cells.
 //!
 //! ```text
 //! record ~ Σ_k π_k N(μ_k, Σ_k)        estimate = Σ_k P(k | observed) E[missing | observed, k]

@@ -9,6 +9,7 @@ mod listed;
 mod stacking;
 mod stage;
 mod training;
+mod weighting;
 
 pub mod features;
 pub mod means;
@@ -35,7 +36,7 @@ macro_rules! the_stages {
 }
 
 pub use combine::{blend, correct};
-pub use ensemble::{AllLines, Stages, Weighting};
+pub use ensemble::{AllLines, Stages};
 pub use listed::{Lines, Listed, Proposals, TERMS, Terms};
 pub(crate) use listed::{declare, each_stage, repeat};
 pub use stacking::{Case, Level, stack_by_line};
@@ -44,3 +45,4 @@ pub(crate) use the_stages;
 #[cfg(test)]
 use training::example_table;
 pub use training::{Cells, Training};
+pub use weighting::Weighting;

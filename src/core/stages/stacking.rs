@@ -3,8 +3,9 @@
 //! What the estimate missed is regressed on the changes that the stages propose, first over all the cells. Then each
 //! column's own cells are regressed on the same changes, and it departs from the pooled weights where they prove it.
 
-use super::{TERMS, Terms, Weighting};
+use super::{Listed, TERMS, Terms, Weighting, each_stage};
 use crate::comparison::SIGNIFICANT;
+use crate::plan::thresholds::LEAST_STAGE_GAIN;
 use mc_numeric::linalg::{Small, pseudo_inverse};
 use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
@@ -12,9 +13,10 @@ use nalgebra::DVector;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-/// The fewest cells that a weight is learned from, and the fewest groups of them for one line's own.
-const FEWEST_CELLS: usize = 6;
+/// The fewest groups of cells from which a line gets weights of its own.
 const FEWEST_IN_A_LINE: usize = 12;
+/// A term that needs more weight than this was tiny in the trial, and may not be in the fit to all the cells.
+const MOST_CORRECTION: f64 = 3.0;
 /// A baseline with less weight than this changes too little to be worth storing.
 const LEAST_BASELINE: f64 = 0.05;
 
@@ -55,9 +57,14 @@ impl Level {
         }
     }
 
+    /// The fewest cells that a weight is learned from.
+    fn fewest_cells(self) -> usize {
+        if self == Self::Corrections { 30 } else { 4 }
+    }
+
     fn bound(self, weight: f64) -> f64 {
         match self {
-            Self::Corrections => weight.clamp(0.0, 1e3),
+            Self::Corrections => weight.min(MOST_CORRECTION),
             Self::Baselines if weight < LEAST_BASELINE => 0.0,
             Self::Baselines => weight.min(1.0),
         }
@@ -68,11 +75,12 @@ impl Level {
 /// have `sigmas` standard errors. Each case comes with a factor that evens out its size.
 fn stack(cases: &[(&Case, f64)], start: &Terms, level: Level, sigmas: f64) -> Terms {
     let mut weights = *start;
-    let is_proposed = |term: usize| cases.iter().filter(|case| case.0.changes[term] != 0.0).count() >= FEWEST_CELLS;
+    let is_proposed =
+        |term: usize| cases.iter().filter(|case| case.0.changes[term] != 0.0).count() >= level.fewest_cells();
     let mut active: Vec<usize> = (0..TERMS).filter(|&term| is_proposed(term)).collect();
     let root = |&(case, factor): &(&Case, f64)| case.weight.sqrt() * factor;
     let left = |case: &Case| case.missed - case.changes.iter().zip(start).map(|(a, b)| a * b).sum::<f64>();
-    let targets = DVector::from_iterator(cases.len(), cases.iter().map(|case| left(case.0) * root(case)));
+    let mut targets = DVector::from_iterator(cases.len(), cases.iter().map(|case| left(case.0) * root(case)));
     let mut design = Small::from_fn(cases.len(), active.len(), |case, k| {
         cases[case].0.changes[active[k]] * root(&cases[case])
     });
@@ -106,14 +114,47 @@ fn stack(cases: &[(&Case, f64)], start: &Terms, level: Level, sigmas: f64) -> Te
             .map(|k| (certainty(k), k))
             .min_by(|a, b| a.0.total_cmp(&b.0))
             .expect("a term is active");
-        if least > sigmas && solution.iter().all(|departure| departure.is_finite()) {
-            for (k, &term) in active.iter().enumerate() {
-                weights[term] = level.bound(start[term] + solution[k] * level.trust(certainty(k)));
+        let reached = |k: usize| start[active[k]] + solution[k];
+        let negative = (0..active.len())
+            .filter(|&k| reached(k) < 0.0)
+            .min_by(|&a, &b| reached(a).total_cmp(&reached(b)));
+        let weakest = match negative {
+            _ if least <= sigmas || !solution.iter().all(|departure| departure.is_finite()) => weakest,
+            // It is held at zero, and the others are found again without it.
+            Some(k) => {
+                targets.axpy(start[active[k]], &design.column(k), 1.0);
+                weights[active[k]] = 0.0;
+                k
             }
-            break;
-        }
+            None => {
+                for (k, &term) in active.iter().enumerate() {
+                    weights[term] = level.bound(start[term] + solution[k] * level.trust(certainty(k)));
+                }
+                break;
+            }
+        };
         active.remove(weakest);
         design = design.remove_column(weakest);
+    }
+    weights
+}
+
+/// All the weight on the one term that does best by itself, if any beats the estimate. With few cells, the burden of proof
+/// thus lies on whichever has done worse.
+fn best_alone(cases: &[(&Case, f64)]) -> Terms {
+    let loss = |change: &dyn Fn(&Case) -> f64| -> f64 {
+        cases
+            .iter()
+            .map(|&(case, factor)| case.weight * (factor * (case.missed - change(case))).powi(2))
+            .sum()
+    };
+    let (usual, mut weights) = (loss(&|_| 0.0), [0.0; TERMS]);
+    let is_proposed = |&term: &usize| cases.iter().any(|case| case.0.changes[term] != 0.0);
+    let losses = (0..TERMS)
+        .filter(is_proposed)
+        .map(|term| (loss(&|case| case.changes[term]), term));
+    if let Some((_, term)) = losses.filter(|own| own.0 < usual).min_by(|a, b| a.0.total_cmp(&b.0)) {
+        weights[term] = 1.0;
     }
     weights
 }
@@ -140,7 +181,12 @@ pub fn stack_by_line(mut cases: Vec<Case>, axis: Axis, level: Level, weighting: 
     };
     let lines = || cases.chunk_by(|a, b| a.line == b.line);
     let all: Vec<_> = lines().flat_map(evened).collect();
-    let pooled = stack(&all, &[0.0; TERMS], level, level.sigmas(1));
+    let start = if level == Level::Baselines {
+        best_alone(&all)
+    } else {
+        [0.0; TERMS]
+    };
+    let pooled = stack(&all, &start, level, level.sigmas(1));
     let long: Vec<&[Case]> = lines().filter(|own| is_long(own) && own.len() < cases.len()).collect();
     let own = parallel::tabulate(long.len(), 8, |k| {
         stack(
@@ -165,6 +211,30 @@ pub fn stack_by_line(mut cases: Vec<Case>, axis: Axis, level: Level, weighting: 
     }
     add(&mut weighting.pooled, &pooled);
     weighting.axis = Some(axis);
+    if level == Level::Corrections {
+        each_stage!(S => { drop_if_slight(&all, S::SPAN, weighting) });
+    }
+}
+
+/// Takes the weight from these terms if the cases do nearly as well without them.
+fn drop_if_slight(cases: &[(&Case, f64)], terms: Range<usize>, weighting: &mut Weighting) {
+    if !weighting
+        .all()
+        .any(|weights| weights[terms.clone()].iter().any(|&weight| weight > 0.0))
+    {
+        return;
+    }
+    let (mut with, mut without) = (0.0, 0.0);
+    for &(case, factor) in cases {
+        let weights = weighting.of_line(case.line);
+        let change = |terms: Range<usize>| terms.map(|term| weights[term] * case.changes[term]).sum::<f64>();
+        let left = case.missed - change(0..TERMS);
+        with += case.weight * (factor * left).powi(2);
+        without += case.weight * (factor * (left + change(terms.clone()))).powi(2);
+    }
+    if with > (1.0 - LEAST_STAGE_GAIN) * without {
+        weighting.clear(terms);
+    }
 }
 
 #[cfg(test)]
@@ -206,6 +276,33 @@ mod tests {
         let weighting = learn(|col, z| if col == 3 { 0.8 * z[0] } else { 0.0 }, Level::Baselines);
         assert!((weighting.at(0, 3)[0] - 0.8).abs() < 0.1);
         assert!((0..8).all(|col| col == 3 || weighting.at(0, col)[0] < 0.15));
+    }
+
+    #[test]
+    fn a_stage_is_dropped_only_while_its_gain_is_slight() {
+        // Whole cycles of a sine and a cosine are uncorrelated, so the weight is found exactly.
+        let weight_at = |gain: f64| {
+            let case = |number: usize| {
+                let (change, noise) = (std::f64::consts::TAU * number as f64 / 100.0).sin_cos();
+                Case {
+                    line: 0,
+                    group: (number, 0),
+                    changes: std::array::from_fn(|term| if term == 0 { change } else { 0.0 }),
+                    missed: gain.sqrt() * change + noise,
+                    weight: 1.0,
+                }
+            };
+            let mut weighting = Weighting::default();
+            stack_by_line(
+                (0..20_000).map(case).collect(),
+                Axis::Col,
+                Level::Corrections,
+                &mut weighting,
+            );
+            weighting.pooled[0]
+        };
+        assert_eq!(weight_at(0.9 * LEAST_STAGE_GAIN), 0.0);
+        assert!((weight_at(1.1 * LEAST_STAGE_GAIN).powi(2) / LEAST_STAGE_GAIN - 1.1).abs() < 1e-6);
     }
 
     #[test]

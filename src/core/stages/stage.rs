@@ -76,13 +76,15 @@ pub trait Stage: Clone + Debug + PartialEq + Serialize + DeserializeOwned + Send
     /// What is stored with a row or a column. The default is that of a line of which nothing is known.
     type Line: Clone + Debug + Default + PartialEq + Serialize + DeserializeOwned + Send + Sync;
 
-    /// Whether it is worth trying.
+    /// Whether it is worth trying. A stage that gives rows lines must heed [`Plan::row_stages`].
     fn applies(data: &Dataset, schema: &Schema, plan: &Plan) -> Result<(), Skipped>;
 
     /// `None` if the cells turn out not to allow it.
     fn fit(training: &Training) -> Option<Fitted<Self>>;
 
     /// The lines of some rows, from their cells: all the rows of a fit, an updated row, or a new one.
+    /// Only these are stored, so a row's line from [`Self::fit`] must be given again. The list is empty if rows have none.
+    /// After the fit, `cells.data` has no features, and coordinates only for an ordered axis of rows.
     fn rows(&self, cells: &Cells, known: &Known<Self::Line>) -> Vec<Self::Line>;
 
     /// The line of an id that the model lacks, from its place on its axis.

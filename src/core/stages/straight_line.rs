@@ -4,7 +4,8 @@
 //! estimate(t) = y₀ + (y₁ − y₀) (t − t₀) / (t₁ − t₀)        t₀ < t < t₁
 //! ```
 //!
-//! A value at `t` itself is never used, so an updated moment needs no change to the series.
+//! A value at `t` itself is never used, so a moment's own estimate does not repeat it once it has been deleted.
+//! Where the moments are rows, the series stay as they were fitted until the next refresh.
 
 use super::{At, Cells, Fitted, Known, Proposal, Stage, Training};
 use crate::plan::{Plan, Skipped};
@@ -64,7 +65,7 @@ impl Stage for StraightLine {
 
     fn fit(training: &Training) -> Option<Fitted<Self>> {
         let (axis, cells) = (training.schema.order.value?, &training.cells);
-        let _memory = reserve(cells.standard.cells() * size_of::<(f64, f64)>());
+        let _memory = reserve(2 * cells.standard.cells() * size_of::<(f64, f64)>());
         let coordinates = cells.data.coordinates_or_places(axis);
         let mut series = vec![Vec::new(); axis.orient(cells.standard.width(), 0).0];
         if axis == Axis::Row {
@@ -83,6 +84,7 @@ impl Stage for StraightLine {
     }
 
     fn rows(&self, cells: &Cells, known: &Known<Line>) -> Vec<Line> {
+        let _memory = reserve(cells.standard.cells() * size_of::<(f64, f64)>());
         cells
             .standard
             .per_line(|row| match (self.axis, &cells.data.coordinates.rows) {

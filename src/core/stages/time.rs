@@ -1,4 +1,4 @@
-//! A row's moods: the mean of its residuals `e` around a cell's time, over each of several spans `s`.
+//! A row's drift over time: the mean of its residuals `e` around a cell's time, over each of several spans `s`.
 //!
 //! ```text
 //! shift_s(t) = Σ_j k_j e_j / (2 + Σ_j k_j)        k_j = exp(−|t − t_j| / s)

@@ -1,7 +1,7 @@
 //! Checks estimates against held-out cells in the user's units: their totals, the naive answers, and their intervals.
 
 use super::problem::Problem;
-use super::validate::{Record, Validated};
+use super::validate::{HeldOutCell, Validated};
 use crate::comparison::mean_and_error;
 use crate::model::Validation;
 use crate::options::Clip;
@@ -33,7 +33,7 @@ pub struct Calibration {
 
 /// A held-out cell with its estimate so far.
 struct Judged<'a> {
-    record: &'a Record,
+    record: &'a HeldOutCell,
     /// That of all the cells, in which errors are measured.
     unit: &'a Unit,
     /// That of its fold, unless the user chose the range, which says nothing about the model.
@@ -100,7 +100,7 @@ fn weigh_baselines(problem: &Problem, cells: &mut [Judged], weighting: &mut Weig
     let cases = parallel::tabulate(cells.len(), RUN, |k| case(&cells[k]));
     stack_by_line(cases, axis, Level::Baselines, weighting);
     for cell in cells {
-        let Record {
+        let HeldOutCell {
             row, col, proposals, ..
         } = cell.record;
         cell.unclipped = blend(weighting.at(*row, *col), proposals, cell.unclipped);
@@ -112,7 +112,7 @@ fn spread(cells: &[Judged]) -> f64 {
     let in_sigmas = |cell: &Judged| (cell.miss() / cell.unit.relative(cell.stddev, 0.0).max(f64::MIN_POSITIVE)).abs();
     let mut sigmas: Vec<f64> = cells.iter().map(in_sigmas).collect();
     let place = (((sigmas.len() + 1) * 9).div_ceil(10) - 1).min(sigmas.len() - 1);
-    (*sigmas.select_nth_unstable_by(place, f64::total_cmp).1 / NINETY_PERCENT).clamp(0.01, 100.0)
+    (*sigmas.select_nth_unstable_by(place, f64::total_cmp).1 / NINETY_PERCENT).clamp(0.01, 20.0)
 }
 
 fn validation(cells: &[Judged], units: &Units) -> Option<Validation> {
@@ -160,7 +160,8 @@ pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calib
         weigh_baselines(problem, &mut cells, &mut weighting);
     }
     if !exact && cells.len() >= FEWEST_CELLS {
-        let pooled = spread(&cells);
+        // A few cells can put the factor far off, so it is drawn toward one.
+        let pooled = spread(&cells).powf(1.0 - 0.5 * (FEWEST_CELLS as f64 / cells.len() as f64).powi(2));
         let all = units.lines.iter_mut().flatten().chain([&mut units.shared]);
         all.for_each(|unit| unit.transform.spread = Some(pooled));
         for own in cells.chunk_by(|a, b| line_of(a) == line_of(b)) {

@@ -4,7 +4,7 @@ use super::finish::exact_if_small;
 use super::grow::grow;
 use super::problem::Problem;
 use super::trial::Trial;
-use super::validate::{Record, validate};
+use super::validate::{HeldOutCell, validate};
 use crate::comparison::Comparison;
 use crate::holdout::Fold;
 use crate::options::{Method, Options};
@@ -20,7 +20,7 @@ use mc_numeric::parallel;
 use std::collections::HashMap;
 
 /// A held-out cell's squared error, as a share of that of the range of all the values.
-struct Miss {
+struct SquaredError {
     /// Those that were hidden with it, and then its own row and column.
     key: ((usize, usize), usize, usize),
     square: f64,
@@ -30,11 +30,11 @@ struct Miss {
 struct Pilot {
     layout: Layout,
     /// In the order of their keys.
-    misses: Vec<Miss>,
+    errors: Vec<SquaredError>,
 }
 
 /// What the pilots of one choice have in common.
-struct Contest<'a> {
+struct UnitSearch<'a> {
     sample: &'a Dataset,
     schema: &'a Schema,
     options: &'a Options,
@@ -44,14 +44,14 @@ impl Pilot {
     /// Whether it beats `other` beyond chance. Each of `scales` gives a loss, and they count alike: a cell's squared
     /// error over the mean one in its line of that axis, or for `None` in all the cells.
     fn beats<'a>(&'a self, other: &Self, scales: &[Option<Axis>]) -> bool {
-        let paired = |ours: &'a Miss| {
-            let place = other.misses.binary_search_by_key(&ours.key, |theirs| theirs.key).ok()?;
-            Some((ours, &other.misses[place]))
+        let paired = |ours: &'a SquaredError| {
+            let place = other.errors.binary_search_by_key(&ours.key, |theirs| theirs.key).ok()?;
+            Some((ours, &other.errors[place]))
         };
-        let pairs: Vec<(&Miss, &Miss)> = self.misses.iter().filter_map(paired).collect();
+        let pairs: Vec<(&SquaredError, &SquaredError)> = self.errors.iter().filter_map(paired).collect();
         let mut losses = vec![(0.0, 0.0); pairs.len()];
         for scale in scales {
-            let line = |miss: &Miss| scale.map_or(0, |axis| axis.orient(miss.key.1, miss.key.2).0);
+            let line = |error: &SquaredError| scale.map_or(0, |axis| axis.orient(error.key.1, error.key.2).0);
             let mut means = HashMap::<usize, Mean>::new();
             for (ours, theirs) in &pairs {
                 let mean = means.entry(line(ours)).or_default();
@@ -66,7 +66,7 @@ impl Pilot {
     }
 }
 
-impl Contest<'_> {
+impl UnitSearch<'_> {
     fn problem(&self, layout: Layout) -> Problem<'_> {
         let units = Units::new(&self.sample.cells, layout, self.options.clip());
         Problem::new(
@@ -80,6 +80,7 @@ impl Contest<'_> {
 
     fn run(whole: &Problem) -> Pilot {
         let fold = Fold::first(whole.data, &whole.schema, whole.plan.judging.share, whole.options);
+        let fold = fold.reshuffled("pilot", whole.options);
         let problem = whole.on_fold(&fold);
         let mut trial = Trial::start(&problem, fold);
         grow(&mut trial, false);
@@ -89,19 +90,19 @@ impl Contest<'_> {
             &mut Stages::candidates(whole.data, &whole.schema, &whole.plan),
         );
         let size = whole.units.shared.domain.half_width().max(f64::MIN_POSITIVE);
-        let miss = |record: &Record| {
+        let error = |record: &HeldOutCell| {
             let transform = &validated.units[record.fold].at(record.row, record.col).transform;
             let estimate = transform.clipped(validated.corrected(record).0);
-            Miss {
+            SquaredError {
                 key: (record.group, record.row, record.col),
                 square: ((estimate / 2.0 - record.value / 2.0) / size).powi(2).min(1e100),
             }
         };
-        let mut misses: Vec<Miss> = validated.records.iter().map(miss).collect();
-        misses.sort_unstable_by_key(|miss| miss.key);
+        let mut errors: Vec<SquaredError> = validated.records.iter().map(error).collect();
+        errors.sort_unstable_by_key(|error| error.key);
         Pilot {
             layout: whole.units.layout,
-            misses,
+            errors,
         }
     }
 
@@ -115,7 +116,7 @@ impl Contest<'_> {
         let Some(skewed) = skewed.filter(|own| own.units.all().any(|unit| unit.transform.power.is_some())) else {
             let unrun = || Pilot {
                 layout: linear,
-                misses: Vec::new(),
+                errors: Vec::new(),
             };
             return if is_needed {
                 Self::run(&self.problem(linear))
@@ -150,21 +151,24 @@ impl Contest<'_> {
 
 fn choose_layout(data: &Dataset, inferred: &Inferred, options: &Options) -> Layout {
     let schema = &inferred.schema;
+    if schema.units.value.is_none() && !inferred.may_be_skewed {
+        return Layout::default();
+    }
     let is_ordered = schema.order.value == Some(data.shape().longer_axis());
     let sampled = data
         .excerpt(PILOT_CELLS, is_ordered, options.seed)
         .filter(|_| !options.symmetric);
-    let contest = Contest {
+    let search = UnitSearch {
         sample: sampled.as_ref().unwrap_or(data),
         schema,
         options,
     };
     // A small table's exact completion is sought in its own numbers, so it needs no choice.
     let is_small = data.shape().area() <= SMALL_TABLE as f64;
-    if is_small && !inferred.are_units_given && exact_if_small(&contest.problem(Layout::default())).is_some() {
+    if is_small && !inferred.are_units_given && exact_if_small(&search.problem(Layout::default())).is_some() {
         return Layout::default();
     }
-    contest.choose(inferred.may_share_units)
+    search.choose(inferred.may_share_units)
 }
 
 /// The units for a fit from scratch.

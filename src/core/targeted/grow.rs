@@ -1,4 +1,4 @@
-//! The stages in which a trial's rank grows.
+//! The rounds in which a trial's rank grows.
 
 use super::blend::checkerboard_patches;
 use super::cut::cut_blocks;
@@ -6,7 +6,7 @@ use super::trial::Trial;
 use crate::complete::bayes::Outcome;
 use crate::discover::parameters::DECISIVE_RATIO;
 
-const MOST_STAGES: usize = 30;
+const MOST_ROUNDS: usize = 30;
 /// Factors can fade early, under noise that later falls, so even a rank with room to spare is probed with this many.
 const PROBE: usize = 4;
 
@@ -16,16 +16,16 @@ pub fn grow(trial: &mut Trial, mut search: bool) {
     let most_rank = problem.plan.background.most_rank;
     let mut next_rank = problem.plan.background.first_rank;
     let mut recut = false;
-    for stage in 0..MOST_STAGES {
+    for round in 0..MOST_ROUNDS {
         let before = trial.fit.background.rank();
         let mut outcome = trial.iterate(next_rank, problem.plan.background.rough);
         // The patches of a clear checkerboard are what was asked for, and a search would cut across them.
-        if let Some(wanted) = problem.plan.blocks.wanted.filter(|_| search && stage == 0) {
+        if let Some(wanted) = problem.plan.blocks.wanted.filter(|_| search && round == 0) {
             search = trial.held_out_error() > DECISIVE_RATIO * trial.biases.noise
                 || checkerboard_patches(trial, wanted).is_none();
         }
         let filled = trial.fit.background.rank() == next_rank;
-        let gained = stage == 0 || trial.fit.background.rank() > before;
+        let gained = round == 0 || trial.fit.background.rank() > before;
         let short_of_rank = filled && next_rank < most_rank && outcome != Outcome::AtFloor && trial.is_saturated();
         recut = (recut || gained) && search && cut_blocks(trial, &mut outcome, short_of_rank);
         let rank = trial.fit.background.rank();

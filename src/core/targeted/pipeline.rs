@@ -97,8 +97,8 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
     grow::grow(&mut trial, true);
     blend::blend_blocks(&mut trial);
     let mut stages = Stages::candidates(problem.data, &problem.schema, &problem.plan);
-    let is_conclusive = trial.is_conclusive();
-    if is_conclusive {
+    let needs_no_stages = trial.needs_no_stages();
+    if needs_no_stages {
         stages.skip_all("the background is exact");
     }
     let validated = validate(problem, &trial, &mut stages);
@@ -106,11 +106,14 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
     let (mut fit, search) = trial.into_parts();
 
     // The trial's factors are in its units.
-    let mut units = problem.units.clone();
-    let of_line = |line: usize| Some(&on_fold.units.lines[line].as_ref()?.transform);
-    units.carry_on(&on_fold.units.shared.transform, of_line);
-    problem.set_units(units);
-    let calibration = calibrate(problem, &validated, is_conclusive);
+    let starts_afresh = problem.plan.starts_afresh && fit.cut_out().is_empty();
+    if !starts_afresh {
+        let mut units = problem.units.clone();
+        let of_line = |line: usize| Some(&on_fold.units.lines[line].as_ref()?.transform);
+        units.carry_on(&on_fold.units.shared.transform, of_line);
+        problem.set_units(units);
+    }
+    let calibration = calibrate(problem, &validated, needs_no_stages);
     drop(validated);
     problem.set_units(calibration.units);
     stages.skip_unused(&calibration.weighting, false);
@@ -123,7 +126,7 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
         }),
         search,
     };
-    if problem.plan.starts_afresh && fit.cut_out().is_empty() {
+    if starts_afresh {
         let mut afresh = Trial::start(problem, Fold::of_single_cells(0.0, "trial", problem.options));
         grow::grow(&mut afresh, false);
         fit.background = afresh.into_parts().0.background;
@@ -190,6 +193,10 @@ pub fn complete(problem: &Problem, fit: &Fit, choices: Choices) -> Model {
     // A small table can turn out to be exact only now, and then its totals need no mending.
     if fit.exact {
         values.units.gain = None;
+        let lines = model.profiles.rows.iter_mut().chain(&mut model.profiles.cols);
+        lines
+            .filter_map(|line| line.units.as_mut())
+            .for_each(|units| units.gain = None);
     }
     attach(&mut model, problem, choices.stages, choices.weighting);
     model

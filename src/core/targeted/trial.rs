@@ -88,7 +88,7 @@ impl<'a> Trial<'a> {
     }
 
     /// Whether that leaves the stages nothing to do. Along an order, a series can be closer than even such a fit.
-    pub fn is_conclusive(&self) -> bool {
+    pub fn needs_no_stages(&self) -> bool {
         self.problem.schema.order.value.is_none() && self.is_exact()
     }
 

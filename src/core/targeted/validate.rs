@@ -18,7 +18,7 @@ use mc_numeric::random::HashSplit;
 const FARTHEST_MISS: f64 = 30.0;
 
 /// A held-out cell, with all that its fold's trial said of it.
-pub struct Record {
+pub struct HeldOutCell {
     pub row: usize,
     pub col: usize,
     pub fold: usize,
@@ -36,7 +36,7 @@ pub struct Record {
 
 /// The held-out cells of some folds, and the corrections that they call for.
 pub struct Validated {
-    pub records: Vec<Record>,
+    pub records: Vec<HeldOutCell>,
     /// Those of each fold.
     pub units: Vec<Units>,
     pub weighting: Weighting,
@@ -44,7 +44,7 @@ pub struct Validated {
 
 impl Validated {
     /// A record's corrected estimate before any clipping, and its standard deviation, in the user's units.
-    pub fn corrected(&self, record: &Record) -> (f64, f64) {
+    pub fn corrected(&self, record: &HeldOutCell) -> (f64, f64) {
         let weights = self.weighting.at(record.row, record.col);
         let (mean, variance) = correct(weights, &record.proposals, record.mean, record.variance);
         let (value, stddev) = self.units[record.fold]
@@ -63,7 +63,7 @@ fn judges(trial: &Trial) -> Csr {
     hidden.filter(|row, col, _| split.draw(usize::MAX >> 32, col) < judging.columns && split.draw(row, col) < share)
 }
 
-fn ask(trial: &Trial, model: &Model, judges: &Csr, stages: &Stages, lines: &AllLines) -> Vec<Record> {
+fn ask(trial: &Trial, model: &Model, judges: &Csr, stages: &Stages, lines: &AllLines) -> Vec<HeldOutCell> {
     let at = |axis: Axis, line: usize| At {
         line: Lines::or_none(&lines[axis][line]),
         ..model.profiles[axis][line].at()
@@ -73,7 +73,7 @@ fn ask(trial: &Trial, model: &Model, judges: &Csr, stages: &Stages, lines: &AllL
         let base = model.uncorrected(row, col);
         let value = data.cells.get(row, col).expect("a held-out cell was observed");
         let time = data.times.as_ref().and_then(|times| times.get(row, col));
-        Record {
+        HeldOutCell {
             row,
             col,
             fold: trial.fold.number,
@@ -90,7 +90,7 @@ fn ask(trial: &Trial, model: &Model, judges: &Csr, stages: &Stages, lines: &AllL
 }
 
 /// With `may_probe`, a stage that has a probe is tried by that first, and is ruled out if it does not help.
-fn records(trial: &Trial, stages: &mut Stages, may_probe: bool) -> Vec<Record> {
+fn records(trial: &Trial, stages: &mut Stages, may_probe: bool) -> Vec<HeldOutCell> {
     let (problem, judges) = (trial.problem, judges(trial));
     let model = assemble::of_fit(problem, &trial.fit, &trial.training.rows, None);
     if !stages.wants_any(false) {
@@ -122,9 +122,9 @@ fn records(trial: &Trial, stages: &mut Stages, may_probe: bool) -> Vec<Record> {
     )
 }
 
-fn learn(problem: &Problem, records: &[Record]) -> Weighting {
+fn learn(problem: &Problem, records: &[HeldOutCell]) -> Weighting {
     let axis = problem.weighted_axis();
-    let case = |record: &Record| Case {
+    let case = |record: &HeldOutCell| Case {
         line: axis.orient(record.row, record.col).0,
         group: record.group,
         changes: record.proposals.map(|proposal| proposal.change(record.mean)),
@@ -141,9 +141,11 @@ fn learn(problem: &Problem, records: &[Record]) -> Weighting {
 
 /// A further fold of `whole`. It keeps the cut blocks of the `first`: a new search would cost as much again, and judge
 /// blocks that the model will not have.
-fn further_fold(whole: &Problem, first: &Trial, number: usize, mut stages: Stages) -> (Vec<Record>, Units) {
+fn further_fold(whole: &Problem, first: &Trial, number: usize, mut stages: Stages) -> (Vec<HeldOutCell>, Units) {
     let fold = first.fold.numbered(number);
-    let problem = whole.on_fold(&fold);
+    let mut problem = whole.on_fold(&fold);
+    // Further starts would cost more than the fold adds, and change the weights little.
+    problem.plan.starts = 1;
     let mut trial = Trial::start(&problem, fold);
     let cuts = first.fit.blocks.iter().filter(|block| block.traits.role.is_cut());
     trial.set_cuts(cuts.cloned().collect());
@@ -159,10 +161,10 @@ pub fn validate(whole: &Problem, trial: &Trial, stages: &mut Stages) -> Validate
     enter_phase("calibrating");
     let judging = whole.plan.judging;
     let held_out = (judging.folds as f64 * trial.held_out.cells.cells() as f64).min(judging.cells);
-    let _memory = reserve(held_out as usize * (2 * size_of::<Record>() + 3 * size_of::<Case>()));
+    let _memory = reserve(held_out as usize * (2 * size_of::<HeldOutCell>() + 3 * size_of::<Case>()));
     let mut all = records(trial, stages, true);
     let mut units = vec![trial.problem.units.clone()];
-    let folds = if trial.is_conclusive() { 1 } else { judging.folds };
+    let folds = if trial.needs_no_stages() { 1 } else { judging.folds };
     for (records, own) in parallel::map(1..folds, |number| further_fold(whole, trial, number, stages.clone())) {
         all.extend(records);
         units.push(own);

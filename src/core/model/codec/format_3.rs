@@ -96,6 +96,7 @@ pub fn encode_profile(profile: &Profile) -> Vec<u8> {
     record
 }
 
+/// An unknown tag is passed over. The head has none, so it is of a stage that has no weight.
 pub(super) fn decode_profile(record: &[u8]) -> Result<Profile, Fault> {
     let (own, others) = sections(record)?;
     let mut profile: Profile = unpack(own)?;
@@ -109,11 +110,8 @@ pub(super) fn decode_profile(record: &[u8]) -> Result<Profile, Fault> {
                 if let Some(weights) = weights {
                     set_weights(lines.weights.get_or_insert_default(), S::SPAN, &weights)?;
                 }
-                continue;
             }
         });
-        // A stage of a later release would have been met in the head.
-        return Err(MALFORMED);
     }
     Ok(profile)
 }

@@ -156,10 +156,29 @@ impl Group<'_> {
         }
     }
 
-    fn posteriors(mut self, fourier: &Fourier) -> Vec<Posterior> {
+    /// Holds each series' two ends, where nothing else is known, to what a random walk could do from there.
+    /// The model is circular, and would otherwise draw the end of a rising series down to its start.
+    fn loosen_ends(&mut self) {
+        for k in 0..self.lines.len() {
+            let is_known =
+                |&node: &usize| self.missing[(k, node)] == 0.0 || (self.background)(self.lines[k], node).is_some();
+            let nodes = 0..self.values.ncols();
+            let (Some(first), Some(last)) = (nodes.clone().find(is_known), nodes.clone().rfind(is_known)) else {
+                continue;
+            };
+            for node in (0..first).chain(last + 1..nodes.end) {
+                let end = node.clamp(first, last);
+                let (from, farthest) = (self.values[(k, end)], (node.abs_diff(end) as f64).sqrt());
+                self.values[(k, node)] = self.values[(k, node)].max(from - farthest).min(from + farthest);
+            }
+        }
+    }
+
+    fn posteriors(mut self, fourier: &Fourier, rounds: usize) -> Vec<Posterior> {
         let variogram = fourier.variogram(&self.values, &self.missing);
         self.start(&variogram);
-        let (lone, covariance) = fill(fourier, &mut self.values, &self.missing);
+        let (lone, covariance) = fill(fourier, &mut self.values, &self.missing, rounds);
+        self.loosen_ends();
         let absent = self.missing.mean_axis(ndarray::Axis(0)).expect("a group has series");
         let of_series = |k: usize| {
             let frame = self.frames[k];
@@ -207,6 +226,7 @@ pub fn fill_group(
     nodes: &[f64],
     fourier: &Fourier,
     background: Background,
+    rounds: usize,
 ) -> Vec<Posterior> {
     let shape = (lines.len(), fourier.length());
     let mut group = Group {
@@ -217,5 +237,5 @@ pub fn fill_group(
         frames: Vec::new(),
     };
     group.observe(series, nodes);
-    group.posteriors(fourier)
+    group.posteriors(fourier, rounds)
 }

@@ -19,7 +19,7 @@ mod posterior;
 mod spectral;
 
 use super::{At, Cells, Fitted, Known, Proposal, Stage, Training};
-use crate::plan::{Plan, Skipped};
+use crate::plan::{Plan, Purpose, Skipped};
 use crate::schema::{Dataset, Grid, Schema};
 use fill::{GROUP, fill_group};
 use mc_numeric::control::{enter_phase, reserve};
@@ -30,8 +30,12 @@ pub use posterior::Posterior;
 use serde::{Deserialize, Serialize};
 use spectral::Fourier;
 
+/// How many times `C` and `K` are learned from the filled series. A pilot needs only one.
+const ROUNDS: usize = 2;
 /// The most nodes that the grids of all the series may have for each cell.
 const NODES_PER_CELL: usize = 8;
+/// A moment is close to a cell if it is within this many nodes of one.
+const CLOSE: f64 = 2.0;
 /// A value that is this near to the posterior mean, in standard units, is the one that was fitted.
 const UNCHANGED: f32 = 1e-5;
 
@@ -39,6 +43,8 @@ const UNCHANGED: f32 = 1e-5;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Series {
     pub grid: Grid,
+    /// The nodes within which a moment is close to a cell.
+    pub close: f64,
 }
 
 /// One line of the ordered axis.
@@ -48,6 +54,8 @@ pub struct Moment {
     pub node: f64,
     /// How many series had a cell there in the fit.
     pub cells: u32,
+    /// The sum of those cells, which tells whether they have changed.
+    pub total: f32,
     /// If its cells have changed since: for each, its series' group and place there, and its entry of `C_OO⁻¹ (z − m)`.
     pub revision: Option<Box<[(u32, u32, f32)]>>,
 }
@@ -89,12 +97,14 @@ impl Line {
 
 /// A moment that now has these (series, value) cells.
 fn revised_moment(fitted: &Moment, cells: &[(&Posterior, f32)]) -> Moment {
-    // Between nodes, or where moments share one, a value that the fit saw lies off the mean. It is no news.
     let surprise = |&(series, value): &(&Posterior, f32)| match series.value_near(fitted.node) {
         Some(seen) if fitted.cells > 0 => value - seen,
-        _ => series.between(fitted.node).map_or(0.0, |[mean, _]| value - mean as f32),
+        _ => series
+            .extended(fitted.node)
+            .map_or(0.0, |[mean, _]| value - mean as f32),
     };
-    let is_same = cells.len() == fitted.cells as usize && cells.iter().all(|cell| surprise(cell).abs() < UNCHANGED);
+    let is_same =
+        cells.len() == fitted.cells as usize && cells.iter().fold(0.0, |sum, cell| sum + cell.1) == fitted.total;
     let of_group = |cells: &[(&Posterior, f32)]| {
         let covariance = Small::from_fn(cells.len(), cells.len(), |i, j| {
             cells[i].0.covariance_with(cells[j].0.place)
@@ -121,6 +131,8 @@ fn revised_moment(fitted: &Moment, cells: &[(&Posterior, f32)]) -> Moment {
 
 impl Stage for Series {
     const NAME: &'static str = "series";
+    /// The second repeats the first close to a cell, where the series can deserve more weight than deep in a gap.
+    const TERMS: usize = 2;
     const FILLS_EMPTY_LINES: bool = true;
     type Line = Line;
 
@@ -159,27 +171,36 @@ impl Stage for Series {
             let (row, col) = axis.orient(at_nodes[node]?, line);
             Some((cells.background)(row, col))
         };
+        let rounds = if training.plan.purpose == Purpose::Pilot {
+            1
+        } else {
+            ROUNDS
+        };
         let mut lines = vec![Line::Unknown; series.len()];
-        let mut counts = vec![0; nodes.len()];
+        let mut counts = vec![(0, 0.0); nodes.len()];
         for (group, members) in members.chunks(GROUP).enumerate() {
-            for (&line, posterior) in members
-                .iter()
-                .zip(fill_group(series, members, &nodes, &fourier, &background))
+            for (&line, posterior) in
+                members
+                    .iter()
+                    .zip(fill_group(series, members, &nodes, &fourier, &background, rounds))
             {
-                series.entries(line).for_each(|(moment, _)| counts[moment] += 1);
+                series
+                    .entries(line)
+                    .for_each(|(moment, value)| counts[moment] = (counts[moment].0 + 1, counts[moment].1 + value));
                 lines[line] = Line::Series(posterior.on_grid(group as u32, grid.nodes).into());
             }
         }
-        let moment = |(node, cells): (f64, u32)| {
+        let moment = |(node, (cells, total)): (f64, (u32, f32))| {
             Line::Moment(Moment {
                 node,
                 cells,
+                total,
                 revision: None,
             })
         };
         let moments = nodes.into_iter().zip(counts).map(moment).collect();
         Some(Fitted {
-            stage: Self { grid },
+            stage: Self { grid, close: CLOSE },
             lines: Pair::oriented(axis, moments, lines),
         })
     }
@@ -218,7 +239,13 @@ impl Stage for Series {
         let Some((moment, series)) = at.line.moment().zip(across.line.series()) else {
             return;
         };
-        let Some([mut mean, variance]) = series.between(moment.node) else {
+        // Far past the data, a series still tells where an updated moment's own cells have moved from.
+        let found = if moment.revision.is_some() {
+            series.extended(moment.node)
+        } else {
+            series.between(moment.node)
+        };
+        let Some([mut mean, variance]) = found else {
             return;
         };
         if let Some(revision) = &moment.revision {
@@ -236,6 +263,9 @@ impl Stage for Series {
         } else {
             Proposal::Only(mean, variance)
         };
+        if series.has_cell_within(moment.node, self.close) {
+            proposals[1] = proposals[0];
+        }
     }
 
     fn bytes(line: &Line) -> usize {

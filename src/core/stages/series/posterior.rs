@@ -29,11 +29,28 @@ impl Posterior {
         Some([0, 1].map(|k| f64::from(a[k]) * (1.0 - node.fract()) + f64::from(b[k]) * node.fract()))
     }
 
+    /// The same, but off the grid the mean stays at that of the nearer end, and the variance grows as a random walk's.
+    pub(super) fn extended(&self, node: f64) -> Option<[f64; 2]> {
+        let end = node.min(self.nodes.len() as f64 - 2.0).max(0.0);
+        let [mean, variance] = self.between(end)?;
+        Some([
+            mean,
+            variance + 2.0 * (node - end).abs() * self.covariance_with(self.place),
+        ])
+    }
+
     /// The value at the nearest node, if that has a cell.
     pub(super) fn value_near(&self, node: f64) -> Option<f32> {
         let node = node.round() as u32;
         self.observed.binary_search(&node).ok()?;
         Some(self.nodes.get(node as usize)?[0])
+    }
+
+    pub(super) fn has_cell_within(&self, node: f64, distance: f64) -> bool {
+        let next = self.observed.partition_point(|&own| f64::from(own) < node - distance);
+        self.observed
+            .get(next)
+            .is_some_and(|&own| f64::from(own) <= node + distance)
     }
 
     /// The mean of the nodes on either side of the nearest one, if that has a cell.

@@ -13,9 +13,10 @@ use realfft::num_complex::Complex64;
 use realfft::{ComplexToReal, RealFftPlanner, RealToComplex};
 use std::sync::Arc;
 
-const ROUNDS: usize = 2;
 /// Stopping this early also leaves a long gap near its start, which the background gave.
 const ITERATIONS: usize = 40;
+/// They also stop once the squared residual has fallen to this share.
+const TOLERANCE: f64 = 1e-7;
 /// Each frequency's power is averaged over at least this many series and neighbouring frequencies together.
 const PERIODOGRAMS: usize = 24;
 
@@ -163,10 +164,10 @@ fn inner(a: &Tall, b: &Tall) -> f64 {
 
 /// Improves the values of `series`, a row each, where `missing` is one. For each series, gives the variance of a lone
 /// missing value: when the other series have theirs at that node, and when none has. Then it gives `C`.
-pub fn fill(fourier: &Fourier, series: &mut Tall, missing: &Tall) -> (Vec<[f64; 2]>, Small) {
+pub fn fill(fourier: &Fourier, series: &mut Tall, missing: &Tall, rounds: usize) -> (Vec<[f64; 2]>, Small) {
     let (count, nodes) = series.dim();
     let (mut variances, mut covariance) = (Vec::new(), Small::zeros(0, 0));
-    for _ in 0..ROUNDS {
+    for _ in 0..rounds {
         let response = fourier.inverse_spectrum(series);
         let whitened = fourier.filter(series, &response);
         let sample = gram(series.t(), whitened.t()) / nodes as f64;
@@ -188,7 +189,11 @@ pub fn fill(fourier: &Fourier, series: &mut Tall, missing: &Tall) -> (Vec<[f64; 
         let mut residual = -mix(&precision, &whitened) * missing;
         let mut direction = &residual * &jacobi;
         let mut progress = inner(&residual, &direction);
+        let converged = TOLERANCE * progress;
         for _ in 0..ITERATIONS {
+            if progress < converged {
+                break;
+            }
             let image = mix(&precision, &fourier.filter(&direction, &response)) * missing;
             let step = progress / inner(&direction, &image);
             if !step.is_finite() {

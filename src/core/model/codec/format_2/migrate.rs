@@ -60,8 +60,8 @@ impl Thaw<Stages> for Corrections {
         add(&mut stages, mixture, &weights[..1])?;
         add(
             &mut stages,
-            self.grid.thaw()?.map(|grid| Series { grid }),
-            &weights[1..2],
+            self.grid.thaw()?.map(|grid| Series { grid, close: 0.0 }),
+            &[weights[1], 0.0],
         )?;
         add(&mut stages, Some(Neighbours { shrinkage: [0.1, 0.2] }), &weights[2..4])?;
         add(&mut stages, Some(Features), &weights[4..5])?;
