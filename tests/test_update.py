@@ -51,7 +51,8 @@ def test_new_and_emptied_rows(db, server, installed, model):
     assert scalar(db, "SELECT basis FROM targeted_explain('taste', 5, 1)") == "col only"
     for listing in "targeted_segments('taste')", "targeted_factors('taste')":
         assert scalar(db, f"SELECT count(DISTINCT id) FROM {listing} WHERE id::int >= 1000") == 300
-    assert "9" in column(db, "SELECT id FROM targeted_similar('taste', 'row', 1009, 5)")
+    alike = "generate_series(0, 299) r, targeted_similar('taste', 'row', r + 1000, 5)"
+    assert scalar(db, f"SELECT count(*) FROM {alike} WHERE id = r::text") > 200
     with running(installed, "restored") as other, connect(other.dsn()) as restored:
         copy_by_dump(server, db, restored)
         assert rows(restored, TOP.format(1009)) == rows(db, TOP.format(1009))

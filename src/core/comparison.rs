@@ -52,7 +52,12 @@ impl Comparison {
 
     /// Whether ours is better beyond chance.
     pub fn is_better(self) -> bool {
-        self.gain > SIGNIFICANT * self.error
+        self.is_better_by(SIGNIFICANT)
+    }
+
+    /// Whether ours is better by this many standard errors.
+    pub fn is_better_by(self, sigmas: f64) -> bool {
+        self.gain > sigmas * self.error
     }
 }
 

@@ -66,10 +66,12 @@ fn disparity(described: &[Option<Line>], axis: Axis, is_narrow: bool, whole: &Do
     let mut lines: Vec<&Line> = all().filter(|line| line.kind != ColumnKind::Constant).collect();
     lines.sort_by(|a, b| a.scale.unit.total_cmp(&b.scale.unit));
     if is_narrow && differ_in_kind(&lines) {
+        let count = |kind: ColumnKind| lines.iter().filter(|line| line.kind == kind).count();
         return Some(Disparity {
             axis,
             ratio: None,
-            is_doubtful: false,
+            // The rarest columns of one table of counts have only a few steps too.
+            is_doubtful: count(ColumnKind::Continuous) == 0 && 2 * count(ColumnKind::Count) > lines.len(),
         });
     } else if lines.is_empty() || all().count() < 2 || whole.has_few_steps() {
         return None;

@@ -27,8 +27,8 @@ impl Proposal {
     #[inline]
     fn variance(self) -> Option<f64> {
         match self {
-            Self::Estimate(_, variance) | Self::Only(_, variance) if (0.0..LARGEST).contains(&variance) => {
-                Some(variance)
+            Self::Estimate(_, variance) | Self::Only(_, variance) if (0.0..LARGEST).contains(&f64::from(variance)) => {
+                Some(variance.into())
             }
             _ => None,
         }

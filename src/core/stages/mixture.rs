@@ -259,7 +259,7 @@ impl Stage for Mixture {
         let (record, measure) = self.axis.orient(row, col);
         let own = measure.slot.and_then(|slot| record.line.get(slot as usize));
         if let Some(&[mean, variance]) = own.filter(|own| own[1] > 0.0) {
-            proposals[0] = Proposal::Estimate(mean.into(), variance.into());
+            proposals[0] = Proposal::Estimate(mean.into(), variance);
         }
     }
 

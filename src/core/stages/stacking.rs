@@ -6,7 +6,7 @@
 use super::{Listed, TERMS, Terms, Weighting, each_stage};
 use crate::comparison::SIGNIFICANT;
 use crate::plan::thresholds::LEAST_STAGE_GAIN;
-use mc_numeric::linalg::{Small, pseudo_inverse};
+use mc_numeric::linalg::Small;
 use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
 use nalgebra::DVector;
@@ -44,7 +44,7 @@ impl Level {
     /// A baseline needs less than proof, since leaving it out must not lose to it.
     fn sigmas(self, lines: usize) -> f64 {
         let alone = if self == Self::Corrections { SIGNIFICANT } else { 1.0 };
-        (alone * alone + 2.0 * (lines as f64).ln()).sqrt()
+        (alone * alone + 2.5 * (lines as f64).ln()).sqrt()
     }
 
     /// The share of a departure that is kept, given its size in standard errors. For a baseline this is James and
@@ -88,8 +88,15 @@ fn stack(cases: &[(&Case, f64)], start: &Terms, level: Level, sigmas: f64) -> Te
     let groups: Vec<Range<usize>> = lengths
         .scan(0, |end, length| Some(std::mem::replace(end, *end + length)..*end))
         .collect();
+    // Student's t, to first order: a standard error from few groups is itself unsure.
+    let sigmas = sigmas * (1.0 + (sigmas * sigmas + 1.0) / (4 * groups.len().max(1)) as f64);
     while !active.is_empty() {
-        let inverse = pseudo_inverse(&design.tr_mul(&design));
+        let mut gram = design.tr_mul(&design);
+        // Two terms can be the same in every case. A slight ridge shares their weight.
+        gram.set_diagonal(&gram.diagonal().map(|entry| entry * (1.0 + 1e-9) + f64::MIN_POSITIVE));
+        let Some(inverse) = gram.cholesky().map(|factor| factor.inverse()) else {
+            break;
+        };
         let solution = &inverse * design.tr_mul(&targets);
         let influence = &design * &inverse;
         let leverage = influence.component_mul(&design).column_sum();
@@ -139,8 +146,8 @@ fn stack(cases: &[(&Case, f64)], start: &Terms, level: Level, sigmas: f64) -> Te
     weights
 }
 
-/// All the weight on the one term that does best by itself, if any beats the estimate. With few cells, the burden of proof
-/// thus lies on whichever has done worse.
+/// All the weight on the one term that does best by itself, unless the estimate beats that by about a standard error.
+/// With few cells, the burden of proof thus lies on the model.
 fn best_alone(cases: &[(&Case, f64)]) -> Terms {
     let loss = |change: &dyn Fn(&Case) -> f64| -> f64 {
         cases
@@ -148,7 +155,8 @@ fn best_alone(cases: &[(&Case, f64)]) -> Terms {
             .map(|&(case, factor)| case.weight * (factor * (case.missed - change(case))).powi(2))
             .sum()
     };
-    let (usual, mut weights) = (loss(&|_| 0.0), [0.0; TERMS]);
+    let usual = loss(&|_| 0.0) * (1.0 + 2.0 / (cases.len() as f64).sqrt());
+    let mut weights = [0.0; TERMS];
     let is_proposed = |&term: &usize| cases.iter().any(|case| case.0.changes[term] != 0.0);
     let losses = (0..TERMS)
         .filter(is_proposed)

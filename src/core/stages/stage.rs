@@ -17,9 +17,9 @@ pub enum Proposal {
     /// A change to the background's estimate, in standard units.
     Shift(f64),
     /// A mean and a variance of its own, in standard units.
-    Estimate(f64, f64),
+    Estimate(f64, f32),
     /// The same, in a row or column that has no cells, so that the background has nothing to add.
-    Only(f64, f64),
+    Only(f64, f32),
     /// A naive answer, in the user's units.
     Baseline(f64),
 }

@@ -41,9 +41,9 @@ struct UnitSearch<'a> {
 }
 
 impl Pilot {
-    /// Whether it beats `other` beyond chance. Each of `scales` gives a loss, and they count alike: a cell's squared
+    /// Its losses beside those of `other`. Each of `scales` gives a loss, and they count alike: a cell's squared
     /// error over the mean one in its line of that axis, or for `None` in all the cells.
-    fn beats<'a>(&'a self, other: &Self, scales: &[Option<Axis>]) -> bool {
+    fn against<'a>(&'a self, other: &Self, scales: &[Option<Axis>]) -> Comparison {
         let paired = |ours: &'a SquaredError| {
             let place = other.errors.binary_search_by_key(&ours.key, |theirs| theirs.key).ok()?;
             Some((ours, &other.errors[place]))
@@ -62,7 +62,7 @@ impl Pilot {
                 *loss = (loss.0 + ours.square / mean, loss.1 + theirs.square / mean);
             }
         }
-        Comparison::in_groups(pairs.iter().map(|pair| pair.0.key.0).zip(losses)).is_better()
+        Comparison::in_groups(pairs.iter().map(|pair| pair.0.key.0).zip(losses))
     }
 }
 
@@ -125,8 +125,8 @@ impl UnitSearch<'_> {
             };
         };
         let (with_power, linear) = parallel::join(|| Self::run(&skewed), || Self::run(&self.problem(linear)));
-        // A pilot has no local models, which gain from a transform. So that stays unless it does harm beyond chance.
-        if linear.beats(&with_power, &[axis]) {
+        // A pilot has no local models, which gain from a transform. So that stays unless it clearly does harm.
+        if linear.against(&with_power, &[axis, None]).is_better_by(1.0) {
             linear
         } else {
             with_power
@@ -141,7 +141,7 @@ impl UnitSearch<'_> {
         }
         // Whether the user minds each line's error or only the total is not known, so the two count alike.
         let shared = self.best_on(None, true);
-        if own.beats(&shared, &[axis, None]) {
+        if own.against(&shared, &[axis, None]).is_better() {
             own.layout
         } else {
             shared.layout

@@ -2,7 +2,7 @@
 
 use super::budget::COPY_PER_CELL;
 use super::problem::Problem;
-use crate::complete::bayes::{Features, Outcome, Solver, is_exact, quick_fit, sweep_work, weakest_signal};
+use crate::complete::bayes::{Features, NOISE_FLOOR, Outcome, Solver, is_exact, quick_fit, sweep_work, weakest_signal};
 use crate::discover::budget::Budget;
 use crate::discover::evidence::HeldOut;
 use crate::holdout::Fold;
@@ -31,8 +31,6 @@ pub struct Trial<'a> {
     /// The training cells outside the cut blocks, when there are any.
     remainder: Option<(Observed, Reservation)>,
     features: Pair<Features>,
-    /// The last sweeps brought the noise down to its floor.
-    at_floor: bool,
 }
 
 impl<'a> Trial<'a> {
@@ -68,7 +66,6 @@ impl<'a> Trial<'a> {
             budget: Budget::new(problem.plan.blocks.search_share),
             remainder: None,
             features,
-            at_floor: false,
         }
     }
 
@@ -92,12 +89,11 @@ impl<'a> Trial<'a> {
         self.problem.schema.order.value.is_none() && self.is_exact()
     }
 
-    /// Whether the training cells are fitted with no noise, and yet most held-out cells are missed.
+    /// Whether the training cells are fitted with next to no noise, and yet most held-out cells are missed.
     pub fn refutes_exactness(&self) -> bool {
         let (cells, layers) = (&self.held_out.cells, self.fit.layers());
-        let missed =
-            |row, col, value: f32| !self.is_negligible((f64::from(value) - layers.predict(row, col).0).powi(2));
-        self.at_floor && 2 * cells.filter(missed).cells() > cells.cells()
+        let missed = |row, col, value: f32| (f64::from(value) - layers.predict(row, col).0).powi(2) > 5.0 * NOISE_FLOOR;
+        is_exact(self.fit.background.noise, 1.0) && !self.is_exact() && 2 * cells.filter(missed).cells() > cells.cells()
     }
 
     /// Whether even the background's weakest component is clear, so that the data may hold more.
@@ -134,7 +130,6 @@ impl<'a> Trial<'a> {
         );
         let outcome = solver.iterate(&mut self.fit.background, stopping);
         self.log.background_work += solver.work();
-        self.at_floor = outcome == Outcome::AtFloor;
         outcome
     }
 

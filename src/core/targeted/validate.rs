@@ -161,10 +161,11 @@ pub fn validate(whole: &Problem, trial: &Trial, stages: &mut Stages) -> Validate
     enter_phase("calibrating");
     let judging = whole.plan.judging;
     let held_out = (judging.folds as f64 * trial.held_out.cells.cells() as f64).min(judging.cells);
-    let _memory = reserve(held_out as usize * (2 * size_of::<HeldOutCell>() + 3 * size_of::<Case>()));
+    let _memory = reserve(held_out as usize * (size_of::<HeldOutCell>() + 2 * size_of::<Case>()));
     let mut all = records(trial, stages, true);
     let mut units = vec![trial.problem.units.clone()];
     let folds = if trial.needs_no_stages() { 1 } else { judging.folds };
+    all.reserve((folds - 1) * all.len());
     for (records, own) in parallel::map(1..folds, |number| further_fold(whole, trial, number, stages.clone())) {
         all.extend(records);
         units.push(own);

@@ -19,8 +19,15 @@ pub fn eigen_descending(symmetric: &Small) -> (Vec<f64>, Small) {
         return (Vec::new(), Small::zeros(0, 0));
     }
     let finite = symmetric.iter().all(|entry| entry.is_finite());
+    let shifted_by = |shift: f64| {
+        let shifted = symmetric + Small::identity(size, size) * shift;
+        let mut eigen = shifted.try_symmetric_eigen(f64::EPSILON, 1000 * size)?;
+        eigen.eigenvalues.add_scalar_mut(-shift);
+        Some(eigen)
+    };
+    // The test of convergence is relative to the diagonal, and can stall where several eigenvalues are all but zero.
     let eigen = finite
-        .then(|| symmetric.clone().try_symmetric_eigen(f64::EPSILON, 1000 * size))
+        .then(|| shifted_by(0.0).or_else(|| shifted_by(symmetric.amax())))
         .flatten();
     let eigen = eigen.unwrap_or_else(|| halt(Halt::Numerical("an eigendecomposition")));
     let mut order: Vec<usize> = (0..size).collect();

@@ -259,9 +259,9 @@ impl Stage for Series {
                 .sum::<f64>();
         }
         proposals[0] = if at.has_cells {
-            Proposal::Estimate(mean, variance)
+            Proposal::Estimate(mean, variance as f32)
         } else {
-            Proposal::Only(mean, variance)
+            Proposal::Only(mean, variance as f32)
         };
         if series.has_cell_within(moment.node, self.close) {
             proposals[1] = proposals[0];
