@@ -123,7 +123,13 @@ mod tests {
         assert!(times_hidden.values().iter().all(|&count| count == 1));
         for fold in &folds {
             let counts = data.cells.filter(|row, col, _| fold.hides(row, col)).counts_across();
-            assert!(counts.iter().all(|count| (50..1500).contains(count)), "{counts:?}");
+            // A hidden run is as long as a whole share of a column.
+            assert!(
+                counts
+                    .iter()
+                    .all(|count| (50..ROWS as u32 / 3).contains(&(*count as u32))),
+                "{counts:?}"
+            );
         }
     }
 }

@@ -168,7 +168,7 @@ pub fn infer(data: &Dataset, options: &Options) -> Inferred {
         return published;
     }
     let given = given_order(data, options);
-    let strengths = Pair::side_by_side(|axis| given.is_none().then(|| order::strength(data, axis)).flatten());
+    let strengths = Pair::side_by_side(|axis| given.is_none().then(|| order::strength(data, &whole, axis)).flatten());
     let order_among = |allowed: &dyn Fn(Axis) -> bool| {
         given.clone().unwrap_or_else(|| {
             let guess = guessed_order(data, strengths, allowed);

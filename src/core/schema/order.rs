@@ -8,7 +8,7 @@
 //!
 //! Without order, `r` has mean 0 and variance about `1 / n`. Ranks make it blind to units, skew and outliers.
 
-use super::Dataset;
+use super::{Dataset, Domain};
 use mc_numeric::control::checkpoint;
 use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
@@ -83,7 +83,7 @@ fn sampled_series(data: &Dataset, axis: Axis) -> Vec<Vec<f64>> {
 }
 
 /// The correlation that shows `axis` to be ordered, if one does.
-pub fn strength(data: &Dataset, axis: Axis) -> Option<f64> {
+pub fn strength(data: &Dataset, whole: &Domain, axis: Axis) -> Option<f64> {
     let shape = data.shape();
     let is_timed = data.declared.has_timed_ids[axis];
     let fewest = if is_timed || shape[axis] >= shape[axis.other()] {
@@ -104,8 +104,8 @@ pub fn strength(data: &Dataset, axis: Axis) -> Option<f64> {
         value: each().map(|own| own.value * own.cells / cells).sum(),
         cells,
     };
-    // In a narrow table each column is an answer of its own, so one ordered column is enough.
-    let is_one_enough = data.narrow_axis() == Some(axis.other());
+    // In a narrow table of measures each column is an answer of its own, so one ordered column is enough.
+    let is_one_enough = data.narrow_axis() == Some(axis.other()) && !whole.has_few_steps();
     let is_ordered = pooled.exceeds(if is_timed { 0.0 } else { POOLED_SIGMAS })
         || (is_one_enough && each().any(|own| own.exceeds(SINGLE_SIGMAS)));
     is_ordered.then_some(pooled.value)

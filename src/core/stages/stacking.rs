@@ -146,32 +146,38 @@ fn stack(cases: &[(&Case, f64)], start: &Terms, level: Level, sigmas: f64) -> Te
     weights
 }
 
-/// All the weight on the one term that does best by itself, unless the estimate beats that by about a standard error.
-/// With few cells, the burden of proof thus lies on the model.
+/// All the weight on the one stage that does best by itself, in each term where the estimate does not beat it by about a
+/// standard error. With few cells, the burden of proof thus lies on the model.
 fn best_alone(cases: &[(&Case, f64)]) -> Terms {
-    let loss = |change: &dyn Fn(&Case) -> f64| -> f64 {
-        cases
-            .iter()
-            .map(|&(case, factor)| case.weight * (factor * (case.missed - change(case))).powi(2))
-            .sum()
+    let gain = |term: usize| {
+        let (mut count, mut with, mut without) = (0.0, 0.0, 0.0);
+        for &(case, factor) in cases.iter().filter(|case| case.0.changes[term] != 0.0) {
+            count += 1.0;
+            with += case.weight * (factor * (case.missed - case.changes[term])).powi(2);
+            without += case.weight * (factor * case.missed).powi(2);
+        }
+        (without * (1.0 + 2.0 / f64::sqrt(count)) - with).max(0.0)
     };
-    let usual = loss(&|_| 0.0) * (1.0 + 2.0 / (cases.len() as f64).sqrt());
-    let mut weights = [0.0; TERMS];
-    let is_proposed = |&term: &usize| cases.iter().any(|case| case.0.changes[term] != 0.0);
-    let losses = (0..TERMS)
-        .filter(is_proposed)
-        .map(|term| (loss(&|case| case.changes[term]), term));
-    if let Some((_, term)) = losses.filter(|own| own.0 < usual).min_by(|a, b| a.0.total_cmp(&b.0)) {
-        weights[term] = 1.0;
-    }
-    weights
+    let gains: Terms = std::array::from_fn(gain);
+    let total = |terms: &Range<usize>| gains[terms.clone()].iter().sum::<f64>();
+    let mut best = 0..0;
+    each_stage!(S => {
+        if total(&S::SPAN) > total(&best) {
+            best = S::SPAN;
+        }
+    });
+    std::array::from_fn(|term| f64::from(best.contains(&term) && gains[term] > 0.0))
 }
 
-/// The root mean square of what was missed and of what is proposed.
+/// The root mean square of what was missed and of what a typical term proposes. One wild term does not move it.
 fn size(cases: &[Case]) -> f64 {
-    let square =
-        |case: &Case| case.missed.powi(2) + case.changes.iter().map(|change| change * change).fold(0.0, f64::max);
-    (cases.iter().map(square).sum::<f64>() / cases.len() as f64).sqrt()
+    let mean_square =
+        |of: &dyn Fn(&Case) -> f64| cases.iter().map(|case| of(case).powi(2)).sum::<f64>() / cases.len() as f64;
+    let mut changes: Vec<f64> = (0..TERMS).map(|term| mean_square(&|case| case.changes[term])).collect();
+    changes.retain(|&change| change > 0.0);
+    changes.sort_unstable_by(f64::total_cmp);
+    let typical = changes.get(changes.len().saturating_sub(1) / 2);
+    (mean_square(&|case| case.missed) + typical.unwrap_or(&0.0)).sqrt()
 }
 
 /// Adds the weights of one `level` to those of `weighting`. `cases` have changes in that level's terms alone.

@@ -66,7 +66,7 @@ pub trait Stage: Clone + Debug + PartialEq + Serialize + DeserializeOwned + Send
     const NAME: &'static str;
     /// How many proposals it makes for a cell, each with a weight of its own.
     const TERMS: usize = 1;
-    /// Its proposals are [`Proposal::Baseline`].
+    /// Its proposals are [`Proposal::Baseline`], and no cell gets more than one.
     const IS_BASELINE: bool = false;
     /// It makes [`Proposal::Only`], and so is kept even with no weight.
     const FILLS_EMPTY_LINES: bool = false;

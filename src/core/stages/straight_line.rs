@@ -41,21 +41,23 @@ impl Line {
     }
 }
 
-/// Past the ends of the `points` it is the nearest value, if it `may_extend`.
-fn interpolate(points: &[(f64, f64)], at: f64, may_extend: bool) -> Option<f64> {
+/// The line between two of the `points`, or else the nearest value past an end of them.
+fn interpolate(points: &[(f64, f64)], at: f64) -> [Option<f64>; 2] {
     let before = points[..points.partition_point(|point| point.0 < at)].last();
     let after = points.get(points.partition_point(|point| point.0 <= at));
     match (before, after) {
         (Some(a), Some(b)) => {
             let share = (at / 2.0 - a.0 / 2.0) / (b.0 / 2.0 - a.0 / 2.0);
-            Some(a.1 * (1.0 - share) + b.1 * share)
+            [Some(a.1 * (1.0 - share) + b.1 * share), None]
         }
-        _ => before.or(after).filter(|_| may_extend).map(|nearest| nearest.1),
+        _ => [None, before.or(after).map(|nearest| nearest.1)],
     }
 }
 
 impl Stage for StraightLine {
     const NAME: &'static str = "straight line";
+    /// Between two values, and past the last. A model that follows a trend can win the second and lose the first.
+    const TERMS: usize = 2;
     const IS_BASELINE: bool = true;
     type Line = Line;
 
@@ -108,8 +110,12 @@ impl Stage for StraightLine {
     fn predict(&self, row: At<Line>, col: At<Line>, _: Option<f64>, proposals: &mut [Proposal]) {
         let (moment, series) = self.axis.orient(row, col);
         if let (&Line::Moment(at), Line::Series(points)) = (moment.line, series.line) {
+            let [between, past] = interpolate(points, at);
+            proposals[0] = between.map_or(Proposal::None, Proposal::Baseline);
             // Past an end, the moment's other cells say more than an old value does.
-            proposals[0] = interpolate(points, at, !moment.has_cells).map_or(Proposal::None, Proposal::Baseline);
+            proposals[1] = past
+                .filter(|_| !moment.has_cells)
+                .map_or(Proposal::None, Proposal::Baseline);
         }
     }
 
@@ -135,8 +141,7 @@ mod tests {
     #[test]
     fn a_moments_own_value_is_left_out() {
         let points = [(0.0, 10.0), (1.0, 99.0), (4.0, 30.0)];
-        let found = [1.0, 2.5, 9.0].map(|at| interpolate(&points, at, true));
-        assert_eq!(found, [Some(15.0), Some(64.5), Some(30.0)]);
-        assert_eq!(interpolate(&points, 9.0, false), None);
+        let found = [1.0, 2.5, 9.0].map(|at| interpolate(&points, at));
+        assert_eq!(found, [[Some(15.0), None], [Some(64.5), None], [None, Some(30.0)]]);
     }
 }

@@ -19,18 +19,19 @@ use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
 use std::collections::HashMap;
 
-/// A held-out cell's squared error, as a share of that of the range of all the values.
-struct SquaredError {
+/// How far a held-out cell was missed, and how far it was expected to be. Both are shares of the range of all the values.
+struct Miss {
     /// Those that were hidden with it, and then its own row and column.
     key: ((usize, usize), usize, usize),
-    square: f64,
+    distance: f64,
+    stddev: f64,
 }
 
 /// How a quick fit in some units did.
 struct Pilot {
     layout: Layout,
     /// In the order of their keys.
-    errors: Vec<SquaredError>,
+    misses: Vec<Miss>,
 }
 
 /// What the pilots of one choice have in common.
@@ -41,28 +42,49 @@ struct UnitSearch<'a> {
 }
 
 impl Pilot {
-    /// Its losses beside those of `other`. Each of `scales` gives a loss, and they count alike: a cell's squared
-    /// error over the mean one in its line of that axis, or for `None` in all the cells.
-    fn against<'a>(&'a self, other: &Self, scales: &[Option<Axis>]) -> Comparison {
-        let paired = |ours: &'a SquaredError| {
-            let place = other.errors.binary_search_by_key(&ours.key, |theirs| theirs.key).ok()?;
-            Some((ours, &other.errors[place]))
-        };
-        let pairs: Vec<(&SquaredError, &SquaredError)> = self.errors.iter().filter_map(paired).collect();
+    /// The cells that both held out.
+    fn pairs<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = (&'a Miss, &'a Miss)> {
+        self.misses.iter().filter_map(|ours| {
+            let place = other.misses.binary_search_by_key(&ours.key, |theirs| theirs.key).ok()?;
+            Some((ours, &other.misses[place]))
+        })
+    }
+
+    /// Its squared errors beside those of `other`. Whether the user minds each line's error or only the total is not
+    /// known, so two losses count alike: a cell's square over the mean one in its line of `axis`, and over that of all.
+    fn errors_against(&self, other: &Self, axis: Option<Axis>) -> Comparison {
+        let pairs: Vec<(&Miss, &Miss)> = self.pairs(other).collect();
+        let square = |miss: &Miss| miss.distance.powi(2);
         let mut losses = vec![(0.0, 0.0); pairs.len()];
-        for scale in scales {
-            let line = |error: &SquaredError| scale.map_or(0, |axis| axis.orient(error.key.1, error.key.2).0);
+        for scale in [axis, None] {
+            let line = |miss: &Miss| scale.map_or(0, |axis| axis.orient(miss.key.1, miss.key.2).0);
             let mut means = HashMap::<usize, Mean>::new();
             for (ours, theirs) in &pairs {
                 let mean = means.entry(line(ours)).or_default();
-                *mean = mean.with(ours.square).with(theirs.square);
+                *mean = mean.with(square(ours)).with(square(theirs));
             }
             for (loss, (ours, theirs)) in losses.iter_mut().zip(&pairs) {
                 let mean = means[&line(ours)].get().unwrap_or(0.0).max(f64::MIN_POSITIVE);
-                *loss = (loss.0 + ours.square / mean, loss.1 + theirs.square / mean);
+                *loss = (loss.0 + square(ours) / mean, loss.1 + square(theirs) / mean);
             }
         }
         Comparison::in_groups(pairs.iter().map(|pair| pair.0.key.0).zip(losses))
+    }
+
+    /// Gives a miss its negative log likelihood under a Laplace law, with the widths scaled to fit all the misses.
+    fn surprise(&self) -> impl Fn(&Miss) -> f64 {
+        let ratios = self.misses.iter().map(|miss| miss.distance / miss.stddev);
+        let factor = ratios.sum::<f64>() / self.misses.len() as f64;
+        move |miss| miss.distance / (factor * miss.stddev) + (factor * miss.stddev).ln()
+    }
+
+    /// Its surprises beside those of `other`. They show whether errors grow with the values as its units have it.
+    fn surprises_against(&self, other: &Self) -> Comparison {
+        let (of_ours, of_theirs) = (self.surprise(), other.surprise());
+        Comparison::in_groups(
+            self.pairs(other)
+                .map(|(ours, theirs)| (ours.key.0, (of_ours(ours), of_theirs(theirs)))),
+        )
     }
 }
 
@@ -90,19 +112,22 @@ impl UnitSearch<'_> {
             &mut Stages::candidates(whole.data, &whole.schema, &whole.plan),
         );
         let size = whole.units.shared.domain.half_width().max(f64::MIN_POSITIVE);
-        let error = |record: &HeldOutCell| {
+        let miss = |record: &HeldOutCell| {
             let transform = &validated.units[record.fold].at(record.row, record.col).transform;
-            let estimate = transform.clipped(validated.corrected(record).0);
-            SquaredError {
+            let (estimate, stddev) = validated.corrected(record);
+            Miss {
                 key: (record.group, record.row, record.col),
-                square: ((estimate / 2.0 - record.value / 2.0) / size).powi(2).min(1e100),
+                distance: ((transform.clipped(estimate) / 2.0 - record.value / 2.0) / size)
+                    .abs()
+                    .min(1e50),
+                stddev: (stddev / 2.0 / size).clamp(1e-50, 1e50),
             }
         };
-        let mut errors: Vec<SquaredError> = validated.records.iter().map(error).collect();
-        errors.sort_unstable_by_key(|error| error.key);
+        let mut misses: Vec<Miss> = validated.records.iter().map(miss).collect();
+        misses.sort_unstable_by_key(|miss| miss.key);
         Pilot {
             layout: whole.units.layout,
-            errors,
+            misses,
         }
     }
 
@@ -116,7 +141,7 @@ impl UnitSearch<'_> {
         let Some(skewed) = skewed.filter(|own| own.units.all().any(|unit| unit.transform.power.is_some())) else {
             let unrun = || Pilot {
                 layout: linear,
-                errors: Vec::new(),
+                misses: Vec::new(),
             };
             return if is_needed {
                 Self::run(&self.problem(linear))
@@ -126,7 +151,9 @@ impl UnitSearch<'_> {
         };
         let (with_power, linear) = parallel::join(|| Self::run(&skewed), || Self::run(&self.problem(linear)));
         // A pilot has no local models, which gain from a transform. So that stays unless it clearly does harm.
-        if linear.against(&with_power, &[axis, None]).is_better_by(1.0) {
+        // Surprises judge only a shared one: among many measures, a few that are mostly zeros would decide them.
+        let misjudges_errors = axis.is_none() && linear.surprises_against(&with_power).is_better();
+        if misjudges_errors || linear.errors_against(&with_power, axis).is_better_by(1.0) {
             linear
         } else {
             with_power
@@ -139,9 +166,8 @@ impl UnitSearch<'_> {
         if !may_share_units {
             return own.layout;
         }
-        // Whether the user minds each line's error or only the total is not known, so the two count alike.
         let shared = self.best_on(None, true);
-        if own.against(&shared, &[axis, None]).is_better() {
+        if own.errors_against(&shared, axis).is_better() {
             own.layout
         } else {
             shared.layout

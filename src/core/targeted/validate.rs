@@ -1,11 +1,11 @@
 //! Puts trial models to their held-out cells, and learns from those the weights of the corrections.
 
-use super::assemble;
 use super::finish::fit_block;
 use super::grow::grow;
 use super::problem::Problem;
 use super::trial::Trial;
 use super::with_stages::on_training;
+use super::{assemble, budget};
 use crate::model::Model;
 use crate::stages::{AllLines, At, Case, Level, Lines, Proposals, Stages, Weighting, correct, stack_by_line};
 use crate::units::Units;
@@ -161,7 +161,7 @@ pub fn validate(whole: &Problem, trial: &Trial, stages: &mut Stages) -> Validate
     enter_phase("calibrating");
     let judging = whole.plan.judging;
     let held_out = (judging.folds as f64 * trial.held_out.cells.cells() as f64).min(judging.cells);
-    let _memory = reserve(held_out as usize * (size_of::<HeldOutCell>() + 2 * size_of::<Case>()));
+    let _memory = reserve(budget::of_judges(held_out as usize));
     let mut all = records(trial, stages, true);
     let mut units = vec![trial.problem.units.clone()];
     let folds = if trial.needs_no_stages() { 1 } else { judging.folds };

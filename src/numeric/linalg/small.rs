@@ -23,9 +23,10 @@ pub fn eigen_descending(symmetric: &Small) -> (Vec<f64>, Small) {
         let shifted = symmetric + Small::identity(size, size) * shift;
         let mut eigen = shifted.try_symmetric_eigen(f64::EPSILON, 1000 * size)?;
         eigen.eigenvalues.add_scalar_mut(-shift);
-        Some(eigen)
+        let mut entries = eigen.eigenvalues.iter().chain(&eigen.eigenvectors);
+        entries.all(|entry| entry.is_finite()).then_some(eigen)
     };
-    // The test of convergence is relative to the diagonal, and can stall where several eigenvalues are all but zero.
+    // Where several eigenvalues are all but zero, the iteration can stall, or underflow and give NaN.
     let eigen = finite
         .then(|| shifted_by(0.0).or_else(|| shifted_by(symmetric.amax())))
         .flatten();
