@@ -272,6 +272,12 @@ impl Plan {
         }
     }
 
+    /// For the fold with this number. More starts would cost more than they change the weights.
+    pub fn on_fold(mut self, number: usize) -> Self {
+        self.starts = self.starts.min(if number == 0 { 2 } else { 1 });
+        self
+    }
+
     /// For the sample of a tall table. Local models do all that blocks would for measures with units of their own.
     pub fn on_sample(mut self, schema: &Schema) -> Self {
         if schema.units.value.is_some() && self.records.is_ok() {

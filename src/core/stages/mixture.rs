@@ -18,6 +18,7 @@ use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
 use nalgebra::DVector;
 use serde::{Deserialize, Serialize};
+use std::ops::Range;
 
 const ROUNDS: usize = 15;
 /// The share of the overall covariance that a component's is pulled toward.
@@ -32,6 +33,8 @@ const MOST_IN_A_PROBE: usize = 8;
 /// The most multiplications that a round of one start may cost.
 const MOST_WORK: usize = 400_000_000;
 const CHUNK: usize = 256;
+/// A pass costs no more for this many components than for one, on the widest processors.
+const LANES: usize = 16;
 
 /// Mixtures of Gaussians over the lines of one axis.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -84,14 +87,14 @@ impl Component {
     }
 }
 
-/// Runs EM on the `sample` of the records.
-fn fit(
-    records: &Csr,
-    sample: &[usize],
-    mut components: Vec<Component>,
-    prior: &Small,
-    strength: f64,
-) -> Vec<Component> {
+fn as_gaussians(mixtures: &[Vec<Component>]) -> Vec<Vec<Gaussian>> {
+    parallel::map(mixtures, |components| {
+        components.iter().map(Component::gaussian).collect()
+    })
+}
+
+/// Runs EM for each of the `mixtures`, on the `sample` of the records.
+fn fit(records: &Csr, sample: &[usize], mixtures: &mut [Vec<Component>], prior: &Small, strength: f64) {
     let size = records.width();
     let empty = vec![
         Scatter {
@@ -99,14 +102,14 @@ fn fit(
             first: vec![0.0; size],
             second: vec![0.0; packed_len(size)]
         };
-        components.len()
+        mixtures.iter().map(Vec::len).sum()
     ];
     for _ in 0..ROUNDS {
-        let gaussians: Vec<Gaussian> = parallel::map(&components, Component::gaussian);
+        let gaussians = as_gaussians(mixtures);
         let of_chunk = |which: &[usize]| {
             let mut sums = empty.clone();
             Expectation {
-                components: &gaussians,
+                mixtures: &gaussians,
                 records,
                 which,
                 output: Expected::Sums(&mut sums),
@@ -115,7 +118,7 @@ fn fit(
             sums
         };
         let parts: Vec<Vec<Scatter>> = parallel::map(sample.chunks(sample.len().div_ceil(8).max(CHUNK)), of_chunk);
-        for (k, component) in components.iter_mut().enumerate() {
+        for (k, component) in mixtures.iter_mut().flatten().enumerate() {
             let mut sums = empty[k].clone();
             for part in parts.iter().map(|part| &part[k]) {
                 sums.count += part.count;
@@ -131,7 +134,6 @@ fn fit(
             component.update(&sums, prior, strength);
         }
     }
-    components
 }
 
 /// One fitted mixture for each start.
@@ -164,29 +166,32 @@ fn mixtures(records: &Csr, training: &Training) -> Vec<Vec<Gaussian>> {
         mean: DVector::zeros(size),
         covariance: identity.clone(),
     };
-    let overall = fit(records, &sample_of(0), vec![standard], &identity, 0.1).remove(0);
+    let mut overall = [vec![standard]];
+    fit(records, &sample_of(0), &mut overall, &identity, 0.1);
+    let overall = &overall[0][0];
     let prior = &overall.covariance * PRIOR_SHARE;
-    let from_start = |start: usize| {
-        let sample = sample_of(start);
-        let at_record = |&record: &usize| {
-            let mut mean = overall.mean.clone();
-            records.entries(record).for_each(|(at, value)| mean[at] = value.into());
-            Component {
-                weight: 1.0,
-                mean,
-                covariance: overall.covariance.clone(),
-            }
-        };
-        let components: Vec<Component> = sample.iter().take(count).map(at_record).collect();
-        if components.is_empty() {
-            return vec![overall.gaussian()];
+    let at_record = |&record: &usize| {
+        let mut mean = overall.mean.clone();
+        records.entries(record).for_each(|(at, value)| mean[at] = value.into());
+        Component {
+            weight: 1.0,
+            mean,
+            covariance: overall.covariance.clone(),
         }
-        fit(records, &sample, components, &prior, size as f64)
-            .iter()
-            .map(Component::gaussian)
-            .collect()
     };
-    parallel::map(0..if is_probe { 1 } else { training.plan.starts }, from_start)
+    let of_starts = |starts: Range<usize>| {
+        let start = |start: usize| sample_of(start).iter().take(count).map(at_record).collect();
+        let mut mixtures: Vec<Vec<Component>> = starts.clone().map(start).collect();
+        if mixtures.iter().any(Vec::is_empty) {
+            return vec![vec![overall.gaussian()]];
+        }
+        fit(records, &sample_of(starts.start), &mut mixtures, &prior, size as f64);
+        as_gaussians(&mixtures)
+    };
+    let starts = if is_probe { 1 } else { training.plan.starts };
+    // Starts that all see every record can share the passes over them.
+    let together = if share >= 1.0 { (LANES / count).max(1) } else { 1 };
+    parallel::concatenated(parallel::map(parallel::runs_of(starts, together), of_starts))
 }
 
 /// The lines of the `records`, given each start's mixture.
@@ -201,18 +206,16 @@ fn condition(starts: &[Vec<Gaussian>], records: &Csr) -> Vec<Line> {
             [0.0; 2]
         }
     };
-    let of_chunk = |chunk: std::ops::Range<usize>| {
+    let of_chunk = |chunk: Range<usize>| {
         let which: Vec<usize> = chunk.collect();
         let mut moments = vec![[0.0; 2]; which.len() * size];
-        for components in starts {
-            Expectation {
-                components,
-                records,
-                which: &which,
-                output: Expected::Moments(&mut moments),
-            }
-            .run();
+        Expectation {
+            mixtures: starts,
+            records,
+            which: &which,
+            output: Expected::Moments(&mut moments),
         }
+        .run();
         let of_record = |(&record, moments): (&usize, &[[f32; 2]])| {
             let has_holes = records.count(record) < size;
             moments.iter().take_while(|_| has_holes).map(estimate).collect()
@@ -299,7 +302,7 @@ mod tests {
         let mut moments = [[0.0; 2]; 5];
         let gaussians: Vec<Gaussian> = components.iter().map(Component::gaussian).collect();
         Expectation {
-            components: &gaussians,
+            mixtures: &[gaussians],
             records: &records,
             which: &[0],
             output: Expected::Moments(&mut moments),

@@ -45,7 +45,7 @@ impl<'a> Problem<'a> {
         let units = self.units.learned_from(&training, self.options.clip());
         Self {
             schema: self.schema.clone(),
-            plan: self.plan.clone(),
+            plan: self.plan.clone().on_fold(fold.number),
             scale_width: units.scale_width(),
             units,
             _memory: None,

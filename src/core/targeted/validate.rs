@@ -143,9 +143,7 @@ fn learn(problem: &Problem, records: &[HeldOutCell]) -> Weighting {
 /// blocks that the model will not have.
 fn further_fold(whole: &Problem, first: &Trial, number: usize, mut stages: Stages) -> (Vec<HeldOutCell>, Units) {
     let fold = first.fold.numbered(number);
-    let mut problem = whole.on_fold(&fold);
-    // Further starts would cost more than the fold adds, and change the weights little.
-    problem.plan.starts = 1;
+    let problem = whole.on_fold(&fold);
     let mut trial = Trial::start(&problem, fold);
     let cuts = first.fit.blocks.iter().filter(|block| block.traits.role.is_cut());
     trial.set_cuts(cuts.cloned().collect());

@@ -36,13 +36,14 @@ pub struct Scatter {
 pub enum Expected<'a> {
     /// Added to each component's sums.
     Sums(&'a mut [Scatter]),
-    /// The first two moments of each missing value are added to its place among all the records' values.
+    /// Each mixture's first two moments of each missing value are added to its place among all the records' values.
     Moments(&'a mut [[f32; 2]]),
 }
 
 /// The E-step for some of the `records`.
 pub struct Expectation<'a> {
-    pub components: &'a [Gaussian],
+    /// Each is taken by itself, but small ones share a vector's lanes. Their components are numbered end to end.
+    pub mixtures: &'a [Vec<Gaussian>],
     pub records: &'a Csr,
     pub which: &'a [usize],
     pub output: Expected<'a>,
@@ -75,7 +76,7 @@ struct Scratch<S: Simd> {
 
 impl<S: Simd> Lanes<S> {
     #[inline(always)]
-    fn new(simd: S, components: &[Gaussian]) -> Self {
+    fn new(simd: S, components: &[&Gaussian]) -> Self {
         let size = components[0].mean.len();
         let zeros = |len: usize| vec![simd.splat_f32s(0.0); len];
         let slots: Vec<usize> = (0..S::F32_LANES).map(|lane| lane.min(components.len() - 1)).collect();
@@ -179,11 +180,12 @@ impl WithSimd for Expectation<'_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
         let Self {
-            components,
+            mixtures,
             records,
             which,
             mut output,
         } = self;
+        let components: Vec<&Gaussian> = mixtures.iter().flatten().collect();
         let size = records.width();
         let mut groups: Vec<Lanes<S>> = components
             .chunks(S::F32_LANES)
@@ -209,12 +211,15 @@ impl WithSimd for Expectation<'_> {
             }
             let logs = &mut shares[..components.len()];
             logs.iter_mut()
-                .zip(components)
+                .zip(&components)
                 .for_each(|(log, component)| *log = component.log_scale);
             for (group, logs) in groups.iter_mut().zip(logs.chunks_mut(S::F32_LANES)) {
                 group.condition(simd, cells, &missing, &mut scratch, logs);
             }
-            softmax(logs);
+            let mut rest = logs;
+            for mixture in mixtures {
+                softmax(rest.split_off_mut(..mixture.len()).expect("each component has a place"));
+            }
             for (group, &share) in groups.iter_mut().zip(S::as_simd_f32s(&shares).0) {
                 match &mut output {
                     _ if simd.reduce_sum_f32s(share) < NEGLIGIBLE => {}
