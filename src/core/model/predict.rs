@@ -3,7 +3,7 @@
 use super::factors::{estimate, predictive_variance};
 use super::{Component, Estimator, Events, Head, Latent, Membership, Model, Profile, Values};
 use crate::scale::Scale;
-use crate::stages::{At, Lines, Proposals, Terms, blend, correct};
+use crate::stages::{At, Lines, Proposed, Terms, blend, correct};
 use crate::units::Transform;
 use mc_numeric::matrix::{Axis, Pair};
 
@@ -63,7 +63,7 @@ pub struct Raw {
 
 impl Raw {
     #[inline]
-    fn corrected(self, weights: &Terms, proposals: &Proposals) -> Self {
+    fn corrected(self, weights: &Terms, proposals: &impl Proposed) -> Self {
         let (mean, variance) = correct(weights, proposals, self.mean, self.variance);
         Self { mean, variance, ..self }
     }
@@ -217,12 +217,12 @@ impl Head {
 
     /// The estimate of a model of values, given what its stages propose.
     #[inline]
-    pub(super) fn value(
+    pub(super) fn value<P: Proposed>(
         &self,
         values: &Values,
         row: Option<&Profile>,
         col: Option<&Profile>,
-        propose: impl FnOnce() -> Proposals,
+        propose: impl FnOnce() -> P,
     ) -> Estimate {
         let raw = self.uncorrected(row, col);
         let transform = self.transform(row, col);

@@ -20,7 +20,7 @@ impl<'a> WholeRows<'a> {
                     .whole_rows(&cols.iter().map(Profile::at).collect::<Vec<_>>());
                 Self(Box::new(move |row| {
                     let proposals = propose(rows[row].at());
-                    Box::new(move |col| head.value(values, rows.get(row), cols.get(col), || proposals.at(col)))
+                    Box::new(move |col| head.value(values, rows.get(row), cols.get(col), || (&proposals, col)))
                 }))
             }
             Estimator::Events(events) => {

@@ -50,14 +50,31 @@ impl Proposal {
     }
 }
 
+/// What was proposed for one cell.
+pub trait Proposed {
+    /// Visits (term, proposal) pairs by rising term. It may leave out the terms that proposed nothing.
+    fn for_each(&self, visit: impl FnMut(usize, Proposal));
+}
+
+impl Proposed for Proposals {
+    #[inline]
+    fn for_each(&self, mut visit: impl FnMut(usize, Proposal)) {
+        self.iter()
+            .enumerate()
+            .for_each(|(term, &proposal)| visit(term, proposal));
+    }
+}
+
 /// The background's mean and variance, corrected.
 #[inline]
-pub fn correct(weights: &Terms, proposals: &Proposals, mean: f64, variance: f64) -> (f64, f64) {
+pub fn correct(weights: &Terms, proposals: &impl Proposed, mean: f64, variance: f64) -> (f64, f64) {
     // Variances are averaged in their logarithms, so that a small share of a vague model does not swamp a sure one.
     let (mut change, mut logarithm, mut total) = (0.0, 0.0, 0.0);
-    for (&weight, proposal) in weights.iter().zip(proposals) {
+    let mut only = None;
+    proposals.for_each(|term, proposal| {
+        let weight = weights[term];
         if proposal.is_only() {
-            return (mean + proposal.change(mean), proposal.variance().unwrap_or(variance));
+            only.get_or_insert(proposal);
         } else if weight > 0.0 {
             change += weight * proposal.change(mean);
             if let Some(own) = proposal.variance() {
@@ -65,6 +82,9 @@ pub fn correct(weights: &Terms, proposals: &Proposals, mean: f64, variance: f64)
                 total += weight;
             }
         }
+    });
+    if let Some(only) = only {
+        return (mean + only.change(mean), only.variance().unwrap_or(variance));
     }
     let ratio = if total > 0.0 {
         (logarithm / f64::max(total, 1.0)).exp()
@@ -76,15 +96,15 @@ pub fn correct(weights: &Terms, proposals: &Proposals, mean: f64, variance: f64)
 
 /// An estimate in the user's units, drawn toward the baselines.
 #[inline]
-pub fn blend(weights: &Terms, proposals: &Proposals, value: f64) -> f64 {
+pub fn blend(weights: &Terms, proposals: &impl Proposed, value: f64) -> f64 {
     let (mut sum, mut total) = (0.0, 0.0);
-    for (&weight, proposal) in weights.iter().zip(proposals) {
+    proposals.for_each(|term, proposal| {
         if let Some(baseline) = proposal.baseline() {
             // Where the weights add up to more than one, the earlier baselines have them first.
-            let weight = weight.min(1.0 - total);
+            let weight = weights[term].min(1.0 - total);
             sum += weight * baseline;
             total += weight;
         }
-    }
+    });
     (value * (1.0 - total) + sum).clamp(f64::MIN, f64::MAX)
 }

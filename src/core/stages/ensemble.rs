@@ -3,7 +3,8 @@
 use super::listed::Parameters;
 use super::means::{ColumnMeans, RowMeans};
 use super::{
-    At, Cells, Fitted, Known, Lines, Listed, Proposal, Proposals, Stage, TERMS, Terms, Training, Weighting, each_stage,
+    At, Cells, Fitted, Known, Lines, Listed, Proposal, Proposals, Proposed, Stage, TERMS, Terms, Training, Weighting,
+    each_stage,
 };
 use crate::plan::{Plan, Skipped};
 use crate::schema::{Dataset, Schema};
@@ -12,6 +13,7 @@ use mc_numeric::matrix::{Axis, Pair};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::LazyLock;
 
 /// A cell whose background is this sure, in standard units, has been completed exactly.
@@ -244,12 +246,12 @@ impl Stages {
         &'a self,
         cols: &[At<'a, Lines>],
     ) -> impl Fn(At<Lines>) -> RowProposals + Send + Sync + use<'a> {
-        type OfStage<'a> = Box<dyn Fn(At<Lines>) -> (u8, Vec<Proposal>) + Send + Sync + 'a>;
+        type OfStage<'a> = Box<dyn Fn(At<Lines>) -> (Range<usize>, Vec<Proposal>) + Send + Sync + 'a>;
         let mut all: Vec<OfStage> = Vec::new();
         each_stage!(S => {
             if let Some(stage) = S::of(&self.parameters) {
                 let whole = stage.whole_rows(cols.iter().map(|col| col.of::<S>()).collect());
-                all.push(Box::new(move |row| (S::TAG, whole(row.of::<S>()))));
+                all.push(Box::new(move |row| (S::SPAN, whole(row.of::<S>()))));
             }
         });
         move |row| RowProposals(all.iter().map(|of_stage| of_stage(row)).collect())
@@ -305,21 +307,17 @@ impl Stages {
     }
 }
 
-/// For each stage that a model has: its tag, and its proposals for a whole row.
-pub struct RowProposals(Vec<(u8, Vec<Proposal>)>);
+/// For each stage that a model has: its terms, and its proposals for a whole row.
+pub struct RowProposals(Vec<(Range<usize>, Vec<Proposal>)>);
 
-impl RowProposals {
-    /// Those for one column.
+/// Those for one column of the row.
+impl Proposed for (&RowProposals, usize) {
     #[inline]
-    pub fn at(&self, col: usize) -> Proposals {
-        let mut proposals = [Proposal::None; TERMS];
-        for (tag, all) in &self.0 {
-            each_stage!(S => {
-                if *tag == S::TAG {
-                    proposals[S::SPAN].copy_from_slice(&all[col * S::TERMS..][..S::TERMS]);
-                }
-            });
+    fn for_each(&self, mut visit: impl FnMut(usize, Proposal)) {
+        let (RowProposals(stages), col) = *self;
+        for (terms, all) in stages {
+            let own = terms.clone().zip(&all[col * terms.len()..]);
+            own.for_each(|(term, &proposal)| visit(term, proposal));
         }
-        proposals
     }
 }
