@@ -13,8 +13,10 @@ use realfft::num_complex::Complex64;
 use realfft::{ComplexToReal, RealFftPlanner, RealToComplex};
 use std::sync::Arc;
 
-/// Stopping this early also leaves a long gap near its start, which the background gave.
-const ITERATIONS: usize = 40;
+/// Of the first round, and of a later one, which starts close to its answer. Stopping this early also leaves a long gap
+/// near its start, which the background gave.
+const FIRST_ITERATIONS: usize = 60;
+const LATER_ITERATIONS: usize = 20;
 /// They also stop once the squared residual has fallen to this share.
 const TOLERANCE: f64 = 1e-7;
 /// Each frequency's power is averaged over at least this many series and neighbouring frequencies together.
@@ -167,7 +169,7 @@ fn inner(a: &Tall, b: &Tall) -> f64 {
 pub fn fill(fourier: &Fourier, series: &mut Tall, missing: &Tall, rounds: usize) -> (Vec<[f64; 2]>, Small) {
     let (count, nodes) = series.dim();
     let (mut variances, mut covariance) = (Vec::new(), Small::zeros(0, 0));
-    for _ in 0..rounds {
+    for round in 0..rounds {
         let response = fourier.inverse_spectrum(series);
         let whitened = fourier.filter(series, &response);
         let sample = gram(series.t(), whitened.t()) / nodes as f64;
@@ -190,7 +192,7 @@ pub fn fill(fourier: &Fourier, series: &mut Tall, missing: &Tall, rounds: usize)
         let mut direction = &residual * &jacobi;
         let mut progress = inner(&residual, &direction);
         let converged = TOLERANCE * progress;
-        for _ in 0..ITERATIONS {
+        for _ in 0..if round == 0 { FIRST_ITERATIONS } else { LATER_ITERATIONS } {
             if progress < converged {
                 break;
             }
