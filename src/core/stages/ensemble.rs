@@ -266,9 +266,10 @@ impl Stages {
         own.unwrap_or(&self.weights)
     }
 
-    /// The weight of a stage, over all its terms, in the lines that have none of their own.
+    /// The weight of a stage, in the lines that have none of their own. A baseline's terms are for different cells.
     pub fn weight<S: Listed>(&self) -> f64 {
-        self.weights[S::SPAN].iter().sum()
+        let combined = if S::IS_BASELINE { f64::max } else { |a, b| a + b };
+        self.weights[S::SPAN].iter().copied().fold(0.0, combined)
     }
 
     /// The axis whose means have the most weight in a model's estimates, and that weight.

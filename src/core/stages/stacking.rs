@@ -47,13 +47,13 @@ impl Level {
         (alone * alone + 2.5 * (lines as f64).ln()).sqrt()
     }
 
-    /// The share of a departure that is kept, given its size in standard errors. For a baseline this is James and
-    /// Stein's, so that one which only just passed does little harm if it passed by chance.
-    fn trust(self, sigmas: f64) -> f64 {
+    /// The share of a departure that is kept, given the standard errors that it has and that it needs. For a baseline
+    /// this is 1 − φ(found) / φ(needed), which rises from zero, so that one which passed by chance does little harm.
+    fn trust(self, found: f64, needed: f64) -> f64 {
         if self == Self::Corrections {
             1.0
         } else {
-            1.0 - sigmas.powi(-2)
+            1.0 - ((needed * needed - found * found) / 2.0).exp()
         }
     }
 
@@ -135,7 +135,7 @@ fn stack(cases: &[(&Case, f64)], start: &Terms, level: Level, sigmas: f64) -> Te
             }
             None => {
                 for (k, &term) in active.iter().enumerate() {
-                    weights[term] = level.bound(start[term] + solution[k] * level.trust(certainty(k)));
+                    weights[term] = level.bound(start[term] + solution[k] * level.trust(certainty(k), sigmas));
                 }
                 break;
             }
