@@ -25,6 +25,7 @@ CHANGES = {
     "other units": lambda table, random: table * 10.0 ** np.arange(-4, 6, 2) + 1e4 * random.random(WIDTH),
     "one far offset": lambda table, random: table + 1e6 * (np.arange(WIDTH) == 2),
     "loud noise": lambda table, random: np.c_[table, 1e4 * random.standard_t(2, (len(table), 2))],
+    "skewed noise": lambda table, random: np.c_[table, random.lognormal(0, 2, len(table))],
     "a rare flag and a constant": lambda table, random: np.c_[table, random.random(len(table)) < 0.01, 0 * table[:, 0]],
     "copies": lambda table, random: np.c_[table, 7 - 2 * table[:, :3]],
 }
@@ -138,10 +139,13 @@ def test_a_typo_in_an_updated_row_does_not_spread(db, units):
     assert np.abs((predicted(db) - before) / spreads).max() < 0.5
 
 
-@pytest.mark.parametrize("levels, spread", [((15, 35), 2), ((15, 19), 0.6), ((0, 10, 20), 1.5)])
-def test_rounding_keeps_segments_that_differ_in_level(db, levels, spread):
+@pytest.mark.parametrize(
+    "levels, spread, shares",
+    [((15, 35), 2, None), ((15, 35), 2, (0.7, 0.3)), ((15, 19), 0.6, None), ((0, 10, 20), 1.5, None)],
+)
+def test_rounding_keeps_segments_that_differ_in_level(db, levels, spread, shares):
     random = np.random.default_rng(7)
-    groups = random.integers(len(levels), size=240)
+    groups = random.choice(len(levels), 240, p=shares)
     load(db, "cells", grid_cells(np.round(np.array(levels)[groups, None] + random.normal(0, spread, (240, 16)))))
     found = {(groups[int(row)], segment) for row, segment in rows(db, "SELECT id, segment FROM svp_segments('cells')")}
     assert len(found) == len({segment for _, segment in found}) == len(levels)

@@ -39,11 +39,14 @@ def test_a_tall_table_is_fitted_from_a_sample_with_its_local_models(db):
 
 
 def test_intervals_hold_where_factors_are_nearly_as_many_as_measures(db):
-    random = np.random.default_rng(0)
-    table = (random.normal(size=(500, 24)) * 0.7 ** np.arange(24)) @ random.normal(size=(24, 24))
-    train, test = grid_cells(table * 10.0 ** (np.arange(24) % 5)).split(0.2)
-    found, stddev = complete(db, train, test, options(units="columns"))
-    assert 0.87 < np.mean(np.abs(found - test.values) < 1.645 * stddev) < 0.93
+    held = []
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        table = (random.normal(size=(500, 24)) * 0.7 ** np.arange(24)) @ random.normal(size=(24, 24))
+        train, test = grid_cells(table * 10.0 ** (np.arange(24) % 5)).split(0.2)
+        found, stddev = complete(db, train, test, options(units="columns"))
+        held.append(np.mean(np.abs(found - test.values) < 1.645 * stddev))
+    assert 0.87 < np.mean(held) < 0.93 and min(held) > 0.8
 
 
 @pytest.mark.parametrize("width", [4, 5, 7])

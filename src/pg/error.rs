@@ -272,6 +272,8 @@ impl From<InvalidOption> for SqlError {
 
 impl From<Halt> for SqlError {
     fn from(halt: Halt) -> Self {
+        // A call can be stopped before it has read enough to know its need, so a small one says little.
+        const LEAST_SUGGESTED_MEMORY: usize = 64 << 20;
         const SMALLER: &str = "use fewer cells, or lower the rank with the option max_rank";
         match halt {
             Halt::OverBudget { need } => Self::new(
@@ -283,7 +285,7 @@ impl From<Halt> for SqlError {
                 format!(
                     "Have a superuser raise the limit, as in ALTER DATABASE ... SET targeted_mc.max_memory = '{}', {SMALLER}. \
                      A model of a partitioned table can be fitted with the option sharded.",
-                    megabytes(need.saturating_mul(2))
+                    megabytes(need.saturating_mul(2).max(LEAST_SUGGESTED_MEMORY))
                 ),
             )
             .with_detail(format!("The limit is {}.", megabytes(super::settings::max_memory()))),

@@ -100,11 +100,15 @@ pub fn blend(weights: &Terms, proposals: &impl Proposed, value: f64) -> f64 {
     let (mut sum, mut total) = (0.0, 0.0);
     proposals.for_each(|term, proposal| {
         if let Some(baseline) = proposal.baseline() {
-            // Where the weights add up to more than one, the earlier baselines have them first.
-            let weight = weights[term].min(1.0 - total);
-            sum += weight * baseline;
-            total += weight;
+            sum += weights[term] * baseline;
+            total += weights[term];
         }
     });
-    (value * (1.0 - total) + sum).clamp(f64::MIN, f64::MAX)
+    // Weights that add up to more than one would extrapolate, so they are scaled down.
+    let mixed = if total > 1.0 {
+        sum / total
+    } else {
+        value * (1.0 - total) + sum
+    };
+    mixed.clamp(f64::MIN, f64::MAX)
 }
