@@ -59,7 +59,7 @@ def test_harmless_changes(db, kind):
 
 
 @pytest.mark.parametrize("kind", [noise, waves, running_totals, prices])
-@pytest.mark.parametrize("shape", [(12, 1), (30, 1), (20, 4), (150, 2)])
+@pytest.mark.parametrize("shape", [(16, 1), (12, 3), (30, 1), (20, 4), (150, 2)])
 def test_the_naive_answer_never_wins_by_much(db, kind, shape):
     ours, naive = [], []
     for seed in range(20):

@@ -166,7 +166,8 @@ fn best_alone(cases: &[(&Case, f64)]) -> Terms {
             best = S::SPAN;
         }
     });
-    std::array::from_fn(|term| f64::from(best.contains(&term) && gains[term] > 0.0))
+    // A stage's later terms are for rare cells, whose few cases count only if its first term has won too.
+    std::array::from_fn(|term| f64::from(best.contains(&term) && gains[term].min(gains[best.start]) > 0.0))
 }
 
 /// The root mean square of what was missed and of what a typical term proposes. One wild term does not move it.

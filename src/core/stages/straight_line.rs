@@ -54,6 +54,13 @@ fn interpolate(points: &[(f64, f64)], at: f64) -> [Option<f64>; 2] {
     }
 }
 
+/// Whether `at`, which is outside the `points`, is within a few of their mean steps of them.
+fn is_near_an_end(points: &[(f64, f64)], at: f64) -> bool {
+    const STEPS: f64 = 3.0;
+    let (first, last) = (points[0].0, points[points.len() - 1].0);
+    (first - at).max(at - last) <= STEPS * (last - first) / points.len() as f64
+}
+
 impl Stage for StraightLine {
     const NAME: &'static str = "straight line";
     /// Between two values, and past the last. A model that follows a trend can win the second and lose the first.
@@ -112,9 +119,9 @@ impl Stage for StraightLine {
         if let (&Line::Moment(at), Line::Series(points)) = (moment.line, series.line) {
             let [between, past] = interpolate(points, at);
             proposals[0] = between.map_or(Proposal::None, Proposal::Baseline);
-            // Past an end, the moment's other cells say more than an old value does.
+            // Far past an end, the moment's other cells say more than an old value does.
             proposals[1] = past
-                .filter(|_| !moment.has_cells)
+                .filter(|_| !moment.has_cells || is_near_an_end(points, at))
                 .map_or(Proposal::None, Proposal::Baseline);
         }
     }
