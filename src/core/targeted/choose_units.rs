@@ -19,6 +19,9 @@ use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
 use std::collections::HashMap;
 
+/// The standard errors by which a power transform must do harm to be left out.
+const HARM_SIGMAS: f64 = 1.0;
+
 /// How far a held-out cell was missed, and how far it was expected to be. Both are shares of the range of all the values.
 struct Miss {
     /// Those that were hidden with it, and then its own row and column.
@@ -150,10 +153,10 @@ impl UnitSearch<'_> {
             };
         };
         let (with_power, linear) = parallel::join(|| Self::run(&skewed), || Self::run(&self.problem(linear)));
-        // A pilot has no local models, which gain from a transform. So that stays unless it clearly does harm.
+        // A pilot has no local models, which gain from a transform. So that stays unless it seems to do harm.
         // Surprises judge only a shared one: among many measures, a few that are mostly zeros would decide them.
-        let misjudges_errors = axis.is_none() && linear.surprises_against(&with_power).is_better();
-        if misjudges_errors || linear.errors_against(&with_power, axis).is_better_by(1.0) {
+        let misjudges_errors = axis.is_none() && linear.surprises_against(&with_power).is_better_by(HARM_SIGMAS);
+        if misjudges_errors || linear.errors_against(&with_power, axis).is_better_by(HARM_SIGMAS) {
             linear
         } else {
             with_power
