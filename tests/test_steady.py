@@ -58,6 +58,15 @@ def test_harmless_changes(db, kind):
         assert error(filled(db, changed), its_truth, changed) < 1.1 * before, name
 
 
+def test_a_fit_with_a_factor_for_each_column_is_not_taken_for_exact(db):
+    """Beside these offsets the noise is under the solver's floor."""
+    for seed in range(12):
+        truth = running_totals(800, WIDTH, seed) + 6e4 * np.random.default_rng(seed).random(WIDTH)
+        given = with_holes(truth, seed)
+        simple = pd.DataFrame(given).interpolate(limit_direction="both").to_numpy()
+        assert error(filled(db, given), truth, given) < 1.1 * error(simple, truth, given), seed
+
+
 @pytest.mark.parametrize("kind", [noise, waves, running_totals, prices])
 @pytest.mark.parametrize("shape", [(16, 1), (12, 3), (30, 1), (20, 4), (150, 2)])
 def test_the_naive_answer_never_wins_by_much(db, kind, shape):

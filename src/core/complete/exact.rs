@@ -20,6 +20,14 @@ const SPARE_CELLS: usize = 3;
 /// Data this many times further from zero than it is wide has too few digits left to test for exactness.
 const FAR_FROM_ZERO: f64 = 1e3;
 
+/// Whether an exact fit of this rank would be no accident. A line's first `rank` cells only set its own factors, so the
+/// others must outnumber the freedom of the axis across.
+fn has_cells_to_spare(data: &Pair<Csr<f64>>, rank: usize) -> bool {
+    let axis = data.occupied().longer_axis();
+    let checks: usize = data[axis].counts().map(|count| count.saturating_sub(rank)).sum();
+    checks >= rank * data.occupied()[axis.other()].saturating_sub(rank) + SPARE_CELLS
+}
+
 /// Replaces `factors` by LMaFit's improvement of them. It leaves them if outliers keep LMaFit from fitting every cell.
 /// `cells` are in standard units, in which the user's zero is `zero`.
 pub fn polish(mut cells: Csr<f64>, zero: f64, factors: &mut Factors, tolerance: f64) {
@@ -34,6 +42,7 @@ pub fn polish(mut cells: Csr<f64>, zero: f64, factors: &mut Factors, tolerance: 
         .map(|share| values.iter().filter(|&&value| value > share * values[0]).count())
         .to_vec();
     ranks.dedup();
+    ranks.retain(|&rank| has_cells_to_spare(&data, rank));
     let mut best: Option<Solution> = None;
     for rank in ranks {
         let start = start.map(|factor| factor.slice(s![.., ..rank]).as_standard_layout().into_owned());
