@@ -58,6 +58,15 @@ def test_harmless_changes(db, kind):
         assert error(filled(db, changed), its_truth, changed) < 1.1 * before, name
 
 
+def test_a_constant_column_harms_no_other(db):
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        truth = random.normal(size=(600, 2)) @ random.normal(size=(2, WIDTH)) + random.normal(0, 0.2, (600, WIDTH))
+        given = with_holes(truth, seed)
+        beside = filled(db, np.c_[given, np.full(600, 2024)])
+        assert error(beside, truth, given) < 1.05 * error(filled(db, given), truth, given), seed
+
+
 def test_a_fit_with_a_factor_for_each_column_is_not_taken_for_exact(db):
     """Beside these offsets the noise is under the solver's floor."""
     for seed in range(12):

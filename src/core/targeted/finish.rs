@@ -58,7 +58,7 @@ pub fn exact_if_small(problem: &Problem) -> Option<Factors> {
 /// Unless it `may_be_exact`, a background with no noise is not taken at its word.
 pub fn on_all_cells(problem: &Problem, fit: &mut Fit, may_be_exact: bool, regroup: impl FnOnce(&mut Fit)) {
     enter_phase("fitting all cells");
-    let data = Observed::from_rows(problem.standardised());
+    let data = Observed::from_rows(problem.informative());
     let (cut, blended): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(|block| block.traits.role.is_cut());
     fit.blocks = refine_cuts(problem, &data, &fit.background, &cut);
     fit.blocks.extend(blended);

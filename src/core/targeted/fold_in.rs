@@ -199,6 +199,7 @@ fn of_values(head: &Head, values: &Values, row: &NewRow, known: &[NewCell]) -> P
     let cells: Vec<Standard> = known
         .iter()
         .filter(|cell| !(drops_outliers && is_outlier(cell)))
+        .filter(|cell| values.layout.axis.is_none() || !transform(cell).is_constant())
         .map(standard)
         .collect();
     place(head, &cells, &mut profile);

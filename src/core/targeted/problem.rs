@@ -78,12 +78,20 @@ impl<'a> Problem<'a> {
             .map(|row, col, value| self.units.standardise(row, col, value) as f32)
     }
 
-    /// Those of them that pass `keep` and are not outliers. Only the background has a defence against the others.
+    /// Those of them that the background is fitted to.
+    pub fn informative(&self) -> Csr {
+        let cells = self.standardised();
+        if self.units.layout.axis.is_none() {
+            return cells;
+        }
+        cells.filter(|row, col, _| self.units.is_informative(row, col))
+    }
+
+    /// Those of these that pass `keep` and are not outliers. Only the background has a defence against the others.
     pub fn without_outliers(&self, keep: impl Fn(usize, usize) -> bool + Sync) -> Csr {
-        let kept = self
-            .data
-            .cells
-            .filter(|row, col, value| keep(row, col) && self.units.holds(row, col, value));
+        let kept = self.data.cells.filter(|row, col, value| {
+            keep(row, col) && self.units.holds(row, col, value) && self.units.is_informative(row, col)
+        });
         kept.map(|row, col, value| self.units.standardise(row, col, value) as f32)
     }
 

@@ -36,7 +36,7 @@ pub struct Trial<'a> {
 impl<'a> Trial<'a> {
     /// With the biases fitted. `problem` is [`Problem::on_fold`] of the same fold.
     pub fn start(problem: &'a Problem, fold: Fold) -> Self {
-        let training = || problem.standardised().filter(|row, col, _| !fold.hides(row, col));
+        let training = || problem.informative().filter(|row, col, _| !fold.hides(row, col));
         // An outlier is no judge of anything.
         let (training, cells) = parallel::join(training, || problem.without_outliers(|row, col| fold.hides(row, col)));
         let training = Observed::from_rows(training);

@@ -182,6 +182,13 @@ impl Units {
         self.at(row, col).domain.holds(value)
     }
 
+    /// Whether a cell says anything of other cells. In a constant line with its own units it does not, and a fit
+    /// would take its lack of noise for a pattern.
+    #[inline]
+    pub fn is_informative(&self, row: usize, col: usize) -> bool {
+        self.layout.axis.is_none() || self.at(row, col).domain.half_width() > 0.0
+    }
+
     /// The unit of a line that has cells, or the shared one if lines have none of their own.
     pub fn line_mut(&mut self, line: usize) -> &mut Unit {
         self.lines

@@ -108,6 +108,11 @@ impl Transform {
         self.limits.is_some_and(|(low, high)| value < low || value > high)
     }
 
+    /// Whether the values that it was made for are all the same.
+    pub fn is_constant(&self) -> bool {
+        self.limits.is_some_and(|(low, high)| low == high)
+    }
+
     /// A value in standard units.
     #[inline]
     pub fn standardise(&self, value: f64) -> f64 {
