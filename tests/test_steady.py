@@ -67,6 +67,16 @@ def test_a_constant_column_harms_no_other(db):
         assert error(beside, truth, given) < 1.05 * error(filled(db, given), truth, given), seed
 
 
+@pytest.mark.parametrize("units", ["columns", "rows"])
+@pytest.mark.parametrize("moments", [6, 300])
+def test_constant_lines_alone_give_their_values(db, units, moments):
+    table = np.tile([3.0, -50, 2024, 0], (moments, 1))
+    test, _ = store(db, table if units == "columns" else table.T, options(units=units))
+    for call in "1", "targeted_update('model', ARRAY(SELECT row FROM train))", "targeted_refresh('model')":
+        db.execute(f"SELECT {call}")
+        assert predicted(db) == pytest.approx(test.values), call
+
+
 def test_a_fit_with_a_factor_for_each_column_is_not_taken_for_exact(db):
     """Beside these offsets the noise is under the solver's floor."""
     for seed in range(12):

@@ -97,7 +97,7 @@ pub fn fold_in(head: &Head, row: &NewRow) -> (Profile, Seen) {
 /// The units of a row that has these values, in a model whose rows each have their own.
 fn own_units(values: &Values, given: &[f64], fitted: Option<&Transform>) -> Option<Transform> {
     let domain = Domain::of(given)?;
-    // A range holds for every row, but a floor alone only says that no value so far was under it.
+    // The user's range holds for every row, but a floor alone only says that no value so far was under it.
     let holds = |&(low, high): &(f64, f64)| high < f64::MAX || domain.low >= low;
     let fresh = Transform {
         clip: values.units.clip.filter(holds),

@@ -78,7 +78,7 @@ impl<'a> Problem<'a> {
             .map(|row, col, value| self.units.standardise(row, col, value) as f32)
     }
 
-    /// Those of them that the background is fitted to.
+    /// The standardised cells that the background is fitted to: all but those of constant lines.
     pub fn informative(&self) -> Csr {
         let cells = self.standardised();
         if self.units.layout.axis.is_none() {
@@ -87,7 +87,7 @@ impl<'a> Problem<'a> {
         cells.filter(|row, col, _| self.units.is_informative(row, col))
     }
 
-    /// Those of these that pass `keep` and are not outliers. Only the background has a defence against the others.
+    /// The informative cells that pass `keep` and are not outliers. Only the background has a defence against the others.
     pub fn without_outliers(&self, keep: impl Fn(usize, usize) -> bool + Sync) -> Csr {
         let kept = self.data.cells.filter(|row, col, value| {
             keep(row, col) && self.units.holds(row, col, value) && self.units.is_informative(row, col)

@@ -99,8 +99,12 @@ pub struct Units {
 impl Units {
     /// Of at least one cell.
     pub fn new(cells: &Csr<f64>, layout: Layout, clip: Clip) -> Self {
-        let shared =
+        let mut shared =
             Unit::of(cells.values(), layout.power && layout.axis.is_none(), clip, false).expect("there are cells");
+        // An updated row takes this range, and the steps of all the rows together are not those of any one.
+        if layout.axis == Some(Axis::Row) && matches!(clip, Clip::Auto) {
+            shared.transform.clip = (shared.domain.low >= 0.0).then_some((0.0, f64::MAX));
+        }
         let own = |axis| per_line(cells, axis, |values| Unit::of(values, layout.power, clip, true));
         Self {
             layout,
