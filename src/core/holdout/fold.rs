@@ -124,12 +124,7 @@ mod tests {
         for fold in &folds {
             let counts = data.cells.filter(|row, col, _| fold.hides(row, col)).counts_across();
             // A hidden run is as long as a whole share of a column.
-            assert!(
-                counts
-                    .iter()
-                    .all(|count| (50..ROWS as u32 / 3).contains(&(*count as u32))),
-                "{counts:?}"
-            );
+            assert!(counts.iter().all(|count| (50..ROWS / 3).contains(count)), "{counts:?}");
         }
     }
 }

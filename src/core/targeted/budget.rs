@@ -1,12 +1,11 @@
 //! The memory that a fit needs before it knows the rank. Solvers reserve their own share as the rank grows.
 
-use super::validate::HeldOutCell;
+use super::validate::bytes_of_judges;
 use crate::complete::{bayes, lmafit};
 use crate::options::{Method, Options};
 use crate::plan::first_rank;
 use crate::plan::thresholds::{CELLS_IN_ALL_FOLDS, JUDGING_CELLS, LEAST_HELD_OUT};
 use crate::schema::Dataset;
-use crate::stages::Case;
 use mc_numeric::matrix::{Observed, Pair};
 
 /// A position and an `f64`: the assembled input, which the caller holds throughout.
@@ -55,11 +54,6 @@ pub fn of_dataset(data: &Dataset) -> usize {
     cells * INPUT_PER_CELL + weights + (data.times.as_ref().map_or(0, |_| cells) + features) * size_of::<f64>()
 }
 
-/// The bytes of the held-out cells that weights are learned from.
-pub fn of_judges(cells: usize) -> usize {
-    cells * (size_of::<HeldOutCell>() + 2 * size_of::<Case>())
-}
-
 /// All the bytes that a fit needs, its input included, unless the rank grows or blocks are cut out.
 pub fn first_need(cells: usize, shape: Pair<usize>, events: bool, options: &Options) -> usize {
     let solver = match options.method {
@@ -67,7 +61,7 @@ pub fn first_need(cells: usize, shape: Pair<usize>, events: bool, options: &Opti
         Method::Targeted => {
             let held_out = (LEAST_HELD_OUT * cells as f64).clamp(CELLS_IN_ALL_FOLDS as f64, JUDGING_CELLS) as usize;
             bayes::working_bytes(shape, shape.sum(), first_rank(options, options.effort, shape, true))
-                + of_judges(held_out.min(cells))
+                + bytes_of_judges(held_out.min(cells))
         }
         Method::Paper | Method::Lmafit => lmafit::working_bytes(shape, options.rank.unwrap_or(1)),
     };

@@ -1,11 +1,11 @@
 //! Puts trial models to their held-out cells, and learns from those the weights of the corrections.
 
+use super::assemble;
 use super::finish::fit_block;
 use super::grow::grow;
 use super::problem::Problem;
 use super::trial::Trial;
 use super::with_stages::on_training;
-use super::{assemble, budget};
 use crate::model::Model;
 use crate::stages::{AllLines, At, Case, Level, Lines, Proposals, Stages, Weighting, correct, stack_by_line};
 use crate::units::Units;
@@ -53,6 +53,11 @@ impl Validated {
             .restore(mean, variance);
         (value, stddev.unwrap_or(0.0))
     }
+}
+
+/// The memory for learning weights from this many held-out cells.
+pub fn bytes_of_judges(cells: usize) -> usize {
+    cells * (size_of::<HeldOutCell>() + 2 * size_of::<Case>())
 }
 
 /// The held-out cells that are asked for: all of a small table's, and a sample of a large one's.
@@ -159,7 +164,7 @@ pub fn validate(whole: &Problem, trial: &Trial, stages: &mut Stages) -> Validate
     enter_phase("calibrating");
     let judging = whole.plan.judging;
     let held_out = (judging.folds as f64 * trial.held_out.cells.cells() as f64).min(judging.cells);
-    let _memory = reserve(budget::of_judges(held_out as usize));
+    let _memory = reserve(bytes_of_judges(held_out as usize));
     let mut all = records(trial, stages, true);
     let mut units = vec![trial.problem.units.clone()];
     let folds = if trial.needs_no_stages() { 1 } else { judging.folds };
