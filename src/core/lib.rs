@@ -16,6 +16,7 @@ pub mod schema;
 pub mod segments;
 pub mod sharded;
 pub mod stages;
+pub mod survey;
 pub mod table;
 pub mod targeted;
 pub mod units;

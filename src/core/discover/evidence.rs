@@ -14,6 +14,7 @@ use super::seeds::longest_side;
 use crate::complete::bayes::{project, sweep_work};
 use crate::model::{Block, Factors, Layers, Side, estimate, predictive_variance};
 use crate::options::Options;
+use crate::survey::naming;
 use mc_numeric::matrix::{Axis, Cover, Csr, Observed, Region};
 
 /// The cells that no model has seen.
@@ -67,12 +68,6 @@ impl Score {
     pub fn is_likely_cut(self) -> bool {
         self.confirmed && (self.unexpected || self.dominant)
     }
-}
-
-/// About `ln C(of, chosen)`.
-fn naming_cost(chosen: usize, of: usize) -> f64 {
-    let part = |count: usize| count as f64 * (of as f64 / count.max(1) as f64).ln();
-    part(chosen) + part(of - chosen)
 }
 
 #[derive(Clone, Copy, Default)]
@@ -176,7 +171,7 @@ impl Refiner<'_> {
         Score {
             gain: 0.5 * cells.cells() as f64 * (from_outside / own).ln(),
             cost: Axis::BOTH
-                .map(|axis| naming_cost(region[axis].len(), self.data[axis].len()))
+                .map(|axis| naming::one_by_one(region[axis].len(), self.data[axis].len()))
                 .iter()
                 .sum(),
             to_outside: own / from_outside,

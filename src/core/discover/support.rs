@@ -130,6 +130,11 @@ impl Verdict {
         }
     }
 
+    /// Whether the block may well be as good as a background that was fitted to its cells too.
+    pub fn holds_its_own(self) -> bool {
+        self.exact || (self.error.is_finite() && self.weight + self.error > 0.5)
+    }
+
     /// Beside a background that was fitted without the block, which must now be the better of the two beyond chance.
     pub fn confirms_cut(self) -> bool {
         self.weight - 0.5 > PROOF * self.error && !self.may_be_background

@@ -1,6 +1,6 @@
 //! What a finished model knows apart from its rows and columns.
 
-use super::{Events, Factors, Population, Ranker, Segments, Validation, Values};
+use super::{Events, Explanation, Factors, Population, Ranker, Segments, Shape, Validation, Values};
 use crate::schema::Schema;
 use mc_numeric::matrix::Pair;
 use serde::{Deserialize, Serialize};
@@ -75,9 +75,18 @@ pub struct Traits {
     pub pi: Option<f64>,
     pub gamma: Option<f64>,
     pub delta: Option<f64>,
+    /// The survey chose its members, by their evidence.
+    pub is_surveyed: bool,
+    /// `None` for the published method, and in a model from before 0.3.0.
+    pub explanation: Option<Explanation>,
 }
 
 impl Traits {
+    /// Whether evidence or held-out cells speak for the block. Any other only makes up a number that was asked for.
+    pub fn is_found(&self) -> bool {
+        self.is_surveyed || self.role.is_supported()
+    }
+
     /// Mixes the block's own (estimate, variance) for a cell with the background's.
     #[inline]
     pub fn blend(&self, own: (f64, f64), background: (f64, f64)) -> (f64, f64) {
@@ -93,6 +102,15 @@ pub struct BlockHead {
     pub traits: Traits,
     pub size: Pair<usize>,
     pub component: Component,
+}
+
+impl BlockHead {
+    /// As the survey saw it, or else as its model has it.
+    pub fn shape(&self) -> Shape {
+        self.traits
+            .explanation
+            .map_or(Shape::Rank(self.component.rank()), |explanation| explanation.shape)
+    }
 }
 
 /// How a sharded model was fitted. Its rows are stored without their columns.

@@ -3,6 +3,7 @@
 pub mod codec;
 mod continuity;
 mod events;
+mod explanation;
 mod factors;
 mod fit;
 mod head;
@@ -19,6 +20,7 @@ mod whole_rows;
 
 pub use continuity::{OldNumbers, best_matches};
 pub use events::{EventLine, Events, Predecessor};
+pub use explanation::{Explanation, Shape};
 pub use factors::{Factors, Latent, Population, Side, estimate, predictive_variance};
 pub use fit::{Block, Fit, Layers, cover};
 pub use head::{BlockHead, Component, Estimator, Head, Role, Sharding, Traits};

@@ -1,6 +1,6 @@
 //! A finished model, arranged by row and by column, so that a prediction needs only the head and two profiles.
 
-use super::{Block, Component, EventLine, Factors, Fit, Head, Latent, Side, Tag};
+use super::{Block, BlockHead, Component, EventLine, Factors, Fit, Head, Latent, Side, Tag};
 use crate::stages::{At, Lines};
 use crate::units::Transform;
 use mc_numeric::control::checkpoint;
@@ -85,7 +85,7 @@ impl Profile {
             .find(|membership| membership.block as usize == block)
     }
 
-    /// The profiles of one axis of `fit`. `cells` and `parts` are given for each line.
+    /// The profiles of one axis of `fit`, without their blocks. `cells` and `parts` are given for each line.
     pub fn all(
         fit: &Fit,
         axis: Axis,
@@ -108,19 +108,7 @@ impl Profile {
                 ..Self::new(background)
             }
         };
-        let mut profiles: Vec<Self> = cells.enumerate().map(of_line).collect();
-        for (position, block) in fit.blocks.iter().enumerate() {
-            for (place, &line) in block.region[axis].iter().enumerate() {
-                checkpoint();
-                profiles[line as usize].memberships.push(Membership {
-                    block: position as u32,
-                    score: block.scores[axis][place],
-                    loading: block.loadings[axis][place],
-                    latent: block.factors.sides[axis].latent(place),
-                });
-            }
-        }
-        profiles
+        cells.enumerate().map(of_line).collect()
     }
 }
 
@@ -194,6 +182,29 @@ impl Head {
 }
 
 impl Model {
+    /// Gives a model that has no blocks these ones.
+    pub fn add_blocks(&mut self, blocks: &[Block]) {
+        for (position, block) in (0..).zip(blocks) {
+            self.head.last_block = self.head.last_block.max(block.traits.number);
+            self.head.blocks.push(BlockHead {
+                traits: block.traits.clone(),
+                size: block.region.size(),
+                component: Component::of(&block.factors),
+            });
+            for axis in Axis::BOTH {
+                for (place, &line) in block.region[axis].iter().enumerate() {
+                    checkpoint();
+                    self.profiles[axis][line as usize].memberships.push(Membership {
+                        block: position,
+                        score: block.scores[axis][place],
+                        loading: block.loadings[axis][place],
+                        latent: block.factors.sides[axis].latent(place),
+                    });
+                }
+            }
+        }
+    }
+
     /// The members of the block at `position`, with their line numbers. Those with the most cells come first.
     pub fn members(&self, position: usize, axis: Axis) -> impl Iterator<Item = (usize, &Membership)> {
         let lines = self.profiles[axis].iter().enumerate();
@@ -211,7 +222,7 @@ impl Model {
                 .iter()
                 .map(move |line| line.map(|line| &self.profiles[axis][line as usize]))
         };
-        let block = |(position, head): (usize, &super::BlockHead)| {
+        let block = |(position, head): (usize, &BlockHead)| {
             let members: Pair<Vec<(u32, &Membership)>> = Pair::from_fn(|axis| {
                 (0..)
                     .zip(profiles(axis))

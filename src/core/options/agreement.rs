@@ -21,6 +21,7 @@ impl Options {
         let features = self.features.rows.is_some() || self.features.cols.is_some();
         let events = self.feedback == Feedback::Events;
         let published = self.method != Method::Targeted;
+        let thorough = self.effort == Effort::Thorough;
         let conflicts = [
             (
                 published,
@@ -31,6 +32,7 @@ impl Options {
                     (features, "features"),
                     (self.weight.is_some(), "weight"),
                     (events, "events"),
+                    (thorough, "effort \"thorough\""),
                 ],
             ),
             (
@@ -45,6 +47,7 @@ impl Options {
                     (self.time.is_some(), "time"),
                     (self.weight.is_some(), "weight"),
                     (self.blocks.is_some_and(|count| count > 0), "blocks"),
+                    (thorough, "effort \"thorough\""),
                 ],
             ),
             (
@@ -58,7 +61,10 @@ impl Options {
                 vec![
                     (own_units, "units"),
                     (ordered, "ordered"),
-                    (self.blocks.is_some_and(|count| count > 0), "blocks"),
+                    (
+                        self.blocks.is_some_and(|count| count > 0) && !thorough,
+                        "blocks, unless effort is \"thorough\"",
+                    ),
                 ],
             ),
         ];

@@ -19,6 +19,8 @@ pub enum Effort {
     #[default]
     Normal,
     Fast,
+    /// As `Normal`, and then the survey seeks blocks by their evidence.
+    Thorough,
 }
 
 /// The option `estimator`.

@@ -142,7 +142,7 @@ impl Options {
         match entry.0 {
             key if entry.1.is_null() && KEYS.contains(&key) => {}
             "method" => self.method = entry.choice(&["targeted", "paper", "lmafit"])?,
-            "effort" => self.effort = entry.choice(&["normal", "fast"])?,
+            "effort" => self.effort = entry.choice(&["normal", "fast", "thorough"])?,
             "seed" => self.seed = entry.seed()?,
             "estimator" => self.estimator = Some(entry.choice(&["incremental", "zero_fill", "power", "aggregate"])?),
             "vectors" => self.vectors = Some(entry.count(1, 32)?),
@@ -194,10 +194,15 @@ impl Options {
     pub fn may_be_events(&self) -> bool {
         let for_values = self.method != Method::Targeted
             || self.symmetric
-            || self.blocks.is_some_and(|count| count > 0)
+            || (self.blocks.is_some_and(|count| count > 0) && self.effort != Effort::Thorough)
             || matches!(self.units, UnitsOption::Columns | UnitsOption::Rows)
             || matches!(self.ordered, Ordered::Rows | Ordered::Cols);
         self.feedback == Feedback::Events || (self.feedback == Feedback::Auto && !for_values)
+    }
+
+    /// Whether the survey runs.
+    pub fn is_surveyed(&self) -> bool {
+        self.effort == Effort::Thorough && self.blocks != Some(0)
     }
 
     /// Whether skewed values may get a power transform.

@@ -73,6 +73,8 @@ pub struct Blocks {
     pub search_share: f64,
     /// Whether it also looks for faint blocks, which the background has not learned.
     pub seeds_in_residuals: bool,
+    /// Whether the survey follows it.
+    pub is_surveyed: bool,
 }
 
 /// How many cells judge a fit.
@@ -138,8 +140,8 @@ fn records(shape: Pair<usize>, cells: usize) -> Result<Axis, Skipped> {
 pub fn first_rank(options: &Options, effort: Effort, shape: Pair<usize>, is_rating: bool) -> usize {
     let usual = match (effort, is_rating) {
         (Effort::Fast, true) => 10,
-        (Effort::Fast, false) | (Effort::Normal, true) => 14,
-        (Effort::Normal, false) => 20,
+        (Effort::Fast, false) | (_, true) => 14,
+        (_, false) => 20,
     };
     let rank = options.rank.unwrap_or(options.max_rank().min(usual));
     rank.min(shape.shorter())
@@ -175,7 +177,7 @@ impl Background {
             sharded: fine(5e-3, 1, 10),
         };
         match effort {
-            Effort::Normal => normal,
+            Effort::Normal | Effort::Thorough => normal,
             Effort::Fast => Self {
                 saturated: 3.0,
                 mask: Search::rough(8, 2, options.seed),
@@ -210,7 +212,7 @@ impl Judging {
                     .min(1.0)
             },
             cells: match effort {
-                Effort::Normal => JUDGING_CELLS,
+                Effort::Normal | Effort::Thorough => JUDGING_CELLS,
                 Effort::Fast => JUDGING_CELLS_IF_FAST,
             },
         }
@@ -251,9 +253,10 @@ impl Plan {
                 search_share: match effort {
                     _ if cells < FEWEST_FOR_BLOCKS => 0.0,
                     Effort::Fast => 1.0 / 16.0,
-                    Effort::Normal => 1.0,
+                    Effort::Normal | Effort::Thorough => 1.0,
                 },
                 seeds_in_residuals: !is_fast,
+                is_surveyed: options.is_surveyed() && !has_no_blocks,
             },
             judging: Judging::new(data, schema, effort, purpose),
             sample: (is_tall && schema.order.value != Some(longer)).then_some((longer, share)),

@@ -1,7 +1,7 @@
 //! Turns a fit into a model.
 
 use super::problem::Problem;
-use crate::model::{Block, BlockHead, Component, Estimator, Fit, Head, Model, Profile, Values};
+use crate::model::{Component, Estimator, Fit, Head, Model, Profile, Values};
 use crate::options::Method;
 use mc_numeric::control::{checkpoint, enter_phase};
 use mc_numeric::kernels::OUTLIER_SIGMAS;
@@ -48,11 +48,6 @@ pub fn of_fit(problem: &Problem, fit: &Fit, cells: &Csr, parts: Option<Pair<Vec<
         rows: cells.counts().collect(),
         cols: cells.counts_across(),
     };
-    let block_head = |block: &Block| BlockHead {
-        traits: block.traits.clone(),
-        size: block.region.size(),
-        component: Component::of(&block.factors),
-    };
     let values = Values {
         layout: problem.units.layout,
         mean_weight: problem.data.mean_weight,
@@ -61,8 +56,6 @@ pub fn of_fit(problem: &Problem, fit: &Fit, cells: &Csr, parts: Option<Pair<Vec<
     };
     let head = Head {
         symmetric: problem.options.symmetric,
-        blocks: fit.blocks.iter().map(block_head).collect(),
-        last_block: fit.blocks.iter().map(|block| block.traits.number).max().unwrap_or(0),
         converged: fit.converged,
         ..Head::new(
             problem.shape(),
@@ -83,6 +76,7 @@ pub fn of_fit(problem: &Problem, fit: &Fit, cells: &Csr, parts: Option<Pair<Vec<
         }
     }
     let mut model = Model { head, profiles };
+    model.add_blocks(&fit.blocks);
     model.update_mirrors();
     if problem.options.method == Method::Targeted {
         measure_selection(&mut model, cells);

@@ -6,6 +6,7 @@ use crate::options::{Method, Options};
 use crate::plan::first_rank;
 use crate::plan::thresholds::{CELLS_IN_ALL_FOLDS, JUDGING_CELLS, LEAST_HELD_OUT};
 use crate::schema::Dataset;
+use crate::survey;
 use mc_numeric::matrix::{Observed, Pair};
 
 /// A position and an `f64`: the assembled input, which the caller holds throughout.
@@ -52,6 +53,11 @@ pub fn of_dataset(data: &Dataset) -> usize {
         .map(|all| 3 * all.len())
         .sum();
     cells * INPUT_PER_CELL + weights + (data.times.as_ref().map_or(0, |_| cells) + features) * size_of::<f64>()
+}
+
+/// What the survey needs on top of a fit: its null, and the forecasts that it is made from.
+pub fn of_survey(cells: usize) -> usize {
+    cells * (survey::parameters::BYTES_PER_CELL + size_of::<survey::Forecast>())
 }
 
 /// All the bytes that a fit needs, its input included, unless the rank grows or blocks are cut out.

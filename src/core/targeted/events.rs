@@ -1,7 +1,7 @@
 //! The model of a table of events. Its estimates are chances, from links between columns.
 //! Its factors, which serve segments and likeness, are the leading singular vectors of the mask.
 
-use super::budget;
+use super::{budget, report};
 use crate::model::{
     Component, Estimator, EventLine, Events, Head, Latent, Model, Population, Predecessor, Profile, Ranker, Seen,
 };
@@ -113,8 +113,12 @@ pub fn fit(data: &Dataset, schema: Schema, options: &Options, ranker: Option<Ran
         populations: Pair::from_fn(|_| population.clone()),
     };
     let estimator = Estimator::Events(Events { ranker });
-    Model {
+    let mut model = Model {
         head: Head::new(data.shape(), data.cells.cells(), schema, estimator, background),
         profiles,
+    };
+    if options.is_surveyed() {
+        model.add_blocks(&report::of_events(data, options));
     }
+    model
 }

@@ -24,11 +24,13 @@ pub fn describe(problem: &Problem, data: Option<&Observed>, fit: &mut Fit) {
         block.traits.cells = problem.data.cells.within(&block.region, &Cover::default()).cells();
         // A blended block's own model has seen fewer cells than the background, which knows its pattern better.
         let own = block.traits.role.is_cut() || background.rank() == 0;
-        block.loadings = loadings(if own {
-            block.factors.product()
-        } else {
-            interactions(background, &block.region)
-        });
+        if !block.traits.is_surveyed {
+            block.loadings = loadings(if own {
+                block.factors.product()
+            } else {
+                interactions(background, &block.region)
+            });
+        }
         surroundings.iter().for_each(|surroundings| surroundings.measure(block));
     }
 }
@@ -59,9 +61,10 @@ pub fn exact_if_small(problem: &Problem) -> Option<Factors> {
 pub fn on_all_cells(problem: &Problem, fit: &mut Fit, may_be_exact: bool, regroup: impl FnOnce(&mut Fit)) {
     enter_phase("fitting all cells");
     let data = Observed::from_rows(problem.informative());
-    let (cut, blended): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(|block| block.traits.role.is_cut());
+    let is_refined = |block: &Block| block.traits.role.is_cut() && !block.traits.is_surveyed;
+    let (cut, others): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(is_refined);
     fit.blocks = refine_cuts(problem, &data, &fit.background, &cut);
-    fit.blocks.extend(blended);
+    fit.blocks.extend(others);
     let outcome = fit_background(problem, &data, fit);
     regroup(fit);
     let of_blocks: Vec<(Outcome, Cover)> = (0..fit.blocks.len())

@@ -6,6 +6,7 @@
 //!
 //! Every choice is made by a trial on most of the cells, which the others judge. Then all the cells are fitted.
 
+mod adopt;
 mod assemble;
 mod blend;
 pub mod budget;
@@ -17,11 +18,13 @@ pub mod evaluate_ranking;
 mod events;
 mod finish;
 mod fold_in;
+mod forecast;
 mod grow;
 mod pipeline;
 mod problem;
 mod published;
 mod refresh;
+mod report;
 mod storable;
 mod trial;
 mod validate;

@@ -6,7 +6,7 @@ use super::problem::Problem;
 use super::trial::Trial;
 use super::validate::validate;
 use super::with_stages::attach;
-use super::{assemble, blend, events, finish, grow, published};
+use super::{assemble, blend, events, finish, grow, published, report};
 use crate::discover::groups::admit;
 use crate::holdout::Fold;
 use crate::model::{Fit, Model, OldNumbers, SearchLog, Validation, Values};
@@ -45,7 +45,7 @@ pub fn fit_as(data: &Dataset, inferred: &Inferred, options: &Options, purpose: P
         from_sample(problem, axis, share)
     } else {
         let (fit, choices) = from_scratch(&mut problem);
-        complete(&problem, &fit, choices)
+        complete(&problem, fit, choices)
     }
 }
 
@@ -155,7 +155,7 @@ fn from_sample(mut problem: Problem, axis: Axis, share: f64) -> Model {
     problem.plan = problem.plan.after_sample();
     let mut fit = carry_on(&problem, &old, &old_numbers, &choices);
     fit.converged = old.head.converged;
-    complete(&problem, &fit, choices)
+    complete(&problem, fit, choices)
 }
 
 /// Takes over an earlier model's transforms, in which its factors are, but keeps the ranges of the present values.
@@ -170,13 +170,15 @@ pub fn adopt_units(problem: &mut Problem, old: &Model, old_numbers: &OldNumbers)
 /// Fits all the cells, starting from an earlier model. New lines may join its blocks.
 pub fn carry_on(problem: &Problem, old: &Model, old_numbers: &OldNumbers, choices: &Choices) -> Fit {
     let mut fit = old.to_fit(old_numbers);
-    fit.blocks.retain(|block| block.region.size().shorter() >= 2);
+    fit.blocks
+        .retain(|block| block.region.size().shorter() >= if block.traits.is_surveyed { 1 } else { 2 });
     fit.blocks.iter_mut().for_each(|block| block.traits.delta = None);
     finish::on_all_cells(problem, &mut fit, choices.may_be_exact(), |fit| {
         for position in 0..fit.blocks.len() {
             let barred = problem.barred(&fit.blocks);
             let is_new = |axis: Axis, line: usize| old_numbers[axis][line].is_none() && !barred.touches(axis, line);
-            if !fit.blocks[position].traits.role.is_cut() {
+            let traits = &fit.blocks[position].traits;
+            if !traits.role.is_cut() && !traits.is_surveyed {
                 admit(&mut fit.blocks[position], &fit.background, is_new);
             }
         }
@@ -184,9 +186,10 @@ pub fn carry_on(problem: &Problem, old: &Model, old_numbers: &OldNumbers, choice
     fit
 }
 
-/// The model of a fit to all the cells, with its later stages.
-pub fn complete(problem: &Problem, fit: &Fit, choices: Choices) -> Model {
-    let mut model = assemble::whole(problem, fit);
+/// The model of a fit to all the cells, with the blocks that it is to report, and its later stages.
+pub fn complete(problem: &Problem, mut fit: Fit, choices: Choices) -> Model {
+    report::of_values(problem, &mut fit, choices.may_be_exact());
+    let mut model = assemble::whole(problem, &fit);
     let values = model.head.values_mut().expect("a problem is one of values");
     values.validation = choices.validation;
     values.search = choices.search;

@@ -73,7 +73,7 @@ fn warm_start(data: &Dataset, inferred: &Inferred, options: &Options, previous: 
         return None;
     }
     fit.leftover = Some(leftover);
-    let mut model = complete(&problem, &fit, choices);
+    let mut model = complete(&problem, fit, choices);
     model.head.drift = Some(drift);
     Some(model)
 }

@@ -273,6 +273,16 @@ impl<T: Pod + Send + Sync> Csr<T> {
         }
     }
 
+    /// Changes the values of some lines in place, from (line, position, value).
+    pub fn update_lines(&mut self, lines: &[u32], change: impl Fn(usize, usize, T) -> T) {
+        for line in lines.iter().map(|&line| line as usize) {
+            checkpoint();
+            for slot in self.starts[line]..self.starts[line + 1] {
+                self.values[slot] = change(line, self.positions[slot] as usize, self.values[slot]);
+            }
+        }
+    }
+
     /// Changes every value in place.
     pub fn update(&mut self, change: impl Fn(T) -> T + Sync) {
         parallel::for_each(self.values.chunks_mut(CHUNK_CELLS.end / 8), |values| {

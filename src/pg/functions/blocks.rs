@@ -5,10 +5,14 @@ use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Kept, array};
 use crate::pg::error::notice;
 use crate::pg::ids::Ids;
+use crate::pg::input::Matrix;
 use crate::pg::output::{Rows, fields};
+use crate::pg::settings;
 use crate::pg::store::{Recipe, Stored};
 use mc_core::model::Model;
+use mc_core::options::{Effort, Method, Options};
 use mc_core::plan::Purpose;
+use mc_core::targeted::budget;
 use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys;
 
@@ -22,6 +26,10 @@ pub fn discover_blocks(call: &Call) -> Returned {
     from_source(call, Purpose::Everything, put_blocks)
 }
 
+pub fn explain(call: &Call) -> Returned {
+    from_source(call, Purpose::Everything, put_explanations)
+}
+
 pub fn stored_members(call: &Call) -> Returned {
     from_stored(call, put_members)
 }
@@ -30,20 +38,47 @@ pub fn stored_blocks(call: &Call) -> Returned {
     from_stored(call, put_blocks)
 }
 
-fn report_no_blocks() {
-    notice(
-        "the data supports no block",
-        Some("To tag every row or column with a group, use svp_segments or targeted_segments. Or pass blocks => k."),
-    );
+fn report_no_blocks(options: &Options) {
+    let groups = "To tag every row or column with a group, use svp_segments or targeted_segments. Or pass blocks => k.";
+    let may_look_harder = options.effort != Effort::Thorough && options.method == Method::Targeted && !options.sharded;
+    let harder = if may_look_harder {
+        "The option {\"effort\": \"thorough\"} looks harder. "
+    } else {
+        ""
+    };
+    notice("the data supports no block", Some(&format!("{harder}{groups}")));
+}
+
+/// Says so if it has not.
+fn has_room_for_survey(matrix: &Matrix, options: &Options) -> bool {
+    let fit = budget::first_need(matrix.cells(), matrix.data.shape(), false, options);
+    let need = matrix.bytes() + fit + 2 * budget::of_survey(matrix.cells());
+    let has_room = need <= settings::max_memory();
+    if !has_room {
+        let hint = format!(
+            "Raise targeted_mc.max_memory to {} MB, or search a part of the table.",
+            need.div_ceil(1 << 20)
+        );
+        notice(
+            "a thorough search needs more memory, so only blocks that improve estimates are reported",
+            Some(&hint),
+        );
+    }
+    has_room
 }
 
 fn from_source(call: &Call, purpose: Purpose, put: Put) -> Returned {
-    let (input, options) = Recipe::from_call(call, 0, 4)?.check()?;
+    let mut recipe = Recipe::from_call(call, 0, 4)?;
+    let is_by_default = recipe.default_to_thorough();
+    let (input, mut options) = recipe.check()?;
     let mut rows = Rows::of(call)?;
     let matrix = input.read(&options)?;
+    if is_by_default && options.is_surveyed() && !has_room_for_survey(&matrix, &options) {
+        options.effort = Effort::Normal;
+    }
     if let Some(model) = fit_if_any(&matrix, &options, purpose)? {
         if model.head.blocks.is_empty() && options.blocks.is_none() {
-            report_no_blocks();
+            report_no_blocks(&options);
         }
         put(&mut rows, &model, &matrix.ids);
     }
@@ -54,8 +89,9 @@ fn from_stored(call: &Call, put: Put) -> Returned {
     let mut rows = Rows::of(call)?;
     let stored = Stored::open(call.model()?)?;
     let (model, ids) = stored.model()?;
-    if model.head.blocks.is_empty() && stored.table.recipe(stored.generation)?.blocks.is_none() {
-        report_no_blocks();
+    let options = stored.table.recipe(stored.generation)?.parse_options()?;
+    if model.head.blocks.is_empty() && options.blocks.is_none() {
+        report_no_blocks(&options);
     }
     put(&mut rows, &model, &ids);
     Ok(None)
@@ -79,15 +115,40 @@ fn put_members(rows: &mut Rows, model: &Model, ids: &Pair<Ids>) {
     }
 }
 
+/// The ids of a block's rows, and of its columns, as `text[]`.
+fn member_ids(model: &Model, position: usize, ids: &Pair<Ids>) -> Pair<pg_sys::Datum> {
+    Pair::from_fn(|axis| {
+        let texts: Vec<Kept> = model
+            .members(position, axis)
+            .map(|(line, _)| ids[axis].text(line))
+            .collect();
+        array(pg_sys::TEXTOID, texts.iter().map(Kept::datum).collect())
+    })
+}
+
+fn put_explanations(rows: &mut Rows, model: &Model, ids: &Pair<Ids>) {
+    for position in model.head.by_number() {
+        let members = member_ids(model, position, ids);
+        let block = &model.head.blocks[position];
+        let explanation = block.traits.explanation;
+        rows.push(fields![
+            block.traits.number,
+            &Kept::varying(block.shape().to_string().as_bytes()),
+            explanation.map(|explanation| explanation.evidence),
+            explanation.and_then(|explanation| explanation.noise),
+            explanation.map(|explanation| explanation.lift),
+            block.traits.role.is_supported(),
+            block.size.rows,
+            block.size.cols,
+            members.rows,
+            members.cols
+        ]);
+    }
+}
+
 fn put_blocks(rows: &mut Rows, model: &Model, ids: &Pair<Ids>) {
     for position in model.head.by_number() {
-        let members = Pair::from_fn(|axis| {
-            let texts: Vec<Kept> = model
-                .members(position, axis)
-                .map(|(line, _)| ids[axis].text(line))
-                .collect();
-            array(pg_sys::TEXTOID, texts.iter().map(Kept::datum).collect())
-        });
+        let members = member_ids(model, position, ids);
         let block = &model.head.blocks[position];
         let traits = &block.traits;
         let size = block.size;

@@ -20,6 +20,7 @@ use mc_numeric::parallel;
 sql_function!("targeted_complete" => complete::complete);
 sql_function!("svp_discover" => blocks::discover);
 sql_function!("svp_blocks" => blocks::discover_blocks);
+sql_function!("svp_explain" => blocks::explain);
 sql_function!("targeted_evaluate" => evaluate::evaluate);
 sql_function!("targeted_evaluate_columns" => evaluate::evaluate_columns);
 sql_function!("targeted_impute" => impute::impute);

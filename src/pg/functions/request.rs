@@ -36,6 +36,20 @@ impl Recipe {
         })
     }
 
+    /// Sets the effort to thorough, if none is given and the method has such an effort. Says whether it did.
+    pub fn default_to_thorough(&mut self) -> bool {
+        let applies = |options: &&mut serde_json::Map<String, serde_json::Value>| {
+            let is_left_out = |key: &str| options.get(key).is_none_or(serde_json::Value::is_null);
+            is_left_out("effort")
+                && (is_left_out("method") || options["method"] == "targeted")
+                && options.get("sharded") != Some(&true.into())
+        };
+        let options = self.options.as_object_mut().filter(applies);
+        options
+            .map(|options| options.insert("effort".into(), "thorough".into()))
+            .is_some()
+    }
+
     /// The argument `options`.
     pub fn options_of(call: &Call, position: usize) -> Result<serde_json::Value> {
         serde_json::from_str(call.string(position).as_deref().unwrap_or("{}")).map_err(|error| {
@@ -116,9 +130,14 @@ pub fn report_caveats(head: &Head, options: &Options) {
         .blocks
         .filter(|&asked| asked > head.blocks.len() && options.method != Method::Lmafit)
     {
+        let verb = if head.is_events() {
+            "events show"
+        } else {
+            "matrix has room for"
+        };
         notice(
             format!(
-                "the matrix has room for {} of the {asked} asked for",
+                "the {verb} {} of the {asked} asked for",
                 counted(head.blocks.len(), "block")
             ),
             None,

@@ -176,6 +176,7 @@ impl TryFrom<Block> for model::BlockHead {
             pi,
             gamma,
             delta,
+            ..Default::default()
         };
         Ok(Self {
             traits,

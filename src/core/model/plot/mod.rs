@@ -34,7 +34,7 @@ pub struct Plot<'a> {
 }
 
 impl<'a> Plot<'a> {
-    /// By segment if the model has no supported block, and otherwise by block.
+    /// By segment if the model has no block that was found, and otherwise by block.
     pub fn new(model: &'a Model) -> Self {
         let head = &model.head;
         let segments = head
@@ -44,8 +44,7 @@ impl<'a> Plot<'a> {
             .zip(head.segments.cols.as_ref())
             .map(|(rows, cols)| Pair { rows, cols });
         let segments = segments.filter(|both| {
-            both.rows.all.len() + both.cols.all.len() > 2
-                && !head.blocks.iter().any(|block| block.traits.role.is_supported())
+            both.rows.all.len() + both.cols.all.len() > 2 && !head.blocks.iter().any(|block| block.traits.is_found())
         });
         let drawn = if segments.is_some() {
             Vec::new()

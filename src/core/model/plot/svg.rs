@@ -259,7 +259,7 @@ impl Plot<'_> {
             let block = &head.blocks[position];
             let number = block.traits.number;
             let Pair { rows, cols } = block.size;
-            let weak = if block.traits.role.is_supported() { "" } else { ", weak" };
+            let weak = if block.traits.is_found() { "" } else { ", weak" };
             legend += &format!("<path {} d=\"M{LEGEND_LEFT} {}h26\"/>\n", stroke(k), line(k) - 4.0);
             legend += &text(
                 LEGEND_LEFT + 32.0,

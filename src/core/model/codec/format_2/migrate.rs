@@ -1,6 +1,6 @@
 //! Format 2 kept every stage's data in one `Context`, and events in the fields of the stages. This sorts them out.
 
-use super::{Context, Corrections, Head, Profile, Thaw, Transform, Validation};
+use super::{Context, Corrections, Head, Profile, Thaw, Traits, Transform, Validation};
 use crate::model::codec::Fault;
 use crate::model::codec::format_1::earlier_schema;
 use crate::model::codec::format_3::set_weights;
@@ -24,6 +24,20 @@ impl Thaw<units::Transform> for Transform {
             limits: None,
             gain: self.gain.thaw()?,
             spread: self.spread,
+        })
+    }
+}
+
+impl Thaw<model::Traits> for Traits {
+    fn thaw(self) -> Result<model::Traits, Fault> {
+        Ok(model::Traits {
+            number: self.number,
+            role: self.role.thaw()?,
+            cells: self.cells,
+            pi: self.pi,
+            gamma: self.gamma,
+            delta: self.delta,
+            ..Default::default()
         })
     }
 }

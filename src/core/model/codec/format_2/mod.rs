@@ -123,15 +123,6 @@ frozen! {
         component: Component,
     }
 
-    struct Traits => model::Traits {
-        number: u32,
-        role: Role,
-        cells: usize,
-        pi: Option<f64>,
-        gamma: Option<f64>,
-        delta: Option<f64>,
-    }
-
     struct Part => matrix::Part {
         label: u32,
         level: f32,
@@ -215,6 +206,16 @@ struct Validation {
     cells: usize,
     rmse: f64,
     standard_rmse: f64,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Traits {
+    number: u32,
+    role: Role,
+    cells: usize,
+    pi: Option<f64>,
+    gamma: Option<f64>,
+    delta: Option<f64>,
 }
 
 #[derive(Deserialize)]

@@ -1,0 +1,77 @@
+//! How usual a value is among the others of its line, with no model at all.
+
+use bytemuck::{Pod, Zeroable};
+use mc_numeric::matrix::Csr;
+use std::ops::Range;
+
+/// A share is taken of a line that has this many more cells, all different. A short line proves little.
+const UNSEEN_CELLS: f32 = 30.0;
+/// The peak of a normal density is one over this many standard deviations, and its middle half spans this many.
+const NORMAL: (f32, f32) = (2.5, 1.35);
+
+/// A value among the others of one line.
+#[repr(C)]
+#[derive(Debug, Clone, Copy, Pod, Zeroable)]
+pub struct Crowding {
+    /// How many others there are, and how many of them are equal to it.
+    pub others: f32,
+    pub equals: f32,
+    /// The share that lies around it in each standard unit: a nearest-neighbour density, without its equals.
+    density: f32,
+    /// In standard units, of an interval in the thick of the line that would hold as many cells as are equal to it.
+    pub width: f32,
+}
+
+impl Crowding {
+    fn of(sorted: &[f64], run: Range<usize>, standardise: impl Fn(f64) -> f64) -> Self {
+        let reach = sorted.len().isqrt().max(run.len()).div_ceil(2);
+        let window = run.start.saturating_sub(reach)..(run.end + reach).min(sorted.len());
+        let distance = |first: usize, last: usize| (standardise(sorted[last]) - standardise(sorted[first])) as f32;
+        let others = (sorted.len() - 1) as f32;
+        let around = (window.len() - run.len()).saturating_sub(1) as f32 / (others + UNSEEN_CELLS);
+        let mut crowding = Self {
+            others,
+            equals: (run.len() - 1) as f32,
+            density: around / distance(window.start, window.end - 1).max(0.01),
+            width: 0.0,
+        };
+        if run.len() > 1 {
+            let spread = (distance(sorted.len() / 4, sorted.len() * 3 / 4) / NORMAL.1).min(1.0);
+            crowding.width = crowding.cautious_share() * (NORMAL.0 * spread).min(crowding.density.recip());
+        }
+        crowding
+    }
+
+    /// The share of the others that are equal to it.
+    pub fn share(self) -> f32 {
+        self.equals / self.others.max(1.0)
+    }
+
+    /// The same, shrunk if the line is short.
+    pub fn cautious_share(self) -> f32 {
+        self.equals / (self.others + UNSEEN_CELLS)
+    }
+
+    /// The chance of this value, going by the line alone, if values within `resolution` count as one.
+    pub fn chance(self, resolution: f32) -> f32 {
+        self.share().max(self.density * resolution)
+    }
+}
+
+/// Each cell's crowding in its line. `standardise` takes (line, position, value).
+pub fn crowding(lines: &Csr<f64>, standardise: impl Fn(usize, usize, f64) -> f64 + Sync) -> Csr<Crowding> {
+    lines.map_lines(&|line, crowding: &mut [Crowding]| {
+        let (positions, values) = lines.line(line);
+        let mut order: Vec<(f64, usize)> = values.iter().copied().zip(0..).collect();
+        order.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+        let sorted: Vec<f64> = order.iter().map(|entry| entry.0).collect();
+        let mut start = 0;
+        for run in order.chunk_by(|a, b| a.0 == b.0) {
+            for &(_, slot) in run {
+                let in_its_units = |value| standardise(line, positions[slot] as usize, value);
+                crowding[slot] = Crowding::of(&sorted, start..start + run.len(), in_its_units);
+            }
+            start += run.len();
+        }
+    })
+}

@@ -1,0 +1,119 @@
+//! A block's evidence, in nats: how much likelier its cells are under its own model than under the null, less the cost
+//! of naming its members.
+//!
+//! ```text
+//! values    Σ_cells ln(own density / null's density)  −  the cost of its lines' vectors
+//! presence  Σ_cells ln(1 + ρ / ((1 − ρ) · chance))  +  rows · columns · ln(1 − ρ)
+//! naming    ln C(all rows, its rows)  +  ln C(all columns, its columns)
+//! ```
+//!
+//! A dense block has filled a share `ρ` of its cells, on top of those that were there by chance.
+
+use super::likelihood::LARGEST_ERROR;
+use super::naming;
+use super::null::{Cell, Inside, Null};
+use super::parameters::*;
+use super::pattern::Pattern;
+use mc_numeric::matrix::{Axis, Pair, Region};
+
+/// The parts of a block's evidence.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Evidence {
+    values: f64,
+    presence: f64,
+    naming: f64,
+    /// The share `ρ`. It is zero unless the block is [`DENSE`], since in a fairly full table the holes have patterns of
+    /// their own.
+    pub fill: f64,
+    /// The part of `values`, for each cell, that makes up for the background having learned the block.
+    pub refund: f64,
+    /// What the values prove by themselves. It is infinite for events.
+    proof: f64,
+}
+
+/// What an observed cell adds to the evidence of a block that fills this share of its cells.
+#[inline]
+pub fn presence_gain(cell: &Cell, fill: f64) -> f64 {
+    if fill > 0.0 {
+        f64::from((1.0 + fill as f32 / ((1.0 - fill as f32) * cell.chance)).ln())
+    } else {
+        0.0
+    }
+}
+
+/// The likeliest `ρ`, by EM, and the evidence of presence.
+fn fill_of(inside: &Inside) -> (f64, f64) {
+    // Two more cells, both empty, keep a full block's share under one.
+    let area = inside.size.area() + 2.0;
+    let improve = |fill: f64| inside.sum(|cell| fill / (fill + (1.0 - fill) * f64::from(cell.chance))) / area;
+    let fill = (0..3)
+        .fold(inside.cells.len() as f64 / area, |fill, _| improve(fill))
+        .min(0.999);
+    let gain = inside.sum(|cell| presence_gain(cell, fill)) + inside.size.area() * (1.0 - fill).ln();
+    if gain > DENSE * inside.count() {
+        (fill, gain)
+    } else {
+        (0.0, 0.0)
+    }
+}
+
+/// The gain of a block's values over a null that does only as well as it does elsewhere in the same lines.
+fn quietness<const N: usize>(null: &Null, region: &Region, inside: &Inside, pattern: &Pattern<N>) -> f64 {
+    let square = |(places, cell): &(Pair<u32>, Cell)| pattern.residual(*places, cell).powi(2).min(LARGEST_ERROR);
+    let squares = inside
+        .cells
+        .iter()
+        .map(square)
+        .sum::<f64>()
+        .max(inside.sum(|cell| cell.least_variance.into()));
+    let per_cell = 0.5 * (null.usual_error(region, inside) * inside.count() / squares).ln() - f64::from(TOLL);
+    inside.count() * per_cell - pattern.cost()
+}
+
+impl Evidence {
+    /// Of the block that has this `region`, the cells `inside` it, and this model of their values.
+    pub fn of<const N: usize>(null: &Null, region: &Region, inside: &Inside, pattern: Option<&Pattern<N>>) -> Self {
+        let name = |axis: Axis| naming::cost(&region[axis], null.cells[axis].len(), null.order == Some(axis));
+        let (fill, presence) = fill_of(inside);
+        let mut evidence = Self {
+            values: 0.0,
+            presence,
+            naming: name(Axis::Row) + name(Axis::Col),
+            fill,
+            refund: 0.0,
+            proof: f64::INFINITY,
+        };
+        let Some(pattern) = pattern else { return evidence };
+        let gain =
+            |(places, cell): &(Pair<u32>, Cell)| f64::from(pattern.ratio(cell, pattern.residual(*places, cell)).ln());
+        let gain = inside.cells.iter().map(gain).sum::<f64>() - pattern.cost();
+        if fill > 0.0 {
+            // The background soon learns a ring, and then forecasts it well. Presence names the members, so their values
+            // need only be quieter than usual. A mere circle of fans is dense, and no quieter.
+            evidence.values = gain.max(quietness(null, region, inside, pattern));
+            evidence.refund = (evidence.values - gain) / inside.count();
+            evidence.proof = evidence.values;
+        } else {
+            // Where noise is nothing like Student's t, as in a column that is half zeros, the naive null is the better.
+            let naive_lead = inside.sum(|cell| f64::from(cell.naive_log_density - cell.log_density));
+            evidence.values = gain;
+            evidence.proof = gain - naive_lead.max(0.0) - evidence.naming;
+        }
+        evidence
+    }
+
+    /// The evidence itself.
+    pub fn nats(self) -> f64 {
+        self.values + self.presence - self.naming
+    }
+
+    /// The same, for each nat of naming. Unlike the evidence, this does not rise when a bad seed merely shrinks.
+    pub fn rate(self) -> f64 {
+        self.nats() / self.naming.max(1.0)
+    }
+
+    /// Whether the block is to be reported.
+    pub fn stands_out(self) -> bool {
+        self.nats().min(self.proof) > LEAST_EVIDENCE
+    }
+}

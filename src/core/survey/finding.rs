@@ -1,0 +1,152 @@
+//! A block that the survey has finished with, and what it can tell an analyst.
+
+use super::candidate::Candidate;
+use super::evidence::Evidence;
+use super::null::{Inside, Null};
+use super::parameters::*;
+use super::race::{Budget, race};
+use crate::model::{Explanation, Shape};
+use mc_numeric::linalg::LowRank;
+use mc_numeric::matrix::{Axis, Cover, Csr, Pair, Region};
+
+/// A part of a pattern counts if it has this share of the variance of the noise.
+const NOTABLE: f64 = 0.3;
+/// A line keeps one value if, over the block, this share of the cells have their line's commonest one.
+const MOSTLY: f64 = 0.75;
+
+/// A block and its evidence.
+pub struct Finding {
+    pub region: Region,
+    /// Each member's probability of belonging.
+    pub scores: Pair<Vec<f32>>,
+    pub evidence: Evidence,
+    /// Its own estimates, by the members' places, and the variance of its noise. Empty for events.
+    pub estimates: LowRank,
+    noise: f64,
+    /// How many factors stand out of the noise, and whether the levels of its rows, and of its columns, differ.
+    pub rank: usize,
+    has_levels: Pair<bool>,
+}
+
+/// The share of the cells that have the commonest value of their own line.
+fn share_of_modes<'a>(lines: impl Iterator<Item = &'a [f64]>) -> f64 {
+    let (mut equal, mut all) = (0, 0);
+    for values in lines.filter(|values| !values.is_empty()) {
+        let mut sorted = values.to_vec();
+        sorted.sort_unstable_by(f64::total_cmp);
+        equal += sorted.chunk_by(|a, b| a == b).map(<[f64]>::len).max().unwrap_or(1) - 1;
+        all += sorted.len() - 1;
+    }
+    equal as f64 / all.max(1) as f64
+}
+
+impl Finding {
+    fn of<const N: usize>(null: &Null, candidate: Candidate<N>) -> Self {
+        let Candidate {
+            region,
+            pattern,
+            evidence,
+            odds,
+            ..
+        } = candidate;
+        let mut finding = Self {
+            scores: odds.map(|odds| odds.iter().map(|odds| 1.0 / (1.0 + (-odds).exp())).collect()),
+            estimates: region.map(|members| ndarray::Array2::zeros((members.len(), 1))),
+            region,
+            evidence,
+            noise: 0.0,
+            rank: 0,
+            has_levels: Pair::default(),
+        };
+        if let Some(pattern) = pattern {
+            (finding.estimates, finding.noise) = (pattern.estimates(), pattern.noise);
+            finding.take_apart(&null.inside(&finding.region));
+        }
+        finding
+    }
+
+    /// Splits the estimates into the levels of the rows, those of the columns, and factors.
+    fn take_apart(&mut self, inside: &Inside) {
+        let least = NOTABLE
+            * self
+                .noise
+                .max(inside.sum(|cell| cell.least_variance.into()) / inside.count());
+        let means = self
+            .estimates
+            .map(|lines| lines.sum_axis(ndarray::Axis(0)) / lines.nrows() as f64);
+        let centred: LowRank = Pair::from_fn(|axis| &self.estimates[axis] - &means[axis]);
+        self.has_levels = Pair::from_fn(|axis| centred[axis].dot(&means[axis.other()]).pow2().mean() > Some(least));
+        let singular_values = centred.truncated(|_| 0).0;
+        self.rank = singular_values
+            .iter()
+            .filter(|value| value.powi(2) > least * inside.size.area())
+            .count();
+    }
+
+    /// Of a region as it stands. Its model has a rank of about `rank`.
+    pub fn as_it_is(null: &Null, region: Region, rank: usize) -> Self {
+        fn settled<const N: usize>(null: &Null, region: Region) -> Finding {
+            let mut candidate = Candidate::<N>::new(null, region);
+            (0..SWEEPS.0).for_each(|_| _ = candidate.fit(null));
+            Finding::of(null, candidate)
+        }
+        if rank < SMALL {
+            settled::<SMALL>(null, region)
+        } else {
+            settled::<LARGE>(null, region)
+        }
+    }
+
+    /// Of a candidate or, if that uses all of its factors, of whatever better block a larger model leads to.
+    pub fn deepened(null: &Null, candidate: Candidate<SMALL>, budget: &mut Budget) -> Self {
+        let small = Self::of(null, candidate);
+        let is_full = small.rank == SMALL - 1;
+        let large = is_full
+            .then(|| race::<LARGE>(null, std::slice::from_ref(&small.region), budget).pop())
+            .flatten();
+        large
+            .filter(|large| large.evidence.nats() > small.evidence.nats())
+            .map_or(small, |large| Self::of(null, large))
+    }
+
+    /// Puts the block into the null.
+    pub fn peel(&self, null: &mut Null) {
+        let Pair { rows, cols } = &self.estimates;
+        null.peel(&self.region, self.evidence.fill, |row, col| {
+            (rows.row(row).dot(&cols.row(col)), self.noise)
+        });
+    }
+
+    /// `cells` are those of the table, in the user's units. Equal values are not equal in the units of each line.
+    fn shape(&self, cells: &Csr<f64>) -> Shape {
+        let by_row = cells.within(&self.region, &Cover::default());
+        let is_constant = |lines: &Csr<f64>| share_of_modes((0..lines.len()).map(|line| lines.line(line).1)) >= MOSTLY;
+        match (self.rank, self.has_levels.rows, self.has_levels.cols) {
+            _ if share_of_modes(std::iter::once(by_row.values())) >= MOSTLY => Shape::OneValue,
+            _ if is_constant(&by_row) => Shape::ValueFor(Axis::Row),
+            _ if is_constant(&by_row.transposed()) => Shape::ValueFor(Axis::Col),
+            (0, false, false) => Shape::OneLevel,
+            (0, true, false) => Shape::LevelFor(Axis::Row),
+            (0, false, true) => Shape::LevelFor(Axis::Col),
+            (0, true, true) => Shape::Levels,
+            (rank, ..) => Shape::Rank(rank),
+        }
+    }
+
+    /// What sets it apart. `cells` are those of the table, in the user's units.
+    pub fn explain(&self, null: &Null, cells: &Csr<f64>) -> Explanation {
+        let inside = null.inside(&self.region);
+        Explanation {
+            shape: if null.has_values {
+                self.shape(cells)
+            } else {
+                Shape::Dense
+            },
+            evidence: self.evidence.nats(),
+            noise: null
+                .has_values
+                .then(|| (self.noise / null.usual_error(&self.region, &inside)).sqrt()),
+            lift: inside.cells.len() as f64 / null.presence.expected(&self.region).max(f64::MIN_POSITIVE),
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! The survey: finds blocks by their evidence alone, whether or not they improve any estimate.
+//!
+//! ```text
+//! null → views → seeds → a race of candidates → peel each block into the null → seeds again
+//! ```
+//!
+//! Start at [`evidence`], which is the one measure. [`null`] holds what it is measured against.
+
+mod candidate;
+mod crowding;
+pub mod evidence;
+mod finding;
+mod likelihood;
+pub mod naming;
+mod noise;
+pub mod null;
+pub mod parameters;
+mod pattern;
+mod presence;
+mod race;
+mod regression;
+mod seeds;
+mod steps;
+mod views;
+
+pub use finding::Finding;
+pub use noise::Forecast;
+pub use null::Null;
+
+use candidate::Candidate;
+use mc_numeric::matrix::{Cover, Region};
+use parameters::{MOST_PASSES, SMALL};
+use race::{Budget, race};
+
+/// A search of one table.
+pub struct Survey {
+    pub null: Null,
+    budget: Budget,
+    /// The blocks so far, unless later ones may share their lines.
+    exclusive: Option<Vec<Region>>,
+}
+
+impl Survey {
+    /// With `overlap`, blocks may share rows and columns.
+    pub fn new(null: Null, overlap: bool) -> Self {
+        Self {
+            budget: Budget::new(null.cells.cells()),
+            exclusive: (!overlap).then(Vec::new),
+            null,
+        }
+    }
+
+    /// Keeps later blocks off a block's lines, unless they may overlap.
+    pub fn claim(&mut self, region: &Region) {
+        if let Some(regions) = &mut self.exclusive {
+            regions.push(region.clone());
+            self.null.barred = Cover::new(self.null.cells.shape(), regions.iter());
+        }
+    }
+
+    /// The block that a region leads to, if that stands out.
+    pub fn sharpen(&mut self, region: &Region) -> Option<Finding> {
+        let candidate = race(&self.null, std::slice::from_ref(region), &mut self.budget).pop()?;
+        Some(Finding::deepened(&self.null, candidate, &mut self.budget))
+    }
+
+    /// Seeks blocks for as long as it finds any and has work left. `keep` sees each before it goes into the null.
+    pub fn search<T>(&mut self, seed: u64, keep: impl Fn(&Finding, &Null) -> T) -> Vec<T> {
+        let (mut kept, mut tried) = (Vec::new(), Vec::new());
+        for pass in 0..MOST_PASSES {
+            let seeds = seeds::seeds(&self.null, &tried, seed.wrapping_add(pass), &mut self.budget);
+            let mut found: Vec<Region> = Vec::new();
+            for mut candidate in race::<SMALL>(&self.null, &seeds, &mut self.budget) {
+                if !self.is_still_a_block(&mut candidate, &found) {
+                    continue;
+                }
+                let finding = Finding::deepened(&self.null, candidate, &mut self.budget);
+                kept.push(keep(&finding, &self.null));
+                finding.peel(&mut self.null);
+                self.claim(&finding.region);
+                found.push(finding.region);
+            }
+            tried.extend(seeds);
+            if found.is_empty() || self.budget.is_spent() {
+                break;
+            }
+        }
+        kept
+    }
+
+    /// Whether a candidate stands out beside the blocks that have been `found` since it was weighed.
+    fn is_still_a_block(&mut self, candidate: &mut Candidate<SMALL>, found: &[Region]) -> bool {
+        if found.iter().any(|other| candidate.region.share_inside(other) > 0.0) {
+            candidate.work = 0;
+            candidate.fit(&self.null);
+            self.budget.spend(candidate.work);
+        }
+        let clashes = |other: &Region| self.exclusive.is_some() && candidate.region.repeats(other, false);
+        candidate.evidence.stands_out() && !found.iter().any(clashes)
+    }
+}
+
+#[cfg(test)]
+mod tests;

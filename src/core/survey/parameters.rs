@@ -1,0 +1,53 @@
+//! The numbers that tune the survey.
+
+// The null.
+
+/// No noise has less variance than this, in standard units. Below it a fit is as good as exact.
+pub const LEAST_VARIANCE: f32 = 1e-4;
+/// The nats that each cell of a block must gain before it counts. No null is quite right, and without this any small
+/// fault of it would add up to evidence over a large region.
+pub const TOLL: f32 = 0.15;
+/// What one line shows of its own noise is pulled toward the rest as if by this many cells.
+pub const PRIOR_CELLS: f64 = 8.0;
+
+// The evidence.
+
+/// The nats from which a block is reported. Chance gives up to about 40, since the null is itself estimated.
+pub const LEAST_EVIDENCE: f64 = 50.0;
+/// A block is *dense* if the presence of each of its cells gains this many nats: about three times the usual count.
+pub const DENSE: f64 = 0.5;
+/// The share of strays that a block's model starts from, and the least and the most that it may have.
+pub const STRAYS: (f32, f32, f32) = (0.05, 0.001, 0.2);
+
+// Refinement.
+
+/// The length of a line's vector, bias included, in the model that every seed gets.
+pub const SMALL: usize = 4;
+/// The same, for a block that fills that model.
+pub const LARGE: usize = 9;
+/// The sweeps of a new model, and of one that is carried on to the next round.
+pub const SWEEPS: (usize, usize) = (5, 2);
+/// A model is carried on if its members have this F-score with the last round's. Faded factors do not come back.
+pub const STEADY: f64 = 0.8;
+/// The share of its size that a side keeps in a round: before the evidence is positive, and after. It can also double.
+pub const KEPT: (f64, f64) = (0.8, 0.5);
+/// A block that holds more of the cells than this is just the table.
+pub const LARGEST_SHARE: f64 = 0.6;
+
+// The race.
+
+/// The most rounds, and how many in a row may bring no progress.
+pub const ROUNDS: (usize, usize) = (24, 2);
+/// Each round halves the candidates that do not yet stand out, down to this many.
+pub const FEWEST_DOUBTFUL: usize = 4;
+/// Regions with a higher F-score than this are the same seed, or the same candidate.
+pub const ALIKE: f64 = 0.7;
+
+// The budget, in about the work of taking one cell into a regression.
+
+/// The most times that seeds are sought. Each time, the blocks so far are in the null.
+pub const MOST_PASSES: u64 = 4;
+/// The work for each cell of the table, and that which any table gets besides.
+pub const WORK: (usize, usize) = (400, 3_000_000);
+/// The memory that the null and one view take for each cell, at their peak.
+pub const BYTES_PER_CELL: usize = 128;

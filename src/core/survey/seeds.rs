@@ -1,0 +1,192 @@
+//! Places where a block may be.
+//!
+//! A block is a singular vector of some [`View`] that is zero on most lines. The power method finds one from any of its
+//! lines, if all but the entries that stand out are set to zero at each step. That sees blocks which are too faint, or
+//! too small, for the leading singular vectors themselves.
+
+use super::null::{Cell, Null};
+use super::parameters::ALIKE;
+use super::race::Budget;
+use super::views::View;
+use mc_numeric::control::checkpoint;
+use mc_numeric::linalg::{Search, zero_filled_singular};
+use mc_numeric::matrix::{Axis, Observed, Pair, Region};
+use mc_numeric::parallel;
+use mc_numeric::random::HashSplit;
+
+/// The starts on each axis of a view, and the steps of each.
+const STARTS: usize = 16;
+const STEPS: usize = 8;
+/// Half of the starts are the lines that weigh most in this many singular vectors.
+const VECTORS: usize = 16;
+/// Half of the seeds have at most this many lines on a side. The others may have enough for this many cells in a line.
+const MOST_LINES: (f64, f64) = (40.0, 100.0);
+/// At least this many entries stand out.
+const FEWEST_LINES: usize = 5;
+/// An entry stands out from this many times the median size, held between these shares of the least of the fewest.
+const CUT: (f32, f32, f32) = (3.5, 0.3, 0.7);
+
+/// A few lines, each with a weight.
+type Sparse = Vec<(u32, f32)>;
+
+/// Keeps at most `most` entries that stand out.
+fn truncate(vector: &mut Sparse, most: usize) {
+    let by_size = |a: &(u32, f32), b: &(u32, f32)| b.1.abs().total_cmp(&a.1.abs());
+    if vector.len() > FEWEST_LINES {
+        let mut size_at = |place: usize| vector.select_nth_unstable_by(place, by_size).1.1.abs();
+        let top = size_at(FEWEST_LINES - 1);
+        let middle = vector.len() / 2;
+        let cut = (CUT.0 * vector.select_nth_unstable_by(middle, by_size).1.1.abs()).clamp(CUT.1 * top, CUT.2 * top);
+        vector.retain(|entry| entry.1.abs() >= cut);
+    }
+    if vector.len() > most {
+        vector.select_nth_unstable_by(most, by_size);
+        vector.truncate(most);
+    }
+}
+
+/// The matrix times a vector over the lines of `axis`, at unit length. An entry counts only as far as two or more of
+/// those lines agree on it, or else one heavy line would draw every start to itself.
+fn multiply(matrix: &Observed, axis: Axis, vector: &Sparse) -> Sparse {
+    checkpoint();
+    let length = vector.iter().map(|entry| entry.1 * entry.1).sum::<f32>().sqrt();
+    let mut sums = vec![(0.0f32, 0.0f32); matrix[axis].width()];
+    for &(line, weight) in vector {
+        let weight = weight / length;
+        for (position, number) in matrix[axis].entries(line as usize) {
+            let (term, (sum, squares)) = (weight * number, &mut sums[position]);
+            *sum += term;
+            *squares += term * term;
+        }
+    }
+    let agreed = |(line, (sum, squares)): (u32, (f32, f32))| {
+        (sum.abs() > 0.0).then(|| (line, (sum * sum - squares).max(1e-20).sqrt().copysign(sum)))
+    };
+    (0..).zip(sums).filter_map(agreed).collect()
+}
+
+/// The region that the line `start` leads to, and the work that it took.
+fn truncated_power(matrix: &Observed, start: (Axis, usize), most: usize) -> (Region, usize) {
+    let mut axis = start.0.other();
+    let own = matrix[start.0].entries(start.1).filter(|cell| cell.1 != 0.0);
+    let mut vectors: Pair<Sparse> = Pair::oriented(axis, own.map(|cell| (cell.0 as u32, cell.1)).collect(), Vec::new());
+    let mut work = 0;
+    for _ in 1..STEPS {
+        work += vectors[axis]
+            .iter()
+            .map(|entry| matrix[axis].count(entry.0 as usize))
+            .sum::<usize>()
+            / 8
+            + matrix[axis].width();
+        vectors[axis.other()] = multiply(matrix, axis, &vectors[axis]);
+        axis = axis.other();
+        truncate(&mut vectors[axis], most);
+    }
+    let members = |vector: &Sparse| {
+        let mut lines: Vec<u32> = vector.iter().map(|entry| entry.0).collect();
+        lines.sort_unstable();
+        lines
+    };
+    (vectors.map(members), work)
+}
+
+/// Seeds from one view. A start is the line with the most energy, or with the most leverage, that no seed has had.
+fn in_view(matrix: &Observed, seed: u64, budget: &mut Budget) -> Vec<Region> {
+    let split = HashSplit::new(seed, "starts");
+    let energy =
+        matrix.map(|lines| lines.per_line(|line| f64::from(lines.sums(line, |_, number| [number * number])[0])));
+    // Chance has a part, so that a later pass starts elsewhere.
+    let leverage = zero_filled_singular(matrix, Search::rough(VECTORS, 3, seed))
+        .vectors
+        .map(|vectors| {
+            Vec::from_iter(
+                (0..)
+                    .zip(vectors.rows())
+                    .map(|(line, vector)| vector.dot(&vector) * (1.0 + split.draw(line, 0))),
+            )
+        });
+    budget.spend(6 * matrix.cells());
+    let (mut merits, mut seeds) = ([energy, leverage], Vec::new());
+    for turn in 0..STARTS {
+        let best = |merits: &Vec<f64>| {
+            (0..merits.len())
+                .max_by(|&a, &b| merits[a].total_cmp(&merits[b]))
+                .unwrap_or(0)
+        };
+        let starts = merits[turn % 2].map(best);
+        let most = [MOST_LINES.0, MOST_LINES.1 / matrix.rows.density()][turn / 2 % 2] as usize;
+        let found = Pair::side_by_side(|axis| truncated_power(matrix, (axis, starts[axis]), most));
+        for (region, work) in [found.rows, found.cols] {
+            budget.spend(work);
+            for (merits, axis) in merits
+                .iter_mut()
+                .flat_map(|merits| [&mut merits.rows, &mut merits.cols].into_iter().zip(Axis::BOTH))
+            {
+                merits[starts[axis]] = 0.0;
+                region[axis].iter().for_each(|&line| merits[line as usize] /= 2.0);
+            }
+            seeds.push(region);
+        }
+    }
+    seeds
+}
+
+/// The least likely stretches over which one series keeps one value. The power method needs two lines that agree.
+fn stuck_stretches(null: &Null, order: Axis) -> Vec<Region> {
+    let series = &null.cells[order.other()];
+    let of_series = |line: usize| {
+        let cells: Vec<(usize, Cell)> = series
+            .entries(line)
+            .filter(|(_, cell)| !cell.residual.is_nan())
+            .collect();
+        // The log of a value's chance is that of its density and its width together.
+        let surprise = |(_, cell): &(usize, Cell)| -cell.naive_log_density - 0.5 * cell.least_variance.ln();
+        let stretch = |run: &[(usize, Cell)]| {
+            (
+                run.iter().map(surprise).sum::<f32>(),
+                run[0].0 as u32..=run[run.len() - 1].0 as u32,
+            )
+        };
+        let runs = cells
+            .chunk_by(|a, b| a.1.value == b.1.value)
+            .filter(|run| run.len() >= FEWEST_LINES);
+        runs.map(stretch)
+            .max_by(|a, b| a.0.total_cmp(&b.0))
+            .map(|best| (line as u32, best))
+    };
+    let mut stretches: Vec<_> = parallel::tabulate(series.len(), 64, of_series)
+        .into_iter()
+        .flatten()
+        .collect();
+    stretches.sort_by(|a, b| b.1.0.total_cmp(&a.1.0));
+    let region = |(line, (_, run)): (u32, (f32, std::ops::RangeInclusive<u32>))| {
+        Pair::oriented(order, run.collect(), vec![line])
+    };
+    stretches.into_iter().take(STARTS).map(region).collect()
+}
+
+/// Seeds that are unlike each other, and unlike those already `tried`.
+pub fn seeds(null: &Null, tried: &[Region], seed: u64, budget: &mut Budget) -> Vec<Region> {
+    let in_views: Vec<Region> = View::all(null)
+        .flat_map(|view| in_view(&view.matrix(null), seed, budget))
+        .collect();
+    let mut seeds: Vec<Region> = Vec::new();
+    for mut seed in null
+        .order
+        .map(|order| stuck_stretches(null, order))
+        .unwrap_or_default()
+        .into_iter()
+        .chain(in_views)
+    {
+        Axis::BOTH
+            .into_iter()
+            .for_each(|axis| seed[axis].retain(|&line| !null.barred.touches(axis, line as usize)));
+        let is_enough = Axis::BOTH
+            .into_iter()
+            .all(|axis| seed[axis].len() >= null.shortest_side(axis));
+        if is_enough && tried.iter().chain(&seeds).all(|other| other.likeness(&seed) <= ALIKE) {
+            seeds.push(seed);
+        }
+    }
+    seeds
+}

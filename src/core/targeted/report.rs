@@ -1,0 +1,187 @@
+//! Which blocks a model reports. Those of its fit are explained and, at thorough effort, the survey adds its own.
+
+use super::adopt::adopt;
+use super::budget;
+use super::forecast::forecasts;
+use super::problem::Problem;
+use crate::complete::bayes::is_exact;
+use crate::discover::describe::loadings;
+use crate::model::{Block, Factors, Fit, Role};
+use crate::options::Options;
+use crate::plan::Purpose;
+use crate::schema::Dataset;
+use crate::survey::{Finding, Null, Survey};
+use mc_numeric::control::{available, enter_phase};
+use mc_numeric::matrix::{Cover, Pair};
+
+/// The most blocks that the survey adds unasked.
+const MOST_UNASKED: usize = 10;
+/// A block that a fit's block leads to is the same one if their members have this F-score.
+const SAME_BLOCK: f64 = 0.5;
+
+/// A block that changes no estimate. Its model is blank, and only has the right rank.
+fn described(finding: &Finding, null: &Null, data: &Dataset) -> Block {
+    let mut factors = Factors::blank(finding.region.size(), 1.0);
+    factors.pad_to(finding.rank);
+    let mut block = Block::new(finding.region.clone(), factors, finding.scores.clone());
+    if null.has_values {
+        block.loadings = loadings(finding.estimates.clone());
+    }
+    block.traits.is_surveyed = true;
+    block.traits.cells = data.cells.within(&block.region, &Cover::default()).cells();
+    block.traits.explanation = Some(finding.explain(null, &data.cells));
+    block
+}
+
+/// The survey's further blocks, by evidence, without the mirror images that a symmetric table has of each.
+fn search(survey: &mut Survey, data: &Dataset, options: &Options) -> Vec<Block> {
+    enter_phase("surveying blocks");
+    let mut found = survey.search(options.seed, |finding, null| described(finding, null, data));
+    let evidence = |block: &Block| block.traits.explanation.map_or(0.0, |explanation| explanation.evidence);
+    found.sort_by(|a, b| evidence(b).total_cmp(&evidence(a)));
+    let mut distinct: Vec<Block> = Vec::new();
+    for block in found {
+        let mirror = Pair {
+            rows: block.region.cols.clone(),
+            cols: block.region.rows.clone(),
+        };
+        if !options.symmetric
+            || distinct
+                .iter()
+                .all(|earlier| earlier.region.likeness(&mirror) < SAME_BLOCK)
+        {
+            distinct.push(block);
+        }
+    }
+    distinct
+}
+
+/// Appends `further` blocks, with the numbers that follow.
+fn append(blocks: &mut Vec<Block>, further: impl IntoIterator<Item = Block>) {
+    let last = blocks.iter().map(|block| block.traits.number).max().unwrap_or(0);
+    for (number, mut block) in (last + 1..).zip(further) {
+        block.traits.number = number;
+        blocks.push(block);
+    }
+}
+
+/// The blocks of a table of events: those that are too dense.
+pub fn of_events(data: &Dataset, options: &Options) -> Vec<Block> {
+    let mut survey = Survey::new(Null::of_events(&data.cells), options.overlap());
+    let mut blocks = Vec::new();
+    append(
+        &mut blocks,
+        search(&mut survey, data, options)
+            .into_iter()
+            .take(options.blocks.unwrap_or(MOST_UNASKED)),
+    );
+    blocks
+}
+
+/// Sets the block's explanation, and gives the finding that it comes from.
+fn explain(block: &mut Block, null: &Null, data: &Dataset) -> Finding {
+    let rank = if block.traits.is_found() {
+        block.factors.rank()
+    } else {
+        0
+    };
+    let finding = Finding::as_it_is(null, block.region.clone(), rank);
+    block.traits.explanation = Some(finding.explain(null, &data.cells));
+    finding
+}
+
+/// Weighs one of a fit's blocks, and puts it into the null. It gives way, under the same number, to a version of itself
+/// that has more evidence. `None` if it was the survey's own, and no longer stands out.
+fn reviewed(mut block: Block, survey: &mut Survey, problem: &Problem) -> Option<Block> {
+    let own = explain(&mut block, &survey.null, problem.data);
+    let is_better = |other: &Finding| {
+        other.region.likeness(&own.region) > SAME_BLOCK
+            && other.region != own.region
+            && other.evidence.nats() > own.evidence.nats()
+    };
+    let is_settled = block.traits.role.is_cut() && !block.traits.is_surveyed && is_exact(block.factors.noise, 1.0);
+    match (!is_settled)
+        .then(|| survey.sharpen(&block.region))
+        .flatten()
+        .filter(is_better)
+    {
+        Some(better) => {
+            let number = block.traits.number;
+            block = described(&better, &survey.null, problem.data);
+            block.traits.number = number;
+            better.peel(&mut survey.null);
+        }
+        None if block.traits.is_surveyed && !own.evidence.stands_out() => return None,
+        None => {
+            own.peel(&mut survey.null);
+            if block.traits.role.is_supported() {
+                survey
+                    .null
+                    .peel(&block.region, 0.0, |row, col| block.factors.predict(row, col));
+            }
+        }
+    }
+    survey.claim(&block.region);
+    Some(block)
+}
+
+/// Brings a finished fit's blocks up to what its plan asks for. Unless it `may_be_exact`, it is not taken to be.
+pub fn of_values(problem: &Problem, fit: &mut Fit, may_be_exact: bool) {
+    let (plan, options) = (&problem.plan, problem.options);
+    // What an exact background predicts is no block.
+    let is_sought = plan.blocks.is_surveyed && !fit.exact;
+    // A fit is not refused for the sake of explanations that nobody asked for.
+    let has_room = 2 * budget::of_survey(problem.data.cells.cells()) < available();
+    if !(is_sought || (plan.purpose == Purpose::Everything && !fit.blocks.is_empty() && has_room)) {
+        return;
+    }
+    enter_phase("weighing blocks");
+    let null = Null::of_values(
+        &problem.data.cells,
+        &problem.units,
+        problem.schema.order.value,
+        &forecasts(problem, fit),
+    );
+    if !is_sought {
+        return fit
+            .blocks
+            .iter_mut()
+            .for_each(|block| _ = explain(block, &null, problem.data));
+    }
+    let mut survey = Survey::new(null, options.overlap());
+    let was_cut = fit.blocks.iter().filter(|block| block.traits.role == Role::Cut).count();
+    // Groups only make up the number that was asked for, and give way to blocks that have evidence.
+    let (known, mut groups): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(|block| block.traits.is_found());
+    groups
+        .iter_mut()
+        .for_each(|group| _ = explain(group, &survey.null, problem.data));
+    fit.blocks = known
+        .into_iter()
+        .filter_map(|block| reviewed(block, &mut survey, problem))
+        .collect();
+    let own = fit
+        .blocks
+        .iter()
+        .filter(|block| block.traits.is_surveyed && !block.traits.role.is_supported())
+        .count();
+    let room = plan.blocks.wanted.map_or(MOST_UNASKED.saturating_sub(own), |wanted| {
+        wanted.saturating_sub(fit.blocks.len())
+    });
+    let mut further = if room > 0 {
+        search(&mut survey, problem.data, options)
+    } else {
+        Vec::new()
+    };
+    drop(survey);
+    groups.retain(|group| {
+        further
+            .iter()
+            .chain(&fit.blocks)
+            .all(|block| !group.region.repeats(&block.region, options.overlap()))
+    });
+    further.extend(groups);
+    append(&mut fit.blocks, further.into_iter().take(room));
+    if plan.purpose != Purpose::Members {
+        adopt(problem, fit, was_cut, may_be_exact);
+    }
+}
