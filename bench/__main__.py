@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from bench import blocks, boundary, paper, ranking, ratings, sharded, tables, updates
+from bench import blocks, boundary, implants, paper, ranking, ratings, sharded, tables, updates
 from bench.harness import THREADS, Bench
 from tools.server import installation, pg_config, running
 
@@ -22,6 +22,8 @@ USUAL = [
     boundary.stored,
     boundary.refresh,
     blocks.search_cost,
+    implants.implants,
+    implants.ring_effect,
     paper.completion,
     paper.sanity,
     paper.discovery,

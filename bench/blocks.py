@@ -14,9 +14,9 @@ SEEDS = 20
 FOUND = 0.95
 
 
-def constant_patch(seed: int) -> Planted:
+def constant_patch(seed: int, value: float = 5) -> Planted:
     case = Planted(1.0, (200, 100), rank=100, block_shape=(40, 20), seed=seed)
-    case.truth[np.ix_(*case.blocks[0])] = 5
+    case.truth[np.ix_(*case.blocks[0])] = value
     case.cells = grid_cells(case.truth)
     return case
 
@@ -50,6 +50,7 @@ CASES: dict[str, Callable[..., Planted]] = {
     ),
     "15 × 15 in 60 × 60 of rank 4": partial(Planted, 0.8, (60, 60), rank=4, block_shape=(15, 15)),
     "a constant 40 × 20 in 200 × 100 of noise": constant_patch,
+    "a 40 × 20 of zeros in 200 × 100 of noise": partial(constant_patch, value=0),
     "three raised 30 × 15 in 200 × 100 of noise": raised_patches,
 }
 
@@ -84,10 +85,13 @@ def search_cost(bench: Bench) -> None:
     def row(name: str, cells: Cells) -> list[object]:
         bench.load("train", cells)
         call = "SELECT count(*) FROM targeted_complete('train', cells => 'SELECT 0, 0', blocks => {})"
-        usual, without = bench.seconds(call.format("NULL"), call.format(0))
+        harder = call.format("""NULL, options => '{"effort": "thorough"}'""")
+        usual, thorough, without = bench.seconds(call.format("NULL"), harder, call.format(0))
         with bench.connect() as db:
-            cut = scalar(db, "SELECT count(*) FROM svp_blocks('train') WHERE weight = 1")
-        return [name, cut, usual, usual / without]
+            cut = scalar(db, """SELECT count(*) FROM svp_blocks('train', options => '{"effort": "normal"}')""")
+        return [name, cut, usual, usual / without, thorough / without]
 
     rows = (row(name, cells) for name, cells in without_blocks(bench))
-    table("The cost of looking for blocks", ["", "blocks cut", "seconds", "over blocks => 0"], rows)
+    table(
+        "The cost of looking for blocks", ["", "blocks cut", "seconds", "over blocks => 0", "thorough, over that"], rows
+    )

@@ -13,7 +13,7 @@ from bench import baselines
 from bench.harness import Bench, table, timed
 from bench.ratings import read_csv
 from tools.database import fetch_blocks, fetch_cells, scalar
-from tools.matrices import Block, Cells, Planted
+from tools.matrices import Block, Planted, joined
 from tools.server import ROOT
 
 METHODS = ["lmafit", "paper", "targeted"]
@@ -170,10 +170,7 @@ def first_block(bench: Bench, method: str) -> Block:
 def yeast(bench: Bench) -> None:
     if not (bench.data and (bench.data / "yeast-labels.csv.gz").exists()):
         return
-    train, test = read_csv(bench.data / "yeast.csv.gz")
-    bench.load(
-        "train", Cells(*(np.concatenate(pair) for pair in zip(vars(train).values(), vars(test).values(), strict=True)))
-    )
+    bench.load("train", joined(*read_csv(bench.data / "yeast.csv.gz")))
     labels = (
         pd.read_csv(bench.data / "yeast-labels.csv.gz")
         .pivot(index="row", columns="col", values="value")

@@ -201,9 +201,7 @@ def test_three_raised_patches_are_found_unasked(db, seed):
     found = sorted((sorted(rows_), set(cols)) for rows_, cols in fetch_blocks(db, "svp_discover('cells')"))
     assert [rows_ for rows_, _ in found] == [list(range(30 * k, 30 * k + 30)) for k in range(3)]
     patches = [set(range(15 * k, 15 * k + 15)) for k in range(3)]
-    assert all(cols >= patch for (_, cols), patch in zip(found, patches, strict=True))
-    # A patch can keep a few columns of noise, as docs/method.md says.
-    assert sum(cols == patch for (_, cols), patch in zip(found, patches, strict=True)) >= 2
+    assert [cols for _, cols in found] == patches
 
 
 def test_four_diagonal_patches(db):

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from decimal import Decimal
 
 import pytest
 
@@ -13,15 +14,29 @@ from tools.server import ROOT, running
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs/recipes").glob("*.md"))]
 
 
+def check_output(result, shown):
+    """`shown` is as psql prints it. Figures may differ a little between processors."""
+    header, _, *lines = [[cell.strip() for cell in line.split("|")] for line in shown.splitlines()]
+    assert header == [each.name for each in result.description]
+    for line, row in zip(lines, result, strict=True):
+        for cell, value in zip(line, row, strict=True):
+            if isinstance(value, float | Decimal):
+                assert float(cell) == pytest.approx(float(value), rel=0.1, abs=0.02)
+            else:
+                assert cell.replace('"', "") == ("{" + ",".join(value) + "}" if isinstance(value, list) else str(value))
+
+
 def run_page(db, page, with_cron):
     db.execute((ROOT / "demo/ratings.sql").read_text())
-    examples = re.findall(r"```sql\n(.*?)```", page.read_text(), re.DOTALL)
-    statements = [each for example in examples if with_cron or "cron." not in example for each in example.split(";\n")]
-    assert len(statements) > 3
-    for statement in filter(str.strip, statements):
-        result = db.execute(statement)
-        if result.description and "job_run_details" not in statement:
-            assert result.rowcount > 0, statement
+    examples = re.findall(r"```sql\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.DOTALL)
+    assert sum(example.count(";\n") for example, _ in examples) > 3
+    for example, shown in examples:
+        for statement in filter(str.strip, example.split(";\n") if with_cron or "cron." not in example else []):
+            result = db.execute(statement)
+            if result.description and "job_run_details" not in statement:
+                assert result.rowcount > 0, statement
+        if shown:
+            check_output(result, shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -162,6 +162,7 @@ def test_volatility_and_parallel_marks(db, model):
         "targeted_complete",
         "svp_discover",
         "svp_blocks",
+        "svp_explain",
         "targeted_evaluate",
         "targeted_fit",
         "targeted_refresh",

@@ -30,6 +30,21 @@ class Cells:
         return self.take(~hidden), self.take(hidden)
 
 
+def joined(*parts: Cells) -> Cells:
+    rows, cols, values = (np.concatenate(each) for each in zip(*(vars(part).values() for part in parts), strict=True))
+    return Cells(rows, cols, values)
+
+
+def f_score(block: Block, found: list[Block]) -> float:
+    """Over rows and columns, of whichever of those `found` is most like the block."""
+
+    def score(other: Block) -> float:
+        hits = np.isin(block[0], other[0]).sum() + np.isin(block[1], other[1]).sum()
+        return float(2 * hits / sum(len(side) for side in block + other))
+
+    return max(map(score, found), default=0.0)
+
+
 def spectral_norm(matrix: Floats) -> float:
     vector = np.ones(matrix.shape[1])
     for _ in range(60):
@@ -81,13 +96,8 @@ class Planted:
         return float(np.sum((estimates.values - truth) ** 2) / np.sum(truth**2))
 
     def f_score(self, found: list[Block]) -> float:
-        """Over rows and columns, for the planted block that was found least well."""
-
-        def score(planted: Block, other: Block) -> float:
-            hits = np.isin(planted[0], other[0]).sum() + np.isin(planted[1], other[1]).sum()
-            return float(2 * hits / sum(len(side) for side in planted + other))
-
-        return min(max([0.0] + [score(planted, other) for other in found]) for planted in self.blocks)
+        """For the planted block that was found least well."""
+        return min(f_score(planted, found) for planted in self.blocks)
 
 
 def measures(records: int, width: int, seed: int = 0) -> Floats:

@@ -10,6 +10,10 @@ pub struct Budget {
     /// The most cut blocks that a search has started with, and the work that they have earned back.
     most_cuts: usize,
     earned: u64,
+    /// The work of refining blocks that were cut already.
+    pub reviews: u64,
+    /// The searches whose cuts left most of the held-out error.
+    pub slight_cuts: usize,
 }
 
 impl Budget {
@@ -19,6 +23,8 @@ impl Budget {
             share,
             most_cuts: 0,
             earned: 0,
+            reviews: 0,
+            slight_cuts: 0,
         }
     }
 
@@ -32,6 +38,16 @@ impl Budget {
     pub fn credit(&self, log: &SearchLog, is_sure: bool) -> u64 {
         let (share, least) = if is_sure { CREDIT } else { FIRST_CREDIT };
         ((share * log.background_work as f64 + least * LEAST_WORK as f64) as u64).saturating_sub(self.earned)
+    }
+
+    /// Whether another search may start, if its seeds take this much work.
+    pub fn affords(&self, log: &SearchLog, seeding: u64) -> bool {
+        self.slight_cuts < SLIGHT_CUTS.0 && self.for_reviews(log) > 0 && self.allowance(log) > log.work + seeding
+    }
+
+    /// The work that is left for refining the cut blocks again. In a table that drifts, their members never settle.
+    pub fn for_reviews(&self, log: &SearchLog) -> u64 {
+        ((REVIEWS.0 * log.background_work as f64 + REVIEWS.1 * LEAST_WORK as f64) as u64).saturating_sub(self.reviews)
     }
 
     /// Pays the work so far out of the credit, if more `cuts` than ever have outlasted their review.

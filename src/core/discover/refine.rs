@@ -1,7 +1,7 @@
 //! Turns a seed into a block: fitting its model and choosing its members alternate until nothing moves.
 
-use super::evidence::{HeldOut, Refiner, Score, Standard};
 use super::parameters::*;
+use super::score::{HeldOut, Refiner, Score, Standard};
 use crate::complete::bayes::{Features, Outcome, Solver, weakest_signal};
 use crate::model::{Block, Factors, Rejection};
 use crate::plan::LOW_START;
@@ -136,8 +136,9 @@ impl Refiner<'_> {
         (clearest.ok_or(reason), attempt.work)
     }
 
-    /// `None` if the block dwindles to nothing or spreads over the matrix.
-    pub fn refine_block(&self, block: &Block) -> Option<Refined> {
+    /// `None` if the block dwindles to nothing or spreads over the matrix. After one round, it goes on only while its
+    /// work, which is added to `work`, is within `allowance`.
+    pub fn refine_block(&self, block: &Block, allowance: u64, work: &mut u64) -> Option<Refined> {
         let mut attempt = Attempt::new(
             without_high_leverage(block),
             (block.factors.rank() + 1).min(self.most_rank()),
@@ -145,10 +146,11 @@ impl Refiner<'_> {
         );
         for _ in 0..MOST_ROUNDS {
             self.fit(&mut attempt, false)?;
-            if self.regroup(&mut attempt, Standard::default())? {
+            if self.regroup(&mut attempt, Standard::default())? || attempt.work > allowance {
                 break;
             }
         }
+        *work += attempt.work;
         Some(attempt.now)
     }
 

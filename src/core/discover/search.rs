@@ -1,11 +1,11 @@
 //! Refines seeds into candidate blocks within a budget, and sorts out which are worth cutting from the background.
 
 use super::budget::Budget;
-use super::evidence::{HeldOut, Refiner};
 use super::parameters::*;
 use super::refine::Refined;
+use super::score::{HeldOut, Refiner};
 use super::seeds::pieces;
-use super::support::{Decision, Verdict};
+use super::support::Verdict;
 use crate::model::{Block, Rejection, Role, SearchLog};
 use mc_numeric::matrix::Region;
 use mc_numeric::parallel;
@@ -17,17 +17,8 @@ struct Seed {
     since: usize,
 }
 
-/// What a search found.
-#[derive(Default)]
-pub struct Found {
-    /// Distinct, and the best first.
-    pub candidates: Vec<Refined>,
-    /// Blocks that are only worth blending in.
-    pub runners_up: Vec<Block>,
-}
-
 /// Tries `seeds` in order, apart from those that repeat `known` blocks, and notes its work and its rejections in `log`.
-/// Its work on blocks that are likely to be cut does not count against its allowance, up to the budget's credit.
+/// Gives distinct candidates, the best first. Its work on blocks that are likely to be cut does not count against its allowance, up to the budget's credit.
 pub fn search(
     refiner: &Refiner,
     seeds: Vec<Region>,
@@ -35,12 +26,12 @@ pub fn search(
     held_out: &HeldOut,
     log: &mut SearchLog,
     budget: &Budget,
-) -> Found {
+) -> Vec<Refined> {
     let mut queue: VecDeque<Seed> = seeds.into_iter().map(|region| Seed { region, since: 0 }).collect();
-    let (mut found, mut opened): (Found, Vec<Region>) = Default::default();
+    let (mut found, mut opened): (Vec<Refined>, Vec<Region>) = Default::default();
     let mut exempt_work = 0;
     while !queue.is_empty() {
-        let is_sure = !known.is_empty() || found.candidates.iter().any(Refined::beats_background);
+        let is_sure = !known.is_empty() || found.iter().any(Refined::beats_background);
         let credit = budget.credit(log, is_sure);
         let share = (budget.allowance(log) + exempt_work.min(credit)).saturating_sub(log.work) / BATCH as u64;
         if share == 0 {
@@ -49,8 +40,8 @@ pub fn search(
         }
         // A seed that is a small part of a block is tried, since that block may be several merged.
         let is_new = |seed: &Seed| {
-            let candidates = found.candidates[seed.since..].iter().map(|candidate| &candidate.block);
-            candidates.chain(&found.runners_up).chain(known).all(|block| {
+            let candidates = found[seed.since..].iter().map(|candidate| &candidate.block);
+            candidates.chain(known).all(|block| {
                 seed.region
                     .share_inside(&block.region)
                     .min(block.region.share_inside(&seed.region))
@@ -72,13 +63,13 @@ pub fn search(
             let verdict = Verdict::on(held_out, &refined.block, refiner.taken, refiner.background);
             let decision = verdict.before_cutting(refined.score);
             // A higher rank may have merged two blocks, or a block and some of the background.
-            let is_candidate = decision == Decision::Cut;
+            let is_candidate = decision.is_ok();
             if (is_candidate || refined.score.to_outside < DISTINCT)
                 && opened
                     .iter()
                     .all(|earlier| earlier.likeness(&refined.block.region) <= STEADY)
             {
-                let since = found.candidates.len() + usize::from(is_candidate);
+                let since = found.len() + usize::from(is_candidate);
                 pieces(&refined.block)
                     .into_iter()
                     .rev()
@@ -86,23 +77,19 @@ pub fn search(
                 opened.push(refined.block.region.clone());
             }
             match decision {
-                Decision::Cut => {
+                Ok(()) => {
                     // Work that has paid off must not use up the allowance of the other seeds.
                     if refined.score.is_likely_cut() {
                         exempt_work += work;
                     }
                     refined.block.traits.role = Role::Cut;
-                    found.candidates.push(refined);
+                    found.push(refined);
                 }
-                Decision::Blend => found.runners_up.push(refined.block),
-                Decision::Reject(reason) => log.reject(reason),
+                Err(reason) => log.reject(reason),
             }
         }
     }
-    Found {
-        candidates: best_of(found.candidates, refiner.options.overlap()),
-        ..found
-    }
+    best_of(found, refiner.options.overlap())
 }
 
 /// Of candidates that cover much the same cells, keeps the best.

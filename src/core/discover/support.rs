@@ -1,18 +1,10 @@
 //! The rule that accepts a block: what held-out cells say of moving estimates from the background's toward its own.
 
-use super::evidence::{HeldOut, Score};
 use super::parameters::*;
+use super::score::{HeldOut, Score};
 use crate::complete::bayes::is_exact;
 use crate::model::{Block, Factors, Rejection, Role};
 use mc_numeric::matrix::{Axis, Cover};
-
-/// What to do with a block.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Decision {
-    Cut,
-    Blend,
-    Reject(Rejection),
-}
 
 /// How a block does beside the background, on its held-out cells.
 #[derive(Debug, Clone, Copy)]
@@ -23,7 +15,7 @@ pub struct Verdict {
     /// The block leaves no residual to speak of.
     exact: bool,
     /// Cutting any region out leaves the background less sure there, so a mere piece of it can seem to win.
-    /// The signs are a rank as high as the background's, and either whole lines or errors within its uncertainty.
+    /// The signs are a rank as high as the background's, and errors within its uncertainty.
     may_be_background: bool,
     /// The fall in squared error that the weight brings.
     pub gain: f64,
@@ -95,7 +87,6 @@ impl Verdict {
         };
         let posterior_variance = variance_on(Axis::Row, &cells.counts().collect::<Vec<_>>())
             + variance_on(Axis::Col, &cells.counts_across());
-        let spans = |axis: Axis| block.region[axis].len() as f64 > NEARLY_ALL * background.sides[axis].lines() as f64;
         let is_expected = sum(&|missed, _| missed * missed) < 3.0 * posterior_variance;
         let used = weight.clamp(0.0, 1.0);
         Self {
@@ -103,30 +94,27 @@ impl Verdict {
             error: sandwich.max(classical).max(hidden_noise / added_squares).sqrt()
                 * (1.0 + CAUTION_CELLS / pairs.len() as f64),
             exact,
-            may_be_background: block.factors.rank() >= background.rank()
-                && (is_expected || Axis::BOTH.into_iter().any(spans)),
+            may_be_background: block.factors.rank() >= background.rank() && is_expected,
             gain: used * (2.0 * weight - used) * added_squares,
         }
     }
 
-    /// Short of cutting: whether blending the block in improves the estimates beyond chance.
-    fn otherwise(self) -> Decision {
-        match self.error {
-            f64::INFINITY => Decision::Reject(Rejection::Untested),
-            error if self.weight > PROOF * error => Decision::Blend,
-            _ => Decision::Reject(Rejection::NoGain),
-        }
+    /// Whether moving toward the block's estimates improves on the background's beyond chance.
+    fn is_proven(self) -> bool {
+        self.weight > PROOF * self.error
     }
 
-    /// Beside a background that was fitted to the block's cells too. With spare rank it learns a real block almost
+    /// Whether to try cutting the block, beside a background that was fitted to the block's cells too. With spare rank it learns a real block almost
     /// as well, so a tie is enough if the block's values cannot be predicted from the rest of its rows.
-    pub fn before_cutting(self, score: Score) -> Decision {
-        let dominant = self.weight > DOMINANT && self.otherwise() == Decision::Blend;
+    pub fn before_cutting(self, score: Score) -> Result<(), Rejection> {
+        let dominant = self.weight > DOMINANT && self.is_proven();
         let draws = self.weight > 0.5 || (score.confirmed && self.weight + self.error > 0.5);
         if self.exact || dominant || (score.unexpected && draws) {
-            Decision::Cut
+            Ok(())
+        } else if self.error.is_finite() {
+            Err(Rejection::NoGain)
         } else {
-            self.otherwise()
+            Err(Rejection::Untested)
         }
     }
 
@@ -143,10 +131,12 @@ impl Verdict {
     /// The block's role if it is not cut. Its weight is shrunk by its uncertainty, to zero if chance could explain it.
     pub fn blend(self) -> Role {
         let weight = (self.weight * (1.0 - (2.0 * self.error / self.weight).powi(2))).min(1.0);
-        match self.otherwise() {
-            Decision::Blend => Role::Blended(weight),
-            _ if self.weight > 0.0 && weight > 0.0 => Role::Tentative(weight),
-            _ => Role::Descriptive,
+        if self.is_proven() {
+            Role::Blended(weight)
+        } else if self.weight > 0.0 && weight > 0.0 {
+            Role::Tentative(weight)
+        } else {
+            Role::Descriptive
         }
     }
 }
@@ -193,12 +183,12 @@ mod tests {
     fn votes_that_agree_prove_a_block_only_where_they_were_not_expected() {
         let on_votes = |off| verdict(|_| 1.0, |row| (row % 3) as f64 - 1.0, off);
         let decide = |verdict: Verdict| verdict.before_cutting(Score::default());
-        assert_eq!(decide(on_votes(1.0)), Decision::Cut);
-        assert_eq!(decide(on_votes(0.15)), Decision::Reject(Rejection::NoGain));
+        assert_eq!(decide(on_votes(1.0)), Ok(()));
+        assert_eq!(decide(on_votes(0.15)), Err(Rejection::NoGain));
         assert_eq!(on_votes(-1.0).gain, 0.0, "the background is right once it is clipped");
         assert_eq!(
             decide(verdict(|_| 1.0, |row| row as f64, 0.15)),
-            Decision::Cut,
+            Ok(()),
             "among other values, none agree by chance"
         );
     }

@@ -15,7 +15,7 @@ pub enum Rejection {
     TooLarge,
     /// Too few held-out cells lie in it, or it agrees with the background in all of them.
     Untested,
-    /// Held-out cells show no gain from it.
+    /// Held-out cells show too little gain from it.
     NoGain,
     /// Cutting it out made the whole fit no better.
     CutFailed,

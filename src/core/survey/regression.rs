@@ -207,7 +207,7 @@ mod tests {
             }
             let design = DMatrix::from_fn(cells, 4, |line, k| if k == 0 { 1.0 } else { draws[(line, k)] });
             let residuals = DVector::from_fn(cells, |line, _| draws[(line, 4)] - draws[(line, 0)]) - &design * prior.mean;
-            let covariance = &design * Matrix::from_diagonal(&prior.variances) * design.transpose() + DMatrix::identity(cells, cells) * noise;
+            let covariance: DMatrix<f64> = &design * Matrix::from_diagonal(&prior.variances) * design.transpose() + DMatrix::<f64>::identity(cells, cells) * noise;
             let joint = covariance.cholesky().unwrap();
             let expected = -0.5 * (joint.solve(&residuals).dot(&residuals) + joint.determinant().ln());
             let found = prior.posterior(&sums).1 - 0.5 * cells as f64 * f64::ln(noise);

@@ -3,12 +3,12 @@
 use super::problem::Problem;
 use super::trial::Trial;
 use crate::complete::bayes::{Outcome, drop_fading, is_exact, sweep_work};
-use crate::discover::evidence::Refiner;
 use crate::discover::parameters::*;
 use crate::discover::refine::Refined;
-use crate::discover::search::{Found, search};
+use crate::discover::score::Refiner;
+use crate::discover::search::search;
 use crate::discover::seeds::seeds;
-use crate::discover::support::{Decision, Verdict};
+use crate::discover::support::Verdict;
 use crate::model::{Block, Factors, Layers, Rejection, cover};
 use crate::plan::StoppingRule;
 use mc_numeric::control::enter_phase;
@@ -60,8 +60,7 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
     let cells = trial.training.cells();
     let seeding = SEEDING_IN_MODEL * sweep_work(cells, problem.shape().sum(), 0)
         + u64::from(in_residuals) * SEEDING_IN_RESIDUALS * sweep_work(cells, 0, 0);
-    if room == 0 || trial.held_out.cells.cells() == 0 || trial.budget.allowance(&trial.log) <= trial.log.work + seeding
-    {
+    if room == 0 || trial.held_out.cells.cells() == 0 || !trial.budget.affords(&trial.log, seeding) {
         return false;
     }
     enter_phase("looking for blocks");
@@ -81,10 +80,7 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         scale_width: problem.scale_width,
         options,
     };
-    let Found {
-        mut candidates,
-        runners_up,
-    } = search(
+    let mut candidates = search(
         &refiner,
         seeds,
         &trial.fit.blocks,
@@ -92,7 +88,6 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         &mut trial.log,
         &trial.budget,
     );
-    trial.runners_up = runners_up;
 
     if short_of_rank {
         candidates.retain(Refined::beats_background);
@@ -100,7 +95,7 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         // A block that wins narrowly may only be ahead of a background that has not converged.
         trial.iterate(0, problem.plan.background.fine);
         let verdict = |found: &Refined| Verdict::on(&trial.held_out, &found.block, &taken, &trial.fit.background);
-        candidates.retain(|found| verdict(found).before_cutting(found.score) == Decision::Cut);
+        candidates.retain(|found| verdict(found).before_cutting(found.score).is_ok());
     }
     let blocks: Vec<Block> = candidates.into_iter().map(|candidate| candidate.block).collect();
 
@@ -111,7 +106,7 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
         return true;
     }
     blocks.iter().for_each(|_| trial.log.reject(Rejection::CutFailed));
-    trial.runners_up.extend(blocks);
+
     false
 }
 
@@ -124,6 +119,7 @@ fn try_cutting(trial: &mut Trial, candidates: &[Block], stopping: StoppingRule) 
     trial.iterate(0, stopping);
     let error = trial.held_out_error();
     let found = confirmed_cuts(trial).len() > before.blocks.len() && (error <= error_before || is_exact(error, 1.0));
+    trial.budget.slight_cuts += usize::from(found && error > SLIGHT_CUTS.1 * error_before);
     if !found {
         trial.log.work += std::mem::replace(&mut trial.log.background_work, work_before) - work_before;
         trial.fit.background = before.background;
@@ -193,12 +189,19 @@ fn joined(trial: &Trial, blocks: Vec<Block>) -> Vec<Block> {
 
 /// Refines the cut blocks against the background as it now is. True if their cells or their order changed.
 fn review_cuts(trial: &mut Trial) -> bool {
-    let blocks = refine_cuts(
-        trial.problem,
-        &trial.training,
-        &trial.fit.background,
-        &joined(trial, confirmed_cuts(trial)),
-    );
+    let mut blocks = confirmed_cuts(trial);
+    let allowance = trial.budget.for_reviews(&trial.log);
+    if allowance > 0 {
+        let work;
+        (blocks, work) = refine_cuts(
+            trial.problem,
+            &trial.training,
+            &trial.fit.background,
+            &joined(trial, blocks),
+            allowance,
+        );
+        trial.budget.reviews += work;
+    }
     let place_before = |new: &Block| {
         trial
             .fit
@@ -219,7 +222,15 @@ fn review_cuts(trial: &mut Trial) -> bool {
 }
 
 /// Refines cut blocks against a background fitted without them. The first owns any cells that they share.
-pub fn refine_cuts(problem: &Problem, data: &Observed, background: &Factors, blocks: &[Block]) -> Vec<Block> {
+/// Also gives the work, which keeps to about the `allowance`.
+pub fn refine_cuts(
+    problem: &Problem,
+    data: &Observed,
+    background: &Factors,
+    blocks: &[Block],
+    allowance: u64,
+) -> (Vec<Block>, u64) {
+    let mut work = 0;
     enter_phase("refining blocks");
     let (mut kept, mut evidence, mut fits): (Vec<Block>, Vec<f64>, Vec<f64>) = Default::default();
     for (position, block) in blocks.iter().enumerate() {
@@ -242,7 +253,7 @@ pub fn refine_cuts(problem: &Problem, data: &Observed, background: &Factors, blo
         };
         if let Some(Refined {
             block, evidence: own, ..
-        }) = refiner.refine_block(block)
+        }) = refiner.refine_block(block, allowance / blocks.len() as u64, &mut work)
         {
             let cells = data.rows.within(&block.region, &Cover::default());
             fits.push(-cells.mean_square_error(|row, col| block.factors.estimate(row, col)));
@@ -257,5 +268,5 @@ pub fn refine_cuts(problem: &Problem, data: &Observed, background: &Factors, blo
         .zip(kept)
         .collect();
     ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
-    ranked.into_iter().map(|(_, block)| block).collect()
+    (ranked.into_iter().map(|(_, block)| block).collect(), work)
 }

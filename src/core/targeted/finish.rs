@@ -3,14 +3,19 @@
 use super::budget::COPY_PER_CELL;
 use super::cut::refine_cuts;
 use super::problem::Problem;
-use crate::complete::bayes::{Features, Outcome, Solver, drop_fading, leftover_pattern, principal_components};
+use crate::complete::bayes::{
+    Features, Outcome, Solver, drop_fading, leftover_pattern, principal_components, sweep_work,
+};
 use crate::complete::exact;
 use crate::discover::describe::{Surroundings, interactions, loadings};
+use crate::discover::parameters::LEAST_WORK;
 use crate::model::{Block, Factors, Fit, Role};
 use crate::plan::Purpose;
 use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::matrix::{Cover, Csr, Observed};
 
+/// Refining the cut blocks on all the cells may take the work of this many half sweeps of the background.
+const LAST_REVIEW: u64 = 10;
 const EXACT_TOLERANCE: f64 = 1e-8;
 
 /// Fills in the blocks' counts and loadings and, given all the cells as `data`, the paper's measures.
@@ -63,7 +68,8 @@ pub fn on_all_cells(problem: &Problem, fit: &mut Fit, may_be_exact: bool, regrou
     let data = Observed::from_rows(problem.informative());
     let is_refined = |block: &Block| block.traits.role.is_cut() && !block.traits.is_surveyed;
     let (cut, others): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(is_refined);
-    fit.blocks = refine_cuts(problem, &data, &fit.background, &cut);
+    let allowance = LEAST_WORK + LAST_REVIEW * sweep_work(data.cells(), data.shape().sum(), fit.background.rank());
+    fit.blocks = refine_cuts(problem, &data, &fit.background, &cut, allowance).0;
     fit.blocks.extend(others);
     let outcome = fit_background(problem, &data, fit);
     regroup(fit);

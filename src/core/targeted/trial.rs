@@ -4,7 +4,7 @@ use super::budget::COPY_PER_CELL;
 use super::problem::Problem;
 use crate::complete::bayes::{Features, NOISE_FLOOR, Outcome, Solver, is_exact, quick_fit, sweep_work, weakest_signal};
 use crate::discover::budget::Budget;
-use crate::discover::evidence::HeldOut;
+use crate::discover::score::HeldOut;
 use crate::holdout::Fold;
 use crate::model::{Block, Factors, Fit, SearchLog};
 use crate::plan::StoppingRule;
@@ -24,8 +24,6 @@ pub struct Trial<'a> {
     pub fit: Fit,
     /// The model of row and column biases alone.
     pub biases: Factors,
-    /// Refined blocks that are not good enough alone, but may be worth blending in.
-    pub runners_up: Vec<Block>,
     pub log: SearchLog,
     pub budget: Budget,
     /// The training cells outside the cut blocks, when there are any.
@@ -61,7 +59,6 @@ impl<'a> Trial<'a> {
             held_out,
             fit,
             biases,
-            runners_up: Vec::new(),
             log,
             budget: Budget::new(problem.plan.blocks.search_share),
             remainder: None,

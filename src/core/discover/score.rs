@@ -1,4 +1,4 @@
-//! The score of a block, and the evidence that a line belongs to it.
+//! The score of a candidate for cutting, and the odds that a line belongs to it.
 //!
 //! A block is worth having if it tells something that the rest of its rows do not. Its *score*, in nats, is
 //!

@@ -1,0 +1,234 @@
+"""Blocks that are found by their evidence: rings, stuck sensors and copied rows."""
+
+import numpy as np
+import pytest
+
+from helpers import column, complete, noticed, options, refused, rmse, rows
+from tools.database import fetch_blocks, load, scalar
+from tools.implants import PATCHES, RINGS, with_patch, with_ring
+from tools.matrices import Cells, Planted, Ratings, f_score, grid_cells, joined, purchases, waves
+
+THOROUGH = options(effort="thorough")
+
+
+def noisy(seed=0):
+    return Planted(0.7, (300, 100), rank=8, count=0, noise=0.5, seed=seed).cells
+
+
+def ring_in_ratings(ring="new accounts"):
+    return with_ring(Ratings(500, 400).draw(20_000), (30, 20), ring)
+
+
+def ring_in_events():
+    return with_ring(purchases(800, 400, 12_000), (30, 20), "hijacked accounts")
+
+
+def explained(db, arguments="blocks => NULL"):
+    result = db.execute(f"SELECT * FROM svp_explain('cells', {arguments})")
+    return [dict(zip((each.name for each in result.description), row, strict=True)) for row in result]
+
+
+def members(block):
+    return np.array(block["row_ids"], int), np.array(block["col_ids"], int)
+
+
+@pytest.mark.parametrize("units", ["shared", "columns"])
+@pytest.mark.parametrize(
+    "patch, pattern", zip(PATCHES, ["rank 2", "the same in every column", "the same in every row"], strict=True)
+)
+def test_a_patch_is_found_and_named(db, patch, pattern, units):
+    case = with_patch(noisy(), (30, 20), patch)
+    load(db, "cells", case.cells)
+    [block] = explained(db, options(units=units))
+    assert f_score(case.block, [members(block)]) > 0.97
+    assert (block["pattern"], block["supported"]) == (pattern, True)
+    assert block["evidence"] > 200 and block["noise"] < 0.25 and block["lift"] == pytest.approx(1, abs=0.1)
+
+
+def test_a_patch_of_zeros_in_noise(db):
+    table = np.random.default_rng(0).normal(size=(200, 100))
+    table[:40, :20] = 0
+    load(db, "cells", grid_cells(table))
+    for blocks in "NULL", 1:
+        [block] = explained(db, f"blocks => {blocks}")
+        assert block["pattern"] == "one value" and f_score((range(40), range(20)), [members(block)]) == 1
+
+
+def test_noise_and_lift_match_numpy(db):
+    random = np.random.default_rng(0)
+    table, seen = random.normal(size=(300, 300)), random.random((300, 300)) < 0.15
+    table[:30, :30] *= 0.2
+    seen[:30, :30] = True
+    load(db, "cells", grid_cells(table).take(seen.ravel()))
+    [block] = explained(db)
+    expected = seen[:30].sum() * seen[:, :30].sum() / seen.sum()
+    assert (block["pattern"], block["n_rows"], block["n_cols"]) == ("about one value", 30, 30)
+    assert (block["noise"], block["lift"]) == pytest.approx((0.2, 900 / expected), rel=0.15)
+
+
+@pytest.mark.parametrize("ring, pattern", zip(RINGS, ["one value", "one value", "rank 1"], strict=True))
+def test_a_ring_is_found_in_ratings(db, ring, pattern):
+    case = ring_in_ratings(ring)
+    load(db, "cells", case.cells)
+    [block] = explained(db)
+    assert f_score(case.block, [members(block)]) > 0.95 and block["pattern"] == pattern and block["lift"] > 3
+
+
+def test_loadings_tell_two_camps_apart(db):
+    load(db, "cells", ring_in_ratings("two camps").cells)
+    sides = rows(db, "SELECT DISTINCT id::int % 2, loading > 0 FROM svp_discover('cells') WHERE axis = 'row'")
+    assert sorted(sides) in ([(0, False), (1, True)], [(0, True), (1, False)])
+
+
+def test_a_ring_does_not_move_honest_estimates(db):
+    honest = Ratings(500, 400).draw(20_000)
+    case = with_ring(honest, (30, 20), "new accounts")
+    asked = grid_cells(np.zeros((500, 400)))
+    asked = asked.take(np.isin(asked.cols, case.block[1]))
+    before = complete(db, honest, asked)[0]
+    moved, guarded = (complete(db, case.cells, asked, effort)[0] - before for effort in ("blocks => NULL", THOROUGH))
+    assert moved.mean() > 0.1 and abs(guarded.mean()) < 0.03 and rmse(guarded, 0) < rmse(moved, 0) / 2
+
+
+def test_a_ring_is_found_in_events(db):
+    case = ring_in_events()
+    load(db, "cells", case.cells)
+    found = explained(db)
+    ring = max(found, key=lambda block: block["lift"])
+    assert f_score(case.block, [members(ring)]) > 0.95
+    assert (ring["pattern"], ring["noise"], ring["supported"]) == ("dense", None, False)
+    assert [block["evidence"] for block in found] == sorted((block["evidence"] for block in found), reverse=True)
+    for source in "cells", "SELECT row, col FROM cells":
+        assert column(db, f"SELECT row_ids FROM svp_blocks('{source}', blocks => 1)") == [found[0]["row_ids"]]
+    assert len(explained(db, "blocks => 50")) < 50 and noticed(db, "of the 50 asked for")
+
+
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_one_stuck_series_is_found(db, is_transposed):
+    table = waves(600, 5).round(2)
+    table[200:260, 3] = table[200, 3]
+    load(db, "cells", grid_cells(table.T if is_transposed else table))
+    [block] = explained(db)
+    moments, series = members(block)[:: -1 if is_transposed else 1]
+    assert (block["pattern"], sorted(moments), list(series)) == ("one value", list(range(200, 260)), [3])
+
+
+def test_series_that_often_stand_still_are_not_stuck(db):
+    steps = np.random.default_rng(0).choice([-1, 0, 1], (2000, 8), p=[0.04, 0.92, 0.04])
+    load(db, "cells", grid_cells(20 + 0.5 * steps.cumsum(axis=0)))
+    found, used = (
+        rows(db, f"SELECT block FROM svp_blocks('cells', {options(effort=each)})") for each in ("thorough", "normal")
+    )
+    assert found == used
+
+
+def test_the_mask_alone_makes_no_block_of_values(db):
+    dense = ring_in_events().cells
+    load(db, "cells", Cells(dense.rows, dense.cols, np.random.default_rng(0).integers(1, 6, len(dense)).astype(float)))
+    assert explained(db) == [] and noticed(db, "supports no block")
+
+
+def beside_a_loud_block():
+    loud = Planted(0.6, (300, 200), rank=6, block_shape=(60, 50), pi=3, noise=0.3)
+    return loud, with_patch(loud.cells, (20, 20), "copied")
+
+
+def test_further_blocks_follow_those_that_are_used(db):
+    loud, copied = beside_a_loud_block()
+    load(db, "cells", copied.cells)
+    [used] = fetch_blocks(db, f"svp_discover('cells', {options(effort='normal')})")
+    first, second = fetch_blocks(db, "svp_discover('cells')")
+    assert f_score(used, [first]) > 0.95 and loud.f_score([first]) > 0.95 and f_score(copied.block, [second]) > 0.9
+    assert len(fetch_blocks(db, "svp_discover('cells', blocks => 1)")) == 1
+    assert fetch_blocks(db, "svp_discover('cells', blocks => 0)") == []
+    apart = fetch_blocks(db, f"svp_discover('cells', {options(overlap=False)})")
+    assert len(apart) == 2 and not any(np.intersect1d(*sides).size for sides in zip(*apart, strict=True))
+
+
+def test_at_most_ten_further_blocks_unasked(db):
+    copies = [Cells(*(ids + 12 * k for ids in np.indices((12, 12)).reshape(2, -1)), np.ones(144)) for k in range(14)]
+    load(db, "cells", joined(*copies, purchases(800, 400, 2000)))
+    assert (len(explained(db)), len(explained(db, "blocks => 14"))) == (10, 14)
+
+
+def test_a_symmetric_table_has_each_block_once(db):
+    upper = np.triu(np.random.default_rng(0).normal(size=(150, 150)), 1)
+    upper[:20, 100:120] = 0.25
+    load(db, "cells", grid_cells(upper).take(upper.ravel() != 0))
+    assert [(block["n_rows"], block["n_cols"]) for block in explained(db, options(symmetric=True))] == [(20, 20)]
+
+
+def test_estimates_stay_where_no_block_is_used(db):
+    for cells in noisy(), ring_in_events().cells:
+        asked = cells.take(np.arange(0, len(cells), 7))
+        asked.cols = np.roll(asked.cols, 1000)
+        assert np.array_equal(complete(db, cells, asked)[0], complete(db, cells, asked, THOROUGH)[0])
+
+
+@pytest.mark.parametrize("make", [ring_in_ratings, ring_in_events])
+def test_a_stored_model_keeps_draws_and_refreshes_its_blocks(db, make):
+    case = make()
+    load(db, "cells", case.cells)
+    found, info = explained(db), scalar(db, f"SELECT targeted_fit('model', 'cells', {THOROUGH})")
+    keys = "block", "pattern", "evidence", "noise", "lift", "supported", "n_rows", "n_cols"
+    assert [[block[key] for key in keys] for block in info["blocks"]] == [
+        [block[key] for key in keys] for block in found
+    ]
+    assert rows(db, "SELECT * FROM targeted_members('model')") == rows(db, "SELECT * FROM svp_discover('cells')")
+    [ring] = [block for block in found if f_score(case.block, [members(block)]) > 0.9]
+    assert f"Block {ring['block']}: {ring['n_rows']} &#215; {ring['n_cols']}<" in scalar(
+        db, "SELECT targeted_plot('model')"
+    )
+
+    account, recruit = case.block[0][0], 5000
+    db.execute(f"INSERT INTO cells SELECT {recruit}, col, value FROM cells WHERE row = {account}")
+    assert scalar(db, f"SELECT targeted_update('model', ARRAY[{account}, {recruit}])") == 2
+    assert scalar(db, "SELECT targeted_refresh('model')")["warm"]
+    in_blocks = f"SELECT block FROM targeted_members('model') WHERE axis = 'row' AND id = '{recruit}'"
+    assert ring["block"] in column(db, in_blocks)
+
+    db.execute(
+        "DELETE FROM cells WHERE row = ANY(%s) AND col = ANY(%s)",
+        [[recruit, *case.block[0].tolist()], case.block[1].tolist()],
+    )
+    assert ring["block"] not in [block["block"] for block in scalar(db, "SELECT targeted_refresh('model')")["blocks"]]
+
+
+def test_blocks_are_explained_at_any_effort_and_method(db):
+    load(db, "cells", beside_a_loud_block()[0].cells)
+    [stored] = scalar(db, "SELECT targeted_fit('model', 'cells')")["blocks"]
+    assert stored["pattern"] == "rank 2" and stored["evidence"] > 500
+    [published] = explained(db, "blocks => 1, " + options(method="paper"))
+    assert published["pattern"].startswith("rank") and published["evidence"] is None
+    _, filler = explained(db, "blocks => 2")
+    assert filler["evidence"] < 0 and not filler["supported"]
+
+
+def test_thorough_is_refused_where_it_cannot_be_honoured(db, ratings):
+    refused(db, f"SELECT svp_explain('ratings', {options(effort='thorough', method='paper')})", "22023", "thorough")
+    refused(db, f"SELECT targeted_fit('m', 'ratings', {options(effort='thorough', sharded=True)})", "22023", "thorough")
+    refused(db, f"SELECT targeted_fit('m', 'ratings', blocks => 2, {options(feedback='events')})", "22023", "thorough")
+
+
+def test_short_of_memory_the_default_says_so_and_the_option_fails(db):
+    load(db, "cells", Planted(1, (600, 400), rank=3, noise=0.3).cells)
+    db.execute("SET targeted_mc.max_memory = '40MB'")
+    assert len(fetch_blocks(db, "svp_discover('cells')")) == 1 and noticed(db, "needs more memory")
+    refused(db, f"SELECT svp_discover('cells', {THOROUGH})", "53400", "max_memory")
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "SELECT 1, 1, 2.5",
+        "SELECT 1, c, c % 7 FROM generate_series(1, 500) c",
+        "SELECT r, c, 3 FROM generate_series(1, 30) r, generate_series(1, 30) c",
+        "SELECT r, c FROM generate_series(1, 30) r, generate_series(1, 30) c",
+        "SELECT r, r, sin(r) FROM generate_series(1, 500) r",
+        "SELECT r, r FROM generate_series(1, 500) r",
+        "SELECT r, c, hashint4(r * 99 + c) * 1e298 FROM generate_series(1, 30) r, generate_series(1, 30) c",
+        "SELECT r, c, CASE WHEN r > 1 AND c > 1 THEN hashint4(r * 99 + c) END FROM generate_series(1, 30) r, generate_series(1, 30) c",
+    ],
+)
+def test_odd_tables_have_no_block(db, source):
+    assert rows(db, "SELECT * FROM svp_explain(%s)", source) == []
