@@ -54,7 +54,7 @@ def cases(bench: Bench) -> Iterator[tuple[str, list[Implant]]]:
 
 
 def spectral_biclusters(cells: Cells, is_events: bool) -> list[Block]:
-    """The 16 squares of scikit-learn's checkerboard. It needs a full table, so holes get the mean, or zero for events."""
+    """The 16 squares of scikit-learn's checkerboard. Holes get the mean, or zero for events."""
     (row_ids, rows), (col_ids, cols) = (np.unique(ids, return_inverse=True) for ids in (cells.rows, cells.cols))
     full = np.full((len(row_ids), len(col_ids)), 0 if is_events else cells.values.mean(), np.float32)
     full[rows, cols] = cells.values

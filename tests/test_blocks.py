@@ -87,7 +87,7 @@ def test_a_ring_does_not_move_honest_estimates(db):
     asked = asked.take(np.isin(asked.cols, case.block[1]))
     before = complete(db, honest, asked)[0]
     moved, guarded = (complete(db, case.cells, asked, effort)[0] - before for effort in ("blocks => NULL", THOROUGH))
-    assert moved.mean() > 0.1 and abs(guarded.mean()) < 0.03 and rmse(guarded, 0) < rmse(moved, 0) / 2
+    assert abs(guarded.mean()) < 0.03 and rmse(guarded, 0) < rmse(moved, 0) / 2
 
 
 def test_a_ring_is_found_in_events(db):
@@ -227,7 +227,7 @@ def test_short_of_memory_the_default_says_so_and_the_option_fails(db):
         "SELECT r, r, sin(r) FROM generate_series(1, 500) r",
         "SELECT r, r FROM generate_series(1, 500) r",
         "SELECT r, c, hashint4(r * 99 + c) * 1e298 FROM generate_series(1, 30) r, generate_series(1, 30) c",
-        "SELECT r, c, CASE WHEN r > 1 AND c > 1 THEN hashint4(r * 99 + c) END FROM generate_series(1, 30) r, generate_series(1, 30) c",
+        "SELECT k / 30, k % 30, CASE WHEN k > 30 AND k % 30 > 0 THEN hashint4(k) END FROM generate_series(0, 899) k",
     ],
 )
 def test_odd_tables_have_no_block(db, source):

@@ -160,7 +160,8 @@ impl<const N: usize> Candidate<N> {
     fn likeliest(&self, axis: Axis, mut leads: Vec<(u32, f64)>, prior_odds: f64) -> Vec<(u32, f64)> {
         let size = self.region[axis].len();
         let kept = if self.evidence.nats() > 0.0 { KEPT.1 } else { KEPT.0 };
-        let convinced = leads.iter().filter(|line| line.1 + prior_odds > 0.0).count();
+        let least = LEAST_CONTRIBUTION * self.evidence.nats().max(0.0) / size as f64;
+        let convinced = leads.iter().filter(|line| line.1 + prior_odds > least).count();
         let count = convinced.clamp((kept * size as f64).max(1.0) as usize, 2 * size);
         if count < leads.len() {
             leads.select_nth_unstable_by(count, |a, b| b.1.total_cmp(&a.1));

@@ -92,7 +92,7 @@ impl Evidence {
             // need only be quieter than usual. A mere circle of fans is dense, and no quieter.
             evidence.values = gain.max(quietness(null, region, inside, pattern));
             evidence.refund = (evidence.values - gain) / inside.count();
-            evidence.proof = evidence.values;
+            evidence.proof = evidence.values - NAMED_BY_VALUES * evidence.naming;
         } else {
             // Where noise is nothing like Student's t, as in a column that is half zeros, the naive null is the better.
             let naive_lead = inside.sum(|cell| f64::from(cell.naive_log_density - cell.log_density));

@@ -5,7 +5,7 @@
 //! agree all the time. Each chance is divided by the width of its value, so that it compares with a block's density.
 
 use super::crowding::{Crowding, crowding};
-use super::noise::{self, Forecast};
+use super::noise::{self, Forecasts};
 use super::null::Cell;
 use super::parameters::{LEAST_VARIANCE, TOLL};
 use super::steps::{Common, Steps};
@@ -17,6 +17,8 @@ use std::f64::consts::TAU;
 const FURTHEST: f64 = 20.0;
 /// No cell's squared error counts for more than this in a mean.
 pub const LARGEST_ERROR: f64 = 16.0;
+/// A line with this many cells is a good guide to its own values.
+const LONG_LINE: f32 = 100.0;
 /// No value has less chance than this.
 const LEAST_CHANCE: f64 = 1e-12;
 
@@ -89,7 +91,7 @@ impl Reading {
 }
 
 /// The `cells`, which are in the user's units, with all but the chance of their presence. `order` is the ordered axis.
-pub fn weigh(cells: &Csr<f64>, units: &Units, order: Option<Axis>, forecasts: &Csr<Forecast>) -> Csr<Cell> {
+pub fn weigh(cells: &Csr<f64>, units: &Units, order: Option<Axis>, forecasts: &Forecasts) -> Csr<Cell> {
     let standardise =
         |row: usize, col: usize, value: f64| units.standardise(row, col, value).clamp(-FURTHEST, FURTHEST);
     let values = cells.map(|row, col, value| standardise(row, col, value) as f32);
@@ -113,7 +115,7 @@ pub fn weigh(cells: &Csr<f64>, units: &Units, order: Option<Axis>, forecasts: &C
         let value = values.line(row).1[slot];
         let [in_row, in_col] = Axis::BOTH.map(|axis| in_lines[axis].line(row).1[slot]);
         let reading = Reading {
-            residual: f64::from(value - forecasts.line(row).1[slot][0]),
+            residual: f64::from(value - forecasts.cells.line(row).1[slot][0]),
             scale: f64::from(scales.line(row).1[slot]).sqrt(),
             rounding: steps.rounding(row, col, value.into()),
             crowding: if in_row.cautious_share() > in_col.cautious_share() {
@@ -124,15 +126,20 @@ pub fn weigh(cells: &Csr<f64>, units: &Units, order: Option<Axis>, forecasts: &C
             common: common.share(given),
         };
         // A short line is mostly the block itself, so it counts for less.
-        let longest = in_row.others.max(in_col.others).max(1.0);
+        let enough = in_row.others.max(in_col.others).clamp(1.0, LONG_LINE);
         let naive = [in_row, in_col]
             .into_iter()
             .chain(of_changes.as_ref().map(|changes| changes.line(row).1[slot]));
         let naive = naive
-            .map(|line| line.chance(least_width() as f32) * line.others / longest)
+            .map(|line| line.chance(least_width() as f32) * (line.others / enough).min(1.0).powi(2))
             .fold(0.0, f32::max);
         let least_variance = (reading.width().powi(2) / TAU) as f32;
         let log_density = |chance: f64| ((chance.max(LEAST_CHANCE) as f32) / least_variance.sqrt()).ln() + TOLL;
+        let error = if forecasts.cut_out.holds(row, col) {
+            reading.scale
+        } else {
+            reading.residual
+        };
         let equals = reading.crowding.equals;
         Cell {
             value,
@@ -141,7 +148,7 @@ pub fn weigh(cells: &Csr<f64>, units: &Units, order: Option<Axis>, forecasts: &C
             naive_log_density: log_density(naive.into()),
             chance: 1.0,
             residual: (reading.residual / reading.scale) as f32,
-            squared_error: reading.residual.powi(2).min(LARGEST_ERROR) as f32,
+            squared_error: error.powi(2).min(LARGEST_ERROR) as f32,
             tied: ((1.0 + equals) / (1.0 + equals * reading.ordinary())).ln(),
         }
     };

@@ -24,7 +24,7 @@ mod steps;
 mod views;
 
 pub use finding::Finding;
-pub use noise::Forecast;
+pub use noise::{Forecast, Forecasts};
 pub use null::Null;
 
 use candidate::Candidate;
@@ -66,6 +66,8 @@ impl Survey {
 
     /// Seeks blocks for as long as it finds any and has work left. `keep` sees each before it goes into the null.
     pub fn search<T>(&mut self, seed: u64, keep: impl Fn(&Finding, &Null) -> T) -> Vec<T> {
+        // What sharpening has spent must not keep a block hidden.
+        self.budget = Budget::new(self.null.cells.cells());
         let (mut kept, mut tried) = (Vec::new(), Vec::new());
         for pass in 0..MOST_PASSES {
             let seeds = seeds::seeds(&self.null, &tried, seed.wrapping_add(pass), &mut self.budget);

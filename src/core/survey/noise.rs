@@ -3,13 +3,20 @@
 
 use super::parameters::{LEAST_VARIANCE, PRIOR_CELLS};
 use mc_numeric::control::checkpoint;
-use mc_numeric::matrix::Csr;
+use mc_numeric::matrix::{Cover, Csr};
 
 /// How many levels there are, and how many of them span a standard unit.
 const LEVELS: (usize, f32) = (24, 4.0);
 
 /// What a model that has not seen a cell expects there, in standard units: the mean and the variance.
 pub type Forecast = [f32; 2];
+
+/// The background's forecast of every cell.
+pub struct Forecasts {
+    pub cells: Csr<Forecast>,
+    /// It does not answer for these, so its errors there say nothing of the noise.
+    pub cut_out: Cover,
+}
 
 /// What a cell's scale depends on.
 #[derive(Clone, Copy)]
@@ -31,7 +38,11 @@ pub fn distribution(z: f64) -> f64 {
 }
 
 /// The square of each cell's scale: its forecast's variance, times a factor for each of its groups. By EM.
-pub fn squared_scales(values: &Csr, forecasts: &Csr<Forecast>) -> Csr {
+pub fn squared_scales(values: &Csr, forecasts: &Forecasts) -> Csr {
+    let Forecasts {
+        cells: forecasts,
+        cut_out,
+    } = forecasts;
     use Group::*;
     let mut factors = [values.len(), values.width(), LEVELS.0].map(|len| vec![1.0f32; len]);
     let groups = |row: usize, col: usize, [mean, _]: Forecast| {
@@ -49,7 +60,8 @@ pub fn squared_scales(values: &Csr, forecasts: &Csr<Forecast>) -> Csr {
         let mut sums = vec![(0.0, 0.0); factors[kind].len()];
         for row in 0..values.len() {
             checkpoint();
-            for ((col, forecast), &value) in forecasts.entries(row).zip(values.line(row).1) {
+            let cells = forecasts.entries(row).zip(values.line(row).1);
+            for ((col, forecast), &value) in cells.filter(|((col, _), _)| !cut_out.holds(row, *col)) {
                 let square = (value - forecast[0]).powi(2) / squared_scale(&factors, row, col, forecast);
                 let weight = 5.0 / (4.0 + square);
                 let (squares, weights) = &mut sums[groups(row, col, forecast)[kind]];
@@ -92,7 +104,10 @@ mod tests {
         let values = sparse(200, 200, 1.0, 0, |row, col| noise[(row, col)] * size(row) * size(col));
         let scales = squared_scales(
             &values.map(|_, _, value| value as f32),
-            &values.map(|_, _, _| [0.0, 1.0]),
+            &Forecasts {
+                cells: values.map(|_, _, _| [0.0, 1.0]),
+                cut_out: Cover::default(),
+            },
         );
         let ratio = (scales.get(1, 1).unwrap() / scales.get(0, 0).unwrap()).sqrt();
         assert!((10.0..20.0).contains(&ratio), "{ratio} is far from 16");

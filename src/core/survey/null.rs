@@ -1,7 +1,7 @@
 //! The null: what is to be expected of each cell if the table has no further block.
 
 use super::likelihood::weigh;
-use super::noise::Forecast;
+use super::noise::Forecasts;
 use super::parameters::*;
 use super::presence::Presence;
 use crate::units::Units;
@@ -24,7 +24,7 @@ pub struct Cell {
     pub chance: f32,
     /// The value less its forecast, over the scale of the noise. NaN once a block has explained it.
     pub residual: f32,
-    /// Of the forecast.
+    /// Of the forecast or, in a block that is cut out, what that would usually be.
     pub squared_error: f32,
     /// The log of how many times more often its row or its column has this value than the table does.
     pub tied: f32,
@@ -108,7 +108,7 @@ impl Null {
     }
 
     /// For `cells` in the user's units, with a forecast of each.
-    pub fn of_values(cells: &Csr<f64>, units: &Units, order: Option<Axis>, forecasts: &Csr<Forecast>) -> Self {
+    pub fn of_values(cells: &Csr<f64>, units: &Units, order: Option<Axis>, forecasts: &Forecasts) -> Self {
         Self::new(|| weigh(cells, units, order, forecasts), cells.cells(), true, order)
     }
 

@@ -6,7 +6,7 @@
 pub const LEAST_VARIANCE: f32 = 1e-4;
 /// The nats that each cell of a block must gain before it counts. No null is quite right, and without this any small
 /// fault of it would add up to evidence over a large region.
-pub const TOLL: f32 = 0.15;
+pub const TOLL: f32 = 0.1;
 /// What one line shows of its own noise is pulled toward the rest as if by this many cells.
 pub const PRIOR_CELLS: f64 = 8.0;
 
@@ -16,6 +16,8 @@ pub const PRIOR_CELLS: f64 = 8.0;
 pub const LEAST_EVIDENCE: f64 = 50.0;
 /// A block is *dense* if the presence of each of its cells gains this many nats: about three times the usual count.
 pub const DENSE: f64 = 0.5;
+/// Presence does most to name a dense block's members, so its values need pay only this share of that cost.
+pub const NAMED_BY_VALUES: f64 = 0.3;
 /// The share of strays that a block's model starts from, and the least and the most that it may have.
 pub const STRAYS: (f32, f32, f32) = (0.05, 0.001, 0.2);
 
@@ -31,6 +33,9 @@ pub const SWEEPS: (usize, usize) = (5, 2);
 pub const STEADY: f64 = 0.8;
 /// The share of its size that a side keeps in a round: before the evidence is positive, and after. It can also double.
 pub const KEPT: (f64, f64) = (0.8, 0.5);
+/// A member must bring this share of the mean member's evidence. Around a loud block the background is off, and
+/// ordinary lines would join for that alone.
+pub const LEAST_CONTRIBUTION: f64 = 0.1;
 /// A block that holds more of the cells than this is just the table.
 pub const LARGEST_SHARE: f64 = 0.6;
 
@@ -38,8 +43,8 @@ pub const LARGEST_SHARE: f64 = 0.6;
 
 /// The most rounds, and how many in a row may bring no progress.
 pub const ROUNDS: (usize, usize) = (24, 2);
-/// Each round halves the candidates that do not yet stand out, down to this many.
-pub const FEWEST_DOUBTFUL: usize = 4;
+/// Of the candidates that do not yet stand out, each round keeps this share, and at least this many.
+pub const DOUBTFUL: (f64, usize) = (0.7, 8);
 /// Regions with a higher F-score than this are the same seed, or the same candidate.
 pub const ALIKE: f64 = 0.7;
 

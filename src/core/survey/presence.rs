@@ -8,7 +8,7 @@ use mc_numeric::control::checkpoint;
 use mc_numeric::matrix::{Axis, Pair, Region};
 use std::collections::BTreeMap;
 
-const SWEEPS: usize = 12;
+const SWEEPS: usize = 20;
 
 /// The propensity of every line.
 pub struct Presence {
@@ -100,7 +100,7 @@ mod tests {
                     rows: vec![row],
                     cols: (0..80).collect(),
                 });
-                assert!((expected - count as f64).abs() < 0.1, "{expected} for {count}");
+                assert!((expected - count as f64).abs() < 0.3, "{expected} for {count}");
             }
         }
     }

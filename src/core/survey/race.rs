@@ -1,4 +1,4 @@
-//! Refines many candidates side by side, and gives up the worse half of the doubtful ones each round.
+//! Refines many candidates side by side, and gives up the worst of the doubtful ones each round.
 
 use super::candidate::Candidate;
 use super::null::Null;
@@ -91,7 +91,7 @@ pub fn race<const N: usize>(null: &Null, seeds: &[Region], budget: &mut Budget) 
                 found.extend(runner.best);
             }
         }
-        quota = (quota / 2).max(FEWEST_DOUBTFUL);
+        quota = ((DOUBTFUL.0 * quota as f64) as usize).max(DOUBTFUL.1);
         parallel::update(&mut going, 1, |_, runner| runner.step(null));
         runners = going;
     }

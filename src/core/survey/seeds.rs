@@ -24,7 +24,7 @@ const MOST_LINES: (f64, f64) = (40.0, 100.0);
 /// At least this many entries stand out.
 const FEWEST_LINES: usize = 5;
 /// An entry stands out from this many times the median size, held between these shares of the least of the fewest.
-const CUT: (f32, f32, f32) = (3.5, 0.3, 0.7);
+const CUT: (f32, f32, f32) = (3.5, 0.3, 0.45);
 
 /// A few lines, each with a weight.
 type Sparse = Vec<(u32, f32)>;
@@ -90,13 +90,23 @@ fn truncated_power(matrix: &Observed, start: (Axis, usize), most: usize) -> (Reg
     (vectors.map(members), work)
 }
 
+/// Halves the numbers in a region, or else one strong block would draw every start.
+fn deflate(matrix: &mut Observed, region: &Region) {
+    for axis in Axis::BOTH {
+        let places = region.places(axis.other(), matrix[axis].width());
+        matrix[axis].update_lines(&region[axis], |_, position, number| {
+            places[position].map_or(number, |_| number / 2.0)
+        });
+    }
+}
+
 /// Seeds from one view. A start is the line with the most energy, or with the most leverage, that no seed has had.
-fn in_view(matrix: &Observed, seed: u64, budget: &mut Budget) -> Vec<Region> {
+fn in_view(mut matrix: Observed, seed: u64, budget: &mut Budget) -> Vec<Region> {
     let split = HashSplit::new(seed, "starts");
     let energy =
         matrix.map(|lines| lines.per_line(|line| f64::from(lines.sums(line, |_, number| [number * number])[0])));
     // Chance has a part, so that a later pass starts elsewhere.
-    let leverage = zero_filled_singular(matrix, Search::rough(VECTORS, 3, seed))
+    let leverage = zero_filled_singular(&matrix, Search::rough(VECTORS, 3, seed))
         .vectors
         .map(|vectors| {
             Vec::from_iter(
@@ -115,7 +125,7 @@ fn in_view(matrix: &Observed, seed: u64, budget: &mut Budget) -> Vec<Region> {
         };
         let starts = merits[turn % 2].map(best);
         let most = [MOST_LINES.0, MOST_LINES.1 / matrix.rows.density()][turn / 2 % 2] as usize;
-        let found = Pair::side_by_side(|axis| truncated_power(matrix, (axis, starts[axis]), most));
+        let found = Pair::side_by_side(|axis| truncated_power(&matrix, (axis, starts[axis]), most));
         for (region, work) in [found.rows, found.cols] {
             budget.spend(work);
             for (merits, axis) in merits
@@ -125,6 +135,7 @@ fn in_view(matrix: &Observed, seed: u64, budget: &mut Budget) -> Vec<Region> {
                 merits[starts[axis]] = 0.0;
                 region[axis].iter().for_each(|&line| merits[line as usize] /= 2.0);
             }
+            deflate(&mut matrix, &region);
             seeds.push(region);
         }
     }
@@ -168,7 +179,7 @@ fn stuck_stretches(null: &Null, order: Axis) -> Vec<Region> {
 /// Seeds that are unlike each other, and unlike those already `tried`.
 pub fn seeds(null: &Null, tried: &[Region], seed: u64, budget: &mut Budget) -> Vec<Region> {
     let in_views: Vec<Region> = View::all(null)
-        .flat_map(|view| in_view(&view.matrix(null), seed, budget))
+        .flat_map(|view| in_view(view.matrix(null), seed, budget))
         .collect();
     let mut seeds: Vec<Region> = Vec::new();
     for mut seed in null

@@ -64,11 +64,14 @@ impl Steps {
     }
 
     /// How far a `standard` value could fall and rise, and still be rounded to the same step. An end step has no limit
-    /// beyond it. `None` if the cell's scale has no steps.
+    /// beyond it. `None` if the value is on no step.
     pub fn rounding(&self, row: usize, col: usize, standard: f64) -> Option<[f64; 2]> {
         let steps = &self.scales[self.axis.map_or(0, |axis| axis.orient(row, col).0)];
         let last = steps.len().checked_sub(1).filter(|&last| last > 0)?;
         let place = steps.partition_point(|&step| step < standard - 1e-5).min(last);
+        if (steps[place] - standard).abs() > 1e-4 {
+            return None;
+        }
         let half_gap = |upper: usize| {
             (1..=last)
                 .contains(&upper)

@@ -14,10 +14,8 @@ pub enum View {
     Residuals,
     /// A value that a line repeats: stuck sensors, and copies.
     Ties,
-    /// Cells that exist against the odds: rings.
+    /// The cells that exist, less those that were likely to: rings.
     Presence,
-    /// A pattern that the background has learned.
-    Values,
     /// The logs of the residuals' sizes: a patch that is too quiet.
     Sizes,
 }
@@ -31,7 +29,6 @@ impl View {
             (Self::Residuals, null.has_values),
             (Self::Ties, has_ties),
             (Self::Presence, has_holes),
-            (Self::Values, null.has_values),
             (Self::Sizes, null.has_values),
         ];
         views.into_iter().filter_map(|(view, applies)| applies.then_some(view))
@@ -41,20 +38,19 @@ impl View {
     #[inline]
     fn of(self, cell: Cell) -> f32 {
         match self {
-            Self::Presence => (-cell.chance.ln()).min(LARGEST),
+            Self::Presence => (-cell.chance.ln()).min(1.0),
             _ if cell.residual.is_nan() => f32::NAN,
             Self::Residuals => cell.residual.clamp(-LARGEST, LARGEST),
             Self::Ties => cell.tied,
-            Self::Values => cell.value.clamp(-LARGEST, LARGEST),
             Self::Sizes => (cell.residual.abs().min(LARGEST) + 0.2).ln(),
         }
     }
 
-    /// The numbers, with long lines scaled down. Values and sizes lose the level of each row and each column.
+    /// The numbers, with long lines scaled down. Sizes lose the level of each row and each column.
     pub fn matrix(self, null: &Null) -> Observed {
         let numbers = null.cells.map(|lines| lines.map(|_, _, cell| self.of(cell)));
         let mut levels = numbers.map(|lines| vec![0.0; lines.len()]);
-        if matches!(self, Self::Values | Self::Sizes) {
+        if self == Self::Sizes {
             for axis in [Axis::Col, Axis::Row] {
                 let across = &levels[axis.other()];
                 let term = |position: usize, number: f32| {

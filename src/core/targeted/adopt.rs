@@ -34,7 +34,7 @@ fn judge(problem: &Problem, fit: &mut Fit, new: &[usize]) {
         let block = &mut fit.blocks[place];
         let rank = options
             .block_rank
-            .unwrap_or((block.factors.rank() + 1).min(options.max_rank()));
+            .unwrap_or(block.factors.rank().min(options.max_rank()));
         block.factors = trial.model_of(trial.remainder(), &block.region, rank);
         let verdict = Verdict::on(&trial.held_out, block, &cut_out, &trial.fit.background);
         block.traits.role = Some(verdict.blend())

@@ -15,13 +15,15 @@ use mc_numeric::parallel;
 
 const GROUP_RANK: usize = 10;
 
-/// Numbers the cut blocks, and adds as many groups as it takes to give the count asked for.
+/// Adds the runners-up that held-out cells support, and as many groups as it takes to give the count asked for.
 pub fn blend_blocks(trial: &mut Trial) {
     enter_phase("weighing blocks");
     let wanted = trial.problem.plan.blocks.wanted;
     // Among blocks that nothing supports, the group of the strongest pattern comes first.
     let lacking = wanted.unwrap_or(0).saturating_sub(trial.fit.blocks.len());
-    let candidates = checkerboard_patches(trial, lacking).unwrap_or_else(|| groups(trial, lacking));
+    let runners_up = std::mem::take(&mut trial.runners_up);
+    let candidates =
+        checkerboard_patches(trial, lacking).unwrap_or_else(|| [groups(trial, lacking), runners_up].concat());
     let verdict = |block: &Block, taken: &Cover| Verdict::on(&trial.held_out, block, taken, &trial.fit.background);
     let cut_out = trial.fit.cut_out();
     let merit = |block: &Block| {
@@ -35,7 +37,8 @@ pub fn blend_blocks(trial: &mut Trial) {
     let mut blocks = trial.fit.blocks.clone();
     for (_, mut block) in ranked {
         block.traits.role = verdict(&block, &cover(trial.problem.shape(), &blocks)).blend();
-        if is_distinct(trial, &block, &blocks) {
+        let is_wanted = wanted.map_or(block.traits.role.is_supported(), |count| blocks.len() < count);
+        if is_wanted && is_distinct(trial, &block, &blocks) {
             blocks.push(block);
         }
     }

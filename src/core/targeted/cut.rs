@@ -102,10 +102,12 @@ fn cut_new_blocks(trial: &mut Trial, outcome: Outcome, short_of_rank: bool, stop
     if blocks.is_empty() {
         return false;
     }
+    trial.runners_up.clear();
     if try_cutting(trial, &blocks[..room.min(blocks.len())], stopping) {
         return true;
     }
     blocks.iter().for_each(|_| trial.log.reject(Rejection::CutFailed));
+    trial.runners_up = blocks;
 
     false
 }

@@ -6,9 +6,9 @@ use crate::complete::bayes::Solver;
 use crate::holdout::Fold;
 use crate::model::Fit;
 use crate::plan::StoppingRule;
-use crate::survey::Forecast;
+use crate::survey::{Forecast, Forecasts};
 use mc_numeric::control::reserve;
-use mc_numeric::matrix::{Csr, Observed};
+use mc_numeric::matrix::Observed;
 
 const FOLDS: usize = 5;
 /// A sweep solves each line afresh from its remaining cells, so one is enough to forget the hidden ones.
@@ -19,7 +19,7 @@ const ONE_SWEEP: StoppingRule = StoppingRule {
 };
 
 /// What the background expects of each cell, once it has been fitted without that cell's fold.
-pub fn forecasts(problem: &Problem, fit: &Fit) -> Csr<Forecast> {
+pub fn forecasts(problem: &Problem, fit: &Fit) -> Forecasts {
     let _memory = reserve(problem.data.cells.cells() * (2 * COPY_PER_CELL + 2 * size_of::<Forecast>()));
     let data = Observed::from_rows(problem.informative());
     let (features, cut_out) = (problem.features(&data), fit.cut_out());
@@ -41,5 +41,8 @@ pub fn forecasts(problem: &Problem, fit: &Fit) -> Csr<Forecast> {
             }
         });
     }
-    forecasts
+    Forecasts {
+        cells: forecasts,
+        cut_out,
+    }
 }

@@ -10,6 +10,7 @@ use crate::model::{Block, Factors, Fit, Role};
 use crate::options::Options;
 use crate::plan::Purpose;
 use crate::schema::Dataset;
+use crate::survey::parameters::LEAST_CONTRIBUTION;
 use crate::survey::{Finding, Null, Survey};
 use mc_numeric::control::{available, enter_phase};
 use mc_numeric::matrix::{Cover, Pair};
@@ -94,10 +95,15 @@ fn explain(block: &mut Block, null: &Null, data: &Dataset) -> Finding {
 /// that has more evidence. `None` if it was the survey's own, and no longer stands out.
 fn reviewed(mut block: Block, survey: &mut Survey, problem: &Problem) -> Option<Block> {
     let own = explain(&mut block, &survey.null, problem.data);
+    // Shedding members that contribute next to nothing may lose a little evidence.
     let is_better = |other: &Finding| {
-        other.region.likeness(&own.region) > SAME_BLOCK
-            && other.region != own.region
-            && other.evidence.nats() > own.evidence.nats()
+        let slack = if other.region.share_inside(&own.region) == 1.0 {
+            LEAST_CONTRIBUTION
+        } else {
+            0.0
+        };
+        let is_a_version = other.region != own.region && other.region.likeness(&own.region) > SAME_BLOCK;
+        is_a_version && other.evidence.nats() > (1.0 - slack) * own.evidence.nats()
     };
     let is_settled = block.traits.role.is_cut() && !block.traits.is_surveyed && is_exact(block.factors.noise, 1.0);
     match (!is_settled)

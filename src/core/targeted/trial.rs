@@ -24,6 +24,8 @@ pub struct Trial<'a> {
     pub fit: Fit,
     /// The model of row and column biases alone.
     pub biases: Factors,
+    /// Blocks whose cutting made the whole fit no better. They may still be worth blending in.
+    pub runners_up: Vec<Block>,
     pub log: SearchLog,
     pub budget: Budget,
     /// The training cells outside the cut blocks, when there are any.
@@ -59,6 +61,7 @@ impl<'a> Trial<'a> {
             held_out,
             fit,
             biases,
+            runners_up: Vec::new(),
             log,
             budget: Budget::new(problem.plan.blocks.search_share),
             remainder: None,
