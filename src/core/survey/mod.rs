@@ -58,6 +58,14 @@ impl Survey {
         }
     }
 
+    /// Starts again with the whole budget, so that what sharpening has spent keeps no block hidden.
+    pub fn renewed(self) -> Self {
+        Self {
+            budget: Budget::new(self.null.cells.cells()),
+            ..self
+        }
+    }
+
     /// The block that a region leads to, if that stands out.
     pub fn sharpen(&mut self, region: &Region) -> Option<Finding> {
         let candidate = race(&self.null, std::slice::from_ref(region), &mut self.budget).pop()?;
@@ -66,8 +74,6 @@ impl Survey {
 
     /// Seeks blocks for as long as it finds any and has work left. `keep` sees each before it goes into the null.
     pub fn search<T>(&mut self, seed: u64, keep: impl Fn(&Finding, &Null) -> T) -> Vec<T> {
-        // What sharpening has spent must not keep a block hidden.
-        self.budget = Budget::new(self.null.cells.cells());
         let (mut kept, mut tried) = (Vec::new(), Vec::new());
         for pass in 0..MOST_PASSES {
             let seeds = seeds::seeds(&self.null, &tried, seed.wrapping_add(pass), &mut self.budget);

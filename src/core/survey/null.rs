@@ -22,7 +22,7 @@ pub struct Cell {
     pub naive_log_density: f32,
     /// That the cell is observed.
     pub chance: f32,
-    /// The value less its forecast, over the scale of the noise. NaN once a block has explained it.
+    /// The value less its forecast, over the scale of the noise. NaN once a block has explained it exactly.
     pub residual: f32,
     /// Of the forecast or, in a block that is cut out, what that would usually be.
     pub squared_error: f32,
@@ -31,6 +31,20 @@ pub struct Cell {
 }
 
 impl Cell {
+    /// Lets a block's estimate and variance stand in for the forecast, if they do better.
+    fn take_in(&mut self, (estimate, variance): (f64, f64)) {
+        let (residual, least) = (f64::from(self.value) - estimate, f64::from(self.least_variance));
+        let lead = self.log_ratio(residual, variance.max(least)) + TOLL;
+        if lead > 0.0 {
+            self.log_density += lead;
+            self.residual = if variance > least {
+                (residual / variance.sqrt()) as f32
+            } else {
+                f32::NAN
+            };
+        }
+    }
+
     /// The log of how much likelier a normal distribution makes the value than the null does.
     #[inline]
     pub fn log_ratio(&self, residual: f64, variance: f64) -> f32 {
@@ -171,14 +185,10 @@ impl Null {
             self.cells[axis].update_lines(&region[axis], |line, position, mut cell| {
                 let (row, col) = axis.orient(line, position);
                 if let Some((row, col)) = places.rows[row].zip(places.cols[col]) {
-                    let (estimate, variance) = predict(row as usize, col as usize);
-                    let lead = cell.log_ratio(
-                        f64::from(cell.value) - estimate,
-                        variance.max(cell.least_variance.max(LEAST_VARIANCE).into()),
-                    );
-                    cell.log_density += if self.has_values { (lead + TOLL).max(0.0) } else { 0.0 };
                     cell.chance += fill as f32 * (1.0 - cell.chance);
-                    cell.residual = f32::NAN;
+                    if self.has_values {
+                        cell.take_in(predict(row as usize, col as usize));
+                    }
                 }
                 cell
             });

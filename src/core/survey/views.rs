@@ -34,7 +34,7 @@ impl View {
         views.into_iter().filter_map(|(view, applies)| applies.then_some(view))
     }
 
-    /// NaN for a value that a block has explained.
+    /// NaN for a value that a block has explained exactly.
     #[inline]
     fn of(self, cell: Cell) -> f32 {
         match self {

@@ -77,6 +77,8 @@ fn judge(problem: &Problem, fit: &mut Fit, new: &[usize]) {
 /// Judges the survey's blocks that have no part in the estimates, and carries the fit on if that changes anything.
 /// The background was fitted without `was_cut` blocks.
 pub fn adopt(problem: &Problem, fit: &mut Fit, was_cut: usize, may_be_exact: bool) {
+    let is_cut = |block: &&Block| block.traits.role.is_cut();
+    let still_cut = fit.blocks.iter().filter(is_cut).count();
     let is_new = |block: &Block| block.traits.is_surveyed && block.traits.role == Role::Descriptive;
     let new: Vec<usize> = (0..fit.blocks.len())
         .filter(|&place| is_new(&fit.blocks[place]))
@@ -87,13 +89,13 @@ pub fn adopt(problem: &Problem, fit: &mut Fit, was_cut: usize, may_be_exact: boo
     // A cell belongs to the first block that holds it.
     fit.blocks
         .sort_by_key(|block| (!block.traits.role.is_cut(), block.traits.role == Role::Descriptive));
-    let cuts = || fit.blocks.iter().filter(|block| block.traits.role.is_cut());
-    if cuts().count() != was_cut || cuts().any(|block| block.traits.is_surveyed) {
+    let is_recut = still_cut != was_cut || fit.blocks.iter().filter(is_cut).count() != was_cut;
+    let data = Observed::from_rows(problem.informative());
+    if is_recut {
         let leftover = fit.leftover;
-        finish::on_all_cells(problem, fit, may_be_exact, |_| {});
+        finish::with_its_members(problem, data, fit, may_be_exact, |_| {});
         fit.leftover = leftover;
-    } else if !new.is_empty() {
-        let data = Observed::from_rows(problem.informative());
+    } else {
         for place in 0..fit.blocks.len() {
             if fit.blocks[place].traits.is_surveyed {
                 finish::fit_block(problem, &data, fit, place);

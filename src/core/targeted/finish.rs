@@ -61,8 +61,7 @@ pub fn exact_if_small(problem: &Problem) -> Option<Factors> {
     exact::of_small_table(precise(problem), zero, most_rank, problem.options.seed)
 }
 
-/// `regroup` may change the blended blocks once the background has converged.
-/// Unless it `may_be_exact`, a background with no noise is not taken at its word.
+/// Chooses the members of the search's cut blocks once more, on all the cells, and then does as [`with_its_members`].
 pub fn on_all_cells(problem: &Problem, fit: &mut Fit, may_be_exact: bool, regroup: impl FnOnce(&mut Fit)) {
     enter_phase("fitting all cells");
     let data = Observed::from_rows(problem.informative());
@@ -71,6 +70,18 @@ pub fn on_all_cells(problem: &Problem, fit: &mut Fit, may_be_exact: bool, regrou
     let allowance = LEAST_WORK + LAST_REVIEW * sweep_work(data.cells(), data.shape().sum(), fit.background.rank());
     fit.blocks = refine_cuts(problem, &data, &fit.background, &cut, allowance).0;
     fit.blocks.extend(others);
+    with_its_members(problem, data, fit, may_be_exact, regroup);
+}
+
+/// Carries every model of a fit on to `data`. `regroup` may change the blended blocks once the background has converged.
+/// Unless it `may_be_exact`, a background with no noise is not taken at its word.
+pub fn with_its_members(
+    problem: &Problem,
+    data: Observed,
+    fit: &mut Fit,
+    may_be_exact: bool,
+    regroup: impl FnOnce(&mut Fit),
+) {
     let outcome = fit_background(problem, &data, fit);
     regroup(fit);
     let of_blocks: Vec<(Outcome, Cover)> = (0..fit.blocks.len())

@@ -1,12 +1,14 @@
-//! Out-of-fold estimates of every cell, for the survey's null.
+//! The survey's null for a fit, from out-of-fold estimates of every cell.
 
 use super::budget::COPY_PER_CELL;
+use super::grow::grow;
 use super::problem::Problem;
+use super::trial::Trial;
 use crate::complete::bayes::Solver;
 use crate::holdout::Fold;
 use crate::model::Fit;
 use crate::plan::StoppingRule;
-use crate::survey::{Forecast, Forecasts};
+use crate::survey::{Forecast, Forecasts, Null};
 use mc_numeric::control::reserve;
 use mc_numeric::matrix::Observed;
 
@@ -19,7 +21,7 @@ const ONE_SWEEP: StoppingRule = StoppingRule {
 };
 
 /// What the background expects of each cell, once it has been fitted without that cell's fold.
-pub fn forecasts(problem: &Problem, fit: &Fit) -> Forecasts {
+fn forecasts(problem: &Problem, fit: &Fit) -> Forecasts {
     let _memory = reserve(problem.data.cells.cells() * (2 * COPY_PER_CELL + 2 * size_of::<Forecast>()));
     let data = Observed::from_rows(problem.informative());
     let (features, cut_out) = (problem.features(&data), fit.cut_out());
@@ -45,4 +47,23 @@ pub fn forecasts(problem: &Problem, fit: &Fit) -> Forecasts {
         cells: forecasts,
         cut_out,
     }
+}
+
+/// The null of the fit's own background, which has not seen the cut blocks.
+pub fn null(problem: &Problem, fit: &Fit) -> Null {
+    Null::of_values(
+        &problem.data.cells,
+        &problem.units,
+        problem.schema.order.value,
+        &forecasts(problem, fit),
+    )
+}
+
+/// The null of a background that is carried on to all the cells. One that lacks a large block is off all around it,
+/// and its errors there would outweigh a real block.
+pub fn null_without_cuts(problem: &Problem, fit: &Fit) -> Null {
+    let mut trial = Trial::start(problem, Fold::of_single_cells(0.0, "trial", problem.options));
+    trial.fit.background = fit.background.clone();
+    grow(&mut trial, false);
+    null(problem, &trial.into_parts().0)
 }

@@ -2,11 +2,11 @@
 
 use super::adopt::adopt;
 use super::budget;
-use super::forecast::forecasts;
+use super::forecast;
 use super::problem::Problem;
 use crate::complete::bayes::is_exact;
 use crate::discover::describe::loadings;
-use crate::model::{Block, Factors, Fit, Role};
+use crate::model::{Block, Factors, Fit};
 use crate::options::Options;
 use crate::plan::Purpose;
 use crate::schema::Dataset;
@@ -91,9 +91,20 @@ fn explain(block: &mut Block, null: &Null, data: &Dataset) -> Finding {
     finding
 }
 
+/// Puts one of a fit's blocks into the null. Its own model may have more factors than the survey's.
+fn take_in(survey: &mut Survey, block: &Block, finding: &Finding) {
+    finding.peel(&mut survey.null);
+    if block.traits.role.is_supported() {
+        survey
+            .null
+            .peel(&block.region, 0.0, |row, col| block.factors.predict(row, col));
+    }
+    survey.claim(&block.region);
+}
+
 /// Weighs one of a fit's blocks, and puts it into the null. It gives way, under the same number, to a version of itself
 /// that has more evidence. `None` if it was the survey's own, and no longer stands out.
-fn reviewed(mut block: Block, survey: &mut Survey, problem: &Problem) -> Option<Block> {
+fn reviewed(mut block: Block, survey: &mut Survey, problem: &Problem) -> Option<(Block, Finding)> {
     let own = explain(&mut block, &survey.null, problem.data);
     // Shedding members that contribute next to nothing may lose a little evidence.
     let is_better = |other: &Finding| {
@@ -106,7 +117,7 @@ fn reviewed(mut block: Block, survey: &mut Survey, problem: &Problem) -> Option<
         is_a_version && other.evidence.nats() > (1.0 - slack) * own.evidence.nats()
     };
     let is_settled = block.traits.role.is_cut() && !block.traits.is_surveyed && is_exact(block.factors.noise, 1.0);
-    match (!is_settled)
+    let finding = match (!is_settled)
         .then(|| survey.sharpen(&block.region))
         .flatten()
         .filter(is_better)
@@ -115,25 +126,62 @@ fn reviewed(mut block: Block, survey: &mut Survey, problem: &Problem) -> Option<
             let number = block.traits.number;
             block = described(&better, &survey.null, problem.data);
             block.traits.number = number;
-            better.peel(&mut survey.null);
+            better
         }
         None if block.traits.is_surveyed && !own.evidence.stands_out() => return None,
-        None => {
-            own.peel(&mut survey.null);
-            if block.traits.role.is_supported() {
-                survey
-                    .null
-                    .peel(&block.region, 0.0, |row, col| block.factors.predict(row, col));
-            }
-        }
+        None => own,
+    };
+    take_in(survey, &block, &finding);
+    Some((block, finding))
+}
+
+/// Reviews the `fit`'s blocks against its `null`, and appends those that the survey finds.
+fn extend(problem: &Problem, fit: &mut Fit, null: Null) {
+    let (options, has_cuts) = (problem.options, !fit.cut_out().is_empty());
+    let mut survey = Survey::new(null, options.overlap());
+    // Groups only make up the number that was asked for, and give way to blocks that have evidence.
+    let (known, mut groups): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(|block| block.traits.is_found());
+    groups
+        .iter_mut()
+        .for_each(|group| _ = explain(group, &survey.null, problem.data));
+    let findings: Vec<Finding>;
+    (fit.blocks, findings) = known
+        .into_iter()
+        .filter_map(|block| reviewed(block, &mut survey, problem))
+        .unzip();
+
+    let earlier = fit
+        .blocks
+        .iter()
+        .filter(|block| block.traits.is_surveyed && !block.traits.role.is_supported());
+    let room = match problem.plan.blocks.wanted {
+        Some(wanted) => wanted.saturating_sub(fit.blocks.len()),
+        None => MOST_UNASKED.saturating_sub(earlier.count()),
+    };
+    if room == 0 {
+        return;
+    } else if has_cuts {
+        drop(survey);
+        survey = Survey::new(forecast::null_without_cuts(problem, fit), options.overlap());
+        fit.blocks
+            .iter()
+            .zip(&findings)
+            .for_each(|(block, finding)| take_in(&mut survey, block, finding));
     }
-    survey.claim(&block.region);
-    Some(block)
+    let further = search(&mut survey.renewed(), problem.data, options);
+    let is_distinct = |group: &Block| {
+        further
+            .iter()
+            .chain(&fit.blocks)
+            .all(|block| !group.region.repeats(&block.region, options.overlap()))
+    };
+    groups.retain(is_distinct);
+    append(&mut fit.blocks, further.into_iter().chain(groups).take(room));
 }
 
 /// Brings a finished fit's blocks up to what its plan asks for. Unless it `may_be_exact`, it is not taken to be.
 pub fn of_values(problem: &Problem, fit: &mut Fit, may_be_exact: bool) {
-    let (plan, options) = (&problem.plan, problem.options);
+    let plan = &problem.plan;
     // What an exact background predicts is no block.
     let is_sought = plan.blocks.is_surveyed && !fit.exact;
     // A fit is not refused for the sake of explanations that nobody asked for.
@@ -142,51 +190,15 @@ pub fn of_values(problem: &Problem, fit: &mut Fit, may_be_exact: bool) {
         return;
     }
     enter_phase("weighing blocks");
-    let null = Null::of_values(
-        &problem.data.cells,
-        &problem.units,
-        problem.schema.order.value,
-        &forecasts(problem, fit),
-    );
+    let null = forecast::null(problem, fit);
     if !is_sought {
         return fit
             .blocks
             .iter_mut()
             .for_each(|block| _ = explain(block, &null, problem.data));
     }
-    let mut survey = Survey::new(null, options.overlap());
-    let was_cut = fit.blocks.iter().filter(|block| block.traits.role == Role::Cut).count();
-    // Groups only make up the number that was asked for, and give way to blocks that have evidence.
-    let (known, mut groups): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(|block| block.traits.is_found());
-    groups
-        .iter_mut()
-        .for_each(|group| _ = explain(group, &survey.null, problem.data));
-    fit.blocks = known
-        .into_iter()
-        .filter_map(|block| reviewed(block, &mut survey, problem))
-        .collect();
-    let own = fit
-        .blocks
-        .iter()
-        .filter(|block| block.traits.is_surveyed && !block.traits.role.is_supported())
-        .count();
-    let room = plan.blocks.wanted.map_or(MOST_UNASKED.saturating_sub(own), |wanted| {
-        wanted.saturating_sub(fit.blocks.len())
-    });
-    let mut further = if room > 0 {
-        search(&mut survey, problem.data, options)
-    } else {
-        Vec::new()
-    };
-    drop(survey);
-    groups.retain(|group| {
-        further
-            .iter()
-            .chain(&fit.blocks)
-            .all(|block| !group.region.repeats(&block.region, options.overlap()))
-    });
-    further.extend(groups);
-    append(&mut fit.blocks, further.into_iter().take(room));
+    let was_cut = fit.blocks.iter().filter(|block| block.traits.role.is_cut()).count();
+    extend(problem, fit, null);
     if plan.purpose != Purpose::Members {
         adopt(problem, fit, was_cut, may_be_exact);
     }
