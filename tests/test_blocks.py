@@ -37,7 +37,7 @@ def members(block):
     "patch, pattern", zip(PATCHES, ["rank 2", "the same in every column", "the same in every row"], strict=True)
 )
 def test_a_patch_is_found_and_named(db, patch, pattern, units):
-    case = with_patch(noisy(), (30, 20), patch)
+    case = with_patch(noisy(), (40, 25), patch)
     load(db, "cells", case.cells)
     [block] = explained(db, options(units=units))
     assert f_score(case.block, [members(block)]) > 0.97
@@ -117,7 +117,8 @@ def test_series_that_often_stand_still_are_not_stuck(db):
     steps = np.random.default_rng(0).choice([-1, 0, 1], (2000, 8), p=[0.04, 0.92, 0.04])
     load(db, "cells", grid_cells(20 + 0.5 * steps.cumsum(axis=0)))
     found, used = (
-        rows(db, f"SELECT block FROM svp_blocks('cells', {options(effort=each)})") for each in ("thorough", "normal")
+        rows(db, f"SELECT block, n_observed FROM svp_blocks('cells', {options(effort=each)})")
+        for each in ("thorough", "normal")
     )
     assert found == used
 
@@ -155,7 +156,9 @@ def test_a_symmetric_table_has_each_block_once(db):
     upper = np.triu(np.random.default_rng(0).normal(size=(150, 150)), 1)
     upper[:20, 100:120] = 0.25
     load(db, "cells", grid_cells(upper).take(upper.ravel() != 0))
-    assert [(block["n_rows"], block["n_cols"]) for block in explained(db, options(symmetric=True))] == [(20, 20)]
+    fitted = scalar(db, f"SELECT targeted_fit('model', 'cells', {options(symmetric=True, effort='thorough')})")
+    for info in fitted, scalar(db, "SELECT targeted_refresh('model')"):
+        assert [(block["n_rows"], block["n_cols"]) for block in info["blocks"]] == [(20, 20)]
 
 
 def test_estimates_stay_where_no_block_is_used(db):
@@ -232,3 +235,23 @@ def test_short_of_memory_the_default_says_so_and_the_option_fails(db):
 )
 def test_odd_tables_have_no_block(db, source):
     assert rows(db, "SELECT * FROM svp_explain(%s)", source) == []
+    db.execute(f"SELECT targeted_fit('model', %s, blocks => 1, {THOROUGH})", [source])
+    assert not any((block["evidence"] or 0) > 50 for block in scalar(db, "SELECT targeted_info('model')")["blocks"])
+
+
+def test_threads_change_nothing(db):
+    load(db, "cells", ring_in_ratings().cells)
+    results = [db.execute(f"SET targeted_mc.threads = {count}") and explained(db) for count in (1, 3)]
+    assert results[0] and results[0] == results[1]
+
+
+def test_block_rank_is_kept(db):
+    load(db, "cells", ring_in_ratings().cells)
+    assert column(db, f"SELECT rank FROM svp_blocks('cells', {options(block_rank=3)})") == [3]
+
+
+def test_no_member_is_named_for_one_cell(db):
+    cells = with_patch(Planted(0.3, (400, 60), rank=4, count=0, noise=0.5).cells, (80, 20), "copied").cells
+    load(db, "cells", cells)
+    [block] = explained(db)
+    assert min(np.isin(cells.cols[cells.rows == row], members(block)[1]).sum() for row in members(block)[0]) >= 2

@@ -42,7 +42,9 @@ impl Budget {
 
     /// Whether another search may start, if its seeds take this much work.
     pub fn affords(&self, log: &SearchLog, seeding: u64) -> bool {
-        self.slight_cuts < SLIGHT_CUTS.0 && self.for_reviews(log) > 0 && self.allowance(log) > log.work + seeding
+        (self.slight_cuts < SLIGHT_CUTS.0 || log.background_work < LEAST_WORK)
+            && self.for_reviews(log) > 0
+            && self.allowance(log) > log.work + seeding
     }
 
     /// The work that is left for refining the cut blocks again. In a table that drifts, their members never settle.

@@ -86,7 +86,7 @@ pub const FIRST_CREDIT: (f64, f64) = (0.3, 2.7);
 pub const CREDIT: (f64, f64) = (2.0, 14.0);
 /// The same, for refining the cut blocks again as the background changes.
 pub const REVIEWS: (f64, f64) = (0.1, 3.0);
-/// Searching ends once this many searches have each left this share of the held-out squared error.
+/// Unless the table is small, searching ends once this many searches have each left this share of the held-out squared error.
 pub const SLIGHT_CUTS: (usize, f64) = (2, 0.8);
 /// Seeds are refined this many at once, whatever the thread count.
 pub const BATCH: usize = 2;

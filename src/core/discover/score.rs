@@ -6,7 +6,7 @@
 //! n/2 · ln(outside's squared error / its own)  −  ln C(rows, its rows)  −  ln C(columns, its columns)
 //! ```
 //!
-//! over its `n` cells: the gain in log evidence, less the cost of naming its members. "Outside" is the background, told
+//! over its `n` cells: the gain in log likelihood, less the cost of naming its members. "Outside" is the background, told
 //! only about the rows' cells outside the block.
 
 use super::parameters::*;
@@ -43,7 +43,7 @@ pub struct Refiner<'a> {
 /// A block's score, with the parts that it is made of.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Score {
-    /// The gain in log evidence, and the cost of naming the members.
+    /// The gain in log likelihood, and the cost of naming the members.
     pub gain: f64,
     pub cost: f64,
     /// The block model's squared error, as a share of the outside's and of the rival's.

@@ -6,7 +6,7 @@ use std::fmt;
 
 /// The simplest account of a block's cells. A *value* is repeated exactly, and a *level* has noise about it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Shape {
+pub enum Pattern {
     OneValue,
     /// Each line of this axis has its own.
     ValueFor(Axis),
@@ -20,7 +20,7 @@ pub enum Shape {
     Dense,
 }
 
-impl fmt::Display for Shape {
+impl fmt::Display for Pattern {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
             Self::OneValue => "one value",
@@ -39,7 +39,7 @@ impl fmt::Display for Shape {
 /// What the survey measured of a block.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Explanation {
-    pub shape: Shape,
+    pub pattern: Pattern,
     /// In nats.
     pub evidence: f64,
     /// Its own error, over the background's usual error in its lines. `None` for events.

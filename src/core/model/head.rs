@@ -1,6 +1,6 @@
 //! What a finished model knows apart from its rows and columns.
 
-use super::{Events, Explanation, Factors, Population, Ranker, Segments, Shape, Validation, Values};
+use super::{Events, Explanation, Factors, Pattern, Population, Ranker, Segments, Validation, Values};
 use crate::schema::Schema;
 use mc_numeric::matrix::Pair;
 use serde::{Deserialize, Serialize};
@@ -76,7 +76,8 @@ pub struct Traits {
     pub gamma: Option<f64>,
     pub delta: Option<f64>,
     /// The survey chose its members, by their evidence.
-    pub is_surveyed: bool,
+    #[serde(default)]
+    pub is_from_survey: bool,
     /// `None` for the published method, and in a model from before 0.3.0.
     pub explanation: Option<Explanation>,
 }
@@ -84,7 +85,7 @@ pub struct Traits {
 impl Traits {
     /// Whether evidence or held-out cells speak for the block. Any other only makes up a number that was asked for.
     pub fn is_found(&self) -> bool {
-        self.is_surveyed || self.role.is_supported()
+        self.is_from_survey || self.role.is_supported()
     }
 
     /// Mixes the block's own (estimate, variance) for a cell with the background's.
@@ -106,10 +107,10 @@ pub struct BlockHead {
 
 impl BlockHead {
     /// As the survey saw it, or else as its model has it.
-    pub fn shape(&self) -> Shape {
+    pub fn pattern(&self) -> Pattern {
         self.traits
             .explanation
-            .map_or(Shape::Rank(self.component.rank()), |explanation| explanation.shape)
+            .map_or(Pattern::Rank(self.component.rank()), |explanation| explanation.pattern)
     }
 }
 

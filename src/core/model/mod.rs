@@ -20,7 +20,7 @@ mod whole_rows;
 
 pub use continuity::{OldNumbers, best_matches};
 pub use events::{EventLine, Events, Predecessor};
-pub use explanation::{Explanation, Shape};
+pub use explanation::{Explanation, Pattern};
 pub use factors::{Factors, Latent, Population, Side, estimate, predictive_variance};
 pub use fit::{Block, Fit, Layers, cover};
 pub use head::{BlockHead, Component, Estimator, Head, Role, Sharding, Traits};

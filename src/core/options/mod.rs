@@ -201,7 +201,7 @@ impl Options {
     }
 
     /// Whether the survey runs.
-    pub fn is_surveyed(&self) -> bool {
+    pub fn runs_survey(&self) -> bool {
         self.effort == Effort::Thorough && self.blocks != Some(0)
     }
 

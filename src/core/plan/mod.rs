@@ -74,7 +74,7 @@ pub struct Blocks {
     /// Whether it also looks for faint blocks, which the background has not learned.
     pub seeds_in_residuals: bool,
     /// Whether the survey follows it.
-    pub is_surveyed: bool,
+    pub runs_survey: bool,
 }
 
 /// How many cells judge a fit.
@@ -256,7 +256,7 @@ impl Plan {
                     Effort::Normal | Effort::Thorough => 1.0,
                 },
                 seeds_in_residuals: !is_fast,
-                is_surveyed: options.is_surveyed() && !has_no_blocks,
+                runs_survey: options.runs_survey() && !has_no_blocks,
             },
             judging: Judging::new(data, schema, effort, purpose),
             sample: (is_tall && schema.order.value != Some(longer)).then_some((longer, share)),

@@ -1,10 +1,10 @@
 //! A block in the making. Each round chooses its members by their log odds, and fits its model to them again.
 
+use super::block_model::BlockModel;
 use super::evidence::{Evidence, presence_gain};
 use super::naming;
 use super::null::{Cell, Null};
 use super::parameters::*;
-use super::pattern::Pattern;
 use super::regression::{Posterior, Regressor, Sums};
 use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::matrix::{Axis, Pair, Region};
@@ -14,7 +14,7 @@ use mc_numeric::matrix::{Axis, Pair, Region};
 pub struct Candidate<const N: usize> {
     pub region: Region,
     /// `None` for events.
-    pub pattern: Option<Pattern<N>>,
+    pub model: Option<BlockModel<N>>,
     pub evidence: Evidence,
     /// Each member's log odds of belonging.
     pub odds: Pair<Vec<f32>>,
@@ -27,13 +27,16 @@ pub struct Candidate<const N: usize> {
 struct Tally<const N: usize> {
     line: u32,
     sums: Sums<N>,
+    cells: u32,
+    /// Of a member on the lines across, summed over its cells.
+    leverage: f64,
     /// The log of how much likelier the block makes them than the null does, apart from what the regression gives.
     lead: f64,
 }
 
 /// One line of a block, as it bears on the lines that cross it.
 struct Crossing<'a, const N: usize> {
-    pattern: &'a Pattern<N>,
+    model: &'a BlockModel<N>,
     own: &'a Posterior<N>,
     regressor: Regressor<N>,
     /// The variance that a cell gets from uncertainty about this line, and from that about a line that is no member.
@@ -46,15 +49,15 @@ struct Crossing<'a, const N: usize> {
 
 impl<'a, const N: usize> Crossing<'a, N> {
     /// The line at `place`, for the lines of `axis`.
-    fn new(pattern: &'a Pattern<N>, axis: Axis, place: usize) -> Self {
-        let (prior, own) = (&pattern.priors[axis], &pattern.lines[axis.other()][place]);
+    fn new(model: &'a BlockModel<N>, axis: Axis, place: usize) -> Self {
+        let (prior, own) = (&model.priors[axis], &model.lines[axis.other()][place]);
         Self {
-            pattern,
+            model,
             own,
             regressor: prior.regressor(own),
             uncertainty: prior.uncertainty_of(own),
             spread: prior.typical().variance_across(own),
-            log_strays: pattern.strays.ln(),
+            log_strays: model.strays.ln(),
             last: (f64::NAN, 0.0, 0.0),
         }
     }
@@ -62,7 +65,7 @@ impl<'a, const N: usize> Crossing<'a, N> {
     /// Takes the value of a cell into the tally of its line, which may be a `member` already.
     #[inline]
     fn add(&mut self, cell: &Cell, member: Option<&Posterior<N>>, tally: &mut Tally<N>) {
-        let (value, noise) = (f64::from(cell.value), self.pattern.noise_in(cell));
+        let (value, noise) = (f64::from(cell.value), self.model.noise_in(cell));
         let (estimate, residual, variance, spread) = match member {
             None => (
                 self.regressor.usual,
@@ -74,6 +77,7 @@ impl<'a, const N: usize> Crossing<'a, N> {
             // give, or else a spare factor could keep a false member for good.
             Some(member) => {
                 let spare = (1.0 - self.own.variance_across(member) / noise).max(1e-4);
+                tally.leverage += 1.0 - spare;
                 let estimate = member.estimate(self.own);
                 (estimate, (value - estimate) / spare, noise / spare, 0.0)
             }
@@ -88,7 +92,7 @@ impl<'a, const N: usize> Crossing<'a, N> {
             self.last = (
                 variance,
                 variance.recip(),
-                f64::from(0.5 * ((variance as f32).ln() + self.pattern.strays)),
+                f64::from(0.5 * ((variance as f32).ln() + self.model.strays)),
             );
         }
         tally.lead -= f64::from(cell.log_density) + self.last.2;
@@ -102,7 +106,7 @@ impl<const N: usize> Candidate<N> {
         let mut candidate = Self {
             odds: region.map(|members| vec![0.0; members.len()]),
             region,
-            pattern: None,
+            model: None,
             evidence: Evidence::default(),
             work: 0,
         };
@@ -115,13 +119,17 @@ impl<const N: usize> Candidate<N> {
         let inside = null.inside(&self.region);
         self.work += 3 * inside.cells.len() + null.cells.shape().sum() / 8;
         if null.has_values {
-            let sweeps = if self.pattern.is_some() { SWEEPS.1 } else { SWEEPS.0 };
-            self.pattern
-                .get_or_insert_with(|| Pattern::start(&inside))
+            let sweeps = if self.model.is_some() {
+                LATER_SWEEPS
+            } else {
+                FIRST_SWEEPS
+            };
+            self.model
+                .get_or_insert_with(|| BlockModel::start(&inside))
                 .fit(&inside, sweeps);
             self.work += sweeps * (inside.cells.len() + 3 * inside.size.sum()) * N * N / 8;
         }
-        self.evidence = Evidence::of(null, &self.region, &inside, self.pattern.as_ref());
+        self.evidence = Evidence::of(null, &self.region, &inside, self.model.as_ref());
         inside.count() <= LARGEST_SHARE * null.cells.cells() as f64
     }
 
@@ -133,25 +141,34 @@ impl<const N: usize> Candidate<N> {
         let mut tallies: Vec<Tally<N>> = Vec::new();
         for (place, &other) in self.region[axis.other()].iter().enumerate() {
             checkpoint();
-            let mut crossing = self.pattern.as_ref().map(|pattern| Crossing::new(pattern, axis, place));
+            let mut crossing = self.model.as_ref().map(|model| Crossing::new(model, axis, place));
             for (line, cell) in across.entries(other as usize) {
                 if slots[line] == u32::MAX {
                     slots[line] = tallies.len() as u32;
                     tallies.push(Tally {
                         line: line as u32,
                         sums: Sums::new(),
+                        cells: 0,
+                        leverage: 0.0,
                         lead: 0.0,
                     });
                 }
                 let tally = &mut tallies[slots[line] as usize];
-                tally.lead += presence_gain(&cell, self.evidence.fill) + self.evidence.refund;
+                tally.cells += 1;
+                tally.lead += presence_gain(&cell, self.evidence.fill) + self.evidence.allowance_per_cell;
                 if let Some(crossing) = &mut crossing {
-                    let member = places[line].map(|place| &crossing.pattern.lines[axis][place as usize]);
+                    let member = places[line].map(|place| &crossing.model.lines[axis][place as usize]);
                     crossing.add(&cell, member, tally);
                 }
             }
         }
-        tallies.retain(|tally| !null.barred.touches(axis, tally.line as usize));
+        // One cell may agree by chance, and its line would be accused for it.
+        let fewest = if null.order == Some(axis) { 1 } else { 2 };
+        tallies.retain(|tally| {
+            tally.cells >= fewest
+                && tally.leverage < OWN_FACTOR * f64::from(tally.cells)
+                && !null.barred.touches(axis, tally.line as usize)
+        });
         tallies
     }
 
@@ -159,7 +176,11 @@ impl<const N: usize> Candidate<N> {
     /// few or too many, so a side changes its size only by steps.
     fn likeliest(&self, axis: Axis, mut leads: Vec<(u32, f64)>, prior_odds: f64) -> Vec<(u32, f64)> {
         let size = self.region[axis].len();
-        let kept = if self.evidence.nats() > 0.0 { KEPT.1 } else { KEPT.0 };
+        let kept = if self.evidence.nats() > 0.0 {
+            KEPT_ON_EVIDENCE
+        } else {
+            KEPT_IN_DOUBT
+        };
         let least = LEAST_CONTRIBUTION * self.evidence.nats().max(0.0) / size as f64;
         let convinced = leads.iter().filter(|line| line.1 + prior_odds > least).count();
         let count = convinced.clamp((kept * size as f64).max(1.0) as usize, 2 * size);
@@ -195,7 +216,7 @@ impl<const N: usize> Candidate<N> {
         let _memory = reserve(2 * of.min(strip) * size_of::<Tally<N>>());
         let mut tallies = self.tally(axis, null);
         self.work += (strip + 4 * tallies.len()) * N * N / 16 + of / 8;
-        let prior = self.pattern.as_ref().map(|pattern| pattern.priors[axis]);
+        let prior = self.model.as_ref().map(|model| model.priors[axis]);
         let lead = |tally: &Tally<N>| {
             let of_values = prior.map_or(0.0, |prior| prior.posterior(&tally.sums).1);
             (tally.line, self.lead_of_empty(axis) + tally.lead + of_values)
@@ -212,14 +233,14 @@ impl<const N: usize> Candidate<N> {
         }
         self.region[axis] = members.iter().map(|line| line.0).collect();
         self.odds[axis] = members.iter().map(|line| (line.1 + prior_odds) as f32).collect();
-        if let Some((pattern, prior)) = self.pattern.as_mut().zip(prior) {
+        if let Some((model, prior)) = self.model.as_mut().zip(prior) {
             let places = self.region.places(axis, of);
-            pattern.lines[axis] = vec![prior.typical(); members.len()];
+            model.lines[axis] = vec![prior.typical(); members.len()];
             for (place, tally) in tallies
                 .drain(..)
                 .filter_map(|tally| Some((places[tally.line as usize]?, tally)))
             {
-                pattern.lines[axis][place as usize] = prior.posterior(&tally.sums).0;
+                model.lines[axis][place as usize] = prior.posterior(&tally.sums).0;
             }
         }
         members.len() >= null.shortest_side(axis)
@@ -233,7 +254,7 @@ impl<const N: usize> Candidate<N> {
             return false;
         }
         if self.region.likeness(&before) < STEADY {
-            self.pattern = None;
+            self.model = None;
         }
         self.fit(null)
     }

@@ -9,11 +9,11 @@
 //!
 //! A dense block has filled a share `ρ` of its cells, on top of those that were there by chance.
 
+use super::block_model::BlockModel;
 use super::likelihood::LARGEST_ERROR;
 use super::naming;
 use super::null::{Cell, Inside, Null};
 use super::parameters::*;
-use super::pattern::Pattern;
 use mc_numeric::matrix::{Axis, Pair, Region};
 
 /// The parts of a block's evidence.
@@ -26,9 +26,9 @@ pub struct Evidence {
     /// their own.
     pub fill: f64,
     /// The part of `values`, for each cell, that makes up for the background having learned the block.
-    pub refund: f64,
+    pub allowance_per_cell: f64,
     /// What the values prove by themselves. It is infinite for events.
-    proof: f64,
+    of_values_alone: f64,
 }
 
 /// What an observed cell adds to the evidence of a block that fills this share of its cells.
@@ -58,8 +58,8 @@ fn fill_of(inside: &Inside) -> (f64, f64) {
 }
 
 /// The gain of a block's values over a null that does only as well as it does elsewhere in the same lines.
-fn quietness<const N: usize>(null: &Null, region: &Region, inside: &Inside, pattern: &Pattern<N>) -> f64 {
-    let square = |(places, cell): &(Pair<u32>, Cell)| pattern.residual(*places, cell).powi(2).min(LARGEST_ERROR);
+fn quietness<const N: usize>(null: &Null, region: &Region, inside: &Inside, model: &BlockModel<N>) -> f64 {
+    let square = |(places, cell): &(Pair<u32>, Cell)| model.residual(*places, cell).powi(2).min(LARGEST_ERROR);
     let squares = inside
         .cells
         .iter()
@@ -67,12 +67,12 @@ fn quietness<const N: usize>(null: &Null, region: &Region, inside: &Inside, patt
         .sum::<f64>()
         .max(inside.sum(|cell| cell.least_variance.into()));
     let per_cell = 0.5 * (null.usual_error(region, inside) * inside.count() / squares).ln() - f64::from(TOLL);
-    inside.count() * per_cell - pattern.cost()
+    inside.count() * per_cell - model.cost()
 }
 
 impl Evidence {
     /// Of the block that has this `region`, the cells `inside` it, and this model of their values.
-    pub fn of<const N: usize>(null: &Null, region: &Region, inside: &Inside, pattern: Option<&Pattern<N>>) -> Self {
+    pub fn of<const N: usize>(null: &Null, region: &Region, inside: &Inside, model: Option<&BlockModel<N>>) -> Self {
         let name = |axis: Axis| naming::cost(&region[axis], null.cells[axis].len(), null.order == Some(axis));
         let (fill, presence) = fill_of(inside);
         let mut evidence = Self {
@@ -80,24 +80,24 @@ impl Evidence {
             presence,
             naming: name(Axis::Row) + name(Axis::Col),
             fill,
-            refund: 0.0,
-            proof: f64::INFINITY,
+            allowance_per_cell: 0.0,
+            of_values_alone: f64::INFINITY,
         };
-        let Some(pattern) = pattern else { return evidence };
+        let Some(model) = model else { return evidence };
         let gain =
-            |(places, cell): &(Pair<u32>, Cell)| f64::from(pattern.ratio(cell, pattern.residual(*places, cell)).ln());
-        let gain = inside.cells.iter().map(gain).sum::<f64>() - pattern.cost();
+            |(places, cell): &(Pair<u32>, Cell)| f64::from(model.ratio(cell, model.residual(*places, cell)).ln());
+        let gain = inside.cells.iter().map(gain).sum::<f64>() - model.cost();
         if fill > 0.0 {
             // The background soon learns a ring, and then forecasts it well. Presence names the members, so their values
             // need only be quieter than usual. A mere circle of fans is dense, and no quieter.
-            evidence.values = gain.max(quietness(null, region, inside, pattern));
-            evidence.refund = (evidence.values - gain) / inside.count();
-            evidence.proof = evidence.values - NAMED_BY_VALUES * evidence.naming;
+            evidence.values = gain.max(quietness(null, region, inside, model));
+            evidence.allowance_per_cell = (evidence.values - gain) / inside.count();
+            evidence.of_values_alone = evidence.values - NAMED_BY_VALUES * evidence.naming;
         } else {
             // Where noise is nothing like Student's t, as in a column that is half zeros, the naive null is the better.
             let naive_lead = inside.sum(|cell| f64::from(cell.naive_log_density - cell.log_density));
             evidence.values = gain;
-            evidence.proof = gain - naive_lead.max(0.0) - evidence.naming;
+            evidence.of_values_alone = gain - naive_lead.max(0.0) - evidence.naming;
         }
         evidence
     }
@@ -114,6 +114,6 @@ impl Evidence {
 
     /// Whether the block is to be reported.
     pub fn stands_out(self) -> bool {
-        self.nats().min(self.proof) > LEAST_EVIDENCE
+        self.nats().min(self.of_values_alone) > LEAST_EVIDENCE
     }
 }

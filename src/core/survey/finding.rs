@@ -1,11 +1,12 @@
 //! A block that the survey has finished with, and what it can tell an analyst.
 
+use super::budget::Budget;
 use super::candidate::Candidate;
 use super::evidence::Evidence;
 use super::null::{Inside, Null};
 use super::parameters::*;
-use super::race::{Budget, race};
-use crate::model::{Explanation, Shape};
+use super::race::race;
+use crate::model::{Explanation, Pattern};
 use mc_numeric::linalg::LowRank;
 use mc_numeric::matrix::{Axis, Cover, Csr, Pair, Region};
 
@@ -44,7 +45,7 @@ impl Finding {
     fn of<const N: usize>(null: &Null, candidate: Candidate<N>) -> Self {
         let Candidate {
             region,
-            pattern,
+            model,
             evidence,
             odds,
             ..
@@ -58,8 +59,8 @@ impl Finding {
             rank: 0,
             has_levels: Pair::default(),
         };
-        if let Some(pattern) = pattern {
-            (finding.estimates, finding.noise) = (pattern.estimates(), pattern.noise);
+        if let Some(model) = model {
+            (finding.estimates, finding.noise) = (model.estimates(), model.noise);
             finding.take_apart(&null.inside(&finding.region));
         }
         finding
@@ -87,7 +88,7 @@ impl Finding {
     pub fn as_it_is(null: &Null, region: Region, rank: usize) -> Self {
         fn settled<const N: usize>(null: &Null, region: Region) -> Finding {
             let mut candidate = Candidate::<N>::new(null, region);
-            (0..SWEEPS.0).for_each(|_| _ = candidate.fit(null));
+            (0..FIRST_SWEEPS).for_each(|_| _ = candidate.fit(null));
             Finding::of(null, candidate)
         }
         if rank < SMALL {
@@ -118,35 +119,37 @@ impl Finding {
     }
 
     /// `cells` are those of the table, in the user's units. Equal values are not equal in the units of each line.
-    fn shape(&self, cells: &Csr<f64>) -> Shape {
+    fn pattern(&self, cells: &Csr<f64>) -> Pattern {
         let by_row = cells.within(&self.region, &Cover::default());
         let is_constant = |lines: &Csr<f64>| share_of_modes((0..lines.len()).map(|line| lines.line(line).1)) >= MOSTLY;
         match (self.rank, self.has_levels.rows, self.has_levels.cols) {
-            _ if share_of_modes(std::iter::once(by_row.values())) >= MOSTLY => Shape::OneValue,
-            _ if is_constant(&by_row) => Shape::ValueFor(Axis::Row),
-            _ if is_constant(&by_row.transposed()) => Shape::ValueFor(Axis::Col),
-            (0, false, false) => Shape::OneLevel,
-            (0, true, false) => Shape::LevelFor(Axis::Row),
-            (0, false, true) => Shape::LevelFor(Axis::Col),
-            (0, true, true) => Shape::Levels,
-            (rank, ..) => Shape::Rank(rank),
+            _ if share_of_modes(std::iter::once(by_row.values())) >= MOSTLY => Pattern::OneValue,
+            _ if is_constant(&by_row) => Pattern::ValueFor(Axis::Row),
+            _ if is_constant(&by_row.transposed()) => Pattern::ValueFor(Axis::Col),
+            (0, false, false) => Pattern::OneLevel,
+            (0, true, false) => Pattern::LevelFor(Axis::Row),
+            (0, false, true) => Pattern::LevelFor(Axis::Col),
+            (0, true, true) => Pattern::Levels,
+            (rank, ..) => Pattern::Rank(rank),
         }
     }
 
     /// What sets it apart. `cells` are those of the table, in the user's units.
     pub fn explain(&self, null: &Null, cells: &Csr<f64>) -> Explanation {
         let inside = null.inside(&self.region);
+        // A stored head is JSON, which has no NaN and no infinity.
+        let finite = |number: f64| if number.is_finite() { number } else { 0.0 };
         Explanation {
-            shape: if null.has_values {
-                self.shape(cells)
+            pattern: if null.has_values {
+                self.pattern(cells)
             } else {
-                Shape::Dense
+                Pattern::Dense
             },
-            evidence: self.evidence.nats(),
+            evidence: finite(self.evidence.nats()),
             noise: null
                 .has_values
                 .then(|| (self.noise / null.usual_error(&self.region, &inside)).sqrt()),
-            lift: inside.cells.len() as f64 / null.presence.expected(&self.region).max(f64::MIN_POSITIVE),
+            lift: finite(inside.cells.len() as f64 / null.presence.expected(&self.region)),
         }
     }
 }

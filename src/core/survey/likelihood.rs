@@ -59,7 +59,11 @@ struct Reading {
 impl Reading {
     /// The part of the value's share of its line that the table as a whole accounts for.
     fn ordinary(&self) -> f32 {
-        (self.common / self.crowding.share()).min(1.0)
+        if self.common < self.crowding.share() {
+            self.common / self.crowding.share()
+        } else {
+            1.0
+        }
     }
 
     fn mass_within(&self, [below, above]: [f64; 2]) -> f64 {

@@ -6,6 +6,8 @@
 //!
 //! Start at [`evidence`], which is the one measure. [`null`] holds what it is measured against.
 
+mod block_model;
+mod budget;
 mod candidate;
 mod crowding;
 pub mod evidence;
@@ -15,7 +17,6 @@ pub mod naming;
 mod noise;
 pub mod null;
 pub mod parameters;
-mod pattern;
 mod presence;
 mod race;
 mod regression;
@@ -27,10 +28,12 @@ pub use finding::Finding;
 pub use noise::{Forecast, Forecasts};
 pub use null::Null;
 
+use crate::options::Options;
+use budget::Budget;
 use candidate::Candidate;
 use mc_numeric::matrix::{Cover, Region};
 use parameters::{MOST_PASSES, SMALL};
-use race::{Budget, race};
+use race::race;
 
 /// A search of one table.
 pub struct Survey {
@@ -41,11 +44,12 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// With `overlap`, blocks may share rows and columns.
-    pub fn new(null: Null, overlap: bool) -> Self {
+    /// The `options` say whether blocks may overlap, and whether each has a mirror image.
+    pub fn new(mut null: Null, options: &Options) -> Self {
+        null.is_symmetric = options.symmetric;
         Self {
             budget: Budget::new(null.cells.cells()),
-            exclusive: (!overlap).then(Vec::new),
+            exclusive: (!options.overlap()).then(Vec::new),
             null,
         }
     }
@@ -86,10 +90,11 @@ impl Survey {
                 kept.push(keep(&finding, &self.null));
                 finding.peel(&mut self.null);
                 self.claim(&finding.region);
+                found.extend(self.null.is_symmetric.then(|| finding.region.mirrored()));
                 found.push(finding.region);
             }
             tried.extend(seeds);
-            if found.is_empty() || self.budget.is_spent() {
+            if found.is_empty() || self.budget.left() == 0 {
                 break;
             }
         }

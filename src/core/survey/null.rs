@@ -16,7 +16,7 @@ pub struct Cell {
     pub value: f32,
     /// A normal density with less variance than this would give the value a probability above one.
     pub least_variance: f32,
-    /// The null's log density at the value, with the [`TOLL`], and short of `-ln(2π)/2`.
+    /// The null's log density at the value, plus the [`TOLL`]. Every log density here leaves out the constant `-ln(2π)/2`.
     pub log_density: f32,
     /// The same, going by the other values of its lines alone, or by the change from the one before it in a series.
     pub naive_log_density: f32,
@@ -79,6 +79,8 @@ pub struct Null {
     pub has_values: bool,
     /// The axis along which series run, if any.
     pub order: Option<Axis>,
+    /// Each cell is also its mirror, so each block is too.
+    pub is_symmetric: bool,
     /// Lines that no block may have.
     pub barred: Cover,
     /// The sum of each line's squared errors, and their mean over the table.
@@ -111,6 +113,7 @@ impl Null {
             presence,
             has_values,
             order,
+            is_symmetric: false,
             barred: Cover::default(),
             _memory,
         }
@@ -180,6 +183,13 @@ impl Null {
     /// Takes a block in, so that only what it leaves unexplained can be evidence for another. It fills the share `fill`
     /// of its cells, and `predict` gives its estimate and variance at (row's place, column's place).
     pub fn peel(&mut self, region: &Region, fill: f64, predict: impl Fn(usize, usize) -> (f64, f64)) {
+        self.peel_once(region, fill, &predict);
+        if self.is_symmetric {
+            self.peel_once(&region.mirrored(), fill, &|row, col| predict(col, row));
+        }
+    }
+
+    fn peel_once(&mut self, region: &Region, fill: f64, predict: &dyn Fn(usize, usize) -> (f64, f64)) {
         let places = Pair::from_fn(|axis| region.places(axis, self.cells[axis].len()));
         for axis in Axis::BOTH {
             self.cells[axis].update_lines(&region[axis], |line, position, mut cell| {

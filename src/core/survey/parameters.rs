@@ -18,8 +18,12 @@ pub const LEAST_EVIDENCE: f64 = 50.0;
 pub const DENSE: f64 = 0.5;
 /// Presence does most to name a dense block's members, so its values need pay only this share of that cost.
 pub const NAMED_BY_VALUES: f64 = 0.3;
-/// The share of strays that a block's model starts from, and the least and the most that it may have.
-pub const STRAYS: (f32, f32, f32) = (0.05, 0.001, 0.2);
+/// The share of strays that a block's model starts from.
+pub const FIRST_STRAYS: f32 = 0.05;
+/// The least that it may have, so that one odd cell never bars a line.
+pub const FEWEST_STRAYS: f32 = 0.001;
+/// The most that it may have.
+pub const MOST_STRAYS: f32 = 0.2;
 
 // Refinement.
 
@@ -27,12 +31,18 @@ pub const STRAYS: (f32, f32, f32) = (0.05, 0.001, 0.2);
 pub const SMALL: usize = 4;
 /// The same, for a block that fills that model.
 pub const LARGE: usize = 9;
-/// The sweeps of a new model, and of one that is carried on to the next round.
-pub const SWEEPS: (usize, usize) = (5, 2);
+/// The sweeps of a new model.
+pub const FIRST_SWEEPS: usize = 5;
+/// Those of one that is carried on to the next round.
+pub const LATER_SWEEPS: usize = 2;
 /// A model is carried on if its members have this F-score with the last round's. Faded factors do not come back.
 pub const STEADY: f64 = 0.8;
-/// The share of its size that a side keeps in a round: before the evidence is positive, and after. It can also double.
-pub const KEPT: (f64, f64) = (0.8, 0.5);
+/// The share of its size that a side keeps in a round, while the evidence is negative. It can also double.
+pub const KEPT_IN_DOUBT: f64 = 0.8;
+/// The same, once the evidence is positive.
+pub const KEPT_ON_EVIDENCE: f64 = 0.5;
+/// A member that places the lines across it with this mean leverage has a factor to itself, and follows no shared pattern.
+pub const OWN_FACTOR: f64 = 0.9;
 /// A member must bring this share of the mean member's evidence. Around a loud block the background is off, and
 /// ordinary lines would join for that alone.
 pub const LEAST_CONTRIBUTION: f64 = 0.1;
@@ -41,10 +51,14 @@ pub const LARGEST_SHARE: f64 = 0.6;
 
 // The race.
 
-/// The most rounds, and how many in a row may bring no progress.
-pub const ROUNDS: (usize, usize) = (24, 2);
-/// Of the candidates that do not yet stand out, each round keeps this share, and at least this many.
-pub const DOUBTFUL: (f64, usize) = (0.7, 8);
+/// The most rounds of one race.
+pub const MOST_ROUNDS: usize = 24;
+/// A candidate is finished after this many in a row with no progress.
+pub const MOST_IDLE: usize = 2;
+/// Of the candidates that do not yet stand out, each round keeps this share.
+pub const DOUBTFUL_KEPT: f64 = 0.7;
+/// It keeps at least this many.
+pub const FEWEST_DOUBTFUL: usize = 8;
 /// Regions with a higher F-score than this are the same seed, or the same candidate.
 pub const ALIKE: f64 = 0.7;
 
@@ -52,7 +66,9 @@ pub const ALIKE: f64 = 0.7;
 
 /// The most times that seeds are sought. Each time, the blocks so far are in the null.
 pub const MOST_PASSES: u64 = 4;
-/// The work for each cell of the table, and that which any table gets besides.
-pub const WORK: (usize, usize) = (400, 3_000_000);
+/// The work that may be spent for each cell of the table.
+pub const WORK_PER_CELL: usize = 400;
+/// The work that any table gets besides.
+pub const LEAST_WORK: usize = 3_000_000;
 /// The memory that the null and one view take for each cell, at their peak.
 pub const BYTES_PER_CELL: usize = 128;

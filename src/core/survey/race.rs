@@ -1,30 +1,13 @@
 //! Refines many candidates side by side, and gives up the worst of the doubtful ones each round.
 
+use super::budget::Budget;
 use super::candidate::Candidate;
 use super::null::Null;
 use super::parameters::*;
+use super::regression::Posterior;
+use mc_numeric::control::reserve;
 use mc_numeric::matrix::Region;
 use mc_numeric::parallel;
-
-/// The work that a survey has left. It is counted, not timed, so that results repeat.
-pub struct Budget(usize);
-
-impl Budget {
-    /// For a table of this many cells.
-    pub fn new(cells: usize) -> Self {
-        Self(WORK.0 * cells + WORK.1)
-    }
-
-    /// Takes `work` off.
-    pub fn spend(&mut self, work: usize) {
-        self.0 = self.0.saturating_sub(work);
-    }
-
-    /// Whether nothing is left.
-    pub fn is_spent(&self) -> bool {
-        self.0 == 0
-    }
-}
 
 struct Runner<const N: usize> {
     now: Candidate<N>,
@@ -38,7 +21,7 @@ impl<const N: usize> Runner<N> {
     fn step(&mut self, null: &Null) {
         let (region, before) = (self.now.region.clone(), self.now.evidence);
         if !self.now.step(null) {
-            self.idle = ROUNDS.1;
+            self.idle = MOST_IDLE;
             return;
         }
         let now = self.now.evidence;
@@ -50,7 +33,7 @@ impl<const N: usize> Runner<N> {
         };
         self.idle = match is_rising {
             true => 0,
-            false if region == self.now.region => ROUNDS.1,
+            false if region == self.now.region => MOST_IDLE,
             false => self.idle + 1,
         };
         if now.nats() > best && now.stands_out() {
@@ -66,23 +49,25 @@ pub fn race<const N: usize>(null: &Null, seeds: &[Region], budget: &mut Budget) 
         best: None,
         idle: 0,
     };
+    // A runner holds its present model and its best, and either may be twice its seed's size.
+    let _memory = reserve(4 * size_of::<Posterior<N>>() * seeds.iter().map(|seed| seed.size().sum()).sum::<usize>());
     let mut runners: Vec<Runner<N>> = parallel::map(seeds, start);
     let (mut found, mut quota) = (Vec::new(), seeds.len());
-    for round in 0..=ROUNDS.0 {
+    for round in 0..=MOST_ROUNDS {
         runners.sort_by(|a, b| b.now.evidence.rate().total_cmp(&a.now.evidence.rate()));
         runners.iter().for_each(|runner| budget.spend(runner.now.work));
         let (mut going, mut doubtful, mut planned): (Vec<Runner<N>>, usize, usize) = Default::default();
         for mut runner in runners {
             // The next round will cost about what the last one did. The leader goes on whatever it costs.
             let work = std::mem::take(&mut runner.now.work);
-            let is_affordable = going.is_empty() || planned + work <= budget.0;
+            let is_affordable = going.is_empty() || planned + work <= budget.left();
             let is_doubtful = !runner.now.evidence.stands_out();
             let is_new = || {
                 going
                     .iter()
                     .all(|other| other.now.region.likeness(&runner.now.region) <= ALIKE)
             };
-            let may_gain = round < ROUNDS.0 && runner.idle < ROUNDS.1 && !(is_doubtful && doubtful >= quota);
+            let may_gain = round < MOST_ROUNDS && runner.idle < MOST_IDLE && !(is_doubtful && doubtful >= quota);
             if may_gain && is_affordable && is_new() {
                 planned += work;
                 doubtful += usize::from(is_doubtful);
@@ -91,7 +76,7 @@ pub fn race<const N: usize>(null: &Null, seeds: &[Region], budget: &mut Budget) 
                 found.extend(runner.best);
             }
         }
-        quota = ((DOUBTFUL.0 * quota as f64) as usize).max(DOUBTFUL.1);
+        quota = ((DOUBTFUL_KEPT * quota as f64) as usize).max(FEWEST_DOUBTFUL);
         parallel::update(&mut going, 1, |_, runner| runner.step(null));
         runners = going;
     }

@@ -4,9 +4,9 @@
 //! lines, if all but the entries that stand out are set to zero at each step. That sees blocks which are too faint, or
 //! too small, for the leading singular vectors themselves.
 
+use super::budget::Budget;
 use super::null::{Cell, Null};
 use super::parameters::ALIKE;
-use super::race::Budget;
 use super::views::View;
 use mc_numeric::control::checkpoint;
 use mc_numeric::linalg::{Search, zero_filled_singular};
@@ -23,8 +23,12 @@ const VECTORS: usize = 16;
 const MOST_LINES: (f64, f64) = (40.0, 100.0);
 /// At least this many entries stand out.
 const FEWEST_LINES: usize = 5;
-/// An entry stands out from this many times the median size, held between these shares of the least of the fewest.
-const CUT: (f32, f32, f32) = (3.5, 0.3, 0.45);
+/// An entry stands out from this many times the median size.
+const BULK: f32 = 3.5;
+/// That cut is at least this share of the size of the [`FEWEST_LINES`]-th largest entry.
+const LOWEST_CUT: f32 = 0.3;
+/// It is at most this share.
+const HIGHEST_CUT: f32 = 0.45;
 
 /// A few lines, each with a weight.
 type Sparse = Vec<(u32, f32)>;
@@ -36,7 +40,8 @@ fn truncate(vector: &mut Sparse, most: usize) {
         let mut size_at = |place: usize| vector.select_nth_unstable_by(place, by_size).1.1.abs();
         let top = size_at(FEWEST_LINES - 1);
         let middle = vector.len() / 2;
-        let cut = (CUT.0 * vector.select_nth_unstable_by(middle, by_size).1.1.abs()).clamp(CUT.1 * top, CUT.2 * top);
+        let cut = (BULK * vector.select_nth_unstable_by(middle, by_size).1.1.abs())
+            .clamp(LOWEST_CUT * top, HIGHEST_CUT * top);
         vector.retain(|entry| entry.1.abs() >= cut);
     }
     if vector.len() > most {

@@ -1,6 +1,6 @@
 //! The survey on small tables with known blocks, and on tables that have none.
 
-use crate::model::{Explanation, Model, Shape};
+use crate::model::{Explanation, Model, Pattern};
 use crate::options::Options;
 use crate::plan::Purpose;
 use crate::schema::Dataset;
@@ -60,15 +60,15 @@ proptest! {
     #[test]
     fn stuck_copied_and_blank_patches_are_found_and_named(seed: u64) {
         let usual = unruly(seed);
-        for shape in [Shape::ValueFor(Axis::Row), Shape::ValueFor(Axis::Col), Shape::OneValue] {
-            let value = |row: usize, col: usize| match shape {
+        for pattern in [Pattern::ValueFor(Axis::Row), Pattern::ValueFor(Axis::Col), Pattern::OneValue] {
+            let value = |row: usize, col: usize| match pattern {
                 _ if row >= 25 || col >= 15 => usual(row, col),
-                Shape::ValueFor(Axis::Row) => usual(row, 0),
-                Shape::ValueFor(Axis::Col) => usual(0, col),
+                Pattern::ValueFor(Axis::Row) => usual(row, 0),
+                Pattern::ValueFor(Axis::Col) => usual(0, col),
                 _ => 0.0,
             };
             let (region, explanation) = only_block(&surveyed(sparse(300, 80, 0.8, seed, value)));
-            prop_assert_eq!((region, explanation.shape), (corner(25, 15), shape));
+            prop_assert_eq!((region, explanation.pattern), (corner(25, 15), pattern));
             prop_assert!(explanation.noise.unwrap() < 0.05 && (explanation.lift - 1.0).abs() < 0.15);
         }
     }
@@ -79,7 +79,7 @@ proptest! {
         let model = surveyed(events(seed, |row, col| row < 30 && col < 20 && split.draw(row, col) < 0.8));
         let (region, explanation) = only_block(&model);
         prop_assert!(region.likeness(&corner(30, 20)) > 0.95);
-        prop_assert!(explanation.shape == Shape::Dense && explanation.noise.is_none() && explanation.lift > 3.0);
+        prop_assert!(explanation.pattern == Pattern::Dense && explanation.noise.is_none() && explanation.lift > 3.0);
     }
 
     #[test]
@@ -93,7 +93,7 @@ proptest! {
             ("half zeros", sparse(300, 80, 1.0, seed, half_zeros)),
             ("events", events(seed, |_, _| false)),
         ] {
-            let surveyed = surveyed(cells).head.blocks.iter().filter(|block| block.traits.is_surveyed).count();
+            let surveyed = surveyed(cells).head.blocks.iter().filter(|block| block.traits.is_from_survey).count();
             prop_assert_eq!(surveyed, 0, "{}", name);
         }
     }

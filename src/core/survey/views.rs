@@ -14,7 +14,7 @@ pub enum View {
     Residuals,
     /// A value that a line repeats: stuck sensors, and copies.
     Ties,
-    /// The cells that exist, less those that were likely to: rings.
+    /// How unlikely it was that a cell exists, up to one nat: rings.
     Presence,
     /// The logs of the residuals' sizes: a patch that is too quiet.
     Sizes,

@@ -79,10 +79,11 @@ fn judge(problem: &Problem, fit: &mut Fit, new: &[usize]) {
 pub fn adopt(problem: &Problem, fit: &mut Fit, was_cut: usize, may_be_exact: bool) {
     let is_cut = |block: &&Block| block.traits.role.is_cut();
     let still_cut = fit.blocks.iter().filter(is_cut).count();
-    let is_new = |block: &Block| block.traits.is_surveyed && block.traits.role == Role::Descriptive;
+    let is_new = |block: &Block| block.traits.is_from_survey && block.traits.role == Role::Descriptive;
     let new: Vec<usize> = (0..fit.blocks.len())
         .filter(|&place| is_new(&fit.blocks[place]))
         .collect();
+    let numbers: Vec<u32> = new.iter().map(|&place| fit.blocks[place].traits.number).collect();
     if !new.is_empty() {
         judge(problem, fit, &new);
     }
@@ -93,12 +94,13 @@ pub fn adopt(problem: &Problem, fit: &mut Fit, was_cut: usize, may_be_exact: boo
     let data = Observed::from_rows(problem.informative());
     if is_recut {
         let leftover = fit.leftover;
-        finish::with_its_members(problem, data, fit, may_be_exact, |_| {});
+        finish::with_fixed_members(problem, data, fit, may_be_exact, |_| {});
         fit.leftover = leftover;
     } else {
         for place in 0..fit.blocks.len() {
-            if fit.blocks[place].traits.is_surveyed {
+            if numbers.contains(&fit.blocks[place].traits.number) {
                 finish::fit_block(problem, &data, fit, place);
+                finish::pad_to_block_rank(&mut fit.blocks[place], problem.options);
             }
         }
         finish::describe(

@@ -55,9 +55,9 @@ pub fn of_dataset(data: &Dataset) -> usize {
     cells * INPUT_PER_CELL + weights + (data.times.as_ref().map_or(0, |_| cells) + features) * size_of::<f64>()
 }
 
-/// What the survey needs on top of a fit: its null, and the forecasts that it is made from.
+/// What the survey needs on top of a fit: its null and the forecasts, and as much again for the blocks that it weighs.
 pub fn of_survey(cells: usize) -> usize {
-    cells * (survey::parameters::BYTES_PER_CELL + size_of::<survey::Forecast>())
+    2 * cells * (survey::parameters::BYTES_PER_CELL + size_of::<survey::Forecast>())
 }
 
 /// All the bytes that a fit needs, its input included, unless the rank grows or blocks are cut out.

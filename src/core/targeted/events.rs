@@ -1,11 +1,12 @@
 //! The model of a table of events. Its estimates are chances, from links between columns.
 //! Its factors, which serve segments and likeness, are the leading singular vectors of the mask.
 
-use super::{budget, report};
+use super::{budget, review};
 use crate::model::{
     Component, Estimator, EventLine, Events, Head, Latent, Model, Population, Predecessor, Profile, Ranker, Seen,
 };
 use crate::options::Options;
+use crate::plan::Purpose;
 use crate::ranking::{regress, seen_in, tune};
 use crate::schema::{Dataset, Schema};
 use mc_numeric::control::{checkpoint, enter_phase, reserve};
@@ -82,7 +83,7 @@ fn profiles(data: &Dataset, options: &Options) -> Pair<Vec<Profile>> {
 }
 
 /// With the settings of `ranker`, or else with those that held-out events choose.
-pub fn fit(data: &Dataset, schema: Schema, options: &Options, ranker: Option<Ranker>) -> Model {
+pub fn fit(data: &Dataset, schema: Schema, options: &Options, ranker: Option<Ranker>, purpose: Purpose) -> Model {
     let _memory = reserve(budget::base(data.cells.cells(), data.shape(), options.method));
     let ranker = ranker.unwrap_or_else(|| tune(data, options, None, |_, _, _| 0.0).0);
     let incoming = regress(&data.cells, &[ranker.penalty], options.seed);
@@ -117,8 +118,9 @@ pub fn fit(data: &Dataset, schema: Schema, options: &Options, ranker: Option<Ran
         head: Head::new(data.shape(), data.cells.cells(), schema, estimator, background),
         profiles,
     };
-    if options.is_surveyed() {
-        model.add_blocks(&report::of_events(data, options));
+    // Blocks of events change no estimate.
+    if options.runs_survey() && purpose != Purpose::Estimates {
+        model.add_blocks(&review::of_events(data, options));
     }
     model
 }

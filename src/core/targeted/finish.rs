@@ -10,6 +10,7 @@ use crate::complete::exact;
 use crate::discover::describe::{Surroundings, interactions, loadings};
 use crate::discover::parameters::LEAST_WORK;
 use crate::model::{Block, Factors, Fit, Role};
+use crate::options::Options;
 use crate::plan::Purpose;
 use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::matrix::{Cover, Csr, Observed};
@@ -29,7 +30,7 @@ pub fn describe(problem: &Problem, data: Option<&Observed>, fit: &mut Fit) {
         block.traits.cells = problem.data.cells.within(&block.region, &Cover::default()).cells();
         // A blended block's own model has seen fewer cells than the background, which knows its pattern better.
         let own = block.traits.role.is_cut() || background.rank() == 0;
-        if !block.traits.is_surveyed {
+        if !block.traits.is_from_survey {
             block.loadings = loadings(if own {
                 block.factors.product()
             } else {
@@ -61,21 +62,21 @@ pub fn exact_if_small(problem: &Problem) -> Option<Factors> {
     exact::of_small_table(precise(problem), zero, most_rank, problem.options.seed)
 }
 
-/// Chooses the members of the search's cut blocks once more, on all the cells, and then does as [`with_its_members`].
+/// Chooses the members of the search's cut blocks once more, on all the cells, and then does as [`with_fixed_members`].
 pub fn on_all_cells(problem: &Problem, fit: &mut Fit, may_be_exact: bool, regroup: impl FnOnce(&mut Fit)) {
     enter_phase("fitting all cells");
     let data = Observed::from_rows(problem.informative());
-    let is_refined = |block: &Block| block.traits.role.is_cut() && !block.traits.is_surveyed;
+    let is_refined = |block: &Block| block.traits.role.is_cut() && !block.traits.is_from_survey;
     let (cut, others): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(is_refined);
     let allowance = LEAST_WORK + LAST_REVIEW * sweep_work(data.cells(), data.shape().sum(), fit.background.rank());
     fit.blocks = refine_cuts(problem, &data, &fit.background, &cut, allowance).0;
     fit.blocks.extend(others);
-    with_its_members(problem, data, fit, may_be_exact, regroup);
+    with_fixed_members(problem, data, fit, may_be_exact, regroup);
 }
 
 /// Carries every model of a fit on to `data`. `regroup` may change the blended blocks once the background has converged.
 /// Unless it `may_be_exact`, a background with no noise is not taken at its word.
-pub fn with_its_members(
+pub fn with_fixed_members(
     problem: &Problem,
     data: Observed,
     fit: &mut Fit,
@@ -139,6 +140,13 @@ pub fn fit_block(problem: &Problem, data: &Observed, fit: &mut Fit, position: us
     (outcome, taken)
 }
 
+/// Factors that faded are zero, and still count toward a rank that was asked for.
+pub fn pad_to_block_rank(block: &mut Block, options: &Options) {
+    block
+        .factors
+        .pad_to(options.block_rank.unwrap_or(0).min(block.region.size().shorter()));
+}
+
 /// Takes each model that has no noise left to double precision.
 fn polish(problem: &Problem, fit: &mut Fit, outcome: Outcome, of_blocks: Vec<(Outcome, Cover)>) {
     enter_phase("finishing with LMaFit");
@@ -175,10 +183,7 @@ fn polish(problem: &Problem, fit: &mut Fit, outcome: Outcome, of_blocks: Vec<(Ou
                 tolerance,
             );
         }
-        block
-            .factors
-            .pad_to(options.block_rank.unwrap_or(0).min(block.region.size().shorter()));
+        pad_to_block_rank(block, options);
     }
-    // Factors that faded are zero, and still count toward a rank that was asked for.
     fit.background.pad_to(options.rank.unwrap_or(0));
 }

@@ -24,7 +24,7 @@ mod pipeline;
 mod problem;
 mod published;
 mod refresh;
-mod report;
+mod review;
 mod storable;
 mod trial;
 mod validate;

@@ -6,7 +6,7 @@ use super::problem::Problem;
 use super::trial::Trial;
 use super::validate::validate;
 use super::with_stages::attach;
-use super::{assemble, blend, events, finish, grow, published, report};
+use super::{assemble, blend, events, finish, grow, published, review};
 use crate::discover::groups::admit;
 use crate::holdout::Fold;
 use crate::model::{Fit, Model, OldNumbers, SearchLog, Validation, Values};
@@ -25,7 +25,7 @@ pub fn fit(data: &Dataset, options: &Options, purpose: Purpose) -> Model {
 /// The same, once the schema has been inferred.
 pub fn fit_as(data: &Dataset, inferred: &Inferred, options: &Options, purpose: Purpose) -> Model {
     if inferred.schema.events.value {
-        return events::fit(data, inferred.schema.clone(), options, None);
+        return events::fit(data, inferred.schema.clone(), options, None, purpose);
     }
     let units = choose_units(data, inferred, options);
     let mut problem = Problem::new(
@@ -171,14 +171,16 @@ pub fn adopt_units(problem: &mut Problem, old: &Model, old_numbers: &OldNumbers)
 pub fn carry_on(problem: &Problem, old: &Model, old_numbers: &OldNumbers, choices: &Choices) -> Fit {
     let mut fit = old.to_fit(old_numbers);
     fit.blocks
-        .retain(|block| block.region.size().shorter() >= if block.traits.is_surveyed { 1 } else { 2 });
-    fit.blocks.iter_mut().for_each(|block| block.traits.delta = None);
+        .retain(|block| block.region.size().shorter() >= if block.traits.is_from_survey { 1 } else { 2 });
+    fit.blocks
+        .iter_mut()
+        .for_each(|block| (block.traits.delta, block.traits.explanation) = (None, None));
     finish::on_all_cells(problem, &mut fit, choices.may_be_exact(), |fit| {
         for position in 0..fit.blocks.len() {
             let barred = problem.barred(&fit.blocks);
             let is_new = |axis: Axis, line: usize| old_numbers[axis][line].is_none() && !barred.touches(axis, line);
             let traits = &fit.blocks[position].traits;
-            if !traits.role.is_cut() && !traits.is_surveyed {
+            if !traits.role.is_cut() && !traits.is_from_survey {
                 admit(&mut fit.blocks[position], &fit.background, is_new);
             }
         }
@@ -188,7 +190,7 @@ pub fn carry_on(problem: &Problem, old: &Model, old_numbers: &OldNumbers, choice
 
 /// The model of a fit to all the cells, with the blocks that it is to report, and its later stages.
 pub fn complete(problem: &Problem, mut fit: Fit, choices: Choices) -> Model {
-    report::of_values(problem, &mut fit, choices.may_be_exact());
+    review::of_values(problem, &mut fit, choices.may_be_exact());
     let mut model = assemble::whole(problem, &fit);
     let values = model.head.values_mut().expect("a problem is one of values");
     values.validation = choices.validation;

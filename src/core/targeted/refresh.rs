@@ -47,7 +47,7 @@ fn warm_start(data: &Dataset, inferred: &Inferred, options: &Options, previous: 
     }
     let schema = inferred.schema.with_units(old.head.schema.units.value);
     let Some(values) = old.head.values() else {
-        let mut model = events::fit(data, schema, options, old.head.ranker());
+        let mut model = events::fit(data, schema, options, old.head.ranker(), Purpose::Everything);
         model.head.drift = Some(drift);
         return Some(model);
     };

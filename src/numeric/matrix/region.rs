@@ -24,6 +24,11 @@ impl Region {
         places
     }
 
+    /// With its rows as columns, and its columns as rows.
+    pub fn mirrored(&self) -> Self {
+        Pair::from_fn(|axis| self[axis.other()].clone())
+    }
+
     /// The region at the given places within this one.
     pub fn part(&self, places: &Self) -> Self {
         Pair::from_fn(|axis| places[axis].iter().map(|&place| self[axis][place as usize]).collect())

@@ -49,10 +49,10 @@ fn report_no_blocks(options: &Options) {
     notice("the data supports no block", Some(&format!("{harder}{groups}")));
 }
 
-/// Says so if it has not.
+/// Whether the memory limit allows a survey. If not, a notice says so.
 fn has_room_for_survey(matrix: &Matrix, options: &Options) -> bool {
     let fit = budget::first_need(matrix.cells(), matrix.data.shape(), false, options);
-    let need = matrix.bytes() + fit + 2 * budget::of_survey(matrix.cells());
+    let need = matrix.bytes() + fit + budget::of_survey(matrix.cells());
     let has_room = need <= settings::max_memory();
     if !has_room {
         let hint = format!(
@@ -73,11 +73,12 @@ fn from_source(call: &Call, purpose: Purpose, put: Put) -> Returned {
     let (input, mut options) = recipe.check()?;
     let mut rows = Rows::of(call)?;
     let matrix = input.read(&options)?;
-    if is_by_default && options.is_surveyed() && !has_room_for_survey(&matrix, &options) {
+    let falls_back = is_by_default && options.runs_survey() && !has_room_for_survey(&matrix, &options);
+    if falls_back {
         options.effort = Effort::Normal;
     }
     if let Some(model) = fit_if_any(&matrix, &options, purpose)? {
-        if model.head.blocks.is_empty() && options.blocks.is_none() {
+        if model.head.blocks.is_empty() && options.blocks.is_none() && !falls_back {
             report_no_blocks(&options);
         }
         put(&mut rows, &model, &matrix.ids);
@@ -133,7 +134,7 @@ fn put_explanations(rows: &mut Rows, model: &Model, ids: &Pair<Ids>) {
         let explanation = block.traits.explanation;
         rows.push(fields![
             block.traits.number,
-            &Kept::varying(block.shape().to_string().as_bytes()),
+            &Kept::varying(block.pattern().to_string().as_bytes()),
             explanation.map(|explanation| explanation.evidence),
             explanation.and_then(|explanation| explanation.noise),
             explanation.map(|explanation| explanation.lift),

@@ -17,7 +17,7 @@ pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
         json!({
             "block": traits.number, "n_rows": block.size.rows, "n_cols": block.size.cols,
             "rank": block.component.rank(), "supported": traits.role.is_supported(), "weight": traits.role.weight(),
-            "pattern": block.shape().to_string(),
+            "pattern": block.pattern().to_string(),
             "evidence": traits.explanation.map(|explanation| explanation.evidence),
             "noise": traits.explanation.and_then(|explanation| explanation.noise),
             "lift": traits.explanation.map(|explanation| explanation.lift),

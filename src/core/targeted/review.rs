@@ -1,4 +1,5 @@
-//! Which blocks a model reports. Those of its fit are explained and, at thorough effort, the survey adds its own.
+//! Weighs a finished fit's blocks by their evidence. At thorough effort it also sharpens them, adds those that the survey
+//! finds, and hands them to [`adopt`].
 
 use super::adopt::adopt;
 use super::budget;
@@ -13,12 +14,12 @@ use crate::schema::Dataset;
 use crate::survey::parameters::LEAST_CONTRIBUTION;
 use crate::survey::{Finding, Null, Survey};
 use mc_numeric::control::{available, enter_phase};
-use mc_numeric::matrix::{Cover, Pair};
+use mc_numeric::matrix::{Cover, Region};
 
 /// The most blocks that the survey adds unasked.
 const MOST_UNASKED: usize = 10;
 /// A block that a fit's block leads to is the same one if their members have this F-score.
-const SAME_BLOCK: f64 = 0.5;
+const SAME_VERSION: f64 = 0.5;
 
 /// A block that changes no estimate. Its model is blank, and only has the right rank.
 fn described(finding: &Finding, null: &Null, data: &Dataset) -> Block {
@@ -28,33 +29,19 @@ fn described(finding: &Finding, null: &Null, data: &Dataset) -> Block {
     if null.has_values {
         block.loadings = loadings(finding.estimates.clone());
     }
-    block.traits.is_surveyed = true;
+    block.traits.is_from_survey = true;
     block.traits.cells = data.cells.within(&block.region, &Cover::default()).cells();
     block.traits.explanation = Some(finding.explain(null, &data.cells));
     block
 }
 
-/// The survey's further blocks, by evidence, without the mirror images that a symmetric table has of each.
+/// The survey's further blocks, by evidence.
 fn search(survey: &mut Survey, data: &Dataset, options: &Options) -> Vec<Block> {
     enter_phase("surveying blocks");
     let mut found = survey.search(options.seed, |finding, null| described(finding, null, data));
     let evidence = |block: &Block| block.traits.explanation.map_or(0.0, |explanation| explanation.evidence);
     found.sort_by(|a, b| evidence(b).total_cmp(&evidence(a)));
-    let mut distinct: Vec<Block> = Vec::new();
-    for block in found {
-        let mirror = Pair {
-            rows: block.region.cols.clone(),
-            cols: block.region.rows.clone(),
-        };
-        if !options.symmetric
-            || distinct
-                .iter()
-                .all(|earlier| earlier.region.likeness(&mirror) < SAME_BLOCK)
-        {
-            distinct.push(block);
-        }
-    }
-    distinct
+    found
 }
 
 /// Appends `further` blocks, with the numbers that follow.
@@ -68,7 +55,7 @@ fn append(blocks: &mut Vec<Block>, further: impl IntoIterator<Item = Block>) {
 
 /// The blocks of a table of events: those that are too dense.
 pub fn of_events(data: &Dataset, options: &Options) -> Vec<Block> {
-    let mut survey = Survey::new(Null::of_events(&data.cells), options.overlap());
+    let mut survey = Survey::new(Null::of_events(&data.cells), options);
     let mut blocks = Vec::new();
     append(
         &mut blocks,
@@ -103,8 +90,9 @@ fn take_in(survey: &mut Survey, block: &Block, finding: &Finding) {
 }
 
 /// Weighs one of a fit's blocks, and puts it into the null. It gives way, under the same number, to a version of itself
-/// that has more evidence. `None` if it was the survey's own, and no longer stands out.
-fn reviewed(mut block: Block, survey: &mut Survey, problem: &Problem) -> Option<(Block, Finding)> {
+/// that has more evidence. `None` if it was the survey's own, and no longer stands out. `later` blocks keep their lines,
+/// unless blocks may overlap.
+fn reviewed(mut block: Block, later: &[Region], survey: &mut Survey, problem: &Problem) -> Option<(Block, Finding)> {
     let own = explain(&mut block, &survey.null, problem.data);
     // Shedding members that contribute next to nothing may lose a little evidence.
     let is_better = |other: &Finding| {
@@ -113,10 +101,11 @@ fn reviewed(mut block: Block, survey: &mut Survey, problem: &Problem) -> Option<
         } else {
             0.0
         };
-        let is_a_version = other.region != own.region && other.region.likeness(&own.region) > SAME_BLOCK;
-        is_a_version && other.evidence.nats() > (1.0 - slack) * own.evidence.nats()
+        let is_a_version = other.region != own.region && other.region.likeness(&own.region) > SAME_VERSION;
+        let has_room = problem.options.overlap() || !later.iter().any(|region| other.region.repeats(region, false));
+        is_a_version && has_room && other.evidence.nats() > (1.0 - slack) * own.evidence.nats()
     };
-    let is_settled = block.traits.role.is_cut() && !block.traits.is_surveyed && is_exact(block.factors.noise, 1.0);
+    let is_settled = block.traits.role.is_cut() && !block.traits.is_from_survey && is_exact(block.factors.noise, 1.0);
     let finding = match (!is_settled)
         .then(|| survey.sharpen(&block.region))
         .flatten()
@@ -128,7 +117,7 @@ fn reviewed(mut block: Block, survey: &mut Survey, problem: &Problem) -> Option<
             block.traits.number = number;
             better
         }
-        None if block.traits.is_surveyed && !own.evidence.stands_out() => return None,
+        None if block.traits.is_from_survey && !own.evidence.stands_out() => return None,
         None => own,
     };
     take_in(survey, &block, &finding);
@@ -138,22 +127,23 @@ fn reviewed(mut block: Block, survey: &mut Survey, problem: &Problem) -> Option<
 /// Reviews the `fit`'s blocks against its `null`, and appends those that the survey finds.
 fn extend(problem: &Problem, fit: &mut Fit, null: Null) {
     let (options, has_cuts) = (problem.options, !fit.cut_out().is_empty());
-    let mut survey = Survey::new(null, options.overlap());
+    let mut survey = Survey::new(null, options);
     // Groups only make up the number that was asked for, and give way to blocks that have evidence.
     let (known, mut groups): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(|block| block.traits.is_found());
     groups
         .iter_mut()
         .for_each(|group| _ = explain(group, &survey.null, problem.data));
+    let regions: Vec<Region> = known.iter().map(|block| block.region.clone()).collect();
     let findings: Vec<Finding>;
-    (fit.blocks, findings) = known
-        .into_iter()
-        .filter_map(|block| reviewed(block, &mut survey, problem))
+    (fit.blocks, findings) = (1..)
+        .zip(known)
+        .filter_map(|(next, block)| reviewed(block, &regions[next..], &mut survey, problem))
         .unzip();
 
     let earlier = fit
         .blocks
         .iter()
-        .filter(|block| block.traits.is_surveyed && !block.traits.role.is_supported());
+        .filter(|block| block.traits.is_from_survey && !block.traits.role.is_supported());
     let room = match problem.plan.blocks.wanted {
         Some(wanted) => wanted.saturating_sub(fit.blocks.len()),
         None => MOST_UNASKED.saturating_sub(earlier.count()),
@@ -162,7 +152,7 @@ fn extend(problem: &Problem, fit: &mut Fit, null: Null) {
         return;
     } else if has_cuts {
         drop(survey);
-        survey = Survey::new(forecast::null_without_cuts(problem, fit), options.overlap());
+        survey = Survey::new(forecast::null_without_cuts(problem, fit), options);
         fit.blocks
             .iter()
             .zip(&findings)
@@ -175,17 +165,22 @@ fn extend(problem: &Problem, fit: &mut Fit, null: Null) {
             .chain(&fit.blocks)
             .all(|block| !group.region.repeats(&block.region, options.overlap()))
     };
-    groups.retain(is_distinct);
+    groups.retain(|group| options.overlap() || is_distinct(group));
+    groups.sort_by_key(|group| !is_distinct(group));
     append(&mut fit.blocks, further.into_iter().chain(groups).take(room));
 }
 
-/// Brings a finished fit's blocks up to what its plan asks for. Unless it `may_be_exact`, it is not taken to be.
+/// Brings a finished fit's blocks up to what its plan asks for. `may_be_exact` is as for [`super::finish::with_fixed_members`].
 pub fn of_values(problem: &Problem, fit: &mut Fit, may_be_exact: bool) {
     let plan = &problem.plan;
     // What an exact background predicts is no block.
-    let is_sought = plan.blocks.is_surveyed && !fit.exact;
+    let is_sought = plan.blocks.runs_survey && !fit.exact;
+    if fit.exact {
+        fit.blocks
+            .retain(|block| block.traits.role.is_supported() || !block.traits.is_from_survey);
+    }
     // A fit is not refused for the sake of explanations that nobody asked for.
-    let has_room = 2 * budget::of_survey(problem.data.cells.cells()) < available();
+    let has_room = budget::of_survey(problem.data.cells.cells()) < available();
     if !(is_sought || (plan.purpose == Purpose::Everything && !fit.blocks.is_empty() && has_room)) {
         return;
     }

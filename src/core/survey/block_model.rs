@@ -5,7 +5,7 @@
 //! A few of the cells may be *strays*, which follow the null instead.
 
 use super::null::{Cell, Inside};
-use super::parameters::STRAYS;
+use super::parameters::{FEWEST_STRAYS, FIRST_STRAYS, MOST_STRAYS};
 use super::regression::{FADED, Posterior, Prior, Sums, Vector};
 use mc_numeric::control::checkpoint;
 use mc_numeric::linalg::{LowRank, Tall};
@@ -14,7 +14,7 @@ use mc_numeric::random::HashSplit;
 
 /// The model of one block. Lines are numbered by their places in it.
 #[derive(Debug, Clone)]
-pub struct Pattern<const N: usize> {
+pub struct BlockModel<const N: usize> {
     pub lines: Pair<Vec<Posterior<N>>>,
     pub priors: Pair<Prior<N>>,
     /// The variance of the noise.
@@ -23,7 +23,7 @@ pub struct Pattern<const N: usize> {
     pub strays: f32,
 }
 
-impl<const N: usize> Pattern<N> {
+impl<const N: usize> BlockModel<N> {
     /// A start for these cells. Its noise is low, so that the factors take hold before they can fade.
     pub fn start(inside: &Inside) -> Self {
         let values = || inside.cells.iter().map(|(_, cell)| f64::from(cell.value));
@@ -127,10 +127,10 @@ impl<const N: usize> Pattern<N> {
             self.priors = self.lines.map(|lines| Prior::learned_from(lines));
             if self.strays > 0.0 {
                 let strays = 1.0 - followers.iter().sum::<f64>() / followers.len().max(1) as f64;
-                self.strays = (strays as f32).clamp(STRAYS.1, STRAYS.2);
+                self.strays = (strays as f32).clamp(FEWEST_STRAYS, MOST_STRAYS);
             } else if sweep > 0 {
                 // Until now the residuals have been those of a random start.
-                self.strays = STRAYS.0;
+                self.strays = FIRST_STRAYS;
             }
         }
     }
