@@ -70,7 +70,8 @@ def densest(cells: Cells) -> Block:
     graph = csr_array((np.tile(weights, 2), ends))
     degrees, mass = graph.sum(axis=1), weights.sum()
     queue = sorted(zip(degrees, range(len(degrees)), strict=True))
-    left, order, densities = np.ones(len(degrees), bool), [], []
+    left, densities = np.ones(len(degrees), bool), []
+    order: list[int] = []
     while queue:
         degree, node = heapq.heappop(queue)
         if not left[node]:
