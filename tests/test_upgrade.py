@@ -137,6 +137,9 @@ def test_each_kind_of_model_from_0_2_0_keeps_its_answers_and_its_updated_rows(db
     db.execute("ALTER EXTENSION targeted_mc UPDATE")
     check_recorded_answers(db)
     infos = rows(db, "SELECT model, info, targeted_info(model::regclass) FROM infos")
+    for _, then, now in infos:
+        for block, today in zip(then.pop("blocks", []), now["blocks"], strict=True):
+            assert block.items() <= today.items() and today["evidence"] is None
     assert len(infos) == 11 and all(then.items() <= now.items() for _, then, now in infos)
 
     # Rows 2 and 39 were updated by 0.2.0.

@@ -184,6 +184,12 @@ pub fn seeds(data: &Observed, background: &Factors, with_residuals: bool, option
     } else {
         parallel::join(model, residual)
     };
-    let (concentrated, by_svp): (Vec<_>, Vec<_>) = std::iter::once(model).chain(residual).unzip();
-    distinct([concentrated.concat(), by_svp].concat())
+    let (concentrated, mut by_svp): (Vec<_>, Vec<_>) = std::iter::once(model).chain(residual).unzip();
+    // A block with a fifth of the lines is too large to be concentrated, so SVP's seed joins the first batch.
+    // If it holds other seeds it may have merged their blocks, and waits for them.
+    let mut seeds = distinct(concentrated.concat());
+    if seeds.iter().all(|seed| seed.share_inside(&by_svp[0]) <= ALIKE) {
+        seeds.insert(seeds.len().min(BATCH - 1), by_svp.remove(0));
+    }
+    distinct([seeds, by_svp].concat())
 }

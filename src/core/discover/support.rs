@@ -128,6 +128,11 @@ impl Verdict {
         self.weight - 0.5 > PROOF * self.error && !self.may_be_background
     }
 
+    /// The same for a block that has evidence of its own, and so needs no second proof.
+    pub fn agrees_with_cut(self) -> bool {
+        self.weight - 0.5 > self.error && !self.may_be_background
+    }
+
     /// The block's role if it is not cut. Its weight is shrunk by its uncertainty, to zero if chance could explain it.
     pub fn blend(self) -> Role {
         let weight = (self.weight * (1.0 - (2.0 * self.error / self.weight).powi(2))).min(1.0);

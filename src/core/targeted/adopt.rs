@@ -66,7 +66,7 @@ fn judge(problem: &Problem, fit: &mut Fit, new: &[usize]) {
             &cover(problem.shape(), &cuts),
             &trial.fit.background,
         )
-        .confirms_cut()
+        .agrees_with_cut()
         {
             block.traits.role = Role::Cut;
             cuts.push(block.clone());

@@ -130,14 +130,9 @@ pub fn report_caveats(head: &Head, options: &Options) {
         .blocks
         .filter(|&asked| asked > head.blocks.len() && options.method != Method::Lmafit)
     {
-        let verb = if head.is_events() {
-            "events show"
-        } else {
-            "matrix has room for"
-        };
         notice(
             format!(
-                "the {verb} {} of the {asked} asked for",
+                "the matrix has room for {} of the {asked} asked for",
                 counted(head.blocks.len(), "block")
             ),
             None,
