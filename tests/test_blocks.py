@@ -215,7 +215,7 @@ def test_thorough_is_refused_where_it_cannot_be_honoured(db, ratings):
 
 
 def test_short_of_memory_the_default_says_so_and_the_option_fails(db):
-    load(db, "cells", Planted(1, (600, 400), rank=3, noise=0.3).cells)
+    load(db, "cells", Planted(1, (600, 400), rank=12, block_shape=(60, 50), noise=0.3).cells)
     db.execute("SET targeted_mc.max_memory = '40MB'")
     assert len(fetch_blocks(db, "svp_discover('cells')")) == 1 and noticed(db, "needs more memory")
     refused(db, f"SELECT svp_discover('cells', {THOROUGH})", "53400", "max_memory")
