@@ -80,15 +80,17 @@ def test_loadings_tell_two_camps_apart(db):
     assert sorted(sides) in ([(0, False), (1, True)], [(0, True), (1, False)])
 
 
-def test_a_ring_is_cut_out_and_moves_honest_estimates_less(db):
+@pytest.mark.parametrize("ring", ["new accounts", "hijacked accounts"])
+def test_a_ring_that_is_cut_out_leaves_honest_estimates_as_they_were(db, ring):
     honest = Ratings(500, 400).draw(20_000)
-    case = with_ring(honest, (30, 20), "new accounts")
+    case = with_ring(honest, (30, 20), ring)
+    rest = case.cells.take(~(np.isin(case.cells.rows, case.block[0]) & np.isin(case.cells.cols, case.block[1])))
     asked = grid_cells(np.zeros((500, 400)))
-    asked = asked.take(np.isin(asked.cols, case.block[1]))
-    before = complete(db, honest, asked)[0]
+    asked = asked.take(np.isin(asked.cols, case.block[1]) & ~np.isin(asked.rows, case.block[0]))
+    before = complete(db, rest, asked)[0]
     moved, guarded = (complete(db, case.cells, asked, effort)[0] - before for effort in ("blocks => NULL", THOROUGH))
     assert column(db, "SELECT weight FROM svp_blocks('train')") == [1]
-    assert rmse(guarded, 0) < 0.9 * rmse(moved, 0)
+    assert rmse(guarded, 0) < 0.04 < 0.1 < rmse(moved, 0)
 
 
 def test_a_ring_is_found_in_events(db):

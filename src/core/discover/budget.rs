@@ -33,8 +33,8 @@ impl Budget {
         (self.share * (LEAST_WORK as f64 + SEARCH_SHARE * log.background_work as f64)) as u64
     }
 
-    /// The further work that blocks which are likely to be cut may take. It is small until one `is_sure`, since they may come to nothing.
-    /// Without any limit, a table that drifts is cut without end.
+    /// The further work that blocks which are likely to be cut may take. It is small until one `is_sure`, since they
+    /// may come to nothing. Without any limit, a table that drifts is cut without end.
     pub fn credit(&self, log: &SearchLog, is_sure: bool) -> u64 {
         let (share, least) = if is_sure { CREDIT } else { FIRST_CREDIT };
         ((share * log.background_work as f64 + least * LEAST_WORK as f64) as u64).saturating_sub(self.earned)

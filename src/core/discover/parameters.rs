@@ -66,6 +66,8 @@ pub const DECISIVE_RATIO: f64 = 0.5;
 
 /// Standard errors that count as proof. Several candidates are tried, so two would often be reached by chance.
 pub const PROOF: f64 = 3.5;
+/// Those that are enough for a block that has evidence of its own.
+pub const AGREEMENT: f64 = 1.0;
 /// The fewest held-out cells that can judge a block.
 pub const FEWEST_CELLS: usize = 8;
 /// Errors are far from normal, so the standard error from this few cells is doubled, and from more by less.
@@ -86,7 +88,8 @@ pub const FIRST_CREDIT: (f64, f64) = (0.3, 2.7);
 pub const CREDIT: (f64, f64) = (2.0, 14.0);
 /// The same, for refining the cut blocks again as the background changes.
 pub const REVIEWS: (f64, f64) = (0.1, 3.0);
-/// Unless the table is small, searching ends once this many searches have each left this share of the held-out squared error.
+/// Unless the table is small, searching ends once this many searches have each left this share of the held-out
+/// squared error.
 pub const SLIGHT_CUTS: (usize, f64) = (2, 0.8);
 /// Seeds are refined this many at once, whatever the thread count.
 pub const BATCH: usize = 2;

@@ -18,7 +18,7 @@ struct Seed {
 }
 
 /// Tries `seeds` in order, apart from those that repeat `known` blocks, and notes its work and its rejections in `log`.
-/// Gives distinct candidates, the best first. Its work on blocks that are likely to be cut does not count against its allowance, up to the budget's credit.
+/// Gives distinct candidates, the best first. Work on blocks that are likely to be cut draws on the budget's credit.
 pub fn search(
     refiner: &Refiner,
     seeds: Vec<Region>,

@@ -104,8 +104,8 @@ impl Verdict {
         self.weight > PROOF * self.error
     }
 
-    /// Whether to try cutting the block, beside a background that was fitted to the block's cells too. With spare rank it learns a real block almost
-    /// as well, so a tie is enough if the block's values cannot be predicted from the rest of its rows.
+    /// Whether to try cutting the block, beside a background that was fitted to its cells too. With spare rank that
+    /// learns a real block almost as well, so a tie is enough if the rest of its rows cannot predict its values.
     pub fn before_cutting(self, score: Score) -> Result<(), Rejection> {
         let dominant = self.weight > DOMINANT && self.is_proven();
         let draws = self.weight > 0.5 || (score.confirmed && self.weight + self.error > 0.5);
@@ -118,19 +118,14 @@ impl Verdict {
         }
     }
 
-    /// Whether the block may well be as good as a background that was fitted to its cells too.
-    pub fn holds_its_own(self) -> bool {
-        self.exact || (self.error.is_finite() && self.weight + self.error > 0.5)
+    /// Whether the block is within this many standard `errors` of a background that was fitted to its cells too.
+    pub fn holds_its_own(self, errors: f64) -> bool {
+        self.exact || (self.error.is_finite() && self.weight + errors * self.error > 0.5)
     }
 
-    /// Beside a background that was fitted without the block, which must now be the better of the two beyond chance.
-    pub fn confirms_cut(self) -> bool {
-        self.weight - 0.5 > PROOF * self.error && !self.may_be_background
-    }
-
-    /// The same for a block that has evidence of its own, and so needs no second proof.
-    pub fn agrees_with_cut(self) -> bool {
-        self.weight - 0.5 > self.error && !self.may_be_background
+    /// Whether it is ahead, by this many standard `errors`, of a background that was fitted without it.
+    pub fn confirms_cut(self, errors: f64) -> bool {
+        self.weight - 0.5 > errors * self.error && !self.may_be_background
     }
 
     /// The block's role if it is not cut. Its weight is shrunk by its uncertainty, to zero if chance could explain it.

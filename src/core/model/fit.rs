@@ -96,6 +96,13 @@ impl Fit {
         )
     }
 
+    /// The cells of the dense blocks among those. A ring's cells exist only for the ring's sake, so the rest of the
+    /// model must not even learn that they exist.
+    pub fn set_apart(&self) -> Cover {
+        let is_apart = |block: &&Block| block.traits.role.is_cut() && block.traits.is_dense;
+        cover(self.background.shape(), self.blocks.iter().filter(is_apart))
+    }
+
     /// The cells that the block at `position` yields to earlier ones.
     pub fn taken_before(&self, position: usize) -> Cover {
         cover(self.background.shape(), &self.blocks[..position])

@@ -78,6 +78,9 @@ pub struct Traits {
     /// The survey chose its members, by their evidence.
     #[serde(default)]
     pub is_from_survey: bool,
+    /// The survey found that it has far more cells than its lines' counts predict.
+    #[serde(default)]
+    pub is_dense: bool,
     /// `None` for the published method, and in a model from before 0.3.0.
     pub explanation: Option<Explanation>,
 }

@@ -110,6 +110,11 @@ impl Finding {
             .map_or(small, |large| Self::of(null, large))
     }
 
+    /// Whether its evidence rests on which cells exist.
+    pub fn is_dense(&self) -> bool {
+        self.evidence.fill > 0.0
+    }
+
     /// Puts the block into the null.
     pub fn peel(&self, null: &mut Null) {
         let Pair { rows, cols } = &self.estimates;

@@ -3,12 +3,13 @@
 use super::finish;
 use super::problem::Problem;
 use super::trial::Trial;
+use crate::discover::parameters::{AGREEMENT, PROOF};
 use crate::discover::support::Verdict;
 use crate::holdout::Fold;
 use crate::model::{Block, Fit, Role, cover};
 use crate::plan::Purpose;
 use mc_numeric::control::enter_phase;
-use mc_numeric::matrix::Observed;
+use mc_numeric::matrix::{Observed, Region};
 
 /// Gives each of the `fit`'s blocks at the places `new` a model, and the role that held-out cells support.
 fn judge(problem: &Problem, fit: &mut Fit, new: &[usize]) {
@@ -40,7 +41,9 @@ fn judge(problem: &Problem, fit: &mut Fit, new: &[usize]) {
         block.traits.role = Some(verdict.blend())
             .filter(|role| role.is_supported())
             .unwrap_or(Role::Descriptive);
-        contenders.extend(verdict.holds_its_own().then_some(place));
+        // Setting a ring apart mends the estimates all along its columns, which is worth more than a tie inside it.
+        let errors = if block.traits.is_dense { PROOF } else { AGREEMENT };
+        contenders.extend(verdict.holds_its_own(errors).then_some(place));
     }
     if contenders.is_empty() {
         return;
@@ -66,7 +69,7 @@ fn judge(problem: &Problem, fit: &mut Fit, new: &[usize]) {
             &cover(problem.shape(), &cuts),
             &trial.fit.background,
         )
-        .agrees_with_cut()
+        .confirms_cut(AGREEMENT)
         {
             block.traits.role = Role::Cut;
             cuts.push(block.clone());
@@ -74,39 +77,42 @@ fn judge(problem: &Problem, fit: &mut Fit, new: &[usize]) {
     }
 }
 
+/// What the rest of a fit depends on: the members of each cut block, and whether it is dense.
+pub fn cuts(fit: &Fit) -> Vec<(Region, bool)> {
+    let cut = fit.blocks.iter().filter(|block| block.traits.role.is_cut());
+    cut.map(|block| (block.region.clone(), block.traits.is_dense)).collect()
+}
+
 /// Judges the survey's blocks that have no part in the estimates, and carries the fit on if that changes anything.
-/// The background was fitted without `was_cut` blocks.
-pub fn adopt(problem: &Problem, fit: &mut Fit, was_cut: usize, may_be_exact: bool) {
-    let is_cut = |block: &&Block| block.traits.role.is_cut();
-    let still_cut = fit.blocks.iter().filter(is_cut).count();
+/// The background was `fitted_without` these [`cuts`].
+pub fn adopt(problem: &Problem, fit: &mut Fit, fitted_without: &[(Region, bool)], may_be_exact: bool) {
     let is_new = |block: &Block| block.traits.is_from_survey && block.traits.role == Role::Descriptive;
     let new: Vec<usize> = (0..fit.blocks.len())
         .filter(|&place| is_new(&fit.blocks[place]))
         .collect();
-    let numbers: Vec<u32> = new.iter().map(|&place| fit.blocks[place].traits.number).collect();
     if !new.is_empty() {
         judge(problem, fit, &new);
+    }
+    let is_recut = cuts(fit) != fitted_without;
+    if new.is_empty() && !is_recut {
+        return;
+    }
+    let data = Observed::from_rows(problem.informative());
+    if !is_recut {
+        for place in new {
+            finish::fit_block(problem, &data, fit, place);
+            finish::pad_to_block_rank(&mut fit.blocks[place], problem.options);
+        }
     }
     // A cell belongs to the first block that holds it.
     fit.blocks
         .sort_by_key(|block| (!block.traits.role.is_cut(), block.traits.role == Role::Descriptive));
-    let is_recut = still_cut != was_cut || fit.blocks.iter().filter(is_cut).count() != was_cut;
-    let data = Observed::from_rows(problem.informative());
     if is_recut {
         let leftover = fit.leftover;
         finish::with_fixed_members(problem, data, fit, may_be_exact, |_| {});
         fit.leftover = leftover;
     } else {
-        for place in 0..fit.blocks.len() {
-            if numbers.contains(&fit.blocks[place].traits.number) {
-                finish::fit_block(problem, &data, fit, place);
-                finish::pad_to_block_rank(&mut fit.blocks[place], problem.options);
-            }
-        }
-        finish::describe(
-            problem,
-            Some(&data).filter(|_| problem.plan.purpose == Purpose::Everything),
-            fit,
-        );
+        let is_measured = problem.plan.purpose == Purpose::Everything;
+        finish::describe(problem, is_measured.then_some(&data), fit);
     }
 }

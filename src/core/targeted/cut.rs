@@ -140,7 +140,7 @@ fn confirmed_cuts(trial: &Trial) -> Vec<Block> {
             &cover(trial.problem.shape(), &kept),
             &trial.fit.background,
         )
-        .confirms_cut()
+        .confirms_cut(PROOF)
         {
             kept.push(block.clone());
         }

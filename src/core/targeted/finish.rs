@@ -106,8 +106,8 @@ pub fn with_fixed_members(
 fn fit_background(problem: &Problem, data: &Observed, fit: &mut Fit) -> Outcome {
     enter_phase("fitting all cells");
     let cut_out = fit.cut_out();
+    let features = problem.features(data, &fit.set_apart());
     let remainder = (!cut_out.is_empty()).then(|| (reserve(data.cells() * COPY_PER_CELL), data.outside(&cut_out)));
-    let features = problem.features(data);
     let solver = Solver::new(
         remainder.as_ref().map_or(data, |remainder| &remainder.1),
         &features,

@@ -24,7 +24,7 @@ const ONE_SWEEP: StoppingRule = StoppingRule {
 fn forecasts(problem: &Problem, fit: &Fit) -> Forecasts {
     let _memory = reserve(problem.data.cells.cells() * (2 * COPY_PER_CELL + 2 * size_of::<Forecast>()));
     let data = Observed::from_rows(problem.informative());
-    let (features, cut_out) = (problem.features(&data), fit.cut_out());
+    let (features, cut_out) = (problem.features(&data, &fit.set_apart()), fit.cut_out());
     let first = Fold::of_single_cells(1.0 / FOLDS as f64, "forecasts", problem.options);
     let mut forecasts = problem.data.cells.map(|_, _, _| [0.0, 1.0]);
     for fold in (0..FOLDS).map(|number| first.numbered(number)) {

@@ -15,7 +15,7 @@ use crate::plan::Purpose;
 use crate::schema::{Dataset, Inferred, infer};
 use crate::stages::{Stages, Weighting};
 use crate::units::Units;
-use mc_numeric::matrix::{Axis, Pair};
+use mc_numeric::matrix::{Axis, Cover, Pair};
 
 /// Fits a model to at least one cell.
 pub fn fit(data: &Dataset, options: &Options, purpose: Purpose) -> Model {
@@ -39,7 +39,7 @@ pub fn fit_as(data: &Dataset, inferred: &Inferred, options: &Options, purpose: P
         let mut model = assemble::whole(&problem, &published::fit(&problem));
         let mut stages = Stages::default();
         stages.skip_all("the published methods have no stages");
-        attach(&mut model, &problem, stages, Weighting::default());
+        attach(&mut model, &problem, &Cover::default(), stages, Weighting::default());
         model
     } else if let Some((axis, share)) = problem.plan.sample {
         from_sample(problem, axis, share)
@@ -203,6 +203,6 @@ pub fn complete(problem: &Problem, mut fit: Fit, choices: Choices) -> Model {
             .filter_map(|line| line.units.as_mut())
             .for_each(|units| units.gain = None);
     }
-    attach(&mut model, problem, choices.stages, choices.weighting);
+    attach(&mut model, problem, &fit.set_apart(), choices.stages, choices.weighting);
     model
 }

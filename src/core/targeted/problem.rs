@@ -95,9 +95,11 @@ impl<'a> Problem<'a> {
         kept.map(|row, col, value| self.units.standardise(row, col, value) as f32)
     }
 
-    /// For the priors of a fit to `cells`.
-    pub fn features(&self, cells: &Observed) -> Pair<Features> {
-        Features::of_mask(cells, &self.data.features, self.plan.background.mask)
+    /// For the priors of a fit to `cells`, as if those that are set `apart` did not exist.
+    pub fn features(&self, cells: &Observed, apart: &Cover) -> Pair<Features> {
+        let rest = (!apart.is_empty()).then(|| (reserve(cells.cells() * budget::COPY_PER_CELL), cells.outside(apart)));
+        let mask = rest.as_ref().map_or(cells, |rest| &rest.1);
+        Features::of_mask(mask, &self.data.features, self.plan.background.mask)
     }
 
     /// The lines that a block after `earlier` may not have.

@@ -1,7 +1,7 @@
 //! Weighs a finished fit's blocks by their evidence. At thorough effort it also sharpens them, adds those that the survey
 //! finds, and hands them to [`adopt`].
 
-use super::adopt::adopt;
+use super::adopt::{adopt, cuts};
 use super::budget;
 use super::forecast;
 use super::problem::Problem;
@@ -30,6 +30,7 @@ fn described(finding: &Finding, null: &Null, data: &Dataset) -> Block {
         block.loadings = loadings(finding.estimates.clone());
     }
     block.traits.is_from_survey = true;
+    block.traits.is_dense = finding.is_dense();
     block.traits.cells = data.cells.within(&block.region, &Cover::default()).cells();
     block.traits.explanation = Some(finding.explain(null, &data.cells));
     block
@@ -120,6 +121,7 @@ fn reviewed(mut block: Block, later: &[Region], survey: &mut Survey, problem: &P
         None if block.traits.is_from_survey && !own.evidence.stands_out() => return None,
         None => own,
     };
+    block.traits.is_dense = finding.is_dense();
     take_in(survey, &block, &finding);
     Some((block, finding))
 }
@@ -192,9 +194,9 @@ pub fn of_values(problem: &Problem, fit: &mut Fit, may_be_exact: bool) {
             .iter_mut()
             .for_each(|block| _ = explain(block, &null, problem.data));
     }
-    let was_cut = fit.blocks.iter().filter(|block| block.traits.role.is_cut()).count();
+    let fitted_without = cuts(fit);
     extend(problem, fit, null);
     if plan.purpose != Purpose::Members {
-        adopt(problem, fit, was_cut, may_be_exact);
+        adopt(problem, fit, &fitted_without, may_be_exact);
     }
 }

@@ -68,7 +68,7 @@ fn error_ratio<S: Listed>(example: &Dataset, data: &Dataset, seed: u64) -> f64 {
     };
     let mut model = assemble::whole(&problem, &blank);
     let before = error(&model);
-    attach(&mut model, &problem, stages, weighting);
+    attach(&mut model, &problem, &Default::default(), stages, weighting);
     error(&model) / before
 }
 
@@ -85,7 +85,13 @@ fn with_weight<S: Listed>(data: &Dataset) -> Model {
         axis: Some(mc_numeric::matrix::Axis::Col),
         own: vec![Some([0.25; TERMS].into())],
     };
-    attach(&mut model, &problem, alone::<S>(&problem), weighting);
+    attach(
+        &mut model,
+        &problem,
+        &Default::default(),
+        alone::<S>(&problem),
+        weighting,
+    );
     assert!(S::of(&model.head.values().unwrap().stages.parameters).is_some());
     model
 }

@@ -46,7 +46,7 @@ impl<'a> Trial<'a> {
             .steps()
             .filter(|_| problem.units.layout.axis.is_none());
         let held_out = HeldOut { cells, steps };
-        let features = problem.features(&training);
+        let features = problem.features(&training, &Cover::default());
         let biases = Solver::new(&training, &features, problem.scale_width).biases();
         let fit = Fit::new(biases.clone(), Vec::new());
         let background_work = OTHER_WORK * sweep_work(training.cells(), 0, 0);
@@ -110,7 +110,10 @@ impl<'a> Trial<'a> {
     pub fn set_cuts(&mut self, blocks: Vec<Block>) {
         self.fit.blocks = blocks;
         self.remainder = None;
-        let cut_out = self.fit.cut_out();
+        let (cut_out, apart) = (self.fit.cut_out(), self.fit.set_apart());
+        if !apart.is_empty() {
+            self.features = self.problem.features(&self.training, &apart);
+        }
         if !cut_out.is_empty() {
             let memory = reserve(self.training.cells() * COPY_PER_CELL);
             self.remainder = Some((self.training.outside(&cut_out), memory));

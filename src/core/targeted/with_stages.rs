@@ -5,7 +5,7 @@ use super::problem::Problem;
 use crate::model::Model;
 use crate::stages::{AllLines, Cells, Stages, Training, Weighting};
 use mc_numeric::control::reserve;
-use mc_numeric::matrix::Axis;
+use mc_numeric::matrix::{Axis, Cover};
 
 /// Gives `work` the cells that pass `keep`, beside the background of `model`, and lines with nothing in them yet.
 pub fn on_training<T>(
@@ -31,13 +31,14 @@ pub fn on_training<T>(
     work(training, problem.shape().map(|&len| vec![None; len]))
 }
 
-/// Fits those of `stages` that are not ruled out to all the cells, and gives them to the model with these weights.
-pub fn attach(model: &mut Model, problem: &Problem, mut stages: Stages, weighting: Weighting) {
+/// Fits those of `stages` that are not ruled out to the cells that are not set `apart`, and gives them to the model
+/// with these weights.
+pub fn attach(model: &mut Model, problem: &Problem, apart: &Cover, mut stages: Stages, weighting: Weighting) {
     if stages.wants_any(false) {
         let lines = on_training(
             model,
             problem,
-            |_, _| true,
+            |row, col| !apart.holds(row, col),
             &|_| true,
             |training, mut lines| {
                 stages.fit(&training, &mut lines, false);
