@@ -76,11 +76,12 @@ impl Survey {
         Some(Finding::deepened(&self.null, candidate, &mut self.budget))
     }
 
-    /// Seeks blocks for as long as it finds any and has work left. `keep` sees each before it goes into the null.
-    pub fn search<T>(&mut self, seed: u64, keep: impl Fn(&Finding, &Null) -> T) -> Vec<T> {
+    /// Seeks blocks for as long as it finds any and has work left. The `hints` are tried as seeds, beside its own.
+    /// `keep` sees each block before it goes into the null.
+    pub fn search<T>(&mut self, hints: &[Region], seed: u64, keep: impl Fn(&Finding, &Null) -> T) -> Vec<T> {
         let (mut kept, mut tried) = (Vec::new(), Vec::new());
         for pass in 0..MOST_PASSES {
-            let seeds = seeds::seeds(&self.null, &tried, seed.wrapping_add(pass), &mut self.budget);
+            let seeds = seeds::seeds(&self.null, hints, &tried, seed.wrapping_add(pass), &mut self.budget);
             let mut found: Vec<Region> = Vec::new();
             for mut candidate in race::<SMALL>(&self.null, &seeds, &mut self.budget) {
                 if !self.is_still_a_block(&mut candidate, &found) {

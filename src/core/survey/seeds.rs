@@ -181,19 +181,14 @@ fn stuck_stretches(null: &Null, order: Axis) -> Vec<Region> {
     stretches.into_iter().take(STARTS).map(region).collect()
 }
 
-/// Seeds that are unlike each other, and unlike those already `tried`.
-pub fn seeds(null: &Null, tried: &[Region], seed: u64, budget: &mut Budget) -> Vec<Region> {
+/// Seeds that are unlike each other, and unlike those already `tried`. The `hints` come first.
+pub fn seeds(null: &Null, hints: &[Region], tried: &[Region], seed: u64, budget: &mut Budget) -> Vec<Region> {
     let in_views: Vec<Region> = View::all(null)
         .flat_map(|view| in_view(view.matrix(null), seed, budget))
         .collect();
     let mut seeds: Vec<Region> = Vec::new();
-    for mut seed in null
-        .order
-        .map(|order| stuck_stretches(null, order))
-        .unwrap_or_default()
-        .into_iter()
-        .chain(in_views)
-    {
+    let stuck = null.order.map(|order| stuck_stretches(null, order)).unwrap_or_default();
+    for mut seed in hints.iter().cloned().chain(stuck).chain(in_views) {
         Axis::BOTH
             .into_iter()
             .for_each(|axis| seed[axis].retain(|&line| !null.barred.touches(axis, line as usize)));

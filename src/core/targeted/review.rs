@@ -18,7 +18,7 @@ use mc_numeric::matrix::{Cover, Region};
 
 /// The most blocks that the survey adds unasked.
 const MOST_UNASKED: usize = 10;
-/// A block that a fit's block leads to is the same one if their members have this F-score.
+/// A block that a fit's block leads to is the same one if they have more than this share in common.
 const SAME_VERSION: f64 = 0.5;
 
 /// A block that changes no estimate. Its model is blank, and only has the right rank.
@@ -36,10 +36,10 @@ fn described(finding: &Finding, null: &Null, data: &Dataset) -> Block {
     block
 }
 
-/// The survey's further blocks, by evidence.
-fn search(survey: &mut Survey, data: &Dataset, options: &Options) -> Vec<Block> {
+/// The survey's further blocks, by evidence. The `hints` are tried as seeds.
+fn search(survey: &mut Survey, hints: &[Region], data: &Dataset, options: &Options) -> Vec<Block> {
     enter_phase("surveying blocks");
-    let mut found = survey.search(options.seed, |finding, null| described(finding, null, data));
+    let mut found = survey.search(hints, options.seed, |finding, null| described(finding, null, data));
     let evidence = |block: &Block| block.traits.explanation.map_or(0.0, |explanation| explanation.evidence);
     found.sort_by(|a, b| evidence(b).total_cmp(&evidence(a)));
     found
@@ -60,7 +60,7 @@ pub fn of_events(data: &Dataset, options: &Options) -> Vec<Block> {
     let mut blocks = Vec::new();
     append(
         &mut blocks,
-        search(&mut survey, data, options)
+        search(&mut survey, &[], data, options)
             .into_iter()
             .take(options.blocks.unwrap_or(MOST_UNASKED)),
     );
@@ -88,6 +88,22 @@ fn take_in(survey: &mut Survey, block: &Block, finding: &Finding) {
             .peel(&block.region, 0.0, |row, col| block.factors.predict(row, col));
     }
     survey.claim(&block.region);
+}
+
+/// Puts a fit's blocks into a null that has seen their cells, and gives those that do not stand out against it.
+/// Such a block suits the fit, but may be a real one with many other lines around it, which it would hide.
+fn take_in_all_but_loose(survey: &mut Survey, blocks: &[Block], findings: &[Finding]) -> Vec<Region> {
+    let mut loose = Vec::new();
+    for (block, finding) in blocks.iter().zip(findings) {
+        let afresh = Finding::as_it_is(&survey.null, block.region.clone(), finding.rank);
+        if afresh.evidence.stands_out() {
+            take_in(survey, block, finding);
+        } else {
+            survey.claim(&block.region);
+            loose.push(afresh.region);
+        }
+    }
+    loose
 }
 
 /// Weighs one of a fit's blocks, and puts it into the null. It gives way, under the same number, to a version of itself
@@ -152,15 +168,16 @@ fn extend(problem: &Problem, fit: &mut Fit, null: Null) {
     };
     if room == 0 {
         return;
-    } else if has_cuts {
+    }
+    let mut loose = Vec::new();
+    if has_cuts {
         drop(survey);
         survey = Survey::new(forecast::null_without_cuts(problem, fit), options);
-        fit.blocks
-            .iter()
-            .zip(&findings)
-            .for_each(|(block, finding)| take_in(&mut survey, block, finding));
+        loose = take_in_all_but_loose(&mut survey, &fit.blocks, &findings);
     }
-    let further = search(&mut survey.renewed(), problem.data, options);
+    let mut further = search(&mut survey.renewed(), &loose, problem.data, options);
+    let is_the_same = |a: &Region, b: &Region| a.share_inside(b).min(b.share_inside(a)) > SAME_VERSION;
+    further.retain(|block| !loose.iter().any(|region| is_the_same(&block.region, region)));
     let is_distinct = |group: &Block| {
         further
             .iter()
