@@ -115,12 +115,15 @@ impl Finding {
         self.evidence.fill > 0.0
     }
 
+    /// The estimate and its variance, at the places of a row and a column.
+    pub fn predict(&self, row: usize, col: usize) -> (f64, f64) {
+        let Pair { rows, cols } = &self.estimates;
+        (rows.row(row).dot(&cols.row(col)), self.noise)
+    }
+
     /// Puts the block into the null.
     pub fn peel(&self, null: &mut Null) {
-        let Pair { rows, cols } = &self.estimates;
-        null.peel(&self.region, self.evidence.fill, |row, col| {
-            (rows.row(row).dot(&cols.row(col)), self.noise)
-        });
+        null.peel(&self.region, self.evidence.fill, |row, col| self.predict(row, col));
     }
 
     /// `cells` are those of the table, in the user's units. Equal values are not equal in the units of each line.

@@ -12,6 +12,7 @@ mod candidate;
 mod crowding;
 pub mod evidence;
 mod finding;
+mod halves;
 mod likelihood;
 pub mod naming;
 mod noise;
@@ -32,7 +33,7 @@ use crate::options::Options;
 use budget::Budget;
 use candidate::Candidate;
 use mc_numeric::matrix::{Cover, Region};
-use parameters::{MOST_PASSES, SMALL};
+use parameters::{MOST_PASSES, SMALL, STEADY};
 use race::race;
 
 /// A search of one table.
@@ -76,6 +77,21 @@ impl Survey {
         Some(Finding::deepened(&self.null, candidate, &mut self.budget))
     }
 
+    /// The separate blocks that a finding is made of, the strongest first. Most are just one.
+    pub fn separate(&mut self, whole: Finding) -> Vec<Finding> {
+        let Some(halves) = halves::halves(&whole, &self.null) else {
+            return vec![whole];
+        };
+        let sharpened = |half: Finding| {
+            let is_better = |other: &Finding| {
+                other.evidence.nats() > half.evidence.nats() && other.region.likeness(&half.region) > STEADY
+            };
+            let best = self.sharpen(&half.region).filter(is_better).unwrap_or(half);
+            self.separate(best)
+        };
+        halves.into_iter().flat_map(sharpened).collect()
+    }
+
     /// Seeks blocks for as long as it finds any and has work left. The `hints` are tried as seeds, beside its own.
     /// `keep` sees each block before it goes into the null.
     pub fn search<T>(&mut self, hints: &[Region], seed: u64, keep: impl Fn(&Finding, &Null) -> T) -> Vec<T> {
@@ -87,12 +103,14 @@ impl Survey {
                 if !self.is_still_a_block(&mut candidate, &found) {
                     continue;
                 }
-                let finding = Finding::deepened(&self.null, candidate, &mut self.budget);
-                kept.push(keep(&finding, &self.null));
-                finding.peel(&mut self.null);
-                self.claim(&finding.region);
-                found.extend(self.null.is_symmetric.then(|| finding.region.mirrored()));
-                found.push(finding.region);
+                let whole = Finding::deepened(&self.null, candidate, &mut self.budget);
+                for finding in self.separate(whole) {
+                    kept.push(keep(&finding, &self.null));
+                    finding.peel(&mut self.null);
+                    self.claim(&finding.region);
+                    found.extend(self.null.is_symmetric.then(|| finding.region.mirrored()));
+                    found.push(finding.region);
+                }
             }
             tried.extend(seeds);
             if found.is_empty() || self.budget.left() == 0 {

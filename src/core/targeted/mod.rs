@@ -25,6 +25,7 @@ mod problem;
 mod published;
 mod refresh;
 mod review;
+mod revise;
 mod storable;
 mod trial;
 mod validate;
