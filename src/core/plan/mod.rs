@@ -55,6 +55,8 @@ pub struct Background {
     pub start: f64,
     /// The rank grows while the weakest component has more signal than this.
     pub saturated: f64,
+    /// Whether a rank that has stalled for want of cells is tried again under a falling noise.
+    pub anneals: bool,
     /// For the singular vectors of the mask.
     pub mask: Search,
     /// While the rank and the blocks may still change; once they are chosen; on all the cells; and across shards.
@@ -148,7 +150,8 @@ pub fn first_rank(options: &Options, effort: Effort, shape: Pair<usize>, is_rati
 }
 
 impl Background {
-    fn new(options: &Options, effort: Effort, shape: Pair<usize>, is_rating: bool, is_table: bool) -> Self {
+    fn new(options: &Options, effort: Effort, data: &Dataset, is_rating: bool, is_table: bool) -> Self {
+        let (shape, density) = (data.shape(), data.cells.density());
         // The last sweeps only fade weak factors, and on ratings that helps no estimate.
         let slack = if is_rating { 2.0 } else { 1.0 };
         // A table has nearly as many factors as measures. Sweeps past the trial's lower its noise and not its error,
@@ -170,6 +173,8 @@ impl Background {
             // Ratings are mostly noise, and would take many sweeps to come back from a low start.
             start: if is_rating { 1.0 / 1.5 } else { LOW_START },
             saturated: 1.0,
+            // Ratings and fuller tables only lose time by it.
+            anneals: !is_rating && density < ANNEALED_DENSITY,
             mask: Search::rough(16, 5, options.seed),
             rough: rough(1e-2, 1),
             trial: Some(fine(3e-3 * slack, 1, 200)),
@@ -180,6 +185,7 @@ impl Background {
             Effort::Normal | Effort::Thorough => normal,
             Effort::Fast => Self {
                 saturated: 3.0,
+                anneals: false,
                 mask: Search::rough(8, 2, options.seed),
                 rough: rough(4e-2, 2),
                 trial: None,
@@ -231,7 +237,7 @@ impl Plan {
         let is_fast = effort == Effort::Fast;
         let records = records(shape, cells);
         let is_table = schema.units.value.is_some() && records.is_ok();
-        let mut background = Background::new(options, effort, shape, schema.ratings.value, is_table);
+        let mut background = Background::new(options, effort, data, schema.ratings.value, is_table);
         if purpose == Purpose::Biases {
             (background.first_rank, background.most_rank) = (0, 0);
         }

@@ -1,5 +1,6 @@
 //! The rounds in which a trial's rank grows.
 
+use super::anneal::anneal;
 use super::blend::checkerboard_patches;
 use super::cut::cut_blocks;
 use super::trial::Trial;
@@ -15,7 +16,7 @@ pub fn grow(trial: &mut Trial, mut search: bool) {
     let problem = trial.problem;
     let most_rank = problem.plan.background.most_rank;
     let mut next_rank = problem.plan.background.first_rank;
-    let mut recut = false;
+    let (mut recut, mut may_anneal) = (false, true);
     for round in 0..MOST_ROUNDS {
         let before = trial.fit.background.rank();
         let mut outcome = trial.iterate(next_rank, problem.plan.background.rough);
@@ -31,8 +32,15 @@ pub fn grow(trial: &mut Trial, mut search: bool) {
         let rank = trial.fit.background.rank();
         if outcome == Outcome::AtFloor {
             return;
-        } else if rank == most_rank || !(recut || (gained && trial.is_saturated())) {
+        } else if rank == most_rank {
             break;
+        } else if !(recut || (gained && trial.is_saturated())) {
+            if !(std::mem::take(&mut may_anneal) && anneal(trial)) {
+                break;
+            }
+            // Blocks may show now that the background is better.
+            (recut, next_rank) = (true, 0);
+            continue;
         }
         next_rank = if short_of_rank {
             (next_rank * 9 / 5).max(rank + PROBE)

@@ -7,6 +7,7 @@
 //! Every choice is made by a trial on most of the cells, which the others judge. Then all the cells are fitted.
 
 mod adopt;
+mod anneal;
 mod assemble;
 mod blend;
 pub mod budget;

@@ -122,9 +122,14 @@ impl<'a> Trial<'a> {
 
     /// Raises the background's rank to `rank` if it is lower, and sweeps.
     pub fn iterate(&mut self, rank: usize, stopping: StoppingRule) -> Outcome {
+        self.iterate_cooled(rank, stopping, f64::INFINITY)
+    }
+
+    /// The same, with a solver that is [`Solver::cooled`].
+    pub fn iterate_cooled(&mut self, rank: usize, stopping: StoppingRule, cooling: f64) -> Outcome {
         enter_phase("fitting the background");
         let data = self.remainder.as_ref().map_or(&self.training, |remainder| &remainder.0);
-        let solver = Solver::new(data, &self.features, self.problem.scale_width);
+        let solver = Solver::new(data, &self.features, self.problem.scale_width).cooled(cooling);
         solver.grow(
             &mut self.fit.background,
             rank,

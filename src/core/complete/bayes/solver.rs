@@ -53,6 +53,8 @@ pub struct Solver<'a> {
     scale_width: f64,
     /// Every value is on the rating scale, so no cell is an outlier at all.
     is_on_scale: bool,
+    /// Each half sweep leaves at most this share of the noise.
+    cooling: f64,
     work: AtomicU64,
 }
 
@@ -75,8 +77,14 @@ impl<'a> Solver<'a> {
             energy: energy.max(LEAST_ENERGY),
             scale_width,
             is_on_scale: scale_width > 0.0 && data.rows.spans_at_most(1.001 * scale_width),
+            cooling: f64::INFINITY,
             work: AtomicU64::new(0),
         }
+    }
+
+    /// Forces the noise down, to at most this `share` of itself in each half sweep, so that weak factors cannot fade.
+    pub fn cooled(self, share: f64) -> Self {
+        Self { cooling: share, ..self }
     }
 
     /// The least noise that a fit can have.
@@ -226,7 +234,7 @@ impl<'a> Solver<'a> {
         side.population.uncertainty = &totals.covariance_sum / prior.occupied.max(1.0);
         let learn_noise = || noise::learn(&totals.errors(lines.counts()), self.floor(), self.scale_width > 0.0);
         let ((noise, precisions), ()) = parallel::join(learn_noise, || prior.learn(features, side, 1));
-        factors.noise = noise;
+        factors.noise = noise.min((self.cooling * factors.noise).max(self.floor()));
         side.precision = precisions;
         side.population.unknown.posterior_variance = prior::prior_variance(&side.population, &other.population);
         moments
