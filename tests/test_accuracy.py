@@ -204,6 +204,13 @@ def test_three_raised_patches_are_found_unasked(db, seed):
     assert [cols for _, cols in found] == patches
 
 
+def test_an_exact_table_is_completed_from_barely_enough_cells(db):
+    case = Planted(0.125, (400, 400), rank=18, count=0)
+    assert len(case.cells) < 1.45 * 18 * (800 - 18), "cells for each degree of freedom"
+    load(db, "cells", case.cells)
+    assert case.relative_error(fetch_cells(db, "SELECT * FROM targeted_complete('cells')")) < 1e-6
+
+
 def test_four_diagonal_patches(db):
     table = np.random.default_rng(0).normal(size=(200, 100))
     table += np.where(np.arange(200)[:, None] // 50 == np.arange(100) // 25, 5 + np.arange(100) // 25, 0)

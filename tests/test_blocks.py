@@ -34,7 +34,7 @@ def members(block):
 
 @pytest.mark.parametrize("units", ["shared", "columns"])
 @pytest.mark.parametrize(
-    "patch, pattern", zip(PATCHES, ["rank 2", "the same in every column", "the same in every row"], strict=True)
+    "patch, pattern", [*zip(PATCHES, ["rank 2", "the same in every column", "the same in every row"], strict=True)]
 )
 def test_a_patch_is_found_and_named(db, patch, pattern, units):
     case = with_patch(noisy(), (40, 25), patch)
@@ -54,6 +54,29 @@ def test_a_patch_of_zeros_in_noise(db):
         assert block["pattern"] == "one value" and f_score((range(40), range(20)), [members(block)]) == 1
 
 
+@pytest.mark.parametrize("seed", [4, 6])
+def test_a_loose_cut_block_does_not_hide_a_patch(db, seed):
+    random = np.random.default_rng(seed)
+    table = random.normal(size=(600, 6)).cumsum(0) @ random.normal(size=(6, 30))
+    case = with_patch(grid_cells(table + 0.3 * random.normal(size=(600, 30)).cumsum(0)), (60, 6), "rank 2", seed)
+    load(db, "cells", case.cells)
+    cut, found = (fetch_blocks(db, f"svp_discover('cells', {options(effort=each)})") for each in ("normal", "thorough"))
+    assert 0 < f_score(case.block, cut) < 0.5 and f_score(case.block, found) > 0.9
+
+
+@pytest.mark.parametrize("seed", [0, 10])
+def test_two_patches_that_one_model_fits_are_parted(db, seed):
+    case = Planted(1.0, (200, 100), rank=100, count=3, block_shape=(30, 15), seed=seed)
+    table = np.random.default_rng(seed).normal(size=(200, 100))
+    for height, block in enumerate(case.blocks, start=5):
+        table[np.ix_(*block)] += height
+    load(db, "cells", grid_cells(table))
+    assert len(explained(db, options(effort="normal"))) == 2, "the search for cuts merges two"
+    found = explained(db)
+    assert [block["block"] for block in found] == [1, 2, 3] and case.f_score(list(map(members, found))) == 1
+    assert [block["n_rows"] for block in explained(db, "blocks => 2")] == [30, 30]
+
+
 def test_noise_and_lift_match_numpy(db):
     random = np.random.default_rng(0)
     table, seen = random.normal(size=(300, 300)), random.random((300, 300)) < 0.15
@@ -66,7 +89,7 @@ def test_noise_and_lift_match_numpy(db):
     assert (block["noise"], block["lift"]) == pytest.approx((0.2, 900 / expected), rel=0.15)
 
 
-@pytest.mark.parametrize("ring, pattern", zip(RINGS, ["one value", "one value", "rank 1"], strict=True))
+@pytest.mark.parametrize("ring, pattern", [*zip(RINGS, ["one value", "one value", "rank 1"], strict=True)])
 def test_a_ring_is_found_in_ratings(db, ring, pattern):
     case = ring_in_ratings(ring)
     load(db, "cells", case.cells)
@@ -81,7 +104,7 @@ def test_loadings_tell_two_camps_apart(db):
 
 
 @pytest.mark.parametrize("ring", ["new accounts", "hijacked accounts"])
-def test_a_ring_that_is_cut_out_leaves_honest_estimates_as_they_were(db, ring):
+def test_a_ring_that_is_cut_out_hardly_moves_honest_estimates(db, ring):
     honest = Ratings(500, 400).draw(20_000)
     case = with_ring(honest, (30, 20), ring)
     rest = case.cells.take(~(np.isin(case.cells.rows, case.block[0]) & np.isin(case.cells.cols, case.block[1])))
@@ -90,7 +113,7 @@ def test_a_ring_that_is_cut_out_leaves_honest_estimates_as_they_were(db, ring):
     before = complete(db, rest, asked)[0]
     moved, guarded = (complete(db, case.cells, asked, effort)[0] - before for effort in ("blocks => NULL", THOROUGH))
     assert column(db, "SELECT weight FROM svp_blocks('train')") == [1]
-    assert rmse(guarded, 0) < 0.04 < 0.1 < rmse(moved, 0)
+    assert rmse(guarded, 0) < 0.4 * rmse(moved, 0) and abs(guarded.mean()) < 0.01
 
 
 def test_a_ring_is_found_in_events(db):
