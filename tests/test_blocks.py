@@ -54,6 +54,15 @@ def test_a_patch_of_zeros_in_noise(db):
         assert block["pattern"] == "one value" and f_score((range(40), range(20)), [members(block)]) == 1
 
 
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_a_block_of_high_rank_is_weighed_whole(db, noise):
+    case = Planted(1.0, (400, 400), rank=400, block_shape=(80, 80), block_rank=14, pi=2, noise=noise)
+    load(db, "cells", case.cells)
+    [block] = explained(db)
+    assert case.f_score([members(block)]) == 1 and block["pattern"] == "rank 14"
+    assert block["noise"] == pytest.approx(noise, abs=0.03)
+
+
 @pytest.mark.parametrize("seed", [4, 6])
 def test_a_loose_cut_block_does_not_hide_a_patch(db, seed):
     random = np.random.default_rng(seed)

@@ -14,6 +14,7 @@ use super::likelihood::LARGEST_ERROR;
 use super::naming;
 use super::null::{Cell, Inside, Null};
 use super::parameters::*;
+use mc_numeric::linalg::LowRank;
 use mc_numeric::matrix::{Axis, Pair, Region};
 
 /// The parts of a block's evidence.
@@ -100,6 +101,33 @@ impl Evidence {
             evidence.of_values_alone = gain - naive_lead.max(0.0) - evidence.naming;
         }
         evidence
+    }
+
+    /// The same as [`Self::of`], for `estimates` from a larger model than a [`BlockModel`], with this variance of the
+    /// `noise`. Each line's weight on each factor costs `(s / (1 + s) + ln(1 + s)) / 2`, where `s` is that factor's sum of
+    /// squares in a typical line, over the noise.
+    pub fn of_estimates(null: &Null, region: &Region, inside: &Inside, estimates: &LowRank, noise: f64) -> Self {
+        let noise_in = |cell: &Cell| noise.max(cell.least_variance.into());
+        let mean_noise = inside.sum(noise_in) / inside.count();
+        let lines = inside.size.sum() as f64;
+        let observed = inside.count() / inside.size.area();
+        let cost_of = |singular_value: &f64| {
+            let signal = 2.0 * observed * singular_value.powi(2) / (lines * mean_noise);
+            0.5 * lines * (signal / (1.0 + signal) + signal.ln_1p())
+        };
+        let gain = |(places, cell): &(Pair<u32>, Cell)| {
+            let lines = Pair::from_fn(|axis| estimates[axis].row(places[axis] as usize));
+            let residual = f64::from(cell.value) - lines.rows.dot(&lines.cols);
+            f64::from(cell.log_ratio(residual, noise_in(cell)).max(FEWEST_STRAYS.ln()))
+        };
+        let cost: f64 = estimates.truncated(|_| 0).0.iter().map(cost_of).sum();
+        let of_presence = Self::of::<SMALL>(null, region, inside, None);
+        let values = inside.cells.iter().map(gain).sum::<f64>() - cost;
+        Self {
+            values,
+            of_values_alone: values - of_presence.naming,
+            ..of_presence
+        }
     }
 
     /// The evidence itself.

@@ -6,7 +6,7 @@ use super::evidence::Evidence;
 use super::null::{Inside, Null};
 use super::parameters::*;
 use super::race::race;
-use crate::model::{Explanation, Pattern};
+use crate::model::{Explanation, Factors, Pattern};
 use mc_numeric::linalg::LowRank;
 use mc_numeric::matrix::{Axis, Cover, Csr, Pair, Region};
 
@@ -96,6 +96,21 @@ impl Finding {
         } else {
             settled::<LARGE>(null, region)
         }
+    }
+
+    /// Itself, or the same members under the `factors` that a fit has for them, if those are more than the survey's
+    /// models have and give more evidence.
+    pub fn or_under(mut self, null: &Null, factors: &Factors) -> Self {
+        if factors.rank() < LARGE {
+            return self;
+        }
+        let (inside, estimates) = (null.inside(&self.region), factors.product());
+        let evidence = Evidence::of_estimates(null, &self.region, &inside, &estimates, factors.noise);
+        if evidence.nats() > self.evidence.nats() {
+            (self.evidence, self.estimates, self.noise) = (evidence, estimates, factors.noise);
+            self.take_apart(&inside);
+        }
+        self
     }
 
     /// Of a candidate or, if that uses all of its factors, of whatever better block a larger model leads to.

@@ -27,14 +27,24 @@ pub fn described(finding: &Finding, null: &Null, data: &Dataset) -> Block {
     block
 }
 
-/// Sets the block's explanation, and gives the finding that it comes from.
-pub fn explain(block: &mut Block, null: &Null, data: &Dataset) -> Finding {
+/// The block's evidence as it stands.
+fn weighed(block: &Block, null: &Null) -> Finding {
     let rank = if block.traits.is_found() {
         block.factors.rank()
     } else {
         0
     };
     let finding = Finding::as_it_is(null, block.region.clone(), rank);
+    if block.traits.role.is_supported() {
+        finding.or_under(null, &block.factors)
+    } else {
+        finding
+    }
+}
+
+/// Sets the block's explanation, and gives the finding that it comes from.
+pub fn explain(block: &mut Block, null: &Null, data: &Dataset) -> Finding {
+    let finding = weighed(block, null);
     block.traits.explanation = Some(finding.explain(null, &data.cells));
     finding
 }
@@ -55,7 +65,7 @@ fn take_in(survey: &mut Survey, block: &Block, finding: &Finding) {
 pub fn take_in_all_but_loose(survey: &mut Survey, blocks: &[Block], findings: &[Finding]) -> Vec<Region> {
     let mut loose = Vec::new();
     for (block, finding) in blocks.iter().zip(findings) {
-        let afresh = Finding::as_it_is(&survey.null, block.region.clone(), finding.rank);
+        let afresh = weighed(block, &survey.null);
         if afresh.evidence.stands_out() {
             take_in(survey, block, finding);
         } else {
