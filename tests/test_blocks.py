@@ -54,6 +54,15 @@ def test_a_patch_of_zeros_in_noise(db):
         assert block["pattern"] == "one value" and f_score((range(40), range(20)), [members(block)]) == 1
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_quiet_patch_that_is_a_good_part_of_the_table(db, seed):
+    table = np.random.default_rng(seed).normal(size=(1500, 80))
+    table[:450, :20] *= 0.2
+    load(db, "cells", grid_cells(table).split(0.5, seed)[0])
+    [block] = explained(db)
+    assert f_score((range(450), range(20)), [members(block)]) > 0.95 and block["noise"] < 0.3
+
+
 @pytest.mark.parametrize("noise", [0, 0.2])
 def test_a_block_of_high_rank_is_weighed_whole(db, noise):
     case = Planted(1.0, (400, 400), rank=400, block_shape=(80, 80), block_rank=14, pi=2, noise=noise)

@@ -8,6 +8,7 @@ import pytest
 
 from helpers import ENDLESS, in_background, noticed, options, threads, wait_until
 from tools.database import connect, load, scalar
+from tools.implants import with_ring
 from tools.matrices import Planted, Ratings, grid_cells, measures, purchases
 from tools.server import running
 
@@ -76,8 +77,13 @@ def test_cancel_in_every_phase(db, large, arguments, phases):
             "targeted_complete('cells', blocks => 0)",
             ["filling series"],
         ),
+        (
+            lambda: with_ring(Ratings(4000, 2000).draw(400_000), (50, 30), "new accounts").cells,
+            "svp_explain('cells')",
+            ["weighing blocks", "surveying blocks"],
+        ),
     ],
-    ids=["ratings", "events", "measures", "series"],
+    ids=["ratings", "events", "measures", "series", "survey"],
 )
 def test_cancel_in_the_later_stages(db, cells, call, phases):
     load(db, "cells", cells())

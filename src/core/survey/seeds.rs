@@ -2,14 +2,15 @@
 //!
 //! A block is a singular vector of some [`View`] that is zero on most lines. The power method finds one from any of its
 //! lines, if all but the entries that stand out are set to zero at each step. That sees blocks which are too faint, or
-//! too small, for the leading singular vectors themselves.
+//! too small, for the leading singular vectors themselves. A block that is a good part of the table has no entries that
+//! stand out, but does lead those vectors, so their ends are seeds too.
 
 use super::budget::Budget;
 use super::null::{Cell, Null};
 use super::parameters::ALIKE;
 use super::views::View;
 use mc_numeric::control::checkpoint;
-use mc_numeric::linalg::{Search, zero_filled_singular};
+use mc_numeric::linalg::{Search, Tall, zero_filled_singular};
 use mc_numeric::matrix::{Axis, Observed, Pair, Region};
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
@@ -105,23 +106,38 @@ fn deflate(matrix: &mut Observed, region: &Region) {
     }
 }
 
+/// The four ways to pair an end of the leading left singular vector with an end of the right one. An end is the entries
+/// of one sign that are beyond the root mean square.
+fn corners(vectors: &Pair<Tall>) -> Vec<Region> {
+    let end = |axis: Axis, sign: f64| -> Vec<u32> {
+        let typical = (vectors[axis].nrows() as f64).sqrt().recip();
+        let entries = (0..).zip(vectors[axis].column(0));
+        let beyond = entries.filter(|(_, entry)| sign * **entry > typical);
+        beyond.map(|(line, _)| line).collect()
+    };
+    let corner = |(left, right)| Pair {
+        rows: end(Axis::Row, left),
+        cols: end(Axis::Col, right),
+    };
+    Vec::from([(1.0, 1.0), (1.0, -1.0), (-1.0, 1.0), (-1.0, -1.0)].map(corner))
+}
+
 /// Seeds from one view. A start is the line with the most energy, or with the most leverage, that no seed has had.
 fn in_view(mut matrix: Observed, seed: u64, budget: &mut Budget) -> Vec<Region> {
     let split = HashSplit::new(seed, "starts");
     let energy =
         matrix.map(|lines| lines.per_line(|line| f64::from(lines.sums(line, |_, number| [number * number])[0])));
+    let vectors = zero_filled_singular(&matrix, Search::rough(VECTORS, 3, seed)).vectors;
     // Chance has a part, so that a later pass starts elsewhere.
-    let leverage = zero_filled_singular(&matrix, Search::rough(VECTORS, 3, seed))
-        .vectors
-        .map(|vectors| {
-            Vec::from_iter(
-                (0..)
-                    .zip(vectors.rows())
-                    .map(|(line, vector)| vector.dot(&vector) * (1.0 + split.draw(line, 0))),
-            )
-        });
+    let leverage = vectors.map(|vectors| {
+        Vec::from_iter(
+            (0..)
+                .zip(vectors.rows())
+                .map(|(line, vector)| vector.dot(&vector) * (1.0 + split.draw(line, 0))),
+        )
+    });
     budget.spend(6 * matrix.cells());
-    let (mut merits, mut seeds) = ([energy, leverage], Vec::new());
+    let (mut merits, mut seeds) = ([energy, leverage], corners(&vectors));
     for turn in 0..STARTS {
         let best = |merits: &Vec<f64>| {
             (0..merits.len())
