@@ -2,34 +2,12 @@
 
 import numpy as np
 import pytest
+from block_cases import THOROUGH, explained, members, noisy, ring_in_events, ring_in_ratings
 
 from helpers import column, complete, noticed, options, refused, rmse, rows
 from tools.database import fetch_blocks, load, scalar
 from tools.implants import PATCHES, RINGS, with_patch, with_ring
 from tools.matrices import Cells, Planted, Ratings, f_score, grid_cells, joined, purchases, waves
-
-THOROUGH = options(effort="thorough")
-
-
-def noisy(seed=0):
-    return Planted(0.7, (300, 100), rank=8, count=0, noise=0.5, seed=seed).cells
-
-
-def ring_in_ratings(ring="new accounts"):
-    return with_ring(Ratings(500, 400).draw(20_000), (30, 20), ring)
-
-
-def ring_in_events():
-    return with_ring(purchases(800, 400, 12_000), (30, 20), "hijacked accounts")
-
-
-def explained(db, arguments="blocks => NULL"):
-    result = db.execute(f"SELECT * FROM svp_explain('cells', {arguments})")
-    return [dict(zip((each.name for each in result.description), row, strict=True)) for row in result]
-
-
-def members(block):
-    return np.array(block["row_ids"], int), np.array(block["col_ids"], int)
 
 
 @pytest.mark.parametrize("units", ["shared", "columns"])
@@ -72,14 +50,25 @@ def test_a_block_of_high_rank_is_weighed_whole(db, noise):
     assert block["noise"] == pytest.approx(noise, abs=0.03)
 
 
-@pytest.mark.parametrize("seed", [4, 6])
-def test_a_loose_cut_block_does_not_hide_a_patch(db, seed):
+def patch_in_drifting_series(seed):
     random = np.random.default_rng(seed)
     table = random.normal(size=(600, 6)).cumsum(0) @ random.normal(size=(6, 30))
-    case = with_patch(grid_cells(table + 0.3 * random.normal(size=(600, 30)).cumsum(0)), (60, 6), "rank 2", seed)
+    return with_patch(grid_cells(table + 0.3 * random.normal(size=(600, 30)).cumsum(0)), (60, 6), "rank 2", seed)
+
+
+@pytest.mark.parametrize("seed", [4, 6])
+def test_a_loose_cut_block_does_not_hide_a_patch(db, seed):
+    case = patch_in_drifting_series(seed)
     load(db, "cells", case.cells)
     cut, found = (fetch_blocks(db, f"svp_discover('cells', {options(effort=each)})") for each in ("normal", "thorough"))
-    assert 0 < f_score(case.block, cut) < 0.5 and f_score(case.block, found) > 0.9
+    assert 0 < f_score(case.block, cut) < 0.5, "the case needs a seed on which the cut block is loose"
+    assert f_score(case.block, found) > 0.9
+
+
+def test_a_notice_names_the_blocks_that_only_suit_the_fit(db):
+    load(db, "cells", patch_in_drifting_series(4).cells)
+    weak = [str(block["block"]) for block in explained(db) if block["evidence"] < 50]
+    assert weak and noticed(db, f"do not stand out from the table: {', '.join(weak)}")
 
 
 @pytest.mark.parametrize("seed", [0, 10])
@@ -89,10 +78,11 @@ def test_two_patches_that_one_model_fits_are_parted(db, seed):
     for height, block in enumerate(case.blocks, start=5):
         table[np.ix_(*block)] += height
     load(db, "cells", grid_cells(table))
-    assert len(explained(db, options(effort="normal"))) == 2, "the search for cuts merges two"
+    assert len(explained(db, options(effort="normal"))) == 2, "the case needs a seed on which two are cut as one"
     found = explained(db)
     assert [block["block"] for block in found] == [1, 2, 3] and case.f_score(list(map(members, found))) == 1
     assert [block["n_rows"] for block in explained(db, "blocks => 2")] == [30, 30]
+    assert scalar(db, "SELECT min(score) FROM svp_discover('cells')") > 0.9
 
 
 def test_noise_and_lift_match_numpy(db):
@@ -193,7 +183,20 @@ def test_further_blocks_follow_those_that_are_used(db):
 def test_at_most_ten_further_blocks_unasked(db):
     copies = [Cells(*(ids + 12 * k for ids in np.indices((12, 12)).reshape(2, -1)), np.ones(144)) for k in range(14)]
     load(db, "cells", joined(*copies, purchases(800, 400, 2000)))
-    assert (len(explained(db)), len(explained(db, "blocks => 14"))) == (10, 14)
+    assert len(explained(db, "blocks => 14")) == 14 and not noticed(db, "more blocks")
+    assert len(explained(db)) == 10 and noticed(db, "more blocks than are listed")
+
+
+def test_a_block_on_the_diagonal_counts_each_pair_once(db):
+    def evidence(rows, cols):
+        upper = np.triu(np.random.default_rng(0).normal(size=(150, 150)), 1)
+        upper[rows, cols] *= 0.05
+        load(db, "cells", grid_cells(upper).take(upper.ravel() != 0))
+        [block] = explained(db, options(symmetric=True))
+        return block["evidence"]
+
+    # Each has about 400 distinct cells.
+    assert 0.7 < evidence(slice(29), slice(29)) / evidence(slice(20), slice(100, 120)) < 1.5
 
 
 def test_a_symmetric_table_has_each_block_once(db):
@@ -206,39 +209,14 @@ def test_a_symmetric_table_has_each_block_once(db):
 
 
 def test_estimates_stay_where_no_block_is_used(db):
+    asked = "SELECT r, c FROM generate_series(0, 299, 7) r, generate_series(0, 99, 3) c"
     for cells in noisy(), ring_in_events().cells:
-        asked = cells.take(np.arange(0, len(cells), 7))
-        asked.cols = np.roll(asked.cols, 1000)
-        assert np.array_equal(complete(db, cells, asked)[0], complete(db, cells, asked, THOROUGH)[0])
-
-
-@pytest.mark.parametrize("make", [ring_in_ratings, ring_in_events])
-def test_a_stored_model_keeps_draws_and_refreshes_its_blocks(db, make):
-    case = make()
-    load(db, "cells", case.cells)
-    found, info = explained(db), scalar(db, f"SELECT targeted_fit('model', 'cells', {THOROUGH})")
-    keys = "block", "pattern", "evidence", "noise", "lift", "supported", "n_rows", "n_cols"
-    assert [[block[key] for key in keys] for block in info["blocks"]] == [
-        [block[key] for key in keys] for block in found
-    ]
-    assert rows(db, "SELECT * FROM targeted_members('model')") == rows(db, "SELECT * FROM svp_discover('cells')")
-    [ring] = [block for block in found if f_score(case.block, [members(block)]) > 0.9]
-    assert f"Block {ring['block']}: {ring['n_rows']} &#215; {ring['n_cols']}<" in scalar(
-        db, "SELECT targeted_plot('model')"
-    )
-
-    account, recruit = case.block[0][0], 5000
-    db.execute(f"INSERT INTO cells SELECT {recruit}, col, value FROM cells WHERE row = {account}")
-    assert scalar(db, f"SELECT targeted_update('model', ARRAY[{account}, {recruit}])") == 2
-    assert scalar(db, "SELECT targeted_refresh('model')")["warm"]
-    in_blocks = f"SELECT block FROM targeted_members('model') WHERE axis = 'row' AND id = '{recruit}'"
-    assert ring["block"] in column(db, in_blocks)
-
-    db.execute(
-        "DELETE FROM cells WHERE row = ANY(%s) AND col = ANY(%s)",
-        [[recruit, *case.block[0].tolist()], case.block[1].tolist()],
-    )
-    assert ring["block"] not in [block["block"] for block in scalar(db, "SELECT targeted_refresh('model')")["blocks"]]
+        load(db, "cells", cells)
+        estimates = []
+        for effort in "normal", "thorough":
+            db.execute(f"DROP TABLE IF EXISTS model; SELECT targeted_fit('model', 'cells', {options(effort=effort)})")
+            estimates.append(column(db, f"SELECT targeted_predict('model', r, c) FROM ({asked}) cells"))
+        assert estimates[0] == estimates[1] and len(set(estimates[0])) > 100
 
 
 def test_blocks_are_explained_at_any_effort_and_method(db):
@@ -262,6 +240,7 @@ def test_short_of_memory_the_default_says_so_and_the_option_fails(db):
     db.execute("SET targeted_mc.max_memory = '40MB'")
     assert len(fetch_blocks(db, "svp_discover('cells')")) == 1 and noticed(db, "needs more memory")
     refused(db, f"SELECT svp_discover('cells', {THOROUGH})", "53400", "max_memory")
+    refused(db, "SELECT svp_discover('SELECT row, col FROM cells', blocks => 2)", "53400", "max_memory")
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ impl Budget {
 
     /// Whether another search may start, if its seeds take this much work.
     pub fn affords(&self, log: &SearchLog, seeding: u64) -> bool {
-        (self.slight_cuts < SLIGHT_CUTS.0 || log.background_work < LEAST_WORK)
+        (self.slight_cuts < MOST_SLIGHT_CUTS || log.background_work < LEAST_WORK)
             && self.for_reviews(log) > 0
             && self.allowance(log) > log.work + seeding
     }

@@ -88,8 +88,9 @@ pub const FIRST_CREDIT: (f64, f64) = (0.3, 2.7);
 pub const CREDIT: (f64, f64) = (2.0, 14.0);
 /// The same, for refining the cut blocks again as the background changes.
 pub const REVIEWS: (f64, f64) = (0.1, 3.0);
-/// Unless the table is small, searching ends once this many searches have each left this share of the held-out
-/// squared error.
-pub const SLIGHT_CUTS: (usize, f64) = (2, 0.8);
+/// A search's cuts are slight if they leave this share of the held-out squared error.
+pub const SLIGHT_CUT: f64 = 0.8;
+/// Unless the table is small, searching ends after this many such searches.
+pub const MOST_SLIGHT_CUTS: usize = 2;
 /// Seeds are refined this many at once, whatever the thread count.
 pub const BATCH: usize = 2;

@@ -144,14 +144,19 @@ impl Refiner<'_> {
             (block.factors.rank() + 1).min(self.most_rank()),
             false,
         );
+        let survives = self.settle(&mut attempt, allowance).is_some();
+        *work += attempt.work;
+        survives.then_some(attempt.now)
+    }
+
+    fn settle(&self, attempt: &mut Attempt, allowance: u64) -> Option<()> {
         for _ in 0..MOST_ROUNDS {
-            self.fit(&mut attempt, false)?;
-            if self.regroup(&mut attempt, Standard::default())? || attempt.work > allowance {
+            self.fit(attempt, false)?;
+            if self.regroup(attempt, Standard::default())? || attempt.work > allowance {
                 break;
             }
         }
-        *work += attempt.work;
-        Some(attempt.now)
+        Some(())
     }
 
     fn most_rank(&self) -> usize {

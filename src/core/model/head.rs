@@ -91,6 +91,13 @@ impl Traits {
         self.is_from_survey || self.role.is_supported()
     }
 
+    /// Whether only a fit may give it new members. Beside a ring or a repeated value, a few cells agree by chance.
+    pub fn is_closed(&self) -> bool {
+        let repeats =
+            |explanation: Explanation| matches!(explanation.pattern, Pattern::OneValue | Pattern::ValueFor(_));
+        self.is_dense || (self.is_from_survey && self.explanation.is_some_and(repeats))
+    }
+
     /// Mixes the block's own (estimate, variance) for a cell with the background's.
     #[inline]
     pub fn blend(&self, own: (f64, f64), background: (f64, f64)) -> (f64, f64) {

@@ -21,7 +21,8 @@ pub fn require(condition: bool, otherwise: Skipped) -> Result<(), Skipped> {
     if condition { Ok(()) } else { Err(otherwise) }
 }
 
-/// What a fit is for. `Members`, `Estimates` and `Everything` find the same blocks, and the last two the same estimates.
+/// What a fit is for. `Members` and `Everything` find the same blocks, and `Estimates` and `Everything` give the same
+/// estimates.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     /// The members of blocks or segments.
@@ -44,6 +45,17 @@ pub struct StoppingRule {
     pub streak: usize,
     /// The most sweeps in all.
     pub sweeps: usize,
+}
+
+impl StoppingRule {
+    /// This many sweeps, whatever their progress.
+    pub const fn exactly(sweeps: usize) -> Self {
+        Self {
+            tolerance: 0.0,
+            streak: 1,
+            sweeps,
+        }
+    }
 }
 
 /// How the background is fitted.
@@ -151,7 +163,7 @@ pub fn first_rank(options: &Options, effort: Effort, shape: Pair<usize>, is_rati
 
 impl Background {
     fn new(options: &Options, effort: Effort, data: &Dataset, is_rating: bool, is_table: bool) -> Self {
-        let (shape, density) = (data.shape(), data.cells.density());
+        let shape = data.shape();
         // The last sweeps only fade weak factors, and on ratings that helps no estimate.
         let slack = if is_rating { 2.0 } else { 1.0 };
         // A table has nearly as many factors as measures. Sweeps past the trial's lower its noise and not its error,
@@ -173,8 +185,8 @@ impl Background {
             // Ratings are mostly noise, and would take many sweeps to come back from a low start.
             start: if is_rating { 1.0 / 1.5 } else { LOW_START },
             saturated: 1.0,
-            // Ratings and fuller tables only lose time by it.
-            anneals: !is_rating && density < ANNEALED_DENSITY,
+            // Ratings only lose time by it.
+            anneals: !is_rating,
             mask: Search::rough(16, 5, options.seed),
             rough: rough(1e-2, 1),
             trial: Some(fine(3e-3 * slack, 1, 200)),

@@ -55,6 +55,3 @@ pub const MOST_DRIFT: f64 = 0.3;
 pub const NEW_PATTERN: f64 = 1.08;
 /// So it does if the old model's error on the present cells is this many times its validation error.
 pub const STALE_ERROR: f64 = 1.25;
-
-/// A fit that stalls is annealed only if the table has under this share of its cells.
-pub const ANNEALED_DENSITY: f64 = 0.2;

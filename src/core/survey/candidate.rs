@@ -43,8 +43,29 @@ struct Crossing<'a, const N: usize> {
     uncertainty: f64,
     spread: f64,
     log_strays: f32,
-    /// The last variance, its inverse, and the normalising constant. Most cells share them, and logarithms are slow.
-    last: (f64, f64, f64),
+    /// That of the last cell. Most cells share it, and logarithms are slow.
+    normal: Normal,
+}
+
+/// What a normal density needs to know of its variance.
+#[derive(Default)]
+struct Normal {
+    variance: f64,
+    precision: f64,
+    /// The log of its normalising constant, and the cost of allowing for strays.
+    cost: f64,
+}
+
+impl Normal {
+    fn new(variance: f64, strays: f32) -> Self {
+        // A cell pays about `strays` if the block is far ahead of the null, and nothing if level, so it is charged half.
+        let cost = 0.5 * ((variance as f32).ln() + strays);
+        Self {
+            variance,
+            precision: variance.recip(),
+            cost: cost.into(),
+        }
+    }
 }
 
 impl<'a, const N: usize> Crossing<'a, N> {
@@ -58,7 +79,7 @@ impl<'a, const N: usize> Crossing<'a, N> {
             uncertainty: prior.uncertainty_of(own),
             spread: prior.typical().variance_across(own),
             log_strays: model.strays.ln(),
-            last: (f64::NAN, 0.0, 0.0),
+            normal: Normal::default(),
         }
     }
 
@@ -82,21 +103,19 @@ impl<'a, const N: usize> Crossing<'a, N> {
                 (estimate, (value - estimate) / spare, noise / spare, 0.0)
             }
         };
-        if residual * residual > 4.0 * (variance + spread)
+        if residual * residual > STRAY_SIGMAS.powi(2) * (variance + spread)
             && cell.log_ratio(residual, variance + spread) < self.log_strays
         {
             tally.lead += f64::from(self.log_strays);
             return;
         }
-        if variance != self.last.0 {
-            self.last = (
-                variance,
-                variance.recip(),
-                f64::from(0.5 * ((variance as f32).ln() + self.model.strays)),
-            );
+        if variance != self.normal.variance {
+            self.normal = Normal::new(variance, self.model.strays);
         }
-        tally.lead -= f64::from(cell.log_density) + self.last.2;
-        tally.sums.add(&self.regressor, estimate + residual, self.last.1);
+        tally.lead -= f64::from(cell.log_density) + self.normal.cost;
+        tally
+            .sums
+            .add(&self.regressor, estimate + residual, self.normal.precision);
     }
 }
 
@@ -199,7 +218,7 @@ impl<const N: usize> Candidate<N> {
         let worth = |members: &[u32]| {
             members.iter().map(|&line| of_all[line as usize]).sum::<f64>() - naming::cost(members, of, true)
         };
-        let runs = naming::best_runs(&of_all, &self.region[axis]);
+        let runs = naming::without_slight_runs(&naming::best_runs(&of_all, &self.region[axis]), &of_all);
         let is_better = worth(&runs) > worth(&Vec::from_iter(chosen.iter().map(|line| line.0))).max(0.0);
         is_better.then(|| runs.into_iter().map(|line| (line, of_all[line as usize])).collect())
     }

@@ -6,8 +6,10 @@ use std::ops::Range;
 
 /// A share is taken of a line that has this many more cells, all different. A short line proves little.
 const UNSEEN_CELLS: f32 = 30.0;
-/// The peak of a normal density is one over this many standard deviations, and its middle half spans this many.
-const NORMAL: (f32, f32) = (2.5, 1.35);
+/// The peak of a normal density is one over this many standard deviations.
+const NORMAL_WIDTH: f32 = 2.5;
+/// Its middle half spans this many.
+const NORMAL_QUARTILES: f32 = 1.35;
 
 /// A value among the others of one line.
 #[repr(C)]
@@ -23,21 +25,22 @@ pub struct Crowding {
 }
 
 impl Crowding {
-    fn of(sorted: &[f64], run: Range<usize>, standardise: impl Fn(f64) -> f64) -> Self {
+    /// Of the value that fills `run`. This many of its cells are its `own`, and prove nothing of it.
+    fn of(sorted: &[f64], run: Range<usize>, own: usize, standardise: impl Fn(f64) -> f64) -> Self {
         let reach = sorted.len().isqrt().max(run.len()).div_ceil(2);
         let window = run.start.saturating_sub(reach)..(run.end + reach).min(sorted.len());
         let distance = |first: usize, last: usize| (standardise(sorted[last]) - standardise(sorted[first])) as f32;
-        let others = (sorted.len() - 1) as f32;
+        let others = (sorted.len() - own) as f32;
         let around = (window.len() - run.len()).saturating_sub(1) as f32 / (others + UNSEEN_CELLS);
         let mut crowding = Self {
             others,
-            equals: (run.len() - 1) as f32,
+            equals: (run.len() - own) as f32,
             density: around / distance(window.start, window.end - 1).max(0.01),
             width: 0.0,
         };
-        if run.len() > 1 {
-            let spread = (distance(sorted.len() / 4, sorted.len() * 3 / 4) / NORMAL.1).min(1.0);
-            crowding.width = crowding.cautious_share() * (NORMAL.0 * spread).min(crowding.density.recip());
+        if run.len() > own {
+            let spread = (distance(sorted.len() / 4, sorted.len() * 3 / 4) / NORMAL_QUARTILES).min(1.0);
+            crowding.width = crowding.cautious_share() * (NORMAL_WIDTH * spread).min(crowding.density.recip());
         }
         crowding
     }
@@ -58,18 +61,25 @@ impl Crowding {
     }
 }
 
-/// Each cell's crowding in its line. `standardise` takes (line, position, value).
-pub fn crowding(lines: &Csr<f64>, standardise: impl Fn(usize, usize, f64) -> f64 + Sync) -> Csr<Crowding> {
+/// Each cell's crowding in its line. `standardise` takes (line, position, value). If the lines `are_series`, a stretch
+/// of one value counts only for other stretches, or else a stuck sensor would make its own value look usual.
+pub fn crowding(
+    lines: &Csr<f64>,
+    are_series: bool,
+    standardise: impl Fn(usize, usize, f64) -> f64 + Sync,
+) -> Csr<Crowding> {
     lines.map_lines(&|line, crowding: &mut [Crowding]| {
         let (positions, values) = lines.line(line);
         let mut order: Vec<(f64, usize)> = values.iter().copied().zip(0..).collect();
         order.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
         let sorted: Vec<f64> = order.iter().map(|entry| entry.0).collect();
+        let stretches = values.chunk_by(|a, b| are_series && a == b);
+        let own = Vec::from_iter(stretches.flat_map(|stretch| std::iter::repeat_n(stretch.len(), stretch.len())));
         let mut start = 0;
         for run in order.chunk_by(|a, b| a.0 == b.0) {
             for &(_, slot) in run {
                 let in_its_units = |value| standardise(line, positions[slot] as usize, value);
-                crowding[slot] = Crowding::of(&sorted, start..start + run.len(), in_its_units);
+                crowding[slot] = Crowding::of(&sorted, start..start + run.len(), own[slot], in_its_units);
             }
             start += run.len();
         }

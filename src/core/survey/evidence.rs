@@ -7,7 +7,8 @@
 //! naming    ln C(all rows, its rows)  +  ln C(all columns, its columns)
 //! ```
 //!
-//! A dense block has filled a share `ρ` of its cells, on top of those that were there by chance.
+//! A dense block has filled a share `ρ` of its cells, on top of those that were there by chance. Its values may
+//! instead count by their [`quietness`], if that is more. In a symmetric table, a cell and its mirror count once.
 
 use super::block_model::BlockModel;
 use super::likelihood::LARGEST_ERROR;
@@ -23,13 +24,24 @@ pub struct Evidence {
     values: f64,
     presence: f64,
     naming: f64,
-    /// The share `ρ`. It is zero unless the block is [`DENSE`], since in a fairly full table the holes have patterns of
+    /// The share `ρ`. It is zero unless the block is dense (see [`DENSE_GAIN`]), since in a fairly full table the holes have patterns of
     /// their own.
     pub fill: f64,
     /// The part of `values`, for each cell, that makes up for the background having learned the block.
     pub allowance_per_cell: f64,
     /// What the values prove by themselves. It is infinite for events.
     of_values_alone: f64,
+    /// The share of its cells that only repeat their mirror.
+    repeated: f64,
+}
+
+/// The share of a region's cells that are left out if each cell and its mirror count once.
+fn share_repeated(null: &Null, region: &Region) -> f64 {
+    if null.is_symmetric {
+        0.5 * region.share_inside(&region.mirrored())
+    } else {
+        0.0
+    }
 }
 
 /// What an observed cell adds to the evidence of a block that fills this share of its cells.
@@ -51,7 +63,7 @@ fn fill_of(inside: &Inside) -> (f64, f64) {
         .fold(inside.cells.len() as f64 / area, |fill, _| improve(fill))
         .min(0.999);
     let gain = inside.sum(|cell| presence_gain(cell, fill)) + inside.size.area() * (1.0 - fill).ln();
-    if gain > DENSE * inside.count() {
+    if gain > DENSE_GAIN * inside.count() {
         (fill, gain)
     } else {
         (0.0, 0.0)
@@ -83,6 +95,7 @@ impl Evidence {
             fill,
             allowance_per_cell: 0.0,
             of_values_alone: f64::INFINITY,
+            repeated: share_repeated(null, region),
         };
         let Some(model) = model else { return evidence };
         let gain =
@@ -96,7 +109,11 @@ impl Evidence {
             evidence.of_values_alone = evidence.values - NAMED_BY_VALUES * evidence.naming;
         } else {
             // Where noise is nothing like Student's t, as in a column that is half zeros, the naive null is the better.
-            let naive_lead = inside.sum(|cell| f64::from(cell.naive_log_density - cell.log_density));
+            // It is no guide to a gross fault, whose values are usual only beside each other.
+            let naive_lead = inside.sum(|cell| match cell.residual.abs() > GROSS {
+                true => 0.0,
+                false => f64::from(cell.naive_log_density - cell.log_density),
+            });
             evidence.values = gain;
             evidence.of_values_alone = gain - naive_lead.max(0.0) - evidence.naming;
         }
@@ -132,7 +149,7 @@ impl Evidence {
 
     /// The evidence itself.
     pub fn nats(self) -> f64 {
-        self.values + self.presence - self.naming
+        (1.0 - self.repeated) * (self.values + self.presence - self.naming)
     }
 
     /// The same, for each nat of naming. Unlike the evidence, this does not rise when a bad seed merely shrinks.
@@ -142,6 +159,6 @@ impl Evidence {
 
     /// Whether the block is to be reported.
     pub fn stands_out(self) -> bool {
-        self.nats().min(self.of_values_alone) > LEAST_EVIDENCE
+        self.nats().min((1.0 - self.repeated) * self.of_values_alone) > LEAST_EVIDENCE
     }
 }

@@ -84,18 +84,20 @@ impl Finding {
             .count();
     }
 
-    /// Of a region as it stands. Its model has a rank of about `rank`.
-    pub fn as_it_is(null: &Null, region: Region, rank: usize) -> Self {
-        fn settled<const N: usize>(null: &Null, region: Region) -> Finding {
+    /// Of a region as it stands, whose members have these `scores`, and the work that it took. Its model has a rank of
+    /// about `rank`.
+    pub fn as_it_is(null: &Null, region: Region, scores: Pair<Vec<f32>>, rank: usize) -> (Self, usize) {
+        fn settled<const N: usize>(null: &Null, region: Region) -> (usize, Finding) {
             let mut candidate = Candidate::<N>::new(null, region);
             (0..FIRST_SWEEPS).for_each(|_| _ = candidate.fit(null));
-            Finding::of(null, candidate)
+            (candidate.work, Finding::of(null, candidate))
         }
-        if rank < SMALL {
+        let (work, finding) = if rank < SMALL {
             settled::<SMALL>(null, region)
         } else {
             settled::<LARGE>(null, region)
-        }
+        };
+        (Self { scores, ..finding }, work)
     }
 
     /// Itself, or the same members under the `factors` that a fit has for them, if those are more than the survey's
@@ -123,6 +125,12 @@ impl Finding {
         large
             .filter(|large| large.evidence.nats() > small.evidence.nats())
             .map_or(small, |large| Self::of(null, large))
+    }
+
+    /// Whether its noise is less than its values could show.
+    pub fn is_exact(&self, null: &Null) -> bool {
+        let inside = null.inside(&self.region);
+        self.noise < inside.sum(|cell| cell.least_variance.into()) / inside.count()
     }
 
     /// Whether its evidence rests on which cells exist.

@@ -103,7 +103,7 @@ pub fn weigh(cells: &Csr<f64>, units: &Units, order: Option<Axis>, forecasts: &F
     let (steps, common) = (Steps::new(cells, units), Common::among(cells.values()));
     let in_lines = Pair::from_fn(|axis| {
         along(axis, cells, |lines| {
-            crowding(lines, |line, position, value| {
+            crowding(lines, order == Some(axis.other()), |line, position, value| {
                 let (row, col) = axis.orient(line, position);
                 standardise(row, col, value)
             })
@@ -111,7 +111,7 @@ pub fn weigh(cells: &Csr<f64>, units: &Units, order: Option<Axis>, forecasts: &F
     });
     let of_changes = order.map(|order| {
         along(order.other(), &cells.map(standardise), |series| {
-            crowding(&changes(series), |_, _, change| change)
+            crowding(&changes(series), true, |_, _, change| change)
         })
     });
     let cell = |row: usize, slot: usize| {

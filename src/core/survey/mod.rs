@@ -5,6 +5,9 @@
 //! ```
 //!
 //! Start at [`evidence`], which is the one measure. [`null`] holds what it is measured against.
+//!
+//! A *lead* is the log of how much likelier a block makes some cells than the null does. To *peel* a block is to make it
+//! part of the null. A *stray* is a cell of a block that does not follow it.
 
 mod block_model;
 mod budget;
@@ -21,7 +24,9 @@ pub mod parameters;
 mod presence;
 mod race;
 mod regression;
+mod repeats;
 mod seeds;
+mod shifts;
 mod steps;
 mod views;
 
@@ -71,6 +76,15 @@ impl Survey {
         }
     }
 
+    /// Regions that look as if they would mislead any background that saw them. Only for values.
+    pub fn suspects(&self) -> Vec<Region> {
+        [
+            repeats::stuck_stretches(&self.null),
+            shifts::shifted_regions(&self.null),
+        ]
+        .concat()
+    }
+
     /// The block that a region leads to, if that stands out.
     pub fn sharpen(&mut self, region: &Region) -> Option<Finding> {
         let candidate = race(&self.null, std::slice::from_ref(region), &mut self.budget).pop()?;
@@ -79,12 +93,14 @@ impl Survey {
 
     /// The separate blocks that a finding is made of, the strongest first. Most are just one.
     pub fn separate(&mut self, whole: Finding) -> Vec<Finding> {
-        let Some(halves) = halves::halves(&whole, &self.null) else {
+        let Some(halves) = halves::halves(&whole, &self.null, &mut self.budget) else {
             return vec![whole];
         };
         let sharpened = |half: Finding| {
+            let may_grow = self.exclusive.is_none();
             let is_better = |other: &Finding| {
-                other.evidence.nats() > half.evidence.nats() && other.region.likeness(&half.region) > STEADY
+                let has_room = may_grow || other.region.share_inside(&half.region) == 1.0;
+                has_room && other.evidence.nats() > half.evidence.nats() && other.region.likeness(&half.region) > STEADY
             };
             let best = self.sharpen(&half.region).filter(is_better).unwrap_or(half);
             self.separate(best)

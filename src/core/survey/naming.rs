@@ -2,6 +2,7 @@
 //!
 //! Members are named one by one or, along an order, by where their runs begin and end.
 
+use super::parameters::LEAST_CONTRIBUTION;
 use mc_numeric::control::checkpoint;
 
 /// About `ln C(of, chosen)`.
@@ -46,6 +47,14 @@ pub fn best_runs(leads: &[f64], like: &[u32]) -> Vec<u32> {
     let mut members: Vec<u32> = (0..leads.len() as u32).rev().filter(trace_back).collect();
     members.reverse();
     members
+}
+
+/// Drops the runs whose `leads` are slight beside the best run's. A long series has some such run by chance.
+pub fn without_slight_runs(members: &[u32], leads: &[f64]) -> Vec<u32> {
+    let runs = || members.chunk_by(|a, b| a + 1 == *b);
+    let lead = |run: &[u32]| run.iter().map(|&line| leads[line as usize]).sum::<f64>();
+    let least = LEAST_CONTRIBUTION * runs().map(lead).fold(0.0, f64::max);
+    runs().filter(|run| lead(run) >= least).flatten().copied().collect()
 }
 
 #[cfg(test)]

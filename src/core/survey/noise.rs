@@ -5,8 +5,9 @@ use super::parameters::{LEAST_VARIANCE, PRIOR_CELLS};
 use mc_numeric::control::checkpoint;
 use mc_numeric::matrix::{Cover, Csr};
 
-/// How many levels there are, and how many of them span a standard unit.
-const LEVELS: (usize, f32) = (24, 4.0);
+/// How many levels there are.
+const LEVELS: usize = 24;
+const LEVELS_PER_UNIT: f32 = 4.0;
 
 /// What a model that has not seen a cell expects there, in standard units: the mean and the variance.
 pub type Forecast = [f32; 2];
@@ -44,12 +45,12 @@ pub fn squared_scales(values: &Csr, forecasts: &Forecasts) -> Csr {
         cut_out,
     } = forecasts;
     use Group::*;
-    let mut factors = [values.len(), values.width(), LEVELS.0].map(|len| vec![1.0f32; len]);
+    let mut factors = [values.len(), values.width(), LEVELS].map(|len| vec![1.0f32; len]);
     let groups = |row: usize, col: usize, [mean, _]: Forecast| {
         [
             row,
             col,
-            ((mean * LEVELS.1 + LEVELS.0 as f32 / 2.0) as usize).min(LEVELS.0 - 1),
+            ((mean * LEVELS_PER_UNIT + LEVELS as f32 / 2.0) as usize).min(LEVELS - 1),
         ]
     };
     let squared_scale = |factors: &[Vec<f32>; 3], row: usize, col: usize, forecast: Forecast| {

@@ -134,6 +134,13 @@ impl Null {
         if self.order == Some(axis.other()) { 1 } else { 2 }
     }
 
+    /// Whether a region has enough lines for a block.
+    pub fn has_room_in(&self, region: &Region) -> bool {
+        Axis::BOTH
+            .into_iter()
+            .all(|axis| region[axis].len() >= self.shortest_side(axis))
+    }
+
     /// How many cells there are in a region's lines of one axis.
     pub fn cells_along(&self, axis: Axis, region: &Region) -> usize {
         region[axis]

@@ -1,4 +1,4 @@
-//! The numbers that tune the survey.
+//! The numbers that tune the evidence and the race. Those of seeds and views are beside their code.
 
 // The null.
 
@@ -15,15 +15,19 @@ pub const PRIOR_CELLS: f64 = 8.0;
 /// The nats from which a block is reported. Chance gives up to about 40, since the null is itself estimated.
 pub const LEAST_EVIDENCE: f64 = 50.0;
 /// A block is *dense* if the presence of each of its cells gains this many nats: about three times the usual count.
-pub const DENSE: f64 = 0.5;
+pub const DENSE_GAIN: f64 = 0.5;
 /// Presence does most to name a dense block's members, so its values need pay only this share of that cost.
 pub const NAMED_BY_VALUES: f64 = 0.3;
+/// A residual of this many scales is gross. The null's noise gives one in about 750 cells.
+pub const GROSS: f32 = 8.0;
 /// The share of strays that a block's model starts from.
 pub const FIRST_STRAYS: f32 = 0.05;
 /// The least that it may have, so that one odd cell never bars a line.
 pub const FEWEST_STRAYS: f32 = 0.001;
 /// The most that it may have.
 pub const MOST_STRAYS: f32 = 0.2;
+/// A cell within this many standard deviations of a block's estimate is no stray.
+pub const STRAY_SIGMAS: f64 = 2.0;
 
 // Refinement.
 
@@ -55,11 +59,15 @@ pub const LARGEST_SHARE: f64 = 0.6;
 pub const MOST_ROUNDS: usize = 24;
 /// A candidate is finished after this many in a row with no progress.
 pub const MOST_IDLE: usize = 2;
+/// Progress multiplies the evidence by this.
+pub const LEAST_GROWTH: f64 = 1.01;
+/// While the evidence is negative, it adds this to its rate.
+pub const LEAST_RISE: f64 = 0.1;
 /// Of the candidates that do not yet stand out, each round keeps this share.
 pub const DOUBTFUL_KEPT: f64 = 0.7;
 /// It keeps at least this many.
 pub const FEWEST_DOUBTFUL: usize = 8;
-/// Regions with a higher F-score than this are the same seed, or the same candidate.
+/// Regions that share cells, and have a higher F-score than this, are the same seed or the same candidate.
 pub const ALIKE: f64 = 0.7;
 
 // The budget, in about the work of taking one cell into a regression.

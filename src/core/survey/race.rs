@@ -9,6 +9,11 @@ use mc_numeric::control::reserve;
 use mc_numeric::matrix::Region;
 use mc_numeric::parallel;
 
+/// Whether one region will do for both. Groups of whole rows have most of their lines in common, and no cell.
+pub fn are_alike(one: &Region, other: &Region) -> bool {
+    one.likeness(other) > ALIKE && one.share_inside(other) > 0.0
+}
+
 struct Runner<const N: usize> {
     now: Candidate<N>,
     /// The best that it has been, among the times that it stood out.
@@ -27,9 +32,9 @@ impl<const N: usize> Runner<N> {
         let now = self.now.evidence;
         let best = self.best.as_ref().map_or(0.0, |best| best.evidence.nats());
         let is_rising = if now.nats() > 0.0 {
-            now.nats() > 1.01 * best.max(before.nats())
+            now.nats() > LEAST_GROWTH * best.max(before.nats())
         } else {
-            now.rate() > before.rate() + 0.1
+            now.rate() > before.rate() + LEAST_RISE
         };
         self.idle = match is_rising {
             true => 0,
@@ -65,7 +70,7 @@ pub fn race<const N: usize>(null: &Null, seeds: &[Region], budget: &mut Budget) 
             let is_new = || {
                 going
                     .iter()
-                    .all(|other| other.now.region.likeness(&runner.now.region) <= ALIKE)
+                    .all(|other| !are_alike(&other.now.region, &runner.now.region))
             };
             let may_gain = round < MOST_ROUNDS && runner.idle < MOST_IDLE && !(is_doubtful && doubtful >= quota);
             if may_gain && is_affordable && is_new() {

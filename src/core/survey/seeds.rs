@@ -6,13 +6,13 @@
 //! stand out, but does lead those vectors, so their ends are seeds too.
 
 use super::budget::Budget;
-use super::null::{Cell, Null};
-use super::parameters::ALIKE;
+use super::null::Null;
+use super::race::are_alike;
+use super::repeats::{copies, stuck_stretches};
 use super::views::View;
 use mc_numeric::control::checkpoint;
 use mc_numeric::linalg::{Search, Tall, zero_filled_singular};
 use mc_numeric::matrix::{Axis, Observed, Pair, Region};
-use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
 
 /// The starts on each axis of a view, and the steps of each.
@@ -20,8 +20,10 @@ const STARTS: usize = 16;
 const STEPS: usize = 8;
 /// Half of the starts are the lines that weigh most in this many singular vectors.
 const VECTORS: usize = 16;
-/// Half of the seeds have at most this many lines on a side. The others may have enough for this many cells in a line.
-const MOST_LINES: (f64, f64) = (40.0, 100.0);
+/// Half of the seeds have at most this many lines on a side.
+const MOST_LINES: f64 = 40.0;
+/// The others may have enough for this many cells in a line.
+const MOST_CELLS: f64 = 100.0;
 /// At least this many entries stand out.
 const FEWEST_LINES: usize = 5;
 /// An entry stands out from this many times the median size.
@@ -145,7 +147,7 @@ fn in_view(mut matrix: Observed, seed: u64, budget: &mut Budget) -> Vec<Region> 
                 .unwrap_or(0)
         };
         let starts = merits[turn % 2].map(best);
-        let most = [MOST_LINES.0, MOST_LINES.1 / matrix.rows.density()][turn / 2 % 2] as usize;
+        let most = [MOST_LINES, MOST_CELLS / matrix.rows.density()][turn / 2 % 2] as usize;
         let found = Pair::side_by_side(|axis| truncated_power(&matrix, (axis, starts[axis]), most));
         for (region, work) in [found.rows, found.cols] {
             budget.spend(work);
@@ -163,55 +165,18 @@ fn in_view(mut matrix: Observed, seed: u64, budget: &mut Budget) -> Vec<Region> 
     seeds
 }
 
-/// The least likely stretches over which one series keeps one value. The power method needs two lines that agree.
-fn stuck_stretches(null: &Null, order: Axis) -> Vec<Region> {
-    let series = &null.cells[order.other()];
-    let of_series = |line: usize| {
-        let cells: Vec<(usize, Cell)> = series
-            .entries(line)
-            .filter(|(_, cell)| !cell.residual.is_nan())
-            .collect();
-        // The log of a value's chance is that of its density and its width together.
-        let surprise = |(_, cell): &(usize, Cell)| -cell.naive_log_density - 0.5 * cell.least_variance.ln();
-        let stretch = |run: &[(usize, Cell)]| {
-            (
-                run.iter().map(surprise).sum::<f32>(),
-                run[0].0 as u32..=run[run.len() - 1].0 as u32,
-            )
-        };
-        let runs = cells
-            .chunk_by(|a, b| a.1.value == b.1.value)
-            .filter(|run| run.len() >= FEWEST_LINES);
-        runs.map(stretch)
-            .max_by(|a, b| a.0.total_cmp(&b.0))
-            .map(|best| (line as u32, best))
-    };
-    let mut stretches: Vec<_> = parallel::tabulate(series.len(), 64, of_series)
-        .into_iter()
-        .flatten()
-        .collect();
-    stretches.sort_by(|a, b| b.1.0.total_cmp(&a.1.0));
-    let region = |(line, (_, run)): (u32, (f32, std::ops::RangeInclusive<u32>))| {
-        Pair::oriented(order, run.collect(), vec![line])
-    };
-    stretches.into_iter().take(STARTS).map(region).collect()
-}
-
 /// Seeds that are unlike each other, and unlike those already `tried`. The `hints` come first.
 pub fn seeds(null: &Null, hints: &[Region], tried: &[Region], seed: u64, budget: &mut Budget) -> Vec<Region> {
     let in_views: Vec<Region> = View::all(null)
         .flat_map(|view| in_view(view.matrix(null), seed, budget))
         .collect();
     let mut seeds: Vec<Region> = Vec::new();
-    let stuck = null.order.map(|order| stuck_stretches(null, order)).unwrap_or_default();
-    for mut seed in hints.iter().cloned().chain(stuck).chain(in_views) {
+    let repeats = null.has_values.then(|| [stuck_stretches(null), copies(null)].concat());
+    for mut seed in hints.iter().cloned().chain(repeats.unwrap_or_default()).chain(in_views) {
         Axis::BOTH
             .into_iter()
             .for_each(|axis| seed[axis].retain(|&line| !null.barred.touches(axis, line as usize)));
-        let is_enough = Axis::BOTH
-            .into_iter()
-            .all(|axis| seed[axis].len() >= null.shortest_side(axis));
-        if is_enough && tried.iter().chain(&seeds).all(|other| other.likeness(&seed) <= ALIKE) {
+        if null.has_room_in(&seed) && tried.iter().chain(&seeds).all(|other| !are_alike(other, &seed)) {
             seeds.push(seed);
         }
     }

@@ -49,7 +49,10 @@ impl Steps {
             let Some(unit) = unit.filter(|unit| unit.domain.steps.is_some()) else {
                 return Vec::new();
             };
-            let steps = common.0.iter().filter(|common| common.1 > LEAST_SHARE_OF_A_STEP);
+            let steps = common
+                .0
+                .iter()
+                .filter(|&&(value, share)| share > LEAST_SHARE_OF_A_STEP && unit.domain.holds(value));
             steps.map(|step| unit.transform.standardise(step.0)).collect()
         };
         let of_lines = |axis: Axis| {

@@ -6,6 +6,10 @@ use mc_numeric::matrix::{Axis, Observed};
 
 /// No number is larger than this, so that no single cell can hold a singular vector.
 const LARGEST: f32 = 4.0;
+/// This is added to a residual's size, so that one near zero does not either.
+const SMALLEST: f32 = 0.2;
+/// A table with this share of its cells has too few holes for any to be dense.
+const FULL: f64 = 0.9;
 
 /// What the numbers are.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,7 +28,7 @@ impl View {
     /// Those that can show anything of this table.
     pub fn all(null: &Null) -> impl Iterator<Item = Self> + use<> {
         let has_ties = null.cells.rows.values().iter().any(|cell| cell.tied > 0.0);
-        let has_holes = null.cells.rows.density() < 0.9;
+        let has_holes = null.cells.rows.density() < FULL;
         let views = [
             (Self::Residuals, null.has_values),
             (Self::Ties, has_ties),
@@ -42,7 +46,7 @@ impl View {
             _ if cell.residual.is_nan() => f32::NAN,
             Self::Residuals => cell.residual.clamp(-LARGEST, LARGEST),
             Self::Ties => cell.tied,
-            Self::Sizes => (cell.residual.abs().min(LARGEST) + 0.2).ln(),
+            Self::Sizes => (cell.residual.abs().min(LARGEST) + SMALLEST).ln(),
         }
     }
 

@@ -9,8 +9,10 @@ use crate::discover::parameters::NEARLY_ALL;
 use crate::plan::StoppingRule;
 use mc_numeric::control::available;
 
-/// A fit is short of cells if it has this many parameters for each, and its held-out error is this many times its noise.
-const SHORT_OF_CELLS: (f64, f64) = (1.0 / 3.0, 1.4);
+/// A fit is short of cells if it has this many parameters for each.
+const PARAMETERS_PER_CELL: f64 = 1.0 / 3.0;
+/// Its held-out error is then also this many times its noise.
+const OVERFIT: f64 = 1.4;
 /// The share of the noise that each half sweep leaves.
 const COOLING: f64 = 0.9;
 const SWEEPS_PER_ROUND: usize = 10;
@@ -18,22 +20,14 @@ const MOST_ROUNDS: usize = 20;
 /// A round is a gain if it leaves under this share of the held-out squared error.
 const GAIN: f64 = 0.9;
 
-fn sweeps(sweeps: usize) -> StoppingRule {
-    StoppingRule {
-        tolerance: 0.0,
-        streak: 1,
-        sweeps,
-    }
-}
-
 /// Whether a fit is short of cells, and yet its lines have enough of them for a higher rank.
 fn has_stalled(trial: &Trial) -> bool {
     let (background, cells) = (&trial.fit.background, trial.remainder());
     let (rank, lines) = (background.rank(), cells.occupied().sum());
     let enough = cells.map(|lines| lines.counts().filter(|&count| count > rank).count());
     enough.sum() as f64 > NEARLY_ALL * lines as f64
-        && (rank * lines) as f64 > SHORT_OF_CELLS.0 * cells.cells() as f64
-        && trial.held_out_error() > SHORT_OF_CELLS.1 * background.noise
+        && (rank * lines) as f64 > PARAMETERS_PER_CELL * cells.cells() as f64
+        && trial.held_out_error() > OVERFIT * background.noise
 }
 
 /// Tries twice the rank under a falling noise, and keeps that if held-out cells gain. Says whether it did.
@@ -46,10 +40,10 @@ pub fn anneal(trial: &mut Trial) -> bool {
     }
     let stalled = trial.held_out_error();
     let before = trial.fit.background.clone();
-    trial.iterate(2 * rank, sweeps(1));
+    trial.iterate(2 * rank, StoppingRule::exactly(1));
     let mut error = stalled;
     for _ in 0..MOST_ROUNDS {
-        trial.iterate_cooled(0, sweeps(SWEEPS_PER_ROUND), COOLING);
+        trial.iterate_cooled(0, StoppingRule::exactly(SWEEPS_PER_ROUND), COOLING);
         let last = std::mem::replace(&mut error, trial.held_out_error());
         if error > GAIN * last {
             break;

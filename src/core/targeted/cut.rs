@@ -121,7 +121,7 @@ fn try_cutting(trial: &mut Trial, candidates: &[Block], stopping: StoppingRule) 
     trial.iterate(0, stopping);
     let error = trial.held_out_error();
     let found = confirmed_cuts(trial).len() > before.blocks.len() && (error <= error_before || is_exact(error, 1.0));
-    trial.budget.slight_cuts += usize::from(found && error > SLIGHT_CUTS.1 * error_before);
+    trial.budget.slight_cuts += usize::from(found && error > SLIGHT_CUT * error_before);
     if !found {
         trial.log.work += std::mem::replace(&mut trial.log.background_work, work_before) - work_before;
         trial.fit.background = before.background;

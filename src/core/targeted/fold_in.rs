@@ -109,13 +109,16 @@ fn own_units(values: &Values, given: &[f64], fitted: Option<&Transform>) -> Opti
 
 /// Gives the row its place in the background and in the blocks.
 /// It joins a block if that explains its cells there better than the background does from its other cells.
-fn place(head: &Head, cells: &[Standard], profile: &mut Profile) {
+fn place(head: &Head, cells: &[Standard], fitted: Option<&Profile>, profile: &mut Profile) {
     let in_background = |cells: &[Standard]| {
         let placed: Vec<_> = cells.iter().map(|own| (&own.cell.col.background, *own)).collect();
         posterior(&head.background, &placed)
     };
     let mut rest = cells.to_vec();
     for (position, block) in head.blocks.iter().enumerate() {
+        if block.traits.is_closed() && fitted.is_none_or(|fitted| fitted.membership(position).is_none()) {
+            continue;
+        }
         let inside = rest
             .iter()
             .filter_map(|own| Some((&own.cell.col.membership(position)?.latent, *own)));
@@ -202,7 +205,7 @@ fn of_values(head: &Head, values: &Values, row: &NewRow, known: &[NewCell]) -> P
         .filter(|cell| values.layout.axis.is_none() || !transform(cell).is_constant())
         .map(standard)
         .collect();
-    place(head, &cells, &mut profile);
+    place(head, &cells, row.fitted, &mut profile);
     if values.stages.may_change(f64::INFINITY) {
         profile.stages = stage_lines(head, values, row, &cells, &profile);
     }

@@ -6,19 +6,15 @@ use super::problem::Problem;
 use super::trial::Trial;
 use crate::complete::bayes::Solver;
 use crate::holdout::Fold;
-use crate::model::Fit;
+use crate::model::{Block, Factors, Fit, Role};
 use crate::plan::StoppingRule;
 use crate::survey::{Forecast, Forecasts, Null};
 use mc_numeric::control::reserve;
-use mc_numeric::matrix::Observed;
+use mc_numeric::matrix::{Observed, Pair, Region};
 
 const FOLDS: usize = 5;
 /// A sweep solves each line afresh from its remaining cells, so one is enough to forget the hidden ones.
-const ONE_SWEEP: StoppingRule = StoppingRule {
-    tolerance: 0.0,
-    streak: 1,
-    sweeps: 1,
-};
+const ONE_SWEEP: StoppingRule = StoppingRule::exactly(1);
 
 /// What the background expects of each cell, once it has been fitted without that cell's fold.
 fn forecasts(problem: &Problem, fit: &Fit) -> Forecasts {
@@ -59,11 +55,17 @@ pub fn null(problem: &Problem, fit: &Fit) -> Null {
     )
 }
 
-/// The null of a background that is carried on to all the cells. One that lacks a large block is off all around it,
-/// and its errors there would outweigh a real block.
-pub fn null_without_cuts(problem: &Problem, fit: &Fit) -> Null {
+/// The null of a background that is carried on to all the cells but those of the `suspects`. One that lacks a large cut
+/// block is off all around it, and its errors there would outweigh a real block.
+pub fn null_for_search(problem: &Problem, fit: &Fit, suspects: &[Region]) -> Null {
+    let as_cut = |region: &Region| {
+        let mut block = Block::new(region.clone(), Factors::blank(region.size(), 1.0), Pair::default());
+        block.traits.role = Role::Cut;
+        block
+    };
     let mut trial = Trial::start(problem, Fold::of_single_cells(0.0, "trial", problem.options));
     trial.fit.background = fit.background.clone();
+    trial.set_cuts(suspects.iter().map(as_cut).collect());
     grow(&mut trial, false);
     null(problem, &trial.into_parts().0)
 }

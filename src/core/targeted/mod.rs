@@ -36,6 +36,7 @@ pub use events::{latent as event_latent, with_events};
 pub use fold_in::{NewCell, NewRow, fold_in};
 pub use pipeline::fit;
 pub use refresh::{Previous, refresh};
+pub use review::MOST_UNASKED;
 pub use storable::{Storable, make_storable, segment};
 
 #[cfg(test)]

@@ -74,6 +74,10 @@ fn warm_start(data: &Dataset, inferred: &Inferred, options: &Options, previous: 
     }
     fit.leftover = Some(leftover);
     let mut model = complete(&problem, fit, choices);
+    // Only a fit from scratch can make up a number that was asked for.
+    if options.blocks.is_some() && model.head.blocks.len() < old.head.blocks.len() {
+        return None;
+    }
     model.head.drift = Some(drift);
     Some(model)
 }

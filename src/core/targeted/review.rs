@@ -10,19 +10,23 @@ use crate::model::{Block, Fit};
 use crate::options::Options;
 use crate::plan::Purpose;
 use crate::schema::Dataset;
-use crate::survey::{Null, Survey};
+use crate::survey::{Finding, Null, Survey};
 use mc_numeric::control::{available, enter_phase};
 use mc_numeric::matrix::Region;
 
 /// The most blocks that the survey adds unasked.
-const MOST_UNASKED: usize = 10;
+pub const MOST_UNASKED: usize = 10;
+
+fn sort_by_evidence(blocks: &mut [Block]) {
+    let evidence = |block: &Block| block.traits.explanation.map_or(0.0, |explanation| explanation.evidence);
+    blocks.sort_by(|a, b| evidence(b).total_cmp(&evidence(a)));
+}
 
 /// The survey's further blocks, by evidence. The `hints` are tried as seeds.
 fn search(survey: &mut Survey, hints: &[Region], data: &Dataset, options: &Options) -> Vec<Block> {
     enter_phase("surveying blocks");
     let mut found = survey.search(hints, options.seed, |finding, null| described(finding, null, data));
-    let evidence = |block: &Block| block.traits.explanation.map_or(0.0, |explanation| explanation.evidence);
-    found.sort_by(|a, b| evidence(b).total_cmp(&evidence(a)));
+    sort_by_evidence(&mut found);
     found
 }
 
@@ -48,49 +52,69 @@ pub fn of_events(data: &Dataset, options: &Options) -> Vec<Block> {
     blocks
 }
 
-/// Reviews the `fit`'s blocks against its `null`, and appends those that the survey finds.
+/// The blocks that a survey finds beyond the `fit`'s own, whose `findings` it has in its null.
+fn further_blocks(
+    problem: &Problem,
+    fit: &Fit,
+    mut survey: Survey,
+    findings: &[Finding],
+    has_cuts: bool,
+) -> Vec<Block> {
+    let (suspects, mut loose) = (survey.suspects(), Vec::new());
+    if has_cuts || !suspects.is_empty() {
+        drop(survey);
+        survey = Survey::new(forecast::null_for_search(problem, fit, &suspects), problem.options);
+        loose = take_in_all_but_loose(&mut survey, &fit.blocks, findings);
+    }
+    let hints = [&loose[..], &suspects].concat();
+    let mut further = search(&mut survey.renewed(), &hints, problem.data, problem.options);
+    further.retain(|block| {
+        let is_the_same = |region: &Region| block.region.repeats(region, true) && region.repeats(&block.region, true);
+        !loose.iter().any(is_the_same)
+    });
+    further
+}
+
+/// The `groups` that may make up the number after these `blocks`. Those that repeat none of them come first.
+fn spare_groups<'a>(groups: Vec<Block>, blocks: impl Iterator<Item = &'a Block> + Clone, overlap: bool) -> Vec<Block> {
+    let is_distinct = |group: &Block| {
+        blocks
+            .clone()
+            .all(|block| !group.region.repeats(&block.region, overlap))
+    };
+    let (mut spare, repeating): (Vec<Block>, Vec<Block>) = groups.into_iter().partition(is_distinct);
+    spare.extend(repeating.into_iter().filter(|_| overlap));
+    spare
+}
+
+/// Revises the `fit`'s blocks against its `null`, and appends those that the survey finds.
 fn extend(problem: &Problem, fit: &mut Fit, null: Null) {
-    let (options, has_cuts) = (problem.options, !fit.cut_out().is_empty());
-    let mut survey = Survey::new(null, options);
+    let (mut survey, has_cuts) = (Survey::new(null, problem.options), !fit.cut_out().is_empty());
     // Groups only make up the number that was asked for, and give way to blocks that have evidence.
     let (known, mut groups): (Vec<Block>, Vec<Block>) = fit.blocks.drain(..).partition(|block| block.traits.is_found());
     groups
         .iter_mut()
         .for_each(|group| _ = explain(group, &survey.null, problem.data));
+    // An earlier survey's blocks give way to stronger ones, unless estimates rest on them.
+    let unused = known.iter().filter(|block| !block.traits.role.is_supported());
+    let unused = Vec::from_iter(unused.map(|block| block.traits.number));
+    let gives_way = |block: &Block| unused.contains(&block.traits.number);
     let findings;
     (fit.blocks, findings) = revise(known, &mut survey, problem);
 
-    let earlier = fit
-        .blocks
-        .iter()
-        .filter(|block| block.traits.is_from_survey && !block.traits.role.is_supported());
+    let staying = fit.blocks.iter().filter(|block| !gives_way(block));
     let room = match problem.plan.blocks.wanted {
-        Some(wanted) => wanted.saturating_sub(fit.blocks.len()),
-        None => MOST_UNASKED.saturating_sub(earlier.count()),
+        Some(wanted) => wanted.saturating_sub(staying.count()),
+        None => MOST_UNASKED.saturating_sub(staying.filter(|block| block.traits.is_from_survey).count()),
     };
     if room == 0 {
         return;
     }
-    let mut loose = Vec::new();
-    if has_cuts {
-        drop(survey);
-        survey = Survey::new(forecast::null_without_cuts(problem, fit), options);
-        loose = take_in_all_but_loose(&mut survey, &fit.blocks, &findings);
-    }
-    let mut further = search(&mut survey.renewed(), &loose, problem.data, options);
-    further.retain(|block| {
-        let is_the_same = |region: &Region| block.region.repeats(region, true) && region.repeats(&block.region, true);
-        !loose.iter().any(is_the_same)
-    });
-    let is_distinct = |group: &Block| {
-        further
-            .iter()
-            .chain(&fit.blocks)
-            .all(|block| !group.region.repeats(&block.region, options.overlap()))
-    };
-    groups.retain(|group| options.overlap() || is_distinct(group));
-    groups.sort_by_key(|group| !is_distinct(group));
-    append(&mut fit.blocks, further.into_iter().chain(groups).take(room));
+    let mut contenders = further_blocks(problem, fit, survey, &findings, has_cuts);
+    contenders.extend(fit.blocks.extract_if(.., |block| gives_way(block)));
+    sort_by_evidence(&mut contenders);
+    let spare = spare_groups(groups, contenders.iter().chain(&fit.blocks), problem.options.overlap());
+    append(&mut fit.blocks, contenders.into_iter().chain(spare).take(room));
 }
 
 /// Brings a finished fit's blocks up to what its plan asks for.

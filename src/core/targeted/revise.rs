@@ -34,7 +34,7 @@ fn weighed(block: &Block, null: &Null) -> Finding {
     } else {
         0
     };
-    let finding = Finding::as_it_is(null, block.region.clone(), rank);
+    let finding = Finding::as_it_is(null, block.region.clone(), block.scores.clone(), rank).0;
     if block.traits.role.is_supported() {
         finding.or_under(null, &block.factors)
     } else {

@@ -34,7 +34,8 @@ pub struct Trial<'a> {
 }
 
 impl<'a> Trial<'a> {
-    /// With the biases fitted. `problem` is [`Problem::on_fold`] of the same fold.
+    /// With the biases fitted. Unless `problem` is [`Problem::on_fold`] of the same fold, its units have seen the
+    /// held-out cells: that flatters every model alike, so it can still compare them.
     pub fn start(problem: &'a Problem, fold: Fold) -> Self {
         let training = || problem.informative().filter(|row, col, _| !fold.hides(row, col));
         // An outlier is no judge of anything.

@@ -9,10 +9,11 @@ use crate::pg::input::Matrix;
 use crate::pg::output::{Rows, fields};
 use crate::pg::settings;
 use crate::pg::store::{Recipe, Stored};
-use mc_core::model::Model;
+use mc_core::model::{Head, Model, Traits};
 use mc_core::options::{Effort, Method, Options};
 use mc_core::plan::Purpose;
-use mc_core::targeted::budget;
+use mc_core::survey::parameters::LEAST_EVIDENCE;
+use mc_core::targeted::{MOST_UNASKED, budget};
 use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys;
 
@@ -49,6 +50,38 @@ fn report_no_blocks(options: &Options) {
     notice("the data supports no block", Some(&format!("{harder}{groups}")));
 }
 
+/// Says where a list of blocks that nobody gave a length for is less than it seems.
+fn report_on_list(head: &Head) {
+    let traits = || {
+        head.by_number()
+            .into_iter()
+            .map(|position| &head.blocks[position].traits)
+    };
+    if traits().filter(|traits| traits.is_from_survey).count() >= MOST_UNASKED {
+        notice(
+            "there may be more blocks than are listed",
+            Some("Pass blocks => k for a longer list."),
+        );
+    }
+    let is_weak = |traits: &&Traits| {
+        traits
+            .explanation
+            .is_some_and(|explanation| explanation.evidence < LEAST_EVIDENCE)
+    };
+    let weak = Vec::from_iter(traits().filter(is_weak).map(|traits| traits.number.to_string()));
+    if !weak.is_empty() {
+        notice(
+            format!(
+                "these blocks improve estimates, but do not stand out from the table: {}",
+                weak.join(", ")
+            ),
+            Some(&format!(
+                "In svp_explain, a block stands out from an evidence of {LEAST_EVIDENCE}."
+            )),
+        );
+    }
+}
+
 /// Whether the memory limit allows a survey. If not, a notice says so.
 fn has_room_for_survey(matrix: &Matrix, options: &Options) -> bool {
     let fit = budget::first_need(matrix.cells(), matrix.data.shape(), false, options);
@@ -73,11 +106,16 @@ fn from_source(call: &Call, purpose: Purpose, put: Put) -> Returned {
     let (input, mut options) = recipe.check()?;
     let mut rows = Rows::of(call)?;
     let matrix = input.read(&options)?;
-    let falls_back = is_by_default && options.runs_survey() && !has_room_for_survey(&matrix, &options);
+    // Events have no other search to fall back on.
+    let is_events = matrix.data.declared.events(&options, matrix.data.has_only_ones).value;
+    let falls_back = is_by_default && options.runs_survey() && !is_events && !has_room_for_survey(&matrix, &options);
     if falls_back {
         options.effort = Effort::Normal;
     }
     if let Some(model) = fit_if_any(&matrix, &options, purpose)? {
+        if options.blocks.is_none() {
+            report_on_list(&model.head);
+        }
         if model.head.blocks.is_empty() && options.blocks.is_none() && !falls_back {
             report_no_blocks(&options);
         }
