@@ -91,6 +91,13 @@ def test_a_stuck_stretch_that_is_a_fifth_of_its_series(db):
     assert ([3], list(range(60, 96))) in map(listed, found_in(db, table))
 
 
+def test_series_that_stick_together_are_one_block(db):
+    table = prices()
+    table[:15, 60:90] = table[:15, [60]]
+    [block] = [block for block in found_in(db, table) if block["evidence"] > 50]
+    assert listed(block) == (list(range(15)), list(range(60, 90))) and block["pattern"] == "the same in every column"
+
+
 def test_each_group_of_copied_records_is_a_block(db):
     table = answers()
     table[:72] = np.repeat(table[:8], 9, axis=0)

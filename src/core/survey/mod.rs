@@ -37,7 +37,7 @@ pub use null::Null;
 use crate::options::Options;
 use budget::Budget;
 use candidate::Candidate;
-use mc_numeric::matrix::{Cover, Region};
+use mc_numeric::matrix::{Axis, Cover, Region};
 use parameters::{MOST_PASSES, SMALL, STEADY};
 use race::race;
 
@@ -108,10 +108,50 @@ impl Survey {
         halves.into_iter().flat_map(sharpened).collect()
     }
 
-    /// Seeks blocks for as long as it finds any and has work left. The `hints` are tried as seeds, beside its own.
+    /// Puts a new block into the null.
+    fn take_in(&mut self, finding: &Finding) {
+        finding.peel(&mut self.null);
+        self.claim(&finding.region);
+    }
+
+    /// The block that a suspect is, if it stands out. The null is as wrong about the other suspects, so a model could spend
+    /// its factors on swallowing them. It may therefore grow much only if it needs none.
+    fn confirm(&mut self, suspect: &Region) -> Option<Finding> {
+        let is_barred = |axis: Axis| {
+            suspect[axis]
+                .iter()
+                .any(|&line| self.null.barred.touches(axis, line as usize))
+        };
+        if self.budget.left() == 0 || Axis::BOTH.into_iter().any(is_barred) {
+            return None;
+        }
+        let sharpened = self.sharpen(suspect)?;
+        if sharpened.rank == 0 || sharpened.region.likeness(suspect) > STEADY {
+            return Some(sharpened);
+        }
+        let scores = suspect.map(|members| vec![1.0; members.len()]);
+        let (finding, work) = Finding::as_it_is(&self.null, suspect.clone(), scores, 0);
+        self.budget.spend(work);
+        finding.evidence.stands_out().then_some(finding)
+    }
+
+    /// Seeks blocks for as long as it finds any and has work left. The `suspects` are judged first. The `hints` are tried
+    /// as seeds, beside its own.
     /// `keep` sees each block before it goes into the null.
-    pub fn search<T>(&mut self, hints: &[Region], seed: u64, keep: impl Fn(&Finding, &Null) -> T) -> Vec<T> {
+    pub fn search<T>(
+        &mut self,
+        suspects: &[Region],
+        hints: &[Region],
+        seed: u64,
+        keep: impl Fn(&Finding, &Null) -> T,
+    ) -> Vec<T> {
         let (mut kept, mut tried) = (Vec::new(), Vec::new());
+        for suspect in suspects {
+            if let Some(finding) = self.confirm(suspect) {
+                kept.push(keep(&finding, &self.null));
+                self.take_in(&finding);
+            }
+        }
         for pass in 0..MOST_PASSES {
             let seeds = seeds::seeds(&self.null, hints, &tried, seed.wrapping_add(pass), &mut self.budget);
             let mut found: Vec<Region> = Vec::new();
@@ -122,8 +162,7 @@ impl Survey {
                 let whole = Finding::deepened(&self.null, candidate, &mut self.budget);
                 for finding in self.separate(whole) {
                     kept.push(keep(&finding, &self.null));
-                    finding.peel(&mut self.null);
-                    self.claim(&finding.region);
+                    self.take_in(&finding);
                     found.extend(self.null.is_symmetric.then(|| finding.region.mirrored()));
                     found.push(finding.region);
                 }

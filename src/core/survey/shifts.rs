@@ -59,69 +59,115 @@ fn deviations(null: &Null, long: Axis) -> Observed {
     )
 }
 
-/// The cells that are far on one side, as ones among zeros.
-struct Far<'a> {
-    marks: Observed,
+/// A search on one side of the medians.
+struct Side<'a> {
+    /// Positive on that side.
+    deviations: Observed,
+    /// The axis whose lines are the longer.
+    long: Axis,
     null: &'a Null,
 }
 
-impl Far<'_> {
-    /// For each line of `axis`, how many cells it has in the lines `across`, and how many of those are far.
-    fn counts(&self, axis: Axis, across: &[u32]) -> Vec<(f32, f32)> {
+impl Side<'_> {
+    /// The lines of `axis` that exceed `least` in most of their cells in the lines `across`.
+    fn vote(&self, axis: Axis, across: &[u32], least: f32) -> Vec<u32> {
         checkpoint();
-        let mut counts = vec![(0.0, 0.0); self.marks[axis].len()];
-        for (line, mark) in across
-            .iter()
-            .flat_map(|&other| self.marks[axis.other()].entries(other as usize))
-        {
-            counts[line] = (counts[line].0 + 1.0, counts[line].1 + mark);
+        let mut margins = vec![0i32; self.deviations[axis].len()];
+        for &other in across {
+            for (line, deviation) in self.deviations[axis.other()].entries(other as usize) {
+                margins[line] += if deviation > least { 1 } else { -1 };
+            }
         }
-        counts
-    }
-
-    /// The lines of `axis` in which most of those cells are far.
-    fn vote(&self, axis: Axis, across: &[u32]) -> Vec<u32> {
-        let counts = (0..).zip(self.counts(axis, across));
-        counts
-            .filter(|(_, (all, far))| 2.0 * far > *all)
+        (0..)
+            .zip(margins)
+            .filter(|line| line.1 > 0)
             .map(|line| line.0)
             .collect()
     }
 
-    /// The region that one line's far cells lead to.
-    fn region_from(&self, axis: Axis, start: u32) -> Region {
-        let mut region = Pair::oriented(axis, vec![start], Vec::new());
-        for side in [axis.other(), axis].into_iter().cycle().take(2 * VOTES) {
-            region[side] = self.vote(side, &region[side.other()]);
+    /// What a region becomes when its two axes vote in turn.
+    fn settled(&self, mut region: Region, least: f32) -> Region {
+        for axis in [self.long.other(), self.long].into_iter().cycle().take(2 * VOTES) {
+            region[axis] = self.vote(axis, &region[axis.other()], least);
         }
         region
     }
 
-    /// Whether a region has more far cells than a search could gather by luck.
-    fn is_beyond_chance(&self, region: &Region) -> bool {
-        let counts = self.counts(Axis::Row, &region.cols);
-        let far: f32 = region.rows.iter().map(|&row| counts[row as usize].1).sum();
-        let name = |axis: Axis| naming::cost(&region[axis], self.marks[axis].len(), self.null.order == Some(axis));
-        self.null.has_room_in(region)
-            && NATS_PER_CELL * f64::from(far) - name(Axis::Row) - name(Axis::Col) > LEAST_EVIDENCE
+    /// A region's deviations, for each of its long lines.
+    fn inside(&self, region: &Region) -> Vec<Vec<f32>> {
+        let lines = &self.deviations[self.long];
+        let places = region.places(self.long.other(), lines.width());
+        let of_line = |&line: &u32| {
+            let cells = lines.entries(line as usize);
+            cells
+                .filter_map(|(position, deviation)| places[position].map(|_| deviation))
+                .collect()
+        };
+        region[self.long].iter().map(of_line).collect()
     }
 
-    /// Starts from the lines of `axis` that have the most far cells.
-    fn regions(&self, axis: Axis) -> Vec<Region> {
-        let lines = &self.marks[axis];
-        let mut merits = lines.per_line(|line| lines.line(line).1.iter().sum::<f32>());
+    /// The region that one long line's far cells lead to. In the end, a line belongs if it is shifted by half as much.
+    fn region_from(&self, start: u32) -> Region {
+        let core = self.settled(Pair::oriented(self.long, vec![start], Vec::new()), FAR);
+        let shift = median(self.inside(&core).into_iter().flatten());
+        self.settled(core, shift / 2.0)
+    }
+
+    /// Whether a region has more far cells than a search could gather by luck.
+    fn is_beyond_chance(&self, region: &Region) -> bool {
+        let far = self
+            .inside(region)
+            .into_iter()
+            .flatten()
+            .filter(|&deviation| deviation > FAR);
+        let name = |axis: Axis| {
+            naming::cost(
+                &region[axis],
+                self.deviations[axis].len(),
+                self.null.order == Some(axis),
+            )
+        };
+        NATS_PER_CELL * far.count() as f64 - name(Axis::Row) - name(Axis::Col) > LEAST_EVIDENCE
+    }
+
+    /// Whether a region's deviations form a mode of their own in its long lines, and are not just a tail. The band next
+    /// to their middle half, toward zero and as wide, then holds fewer cells.
+    fn is_apart(&self, region: &Region) -> bool {
+        let (mut within, mut nearer) = (0, 0);
+        for (&line, mut own) in region[self.long].iter().zip(self.inside(region)) {
+            checkpoint();
+            own.sort_unstable_by(f32::total_cmp);
+            let Some((&low, &high)) = own.get(own.len() / 4).zip(own.get(own.len() * 3 / 4)) else {
+                continue;
+            };
+            let all = || self.deviations[self.long].line(line as usize).1.iter();
+            within += all().filter(|deviation| (low..=high).contains(deviation)).count();
+            nearer += all()
+                .filter(|deviation| (2.0 * low - high..low).contains(deviation))
+                .count();
+        }
+        (nearer as f64) < VALLEY * within as f64
+    }
+
+    /// Starts from the long lines that have the most far cells outside the regions so far.
+    fn regions(&self) -> Vec<Region> {
+        let lines = &self.deviations[self.long];
+        let mut merits = lines.per_line(|line| lines.line(line).1.iter().filter(|&&deviation| deviation > FAR).count());
         let mut regions: Vec<Region> = Vec::new();
         for _ in 0..STARTS {
-            let best = (0..merits.len()).max_by(|&a, &b| merits[a].total_cmp(&merits[b]));
-            let Some(start) = best.filter(|&line| merits[line] > 0.0) else {
+            let Some(start) = (0..merits.len())
+                .filter(|&line| merits[line] > 0)
+                .max_by_key(|&line| merits[line])
+            else {
                 break;
             };
-            let region = self.region_from(axis, start as u32);
-            merits[start] = 0.0;
-            region[axis]
-                .iter()
-                .for_each(|&line| merits[line as usize] -= region[axis.other()].len() as f32);
-            if self.is_beyond_chance(&region) && !regions.iter().any(|other| region.repeats(other, true)) {
+            let region = self.region_from(start as u32);
+            merits[start] = 0;
+            for &line in &region[self.long] {
+                merits[line as usize] = merits[line as usize].saturating_sub(region[self.long.other()].len());
+            }
+            let is_new = self.null.has_room_in(&region) && !regions.iter().any(|other| region.repeats(other, true));
+            if is_new && self.is_beyond_chance(&region) && self.is_apart(&region) {
                 regions.push(region);
             }
         }
@@ -129,35 +175,13 @@ impl Far<'_> {
     }
 }
 
-/// Whether a region's deviations form a mode of their own in its lines of `axis`, and are not just a tail. The band
-/// next to their middle half, toward zero and as wide, then holds fewer cells.
-fn is_apart(deviations: &Observed, axis: Axis, region: &Region) -> bool {
-    let places = region.places(axis.other(), deviations[axis].width());
-    let (mut within, mut nearer) = (0, 0);
-    for &line in &region[axis] {
-        checkpoint();
-        let cells = || deviations[axis].entries(line as usize);
-        let mut own = Vec::from_iter(cells().filter_map(|(position, deviation)| places[position].map(|_| deviation)));
-        own.sort_unstable_by(f32::total_cmp);
-        let Some((&low, &high)) = own.get(own.len() / 4).zip(own.get(own.len() * 3 / 4)) else {
-            continue;
-        };
-        within += cells().filter(|cell| (low..=high).contains(&cell.1)).count();
-        nearer += cells().filter(|cell| (2.0 * low - high..low).contains(&cell.1)).count();
-    }
-    (nearer as f64) < VALLEY * within as f64
-}
-
 /// Those of a table of values.
 pub fn shifted_regions(null: &Null) -> Vec<Region> {
     let long = null.cells.shape().longer_axis().other();
-    let deviations = deviations(null, long);
+    let signed = deviations(null, long);
     let on_side = |sign: f32| {
-        let deviations = deviations.map_values(|_, _, deviation| sign * deviation);
-        let marks = deviations.map_values(|_, _, deviation| f32::from(deviation > FAR));
-        let mut regions = Far { marks, null }.regions(long);
-        regions.retain(|region| is_apart(&deviations, long, region));
-        regions
+        let deviations = signed.map_values(|_, _, deviation| sign * deviation);
+        Side { deviations, long, null }.regions()
     };
     [1.0, -1.0].into_iter().flat_map(on_side).collect()
 }

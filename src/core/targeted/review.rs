@@ -22,10 +22,12 @@ fn sort_by_evidence(blocks: &mut [Block]) {
     blocks.sort_by(|a, b| evidence(b).total_cmp(&evidence(a)));
 }
 
-/// The survey's further blocks, by evidence. The `hints` are tried as seeds.
-fn search(survey: &mut Survey, hints: &[Region], data: &Dataset, options: &Options) -> Vec<Block> {
+/// The survey's further blocks, by evidence. `suspects` and `hints` are as for [`Survey::search`].
+fn search(survey: &mut Survey, suspects: &[Region], hints: &[Region], data: &Dataset, options: &Options) -> Vec<Block> {
     enter_phase("surveying blocks");
-    let mut found = survey.search(hints, options.seed, |finding, null| described(finding, null, data));
+    let mut found = survey.search(suspects, hints, options.seed, |finding, null| {
+        described(finding, null, data)
+    });
     sort_by_evidence(&mut found);
     found
 }
@@ -45,7 +47,7 @@ pub fn of_events(data: &Dataset, options: &Options) -> Vec<Block> {
     let mut blocks = Vec::new();
     append(
         &mut blocks,
-        search(&mut survey, &[], data, options)
+        search(&mut survey, &[], &[], data, options)
             .into_iter()
             .take(options.blocks.unwrap_or(MOST_UNASKED)),
     );
@@ -66,8 +68,7 @@ fn further_blocks(
         survey = Survey::new(forecast::null_for_search(problem, fit, &suspects), problem.options);
         loose = take_in_all_but_loose(&mut survey, &fit.blocks, findings);
     }
-    let hints = [&loose[..], &suspects].concat();
-    let mut further = search(&mut survey.renewed(), &hints, problem.data, problem.options);
+    let mut further = search(&mut survey.renewed(), &suspects, &loose, problem.data, problem.options);
     further.retain(|block| {
         let is_the_same = |region: &Region| block.region.repeats(region, true) && region.repeats(&block.region, true);
         !loose.iter().any(is_the_same)
