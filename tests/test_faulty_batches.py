@@ -75,6 +75,14 @@ def test_a_dead_sensor_makes_no_block_of_the_healthy_hours(db):
     assert list(map(listed, found_in(db, table))) == [([1], list(range(1400, 1900)))]
 
 
+def test_a_batch_that_stretches_the_units_makes_no_block_of_the_healthy_hours(db):
+    table = temperatures()[:1] + np.random.default_rng(0).normal(0, 0.3, 4000).round(1)
+    table[0, 1400:1500] *= 1000
+    [block] = found_in(db, table)
+    assert listed(block)[1] == list(range(1400, 1500))
+    assert block["pattern"] == "about one value" and block["noise"] > 1
+
+
 def test_each_of_many_stuck_stretches_is_a_block(db):
     table, starts = temperatures(), range(200, 3800, 400)
     for k, start in enumerate(starts):

@@ -6,6 +6,8 @@ use std::ops::Range;
 
 /// A share is taken of a line that has this many more cells, all different. A short line proves little.
 const UNSEEN_CELLS: f32 = 30.0;
+/// Values that are closer than this, in standard units, count as one: `sqrt(2π · LEAST_VARIANCE)`.
+const RESOLUTION: f32 = 0.025;
 /// The peak of a normal density is one over this many standard deviations.
 const NORMAL_WIDTH: f32 = 2.5;
 /// Its middle half spans this many.
@@ -18,8 +20,9 @@ pub struct Crowding {
     /// How many others there are, and how many of them are equal to it.
     pub others: f32,
     pub equals: f32,
-    /// The share that lies around it in each standard unit: a nearest-neighbour density, without its equals.
-    density: f32,
+    /// The share that is within [`RESOLUTION`] of it, without its equals, by a nearest-neighbour density. It is zero in a
+    /// stretch of one value, since only an exact repeat would look the same.
+    near: f32,
     /// In standard units, of an interval in the thick of the line that would hold as many cells as are equal to it.
     pub width: f32,
 }
@@ -31,16 +34,25 @@ impl Crowding {
         let window = run.start.saturating_sub(reach)..(run.end + reach).min(sorted.len());
         let distance = |first: usize, last: usize| (standardise(sorted[last]) - standardise(sorted[first])) as f32;
         let others = (sorted.len() - own) as f32;
-        let around = (window.len() - run.len()).saturating_sub(1) as f32 / (others + UNSEEN_CELLS);
+        let share_of = |cells: usize| cells.saturating_sub(run.len() + 1) as f32 / (others + UNSEEN_CELLS);
+        let span = distance(window.start, window.end - 1);
+        // Where a gross fault has stretched the units, most of a line can lie closer together than any fit resolves.
+        let density = if span < RESOLUTION {
+            let centre = standardise(sorted[run.start]);
+            let up_to = |offset: f32| sorted.partition_point(|&value| standardise(value) < centre + f64::from(offset));
+            share_of((up_to(RESOLUTION / 2.0) - up_to(-RESOLUTION / 2.0)).max(window.len())) / RESOLUTION
+        } else {
+            share_of(window.len()) / span
+        };
         let mut crowding = Self {
             others,
             equals: (run.len() - own) as f32,
-            density: around / distance(window.start, window.end - 1).max(0.01),
+            near: if own > 1 { 0.0 } else { density * RESOLUTION },
             width: 0.0,
         };
         if run.len() > own {
             let spread = (distance(sorted.len() / 4, sorted.len() * 3 / 4) / NORMAL_QUARTILES).min(1.0);
-            crowding.width = crowding.cautious_share() * (NORMAL_WIDTH * spread).min(crowding.density.recip());
+            crowding.width = crowding.cautious_share() * (NORMAL_WIDTH * spread).min(density.recip());
         }
         crowding
     }
@@ -55,9 +67,9 @@ impl Crowding {
         self.equals / (self.others + UNSEEN_CELLS)
     }
 
-    /// The chance of this value, going by the line alone, if values within `resolution` count as one.
-    pub fn chance(self, resolution: f32) -> f32 {
-        self.share().max(self.density * resolution)
+    /// The chance of this value, going by the line alone.
+    pub fn chance(self) -> f32 {
+        self.share().max(self.near)
     }
 }
 

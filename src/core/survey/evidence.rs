@@ -157,8 +157,18 @@ impl Evidence {
         self.nats() / self.naming.max(1.0)
     }
 
+    /// The evidence, or what the values prove by themselves if that is less.
+    fn guarded(self) -> f64 {
+        self.nats().min((1.0 - self.repeated) * self.of_values_alone)
+    }
+
     /// Whether the block is to be reported.
     pub fn stands_out(self) -> bool {
-        self.nats().min((1.0 - self.repeated) * self.of_values_alone) > LEAST_EVIDENCE
+        self.guarded() > LEAST_EVIDENCE
+    }
+
+    /// The figure that users see. It is above [`LEAST_EVIDENCE`] only if the block stands out.
+    pub fn shown(self) -> f64 {
+        if self.stands_out() { self.nats() } else { self.guarded() }
     }
 }

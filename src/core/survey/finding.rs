@@ -149,12 +149,18 @@ impl Finding {
         null.peel(&self.region, self.evidence.fill, |row, col| self.predict(row, col));
     }
 
+    /// A level for each cell of such a block would fit anything, so it is described by one level for all.
+    fn is_one_line(&self) -> bool {
+        self.region.size().shorter() == 1
+    }
+
     /// `cells` are those of the table, in the user's units. Equal values are not equal in the units of each line.
     fn pattern(&self, cells: &Csr<f64>) -> Pattern {
         let by_row = cells.within(&self.region, &Cover::default());
         let is_constant = |lines: &Csr<f64>| share_of_modes((0..lines.len()).map(|line| lines.line(line).1)) >= MOSTLY;
         match (self.rank, self.has_levels.rows, self.has_levels.cols) {
             _ if share_of_modes(std::iter::once(by_row.values())) >= MOSTLY => Pattern::OneValue,
+            _ if self.is_one_line() => Pattern::OneLevel,
             _ if is_constant(&by_row) => Pattern::ValueFor(Axis::Row),
             _ if is_constant(&by_row.transposed()) => Pattern::ValueFor(Axis::Col),
             (0, false, false) => Pattern::OneLevel,
@@ -168,6 +174,9 @@ impl Finding {
     /// What sets it apart. `cells` are those of the table, in the user's units.
     pub fn explain(&self, null: &Null, cells: &Csr<f64>) -> Explanation {
         let inside = null.inside(&self.region);
+        let mean = inside.sum(|cell| cell.value.into()) / inside.count();
+        let variance = inside.sum(|cell| (f64::from(cell.value) - mean).powi(2)) / inside.count();
+        let noise = if self.is_one_line() { variance } else { self.noise };
         // A stored head is JSON, which has no NaN and no infinity.
         let finite = |number: f64| if number.is_finite() { number } else { 0.0 };
         Explanation {
@@ -176,10 +185,10 @@ impl Finding {
             } else {
                 Pattern::Dense
             },
-            evidence: finite(self.evidence.nats()),
+            evidence: finite(self.evidence.shown()),
             noise: null
                 .has_values
-                .then(|| (self.noise / null.usual_error(&self.region, &inside)).sqrt()),
+                .then(|| (noise / null.usual_error(&self.region, &inside)).sqrt()),
             lift: finite(inside.cells.len() as f64 / null.presence.expected(&self.region)),
         }
     }

@@ -135,7 +135,7 @@ pub fn weigh(cells: &Csr<f64>, units: &Units, order: Option<Axis>, forecasts: &F
             .into_iter()
             .chain(of_changes.as_ref().map(|changes| changes.line(row).1[slot]));
         let naive = naive
-            .map(|line| line.chance(least_width() as f32) * (line.others / enough).min(1.0).powi(2))
+            .map(|line| line.chance() * (line.others / enough).min(1.0).powi(2))
             .fold(0.0, f32::max);
         let least_variance = (reading.width().powi(2) / TAU) as f32;
         let log_density = |chance: f64| ((chance.max(LEAST_CHANCE) as f32) / least_variance.sqrt()).ln() + TOLL;

@@ -125,8 +125,8 @@ impl Survey {
         if self.budget.left() == 0 || Axis::BOTH.into_iter().any(is_barred) {
             return None;
         }
-        let sharpened = self.sharpen(suspect)?;
-        if sharpened.rank == 0 || sharpened.region.likeness(suspect) > STEADY {
+        let is_the_same = |other: &Finding| other.rank == 0 || other.region.likeness(suspect) > STEADY;
+        if let Some(sharpened) = self.sharpen(suspect).filter(is_the_same) {
             return Some(sharpened);
         }
         let scores = suspect.map(|members| vec![1.0; members.len()]);

@@ -1,7 +1,7 @@
 //! Regions whose values are all far too high, or far too low: a batch in another unit, an offset, a code for "missing".
 //!
 //! A background gives such a region a factor of its own. It then forecasts it well, and its neighbours badly. So these
-//! are sought beside row and column medians, which cannot learn them.
+//! are sought beside medians, which cannot learn them.
 
 use super::naming;
 use super::null::Null;
@@ -43,19 +43,28 @@ fn spreads(lines: &Csr) -> Vec<f32> {
     lines.per_line(|line| median(sizes(line).filter(|&size| size > LEAST_SIZE)).max(LEAST_SIZE))
 }
 
-/// Each cell's residual from Tukey's median polish, in median deviations: those of its line of `long`, or of a typical
-/// such line if they are more. Those lines are first put on one scale, since a shift may have stretched their units.
-fn deviations(null: &Null, long: Axis) -> Observed {
-    let over =
-        |cells: Observed, spreads: &[f32]| cells.map_values(|row, col, value| value / spreads[long.orient(row, col).0]);
+/// Divides each cell by the spread of its line of `axis`.
+fn scaled(cells: &Observed, axis: Axis, spreads: &[f32]) -> Observed {
+    cells.map_values(|row, col, value| value / spreads[axis.orient(row, col).0])
+}
+
+/// How many median deviations each cell lies from the median of its line of `long`.
+fn in_own_line(null: &Null, long: Axis) -> Observed {
     let values = centred(&null.cells.map(|lines| lines.map(|_, _, cell| cell.value)), long);
-    let of_values = spreads(&values[long]);
-    let residuals = centred(&over(values, &of_values), long.other());
-    let of_residuals = spreads(&residuals[long]);
-    let typical = median(of_residuals.iter().copied());
-    over(
-        residuals,
-        &Vec::from_iter(of_residuals.iter().map(|spread| spread.max(typical))),
+    scaled(&values, long, &spreads(&values[long]))
+}
+
+/// What is left of those `deviations` beside the other lines, as in Tukey's median polish. It is in median deviations of
+/// its own line, or of a typical one if they are more.
+fn beside_other_lines(deviations: Observed, long: Axis) -> Observed {
+    let residuals = centred(&deviations, long.other());
+    drop(deviations);
+    let spreads = spreads(&residuals[long]);
+    let typical = median(spreads.iter().copied());
+    scaled(
+        &residuals,
+        long,
+        &Vec::from_iter(spreads.iter().map(|spread| spread.max(typical))),
     )
 }
 
@@ -150,10 +159,9 @@ impl Side<'_> {
     }
 
     /// Starts from the long lines that have the most far cells outside the regions so far.
-    fn regions(&self) -> Vec<Region> {
+    fn add_regions(&self, regions: &mut Vec<Region>) {
         let lines = &self.deviations[self.long];
         let mut merits = lines.per_line(|line| lines.line(line).1.iter().filter(|&&deviation| deviation > FAR).count());
-        let mut regions: Vec<Region> = Vec::new();
         for _ in 0..STARTS {
             let Some(start) = (0..merits.len())
                 .filter(|&line| merits[line] > 0)
@@ -171,17 +179,21 @@ impl Side<'_> {
                 regions.push(region);
             }
         }
-        regions
     }
 }
 
-/// Those of a table of values.
+/// Those of a table of values. The other lines show a slight shift, but none that half of them share.
 pub fn shifted_regions(null: &Null) -> Vec<Region> {
     let long = null.cells.shape().longer_axis().other();
-    let signed = deviations(null, long);
-    let on_side = |sign: f32| {
-        let deviations = signed.map_values(|_, _, deviation| sign * deviation);
-        Side { deviations, long, null }.regions()
+    let mut regions = Vec::new();
+    let mut search = |signed: &Observed| {
+        for sign in [1.0, -1.0] {
+            let deviations = signed.map_values(|_, _, deviation| sign * deviation);
+            Side { deviations, long, null }.add_regions(&mut regions);
+        }
     };
-    [1.0, -1.0].into_iter().flat_map(on_side).collect()
+    let deviations = in_own_line(null, long);
+    search(&deviations);
+    search(&beside_other_lines(deviations, long));
+    regions
 }
