@@ -219,6 +219,13 @@ def test_estimates_stay_where_no_block_is_used(db):
         assert estimates[0] == estimates[1] and len(set(estimates[0])) > 100
 
 
+def test_a_call_gives_the_same_estimates_where_no_block_is_used(db):
+    for cells in noisy(), ring_in_events().cells:
+        asked = cells.take(np.arange(0, len(cells), 7))
+        asked.cols = np.roll(asked.cols, 1000)
+        assert np.array_equal(complete(db, cells, asked)[0], complete(db, cells, asked, THOROUGH)[0])
+
+
 def test_blocks_are_explained_at_any_effort_and_method(db):
     load(db, "cells", beside_a_loud_block()[0].cells)
     [stored] = scalar(db, "SELECT targeted_fit('model', 'cells')")["blocks"]

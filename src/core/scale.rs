@@ -13,6 +13,18 @@ pub struct Scale {
     pub unit: f64,
 }
 
+/// The upper of the middle numbers, or zero if there are none.
+pub fn median<T: Copy + Default + Into<f64>>(numbers: impl IntoIterator<Item = T>) -> T {
+    let mut numbers = Vec::from_iter(numbers);
+    if numbers.is_empty() {
+        return T::default();
+    }
+    let middle = numbers.len() / 2;
+    *numbers
+        .select_nth_unstable_by(middle, |&a, &b| a.into().total_cmp(&b.into()))
+        .1
+}
+
 /// Some thousands of `values`, spread over all of them, in rising order.
 pub fn sorted_sample(values: &[f64]) -> Vec<f64> {
     // Steps of the golden ratio do not fall into the rhythm of a full matrix's rows, as a fixed stride can.

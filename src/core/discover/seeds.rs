@@ -10,6 +10,7 @@ use super::svp;
 use super::two_means::threshold;
 use crate::model::{Block, Factors};
 use crate::options::Options;
+use crate::scale::median;
 use mc_numeric::control::checkpoint;
 use mc_numeric::kernels::OUTLIER_SIGMAS;
 use mc_numeric::linalg::{Search, Singular, Tall, zero_filled_singular};
@@ -20,11 +21,6 @@ use ndarray::{Array1, s};
 /// The most lines that a seed has on each side.
 pub(super) fn longest_side(data: &Observed) -> usize {
     (SEED_CELLS_PER_LINE / data.rows.density()) as usize
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    let middle = values.len() / 2;
-    *values.select_nth_unstable_by(middle, f64::total_cmp).1
 }
 
 /// At most `most` entries that stand out: those of the high cluster, and any others far outside the bulk.

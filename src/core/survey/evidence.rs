@@ -24,8 +24,8 @@ pub struct Evidence {
     values: f64,
     presence: f64,
     naming: f64,
-    /// The share `ρ`. It is zero unless the block is dense (see [`DENSE_GAIN`]), since in a fairly full table the holes have patterns of
-    /// their own.
+    /// The share `ρ`. It is zero unless the block is dense (see [`DENSE_GAIN`]), since in a fairly full table the holes
+    /// have patterns of their own.
     pub fill: f64,
     /// The part of `values`, for each cell, that makes up for the background having learned the block.
     pub allowance_per_cell: f64,
@@ -125,7 +125,7 @@ impl Evidence {
     /// squares in a typical line, over the noise.
     pub fn of_estimates(null: &Null, region: &Region, inside: &Inside, estimates: &LowRank, noise: f64) -> Self {
         let noise_in = |cell: &Cell| noise.max(cell.least_variance.into());
-        let mean_noise = inside.sum(noise_in) / inside.count();
+        let mean_noise = inside.mean(noise_in);
         let lines = inside.size.sum() as f64;
         let observed = inside.count() / inside.size.area();
         let cost_of = |singular_value: &f64| {

@@ -68,10 +68,7 @@ impl Finding {
 
     /// Splits the estimates into the levels of the rows, those of the columns, and factors.
     fn take_apart(&mut self, inside: &Inside) {
-        let least = NOTABLE
-            * self
-                .noise
-                .max(inside.sum(|cell| cell.least_variance.into()) / inside.count());
+        let least = NOTABLE * self.noise.max(inside.mean(|cell| cell.least_variance.into()));
         let means = self
             .estimates
             .map(|lines| lines.sum_axis(ndarray::Axis(0)) / lines.nrows() as f64);
@@ -130,7 +127,7 @@ impl Finding {
     /// Whether its noise is less than its values could show.
     pub fn is_exact(&self, null: &Null) -> bool {
         let inside = null.inside(&self.region);
-        self.noise < inside.sum(|cell| cell.least_variance.into()) / inside.count()
+        self.noise < inside.mean(|cell| cell.least_variance.into())
     }
 
     /// Whether its evidence rests on which cells exist.
@@ -174,8 +171,8 @@ impl Finding {
     /// What sets it apart. `cells` are those of the table, in the user's units.
     pub fn explain(&self, null: &Null, cells: &Csr<f64>) -> Explanation {
         let inside = null.inside(&self.region);
-        let mean = inside.sum(|cell| cell.value.into()) / inside.count();
-        let variance = inside.sum(|cell| (f64::from(cell.value) - mean).powi(2)) / inside.count();
+        let mean = inside.mean(|cell| cell.value.into());
+        let variance = inside.mean(|cell| (f64::from(cell.value) - mean).powi(2));
         let noise = if self.is_one_line() { variance } else { self.noise };
         // A stored head is JSON, which has no NaN and no infinity.
         let finite = |number: f64| if number.is_finite() { number } else { 0.0 };

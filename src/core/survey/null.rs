@@ -65,6 +65,11 @@ impl Inside {
         self.cells.iter().map(|(_, cell)| term(cell)).sum()
     }
 
+    /// Of one term for each cell, or zero if there are none.
+    pub fn mean(&self, term: impl Fn(&Cell) -> f64) -> f64 {
+        self.sum(term) / self.count()
+    }
+
     /// How many cells there are, or one if none.
     pub fn count(&self) -> f64 {
         self.cells.len().max(1) as f64

@@ -6,6 +6,7 @@
 use super::naming;
 use super::null::Null;
 use super::parameters::LEAST_EVIDENCE;
+use crate::scale::median;
 use mc_numeric::control::checkpoint;
 use mc_numeric::matrix::{Axis, Csr, Observed, Pair, Region};
 
@@ -20,16 +21,6 @@ const VALLEY: f64 = 0.75;
 /// The lines that are tried for each sign, and the votes on each axis that follow.
 const STARTS: usize = 16;
 const VOTES: usize = 3;
-
-fn median(numbers: impl Iterator<Item = f32>) -> f32 {
-    let mut numbers = Vec::from_iter(numbers);
-    let middle = numbers.len() / 2;
-    if numbers.is_empty() {
-        0.0
-    } else {
-        *numbers.select_nth_unstable_by(middle, f32::total_cmp).1
-    }
-}
 
 /// Takes from each cell the median of its line of `axis`.
 fn centred(cells: &Observed, axis: Axis) -> Observed {
