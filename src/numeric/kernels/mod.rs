@@ -7,6 +7,7 @@ mod moments;
 mod outer;
 mod posterior;
 mod residual;
+mod slices;
 mod sums;
 mod table;
 
@@ -16,6 +17,7 @@ pub use gaussians::{Expectation, Expected, Gaussian, Scatter, softmax};
 pub use moments::{Moments, Note, POOLS};
 pub use posterior::{LinePosterior, Posterior, move_bias_last};
 pub use residual::{dot, residual_times, residuals};
+pub use slices::{combine, inner, weighted_inner};
 pub use sums::{sparse_times, sum_rows};
 pub use table::Table;
 
