@@ -7,6 +7,7 @@ use crate::schema::{Dataset, Grid, Schema};
 use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::matrix::{Axis, Csr};
 use mc_numeric::random::HashSplit;
+use std::cmp::Reverse;
 
 /// A gap is a run if fewer than this share of random gaps would be as long.
 const RARE: f64 = 1e-3;
@@ -36,42 +37,79 @@ pub struct Gaps {
     split: HashSplit,
 }
 
-/// Cuts the axis into stretches as long as the gaps of the `series`, whose moments lie at `positions`.
-fn stretches(series: &Csr<f64>, positions: &[usize], seed: u64) -> Vec<u32> {
-    let (mut gaps, mut cells) = (Vec::new(), 0);
-    for line in 0..series.len() {
-        checkpoint();
-        let steps = series.line(line).0.windows(2);
-        let missing = steps.map(|pair| (positions[pair[1] as usize] - positions[pair[0] as usize]).saturating_sub(1));
-        gaps.extend(missing.filter(|&length| length > 0));
-        cells += series.count(line);
-    }
-    // Were the holes random, a gap would be as likely to go on as to start.
-    let goes_on = (gaps.len() as f64 / cells.max(1) as f64).min(0.99);
-    let (runs, short): (Vec<usize>, Vec<usize>) = gaps
-        .iter()
-        .partition(|&&length| goes_on.powf(length as f64 - 1.0) < RARE);
-    let longest = (LONGEST_RUN
-        * series.len().min(MOST_SERIES) as f64
-        * (positions[positions.len() - 1] - positions[0]) as f64) as usize;
-    if runs.is_empty() || longest < 2 {
-        return Vec::new();
-    }
-    let in_runs: usize = runs.iter().map(|&length| length.min(longest)).sum();
-    let singles = (short.iter().sum::<usize>() as f64).max(in_runs as f64 * LEAST_SINGLE / (1.0 - LEAST_SINGLE));
-    let split = HashSplit::new(seed, "stretches");
-    let (mut first, mut end) = (0, 0);
-    let stretch_of = |(line, &position): (usize, &usize)| {
-        if position >= end {
-            let pick = (split.draw(line, 0) * (runs.len() as f64 + singles)) as usize;
-            (first, end) = (
-                line as u32,
-                position + runs.get(pick).map_or(1, |&length| length.min(longest)),
+/// The gaps of all the series.
+struct Holes {
+    /// The first position and the length of each that is too long for chance.
+    runs: Vec<(usize, usize)>,
+    /// The positions that the others lack in all.
+    singles: usize,
+}
+
+impl Holes {
+    fn of(series: &Csr<f64>, positions: &[usize]) -> Self {
+        let mut gaps = Vec::new();
+        for line in 0..series.len() {
+            checkpoint();
+            let ends = series
+                .line(line)
+                .0
+                .windows(2)
+                .map(|pair| [0, 1].map(|k| positions[pair[k] as usize]));
+            gaps.extend(
+                ends.filter(|[before, after]| after - before > 1)
+                    .map(|[before, after]| (before + 1, after - before - 1)),
             );
         }
-        first
-    };
-    positions.iter().enumerate().map(stretch_of).collect()
+        // Were the holes random, a gap would be as likely to go on as to start.
+        let goes_on = (gaps.len() as f64 / series.cells().max(1) as f64).min(0.99);
+        let (runs, short): (_, Vec<_>) = gaps.iter().partition(|gap| goes_on.powf(gap.1 as f64 - 1.0) < RARE);
+        Self {
+            runs,
+            singles: short.iter().map(|gap| gap.1).sum(),
+        }
+    }
+
+    /// For each position up to `last`, how many runs start or end just before it.
+    fn edges(&self, last: usize) -> Vec<u32> {
+        let mut edges = vec![0; last + 1];
+        self.runs
+            .iter()
+            .flat_map(|&(start, length)| [start, start + length])
+            .for_each(|edge| edges[edge] += 1);
+        edges
+    }
+}
+
+/// Cuts the axis into stretches as long as the gaps of the `series`, whose moments lie at `positions`.
+///
+/// They end where real gaps do, if any are near. A whole lost day is harder to fill than the halves of two days.
+fn stretches(series: &Csr<f64>, positions: &[usize], seed: u64) -> Vec<u32> {
+    let (holes, last) = (Holes::of(series, positions), positions[positions.len() - 1]);
+    let longest = (LONGEST_RUN * series.len().min(MOST_SERIES) as f64 * (last - positions[0]) as f64) as usize;
+    if holes.runs.is_empty() || longest < 2 {
+        return Vec::new();
+    }
+    let in_runs: usize = holes.runs.iter().map(|run| run.1.min(longest)).sum();
+    let single_share = (holes.singles as f64 / (holes.singles + in_runs) as f64).max(LEAST_SINGLE);
+    let (edges, split) = (holes.edges(last), HashSplit::new(seed, "stretches"));
+    let (mut stretches, mut singles) = (Vec::with_capacity(positions.len()), 0);
+    while let Some(&start) = positions.get(stretches.len()) {
+        let first = stretches.len();
+        let length = holes.runs[(split.draw(first, 0) * holes.runs.len() as f64) as usize]
+            .1
+            .min(longest);
+        let near = start + length.div_ceil(2)..=(start + length + length / 2).min(last);
+        let end = near.max_by_key(|&end| (edges[end], Reverse(end.abs_diff(start + length))));
+        let lines = first..positions.partition_point(|&position| position < end.unwrap_or(usize::MAX));
+        // A stretch is broken into single cells while those are short of their share.
+        if (singles as f64 + split.draw(first, 1) * lines.len() as f64) < single_share * lines.end as f64 {
+            singles += lines.len();
+            stretches.extend(lines.map(|line| line as u32));
+        } else {
+            stretches.resize(lines.end, first as u32);
+        }
+    }
+    stretches
 }
 
 /// For each field, the earlier one whose holes are most like its own. Only the `records` count.

@@ -231,7 +231,13 @@ impl Head {
             // Corrections were weighed only on cells whose row and column are both known.
             let raw = row.and(col).map_or(raw, |_| raw.corrected(weights, &proposals));
             let (value, stddev) = transform.restore(raw.mean, raw.variance);
-            (blend(weights, &proposals, value), stddev)
+            let stddev = stddev.map(|stddev| (stddev * values.stages.spread(&proposals)).min(f64::MAX));
+            (
+                values
+                    .stages
+                    .bounded(at(row), at(col), blend(weights, &proposals, value)),
+                stddev,
+            )
         } else {
             transform.restore(raw.mean, raw.variance)
         };

@@ -76,6 +76,8 @@ pub struct Background {
     pub trial: Option<StoppingRule>,
     pub fine: StoppingRule,
     pub sharded: StoppingRule,
+    /// On all the cells, where the series stage is far ahead of it.
+    pub behind_series: StoppingRule,
 }
 
 /// How blocks are sought.
@@ -103,6 +105,42 @@ pub struct Judging {
     pub columns: f64,
 }
 
+/// How closely series are fitted.
+#[derive(Debug, Clone, Copy)]
+pub struct SeriesEffort {
+    /// How many points of a series the kernel of its own curve is fitted to.
+    pub curve_points: usize,
+    /// How many times their gaps are drawn and their joint model is learned again.
+    pub draws: usize,
+    /// The most iterations that find the mean. A draw gets a third as many.
+    pub iterations: usize,
+}
+
+impl SeriesEffort {
+    /// That of `effort: fast`, and of pilots.
+    pub const QUICK: Self = Self {
+        curve_points: 128,
+        draws: 0,
+        iterations: 12,
+    };
+
+    fn new(effort: Effort) -> Self {
+        match effort {
+            Effort::Fast => Self::QUICK,
+            Effort::Normal => Self {
+                curve_points: 512,
+                draws: 6,
+                iterations: 30,
+            },
+            Effort::Thorough => Self {
+                curve_points: 2048,
+                draws: 12,
+                iterations: 45,
+            },
+        }
+    }
+}
+
 /// The work of one fit.
 #[derive(Debug, Clone)]
 pub struct Plan {
@@ -110,6 +148,7 @@ pub struct Plan {
     pub background: Background,
     pub blocks: Blocks,
     pub judging: Judging,
+    pub series: SeriesEffort,
     /// The axis and the share of its lines on which the choices are made, if not on all.
     pub sample: Option<(Axis, f64)>,
     /// Whether the fit to all the cells starts from nothing, and not from the trial's.
@@ -192,6 +231,7 @@ impl Background {
             trial: Some(fine(3e-3 * slack, 1, 200)),
             fine: fine(last, 2, 200),
             sharded: fine(5e-3, 1, 10),
+            behind_series: fine(4e-2, 1, 200),
         };
         match effort {
             Effort::Normal | Effort::Thorough => normal,
@@ -277,6 +317,7 @@ impl Plan {
                 runs_survey: options.runs_survey() && !has_no_blocks,
             },
             judging: Judging::new(data, schema, effort, purpose),
+            series: SeriesEffort::new(effort),
             sample: (is_tall && schema.order.value != Some(longer)).then_some((longer, share)),
             starts_afresh: (FEWEST_TO_SPLIT..FEWEST_TO_CARRY_ON).contains(&cells),
             tries_exact: shape.rows * shape.cols <= SMALL_TABLE && purpose != Purpose::Biases,

@@ -2,11 +2,12 @@
 
 use mc_numeric::matrix::Axis;
 use serde::{Deserialize, Serialize};
+use std::ops::RangeInclusive;
 
-/// Nodes before the first coordinate and after the last. They keep the ends of a circular model apart.
+/// Nodes before the first coordinate and after the last.
 const MARGIN: f64 = 16.0;
-/// A stretch with no coordinate takes up at most this many nodes.
-const LONGEST_GAP: f64 = 1024.0;
+/// A stretch with no coordinate is cut to a pause of so many nodes, if it is longer than the data or than can be afforded.
+const PAUSES: RangeInclusive<f64> = 64.0..=1024.0;
 /// Uneven coordinates get this many nodes for each typical gap.
 const UNEVEN_NODES: f64 = 3.0;
 
@@ -15,8 +16,10 @@ const UNEVEN_NODES: f64 = 3.0;
 pub struct Grid {
     pub axis: Axis,
     pub(crate) step: f64,
-    /// The first coordinate and node of each run between long gaps.
+    /// The first coordinate and node of each run between pauses.
     pub(crate) runs: Vec<(f64, f64)>,
+    /// The fewest nodes of a pause.
+    pub(crate) pause: f64,
     /// How many nodes there are.
     pub nodes: usize,
 }
@@ -36,43 +39,61 @@ impl Grid {
         // Months, and readings that are a little late, are near enough to even.
         let fits = |step: f64| {
             let on_nodes = gaps.iter().filter(|&&gap| {
-                gap > LONGEST_GAP * step || (gap > step / 2.0 && ((gap / step).round() - gap / step).abs() < 0.12)
+                gap > PAUSES.end() * step || (gap > step / 2.0 && ((gap / step).round() - gap / step).abs() < 0.12)
             });
             on_nodes.count() * 100 >= gaps.len() * 98
         };
         let typical = gaps[gaps.len() / 2];
         let even = |step: f64| {
-            let short = || gaps.iter().filter(|&&gap| gap < LONGEST_GAP * step);
+            let short = || gaps.iter().filter(|&&gap| gap < PAUSES.end() * step);
             short().sum::<f64>() / short().map(|gap| (gap / step).round()).sum::<f64>()
         };
         let mut step = [typical, gaps[gaps.len() / 50]]
             .into_iter()
             .find(|&step| fits(step))
             .map_or(typical / UNEVEN_NODES, even);
+        let longest = (coordinates.len() as f64).max(*PAUSES.start());
         loop {
-            let grid = Self::with_step(axis, coordinates, step);
-            if grid.nodes <= most_nodes.max(4 * MARGIN as usize) {
+            let grids = [longest, longest.min(*PAUSES.end()), *PAUSES.start()].into_iter();
+            let mut grids = grids.map(|longest| Self::with_step(axis, coordinates, step, longest));
+            if let Some(grid) = grids.find(|grid| grid.nodes <= most_nodes.max(4 * *PAUSES.start() as usize)) {
                 return step.is_normal().then_some(grid);
             }
             step *= 2.0;
         }
     }
 
-    fn with_step(axis: Axis, coordinates: &[f64], step: f64) -> Self {
+    /// A gap of more than `longest` nodes becomes a pause.
+    fn with_step(axis: Axis, coordinates: &[f64], step: f64, longest: f64) -> Self {
         let mut grid = Self {
             axis,
             step,
             runs: vec![(coordinates[0], MARGIN)],
+            pause: longest.min(*PAUSES.end()),
             nodes: 0,
         };
-        for pair in coordinates
-            .windows(2)
-            .filter(|pair| pair[1] - pair[0] > LONGEST_GAP * step)
-        {
-            grid.runs.push((pair[1], grid.node(pair[0]).round() + LONGEST_GAP));
+        for pair in coordinates.windows(2).filter(|pair| pair[1] - pair[0] > longest * step) {
+            grid.runs.push((pair[1], grid.node(pair[0]).round() + grid.pause));
         }
         grid.nodes = (grid.node(coordinates[coordinates.len() - 1]) + MARGIN) as usize;
         grid
+    }
+
+    /// For series that repeat after `period` nodes. It reaches a cycle past each end, and each pause is drawn out until
+    /// the run after it is in phase, unless that would double the nodes.
+    pub fn in_cycles(mut self, period: f64) -> Self {
+        let (margin, (origin, _)) = ((period.ceil() - MARGIN).max(0.0), self.runs[0]);
+        let keeps_phase = self.runs.len() as f64 * period < self.nodes as f64;
+        let mut added = margin;
+        for (start, node) in &mut self.runs {
+            let lost = ((*start - origin) / self.step).round() - (*node + added - margin - MARGIN);
+            if keeps_phase && lost.is_finite() {
+                added += lost.rem_euclid(period).round();
+            }
+            *node += added;
+        }
+        self.nodes += (added + margin) as usize;
+        self
     }
 
     /// Where a coordinate lies. It is off the grid if it is far from every run.
@@ -80,7 +101,7 @@ impl Grid {
         let along = |&(start, node): &(f64, f64)| node + (coordinate - start) / self.step;
         let (before, after) = self.runs.split_at(self.runs.partition_point(|run| run.0 <= coordinate));
         match (before.last(), after.first()) {
-            (Some(run), Some(next)) => along(run).min(next.1 - LONGEST_GAP / 2.0).max(along(next)),
+            (Some(run), Some(next)) => along(run).min(next.1 - self.pause / 2.0).max(along(next)),
             (Some(run), None) | (None, Some(run)) => along(run),
             (None, None) => -1.0,
         }
@@ -94,10 +115,18 @@ mod tests {
     #[test]
     fn even_coordinates_fall_on_nodes_and_a_far_one_costs_few() {
         let grid = Grid::new(Axis::Col, &[-1e12, 0.0, 60.0, 120.0, 240.0, 300.0], 10_000).unwrap();
-        let first = MARGIN + LONGEST_GAP;
+        let first = MARGIN + PAUSES.start();
         assert_eq!(
             [-1e12, -60.0, 0.0, 90.0, 300.0].map(|at| grid.node(at)),
             [MARGIN, first - 1.0, first, first + 1.5, first + 5.0]
         );
+    }
+
+    #[test]
+    fn a_pause_keeps_the_phase_of_a_cycle() {
+        let hours: Vec<f64> = (0..100).chain(100_003..100_100).map(f64::from).collect();
+        let grid = Grid::new(Axis::Col, &hours, 10_000).unwrap().in_cycles(24.0);
+        assert!(hours.iter().all(|&hour| (grid.node(hour) - hour) % 24.0 == 0.0));
+        assert!(grid.node(-24.0) == 0.0 && (grid.node(100_099.0) as usize + 24..500).contains(&grid.nodes));
     }
 }

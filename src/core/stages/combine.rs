@@ -7,7 +7,8 @@
 //!
 //! Baselines come last, so that they also guard against a transform that has done harm.
 
-use super::{Proposal, Proposals, Terms};
+use super::series::{DEPTHS, Series};
+use super::{Listed, Proposal, Proposals, Terms};
 
 /// No sound proposal in standard units is anywhere near this.
 const LARGEST: f64 = 1e15;
@@ -17,7 +18,7 @@ impl Proposal {
     #[inline]
     pub fn change(self, mean: f64) -> f64 {
         let change = match self {
-            Self::Shift(shift) => shift,
+            Self::Shift(shift) | Self::Refinement(shift) => shift,
             Self::Estimate(own, _) | Self::Only(own, _) => own - mean,
             Self::None | Self::Baseline(_) => return 0.0,
         };
@@ -45,8 +46,14 @@ impl Proposal {
 
     /// Whether it stands alone.
     #[inline]
-    pub fn is_only(&self) -> bool {
+    fn is_only(&self) -> bool {
         matches!(self, Self::Only(..))
+    }
+
+    /// Whether it still counts beside one that does.
+    #[inline]
+    fn is_refinement(&self) -> bool {
+        matches!(self, Self::Refinement(_))
     }
 }
 
@@ -65,16 +72,43 @@ impl Proposed for Proposals {
     }
 }
 
+/// The estimate that weights start from, given the background's `mean`, and the change that each term would make to it.
+pub fn changes(proposals: &Proposals, mean: f64) -> (f64, Terms) {
+    let only = proposals.iter().find(|own| own.is_only());
+    let change = |own: Proposal| {
+        if only.is_none() || own.is_refinement() {
+            own.change(mean)
+        } else {
+            0.0
+        }
+    };
+    (mean + only.map_or(0.0, |only| only.change(mean)), proposals.map(change))
+}
+
+/// How deep in a gap of its series a cell lies, if it has one.
+#[inline]
+pub fn depth(proposals: &impl Proposed) -> Option<usize> {
+    let (start, mut depth) = (Series::SPAN.start, None);
+    proposals.for_each(|term, proposal| {
+        if (start..start + DEPTHS).contains(&term) && proposal != Proposal::None {
+            depth = Some(term - start);
+        }
+    });
+    depth
+}
+
 /// The background's mean and variance, corrected.
 #[inline]
 pub fn correct(weights: &Terms, proposals: &impl Proposed, mean: f64, variance: f64) -> (f64, f64) {
     // Variances are averaged in their logarithms, so that a small share of a vague model does not swamp a sure one.
-    let (mut change, mut logarithm, mut total) = (0.0, 0.0, 0.0);
+    let (mut change, mut refinement, mut logarithm, mut total) = (0.0, 0.0, 0.0, 0.0);
     let mut only = None;
     proposals.for_each(|term, proposal| {
         let weight = weights[term];
         if proposal.is_only() {
             only.get_or_insert(proposal);
+        } else if proposal.is_refinement() {
+            refinement += weight * proposal.change(mean);
         } else if weight > 0.0 {
             change += weight * proposal.change(mean);
             if let Some(own) = proposal.variance() {
@@ -84,14 +118,17 @@ pub fn correct(weights: &Terms, proposals: &impl Proposed, mean: f64, variance: 
         }
     });
     if let Some(only) = only {
-        return (mean + only.change(mean), only.variance().unwrap_or(variance));
+        return (
+            mean + only.change(mean) + refinement,
+            only.variance().unwrap_or(variance),
+        );
     }
     let ratio = if total > 0.0 {
         (logarithm / f64::max(total, 1.0)).exp()
     } else {
         1.0
     };
-    (mean + change, variance * ratio)
+    (mean + change + refinement, variance * ratio)
 }
 
 /// An estimate in the user's units, drawn toward the baselines.

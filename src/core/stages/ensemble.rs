@@ -2,9 +2,10 @@
 
 use super::listed::Parameters;
 use super::means::{ColumnMeans, RowMeans};
+use super::series::{DEPTHS, Series};
 use super::{
     At, Cells, Fitted, Known, Lines, Listed, Proposal, Proposals, Proposed, Stage, TERMS, Terms, Training, Weighting,
-    each_stage,
+    depth, each_stage,
 };
 use crate::plan::{Plan, Skipped};
 use crate::schema::{Dataset, Schema};
@@ -33,6 +34,8 @@ pub struct Stages {
     pub weights: Terms,
     /// The axis whose lines may have weights of their own.
     pub weighted_axis: Option<Axis>,
+    /// For each depth in a series' gap, the factor on standard deviations there.
+    pub spreads: Option<[f64; DEPTHS]>,
     /// By name: how many lines give a stage a weight of their own, and why a stage is not in use.
     pub own_weights: BTreeMap<String, usize>,
     pub skipped: BTreeMap<String, String>,
@@ -137,7 +140,8 @@ impl Stages {
     /// Rules out those that have no weight. With `only_probes`, it judges just the stages that were probed.
     pub fn skip_unused(&mut self, weighting: &Weighting, only_probes: bool) {
         each_stage!(S => {
-            if (S::HAS_PROBE || !only_probes) && !S::FILLS_EMPTY_LINES && !weighting.uses::<S>() {
+            let is_needed = S::FILLS_EMPTY_LINES || S::of(&self.parameters).is_some_and(S::has_bounds);
+            if (S::HAS_PROBE || !only_probes) && !is_needed && !weighting.uses::<S>() {
                 self.skip::<S>("it did not help on held-out cells");
             }
         });
@@ -178,8 +182,13 @@ impl Stages {
                 weighting.clear(S::SPAN);
             }
         });
-        let Weighting { pooled, axis, own } = weighting;
-        (self.weights, self.weighted_axis) = (pooled, axis);
+        let Weighting {
+            pooled,
+            axis,
+            own,
+            spreads,
+        } = weighting;
+        (self.weights, self.weighted_axis, self.spreads) = (pooled, axis, spreads);
         each_stage!(S => {
             let differing = own.iter().flatten().filter(|own| own[S::SPAN] != self.weights[S::SPAN]).count();
             self.own_weights.extend((differing > 0).then(|| (S::NAME.into(), differing)));
@@ -257,6 +266,16 @@ impl Stages {
         move |row| RowProposals(all.iter().map(|of_stage| of_stage(row)).collect())
     }
 
+    /// An estimate, held to the bounds that the stages know for its cell.
+    #[inline]
+    pub fn bounded(&self, row: At<Lines>, col: At<Lines>, mut value: f64) -> f64 {
+        each_stage!(S => {
+            let bounds = S::of(&self.parameters).and_then(|stage| stage.bounds(row.of::<S>(), col.of::<S>()));
+            value = bounds.map_or(value, |(low, high)| value.max(low).min(high));
+        });
+        value
+    }
+
     /// The weights of a cell.
     #[inline]
     pub fn weights_at<'a>(&'a self, row: At<'a, Lines>, col: At<'a, Lines>) -> &'a Terms {
@@ -266,10 +285,17 @@ impl Stages {
         own.unwrap_or(&self.weights)
     }
 
-    /// The weight of a stage, in the lines that have none of their own. A baseline's terms are for different cells.
+    /// The factor on a cell's standard deviation for its depth in a gap.
+    #[inline]
+    pub fn spread(&self, proposals: &impl Proposed) -> f64 {
+        self.spreads
+            .and_then(|spreads| Some(spreads[depth(proposals)?]))
+            .unwrap_or(1.0)
+    }
+
+    /// The weight of a stage, in the lines that have none of their own.
     pub fn weight<S: Listed>(&self) -> f64 {
-        let combined = if S::IS_BASELINE { f64::max } else { |a, b| a + b };
-        self.weights[S::SPAN].iter().copied().fold(0.0, combined)
+        S::weight(&self.weights[S::SPAN])
     }
 
     /// The axis whose means have the most weight in a model's estimates, and that weight.
@@ -304,6 +330,9 @@ impl Stages {
                 (Some(_), Some(count)) => json!({"weight": self.weight::<S>(), "n_own_weights": count}),
             };
         });
+        if let Some(period) = Series::of(&self.parameters).and_then(|series| series.period) {
+            all[Series::NAME]["period"] = period.into();
+        }
         all
     }
 }

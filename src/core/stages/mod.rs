@@ -35,7 +35,7 @@ macro_rules! the_stages {
     };
 }
 
-pub use combine::{Proposed, blend, correct};
+pub use combine::{Proposed, blend, changes, correct, depth};
 pub use ensemble::{AllLines, Stages};
 pub use listed::{Lines, Listed, Proposals, TERMS, Terms};
 pub(crate) use listed::{declare, each_stage, repeat};

@@ -3,7 +3,7 @@
 //! What the estimate missed is regressed on the changes that the stages propose, first over all the cells. Then each
 //! column's own cells are regressed on the same changes, and it departs from the pooled weights where they prove it.
 
-use super::{Listed, TERMS, Terms, Weighting, each_stage};
+use super::{Listed, Stage, TERMS, Terms, Weighting, each_stage};
 use crate::comparison::SIGNIFICANT;
 use crate::plan::thresholds::LEAST_STAGE_GAIN;
 use mc_numeric::linalg::Small;
@@ -170,6 +170,12 @@ fn best_alone(cases: &[(&Case, f64)]) -> Terms {
     std::array::from_fn(|term| f64::from(best.contains(&term) && gains[term].min(gains[best.start]) > 0.0))
 }
 
+fn prior_weights() -> Terms {
+    let mut weights = [0.0; TERMS];
+    each_stage!(S => { S::SPAN.for_each(|term| weights[term] = S::prior_weight(term - S::SPAN.start)) });
+    weights
+}
+
 /// The root mean square of what was missed and of what a typical term proposes. One wild term does not move it.
 fn size(cases: &[Case]) -> f64 {
     let mean_square =
@@ -199,7 +205,7 @@ pub fn stack_by_line(mut cases: Vec<Case>, axis: Axis, level: Level, weighting: 
     let start = if level == Level::Baselines {
         best_alone(&all)
     } else {
-        [0.0; TERMS]
+        prior_weights()
     };
     let pooled = stack(&all, &start, level, level.sigmas(1));
     let long: Vec<&[Case]> = lines().filter(|own| is_long(own) && own.len() < cases.len()).collect();
@@ -227,7 +233,12 @@ pub fn stack_by_line(mut cases: Vec<Case>, axis: Axis, level: Level, weighting: 
     add(&mut weighting.pooled, &pooled);
     weighting.axis = Some(axis);
     if level == Level::Corrections {
-        each_stage!(S => { drop_if_slight(&all, S::SPAN, weighting) });
+        // A stage that is kept in any case would save no time.
+        each_stage!(S => {
+            if !S::FILLS_EMPTY_LINES {
+                drop_if_slight(&all, S::SPAN, weighting);
+            }
+        });
     }
 }
 

@@ -20,6 +20,8 @@ pub enum Proposal {
     Estimate(f64, f32),
     /// The same, in a row or column that has no cells, so that the background has nothing to add.
     Only(f64, f32),
+    /// A change to the same stage's `Estimate` or `Only`.
+    Refinement(f64),
     /// A naive answer, in the user's units.
     Baseline(f64),
 }
@@ -76,6 +78,17 @@ pub trait Stage: Clone + Debug + PartialEq + Serialize + DeserializeOwned + Send
     /// What is stored with a row or a column. The default is that of a line of which nothing is known.
     type Line: Clone + Debug + Default + PartialEq + Serialize + DeserializeOwned + Send + Sync;
 
+    /// The weight that a term has unless held-out cells prove another.
+    fn prior_weight(_term: usize) -> f64 {
+        0.0
+    }
+
+    /// The weight of the whole stage, from those of its terms. A baseline's terms are for different cells.
+    fn weight(terms: &[f64]) -> f64 {
+        let combined = if Self::IS_BASELINE { f64::max } else { |a, b| a + b };
+        terms.iter().copied().fold(0.0, combined)
+    }
+
     /// Whether it is worth trying. A stage that gives rows lines must heed [`Plan::row_stages`].
     fn applies(data: &Dataset, schema: &Schema, plan: &Plan) -> Result<(), Skipped>;
 
@@ -94,6 +107,16 @@ pub trait Stage: Clone + Debug + PartialEq + Serialize + DeserializeOwned + Send
 
     /// Sets its [`Self::TERMS`] proposals for a cell, which may have been asked for at a `time`.
     fn predict(&self, row: At<Self::Line>, col: At<Self::Line>, time: Option<f64>, proposals: &mut [Proposal]);
+
+    /// Whether it knows [`Self::bounds`] for some cells, and so is kept even with no weight.
+    fn has_bounds(&self) -> bool {
+        false
+    }
+
+    /// The least and the greatest value that a cell can have, in the user's units.
+    fn bounds(&self, _row: At<Self::Line>, _col: At<Self::Line>) -> Option<(f64, f64)> {
+        None
+    }
 
     /// Gives exactly what [`Self::predict`] does with no time. A stage overrides it if a whole row can be done quicker.
     fn whole_rows<'a>(&'a self, cols: Vec<At<'a, Self::Line>>) -> WholeRow<'a, Self::Line> {

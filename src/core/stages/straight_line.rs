@@ -4,6 +4,8 @@
 //! estimate(t) = y₀ + (y₁ − y₀) (t − t₀) / (t₁ − t₀)        t₀ < t < t₁
 //! ```
 //!
+//! A series that never falls, such as a meter's total, or never rises, also keeps every estimate between those two values.
+//!
 //! A value at `t` itself is never used, so a moment's own estimate does not repeat it once it has been deleted.
 //! Where the moments are rows, the series stay as they were fitted until the next refresh.
 
@@ -14,11 +16,15 @@ use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::matrix::{Axis, Pair};
 use serde::{Deserialize, Serialize};
 
+/// A series with fewer values than this may rise or fall all along by chance.
+const FEWEST_TO_BE_MONOTONE: usize = 5;
+
 /// Linear interpolation.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct StraightLine {
     /// The ordered axis.
     axis: Axis,
+    has_monotone_series: bool,
 }
 
 /// A line of the ordered axis is a moment, and one across it is a series.
@@ -28,11 +34,21 @@ pub enum Line {
     Unknown,
     /// Its coordinate.
     Moment(f64),
-    /// Its (coordinate, value) points, in order and in the user's units.
-    Series(Vec<(f64, f64)>),
+    /// Its (coordinate, value) points, in order and in the user's units, and whether they never fall or never rise.
+    Series(Box<[(f64, f64)]>, bool),
 }
 
 impl Line {
+    fn series(points: Vec<(f64, f64)>) -> Self {
+        let is_monotone = points.len() >= FEWEST_TO_BE_MONOTONE
+            && points.is_sorted_by(|a, b| a.1 <= b.1) != points.is_sorted_by(|a, b| a.1 >= b.1);
+        Self::Series(points.into(), is_monotone)
+    }
+
+    fn is_monotone(&self) -> bool {
+        matches!(self, Self::Series(_, true))
+    }
+
     fn coordinate(&self) -> Option<f64> {
         match *self {
             Self::Moment(coordinate) => Some(coordinate),
@@ -41,10 +57,15 @@ impl Line {
     }
 }
 
-/// The line between two of the `points`, or else the nearest value past an end of them.
-fn interpolate(points: &[(f64, f64)], at: f64) -> [Option<f64>; 2] {
+/// The last of the `points` before a coordinate, and the first after it.
+fn around(points: &[(f64, f64)], at: f64) -> (Option<&(f64, f64)>, Option<&(f64, f64)>) {
     let before = points[..points.partition_point(|point| point.0 < at)].last();
-    let after = points.get(points.partition_point(|point| point.0 <= at));
+    (before, points.get(points.partition_point(|point| point.0 <= at)))
+}
+
+/// The line between two of the `points`, or else the nearest value past an end of them.
+pub fn interpolate(points: &[(f64, f64)], at: f64) -> [Option<f64>; 2] {
+    let (before, after) = around(points, at);
     match (before, after) {
         (Some(a), Some(b)) => {
             let share = (at / 2.0 - a.0 / 2.0) / (b.0 / 2.0 - a.0 / 2.0);
@@ -86,9 +107,21 @@ impl Stage for StraightLine {
             }
         }
         let moments = coordinates.iter().copied().map(Line::Moment).collect();
+        let series: Vec<Line> = series.into_iter().map(Line::series).collect();
+        let has_monotone_series = match axis {
+            Axis::Row => series.iter().any(Line::is_monotone),
+            Axis::Col => {
+                let of_row =
+                    |row| Line::series(cells.given(row).map(|(col, value)| (coordinates[col], value)).collect());
+                cells.standard.per_line(|row| of_row(row).is_monotone()).contains(&true)
+            }
+        };
         Some(Fitted {
-            stage: Self { axis },
-            lines: Pair::oriented(axis, moments, series.into_iter().map(Line::Series).collect()),
+            stage: Self {
+                axis,
+                has_monotone_series,
+            },
+            lines: Pair::oriented(axis, moments, series),
         })
     }
 
@@ -101,7 +134,7 @@ impl Stage for StraightLine {
                 (Axis::Row, None) => (known.row)(row).clone(),
                 (Axis::Col, _) => {
                     let point = |(col, value)| Some(((known.col)(col).coordinate()?, value));
-                    Line::Series(cells.given(row).filter_map(point).collect())
+                    Line::series(cells.given(row).filter_map(point).collect())
                 }
             })
     }
@@ -116,7 +149,7 @@ impl Stage for StraightLine {
 
     fn predict(&self, row: At<Line>, col: At<Line>, _: Option<f64>, proposals: &mut [Proposal]) {
         let (moment, series) = self.axis.orient(row, col);
-        if let (&Line::Moment(at), Line::Series(points)) = (moment.line, series.line) {
+        if let (&Line::Moment(at), Line::Series(points, _)) = (moment.line, series.line) {
             let [between, past] = interpolate(points, at);
             proposals[0] = between.map_or(Proposal::None, Proposal::Baseline);
             // Far past an end, the moment's other cells say more than an old value does.
@@ -126,9 +159,26 @@ impl Stage for StraightLine {
         }
     }
 
+    fn has_bounds(&self) -> bool {
+        self.has_monotone_series
+    }
+
+    fn bounds(&self, row: At<Line>, col: At<Line>) -> Option<(f64, f64)> {
+        let (moment, series) = self.axis.orient(row, col);
+        let (&Line::Moment(at), Line::Series(points, true)) = (moment.line, series.line) else {
+            return None;
+        };
+        let ((before, after), rises) = (around(points, at), points.first()?.1 < points.last()?.1);
+        let (low, high) = if rises { (before, after) } else { (after, before) };
+        Some((
+            low.map_or(f64::MIN, |point| point.1),
+            high.map_or(f64::MAX, |point| point.1),
+        ))
+    }
+
     fn bytes(line: &Line) -> usize {
         match line {
-            Line::Series(points) => size_of_val(&points[..]),
+            Line::Series(points, _) => size_of_val(&points[..]),
             _ => 0,
         }
     }

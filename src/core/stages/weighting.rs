@@ -1,5 +1,6 @@
 //! The stages' weights, between being learned and being given to a model.
 
+use super::series::DEPTHS;
 use super::{Listed, Terms};
 use mc_numeric::matrix::Axis;
 use std::ops::Range;
@@ -11,6 +12,8 @@ pub struct Weighting {
     /// The axis whose lines may have weights of their own, and those weights. The list may be short or empty.
     pub axis: Option<Axis>,
     pub own: Vec<Option<Box<Terms>>>,
+    /// For each depth in a series' gap, the factor on standard deviations there.
+    pub spreads: Option<[f64; DEPTHS]>,
 }
 
 impl Weighting {

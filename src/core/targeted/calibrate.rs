@@ -5,7 +5,8 @@ use super::validate::{HeldOutCell, Validated};
 use crate::comparison::mean_and_error;
 use crate::model::Validation;
 use crate::options::Clip;
-use crate::stages::{Case, Level, Weighting, blend, stack_by_line};
+use crate::stages::series::DEPTHS;
+use crate::stages::{Case, Level, Weighting, blend, depth, stack_by_line};
 use crate::units::{Gain, Transform, Unit, Units};
 use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
@@ -20,6 +21,8 @@ const FEWEST_FOR_TOTALS: usize = 50;
 const RUN: usize = 1024;
 /// A line's own calibration is pulled toward that of all the lines, as if by this many cells.
 const PRIOR_CELLS: f64 = 30.0;
+/// So is that of a depth in the gaps of series, as if by this many gaps.
+const PRIOR_GAPS: f64 = 10.0;
 /// Totals are corrected if they are off by this share, and by this many standard errors.
 const LEAST_BIAS: f64 = 0.02;
 const BIAS_SIGMAS: f64 = 3.0;
@@ -124,11 +127,29 @@ fn weigh_baselines(problem: &Problem, cells: &mut [Judged], weighting: &mut Weig
 }
 
 /// The factor on standard deviations with which 90% intervals would hold 90% of these cells.
-fn spread(cells: &[Judged]) -> f64 {
+fn spread<'a>(cells: impl IntoIterator<Item = &'a Judged<'a>>) -> f64 {
     let in_sigmas = |cell: &Judged| (cell.miss() / cell.unit.relative(cell.stddev, 0.0).max(f64::MIN_POSITIVE)).abs();
-    let mut sigmas: Vec<f64> = cells.iter().map(in_sigmas).collect();
+    let mut sigmas: Vec<f64> = cells.into_iter().map(in_sigmas).collect();
     let place = (((sigmas.len() + 1) * 9).div_ceil(10) - 1).min(sigmas.len() - 1);
     (*sigmas.select_nth_unstable_by(place, f64::total_cmp).1 / NINETY_PERCENT).clamp(0.01, 20.0)
+}
+
+/// For each depth in a gap, the factor on standard deviations beside the `pooled` one. `None` if no cell is in a series.
+/// Cells that were hidden together count as one in drawing it toward that.
+fn spreads_by_depth(cells: &[Judged], pooled: f64) -> Option<[f64; DEPTHS]> {
+    let at = |wanted: usize| {
+        let own: Vec<&Judged> = cells
+            .iter()
+            .filter(|cell| depth(&cell.record.proposals) == Some(wanted))
+            .collect();
+        let groups = own.chunk_by(|a, b| a.record.group == b.record.group).count() as f64;
+        (groups > 0.0).then(|| (spread(own) / pooled).powf(groups / (groups + PRIOR_GAPS)))
+    };
+    let spreads: [_; DEPTHS] = std::array::from_fn(at);
+    spreads
+        .iter()
+        .any(Option::is_some)
+        .then(|| spreads.map(|own| own.unwrap_or(1.0)))
 }
 
 fn validation(cells: &[Judged], units: &Units) -> Option<Validation> {
@@ -178,6 +199,13 @@ pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calib
         weigh_baselines(problem, &mut cells, &mut weighting);
     }
     if !exact && cells.len() >= FEWEST_CELLS {
+        weighting.spreads = spreads_by_depth(&cells, spread(&cells));
+        for cell in &mut cells {
+            cell.stddev *= weighting
+                .spreads
+                .zip(depth(&cell.record.proposals))
+                .map_or(1.0, |(all, depth)| all[depth]);
+        }
         // A few cells can put the factor far off, so it is drawn toward one.
         let pooled = spread(&cells).powf(1.0 - 0.5 * (FEWEST_CELLS as f64 / cells.len() as f64).powi(2));
         let all = units.lines.iter_mut().flatten().chain([&mut units.shared]);

@@ -3,13 +3,16 @@
 use super::budget::INPUT_PER_CELL;
 use super::calibrate::NINETY_PERCENT;
 use super::fit;
+use super::naive_series::NaiveSeries;
 use crate::holdout::{Fold, after_one_time};
 use crate::model::Model;
 use crate::options::{Holdout, Method, Options};
 use crate::plan::Purpose;
 use crate::scale::Scale;
-use crate::schema::{Dataset, per_line};
+use crate::schema::{Dataset, infer, per_line};
+use crate::stages::Listed;
 use crate::stages::means::Mean;
+use crate::stages::series::Series;
 use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Axis, Csr};
 use std::time::Instant;
@@ -63,10 +66,24 @@ impl Errors {
     }
 }
 
-/// Hides about `share` of the cells: at random, or the latest. Gives the others, and then those.
+/// Hides about `share` of the cells: at random, or the latest. Along an order they are hidden in runs as long as the real
+/// gaps. Gives the others, and then those.
 /// `None` if that leaves no cell hidden, or none to fit.
 pub fn split(data: &Dataset, share: f64, options: &Options) -> Option<(Dataset, Dataset)> {
-    let at_random = Fold::of_single_cells(share, "evaluate", options);
+    let (schema, singly) = (
+        infer(data, options).schema,
+        Fold::of_single_cells(share, "evaluate", options),
+    );
+    let in_runs = schema
+        .order
+        .value
+        .map(|_| Fold::first(data, &schema, share, options).reshuffled("evaluate", options));
+    // A few long runs can miss the share by far.
+    let is_near_share = |fold: &Fold| {
+        let hidden = data.cells.filter(|row, col, _| fold.hides(row, col)).cells() as f64;
+        (0.5..1.5).contains(&(hidden / (share * data.cells.cells() as f64)))
+    };
+    let at_random = in_runs.filter(is_near_share).unwrap_or(singly);
     let times = data.times.as_ref().filter(|_| options.holdout == Holdout::Latest);
     let is_late = times.map(|times| after_one_time(times, share));
     let hides = |row, col| {
@@ -128,38 +145,65 @@ pub fn evaluate(data: &Dataset, holdout: f64, options: &Options) -> Option<Vec<S
         variant.blocks = blocks;
         variant
     };
-    let naive = |method: &'static str, axis: Option<Axis>| {
-        let started = Instant::now();
-        Score {
-            method,
-            errors: Errors::of(of_means(&training, &hidden, axis).values()),
-            seconds: started.elapsed().as_secs_f64(),
-        }
+    let score = |method: &'static str, started: Instant, outcomes: Csr<Outcome>| Score {
+        method,
+        errors: Errors::of(outcomes.values()),
+        seconds: started.elapsed().as_secs_f64(),
     };
+    let naive =
+        |method: &'static str, axis: Option<Axis>| score(method, Instant::now(), of_means(&training, &hidden, axis));
     let fitted = |method: &'static str, options: Options, purpose: Purpose| {
         let started = Instant::now();
         let model = fit(&training, &options, purpose);
         let seconds = started.elapsed().as_secs_f64();
-        Score {
-            method,
-            errors: Errors::of(of_model(&model, &hidden).values()),
-            seconds,
-        }
+        (
+            Score {
+                seconds,
+                ..score(method, started, of_model(&model, &hidden))
+            },
+            model.head,
+        )
     };
-    Some(vec![
+    let mut scores = vec![
         naive("mean", None),
         naive("column means", Some(Axis::Col)),
         naive("row means", Some(Axis::Row)),
-        fitted("biases", variant(Method::Targeted, None), Purpose::Biases),
-        fitted("lmafit", variant(Method::Lmafit, None), Purpose::Estimates),
-        fitted("paper", variant(Method::Paper, options.blocks), Purpose::Estimates),
-        fitted("global", variant(Method::Targeted, Some(0)), Purpose::Estimates),
-        fitted(
-            "targeted",
-            variant(Method::Targeted, options.blocks),
-            Purpose::Estimates,
-        ),
-    ])
+    ];
+    let (targeted, head) = fitted(
+        "targeted",
+        variant(Method::Targeted, options.blocks),
+        Purpose::Estimates,
+    );
+    if let Some(axis) = head.schema.order.value {
+        let period = head
+            .values()
+            .and_then(|values| Series::of(&values.stages.parameters)?.period);
+        let (series, means) = (
+            NaiveSeries::new(&training, axis),
+            of_means(&training, &hidden, Some(axis.other())),
+        );
+        let or_mean = |estimate: &(dyn Fn(usize, usize) -> Option<f64> + Sync)| {
+            means.map(|row, col, [value, mean, stddev]| [value, estimate(row, col).unwrap_or(mean), stddev])
+        };
+        scores.push(score(
+            "linear interpolation",
+            Instant::now(),
+            or_mean(&series.straight_lines()),
+        ));
+        scores.push(score(
+            "time-of-day means",
+            Instant::now(),
+            or_mean(&series.time_of_day_means(period)),
+        ));
+    }
+    scores.extend([
+        fitted("biases", variant(Method::Targeted, None), Purpose::Biases).0,
+        fitted("lmafit", variant(Method::Lmafit, None), Purpose::Estimates).0,
+        fitted("paper", variant(Method::Paper, options.blocks), Purpose::Estimates).0,
+        fitted("global", variant(Method::Targeted, Some(0)), Purpose::Estimates).0,
+        targeted,
+    ]);
+    Some(scores)
 }
 
 /// For each column that has hidden cells: its number, the model's errors, and those of the column's mean.

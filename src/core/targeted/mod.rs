@@ -21,6 +21,7 @@ mod finish;
 mod fold_in;
 mod forecast;
 mod grow;
+mod naive_series;
 mod pipeline;
 mod problem;
 mod published;

@@ -5,7 +5,7 @@ use super::choose_units::choose_units;
 use super::problem::Problem;
 use super::trial::Trial;
 use super::validate::validate;
-use super::with_stages::attach;
+use super::with_stages::{attach, series_error};
 use super::{assemble, blend, events, finish, grow, published, review};
 use crate::discover::groups::admit;
 use crate::holdout::Fold;
@@ -73,6 +73,7 @@ impl Choices {
                 pooled: values.stages.weights,
                 axis,
                 own: own.unwrap_or_default(),
+                spreads: values.stages.spreads,
             },
             validation: values.validation,
             search: values.search.clone(),
@@ -94,7 +95,9 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
     );
     let on_fold = problem.on_fold(&fold);
     let mut trial = Trial::start(&on_fold, fold);
+    trial.series_error = series_error(&trial);
     grow::grow(&mut trial, true);
+    let is_outdone = trial.is_outdone();
     blend::blend_blocks(&mut trial);
     let mut stages = Stages::candidates(problem.data, &problem.schema, &problem.plan);
     let needs_no_stages = trial.needs_no_stages();
@@ -112,6 +115,9 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
         let of_line = |line: usize| Some(&on_fold.units.lines[line].as_ref()?.transform);
         units.carry_on(&on_fold.units.shared.transform, of_line);
         problem.set_units(units);
+    }
+    if is_outdone {
+        problem.plan.background.fine = problem.plan.background.behind_series;
     }
     let calibration = calibrate(problem, &validated, needs_no_stages);
     drop(validated);

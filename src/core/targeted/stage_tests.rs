@@ -84,6 +84,7 @@ fn with_weight<S: Listed>(data: &Dataset) -> Model {
         pooled: [0.5; TERMS],
         axis: Some(mc_numeric::matrix::Axis::Col),
         own: vec![Some([0.25; TERMS].into())],
+        spreads: None,
     };
     attach(
         &mut model,

@@ -7,7 +7,7 @@ use super::problem::Problem;
 use super::trial::Trial;
 use super::with_stages::on_training;
 use crate::model::Model;
-use crate::stages::{AllLines, At, Case, Level, Lines, Proposals, Stages, Weighting, correct, stack_by_line};
+use crate::stages::{AllLines, At, Case, Level, Lines, Proposals, Stages, Weighting, changes, correct, stack_by_line};
 use crate::units::Units;
 use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::matrix::{Axis, Csr};
@@ -129,18 +129,23 @@ fn records(trial: &Trial, stages: &mut Stages, may_probe: bool) -> Vec<HeldOutCe
 
 fn learn(problem: &Problem, records: &[HeldOutCell]) -> Weighting {
     let axis = problem.weighted_axis();
-    let case = |record: &HeldOutCell| Case {
-        line: axis.orient(record.row, record.col).0,
-        group: record.group,
-        changes: record.proposals.map(|proposal| proposal.change(record.mean)),
-        missed: (record.standard - record.mean).clamp(-FARTHEST_MISS, FARTHEST_MISS),
-        weight: record.weight,
+    let case = |record: &HeldOutCell| {
+        let (start, changes) = changes(&record.proposals, record.mean);
+        Case {
+            line: axis.orient(record.row, record.col).0,
+            group: record.group,
+            changes,
+            missed: (record.standard - start).clamp(-FARTHEST_MISS, FARTHEST_MISS),
+            weight: record.weight,
+        }
     };
-    let weighed = records
-        .iter()
-        .filter(|record| !record.proposals.iter().any(|own| own.is_only()));
     let mut weighting = Weighting::default();
-    stack_by_line(weighed.map(case).collect(), axis, Level::Corrections, &mut weighting);
+    stack_by_line(
+        records.iter().map(case).collect(),
+        axis,
+        Level::Corrections,
+        &mut weighting,
+    );
     weighting
 }
 
@@ -150,6 +155,7 @@ fn further_fold(whole: &Problem, first: &Trial, number: usize, mut stages: Stage
     let fold = first.fold.numbered(number);
     let problem = whole.on_fold(&fold);
     let mut trial = Trial::start(&problem, fold);
+    trial.series_error = first.series_error;
     let cuts = first.fit.blocks.iter().filter(|block| block.traits.role.is_cut());
     trial.set_cuts(cuts.cloned().collect());
     for position in 0..trial.fit.blocks.len() {

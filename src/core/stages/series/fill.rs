@@ -1,241 +1,162 @@
-//! Fills a group of series: from a start between straight lines and the background, to a mean and a variance.
+//! From the cells of the series to what is stored of them: the period, each one's own curve, and then all together.
 
 use super::Posterior;
-use super::spectral::{Fourier, fill};
-use mc_numeric::control::checkpoint;
-use mc_numeric::linalg::Tall;
-use mc_numeric::matrix::Csr;
-use ndarray::ArrayView1;
+use super::curve::Curve;
+use super::cycles::Calendar;
+use super::joint::Joint;
+use super::peers::{CLOSEST, Peers};
+use super::period::{find_period, profile};
+use super::points::Points;
+use super::spectrum::Spectrum;
+use super::whitening::Layout;
+use crate::plan::SeriesEffort;
+use crate::schema::Grid;
+use mc_numeric::control::reserve;
+use mc_numeric::matrix::{Axis, Csr};
+use mc_numeric::parallel;
 
-/// Series are modelled together in groups of this many, so that time stays linear in their number.
-pub const GROUP: usize = 128;
+/// An autoregression uses at most this many earlier values, and one for every so many nodes that the cells span.
+const MOST_ORDER: usize = 24;
+const NODES_PER_ORDER: usize = 6;
+/// The numbers that the fit holds for each node of a series, besides those of its banded block.
+const NUMBERS_PER_NODE: usize = 10;
+/// The grids of all the series may have so many nodes for each cell, or four times that while the total stays small.
+const NODES_PER_CELL: usize = 8;
+const FEW_NODES: usize = 1 << 21;
 
-/// How far a trend is carried past a series' cells.
-const EXTRAPOLATED_NODES: f64 = 16.0;
-
-/// Gives the background's mean and variance for a series at a node, if the moment there has cells.
-type Background<'a> = &'a dyn Fn(usize, usize) -> Option<(f64, f64)>;
-
-/// For each node of a circular series, the distances back and on to the nearest observed node. Both are 0 at one.
-fn distances(missing: ArrayView1<f64>) -> Vec<[usize; 2]> {
-    let nodes = missing.len();
-    let mut distances = vec![[0; 2]; nodes];
-    for step in 0..2 * nodes {
-        let ahead = step % nodes;
-        let behind = nodes - 1 - step % nodes;
-        distances[ahead][0] = if missing[ahead] > 0.0 {
-            distances[(ahead + nodes - 1) % nodes][0] + 1
-        } else {
-            0
-        };
-        distances[behind][1] = if missing[behind] > 0.0 {
-            distances[(behind + 1) % nodes][1] + 1
-        } else {
-            0
-        };
-    }
-    distances
+/// The series of a matrix whose values vary, on a grid.
+pub struct Gridded {
+    pub grid: Grid,
+    /// In nodes.
+    pub period: Option<f64>,
+    /// Their numbers among the lines of the matrix.
+    pub lines: Vec<usize>,
+    series: Vec<Points>,
+    /// The mean and the standard deviation that each had before it was standardised.
+    scales: Vec<(f64, f64)>,
 }
 
-/// The variance of a straight line's error at a node that is these distances from its ends.
-fn line_variance(variogram: &[f64], [back, on]: [usize; 2]) -> f64 {
-    let at = |lag: usize| variogram[lag.min(variogram.len() - 1)];
-    let share = on as f64 / (back + on) as f64;
-    let exact = 2.0 * (share * at(back) + (1.0 - share) * at(on) - share * (1.0 - share) * at(back + on));
-    exact.max(at(back.min(on)) / 2.0)
-}
-
-/// How one series is made ready for a circular model that it shares with others: `(value − trend) / unit`.
-#[derive(Clone, Copy)]
-struct Frame {
-    /// The least-squares line, with its slope shrunk by the share of the variance that it explains.
-    /// Without it a rising series would jump where its two ends meet. In full, it would bend one that only cycles.
-    intercept: f64,
-    slope: f64,
-    /// The nodes between which it holds. It goes on only a little past the first and the last cell.
-    span: (f64, f64),
-    /// The size of a typical step. In these units, a rough series and a smooth one add alike to the pooled spectrum.
-    unit: f64,
-    /// Of the values about the trend, in those units.
-    variance: f64,
-}
-
-impl Frame {
-    /// Of two or more (node, value) points.
-    fn of(points: &[(f64, f64)]) -> Self {
-        let mean = |term: &dyn Fn(f64, f64) -> f64| {
-            points.iter().map(|&(node, value)| term(node, value)).sum::<f64>() / points.len() as f64
-        };
-        let (middle, level) = (mean(&|node, _| node), mean(&|_, value| value));
-        let cross = mean(&|node, value| (node - middle) * (value - level));
-        let spreads = [
-            mean(&|node, _| (node - middle).powi(2)),
-            mean(&|_, value| (value - level).powi(2)),
-        ];
-        let [of_nodes, of_values] = spreads.map(|spread| spread.max(1e-30));
-        let slope = cross / of_nodes * (cross * cross / (of_nodes * of_values));
-        let intercept = level - slope * middle;
-        let left = |(node, value): (f64, f64)| value - intercept - slope * node;
-        let steps: f64 = points
-            .windows(2)
-            .map(|pair| (left(pair[1]) - left(pair[0])).powi(2))
-            .sum();
-        let unit = (steps / (2 * points.len() - 2) as f64).sqrt().max(1e-6);
-        Self {
-            intercept,
-            slope,
-            span: (
-                points[0].0 - EXTRAPOLATED_NODES,
-                points[points.len() - 1].0 + EXTRAPOLATED_NODES,
-            ),
-            unit,
-            variance: mean(&|node, value| (left((node, value)) / unit).powi(2)).max(1.0),
+impl Gridded {
+    /// Of the lines of `cells`, whose moments are the lines of `axis` and lie at these `coordinates`.
+    pub fn new(cells: &Csr, axis: Axis, coordinates: &[f64]) -> Option<Self> {
+        let most = (NODES_PER_CELL * cells.cells()).max(FEW_NODES.min(4 * NODES_PER_CELL * cells.cells()));
+        let occupied = cells.counts().filter(|&count| count > 1).count();
+        let plain = Self::on(
+            Grid::new(axis, coordinates, most / occupied.max(1))?,
+            None,
+            cells,
+            coordinates,
+        )?;
+        let _memory = reserve(plain.grid.nodes * NUMBERS_PER_NODE * size_of::<f64>());
+        match find_period(&plain.series, plain.grid.nodes) {
+            Some(period) => Self::on(plain.grid.in_cycles(period), Some(period), cells, coordinates),
+            None => Some(plain),
         }
     }
 
-    fn trend(self, node: usize) -> f64 {
-        self.intercept + self.slope * (node as f64).clamp(self.span.0, self.span.1)
-    }
-}
-
-/// Some series on the grid, each in its frame.
-struct Group<'a> {
-    background: Background<'a>,
-    lines: &'a [usize],
-    values: Tall,
-    missing: Tall,
-    frames: Vec<Frame>,
-}
-
-impl Group<'_> {
-    fn observe(&mut self, series: &Csr, nodes: &[f64]) {
-        for (k, &line) in self.lines.iter().enumerate() {
-            checkpoint();
-            let point = |(moment, value): (usize, f32)| (nodes[moment].round(), f64::from(value));
-            let points: Vec<(f64, f64)> = series.entries(line).map(point).collect();
-            let frame = Frame::of(&points);
-            for same in points.chunk_by(|a, b| a.0 == b.0) {
-                let (node, mean) = (
-                    same[0].0 as usize,
-                    same.iter().map(|point| point.1).sum::<f64>() / same.len() as f64,
-                );
-                self.values[(k, node)] = (mean - frame.trend(node)) / frame.unit;
-                self.missing[(k, node)] = 0.0;
-            }
-            self.frames.push(frame);
-        }
-    }
-
-    /// The background's mean and variance at a node, in the series' frame. Failing that, those of the series itself.
-    fn background(&self, k: usize, node: usize) -> (f64, f64) {
-        let frame = self.frames[k];
-        (self.background)(self.lines[k], node).map_or((0.0, frame.variance), |(mean, variance)| {
-            ((mean - frame.trend(node)) / frame.unit, variance / frame.unit.powi(2))
+    fn on(grid: Grid, period: Option<f64>, cells: &Csr, coordinates: &[f64]) -> Option<Self> {
+        let nodes: Vec<f64> = coordinates.iter().map(|&coordinate| grid.node(coordinate)).collect();
+        let of_line = |line: usize| {
+            let mut points = Points::of(cells.entries(line).map(|(moment, value)| (nodes[moment], value)));
+            let varies = points.values.windows(2).any(|pair| pair[0] != pair[1]);
+            varies.then(|| (line, (points.standardise(), points)))
+        };
+        let (lines, (scales, series)): (Vec<usize>, _) = cells.per_line(of_line).into_iter().flatten().unzip();
+        (!lines.is_empty()).then_some(Self {
+            grid,
+            period,
+            lines,
+            series,
+            scales,
         })
     }
 
-    /// Starts each gap between a straight line and the background, nearer to the surer of the two.
-    fn start(&mut self, variogram: &[f64]) {
-        let nodes = self.values.ncols();
-        for k in 0..self.lines.len() {
-            for (node, [back, on]) in distances(self.missing.row(k))
-                .into_iter()
-                .enumerate()
-                .filter(|(_, gap)| gap[0] > 0)
-            {
-                checkpoint();
-                let ends = [
-                    self.values[(k, (node + nodes - back) % nodes)],
-                    self.values[(k, (node + on) % nodes)],
-                ];
-                let line = (ends[0] * on as f64 + ends[1] * back as f64) / (back + on) as f64;
-                let line_variance = line_variance(variogram, [back, on]);
-                let (mean, variance) = self.background(k, node);
-                self.values[(k, node)] = line + (mean - line) * line_variance / (line_variance + variance);
-            }
+    /// The order of the autoregressions. It is lower on a large and sparse grid, whose banded blocks would be large.
+    /// Lags past a period are left to the filter of cycles.
+    fn order(&self, missing: usize, cells: usize) -> usize {
+        let span = self
+            .series
+            .iter()
+            .map(|points| points.nodes[points.len() - 1] - points.nodes[0])
+            .max();
+        let affordable = MOST_ORDER * (2 * cells).max(FEW_NODES / 4) / missing.max(1);
+        (span.unwrap_or(0) as usize / NODES_PER_ORDER)
+            .clamp(1, MOST_ORDER)
+            .min(affordable.max(1))
+            .min(self.period.map_or(usize::MAX, |period| period as usize))
+    }
+
+    /// For each set of a series' peers that are missing, how many times greater that makes its variance.
+    fn without_peers(&self, line: usize, peers: &Peers, variances: &mut [f64]) {
+        let mut known = vec![0_u8; variances.len()];
+        for (bit, &peer) in peers.lines[1..].iter().enumerate() {
+            let peer = self.lines.partition_point(|&own| own < peer as usize);
+            self.series[peer].iter().for_each(|(node, _)| known[node] |= 1 << bit);
+        }
+        let variance_given = |known: u8| peers.given(|k| (k > 0 && known >> (k - 1) & 1 == 1).then_some(0.0)).1;
+        let (least, mut factors) = (variance_given(u8::MAX).max(1e-30), [None; 1 << CLOSEST]);
+        for node in self.series[line].missing(variances.len()) {
+            let known = known[node as usize];
+            variances[node as usize] *=
+                *factors[usize::from(known)].get_or_insert_with(|| (variance_given(known) / least).max(1.0));
         }
     }
 
-    /// Holds each series' two ends, where nothing else is known, to what a random walk could do from there.
-    /// The model is circular, and would otherwise draw the end of a rising series down to its start.
-    fn loosen_ends(&mut self) {
-        for k in 0..self.lines.len() {
-            let is_known =
-                |&node: &usize| self.missing[(k, node)] == 0.0 || (self.background)(self.lines[k], node).is_some();
-            let nodes = 0..self.values.ncols();
-            let (Some(first), Some(last)) = (nodes.clone().find(is_known), nodes.clone().rfind(is_known)) else {
-                continue;
-            };
-            for node in (0..first).chain(last + 1..nodes.end) {
-                let end = node.clamp(first, last);
-                let (from, farthest) = (self.values[(k, end)], (node.abs_diff(end) as f64).sqrt());
-                self.values[(k, node)] = self.values[(k, node)].max(from - farthest).min(from + farthest);
-            }
-        }
-    }
-
-    fn posteriors(mut self, fourier: &Fourier, rounds: usize) -> Vec<Posterior> {
-        let variogram = fourier.variogram(&self.values, &self.missing);
-        self.start(&variogram);
-        let (lone, covariance) = fill(fourier, &mut self.values, &self.missing, rounds);
-        self.loosen_ends();
-        let absent = self.missing.mean_axis(ndarray::Axis(0)).expect("a group has series");
-        let of_series = |k: usize| {
-            let frame = self.frames[k];
-            let of_node = |(node, gap): (usize, [usize; 2])| {
-                checkpoint();
-                // A lone gap's variance grows as a straight line's does, until it nears what the background has.
-                let lone = lone[k][0] + (lone[k][1] - lone[k][0]) * absent[node].powi(4);
-                let grown = lone * line_variance(&variogram, gap.map(|distance| distance.max(1)))
-                    / line_variance(&variogram, [1, 1]);
-                let most = self.background(k, node).1.max(lone);
-                let variance = lone + (grown - lone).max(0.0) * most / (grown + most);
-                [
-                    frame.trend(node) + frame.unit * self.values[(k, node)],
-                    frame.unit.powi(2) * variance,
-                ]
-                .map(|number| (number as f32).clamp(-1e12, 1e12))
-            };
-            let missing = self.missing.row(k);
-            let shared = |(other, own): (&Frame, &f64)| (frame.unit * other.unit * own) as f32;
-            Posterior {
-                nodes: distances(missing).into_iter().enumerate().map(of_node).collect(),
-                observed: (0..)
-                    .zip(missing)
-                    .filter(|node| *node.1 == 0.0)
-                    .map(|node| node.0)
-                    .collect(),
-                group: 0,
-                place: k as u32,
-                covariance: self
-                    .frames
-                    .iter()
-                    .zip(covariance.column(k).iter())
-                    .map(shared)
-                    .collect(),
-            }
+    /// The posterior of each of its lines.
+    pub fn fill(&self, effort: SeriesEffort, seed: u64) -> Vec<Posterior> {
+        let calendar = self.period.map(|period| Calendar::covering(self.grid.nodes, period));
+        let nodes = calendar.as_ref().map_or(self.grid.nodes, Calendar::nodes);
+        let (all, cells) = (self.series.len() * nodes, self.series.iter().map(Points::len).sum());
+        let layout = Layout {
+            series: &self.series,
+            nodes,
+            calendar: calendar.as_ref(),
+            order: self.order(all - cells, cells),
         };
-        (0..self.lines.len()).map(of_series).collect()
-    }
-}
+        let numbers = (all + 2 * nodes) * NUMBERS_PER_NODE + (all - cells) * (layout.order + 1);
+        let _memory = reserve(numbers * size_of::<f64>());
 
-/// The posteriors of these `lines` of `series`, whose moments lie at `nodes`. Each has at least two cells.
-pub fn fill_group(
-    series: &Csr,
-    lines: &[usize],
-    nodes: &[f64],
-    fourier: &Fourier,
-    background: Background,
-    rounds: usize,
-) -> Vec<Posterior> {
-    let shape = (lines.len(), fourier.length());
-    let mut group = Group {
-        background,
-        lines,
-        values: Tall::zeros(shape),
-        missing: Tall::ones(shape),
-        frames: Vec::new(),
-    };
-    group.observe(series, nodes);
-    group.posteriors(fourier, rounds)
+        let spectrum = Spectrum::new(nodes);
+        let curves = parallel::tabulate(self.series.len(), layout.run().div_ceil(8), |line| {
+            let points = &self.series[line];
+            let profile = self
+                .period
+                .map_or_else(|| vec![0.0; nodes], |period| profile(points, period, nodes));
+            let peak = |left: &Points| spectrum.peaks([left]).first().copied();
+            let Curve { mean, mut draw } = Curve::fit(
+                points,
+                &profile,
+                peak,
+                effort.curve_points,
+                seed.wrapping_add(line as u64),
+            );
+            // A series with no two cells in a row shows only through a draw how rough it is. In others that would be noise.
+            let share = points.lone_share().powi(4);
+            draw.iter_mut()
+                .zip(&mean)
+                .for_each(|(value, mean)| *value = mean + share * (*value - mean));
+            (mean, draw)
+        });
+        let (alone, textured): (Vec<_>, Vec<_>) = curves.into_iter().unzip();
+        let joint = Joint::fit(&layout, &alone, textured, effort, seed);
+        let units: Vec<f64> = self.scales.iter().map(|scale| scale.1).collect();
+        let peers = joint.movements.closest(&self.lines, &units, &layout.cells());
+        layout.each(|line| {
+            let ((level, unit), means) = (self.scales[line], &joint.means[line]);
+            let mut variances = joint.variances[line].clone();
+            self.without_peers(line, &peers[line], &mut variances);
+            let stored = |number: f64| (number as f32).clamp(-1e12, 1e12);
+            let nodes = 0..self.grid.nodes;
+            Posterior {
+                nodes: (nodes.clone())
+                    .map(|node| [level + unit * means[node], unit * unit * variances[node]].map(stored))
+                    .collect(),
+                alone: nodes
+                    .map(|node| stored(unit * (alone[line][node] - means[node])))
+                    .collect(),
+                observed: self.series[line].nodes.clone(),
+                peers: peers[line].clone(),
+            }
+        })
+    }
 }

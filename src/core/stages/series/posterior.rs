@@ -1,5 +1,7 @@
 //! What is kept of one series.
 
+use super::peers::Peers;
+use super::points::Points;
 use serde::{Deserialize, Serialize};
 
 /// One series on the grid, in standard units.
@@ -7,35 +9,33 @@ use serde::{Deserialize, Serialize};
 pub struct Posterior {
     /// Its mean and variance at each node.
     pub nodes: Vec<[f32; 2]>,
+    /// At each node, how far its own curve lies from that mean.
+    pub alone: Vec<f32>,
     /// The nodes that have cells, in rising order. The mean there is that of the cells.
     pub observed: Vec<u32>,
-    /// The series that it was modelled with, its place among them, and its row of their covariance `C`.
-    pub group: u32,
-    pub place: u32,
-    pub covariance: Vec<f32>,
+    pub peers: Peers,
 }
 
 impl Posterior {
-    /// As a member of `group`, and cut to the grid's own nodes.
-    pub(super) fn on_grid(mut self, group: u32, nodes: usize) -> Self {
-        self.nodes.truncate(nodes);
-        Self { group, ..self }
-    }
-
-    /// The mean and the variance at a place on the grid, by a straight line between two nodes.
-    pub(super) fn between(&self, node: f64) -> Option<[f64; 2]> {
+    /// The mean, the variance and the way to its own curve at a place on the grid, by a straight line between two nodes.
+    pub fn between(&self, node: f64) -> Option<[f64; 3]> {
         let left = Some(node).filter(|&node| node >= 0.0)? as usize;
-        let (a, b) = (self.nodes.get(left)?, self.nodes.get(left.checked_add(1)?)?);
-        Some([0, 1].map(|k| f64::from(a[k]) * (1.0 - node.fract()) + f64::from(b[k]) * node.fract()))
+        let at = |node: usize| {
+            let [mean, variance] = *self.nodes.get(node)?;
+            Some([mean, variance, self.alone.get(node).copied().unwrap_or(0.0)])
+        };
+        let (a, b) = (at(left)?, at(left.checked_add(1)?)?);
+        Some([0, 1, 2].map(|k| f64::from(a[k]) * (1.0 - node.fract()) + f64::from(b[k]) * node.fract()))
     }
 
     /// The same, but off the grid the mean stays at that of the nearer end, and the variance grows as a random walk's.
-    pub(super) fn extended(&self, node: f64) -> Option<[f64; 2]> {
+    pub(super) fn extended(&self, node: f64) -> Option<[f64; 3]> {
         let end = node.min(self.nodes.len() as f64 - 2.0).max(0.0);
-        let [mean, variance] = self.between(end)?;
+        let [mean, variance, to_curve] = self.between(end)?;
         Some([
             mean,
-            variance + 2.0 * (node - end).abs() * self.covariance_with(self.place),
+            variance + 2.0 * (node - end).abs() * self.peers.variance(),
+            to_curve,
         ])
     }
 
@@ -46,11 +46,15 @@ impl Posterior {
         Some(self.nodes.get(node as usize)?[0])
     }
 
-    pub(super) fn has_cell_within(&self, node: f64, distance: f64) -> bool {
-        let next = self.observed.partition_point(|&own| f64::from(own) < node - distance);
-        self.observed
-            .get(next)
-            .is_some_and(|&own| f64::from(own) <= node + distance)
+    /// In nodes.
+    pub(super) fn distance_to_a_cell(&self, node: f64) -> f64 {
+        let (before, after) = self
+            .observed
+            .split_at(self.observed.partition_point(|&own| f64::from(own) < node));
+        let nearest = before.last().into_iter().chain(after.first());
+        nearest
+            .map(|&own| (f64::from(own) - node).abs())
+            .fold(f64::INFINITY, f64::min)
     }
 
     /// The mean of the nodes on either side of the nearest one, if that has a cell.
@@ -59,23 +63,13 @@ impl Posterior {
         Some(self.between(node.round() - 1.0)?[0].midpoint(self.between(node.round() + 1.0)?[0]))
     }
 
-    pub(super) fn covariance_with(&self, place: u32) -> f64 {
-        self.covariance.get(place as usize).map_or(0.0, |&own| own.into())
-    }
-
-    /// With these (node, value) cells in place of its own. Changes under `unchanged` are rounding.
+    /// With these (node, value) cells in place of its own. Each gap's mean moves by a straight line between
+    /// the changes at its ends. Changes under `unchanged` are rounding.
     pub(super) fn revised(&self, cells: impl Iterator<Item = (f64, f32)>, unchanged: f32) -> Self {
-        let cells: Vec<(usize, f32)> = cells
-            .map(|(node, value)| (node.round() as usize, value))
-            .filter(|cell| cell.0 < self.nodes.len())
-            .collect();
-        let mean = |same: &[(usize, f32)]| same.iter().map(|cell| cell.1).sum::<f32>() / same.len() as f32;
-        let now: Vec<(usize, f32)> = cells
-            .chunk_by(|a, b| a.0 == b.0)
-            .map(|same| (same[0].0, mean(same)))
-            .collect();
+        let points = Points::of(cells.filter(|cell| (cell.0.round() as usize) < self.nodes.len()));
+        let now: Vec<(usize, f32)> = points.iter().map(|(node, value)| (node, value as f32)).collect();
         let mut revised = Self {
-            observed: now.iter().map(|cell| cell.0 as u32).collect(),
+            observed: points.nodes,
             ..self.clone()
         };
         let surprise = |&(node, value): &(usize, f32)| {
@@ -121,12 +115,17 @@ impl Posterior {
                 let before = if is_afresh { 0.0 } else { self.nodes[node][0] };
                 revised.nodes[node][0] = before + from + (to - from) * (node - a.0) as f32 / (b.0 - a.0) as f32;
             }
+            let cleared = a.0..if is_afresh { b.0 } else { a.0 + 1 };
+            revised.alone.get_mut(cleared).unwrap_or_default().fill(0.0);
         }
         revised
     }
 
     pub(super) fn bytes(&self) -> usize {
-        size_of::<Self>() + size_of_val(&self.nodes[..]) + 4 * (self.observed.len() + self.covariance.len())
+        size_of::<Self>()
+            + size_of_val(&self.nodes[..])
+            + 4 * (self.observed.len() + self.alone.len())
+            + self.peers.bytes()
     }
 }
 

@@ -1,6 +1,6 @@
 //! Format 2 kept every stage's data in one `Context`, and events in the fields of the stages. This sorts them out.
 
-use super::{Context, Corrections, Head, Profile, Thaw, Traits, Transform, Validation};
+use super::{Context, Corrections, Grid, Head, Profile, Thaw, Traits, Transform, Validation};
 use crate::model::codec::Fault;
 use crate::model::codec::format_1::earlier_schema;
 use crate::model::codec::format_3::set_weights;
@@ -9,10 +9,10 @@ use crate::stages::features::Features;
 use crate::stages::means::{ColumnMeans, RowMeans};
 use crate::stages::mixture::Mixture;
 use crate::stages::neighbours::{self, Neighbours};
-use crate::stages::series::{self, Posterior, Series};
+use crate::stages::series::{self, DEPTHS, Posterior, Series};
 use crate::stages::time::Time;
 use crate::stages::{Lines, Listed, Stages};
-use crate::units;
+use crate::{schema, units};
 use mc_numeric::matrix::Axis;
 
 impl Thaw<units::Transform> for Transform {
@@ -24,6 +24,18 @@ impl Thaw<units::Transform> for Transform {
             limits: None,
             gain: self.gain.thaw()?,
             spread: self.spread,
+        })
+    }
+}
+
+impl Thaw<schema::Grid> for Grid {
+    fn thaw(self) -> Result<schema::Grid, Fault> {
+        Ok(schema::Grid {
+            axis: self.axis.thaw()?,
+            step: self.step,
+            runs: self.runs,
+            pause: 1024.0,
+            nodes: self.nodes,
         })
     }
 }
@@ -74,8 +86,8 @@ impl Thaw<Stages> for Corrections {
         add(&mut stages, mixture, &weights[..1])?;
         add(
             &mut stages,
-            self.grid.thaw()?.map(|grid| Series { grid, close: 0.0 }),
-            &[weights[1], 0.0],
+            self.grid.thaw()?.map(|grid| Series { grid, period: None }),
+            &[[weights[1]; DEPTHS], [0.0; DEPTHS]].concat(),
         )?;
         add(&mut stages, Some(Neighbours { shrinkage: [0.1, 0.2] }), &weights[2..4])?;
         add(&mut stages, Some(Features), &weights[4..5])?;

@@ -7,7 +7,7 @@ mod migrate;
 
 use super::Fault;
 use super::format_1::square;
-use crate::{model, scale, schema, units};
+use crate::{model, scale, units};
 use mc_numeric::linalg::Small;
 use mc_numeric::matrix;
 use serde::Deserialize;
@@ -56,13 +56,6 @@ frozen! {
     struct Layout => units::Layout {
         axis: Option<Axis>,
         power: bool,
-    }
-
-    struct Grid => schema::Grid {
-        axis: Axis,
-        step: f64,
-        runs: Vec<(f64, f64)>,
-        nodes: usize,
     }
 
     struct SearchLog => model::SearchLog {
@@ -149,6 +142,14 @@ frozen! {
         outside: f64,
         cells: u32,
     }
+}
+
+#[derive(Deserialize)]
+struct Grid {
+    axis: Axis,
+    step: f64,
+    runs: Vec<(f64, f64)>,
+    nodes: usize,
 }
 
 #[derive(Deserialize)]

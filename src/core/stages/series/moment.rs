@@ -1,0 +1,76 @@
+//! What is kept of one moment.
+//!
+//! An updated moment's values `z` are compared with the posterior means `m`, so cells that have not changed move nothing.
+//! With `C` the covariance of a series and its peers, of which `O` have values there:
+//!
+//! ```text
+//! m_i += C_iO C_OO⁻¹ (z_O − m_O)
+//! ```
+
+use super::Posterior;
+use serde::{Deserialize, Serialize};
+
+/// One line of the ordered axis.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Moment {
+    /// Its place on the grid.
+    pub node: f64,
+    /// How many series had a cell there in the fit.
+    cells: u32,
+    /// The sum of those cells, which tells whether they have changed.
+    total: f32,
+    /// If its cells have changed since: for each, by rising series, the number of that and `z − m`.
+    surprises: Option<Box<[(u32, f32)]>>,
+}
+
+impl Moment {
+    /// At this place on the grid, with no cells.
+    pub(super) fn at(node: f64) -> Self {
+        Self {
+            node,
+            ..Self::default()
+        }
+    }
+
+    /// Notes one of its cells in the fit.
+    pub(super) fn count(&mut self, value: f32) {
+        (self.cells, self.total) = (self.cells + 1, self.total + value);
+    }
+
+    /// Now that it has these cells: each with the number of its series, and that series.
+    pub(super) fn revised(&self, cells: &[(usize, &Posterior, f32)]) -> Self {
+        let surprise = |&(line, series, value): &(usize, &Posterior, f32)| {
+            let seen = series.value_near(self.node).filter(|_| self.cells > 0);
+            let expected = seen.or_else(|| series.extended(self.node).map(|[mean, ..]| mean as f32));
+            (line as u32, expected.map_or(0.0, |expected| value - expected))
+        };
+        let total = cells.iter().fold(0.0, |sum, cell| sum + cell.2);
+        let is_same = cells.len() == self.cells as usize && total == self.total;
+        Self {
+            surprises: (!is_same).then(|| cells.iter().map(surprise).collect()),
+            ..*self
+        }
+    }
+
+    /// What [`Posterior::between`] gives for a series here, moved by what has changed since the fit.
+    pub(super) fn estimate(&self, series: &Posterior) -> Option<[f64; 3]> {
+        let Some(surprises) = &self.surprises else {
+            return series.between(self.node);
+        };
+        // Far past the data, a series still tells where an updated moment's own cells have moved from.
+        let [mut mean, variance, to_curve] = series.extended(self.node)?;
+        let surprise = |place: usize| {
+            let found = surprises.binary_search_by_key(series.peers.lines.get(place)?, |own| own.0);
+            Some(f64::from(surprises[found.ok()?].1))
+        };
+        // A value that has been deleted must not come back as the estimate.
+        if self.cells > 0 && surprise(0).is_none() {
+            mean = series.without_value_near(self.node).unwrap_or(mean);
+        }
+        Some([mean + series.peers.given(surprise).0, variance, to_curve])
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.surprises.as_deref().map_or(0, size_of_val)
+    }
+}

@@ -1,0 +1,226 @@
+//! Finds the cycle that series repeat, and the shape that each has in it.
+//!
+//! The spectrum proposes periods. Each is judged by how well the other cycles predict the values in one, once a moving
+//! average has taken out the level.
+
+use super::points::Points;
+use super::spectrum::Spectrum;
+use mc_numeric::control::checkpoint;
+use mc_numeric::parallel;
+
+/// The period is sought in up to this many series, and among this many peaks.
+const SAMPLED_SERIES: usize = 16;
+const PEAKS: usize = 4;
+/// A shorter cycle, in nodes, is left to the autoregression.
+const SHORTEST: f64 = 3.5;
+/// A cycle must predict this share of the variance, summed over the series.
+const LEAST_EXPLAINED: f64 = 0.1;
+/// Each series counts for its share less this, over the number of cycles.
+const BY_CHANCE: f64 = 2.0;
+/// A peak may be up to this harmonic of the cycle. The seventh is left out, so that a day is not taken for a week.
+const HARMONICS: usize = 4;
+/// A multiple of a period is taken if it leaves under this share of the squared error.
+const MULTIPLE_GAIN: f64 = 0.85;
+/// A profile has a knot for every so many cells, and at most one for each node.
+const CELLS_PER_KNOT: usize = 6;
+
+/// Each value less the mean of the `levels` within half a `window` of it.
+fn without_level(points: &Points, levels: &[f64], window: f64) -> Points {
+    let (reach, nodes) = ((window / 2.0) as u32, &points.nodes);
+    let (mut from, mut to, mut sum) = (0, 0, 0.0);
+    let mut left = points.clone();
+    for (value, &node) in left.values.iter_mut().zip(nodes) {
+        while to < nodes.len() && nodes[to] <= node + reach {
+            (sum, to) = (sum + levels[to], to + 1);
+        }
+        while nodes[from] + reach < node {
+            (sum, from) = (sum - levels[from], from + 1);
+        }
+        *value -= sum / (to - from) as f64;
+    }
+    left
+}
+
+/// The sums and the counts of values at even knots around a cycle. A value is shared between its two nearest knots.
+struct Knots {
+    period: f64,
+    sums: Vec<[f64; 2]>,
+}
+
+impl Knots {
+    fn shares(&self, node: usize) -> [(usize, f64); 2] {
+        let count = self.sums.len();
+        let cycles = node as f64 / self.period;
+        let place = (cycles - cycles as usize as f64) * count as f64;
+        let (knot, share) = ((place as usize).min(count - 1), place - place as usize as f64);
+        [
+            (knot, 1.0 - share),
+            (if knot + 1 < count { knot + 1 } else { 0 }, share),
+        ]
+    }
+
+    fn add(&mut self, points: &[(usize, f64)], sign: f64) {
+        for &(node, value) in points {
+            for (knot, share) in self.shares(node) {
+                let [sum, count] = &mut self.sums[knot];
+                (*sum, *count) = (*sum + sign * share * value, *count + sign * share);
+            }
+        }
+    }
+
+    /// The mean at a node's place in the cycle. With few values there, it is drawn to zero.
+    fn mean(&self, node: usize) -> f64 {
+        let total = |k: usize| {
+            self.shares(node)
+                .iter()
+                .map(|&(knot, share)| share * self.sums[knot][k])
+                .sum::<f64>()
+        };
+        total(0) / (total(1) + 0.1)
+    }
+}
+
+/// At each of the rising `nodes`, the mean of the `points` at its place in the other cycles. There are up to `most` knots.
+fn other_cycles(points: &Points, period: f64, most: usize, nodes: &[u32]) -> Vec<f64> {
+    checkpoint();
+    let sums = vec![[0.0; 2]; most.min(points.len() / CELLS_PER_KNOT).max(2)];
+    let (mut knots, all) = (Knots { period, sums }, Vec::from_iter(points.iter()));
+    knots.add(&all, 1.0);
+    let cycle = |node: usize| (node as f64 / period) as usize;
+    let (mut means, mut rest) = (Vec::with_capacity(nodes.len()), &all[..]);
+    for asked in nodes.chunk_by(|&a, &b| cycle(a as usize) == cycle(b as usize)) {
+        let own;
+        (own, rest) = rest.split_at(rest.partition_point(|point| cycle(point.0) <= cycle(asked[0] as usize)));
+        knots.add(own, -1.0);
+        means.extend(asked.iter().map(|&node| knots.mean(node as usize)));
+        knots.add(own, 1.0);
+    }
+    means
+}
+
+/// A series' usual shape at each of `nodes`, from all the cycles but that of the node.
+pub fn profile(points: &Points, period: f64, nodes: usize) -> Vec<f64> {
+    // A slow sensor may be read at the same few places in every cycle.
+    let mut is_read = vec![false; period.ceil() as usize];
+    points
+        .iter()
+        .for_each(|(node, _)| is_read[(node as f64 % period) as usize] = true);
+    let places = is_read.iter().filter(|&&is_read| is_read).count();
+    let shape =
+        |levels: &[f64], nodes: &[u32]| other_cycles(&without_level(points, levels, period), period, places, nodes);
+    // Beside a gap the moving average spans only part of a cycle, so it is taken again without the shape.
+    let first = shape(&points.values, &points.nodes);
+    let levels: Vec<f64> = points
+        .values
+        .iter()
+        .zip(first)
+        .map(|(value, shape)| value - shape)
+        .collect();
+    shape(&levels, &Vec::from_iter(0..nodes as u32))
+}
+
+/// For each series, the share of its variance about a moving average over `window` that the other cycles leave.
+fn unexplained(sample: &[&Points], period: f64, window: f64) -> Vec<f64> {
+    parallel::map(sample, |points| {
+        let left = without_level(points, &points.values, window);
+        let (mut after, mut before) = (1e-30, 1e-30);
+        // With a knot on every node, a whole period alone would be judged without smoothing.
+        let means = other_cycles(&left, period, period.round() as usize - 1, &left.nodes);
+        for (value, mean) in left.values.iter().zip(means) {
+            (after, before) = (after + (value - mean).powi(2), before + value * value);
+        }
+        f64::min(after / before, 1.0)
+    })
+}
+
+/// The period near a `rough` one that predicts best.
+fn refined(sample: &[&Points], rough: f64, nodes: usize) -> f64 {
+    let loss = |period: f64| unexplained(sample, period, rough).iter().sum::<f64>();
+    let (cycles, mut best) = (nodes as f64 / rough, (loss(rough), rough));
+    // Each step is given as how far it moves the last cycle against the first.
+    let drifts = std::iter::successors(Some(rough / 8.0), |drift| (*drift > 1.0).then_some(drift / 2.0));
+    for drift in drifts {
+        for period in [best.1 - drift / cycles, best.1 + drift / cycles] {
+            best = std::cmp::min_by(best, (loss(period), period), |a, b| a.0.total_cmp(&b.0));
+        }
+    }
+    // A day's shape shifts a little with the seasons and the clocks, which must not bend its length.
+    let whole = best.1.round();
+    if (best.1 - whole).abs() * cycles < (rough / 8.0).max(1.5) {
+        whole
+    } else {
+        best.1
+    }
+}
+
+/// The period, in nodes, of the shortest strong cycle in series on a grid of `nodes`.
+pub fn find_period(series: &[Points], nodes: usize) -> Option<f64> {
+    let sample: Vec<&Points> = series.iter().step_by(series.len().div_ceil(SAMPLED_SERIES)).collect();
+    // Among few cycles, some repeat by chance.
+    let explained = |period: f64| {
+        let chance = BY_CHANCE * period / nodes as f64;
+        unexplained(&sample, period, period)
+            .iter()
+            .map(|left| (1.0 - left - chance).max(0.0))
+            .sum::<f64>()
+    };
+    let peaks = Spectrum::new(nodes).peaks(sample.iter().copied());
+    let peaks: Vec<(f64, f64)> = peaks
+        .into_iter()
+        .take(PEAKS)
+        .map(|peak| (peak, explained(peak)))
+        .collect();
+    let most = peaks.iter().map(|peak| peak.1).fold(0.0, f64::max);
+    let strong = peaks.iter().filter(|peak| peak.1 > LEAST_EXPLAINED.max(most / 2.0));
+    let mut period = strong.map(|peak| peak.0).reduce(f64::min)?;
+    // A longer cycle that contains this one is taken while it predicts much better, but for a week of days.
+    let base = period;
+    for multiple in (2..=HARMONICS).map(|times| base * times as f64) {
+        let [longer, shorter] = [multiple, period].map(|own| unexplained(&sample, own, multiple).iter().sum::<f64>());
+        if longer < MULTIPLE_GAIN * shorter && 3.0 * multiple < nodes as f64 {
+            period = multiple;
+        }
+    }
+    (period >= SHORTEST).then(|| refined(&sample, period, nodes))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::points::sampled;
+    use super::*;
+    use mc_numeric::random::{HashSplit, gaussian};
+    use std::f64::consts::TAU;
+
+    /// Of one noisy series that lacks a fifth of its values, and `nodes / 20` in a row.
+    fn period_of(nodes: usize, shape: impl Fn(f64) -> f64) -> Option<f64> {
+        let (noise, holes) = (gaussian(nodes, 1, 1), HashSplit::new(1, "holes"));
+        let is_kept = |node: usize| holes.draw(node, 0) > 0.2 && node * 20 / nodes != 7;
+        let value = |node: usize| is_kept(node).then(|| shape(node as f64) + 0.2 * noise[(node, 0)]);
+        find_period(&[sampled(nodes, value)], nodes)
+    }
+
+    #[test]
+    fn the_day_is_found_beside_its_harmonics_a_week_and_a_trend() {
+        let rush = |t: f64, hour: f64| 3.0 * (-(t / 4.0 % 24.0 - hour).powi(2)).exp();
+        let commuters = |t: f64| rush(t, 8.0) + rush(t, 18.0);
+        let weekdays = |t: f64| commuters(t) * if t / 96.0 % 7.0 < 5.0 { 1.0 } else { 0.3 };
+        assert_eq!(period_of(960, commuters), Some(96.0));
+        assert_eq!(period_of(2700, weekdays), Some(96.0));
+        assert_eq!(period_of(2000, |t| (TAU * t / 24.0).sin() + t / 20.0), Some(24.0));
+        assert_eq!(
+            period_of(30_000, |t| (TAU * t / 24.0).sin() + 3.0 * (TAU * t / 8766.0).sin()),
+            Some(24.0)
+        );
+    }
+
+    #[test]
+    fn a_period_need_not_be_whole() {
+        let tide = period_of(2000, |t| (TAU * t / 12.42).sin()).unwrap();
+        assert!((tide - 12.42).abs() < 0.01, "{tide}");
+    }
+
+    #[test]
+    fn noise_and_a_trend_have_none() {
+        assert_eq!([period_of(2000, |_| 0.0), period_of(2000, |t| t / 100.0)], [None, None]);
+    }
+}
