@@ -63,6 +63,11 @@ impl Type {
         matches!(self.oid, pg_sys::TEXTOID | pg_sys::VARCHAROID)
     }
 
+    /// Whether it is a date or a time.
+    pub fn is_time(self) -> bool {
+        self.has_coordinates() && !self.is_number()
+    }
+
     pub fn is_number(self) -> bool {
         use pg_sys::{FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID};
         matches!(

@@ -63,6 +63,18 @@ impl Entry<'_> {
         )
     }
 
+    pub(super) fn names(&self) -> Result<Vec<String>, InvalidOption> {
+        let names = self
+            .1
+            .as_str()
+            .map(|one| vec![one.into()])
+            .or_else(|| Vec::deserialize(self.1).ok());
+        names.map_or_else(
+            || self.refuse(r#"Give a list of the names of columns, such as ["device"]."#.into()),
+            Ok,
+        )
+    }
+
     pub(super) fn numbers(&self) -> Result<Vec<f64>, InvalidOption> {
         let numbers = self
             .1

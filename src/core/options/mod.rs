@@ -54,6 +54,7 @@ pub struct Options {
     /// The names of source columns.
     pub time: Option<String>,
     pub weight: Option<String>,
+    pub partition_by: Option<Vec<String>>,
     /// Relations or queries.
     pub features: Pair<Option<String>>,
     pub holdout: Holdout,
@@ -70,7 +71,7 @@ pub struct Options {
 }
 
 /// The names of the options.
-pub const KEYS: [&str; 29] = [
+pub const KEYS: [&str; 30] = [
     "method",
     "effort",
     "seed",
@@ -90,6 +91,7 @@ pub const KEYS: [&str; 29] = [
     "missing",
     "symmetric",
     "ordered",
+    "partition_by",
     "time",
     "split",
     "weight",
@@ -160,6 +162,7 @@ impl Options {
             "symmetric" => self.symmetric = entry.flag()?,
             "ordered" if *entry.1 == false => self.ordered = Ordered::Neither,
             "ordered" => self.ordered = entry.choice(&["auto", "rows", "cols", "false"])?,
+            "partition_by" => self.partition_by = Some(entry.names()?),
             "time" => self.time = entry.text("the name of one of the source's columns")?,
             "weight" => self.weight = entry.text("the name of one of the source's columns")?,
             "row_features" => self.features.rows = entry.text("a relation's name or a query")?,

@@ -22,7 +22,7 @@ pub struct Declared {
 /// How a wide table became a matrix.
 #[derive(Debug, Clone)]
 pub struct WideTable {
-    /// The rows were sorted by a column that the user named.
+    /// The rows were sorted by a column that the user named, or by the time in the table's key.
     pub is_ordered: bool,
     /// For each column of the matrix, the first that comes from the same column of the table.
     /// A category has several, which are observed or missing together.

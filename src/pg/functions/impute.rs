@@ -3,14 +3,13 @@
 use super::request::report_caveats;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
-use crate::pg::error::{Code, Result, SqlError, counted, notice, remark};
-use crate::pg::ids::{IdKind, Ids};
+use crate::pg::error::{Result, SqlError, counted, notice, remark};
 use crate::pg::input::Meter;
 use crate::pg::output::Rows;
 use crate::pg::query::Mode;
 use crate::pg::source::Source;
 use crate::pg::store::Recipe;
-use crate::pg::wide::{Field, Template};
+use crate::pg::wide::{Field, Ordering, Template};
 use crate::pg::workers;
 use mc_core::options::{Feedback, Options};
 use mc_core::table::{self, Column, Fills};
@@ -42,7 +41,7 @@ fn fields_of<'a>(
     call: &Call,
     template: &'a Template,
     source: &Source,
-    order_by: Option<usize>,
+    ordering: Option<&Ordering>,
 ) -> Result<Vec<Field<'a>>> {
     let mut columns: Vec<usize> = match call.value(2).and_then(Value::elements) {
         Some(names) => names
@@ -56,7 +55,7 @@ fn fields_of<'a>(
     };
     columns.sort_unstable();
     columns.dedup();
-    columns.retain(|&column| Some(column) != order_by);
+    columns.retain(|&column| !ordering.is_some_and(|ordering| ordering.names(column)));
     if columns.is_empty() {
         let hint = "Only numeric and boolean columns outside keys are filled unasked. Name others with columns => ARRAY['name'].";
         return Err(SqlError::invalid_argument(
@@ -70,32 +69,12 @@ fn fields_of<'a>(
         .collect()
 }
 
-/// The column that orders the records, with each record's value in it.
-struct Order {
-    column: usize,
-    ids: Ids,
-    numbers: Vec<u32>,
-}
-
-impl Order {
-    fn arrange(self) -> table::Order {
-        let (sorted, places) = self.ids.sorted();
-        let place = |record: &u32| places[self.numbers[*record as usize] as usize];
-        let mut records: Vec<u32> = (0..self.numbers.len() as u32).collect();
-        records.sort_by_cached_key(place);
-        let coordinates = sorted
-            .coordinates()
-            .map(|all| records.iter().map(|record| all[place(record) as usize]).collect());
-        table::Order { records, coordinates }
-    }
-}
-
 /// Reads the source into `spool`, and its values into `fields` and `order`. Gives the count of records.
 fn read(
     source: &Source,
     template: &Template,
     fields: &mut [Field],
-    order: &mut Option<Order>,
+    order: &mut Option<Ordering>,
     spool: &mut Rows,
     options: &Options,
 ) -> Result<usize> {
@@ -104,8 +83,8 @@ fn read(
     let mut meter = Meter::start();
     let mut records = 0;
     let width = fields.len();
-    let id_bytes = |fields: &[Field], order: &Option<Order>| {
-        fields.iter().map(Field::id_bytes).sum::<usize>() + order.as_ref().map_or(0, |order| order.ids.bytes())
+    let id_bytes = |fields: &[Field], order: &Option<Ordering>| {
+        fields.iter().map(Field::id_bytes).sum::<usize>() + order.as_ref().map_or(0, Ordering::bytes)
     };
     let need = |records: usize| {
         budget::first_need(
@@ -135,16 +114,7 @@ fn read(
         spool.push_values(&mut datums, &mut nulls);
         records += 1;
         if let Some(order) = order {
-            let null = || {
-                SqlError::new(
-                    Code::ERRCODE_NULL_VALUE_NOT_ALLOWED,
-                    "order_by is NULL in a row",
-                    "Leave such rows out in a source query.",
-                )
-            };
-            order
-                .numbers
-                .push(order.ids.intern(row.get(order.column).ok_or_else(null)?)?);
+            order.push(|column| row.get(column))?;
         }
         fields
             .iter_mut()
@@ -154,8 +124,8 @@ fn read(
     Ok(records)
 }
 
-fn estimate(fields: &mut [Field], records: usize, order: Option<Order>, options: &Options) -> Result<Vec<Fills>> {
-    let order = order.map(Order::arrange);
+fn estimate(fields: &mut [Field], records: usize, order: Option<Ordering>, options: &Options) -> Result<Vec<Fills>> {
+    let order = order.filter(|_| !fields.is_empty()).and_then(Ordering::finish);
     let columns: Vec<Column> = fields.iter_mut().map(Field::take_column).collect();
     let width: usize = columns.iter().map(Column::width).sum();
     let filled = workers::run(records * width * budget::INPUT_PER_CELL, || {
@@ -168,17 +138,9 @@ fn estimate(fields: &mut [Field], records: usize, order: Option<Order>, options:
 
 pub fn impute(call: &Call) -> Returned {
     let (template, source) = Template::with_source(call.declared_type(0), call.string(1))?;
-    let order_by = call.string(3).map(|name| source.named(&name)).transpose()?;
     let options = options_of(call)?;
-    let mut fields = fields_of(call, &template, &source, order_by)?;
-    let start_order = |column: usize| {
-        IdKind::of(&source.columns[column]).map(|kind| Order {
-            column,
-            ids: Ids::new(kind),
-            numbers: Vec::new(),
-        })
-    };
-    let mut order = order_by.map(start_order).transpose()?;
+    let mut order = Ordering::of(call.string(3), &options, &template, &source)?;
+    let mut fields = fields_of(call, &template, &source, order.as_ref())?;
     let mut rows = Rows::of(call)?;
     let mut spool = rows.spool();
     let records = read(&source, &template, &mut fields, &mut order, &mut spool, &options)?;

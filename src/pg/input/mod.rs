@@ -91,7 +91,7 @@ impl Input {
         Ok(Self {
             declared: Declared {
                 is_valueless: roles.value.is_none(),
-                has_timed_ids: kinds.map(|kind| kind.stored.has_coordinates() && !kind.stored.is_number()),
+                has_timed_ids: kinds.map(|kind| kind.stored.is_time()),
                 ..Declared::default()
             },
             source,

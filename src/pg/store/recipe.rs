@@ -41,6 +41,12 @@ impl Recipe {
     /// The options, with the defaults that suit the model.
     pub fn parse_options(&self) -> Result<Options> {
         let mut options = Options::parse(self.rank, self.blocks, &self.options)?;
+        if options.partition_by.is_some() {
+            return Err(SqlError::invalid_argument(
+                "option \"partition_by\" applies only to targeted_impute",
+                "Leave it out. In a table of (row, col, value), each row or column is a series already.",
+            ));
+        }
         if self.ranks_by_estimate && options.ranking.is_none() && options.feedback != Feedback::Events {
             options.ranking = Some(Ranking::Estimate);
             options.feedback = Feedback::Values;

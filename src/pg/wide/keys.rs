@@ -1,11 +1,12 @@
-//! Which of a wide table's columns are in keys, and so can take no estimate.
+//! Which of a wide table's columns are in keys, and so can take no estimate, and which make up its primary key.
 
 use super::origin::Origin;
 use crate::pg::datum::Value;
 use crate::pg::environment;
 use crate::pg::error::Result;
-use crate::pg::query::{Mode, prepared};
+use crate::pg::query::{Mode, Row, prepared};
 use pgrx::pg_sys::{self, Oid};
+use std::collections::HashSet;
 use std::collections::hash_map::{Entry, HashMap};
 
 /// Why a column is not filled unasked, from the least strict to the most.
@@ -38,20 +39,28 @@ const KEYS: &str = "
     JOIN pg_attribute its ON (its.attrelid, its.attnum) = (member, number)
     JOIN pg_attribute own ON (own.attrelid, own.attname) = ($1, its.attname)";
 
-fn of_table(table: Oid) -> Result<Vec<(i16, Key)>> {
-    let mut keys = Vec::new();
+/// Runs a query of the catalogs about one table.
+fn each_row(query: &str, table: Oid, mut visit: impl FnMut(&Row)) -> Result<()> {
     environment::with_settings(&[("search_path", "pg_catalog, pg_temp")], || {
-        prepared(KEYS, &[pg_sys::OIDOID], Mode::Volatile, |query| {
+        prepared(query, &[pg_sys::OIDOID], Mode::Volatile, |query| {
             query.stream(&[Some(table.into())], |row| {
-                let key = match row.get(1).map(Value::bytes) {
-                    Some(b"computed") => Key::Computed,
-                    Some(b"reference") => Key::Reference,
-                    _ => Key::Exclusive,
-                };
-                keys.push((row.integer(0) as i16, key));
+                visit(row);
                 Ok(())
             })
         })
+    })?;
+    Ok(())
+}
+
+fn of_table(table: Oid) -> Result<Vec<(i16, Key)>> {
+    let mut keys = Vec::new();
+    each_row(KEYS, table, |row| {
+        let key = match row.get(1).map(Value::bytes) {
+            Some(b"computed") => Key::Computed,
+            Some(b"reference") => Key::Reference,
+            _ => Key::Exclusive,
+        };
+        keys.push((row.integer(0) as i16, key));
     })?;
     Ok(keys)
 }
@@ -74,4 +83,23 @@ pub fn of_columns(columns: &[Vec<Origin>]) -> Result<Vec<Option<Key>>> {
         .iter()
         .map(|origins| origins.iter().flat_map(keys_of).max())
         .collect())
+}
+
+fn primary_of_table(table: Oid) -> Result<Vec<i16>> {
+    const PRIMARY: &str = "SELECT unnest(conkey) FROM pg_constraint WHERE conrelid = $1 AND contype = 'p'";
+    let mut numbers = Vec::new();
+    each_row(PRIMARY, table, |row| numbers.push(row.integer(0) as i16))?;
+    Ok(numbers)
+}
+
+/// The columns that hold the longest primary key of a table among their origins, if they hold one whole.
+/// A joined table that is only looked up has a shorter key than the one with the readings.
+pub fn primary(columns: &[Vec<Origin>]) -> Result<Vec<usize>> {
+    let (mut seen, mut longest) = (HashSet::new(), Vec::new());
+    for &(table, _) in columns.iter().flatten().filter(|origin| seen.insert(origin.0)) {
+        let column_of = |number: i16| columns.iter().position(|origins| origins.contains(&(table, number)));
+        let key: Option<Vec<usize>> = primary_of_table(table)?.into_iter().map(column_of).collect();
+        longest = key.filter(|key| key.len() > longest.len()).unwrap_or(longest);
+    }
+    Ok(longest)
 }

@@ -4,8 +4,10 @@ mod assignment;
 mod field;
 mod keys;
 mod nearest;
+mod ordering;
 mod origin;
 mod template;
 
 pub use field::Field;
+pub use ordering::Ordering;
 pub use template::Template;

@@ -2,7 +2,7 @@
 
 use super::assignment::Assignment;
 use super::keys::{self, Key};
-use super::origin;
+use super::origin::{self, Origin};
 use crate::pg::datum::Type;
 use crate::pg::error::{Code, Result, SqlError, catch, notice};
 use crate::pg::query::{Column, Mode, columns_of, prepared};
@@ -79,6 +79,8 @@ pub struct Template {
     pub attributes: Vec<Attribute>,
     /// How many there are with those.
     pub width: usize,
+    /// The columns that make up a primary key, in the template or in the source. Empty if none do.
+    pub primary_key: Vec<usize>,
 }
 
 impl Template {
@@ -109,7 +111,8 @@ impl Template {
         let columns = unsafe { columns_of(description.as_ptr()) };
         let source = Source::resolve("source", &given.unwrap_or_else(|| session::relation_name(relation)))?;
         require_match(&source, &columns)?;
-        let keys = keys_of(relation, &places, &source)?;
+        let origins = origins_of(relation, &places, &source)?;
+        let keys = keys::of_columns(&origins)?;
         let attribute = |(k, column): (usize, Column)| {
             let (kind, modifier) = column.declared;
             let given = &source.columns[k];
@@ -128,6 +131,7 @@ impl Template {
         let template = Self {
             attributes: columns.into_iter().enumerate().map(attribute).collect(),
             width: description.len(),
+            primary_key: keys::primary(&origins)?,
         };
         Ok((template, source))
     }
@@ -175,7 +179,7 @@ fn require_match(source: &Source, columns: &[Column]) -> Result<()> {
 }
 
 /// For each column, which is at one of `places` in `relation`.
-fn keys_of(relation: Oid, places: &[usize], source: &Source) -> Result<Vec<Option<Key>>> {
+fn origins_of(relation: Oid, places: &[usize], source: &Source) -> Result<Vec<Vec<Origin>>> {
     let mut origins = vec![Vec::new(); places.len()];
     prepared(&source.select_all(), &[], Mode::Volatile, |query| {
         for ((number, found), &place) in (1..).zip(&mut origins).zip(places) {
@@ -184,5 +188,5 @@ fn keys_of(relation: Oid, places: &[usize], source: &Source) -> Result<Vec<Optio
         }
         Ok(())
     })?;
-    keys::of_columns(&origins)
+    Ok(origins)
 }

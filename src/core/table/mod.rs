@@ -1,12 +1,15 @@
 //! Fills a wide table: a record is a row of the matrix, a number is one column, and a category is several indicators.
 
-use crate::model::{Head, Model};
+mod entities;
+mod order;
+
+use crate::model::Head;
 use crate::options::Options;
-use crate::plan::Purpose;
 use crate::schema::{Dataset, Remark, WideTable, suspected_code};
-use crate::targeted::fit;
+use entities::Models;
 use mc_numeric::matrix::Csr;
 use mc_numeric::parallel;
+pub use order::{Order, Place};
 use std::ops::Range;
 
 /// The most categories that a fill is chosen among.
@@ -20,12 +23,6 @@ pub struct Column<'a> {
     pub categories: Option<usize>,
     /// The records whose value is wanted.
     pub holes: &'a [u32],
-}
-
-/// The records from first to last, and their coordinates if they are ordered by numbers or times.
-pub struct Order {
-    pub records: Vec<u32>,
-    pub coordinates: Option<Vec<f64>>,
 }
 
 /// What a column's holes are to hold.
@@ -100,12 +97,12 @@ impl Fills {
         self.cols.clone().enumerate().filter(move |_| !value.is_nan()).map(cell)
     }
 
-    fn estimate(&mut self, model: &Model, holes: &[u32], rows: &[usize]) {
+    fn estimate(&mut self, models: &Models, holes: &[u32], rows: &[usize]) {
         let of_holes = |holes: &[u32]| {
             let of_hole = |&record: &u32| {
                 self.cols
                     .clone()
-                    .map(move |col| model.estimate(rows[record as usize], col).value)
+                    .map(move |col| models.estimate(rows[record as usize], col))
             };
             holes.iter().flat_map(of_hole).collect()
         };
@@ -132,11 +129,9 @@ pub fn fill(columns: Vec<Column>, order: Option<Order>, options: &Options) -> Fi
             remark: None,
         };
     }
-    let (count, is_ordered) = (columns[0].values.len(), order.is_some());
-    let Order { records, coordinates } = order.unwrap_or_else(|| Order {
-        records: (0..count as u32).collect(),
-        coordinates: None,
-    });
+    let count = columns[0].values.len();
+    let in_order = |order: &Order| order.places().iter().map(|place| place.record).collect();
+    let records: Vec<u32> = order.as_ref().map_or_else(|| (0..count as u32).collect(), in_order);
     let mut data = Dataset::new(Csr::collect(count, fields.len(), |row| {
         let record = records[row] as usize;
         columns
@@ -145,10 +140,14 @@ pub fn fill(columns: Vec<Column>, order: Option<Order>, options: &Options) -> Fi
             .flat_map(move |(column, own)| own.cells(column.values[record]))
     }));
     let holes: Vec<&[u32]> = columns.into_iter().map(|column| column.holes).collect();
-    data.declared.table = Some(WideTable { is_ordered, fields });
-    data.coordinates.rows = coordinates;
+    data.declared.table = Some(WideTable {
+        is_ordered: order.is_some(),
+        fields,
+    });
+    data.declared.has_timed_ids.rows = order.as_ref().is_some_and(|order| order.is_timed);
+    data.coordinates.rows = order.as_ref().map(Order::end_to_end);
 
-    let model = fit(&data, options, Purpose::Estimates);
+    let models = Models::fit(&data, order.as_ref(), options);
     let mut rows = vec![0; count];
     records
         .iter()
@@ -157,10 +156,10 @@ pub fn fill(columns: Vec<Column>, order: Option<Order>, options: &Options) -> Fi
     fills
         .iter_mut()
         .zip(holes)
-        .for_each(|(own, holes)| own.estimate(&model, holes, &rows));
+        .for_each(|(own, holes)| own.estimate(&models, holes, &rows));
     Filled {
         fills,
         remark: suspected_code(&data),
-        head: Some(model.head),
+        head: models.into_main().map(|model| model.head),
     }
 }

@@ -1,0 +1,95 @@
+//! The order of a wide table's records: by entity, and within each by time.
+
+use crate::scale::median;
+
+/// Where entities follow one another in one series, they are parted by this many times their mean span,
+/// but by no more than so many typical steps.
+const PAUSE_SPANS: f64 = 4.0;
+const PAUSE_STEPS: f64 = 64.0;
+
+/// One record's place in the order.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Place {
+    pub record: u32,
+    /// The number of its entity.
+    pub entity: u32,
+    /// Its number or time. For any other type, the rank of its value.
+    pub time: f64,
+}
+
+/// The records from first to last.
+pub struct Order {
+    places: Vec<Place>,
+    /// Whether the times are dates or timestamps.
+    pub(super) is_timed: bool,
+}
+
+impl Order {
+    /// Records that tie stay in the order given.
+    pub fn new(mut places: Vec<Place>, is_timed: bool) -> Self {
+        places.sort_by(|a, b| a.entity.cmp(&b.entity).then(a.time.total_cmp(&b.time)));
+        Self { places, is_timed }
+    }
+
+    pub(super) fn places(&self) -> &[Place] {
+        &self.places
+    }
+
+    /// The places of each entity.
+    pub fn entities(&self) -> impl Iterator<Item = &[Place]> {
+        self.places.chunk_by(|a, b| a.entity == b.entity)
+    }
+
+    /// How many records share their time with another of their entity.
+    pub fn tied(&self) -> usize {
+        let same = self.places.chunk_by(|a, b| (a.entity, a.time) == (b.entity, b.time));
+        same.map(<[_]>::len).filter(|&count| count > 1).sum()
+    }
+
+    /// The same records, as those of one entity.
+    pub fn merged(mut self) -> Self {
+        self.places.iter_mut().for_each(|place| place.entity = 0);
+        Self::new(self.places, self.is_timed)
+    }
+
+    /// Those of its places that pass `keep`, which is given their numbers.
+    pub(super) fn select(&self, keep: impl Fn(usize) -> bool) -> Self {
+        let places = (0..self.places.len())
+            .filter(|&row| keep(row))
+            .map(|row| self.places[row])
+            .collect();
+        Self { places, ..*self }
+    }
+
+    fn mean_span(&self) -> f64 {
+        let count = self.entities().count() as f64;
+        self.entities()
+            .map(|own| (own[own.len() - 1].time - own[0].time) / count)
+            .sum()
+    }
+
+    /// The share of the whole time that an entity spans, on average.
+    pub(super) fn overlap(&self) -> f64 {
+        let times = || self.places.iter().map(|place| place.time);
+        self.mean_span() / (times().fold(f64::MIN, f64::max) - times().fold(f64::MAX, f64::min))
+    }
+
+    /// Rising coordinates for the records, with the entities end to end.
+    pub(super) fn end_to_end(&self) -> Vec<f64> {
+        let steps = self
+            .entities()
+            .flat_map(|own| own.windows(2))
+            .map(|pair| pair[1].time - pair[0].time);
+        let step = median(steps.filter(|&step| step > 0.0)).max(f64::MIN_POSITIVE);
+        let pause = step
+            * (PAUSE_SPANS * self.mean_span() / step)
+                .clamp(PAUSE_SPANS, PAUSE_STEPS)
+                .round();
+        let mut coordinates: Vec<f64> = Vec::with_capacity(self.places.len());
+        for own in self.entities() {
+            let shift = coordinates.last().map_or(0.0, |last| last + pause - own[0].time);
+            coordinates.extend(own.iter().map(|place| place.time + shift));
+        }
+        coordinates
+    }
+}
