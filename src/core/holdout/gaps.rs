@@ -11,10 +11,11 @@ use std::cmp::Reverse;
 
 /// A gap is a run if fewer than this share of random gaps would be as long.
 const RARE: f64 = 1e-3;
-/// A hidden run is at most this share of the axis for each series, and for up to this many of them.
-/// There are then enough runs to cover the table.
+/// A hidden run has at most this share of the cells, so that enough runs are held out. A small table has many folds, and
+/// may have runs of this many cells. None is more than the last share of the axis.
 const LONGEST_RUN: f64 = 0.02;
-const MOST_SERIES: usize = 5;
+const SHORT_RUN: f64 = 600.0;
+const MOST_OF_THE_AXIS: f64 = 0.1;
 /// At least this share of the hidden cells are single ones, since a model can be asked about any cell.
 const LEAST_SINGLE: f64 = 0.15;
 /// Two fields go missing together if their holes have this correlation, with this many standard errors.
@@ -85,7 +86,8 @@ impl Holes {
 /// They end where real gaps do, if any are near. A whole lost day is harder to fill than the halves of two days.
 fn stretches(series: &Csr<f64>, positions: &[usize], seed: u64) -> Vec<u32> {
     let (holes, last) = (Holes::of(series, positions), positions[positions.len() - 1]);
-    let longest = (LONGEST_RUN * series.len().min(MOST_SERIES) as f64 * (last - positions[0]) as f64) as usize;
+    let share = LONGEST_RUN.max(SHORT_RUN / series.cells() as f64) * series.len() as f64;
+    let longest = (share.min(MOST_OF_THE_AXIS) * (last - positions[0]) as f64) as usize;
     if holes.runs.is_empty() || longest < 2 {
         return Vec::new();
     }

@@ -110,6 +110,8 @@ pub struct Judging {
 pub struct SeriesEffort {
     /// How many points of a series the kernel of its own curve is fitted to.
     pub curve_points: usize,
+    /// The most earlier values that predict one.
+    pub order: usize,
     /// How many times their gaps are drawn and their joint model is learned again.
     pub draws: usize,
     /// The most iterations that find the mean. A draw gets a third as many.
@@ -120,6 +122,7 @@ impl SeriesEffort {
     /// That of `effort: fast`, and of pilots.
     pub const QUICK: Self = Self {
         curve_points: 128,
+        order: 6,
         draws: 0,
         iterations: 12,
     };
@@ -129,11 +132,13 @@ impl SeriesEffort {
             Effort::Fast => Self::QUICK,
             Effort::Normal => Self {
                 curve_points: 512,
+                order: 24,
                 draws: 6,
                 iterations: 30,
             },
             Effort::Thorough => Self {
                 curve_points: 2048,
+                order: 24,
                 draws: 12,
                 iterations: 45,
             },

@@ -7,7 +7,7 @@ use super::trial::Trial;
 use super::validate::{HeldOutCell, validate};
 use crate::comparison::Comparison;
 use crate::holdout::Fold;
-use crate::options::{Method, Options};
+use crate::options::{Effort, Method, Options};
 use crate::plan::Purpose;
 use crate::plan::thresholds::{PILOT_CELLS, SMALL_TABLE};
 use crate::schema::{Dataset, Inferred, Schema};
@@ -182,6 +182,13 @@ fn choose_layout(data: &Dataset, inferred: &Inferred, options: &Options) -> Layo
     let schema = &inferred.schema;
     if schema.units.value.is_none() && !inferred.may_be_skewed {
         return Layout::default();
+    }
+    // Each series is standardised in any case, so pilots would take half of a fast fit's time to gain little.
+    if schema.order.value.is_some() && options.effort == Effort::Fast {
+        return Layout {
+            axis: schema.units.value,
+            power: false,
+        };
     }
     let is_ordered = schema.order.value == Some(data.shape().longer_axis());
     let sampled = data

@@ -13,6 +13,7 @@ use crate::model::{Fit, Model, OldNumbers, SearchLog, Validation, Values};
 use crate::options::{Method, Options};
 use crate::plan::Purpose;
 use crate::schema::{Dataset, Inferred, infer};
+use crate::stages::mixture::Mixture;
 use crate::stages::{Stages, Weighting};
 use crate::units::Units;
 use mc_numeric::matrix::{Axis, Cover, Pair};
@@ -103,6 +104,9 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
     let needs_no_stages = trial.needs_no_stages();
     if needs_no_stages {
         stages.skip_all("the background is exact");
+    }
+    if let Some(reason) = problem.plan.slow_stages.err().filter(|_| is_outdone) {
+        stages.skip::<Mixture>(reason);
     }
     let validated = validate(problem, &trial, &mut stages);
     let refutes_exactness = trial.refutes_exactness();

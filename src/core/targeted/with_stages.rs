@@ -7,7 +7,7 @@ use crate::model::Model;
 use crate::plan::{Purpose, SeriesEffort};
 use crate::stages::series::Gridded;
 use crate::stages::{AllLines, Cells, Stages, Training, Weighting};
-use mc_numeric::control::reserve;
+use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::matrix::{Axis, Cover};
 
 /// Gives `work` the cells that pass `keep`, beside the background of `model`, and lines with nothing in them yet.
@@ -74,6 +74,7 @@ pub fn series_error(trial: &Trial) -> Option<f64> {
         .order
         .value
         .filter(|_| is_free && trial.held_out.cells.cells() > 0)?;
+    enter_phase("filling series");
     let coordinates = data.coordinates_or_places(axis);
     let gridded = Gridded::new(&trial.training[axis.other()], axis, &coordinates)?;
     let posteriors = gridded.fill(SeriesEffort::QUICK, options.seed);

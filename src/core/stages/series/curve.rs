@@ -2,7 +2,6 @@
 
 use super::kalman::{Innovation, Kernel, Steps};
 use super::points::Points;
-use mc_numeric::kernels::inner;
 use nalgebra::{Matrix5, Vector5};
 use std::f64::consts::TAU;
 
@@ -16,12 +15,13 @@ const NUDGE: f64 = 1e-3;
 /// The log likelihood that a start which oscillates must gain, since its frequency was picked from the same points.
 const OSCILLATION_COST: f64 = 4.0;
 
-/// A series at every node.
-pub struct Curve {
-    /// The posterior mean. Where there is a point, it is the point's value.
+/// The fit of one series.
+pub struct Curve<'a> {
+    points: &'a Points,
+    kernel: Kernel,
+    scale: f64,
+    /// The posterior mean at every node. Where there is a point, it is the point's value.
     pub mean: Vec<f64>,
-    /// One draw from the posterior.
-    pub draw: Vec<f64>,
 }
 
 /// The points that a kernel is fitted to.
@@ -150,19 +150,25 @@ impl Sample {
     }
 }
 
+/// The share of the profile by least squares on the steps between points, as suits a random walk.
+fn first_share(points: &Points, profile: &[f64]) -> f64 {
+    let (mut together, mut squares) = (0.0, 1e-30);
+    for ((from, a), (to, b)) in points.iter().zip(points.iter().skip(1)) {
+        let (shape, length) = (profile[to] - profile[from], (to - from) as f64);
+        (together, squares) = (together + shape * (b - a) / length, squares + shape * shape / length);
+    }
+    (together / squares).clamp(0.0, 1.0)
+}
+
 /// The level and the share of the profile by generalised least squares, and the kernel's scale.
 fn regress(kernel: &Kernel, points: &Points, profile: &[f64]) -> [f64; 3] {
-    let steps = Steps::between(&points.nodes);
-    let whitened = |own: &Points| -> Vec<f64> {
-        let innovations = kernel.innovations(&steps, &own.values);
-        innovations.iter().map(|own| own.error / own.variance.sqrt()).collect()
-    };
-    let [values, ones, shape] = [points, &points.map(|_, _| 1.0), &points.map(|node, _| profile[node])].map(whitened);
-    let apart_from_level = |a: &[f64], b: &[f64]| inner(a, b) - inner(a, &ones) * inner(b, &ones) / inner(&ones, &ones);
-    let (total, together) = (apart_from_level(&values, &values), apart_from_level(&values, &shape));
-    let noise = total / points.len() as f64;
-    let share = together.max(0.0) / (apart_from_level(&shape, &shape) + noise).max(1e-30);
-    let level = (inner(&values, &ones) - share * inner(&shape, &ones)) / inner(&ones, &ones);
+    let columns = points.iter().map(|(node, value)| [value, profile[node], 1.0]);
+    let products = kernel.whitened_products(&Steps::between(&points.nodes), columns);
+    let apart_from_level =
+        |a: usize, b: usize| products[(a, b)] - products[(a, 2)] * products[(b, 2)] / products[(2, 2)];
+    let (total, together) = (apart_from_level(0, 0), apart_from_level(0, 1));
+    let share = together.max(0.0) / (apart_from_level(1, 1) + total / points.len() as f64).max(1e-30);
+    let level = (products[(0, 2)] - share * products[(1, 2)]) / products[(2, 2)];
     [
         level,
         share,
@@ -170,19 +176,12 @@ fn regress(kernel: &Kernel, points: &Points, profile: &[f64]) -> [f64; 3] {
     ]
 }
 
-impl Curve {
+impl<'a> Curve<'a> {
     /// Through two or more `points`. `profile` has a value for each node, and `peak` gives the period of what it leaves.
     /// The kernel is fitted to about `most` of the points.
-    pub fn fit(
-        points: &Points,
-        profile: &[f64],
-        peak: impl Fn(&Points) -> Option<f64>,
-        most: usize,
-        seed: u64,
-    ) -> Self {
-        // The kernel is fitted to what a first share of the profile leaves, which is found as for a random walk.
-        let first = regress(&Kernel(Vector5::new(0.0, 0.0, -8.0, 8.0, 0.0)), points, profile)[1];
-        let left = points.map(|node, value| value - first * profile[node]);
+    pub fn fit(points: &'a Points, profile: &[f64], peak: impl Fn(&Points) -> Option<f64>, most: usize) -> Self {
+        let share = first_share(points, profile);
+        let left = points.map(|node, value| value - share * profile[node]);
         let kernel = Sample::new(&left, most).kernel(peak(&left));
         let [level, share, scale] = regress(&kernel, points, profile);
         let usual = |node: usize| level + share * profile[node];
@@ -190,13 +189,23 @@ impl Curve {
         mean.iter_mut()
             .enumerate()
             .for_each(|(node, mean)| *mean += usual(node));
-        let errors = kernel.draw_error(points, profile.len(), seed);
-        let draw = mean
+        Self {
+            points,
+            kernel,
+            scale,
+            mean,
+        }
+    }
+
+    /// A draw from the posterior, which is only this `share` of the way from the mean.
+    pub fn draw(&self, share: f64, seed: u64) -> Vec<f64> {
+        let errors = self.kernel.draw_error(self.points, self.mean.len(), seed);
+        let size = share * self.scale.sqrt();
+        self.mean
             .iter()
             .zip(errors)
-            .map(|(mean, error)| mean + scale.sqrt() * error)
-            .collect();
-        Self { mean, draw }
+            .map(|(mean, error)| mean + size * error)
+            .collect()
     }
 }
 
@@ -217,11 +226,11 @@ mod tests {
             })
             .collect();
         let points = sampled(4001, |node| (node % 10 == 0).then(|| walk[node]));
-        let curve = Curve::fit(&points, &[0.0; 4001], |_| None, 1000, 1);
+        let curve = Curve::fit(&points, &[0.0; 4001], |_| None, 1000);
         let middles = |a: &[f64], b: &[f64]| (5..4001).step_by(10).map(|k| (a[k] - b[k]).powi(2)).sum::<f64>() / 400.0;
         let bridge = 10.0 / 4.0 / 900.0;
         assert!(middles(&curve.mean, &points.joined()) < 0.03 * bridge);
-        assert!((middles(&curve.draw, &curve.mean) / bridge - 1.0).abs() < 0.3);
+        assert!((middles(&curve.draw(1.0, 1), &curve.mean) / bridge - 1.0).abs() < 0.3);
     }
 
     #[test]
@@ -230,7 +239,7 @@ mod tests {
         let points = sampled(600, |node| {
             (!(300..364).contains(&node)).then(|| wave(node) + 0.1 * noise[(node, 0)])
         });
-        let curve = Curve::fit(&points, &[0.0; 600], |_| Some(31.0), 1000, 1);
+        let curve = Curve::fit(&points, &[0.0; 600], |_| Some(31.0), 1000);
         assert!((300..364).all(|node| (curve.mean[node] - wave(node)).abs() < 0.1));
     }
 }

@@ -11,10 +11,10 @@ use nalgebra::DVector;
 
 /// The earlier days that a prediction uses: five weeks.
 const WINDOW: usize = 35;
-/// The covariance at a lag is drawn toward zero as if by this many pairs of days.
-const TAPER: f64 = 0.3;
+/// The covariance at a lag is drawn toward zero as if by this many pairs of days for each day of the lag.
+const TAPER: f64 = 0.2;
 /// The covariance by lag has no eigenvalue under this share of its median one.
-const LEAST_EIGENVALUE: f64 = 0.2;
+const LEAST_EIGENVALUE: f64 = 0.5;
 /// A day with less trust in its own covariances than this uses those of its lags alone, which saves their cost.
 const LEAST_TRUST: f64 = 0.1;
 /// A slot's variance is drawn toward that of all slots, as if by this many cells.
@@ -73,8 +73,7 @@ impl Calendar {
 fn by_lag(products: &[Vec<f64>]) -> Small {
     let size = products.len().min(WINDOW + 1);
     let mean = |lag: usize| {
-        products[lag..].iter().map(|own| own[lag]).sum::<f64>()
-            / ((products.len() - lag) as f64 + TAPER * f64::from(lag > 0))
+        products[lag..].iter().map(|own| own[lag]).sum::<f64>() / ((products.len() - lag) as f64 + TAPER * lag as f64)
     };
     let means: Vec<f64> = (0..size).map(mean).collect();
     let (values, vectors) = eigen_descending(&Small::from_fn(size, size, |i, j| means[i.abs_diff(j)]));
@@ -106,7 +105,7 @@ impl<'a> Cycles<'a> {
         let usual = |size: usize| by_lag.view((0, 0), (size, size)).into_owned();
         let (size, whole_window) = (by_lag.nrows(), whitening(by_lag.clone())?);
         let of_day = |day: usize| {
-            let trust = cells[day] / (cells[day] + (size * size) as f64 / 2.0);
+            let trust = cells[day] / (cells[day] + (size * size) as f64);
             match products[day].len() {
                 len if trust < LEAST_TRUST && len == size => Some(whole_window.clone()),
                 len if trust < LEAST_TRUST => whitening(usual(len)),

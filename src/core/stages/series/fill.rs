@@ -15,9 +15,10 @@ use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Axis, Csr};
 use mc_numeric::parallel;
 
-/// An autoregression uses at most this many earlier values, and one for every so many nodes that the cells span.
-const MOST_ORDER: usize = 24;
+/// An autoregression uses at most one earlier value for every so many nodes that the cells span.
 const NODES_PER_ORDER: usize = 6;
+/// A smaller share of a draw is not worth making.
+const LEAST_TEXTURE: f64 = 0.1;
 /// The numbers that the fit holds for each node of a series, besides those of its banded block.
 const NUMBERS_PER_NODE: usize = 10;
 /// The grids of all the series may have so many nodes for each cell, or four times that while the total stays small.
@@ -73,15 +74,15 @@ impl Gridded {
 
     /// The order of the autoregressions. It is lower on a large and sparse grid, whose banded blocks would be large.
     /// Lags past a period are left to the filter of cycles.
-    fn order(&self, missing: usize, cells: usize) -> usize {
+    fn order(&self, most: usize, missing: usize, cells: usize) -> usize {
         let span = self
             .series
             .iter()
             .map(|points| points.nodes[points.len() - 1] - points.nodes[0])
             .max();
-        let affordable = MOST_ORDER * (2 * cells).max(FEW_NODES / 4) / missing.max(1);
+        let affordable = most * (2 * cells).max(FEW_NODES / 4) / missing.max(1);
         (span.unwrap_or(0) as usize / NODES_PER_ORDER)
-            .clamp(1, MOST_ORDER)
+            .clamp(1, most)
             .min(affordable.max(1))
             .min(self.period.map_or(usize::MAX, |period| period as usize))
     }
@@ -111,7 +112,7 @@ impl Gridded {
             series: &self.series,
             nodes,
             calendar: calendar.as_ref(),
-            order: self.order(all - cells, cells),
+            order: self.order(effort.order, all - cells, cells),
         };
         let numbers = (all + 2 * nodes) * NUMBERS_PER_NODE + (all - cells) * (layout.order + 1);
         let _memory = reserve(numbers * size_of::<f64>());
@@ -123,19 +124,15 @@ impl Gridded {
                 .period
                 .map_or_else(|| vec![0.0; nodes], |period| profile(points, period, nodes));
             let peak = |left: &Points| spectrum.peaks([left]).first().copied();
-            let Curve { mean, mut draw } = Curve::fit(
-                points,
-                &profile,
-                peak,
-                effort.curve_points,
-                seed.wrapping_add(line as u64),
-            );
+            let curve = Curve::fit(points, &profile, peak, effort.curve_points);
             // A series with no two cells in a row shows only through a draw how rough it is. In others that would be noise.
             let share = points.lone_share().powi(4);
-            draw.iter_mut()
-                .zip(&mean)
-                .for_each(|(value, mean)| *value = mean + share * (*value - mean));
-            (mean, draw)
+            let textured = if share > LEAST_TEXTURE {
+                curve.draw(share, seed.wrapping_add(line as u64))
+            } else {
+                curve.mean.clone()
+            };
+            (curve.mean, textured)
         });
         let (alone, textured): (Vec<_>, Vec<_>) = curves.into_iter().unzip();
         let joint = Joint::fit(&layout, &alone, textured, effort, seed);

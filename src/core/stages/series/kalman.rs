@@ -10,7 +10,7 @@
 use super::points::Points;
 use mc_numeric::control::checkpoint;
 use mc_numeric::random::gaussian;
-use nalgebra::{Matrix3, Vector3, Vector5};
+use nalgebra::{Matrix3, RowVector3, Vector3, Vector5};
 
 /// The nodes between two checkpoints.
 const RUN: usize = 1 << 14;
@@ -135,6 +135,21 @@ impl Kernel {
         steps.kinds.iter().zip(values).map(next).collect()
     }
 
+    /// `Xᵀ K⁻¹ X`, where `X` has these rows, one for each point. Its columns share the work on the covariances.
+    pub fn whitened_products(&self, steps: &Steps, rows: impl Iterator<Item = [f64; 3]>) -> Matrix3<f64> {
+        let (transitions, mut filter) = (self.transitions(&steps.lengths), self.filter());
+        let (mut states, mut products) = (Matrix3::zeros(), Matrix3::zeros());
+        for (&kind, row) in steps.kinds.iter().zip(rows) {
+            filter.advance(&transitions[kind]);
+            states = transitions[kind].a * states;
+            let errors = RowVector3::from(row) - states.row(0) - states.row(2);
+            let (cross, precision) = (filter.cross(), filter.observe(0.0).variance.recip());
+            states += cross * errors * precision;
+            products += errors.transpose() * errors * precision;
+        }
+        products
+    }
+
     /// The mean at each of `nodes`, given all the `points`, by the disturbance smoother of Durbin and Koopman.
     pub fn smooth(&self, points: &Points, nodes: usize) -> Vec<f64> {
         let (step, mut filter) = (&self.transitions(&[1])[0], self.filter());
@@ -209,6 +224,9 @@ mod tests {
         {
             assert!((own.error / own.variance.sqrt() - expected).abs() < 1e-9);
         }
+        let rows = points.values.iter().map(|&value| [value, 0.0, 1.0]);
+        let products = kernel.whitened_products(&Steps::between(nodes), rows);
+        assert!((products[(0, 2)] - dense.solve(&values).sum()).abs() < 1e-9);
         let draws: Vec<Vec<f64>> = (0..2000).map(|seed| kernel.draw_error(&points, 45, seed)).collect();
         for (node, mean) in (0..).zip(kernel.smooth(&points, 45)) {
             assert!((mean - cross(node).dot(&dense.solve(&values))).abs() < 1e-9);

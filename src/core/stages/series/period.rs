@@ -11,6 +11,8 @@ use mc_numeric::parallel;
 /// The period is sought in up to this many series, and among this many peaks.
 const SAMPLED_SERIES: usize = 16;
 const PEAKS: usize = 4;
+/// It is then made exact on those that show it most clearly.
+const CLEAREST_SERIES: usize = 4;
 /// A shorter cycle, in nodes, is left to the autoregression.
 const SHORTEST: f64 = 3.5;
 /// A cycle must predict this share of the variance, summed over the series.
@@ -43,16 +45,17 @@ fn without_level(points: &Points, levels: &[f64], window: f64) -> Points {
 
 /// The sums and the counts of values at even knots around a cycle. A value is shared between its two nearest knots.
 struct Knots {
-    period: f64,
+    /// One over the period.
+    frequency: f64,
     sums: Vec<[f64; 2]>,
 }
 
 impl Knots {
     fn shares(&self, node: usize) -> [(usize, f64); 2] {
         let count = self.sums.len();
-        let cycles = node as f64 / self.period;
-        let place = (cycles - cycles as usize as f64) * count as f64;
-        let (knot, share) = ((place as usize).min(count - 1), place - place as usize as f64);
+        let cycles = f64::from(node as u32) * self.frequency;
+        let place = (cycles - f64::from(cycles as u32)) * count as f64;
+        let (knot, share) = ((place as u32 as usize).min(count - 1), place - f64::from(place as u32));
         [
             (knot, 1.0 - share),
             (if knot + 1 < count { knot + 1 } else { 0 }, share),
@@ -70,13 +73,10 @@ impl Knots {
 
     /// The mean at a node's place in the cycle. With few values there, it is drawn to zero.
     fn mean(&self, node: usize) -> f64 {
-        let total = |k: usize| {
-            self.shares(node)
-                .iter()
-                .map(|&(knot, share)| share * self.sums[knot][k])
-                .sum::<f64>()
-        };
-        total(0) / (total(1) + 0.1)
+        let [a, b] = self
+            .shares(node)
+            .map(|(knot, share)| self.sums[knot].map(|total| share * total));
+        (a[0] + b[0]) / (a[1] + b[1] + 0.1)
     }
 }
 
@@ -84,15 +84,25 @@ impl Knots {
 fn other_cycles(points: &Points, period: f64, most: usize, nodes: &[u32]) -> Vec<f64> {
     checkpoint();
     let sums = vec![[0.0; 2]; most.min(points.len() / CELLS_PER_KNOT).max(2)];
-    let (mut knots, all) = (Knots { period, sums }, Vec::from_iter(points.iter()));
+    let (mut knots, all) = (
+        Knots {
+            frequency: period.recip(),
+            sums,
+        },
+        Vec::from_iter(points.iter()),
+    );
     knots.add(&all, 1.0);
-    let cycle = |node: usize| (node as f64 / period) as usize;
     let (mut means, mut rest) = (Vec::with_capacity(nodes.len()), &all[..]);
-    for asked in nodes.chunk_by(|&a, &b| cycle(a as usize) == cycle(b as usize)) {
-        let own;
-        (own, rest) = rest.split_at(rest.partition_point(|point| cycle(point.0) <= cycle(asked[0] as usize)));
+    while let Some(&first) = nodes.get(means.len()) {
+        let end = (((f64::from(first) / period).floor() + 1.0) * period).max(f64::from(first) + 0.5);
+        let (asked, own) = (
+            nodes[means.len()..].iter().take_while(|&&node| f64::from(node) < end),
+            rest,
+        );
+        rest = &rest[rest.iter().take_while(|point| (point.0 as f64) < end).count()..];
+        let own = &own[..own.len() - rest.len()];
         knots.add(own, -1.0);
-        means.extend(asked.iter().map(|&node| knots.mean(node as usize)));
+        means.extend(asked.map(|&node| knots.mean(node as usize)));
         knots.add(own, 1.0);
     }
     means
@@ -157,23 +167,33 @@ fn refined(sample: &[&Points], rough: f64, nodes: usize) -> f64 {
 pub fn find_period(series: &[Points], nodes: usize) -> Option<f64> {
     let sample: Vec<&Points> = series.iter().step_by(series.len().div_ceil(SAMPLED_SERIES)).collect();
     // Among few cycles, some repeat by chance.
-    let explained = |period: f64| {
+    let explained = |period: f64| -> Vec<f64> {
         let chance = BY_CHANCE * period / nodes as f64;
         unexplained(&sample, period, period)
             .iter()
             .map(|left| (1.0 - left - chance).max(0.0))
-            .sum::<f64>()
+            .collect()
     };
-    let peaks = Spectrum::new(nodes).peaks(sample.iter().copied());
-    let peaks: Vec<(f64, f64)> = peaks
+    let peaks = Spectrum::new(nodes)
+        .peaks(sample.iter().copied())
         .into_iter()
-        .take(PEAKS)
-        .map(|peak| (peak, explained(peak)))
+        .take(PEAKS);
+    let peaks: Vec<(f64, Vec<f64>)> = peaks.map(|peak| (peak, explained(peak))).collect();
+    let strength = |peak: &(f64, Vec<f64>)| peak.1.iter().sum::<f64>();
+    let least = (peaks.iter().map(strength).fold(0.0, f64::max) / 2.0).max(LEAST_EXPLAINED);
+    let (mut period, shares) = peaks
+        .into_iter()
+        .filter(|peak| strength(peak) > least)
+        .min_by(|a, b| a.0.total_cmp(&b.0))?;
+    let mut ranked: Vec<(f64, &Points)> = shares.into_iter().zip(sample.iter().copied()).collect();
+    ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let sample: Vec<&Points> = ranked
+        .iter()
+        .take(CLEAREST_SERIES)
+        .filter(|own| own.0 > 0.0)
+        .map(|own| own.1)
         .collect();
-    let most = peaks.iter().map(|peak| peak.1).fold(0.0, f64::max);
-    let strong = peaks.iter().filter(|peak| peak.1 > LEAST_EXPLAINED.max(most / 2.0));
-    let mut period = strong.map(|peak| peak.0).reduce(f64::min)?;
-    // A longer cycle that contains this one is taken while it predicts much better, but for a week of days.
+    // A longer cycle that contains this one is taken while it predicts much better.
     let base = period;
     for multiple in (2..=HARMONICS).map(|times| base * times as f64) {
         let [longer, shorter] = [multiple, period].map(|own| unexplained(&sample, own, multiple).iter().sum::<f64>());
