@@ -108,13 +108,22 @@ def test_the_last_series_gets_its_peer_as_the_first_does(db):
     assert max(rmse(errors[test.cols < 140], 0), rmse(errors[test.cols >= 140], 0)) < 0.3
 
 
+def test_a_copy_with_the_same_gaps_does_no_harm(db):
+    random = np.random.default_rng(11)
+    table = (random.normal(size=(2000, 1)) + random.normal(0, 0.2, (2000, 4))).cumsum(axis=0)
+    missing = (random.random((100, 4)) < 0.15).repeat(20, axis=0)
+    plain = filled(db, table, missing)[0]
+    errors, stddevs, test = filled(db, np.c_[table, 32 + 1.8 * table], np.c_[missing, missing])
+    assert rmse(errors[test.cols < 4], 0) < 1.1 * rmse(plain, 0) and 0.82 < coverage(errors, stddevs) < 0.97
+
+
 def test_smooth_series_are_not_cut_into_blocks(db):
     random = np.random.default_rng(7)
     ticks = np.arange(2000)[:, None]
     table = sum(np.sin(ticks / random.uniform(20, 300, 20) + random.uniform(0, 6, 20)) for _ in range(3))
     load(db, "cells", grid_cells(table + random.normal(0, 0.05, table.shape)).split(0.2)[0])
     info = scalar(db, "SELECT targeted_fit('model', 'cells')")
-    assert info["blocks"] == 0 and info["stages"]["series"]["weight"] > 0.9
+    assert info["blocks"] == [] and info["stages"]["series"]["weight"] > 0.9
 
 
 def test_evaluation_gives_the_naive_answers_along_an_order(db):
@@ -151,7 +160,7 @@ def test_a_gap_longer_than_the_data_has_a_wide_interval(db):
 def test_readings_at_one_time(db, source):
     call = f"targeted_complete('{source}', cells => 'VALUES (9, 1)', {options(ordered='rows')})"
     value, stddev = rows(db, f"SELECT value, stddev FROM {call}")[0]
-    assert 4 <= value <= 6 and (stddev is None or stddev > 0.5)
+    assert 4 <= value <= 6 and stddev > 0.5
 
 
 @pytest.fixture

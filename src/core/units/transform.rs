@@ -5,6 +5,8 @@ use crate::scale::{Scale, half_gap, sorted_sample};
 use crate::schema::Domain;
 use serde::{Deserialize, Serialize};
 
+/// With fewer equal values than this, their spread is not known.
+const FEWEST_TO_BE_CONSTANT: usize = 4;
 /// Five-point Gauss–Hermite quadrature for a standard normal: (node, weight).
 const QUADRATURE: [(f64, f64); 5] = [
     (-2.856_970_013_872_806, 0.011_257_411_327_720_69),
@@ -42,6 +44,8 @@ pub struct Transform {
     pub clip: Option<(f64, f64)>,
     /// The range outside which a value is an outlier.
     pub limits: Option<(f64, f64)>,
+    /// No standard deviation is below this, in the user's units.
+    pub least_stddev: f64,
     pub gain: Option<Gain>,
     /// Calibrates standard deviations. `None` for the methods that give none.
     pub spread: Option<f64>,
@@ -55,6 +59,7 @@ impl Transform {
             scale,
             clip: None,
             limits: None,
+            least_stddev: 0.0,
             gain: None,
             spread: None,
         }
@@ -70,8 +75,16 @@ impl Transform {
         }
         // A sample can miss the few values that differ from all the rest.
         let varies = sample.first() != sample.last() || power.is_some();
+        // A few equal values do not show that the next one will be equal too, and give no scale but their own size.
+        let is_unknown = values.len() < FEWEST_TO_BE_CONSTANT && domain.half_width() == 0.0;
+        let size = if domain.median == 0.0 { 1.0 } else { domain.median.abs() };
         Self {
             power,
+            least_stddev: if is_unknown {
+                size / values.len().pow(2) as f64
+            } else {
+                0.0
+            },
             limits: Some(domain.limits()),
             spread: Some(1.0),
             ..Self::linear(Scale::standardising(if varies { &sample } else { values }))
@@ -99,6 +112,7 @@ impl Transform {
             power: earlier.power.map(with_ceiling),
             clip: self.clip,
             limits: self.limits,
+            least_stddev: self.least_stddev,
             ..earlier.clone()
         }
     }
@@ -144,7 +158,10 @@ impl Transform {
                 )
             }
         };
-        (self.gain.map_or(value, |gain| gain.apply(value)), stddev)
+        (
+            self.gain.map_or(value, |gain| gain.apply(value)),
+            stddev.map(|own| own.max(self.least_stddev)),
+        )
     }
 
     /// The nearest value in range.

@@ -43,11 +43,12 @@ fn partial_correlations(mut coefficients: Vec<f64>) -> Option<Vec<f64>> {
 }
 
 impl Evidence {
-    /// Up to this `order`. `weights` are those of each value's squared error, if not all count alike.
-    pub fn of(values: &[f64], weights: Option<&[f64]>, order: usize, cells: usize) -> Self {
+    /// Up to this `order`, and as if the values had white `noise` of that variance too. `weights` are those of each
+    /// value's squared error, if not all count alike.
+    pub fn of(values: &[f64], weights: Option<&[f64]>, noise: f64, order: usize, cells: usize) -> Self {
         let (weights, len) = (weights.map(|all| &all[order..]), values.len() - order);
         let count = weights.map_or(len, |all| all.iter().filter(|&&weight| weight > 0.0).count()) as f64;
-        let mut products = Small::identity(order + 1, order + 1) * LEAST_NOISE;
+        let mut products = Small::identity(order + 1, order + 1) * noise.max(LEAST_NOISE);
         for (i, j) in (0..=order).flat_map(|i| (0..=i).map(move |j| (i, j))) {
             checkpoint();
             let (a, b) = (&values[order - i..][..len], &values[order - j..][..len]);
@@ -131,6 +132,11 @@ impl Autoregression {
         (all.iter().map(of_series).collect(), Self::new(&shared, 1.0))
     }
 
+    /// That of its errors, before they are divided by their size.
+    pub fn variance(&self) -> f64 {
+        self.taps[self.order()][0].powi(-2)
+    }
+
     /// How many earlier values a prediction uses.
     pub fn order(&self) -> usize {
         self.taps.len() - 1
@@ -200,9 +206,10 @@ impl Precision {
         self.sums.len() - 1
     }
 
-    /// For a node and one that is not before it, within the width.
+    /// For a node and one that is not before it.
     pub fn entry(&self, first: usize, second: usize) -> f64 {
-        self.sums[second - first][first.min(self.nodes - 1 - second).min(self.width())]
+        let distance = first.min(self.nodes - 1 - second).min(self.width());
+        self.sums.get(second - first).map_or(0.0, |sums| sums[distance])
     }
 }
 
@@ -221,7 +228,8 @@ mod tests {
             };
             shocks.row(line).iter().scan([0.0; 2], next).collect::<Vec<_>>()
         };
-        let (filters, _) = Autoregression::learn(&[0, 1].map(|line| Evidence::of(&simulate(line), None, 2, 20_000)));
+        let (filters, _) =
+            Autoregression::learn(&[0, 1].map(|line| Evidence::of(&simulate(line), None, 0.0, 2, 20_000)));
         for (filter, [a, b]) in filters.iter().zip(truths) {
             let expected = [2.0, -2.0 * a, -2.0 * b];
             assert!(
@@ -241,12 +249,7 @@ mod tests {
         for first in 0..12 {
             let unit: Vec<f64> = (0..12).map(|node| f64::from(node == first)).collect();
             for (second, found) in filter.spread(filter.whiten(&unit)).into_iter().enumerate().skip(first) {
-                let expected = if second - first > 4 {
-                    0.0
-                } else {
-                    precision.entry(first, second)
-                };
-                assert!((found - expected).abs() < 1e-12);
+                assert!((found - precision.entry(first, second)).abs() < 1e-12);
             }
         }
     }

@@ -95,6 +95,9 @@ pub struct Cycles<'a> {
     /// For each day, the weights of itself and of the days before it.
     taps: Vec<Vec<f64>>,
     slot_weights: Vec<f64>,
+    /// For each day, the sum of its squared taps in all the days.
+    day_precisions: Vec<f64>,
+    mean_precision: f64,
 }
 
 impl<'a> Cycles<'a> {
@@ -117,13 +120,24 @@ impl<'a> Cycles<'a> {
         };
         let taps = parallel::tabulate(calendar.days(), 64, of_day)
             .into_iter()
-            .collect::<Option<_>>()?;
+            .collect::<Option<Vec<_>>>()?;
+        let precision = |day: usize| {
+            taps[day..]
+                .iter()
+                .zip(0..=WINDOW)
+                .map(|(taps, lag)| taps[lag].powi(2))
+                .sum()
+        };
         let mut cycles = Self {
             calendar,
+            day_precisions: (0..taps.len()).map(precision).collect(),
             taps,
             slot_weights: vec![1.0; calendar.slots],
+            mean_precision: 1.0,
         };
         cycles.weigh_slots(series, cells.iter().sum::<f64>() / calendar.slots as f64);
+        let of_slots = inner(&cycles.slot_weights, &cycles.slot_weights) / calendar.slots as f64;
+        cycles.mean_precision = of_slots * cycles.day_precisions.iter().sum::<f64>() / calendar.days() as f64;
         Some(cycles)
     }
 
@@ -244,17 +258,18 @@ impl<'a> Cycles<'a> {
         values
     }
 
-    /// For each node, the sum of its squared weights in all the errors.
-    pub fn precisions(&self) -> Vec<f64> {
-        let of_day = |day: usize| {
-            let later = self.taps[day..].iter().zip(0..=WINDOW);
-            let squares: f64 = later.map(|(taps, lag)| taps[lag].powi(2)).sum();
-            let len = self.calendar.starts[day + 1] - self.calendar.starts[day];
-            self.slot_weights[..len]
-                .iter()
-                .map(move |weight| squares * weight * weight)
-        };
-        (0..self.taps.len()).flat_map(of_day).collect()
+    /// The sum of a node's squared weights in all the errors, on average.
+    pub fn mean_precision(&self) -> f64 {
+        self.mean_precision
+    }
+
+    /// Changes the `variances` of all the nodes from what that mean gives to what each one's day and slot do.
+    pub fn vary(&self, variances: &mut [f64]) {
+        for (day, precision) in self.calendar.starts.windows(2).zip(&self.day_precisions) {
+            for (variance, weight) in variances[day[0]..day[1]].iter_mut().zip(&self.slot_weights) {
+                *variance *= self.mean_precision / (precision * weight * weight);
+            }
+        }
     }
 }
 

@@ -87,20 +87,20 @@ impl Gridded {
             .min(self.period.map_or(usize::MAX, |period| period as usize))
     }
 
-    /// For each set of a series' peers that are missing, how many times greater that makes its variance.
-    fn without_peers(&self, line: usize, peers: &Peers, variances: &mut [f64]) {
-        let mut known = vec![0_u8; variances.len()];
+    /// For each node, the share of what a series' `peers` can tell that is lost because some have no cell there.
+    fn lost_shares(&self, peers: &Peers, nodes: usize) -> Vec<f64> {
+        let mut known = vec![0_u8; nodes];
         for (bit, &peer) in peers.lines[1..].iter().enumerate() {
             let peer = self.lines.partition_point(|&own| own < peer as usize);
             self.series[peer].iter().for_each(|(node, _)| known[node] |= 1 << bit);
         }
         let variance_given = |known: u8| peers.given(|k| (k > 0 && known >> (k - 1) & 1 == 1).then_some(0.0)).1;
-        let (least, mut factors) = (variance_given(u8::MAX).max(1e-30), [None; 1 << CLOSEST]);
-        for node in self.series[line].missing(variances.len()) {
-            let known = known[node as usize];
-            variances[node as usize] *=
-                *factors[usize::from(known)].get_or_insert_with(|| (variance_given(known) / least).max(1.0));
-        }
+        let (least, mut shares) = (variance_given(u8::MAX), [None; 1 << CLOSEST]);
+        let share = |known: u8| ((variance_given(known) - least) / (peers.variance() - least)).max(0.0);
+        known
+            .into_iter()
+            .map(|known| *shares[usize::from(known)].get_or_insert_with(|| share(known)))
+            .collect()
     }
 
     /// The posterior of each of its lines.
@@ -108,14 +108,18 @@ impl Gridded {
         let calendar = self.period.map(|period| Calendar::covering(self.grid.nodes, period));
         let nodes = calendar.as_ref().map_or(self.grid.nodes, Calendar::nodes);
         let (all, cells) = (self.series.len() * nodes, self.series.iter().map(Points::len).sum());
+        let order = self.order(effort.order, all - cells, cells);
+        let numbers = (all + 2 * nodes) * NUMBERS_PER_NODE
+            + (all - cells) * (order + 1)
+            + self.series.len() * 2 * (order + 8).pow(2);
+        let _memory = reserve(numbers * size_of::<f64>());
         let layout = Layout {
             series: &self.series,
             nodes,
+            missing: parallel::tabulate(self.series.len(), 16, |line| self.series[line].missing(nodes)),
             calendar: calendar.as_ref(),
-            order: self.order(effort.order, all - cells, cells),
+            order,
         };
-        let numbers = (all + 2 * nodes) * NUMBERS_PER_NODE + (all - cells) * (layout.order + 1);
-        let _memory = reserve(numbers * size_of::<f64>());
 
         let spectrum = Spectrum::new(nodes);
         let curves = parallel::tabulate(self.series.len(), layout.run().div_ceil(8), |line| {
@@ -140,13 +144,14 @@ impl Gridded {
         let peers = joint.movements.closest(&self.lines, &units, &layout.cells());
         layout.each(|line| {
             let ((level, unit), means) = (self.scales[line], &joint.means[line]);
-            let mut variances = joint.variances[line].clone();
-            self.without_peers(line, &peers[line], &mut variances);
+            let lost = self.lost_shares(&peers[line], nodes);
+            let (least, most) = (&joint.variances_with_peers[line], &joint.variances_alone[line]);
+            let variance = |node: usize| least[node] + lost[node] * (most[node] - least[node]).max(0.0);
             let stored = |number: f64| (number as f32).clamp(-1e12, 1e12);
             let nodes = 0..self.grid.nodes;
             Posterior {
                 nodes: (nodes.clone())
-                    .map(|node| [level + unit * means[node], unit * unit * variances[node]].map(stored))
+                    .map(|node| [level + unit * means[node], unit * unit * variance(node)].map(stored))
                     .collect(),
                 alone: nodes
                     .map(|node| stored(unit * (alone[line][node] - means[node])))

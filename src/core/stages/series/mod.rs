@@ -19,6 +19,7 @@ mod peers;
 mod period;
 mod points;
 mod posterior;
+mod preconditioner;
 mod spectrum;
 mod whitening;
 

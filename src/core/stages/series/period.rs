@@ -15,14 +15,14 @@ const PEAKS: usize = 4;
 const CLEAREST_SERIES: usize = 4;
 /// A shorter cycle, in nodes, is left to the autoregression.
 const SHORTEST: f64 = 3.5;
-/// A cycle must predict this share of the variance, summed over the series.
+/// A cycle must predict this share of some series' variance.
 const LEAST_EXPLAINED: f64 = 0.1;
 /// Each series counts for its share less this, over the number of cycles.
 const BY_CHANCE: f64 = 2.0;
-/// A peak may be up to this harmonic of the cycle. The seventh is left out, so that a day is not taken for a week.
-const HARMONICS: usize = 4;
+/// A peak may be up to this harmonic of the cycle.
+const HARMONICS: usize = 12;
 /// A multiple of a period is taken if it leaves under this share of the squared error.
-const MULTIPLE_GAIN: f64 = 0.85;
+const MULTIPLE_GAIN: f64 = 0.8;
 /// A profile has a knot for every so many cells, and at most one for each node.
 const CELLS_PER_KNOT: usize = 6;
 
@@ -163,6 +163,23 @@ fn refined(sample: &[&Points], rough: f64, nodes: usize) -> f64 {
     }
 }
 
+/// A multiple of `base` that predicts much better than it, or else itself. A sharp cycle has many harmonics.
+fn best_multiple(sample: &[&Points], base: f64, nodes: usize) -> f64 {
+    let fitting = (2..=HARMONICS).filter(|&times| 3.0 * base * (times as f64) < nodes as f64);
+    fitting.fold(base, |best, times| {
+        let multiple = base * times as f64;
+        let left = |period: f64| unexplained(sample, period, multiple).iter().sum::<f64>() / sample.len() as f64;
+        let (longer, shorter) = (left(multiple), left(best));
+        // A week predicts better than a day, but the filter of cycles does that too, and has seven times the cycles.
+        let is_week = times == 7 && 1.0 - longer < 2.0 * (1.0 - shorter);
+        if longer < MULTIPLE_GAIN * shorter && !is_week {
+            multiple
+        } else {
+            best
+        }
+    })
+}
+
 /// The period, in nodes, of the shortest strong cycle in series on a grid of `nodes`.
 pub fn find_period(series: &[Points], nodes: usize) -> Option<f64> {
     let sample: Vec<&Points> = series.iter().step_by(series.len().div_ceil(SAMPLED_SERIES)).collect();
@@ -180,11 +197,10 @@ pub fn find_period(series: &[Points], nodes: usize) -> Option<f64> {
         .take(PEAKS);
     let peaks: Vec<(f64, Vec<f64>)> = peaks.map(|peak| (peak, explained(peak))).collect();
     let strength = |peak: &(f64, Vec<f64>)| peak.1.iter().sum::<f64>();
-    let least = (peaks.iter().map(strength).fold(0.0, f64::max) / 2.0).max(LEAST_EXPLAINED);
-    let (mut period, shares) = peaks
-        .into_iter()
-        .filter(|peak| strength(peak) > least)
-        .min_by(|a, b| a.0.total_cmp(&b.0))?;
+    let most = peaks.iter().map(strength).fold(0.0, f64::max);
+    let is_strong =
+        |peak: &(f64, Vec<f64>)| strength(peak) > most / 2.0 && peak.1.iter().any(|&share| share > LEAST_EXPLAINED);
+    let (peak, shares) = peaks.into_iter().filter(is_strong).min_by(|a, b| a.0.total_cmp(&b.0))?;
     let mut ranked: Vec<(f64, &Points)> = shares.into_iter().zip(sample.iter().copied()).collect();
     ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
     let sample: Vec<&Points> = ranked
@@ -193,14 +209,7 @@ pub fn find_period(series: &[Points], nodes: usize) -> Option<f64> {
         .filter(|own| own.0 > 0.0)
         .map(|own| own.1)
         .collect();
-    // A longer cycle that contains this one is taken while it predicts much better.
-    let base = period;
-    for multiple in (2..=HARMONICS).map(|times| base * times as f64) {
-        let [longer, shorter] = [multiple, period].map(|own| unexplained(&sample, own, multiple).iter().sum::<f64>());
-        if longer < MULTIPLE_GAIN * shorter && 3.0 * multiple < nodes as f64 {
-            period = multiple;
-        }
-    }
+    let period = best_multiple(&sample, peak, nodes);
     (period >= SHORTEST).then(|| refined(&sample, period, nodes))
 }
 
@@ -224,6 +233,8 @@ mod tests {
         let rush = |t: f64, hour: f64| 3.0 * (-(t / 4.0 % 24.0 - hour).powi(2)).exp();
         let commuters = |t: f64| rush(t, 8.0) + rush(t, 18.0);
         let weekdays = |t: f64| commuters(t) * if t / 96.0 % 7.0 < 5.0 { 1.0 } else { 0.3 };
+        let spike = |t: f64| 4.0 * f64::from([30.0, 44.0, 71.0].contains(&(t % 96.0)));
+        assert_eq!(period_of(2000, spike), Some(96.0));
         assert_eq!(period_of(960, commuters), Some(96.0));
         assert_eq!(period_of(2700, weekdays), Some(96.0));
         assert_eq!(period_of(2000, |t| (TAU * t / 24.0).sin() + t / 20.0), Some(24.0));

@@ -13,6 +13,8 @@ use super::points::Points;
 use mc_numeric::kernels::{combine, inner};
 use mc_numeric::parallel;
 
+/// Peers leave at least this share of a series' own errors' variance, so that an exact copy has a filter too.
+const LEAST_LEFT: f64 = 1e-4;
 /// About how many nodes a worker takes at a time.
 const NODES_PER_TASK: usize = 1 << 14;
 
@@ -20,6 +22,8 @@ const NODES_PER_TASK: usize = 1 << 14;
 pub struct Layout<'a> {
     pub series: &'a [Points],
     pub nodes: usize,
+    /// For each series, the nodes where it has no cell.
+    pub missing: Vec<Vec<u32>>,
     pub calendar: Option<&'a Calendar>,
     /// The most earlier values that an autoregression may use.
     pub order: usize,
@@ -55,11 +59,13 @@ fn weighted_sum(terms: &[(usize, f64)], series: &[Vec<f64>]) -> Vec<f64> {
 
 /// The filters.
 pub struct Whitening<'a> {
-    layout: &'a Layout<'a>,
+    pub layout: &'a Layout<'a>,
     /// For each series, the terms of what its peers leave of it, and the terms in which it stands itself.
     terms: Vec<Vec<(usize, f64)>>,
     uses: Vec<Vec<(usize, f64)>>,
     autoregressions: Vec<Autoregression>,
+    /// The variance of the errors that each series has with its first autoregression alone.
+    own_variances: Vec<f64>,
     /// One for all the series, by which they are compared.
     shared: Autoregression,
     cycles: Option<Cycles<'a>>,
@@ -71,12 +77,13 @@ impl<'a> Whitening<'a> {
     /// From first fills of each series: smooth `means` to compare them by, and rough `values` for the autoregressions.
     pub fn new(layout: &'a Layout<'a>, means: &[Vec<f64>], values: &[Vec<f64>]) -> Self {
         let alone = layout.each(|line| vec![(line, 1.0)]);
-        let evidence = |line: usize| Evidence::of(&values[line], None, layout.order, layout.series[line].len());
+        let evidence = |line: usize| Evidence::of(&values[line], None, 0.0, layout.order, layout.series[line].len());
         let (autoregressions, shared) = Autoregression::learn(&layout.each(evidence));
         let mut whitening = Self {
             layout,
             terms: alone.clone(),
             uses: alone,
+            own_variances: autoregressions.iter().map(Autoregression::variance).collect(),
             autoregressions,
             shared,
             cycles: None,
@@ -90,6 +97,15 @@ impl<'a> Whitening<'a> {
     /// Learns each filter again.
     pub fn learn(&mut self, values: &[Vec<f64>]) {
         self.learn_cycles_and_peers(values);
+        self.learn_autoregressions(values);
+    }
+
+    /// Becomes the model of each series by itself.
+    pub fn forget_peers(&mut self, values: &[Vec<f64>]) {
+        self.terms
+            .iter_mut()
+            .chain(&mut self.uses)
+            .for_each(|terms| terms.truncate(1));
         self.learn_autoregressions(values);
     }
 
@@ -114,14 +130,16 @@ impl<'a> Whitening<'a> {
             .map(|cycles| cycles.weights_with_leads(layout.order));
         let evidence = layout.each(|line| {
             let (left, cells) = (weighted_sum(&self.terms[line], values), layout.series[line].len());
+            let noise = LEAST_LEFT * self.own_variances[line];
             match self.cycles_of(line) {
                 Some(cycles) => Evidence::of(
                     &cycles.with_leads(&left, layout.order),
                     weights.as_deref(),
+                    noise,
                     layout.order,
                     cells,
                 ),
-                None => Evidence::of(&left, None, layout.order, cells),
+                None => Evidence::of(&left, None, noise, layout.order, cells),
             }
         });
         (self.autoregressions, self.shared) = Autoregression::learn(&evidence);
@@ -174,13 +192,8 @@ impl<'a> Whitening<'a> {
         Movements::new(values.len(), self.layout.nodes, self.layout.run(), errors)
     }
 
-    /// `Wᵀ (W values + noise)` at these `nodes` of each series. `add_noise` is given the errors of a series.
-    pub fn gradient(
-        &self,
-        values: &[Vec<f64>],
-        add_noise: impl Fn(usize, &mut [f64]) + Sync,
-        nodes: &[Vec<u32>],
-    ) -> Vec<Vec<f64>> {
+    /// `Wᵀ (W values + noise)` at the missing nodes. `add_noise` is given the errors of a series.
+    pub fn gradient(&self, values: &[Vec<f64>], add_noise: impl Fn(usize, &mut [f64]) + Sync) -> Vec<Vec<f64>> {
         let pulls = self.layout.each(|line| {
             let autoregression = &self.autoregressions[line];
             let mut errors = self.without_cycles(line, autoregression.whiten(&weighted_sum(&self.terms[line], values)));
@@ -193,23 +206,29 @@ impl<'a> Whitening<'a> {
         });
         self.layout.each(|line| {
             let all = weighted_sum(&self.uses[line], &pulls);
-            nodes[line].iter().map(|&node| all[node as usize]).collect()
+            self.layout.missing[line]
+                .iter()
+                .map(|&node| all[node as usize])
+                .collect()
         })
     }
 
-    /// The block of `Wᵀ W` for one series, with the filter of cycles taken to multiply every error's square by `cyclic`.
-    pub fn precision(&self, line: usize, cyclic: f64) -> Precision {
-        let part = |&(user, weight): &(usize, f64)| {
-            (
-                weight * weight * self.cycles_of(user).map_or(1.0, |_| cyclic),
-                &self.autoregressions[user],
-            )
-        };
-        Precision::new(&self.uses[line].iter().map(part).collect::<Vec<_>>(), self.layout.nodes)
+    /// The earlier series that predict one, with their coefficients.
+    pub fn predictors(&self, line: usize) -> impl Iterator<Item = (usize, f64)> {
+        self.terms[line][1..].iter().map(|&(peer, weight)| (peer, -weight))
     }
 
-    /// For each node, what the filter of cycles multiplies its precision by. Empty if there is none.
-    pub fn cyclic_precisions(&self) -> Vec<f64> {
-        self.cycles.as_ref().map(Cycles::precisions).unwrap_or_default()
+    /// The series in whose errors one stands, with its weight there. The first is itself.
+    pub fn users(&self, line: usize) -> &[(usize, f64)] {
+        &self.uses[line]
+    }
+
+    /// What some of those add to that series' block of `Wᵀ W`, with the filter of cycles taken for a plain factor.
+    pub fn precision(&self, users: &[(usize, f64)]) -> Precision {
+        let part = |&(user, weight): &(usize, f64)| {
+            let cyclic = self.cycles_of(user).map_or(1.0, Cycles::mean_precision);
+            (weight * weight * cyclic, &self.autoregressions[user])
+        };
+        Precision::new(&users.iter().map(part).collect::<Vec<_>>(), self.layout.nodes)
     }
 }

@@ -22,6 +22,7 @@ impl Thaw<units::Transform> for Transform {
             scale: self.scale.thaw()?,
             clip: self.clip,
             limits: None,
+            least_stddev: 0.0,
             gain: self.gain.thaw()?,
             spread: self.spread,
         })
