@@ -160,7 +160,7 @@ impl Gaps {
             .order
             .value
             .and_then(|axis| Grid::new(axis, &coordinates, 8 * shape[axis]));
-        let position = |(line, &at): (usize, &f64)| grid.as_ref().map_or(line, |grid| grid.node(at).round() as usize);
+        let position = |(line, &at): (usize, &f64)| grid.as_ref().map_or(line, |grid| grid.node_without_pauses(at));
         let positions: Vec<usize> = coordinates.iter().enumerate().map(position).collect();
         let absent: usize = positions
             .windows(2)

@@ -231,7 +231,10 @@ impl Head {
             // Corrections were weighed only on cells whose row and column are both known.
             let raw = row.and(col).map_or(raw, |_| raw.corrected(weights, &proposals));
             let (value, stddev) = transform.restore(raw.mean, raw.variance);
-            let stddev = stddev.map(|stddev| (stddev * values.stages.spread(&proposals)).min(f64::MAX));
+            let spread = values
+                .stages
+                .spread(at(row), at(col), &proposals, transform.spread.unwrap_or(1.0));
+            let stddev = stddev.map(|stddev| (stddev * spread).min(f64::MAX));
             (
                 values
                     .stages

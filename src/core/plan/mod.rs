@@ -76,7 +76,8 @@ pub struct Background {
     pub trial: Option<StoppingRule>,
     pub fine: StoppingRule,
     pub sharded: StoppingRule,
-    /// On all the cells, where the series stage is far ahead of it.
+    /// Whether the rank grows even where the series stage is far ahead of it. If not, the rule on all the cells.
+    pub grows_behind_series: bool,
     pub behind_series: StoppingRule,
 }
 
@@ -119,7 +120,7 @@ pub struct SeriesEffort {
 }
 
 impl SeriesEffort {
-    /// That of `effort: fast`, and of pilots.
+    /// That of `effort: fast`.
     pub const QUICK: Self = Self {
         curve_points: 128,
         order: 6,
@@ -127,8 +128,13 @@ impl SeriesEffort {
         iterations: 12,
     };
 
-    fn new(effort: Effort) -> Self {
+    fn new(effort: Effort, purpose: Purpose) -> Self {
         match effort {
+            // With no draw, errors of the cycle would hide how the noise grows with the values.
+            _ if purpose == Purpose::Pilot => Self {
+                draws: 2,
+                ..Self::QUICK
+            },
             Effort::Fast => Self::QUICK,
             Effort::Normal => Self {
                 curve_points: 512,
@@ -236,6 +242,7 @@ impl Background {
             trial: Some(fine(3e-3 * slack, 1, 200)),
             fine: fine(last, 2, 200),
             sharded: fine(5e-3, 1, 10),
+            grows_behind_series: false,
             behind_series: fine(4e-2, 1, 200),
         };
         match effort {
@@ -298,6 +305,8 @@ impl Plan {
         if purpose == Purpose::Biases {
             (background.first_rank, background.most_rank) = (0, 0);
         }
+        // A series that an update adds as a row has only the background.
+        background.grows_behind_series = !is_fast && schema.order.value == Some(Axis::Col);
         let has_no_blocks = options.sharded || matches!(purpose, Purpose::Biases | Purpose::Pilot);
         let longer = shape.longer_axis();
         let share = SAMPLED_LINES as f64 / shape[longer] as f64;
@@ -322,7 +331,7 @@ impl Plan {
                 runs_survey: options.runs_survey() && !has_no_blocks,
             },
             judging: Judging::new(data, schema, effort, purpose),
-            series: SeriesEffort::new(effort),
+            series: SeriesEffort::new(effort, purpose),
             sample: (is_tall && schema.order.value != Some(longer)).then_some((longer, share)),
             starts_afresh: (FEWEST_TO_SPLIT..FEWEST_TO_CARRY_ON).contains(&cells),
             tries_exact: shape.rows * shape.cols <= SMALL_TABLE && purpose != Purpose::Biases,

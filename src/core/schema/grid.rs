@@ -4,7 +4,7 @@ use mc_numeric::matrix::Axis;
 use serde::{Deserialize, Serialize};
 use std::ops::RangeInclusive;
 
-/// Nodes before the first coordinate and after the last.
+/// Nodes before the first coordinate and after the last, or half as many as there are coordinates if that is fewer.
 const MARGIN: f64 = 16.0;
 /// A stretch with no coordinate is cut to a pause of so many nodes, if it is longer than the data or than can be afforded.
 const PAUSES: RangeInclusive<f64> = 64.0..=1024.0;
@@ -65,28 +65,30 @@ impl Grid {
 
     /// A gap of more than `longest` nodes becomes a pause.
     fn with_step(axis: Axis, coordinates: &[f64], step: f64, longest: f64) -> Self {
+        let margin = MARGIN.min((coordinates.len() / 2).max(2) as f64);
         let mut grid = Self {
             axis,
             step,
-            runs: vec![(coordinates[0], MARGIN)],
+            runs: vec![(coordinates[0], margin)],
             pause: longest.min(*PAUSES.end()),
             nodes: 0,
         };
         for pair in coordinates.windows(2).filter(|pair| pair[1] - pair[0] > longest * step) {
             grid.runs.push((pair[1], grid.node(pair[0]).round() + grid.pause));
         }
-        grid.nodes = (grid.node(coordinates[coordinates.len() - 1]) + MARGIN) as usize;
+        grid.nodes = (grid.node(coordinates[coordinates.len() - 1]) + margin + 1.0) as usize;
         grid
     }
 
     /// For series that repeat after `period` nodes. It reaches a cycle past each end, and each pause is drawn out until
     /// the run after it is in phase, unless that would double the nodes.
     pub fn in_cycles(mut self, period: f64) -> Self {
-        let (margin, (origin, _)) = ((period.ceil() - MARGIN).max(0.0), self.runs[0]);
+        let (origin, first) = self.runs[0];
+        let margin = (period.ceil() - first).max(0.0);
         let keeps_phase = self.runs.len() as f64 * period < self.nodes as f64;
         let mut added = margin;
         for (start, node) in &mut self.runs {
-            let lost = ((*start - origin) / self.step).round() - (*node + added - margin - MARGIN);
+            let lost = ((*start - origin) / self.step).round() - (*node + added - margin - first);
             if keeps_phase && lost.is_finite() {
                 added += lost.rem_euclid(period).round();
             }
@@ -94,6 +96,12 @@ impl Grid {
         }
         self.nodes += (added + margin) as usize;
         self
+    }
+
+    /// The node of one of its coordinates, were the runs to follow one another at once. A pause is no gap to be filled.
+    pub fn node_without_pauses(&self, coordinate: f64) -> usize {
+        let pauses = self.runs.partition_point(|run| run.0 <= coordinate).saturating_sub(1);
+        (self.node(coordinate).round() - pauses as f64 * (self.pause - 1.0)) as usize
     }
 
     /// Where a coordinate lies. It is off the grid if it is far from every run.
@@ -115,10 +123,10 @@ mod tests {
     #[test]
     fn even_coordinates_fall_on_nodes_and_a_far_one_costs_few() {
         let grid = Grid::new(Axis::Col, &[-1e12, 0.0, 60.0, 120.0, 240.0, 300.0], 10_000).unwrap();
-        let first = MARGIN + PAUSES.start();
+        let first = 3.0 + PAUSES.start();
         assert_eq!(
             [-1e12, -60.0, 0.0, 90.0, 300.0].map(|at| grid.node(at)),
-            [MARGIN, first - 1.0, first, first + 1.5, first + 5.0]
+            [3.0, first - 1.0, first, first + 1.5, first + 5.0]
         );
     }
 

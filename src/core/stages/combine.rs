@@ -25,8 +25,9 @@ impl Proposal {
         if change.abs() < LARGEST { change } else { 0.0 }
     }
 
+    /// Its own, if it has a sound one.
     #[inline]
-    fn variance(self) -> Option<f64> {
+    pub fn variance(self) -> Option<f64> {
         match self {
             Self::Estimate(_, variance) | Self::Only(_, variance) if (0.0..LARGEST).contains(&f64::from(variance)) => {
                 Some(variance.into())

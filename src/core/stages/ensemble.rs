@@ -285,12 +285,15 @@ impl Stages {
         own.unwrap_or(&self.weights)
     }
 
-    /// The factor on a cell's standard deviation for its depth in a gap.
+    /// The factor on a cell's standard deviation for its depth in a gap. With the factor `of_units`, it may not narrow
+    /// the interval of a slow series.
     #[inline]
-    pub fn spread(&self, proposals: &impl Proposed) -> f64 {
-        self.spreads
-            .and_then(|spreads| Some(spreads[depth(proposals)?]))
-            .unwrap_or(1.0)
+    pub fn spread(&self, row: At<Lines>, col: At<Lines>, proposals: &impl Proposed, of_units: f64) -> f64 {
+        let Some(spread) = self.spreads.and_then(|spreads| Some(spreads[depth(proposals)?])) else {
+            return 1.0;
+        };
+        let is_slow = [row, col].iter().any(|own| Series::line(own.line).is_slow());
+        if is_slow { spread.max(of_units.recip()) } else { spread }
     }
 
     /// The weight of a stage, in the lines that have none of their own.

@@ -15,6 +15,7 @@ pub mod features;
 pub mod means;
 pub mod mixture;
 pub mod neighbours;
+pub mod readings;
 pub mod series;
 pub mod straight_line;
 pub mod time;

@@ -15,6 +15,8 @@ use std::ops::Range;
 
 /// The fewest groups of cells from which a line gets weights of its own.
 const FEWEST_IN_A_LINE: usize = 12;
+/// The fewest from which any one correction is weighed. A few long gaps have many cells, but prove little.
+const FEWEST_GROUPS: usize = 8;
 /// A term that needs more weight than this was tiny in the trial, and may not be in the fit to all the cells.
 const MOST_CORRECTION: f64 = 3.0;
 /// A baseline with less weight than this changes too little to be worth storing.
@@ -75,8 +77,15 @@ impl Level {
 /// have `sigmas` standard errors. Each case comes with a factor that evens out its size.
 fn stack(cases: &[(&Case, f64)], start: &Terms, level: Level, sigmas: f64) -> Terms {
     let mut weights = *start;
-    let is_proposed =
-        |term: usize| cases.iter().filter(|case| case.0.changes[term] != 0.0).count() >= level.fewest_cells();
+    let is_proposed = |term: usize| {
+        let groups: Vec<_> = cases
+            .iter()
+            .filter(|case| case.0.changes[term] != 0.0)
+            .map(|case| case.0.group)
+            .collect();
+        groups.len() >= level.fewest_cells()
+            && groups.chunk_by(|a, b| a == b).count() >= level.fewest_cells().min(FEWEST_GROUPS)
+    };
     let mut active: Vec<usize> = (0..TERMS).filter(|&term| is_proposed(term)).collect();
     let root = |&(case, factor): &(&Case, f64)| case.weight.sqrt() * factor;
     let left = |case: &Case| case.missed - case.changes.iter().zip(start).map(|(a, b)| a * b).sum::<f64>();

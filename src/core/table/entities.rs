@@ -12,15 +12,19 @@ use crate::options::{Effort, Options};
 use crate::plan::Purpose;
 use crate::plan::thresholds::{CELLS_OF_A_SERIES, ENTITY_PILOT_CELLS};
 use crate::schema::{Dataset, WideTable, infer};
+use crate::stages::readings::Readings;
 use crate::targeted::fit;
 use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::matrix::{Axis, Csr};
 use mc_numeric::parallel;
+use std::collections::HashMap;
 
 /// Entities lie side by side only if they span this share of the whole time, on average. Else the grid would be coarse.
 const LEAST_OVERLAP: f64 = 0.125;
 /// A pilot has at least this many entities, so that they have peers.
 const PILOT_ENTITIES: usize = 6;
+/// It has at least this many of the records of each, however wide they are.
+const PILOT_RECORDS: f64 = 4.0 * CELLS_OF_A_SERIES as f64;
 /// The share of its cells that it hides.
 const HIDDEN: f64 = 0.15;
 
@@ -92,26 +96,34 @@ impl Sides {
 pub struct Models {
     side_by_side: Option<(Sides, Model)>,
     end_to_end: Option<Model>,
+    /// For cells that are missing there, the bounds of a series that never falls or never rises within its entity.
+    bounds: HashMap<(usize, usize), (f64, f64)>,
 }
 
 impl Models {
     /// Of `records`, which are in this `order` if they have one.
     pub fn fit(records: &Dataset, order: Option<&Order>, options: &Options) -> Self {
-        let order = order.filter(|order| order.entities().nth(1).is_some() && order.overlap() >= LEAST_OVERLAP);
-        let _memory = order.map(|_| reserve(records.cells.cells() * 12 + records.cells.len() * 64));
-        let order = order.filter(|order| is_better_side_by_side(records, order, options));
+        let entities = order.filter(|order| order.entities().nth(1).is_some());
+        let _memory = entities.map(|_| reserve(records.cells.cells() * 12 + records.cells.len() * 64));
+        let order = entities
+            .filter(|order| order.overlap() >= LEAST_OVERLAP && is_better_side_by_side(records, order, options));
         let side_by_side = order.and_then(|order| fit_side_by_side(records, order, options));
         let has_all = side_by_side
             .as_ref()
             .is_some_and(|own| own.0.cols.iter().flatten().all(Option::is_some));
         Self {
             side_by_side,
+            bounds: entities
+                .filter(|_| !has_all)
+                .map(|order| bounds(records, order))
+                .unwrap_or_default(),
             end_to_end: (!has_all).then(|| fit(records, options, Purpose::Estimates)),
         }
     }
 
     /// For a cell of the records.
     pub fn estimate(&self, row: usize, col: usize) -> f64 {
+        let (low, high) = self.bounds.get(&(row, col)).copied().unwrap_or((f64::MIN, f64::MAX));
         let own = self
             .side_by_side
             .as_ref()
@@ -119,13 +131,32 @@ impl Models {
         let (model, (row, col)) = own
             .or_else(|| Some((self.end_to_end.as_ref()?, (row, col))))
             .expect("a model has the cell");
-        model.estimate(row, col).value
+        model.estimate(row, col).value.max(low).min(high)
     }
 
     /// The one that gives most of the estimates.
     pub fn into_main(self) -> Option<Model> {
         self.side_by_side.map(|own| own.1).or(self.end_to_end)
     }
+}
+
+fn bounds(records: &Dataset, order: &Order) -> HashMap<(usize, usize), (f64, f64)> {
+    let (mut bounds, mut first) = (HashMap::new(), 0);
+    for places in order.entities() {
+        checkpoint();
+        for col in 0..records.cells.width() {
+            let cells = || {
+                (first..)
+                    .zip(places)
+                    .map(|(row, place)| (row, place.time, records.cells.get(row, col)))
+            };
+            let readings = Readings::new(cells().filter_map(|(_, time, value)| Some((time, value?))).collect());
+            let holes = cells().filter(|cell| readings.is_monotone && cell.2.is_none());
+            bounds.extend(holes.filter_map(|(row, time, _)| Some(((row, col), readings.bounds(time)?))));
+        }
+        first += places.len();
+    }
+    bounds
 }
 
 fn fit_side_by_side(records: &Dataset, order: &Order, options: &Options) -> Option<(Sides, Model)> {
@@ -141,7 +172,7 @@ fn excerpt(records: &Dataset, order: &Order) -> (Dataset, Order) {
     let stride = (share.recip() as usize).min(count / PILOT_ENTITIES).max(1);
     let of_entity = |(entity, places): (usize, &[_])| {
         let kept = if entity.is_multiple_of(stride) {
-            places.len() as f64 * share * stride as f64
+            (places.len() as f64 * share * stride as f64).max(PILOT_RECORDS)
         } else {
             0.0
         };

@@ -10,6 +10,7 @@ use entities::Models;
 use mc_numeric::matrix::Csr;
 use mc_numeric::parallel;
 pub use order::{Order, Place};
+use std::cmp::Ordering;
 use std::ops::Range;
 
 /// The most categories that a fill is chosen among.
@@ -111,7 +112,7 @@ impl Fills {
 }
 
 /// Of columns that each have a value, and are all as long.
-pub fn fill(columns: Vec<Column>, order: Option<Order>, options: &Options) -> Filled {
+pub fn fill(columns: Vec<Column>, mut order: Option<Order>, options: &Options) -> Filled {
     let (mut fills, mut fields) = (Vec::new(), Vec::new());
     for column in &columns {
         let cols = fields.len()..fields.len() + column.width();
@@ -130,6 +131,14 @@ pub fn fill(columns: Vec<Column>, order: Option<Order>, options: &Options) -> Fi
         };
     }
     let count = columns[0].values.len();
+    if let Some(order) = &mut order {
+        order.break_ties(|a, b| {
+            let each = columns
+                .iter()
+                .map(|column| column.values[a].total_cmp(&column.values[b]));
+            each.fold(Ordering::Equal, Ordering::then)
+        });
+    }
     let in_order = |order: &Order| order.places().iter().map(|place| place.record).collect();
     let records: Vec<u32> = order.as_ref().map_or_else(|| (0..count as u32).collect(), in_order);
     let mut data = Dataset::new(Csr::collect(count, fields.len(), |row| {

@@ -1,6 +1,7 @@
 //! The order of a wide table's records: by entity, and within each by time.
 
 use crate::scale::median;
+use std::cmp::Ordering;
 
 /// Where entities follow one another in one series, they are parted by this many times their mean span,
 /// but by no more than so many typical steps.
@@ -17,6 +18,12 @@ pub struct Place {
     pub time: f64,
 }
 
+impl Place {
+    fn ties_with(&self, other: &Self) -> bool {
+        (self.entity, self.time) == (other.entity, other.time)
+    }
+}
+
 /// The records from first to last.
 pub struct Order {
     places: Vec<Place>,
@@ -25,10 +32,17 @@ pub struct Order {
 }
 
 impl Order {
-    /// Records that tie stay in the order given.
+    /// Of places in any order.
     pub fn new(mut places: Vec<Place>, is_timed: bool) -> Self {
         places.sort_by(|a, b| a.entity.cmp(&b.entity).then(a.time.total_cmp(&b.time)));
         Self { places, is_timed }
+    }
+
+    /// Puts records that tie in the order of `compare`, so that the order in which they were read does not matter.
+    pub(super) fn break_ties(&mut self, compare: impl Fn(usize, usize) -> Ordering) {
+        for same in self.places.chunk_by_mut(Place::ties_with) {
+            same.sort_by(|a, b| compare(a.record as usize, b.record as usize));
+        }
     }
 
     pub(super) fn places(&self) -> &[Place] {
@@ -42,7 +56,7 @@ impl Order {
 
     /// How many records share their time with another of their entity.
     pub fn tied(&self) -> usize {
-        let same = self.places.chunk_by(|a, b| (a.entity, a.time) == (b.entity, b.time));
+        let same = self.places.chunk_by(Place::ties_with);
         same.map(<[_]>::len).filter(|&count| count > 1).sum()
     }
 

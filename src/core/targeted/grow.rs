@@ -12,7 +12,7 @@ const MOST_ROUNDS: usize = 30;
 const PROBE: usize = 4;
 
 /// If `search`, blocks are sought before the rank grows, or the background would grow to take them in.
-/// Neither is done if the series stage is far ahead of the first round.
+/// None is sought if the series stage is far ahead of the first round, and the plan says if the rank still grows.
 pub fn grow(trial: &mut Trial, mut search: bool) {
     let problem = trial.problem;
     let most_rank = problem.plan.background.most_rank;
@@ -22,7 +22,10 @@ pub fn grow(trial: &mut Trial, mut search: bool) {
         let before = trial.fit.background.rank();
         let mut outcome = trial.iterate(next_rank, problem.plan.background.rough);
         if round == 0 && trial.is_outdone() {
-            return;
+            if !problem.plan.background.grows_behind_series {
+                return;
+            }
+            search = false;
         }
         // The patches of a clear checkerboard are what was asked for, and a search would cut across them.
         if let Some(wanted) = problem.plan.blocks.wanted.filter(|_| search && round == 0) {

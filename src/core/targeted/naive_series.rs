@@ -2,7 +2,7 @@
 
 use crate::schema::{Dataset, Grid};
 use crate::stages::means::Mean;
-use crate::stages::straight_line::interpolate;
+use crate::stages::readings::Readings;
 use mc_numeric::control::{Reservation, reserve};
 use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
@@ -17,8 +17,7 @@ pub struct NaiveSeries {
     axis: Axis,
     coordinates: Vec<f64>,
     is_timed: bool,
-    /// The (coordinate, value) points of each series.
-    points: Vec<Vec<(f64, f64)>>,
+    readings: Vec<Readings>,
     _memory: Reservation,
 }
 
@@ -29,17 +28,18 @@ impl NaiveSeries {
         let coordinates = data.coordinates_or_places(axis).into_owned();
         let by_column = (axis == Axis::Row).then(|| data.cells.transposed());
         let series = by_column.as_ref().unwrap_or(&data.cells);
-        let points = series.per_line(|line| {
+        let points = |line| {
             series
                 .entries(line)
                 .map(|(moment, value)| (coordinates[moment], value))
                 .collect()
-        });
+        };
+        let readings = series.per_line(|line| Readings::new(points(line)));
         Self {
             axis,
             coordinates,
             is_timed: data.declared.has_timed_ids[axis],
-            points,
+            readings,
             _memory,
         }
     }
@@ -48,24 +48,23 @@ impl NaiveSeries {
     pub fn straight_lines(&self) -> impl Fn(usize, usize) -> Option<f64> + Sync {
         |row, col| {
             let (moment, line) = self.axis.orient(row, col);
-            let [between, past] = interpolate(&self.points[line], self.coordinates[moment]);
-            between.or(past)
+            Some(self.readings[line].interpolate(self.coordinates[moment])?.0)
         }
     }
 
     /// Gives a cell the mean of its series at the same time of day. Where the ids are not times of day, it is at the same
     /// place in a cycle of this `period`.
     pub fn time_of_day_means(&self, period: Option<f64>) -> impl Fn(usize, usize) -> Option<f64> + Sync {
-        let most_nodes = 8 * self.points.iter().map(Vec::len).max().unwrap_or(0);
+        let most_nodes = 8 * self.readings.iter().map(|own| own.points().len()).max().unwrap_or(0);
         let step = Grid::new(self.axis, &self.coordinates, most_nodes).map_or(DAY, |grid| grid.step);
         let period = (self.is_timed && step <= DAY / 2.0).then_some(DAY).or(period);
         let slot = move |coordinate: f64| {
             let (period, slots) = period.map(|period| (period, (period / step).round()))?;
             Some((((coordinate - self.coordinates[0]) / period * slots).round() % slots) as u64)
         };
-        let means = parallel::tabulate(self.points.len(), 16, |line| {
+        let means = parallel::tabulate(self.readings.len(), 16, |line| {
             let mut means = HashMap::<Option<u64>, Mean>::new();
-            for &(coordinate, value) in &self.points[line] {
+            for &(coordinate, value) in self.readings[line].points() {
                 let mean = means.entry(slot(coordinate)).or_default();
                 *mean = mean.with(value);
             }

@@ -105,11 +105,12 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
     if needs_no_stages {
         stages.skip_all("the background is exact");
     }
+    // Behind the series stage, local models would be the slowest part of a fast fit, and add little.
     if let Some(reason) = problem.plan.slow_stages.err().filter(|_| is_outdone) {
         stages.skip::<Mixture>(reason);
     }
     let validated = validate(problem, &trial, &mut stages);
-    let refutes_exactness = trial.refutes_exactness();
+    let refutes_exactness = is_outdone || trial.refutes_exactness();
     let (mut fit, search) = trial.into_parts();
 
     // The trial's factors are in its units.
@@ -120,7 +121,7 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
         units.carry_on(&on_fold.units.shared.transform, of_line);
         problem.set_units(units);
     }
-    if is_outdone {
+    if is_outdone && !problem.plan.background.grows_behind_series {
         problem.plan.background.fine = problem.plan.background.behind_series;
     }
     let calibration = calibrate(problem, &validated, needs_no_stages);

@@ -7,7 +7,11 @@ use super::problem::Problem;
 use super::trial::Trial;
 use super::with_stages::on_training;
 use crate::model::Model;
-use crate::stages::{AllLines, At, Case, Level, Lines, Proposals, Stages, Weighting, changes, correct, stack_by_line};
+use crate::stages::means::Mean;
+use crate::stages::series::{DEPTHS, Series};
+use crate::stages::{
+    AllLines, At, Case, Level, Lines, Listed, Proposals, Stages, Weighting, changes, correct, depth, stack_by_line,
+};
 use crate::units::Units;
 use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::matrix::{Axis, Csr};
@@ -127,6 +131,28 @@ fn records(trial: &Trial, stages: &mut Stages, may_probe: bool) -> Vec<HeldOutCe
     )
 }
 
+/// Makes each depth in the gaps of series count alike. Else the large errors of long gaps would set the weights that all
+/// depths share, and spoil the short ones.
+fn even_out_depths(records: &mut [HeldOutCell]) {
+    let (mut logarithms, mut overall) = ([Mean::default(); DEPTHS], Mean::default());
+    for record in &*records {
+        let Some(depth) = depth(&record.proposals) else {
+            continue;
+        };
+        let variance = record.proposals[Series::SPAN.start + depth]
+            .variance()
+            .unwrap_or(1.0)
+            .max(1e-30);
+        (logarithms[depth], overall) = (logarithms[depth].with(variance.ln()), overall.with(variance.ln()));
+    }
+    for record in records {
+        let own = depth(&record.proposals).and_then(|depth| logarithms[depth].get());
+        record.weight *= own
+            .zip(overall.get())
+            .map_or(1.0, |(own, overall)| (overall - own).exp());
+    }
+}
+
 fn learn(problem: &Problem, records: &[HeldOutCell]) -> Weighting {
     let axis = problem.weighted_axis();
     let case = |record: &HeldOutCell| {
@@ -179,6 +205,7 @@ pub fn validate(whole: &Problem, trial: &Trial, stages: &mut Stages) -> Validate
         all.extend(records);
         units.push(own);
     }
+    even_out_depths(&mut all);
     Validated {
         weighting: learn(whole, &all),
         records: all,

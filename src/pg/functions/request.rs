@@ -116,7 +116,8 @@ pub fn report_caveats(head: &Head, options: &Options) {
             Some("The table shows little pattern beyond them. targeted_evaluate compares the two."),
         );
     }
-    if head.parts > 1 {
+    // Sensors with their own clocks share no moment, but the order joins them.
+    if head.parts > 1 && head.schema.order.value.is_none() {
         let message = format!(
             "the observed cells form {} disconnected parts, which share no row or column",
             head.parts

@@ -48,7 +48,9 @@ impl Key {
 pub struct Ordering {
     time: Key,
     entity: Vec<Key>,
+    /// Whether the order is by times, and whether by those or by numbers.
     is_timed: bool,
+    has_coordinates: bool,
     /// Whether the call named the time and the entities, or else the primary key gave them.
     is_time_given: bool,
     is_entity_given: bool,
@@ -105,6 +107,7 @@ impl Ordering {
                         .map(|column| Key::new(column, source))
                         .collect::<Result<_>>()?,
                     is_timed: is_timed(time),
+                    has_coordinates: source.columns[time].kind.has_coordinates(),
                     is_time_given: order_by.is_some(),
                     is_entity_given: given.is_some(),
                 }))
@@ -131,11 +134,12 @@ impl Ordering {
 
     /// Takes the next record, whose value in a column `value` gives.
     pub fn push<'a>(&mut self, value: impl Fn(usize) -> Option<Value<'a>>) -> Result<()> {
-        if self.is_time_given && value(self.time.column).is_none() {
+        let is_asked_for = self.is_time_given || (self.is_entity_given && !self.entity.is_empty());
+        if is_asked_for && value(self.time.column).is_none() {
             let hint = "Leave such rows out in a source query.";
             return Err(SqlError::new(
                 Code::ERRCODE_NULL_VALUE_NOT_ALLOWED,
-                "order_by is NULL in a row",
+                format!("order_by is NULL in a row: column \"{}\"", self.time.name),
                 hint,
             ));
         }
@@ -160,10 +164,21 @@ impl Ordering {
     /// The order of all the records, with a notice if it has ties. `None` if a source has made a key's time NULL.
     pub fn finish(self) -> Option<Order> {
         let (sorted, ranks) = self.time.ranked();
+        let name = &self.time.name;
         if ranks.contains(&NULL) {
+            notice(
+                format!("the rows are taken to have no order, since \"{name}\" is NULL in some"),
+                Some("Leave such rows out in a source query."),
+            );
             return None;
         }
         let coordinates = sorted.coordinates();
+        if coordinates.is_none() && self.has_coordinates {
+            notice(
+                format!("the rows are taken to be evenly spaced, since \"{name}\" is not finite in some"),
+                Some("Leave such rows out in a source query."),
+            );
+        }
         let place = |((record, entity), rank): ((u32, u32), u32)| Place {
             record,
             entity,

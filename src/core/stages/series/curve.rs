@@ -197,15 +197,10 @@ impl<'a> Curve<'a> {
         }
     }
 
-    /// A draw from the posterior, which is only this `share` of the way from the mean.
-    pub fn draw(&self, share: f64, seed: u64) -> Vec<f64> {
+    /// A draw from the posterior at every node, less the mean.
+    pub fn draw_error(&self, seed: u64) -> Vec<f64> {
         let errors = self.kernel.draw_error(self.points, self.mean.len(), seed);
-        let size = share * self.scale.sqrt();
-        self.mean
-            .iter()
-            .zip(errors)
-            .map(|(mean, error)| mean + size * error)
-            .collect()
+        errors.into_iter().map(|error| self.scale.sqrt() * error).collect()
     }
 }
 
@@ -230,7 +225,7 @@ mod tests {
         let middles = |a: &[f64], b: &[f64]| (5..4001).step_by(10).map(|k| (a[k] - b[k]).powi(2)).sum::<f64>() / 400.0;
         let bridge = 10.0 / 4.0 / 900.0;
         assert!(middles(&curve.mean, &points.joined()) < 0.03 * bridge);
-        assert!((middles(&curve.draw(1.0, 1), &curve.mean) / bridge - 1.0).abs() < 0.3);
+        assert!((middles(&curve.draw_error(1), &[0.0; 4001]) / bridge - 1.0).abs() < 0.3);
     }
 
     #[test]

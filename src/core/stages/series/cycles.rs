@@ -15,6 +15,8 @@ const WINDOW: usize = 35;
 const TAPER: f64 = 0.2;
 /// The covariance by lag has no eigenvalue under this share of its median one.
 const LEAST_EIGENVALUE: f64 = 0.5;
+/// With this many cells, a day's own covariances count as much as those of its lags. A shorter window needs fewer.
+pub const CELLS_OF_A_DAY: f64 = (WINDOW * WINDOW) as f64;
 /// A day with less trust in its own covariances than this uses those of its lags alone, which saves their cost.
 const LEAST_TRUST: f64 = 0.1;
 /// A slot's variance is drawn toward that of all slots, as if by this many cells.
@@ -108,7 +110,7 @@ impl<'a> Cycles<'a> {
         let usual = |size: usize| by_lag.view((0, 0), (size, size)).into_owned();
         let (size, whole_window) = (by_lag.nrows(), whitening(by_lag.clone())?);
         let of_day = |day: usize| {
-            let trust = cells[day] / (cells[day] + (size * size) as f64);
+            let trust = cells[day] / (cells[day] + CELLS_OF_A_DAY * (size as f64 / WINDOW as f64).powi(2));
             match products[day].len() {
                 len if trust < LEAST_TRUST && len == size => Some(whole_window.clone()),
                 len if trust < LEAST_TRUST => whitening(usual(len)),

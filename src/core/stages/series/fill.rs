@@ -2,10 +2,10 @@
 
 use super::Posterior;
 use super::curve::Curve;
-use super::cycles::Calendar;
+use super::cycles::{CELLS_OF_A_DAY, Calendar};
 use super::joint::Joint;
 use super::peers::{CLOSEST, Peers};
-use super::period::{find_period, profile};
+use super::period::{find_period, profile, with_week};
 use super::points::Points;
 use super::spectrum::Spectrum;
 use super::whitening::Layout;
@@ -103,6 +103,20 @@ impl Gridded {
             .collect()
     }
 
+    /// The usual shape of one series, on a grid of `nodes` with so many `cells` in all the series.
+    fn profile(&self, points: &Points, nodes: usize, cells: usize) -> Vec<f64> {
+        let Some(period) = self.period else {
+            return vec![0.0; nodes];
+        };
+        // Many series show what kind of day each is. One holiday would only spoil the same day of the other weeks.
+        let daily = profile(points, period, nodes);
+        if cells as f64 * period / nodes as f64 > CELLS_OF_A_DAY {
+            daily
+        } else {
+            with_week(points, period, daily)
+        }
+    }
+
     /// The posterior of each of its lines.
     pub fn fill(&self, effort: SeriesEffort, seed: u64) -> Vec<Posterior> {
         let calendar = self.period.map(|period| Calendar::covering(self.grid.nodes, period));
@@ -124,22 +138,24 @@ impl Gridded {
         let spectrum = Spectrum::new(nodes);
         let curves = parallel::tabulate(self.series.len(), layout.run().div_ceil(8), |line| {
             let points = &self.series[line];
-            let profile = self
-                .period
-                .map_or_else(|| vec![0.0; nodes], |period| profile(points, period, nodes));
+            let profile = self.profile(points, nodes, cells);
             let peak = |left: &Points| spectrum.peaks([left]).first().copied();
             let curve = Curve::fit(points, &profile, peak, effort.curve_points);
-            // A series with no two cells in a row shows only through a draw how rough it is. In others that would be noise.
-            let share = points.lone_share().powi(4);
-            let textured = if share > LEAST_TEXTURE {
-                curve.draw(share, seed.wrapping_add(line as u64))
-            } else {
-                curve.mean.clone()
-            };
+            // A series with no two cells in a row shows only through a draw how rough it is. In others that would be noise,
+            // so the share falls steeply: to a sixteenth where half the cells have a neighbour.
+            let share = points.skipping_share().powi(4);
+            let mut textured = curve.mean.clone();
+            if share > LEAST_TEXTURE {
+                let errors = curve.draw_error(seed.wrapping_add(line as u64));
+                textured
+                    .iter_mut()
+                    .zip(errors)
+                    .for_each(|(value, error)| *value += share * error);
+            }
             (curve.mean, textured)
         });
-        let (alone, textured): (Vec<_>, Vec<_>) = curves.into_iter().unzip();
-        let joint = Joint::fit(&layout, &alone, textured, effort, seed);
+        let (curves, textured): (Vec<_>, Vec<_>) = curves.into_iter().unzip();
+        let joint = Joint::fit(&layout, &curves, textured, effort, seed);
         let units: Vec<f64> = self.scales.iter().map(|scale| scale.1).collect();
         let peers = joint.movements.closest(&self.lines, &units, &layout.cells());
         layout.each(|line| {
@@ -153,11 +169,12 @@ impl Gridded {
                 nodes: (nodes.clone())
                     .map(|node| [level + unit * means[node], unit * unit * variance(node)].map(stored))
                     .collect(),
-                alone: nodes
-                    .map(|node| stored(unit * (alone[line][node] - means[node])))
+                to_curve: nodes
+                    .map(|node| stored(unit * (curves[line][node] - means[node])))
                     .collect(),
                 observed: self.series[line].nodes.clone(),
                 peers: peers[line].clone(),
+                is_slow: self.series[line].is_slow(),
             }
         })
     }

@@ -63,6 +63,11 @@ impl Line {
         Self::Moment(Moment::at(node))
     }
 
+    /// Whether it is a series that [`Posterior::is_slow`].
+    pub fn is_slow(&self) -> bool {
+        self.series().is_some_and(|series| series.is_slow)
+    }
+
     fn moment(&self) -> Option<&Moment> {
         if let Self::Moment(moment) = self {
             Some(moment)
@@ -119,7 +124,7 @@ impl Stage for Series {
         {
             series
                 .entries(line)
-                .for_each(|(moment, value)| moments[moment].count(value));
+                .for_each(|(moment, value)| moments[moment].count(line, value));
             lines[line] = Line::Series(posterior.into());
         }
         Some(Fitted {

@@ -17,8 +17,8 @@ pub struct Moment {
     pub node: f64,
     /// How many series had a cell there in the fit.
     cells: u32,
-    /// The sum of those cells, which tells whether they have changed.
-    total: f32,
+    /// A digest of those cells, which tells whether they have changed.
+    digest: u32,
     /// If its cells have changed since: for each, by rising series, the number of that and `z − m`.
     surprises: Option<Box<[(u32, f32)]>>,
 }
@@ -33,8 +33,9 @@ impl Moment {
     }
 
     /// Notes one of its cells in the fit.
-    pub(super) fn count(&mut self, value: f32) {
-        (self.cells, self.total) = (self.cells + 1, self.total + value);
+    pub(super) fn count(&mut self, line: usize, value: f32) {
+        let own = crc32fast::hash([line as u32, value.to_bits()].map(u32::to_le_bytes).as_flattened());
+        (self.cells, self.digest) = (self.cells + 1, self.digest.wrapping_add(own));
     }
 
     /// Now that it has these cells: each with the number of its series, and that series.
@@ -44,8 +45,9 @@ impl Moment {
             let expected = seen.or_else(|| series.extended(self.node).map(|[mean, ..]| mean as f32));
             (line as u32, expected.map_or(0.0, |expected| value - expected))
         };
-        let total = cells.iter().fold(0.0, |sum, cell| sum + cell.2);
-        let is_same = cells.len() == self.cells as usize && total == self.total;
+        let mut now = Self::at(self.node);
+        cells.iter().for_each(|&(line, _, value)| now.count(line, value));
+        let is_same = (now.cells, now.digest) == (self.cells, self.digest);
         Self {
             surprises: (!is_same).then(|| cells.iter().map(surprise).collect()),
             ..*self

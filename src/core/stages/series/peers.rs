@@ -15,6 +15,7 @@ pub const CLOSEST: usize = 8;
 /// Likeness is measured at up to this many nodes.
 const SAMPLED_NODES: usize = 8192;
 /// Peers are sought among this many series on each side, so that time stays linear in their number.
+/// Short series could not prove a peer among so many, and look at fewer.
 const REACH: usize = 4096;
 /// Correlations are drawn toward zero as if by this many cells.
 const RIDGE: f64 = 1.0;
@@ -49,6 +50,10 @@ impl Movements {
         }
     }
 
+    fn reach(&self) -> usize {
+        REACH.min(self.directions.ncols().pow(2) / 4)
+    }
+
     /// Gives `work` each series followed by the `most` that are most like it, and the correlations of them all.
     fn with_likest<T: Send>(
         &self,
@@ -58,11 +63,11 @@ impl Movements {
     ) -> Vec<T> {
         let count = self.sizes.len();
         let of_block = |block: std::ops::Range<usize>| {
-            let from = block.start.saturating_sub(REACH);
+            let from = block.start.saturating_sub(self.reach());
             let to = if only_earlier {
                 block.end
             } else {
-                count.min(block.end + REACH)
+                count.min(block.end + self.reach())
             };
             let others = self.directions.slice(s![from..to, ..]);
             let correlations = self.directions.slice(s![block.clone(), ..]).dot(&others.t());
@@ -94,7 +99,7 @@ impl Movements {
         self.with_likest(2 * PREDICTORS, true, |lines, mut correlations| {
             let (line, size) = (lines[0], lines.len());
             correlations += Small::identity(size, size) * (RIDGE / cells[line]);
-            let chance = (1.0 + (line.clamp(1, REACH) as f64).ln()) / cells[line];
+            let chance = (1.0 + (line.min(self.reach()).max(1) as f64).ln()) / cells[line];
             // Each row holds what the series chosen so far leave of one series, as weights on them all.
             let mut weights = Small::identity(size, size);
             let mut unchosen: Vec<usize> = (1..size).collect();
@@ -122,7 +127,7 @@ impl Movements {
     /// The closest peers of each series. It is known by its entry of `names`, and its values are multiples of its `units`.
     pub fn closest(&self, names: &[usize], units: &[f64], cells: &[f64]) -> Vec<Peers> {
         self.with_likest(CLOSEST, false, |lines, correlations| {
-            let chance = 2.0 * (self.sizes.len().min(2 * REACH) as f64).ln() / cells[lines[0]];
+            let chance = 2.0 * (self.sizes.len().min(2 * self.reach()) as f64).ln() / cells[lines[0]];
             let kept: Vec<usize> = (0..lines.len())
                 .filter(|&k| k == 0 || correlations[(0, k)].powi(2) > chance)
                 .collect();

@@ -7,6 +7,7 @@ use super::points::Points;
 use super::spectrum::Spectrum;
 use mc_numeric::control::checkpoint;
 use mc_numeric::parallel;
+use mc_numeric::random::HashSplit;
 
 /// The period is sought in up to this many series, and among this many peaks.
 const SAMPLED_SERIES: usize = 16;
@@ -23,6 +24,8 @@ const BY_CHANCE: f64 = 2.0;
 const HARMONICS: usize = 12;
 /// A multiple of a period is taken if it leaves under this share of the squared error.
 const MULTIPLE_GAIN: f64 = 0.8;
+/// In days.
+const WEEK: usize = 7;
 /// A profile has a knot for every so many cells, and at most one for each node.
 const CELLS_PER_KNOT: usize = 6;
 
@@ -116,17 +119,34 @@ pub fn profile(points: &Points, period: f64, nodes: usize) -> Vec<f64> {
         .iter()
         .for_each(|(node, _)| is_read[(node as f64 % period) as usize] = true);
     let places = is_read.iter().filter(|&&is_read| is_read).count();
-    let shape =
+    let about =
         |levels: &[f64], nodes: &[u32]| other_cycles(&without_level(points, levels, period), period, places, nodes);
     // Beside a gap the moving average spans only part of a cycle, so it is taken again without the shape.
-    let first = shape(&points.values, &points.nodes);
+    let first = about(&points.values, &points.nodes);
     let levels: Vec<f64> = points
         .values
         .iter()
         .zip(first)
         .map(|(value, shape)| value - shape)
         .collect();
-    shape(&levels, &Vec::from_iter(0..nodes as u32))
+    about(&levels, &Vec::from_iter(0..nodes as u32))
+}
+
+/// A series' `profile`, and as much of its shape in a week of cycles as predicts what that leaves of its points.
+pub fn with_week(points: &Points, period: f64, mut profile: Vec<f64>) -> Vec<f64> {
+    let nodes = profile.len();
+    let (week, left) = (WEEK as f64 * period, points.map(|node, value| value - profile[node]));
+    let weekly = self::profile(&left, week, nodes);
+    let (mut together, mut squares) = (0.0, 1e-30);
+    for (node, value) in without_level(&left, &left.values, week).iter() {
+        (together, squares) = (together + value * weekly[node], squares + weekly[node].powi(2));
+    }
+    let share = f64::clamp(together / squares, 0.0, 1.0);
+    profile
+        .iter_mut()
+        .zip(weekly)
+        .for_each(|(value, own)| *value += share * own);
+    profile
 }
 
 /// For each series, the share of its variance about a moving average over `window` that the other cycles leave.
@@ -171,7 +191,7 @@ fn best_multiple(sample: &[&Points], base: f64, nodes: usize) -> f64 {
         let left = |period: f64| unexplained(sample, period, multiple).iter().sum::<f64>() / sample.len() as f64;
         let (longer, shorter) = (left(multiple), left(best));
         // A week predicts better than a day, but the filter of cycles does that too, and has seven times the cycles.
-        let is_week = times == 7 && 1.0 - longer < 2.0 * (1.0 - shorter);
+        let is_week = times == WEEK && 1.0 - longer < 2.0 * (1.0 - shorter);
         if longer < MULTIPLE_GAIN * shorter && !is_week {
             multiple
         } else {
@@ -182,7 +202,10 @@ fn best_multiple(sample: &[&Points], base: f64, nodes: usize) -> f64 {
 
 /// The period, in nodes, of the shortest strong cycle in series on a grid of `nodes`.
 pub fn find_period(series: &[Points], nodes: usize) -> Option<f64> {
-    let sample: Vec<&Points> = series.iter().step_by(series.len().div_ceil(SAMPLED_SERIES)).collect();
+    // Not at a fixed stride, which could meet the same measure of every device.
+    let (split, mut lines) = (HashSplit::new(0, "period"), Vec::from_iter(0..series.len()));
+    lines.sort_by(|&a, &b| split.draw(a, 0).total_cmp(&split.draw(b, 0)));
+    let sample: Vec<&Points> = lines.iter().take(SAMPLED_SERIES).map(|&line| &series[line]).collect();
     // Among few cycles, some repeat by chance.
     let explained = |period: f64| -> Vec<f64> {
         let chance = BY_CHANCE * period / nodes as f64;
@@ -217,7 +240,7 @@ pub fn find_period(series: &[Points], nodes: usize) -> Option<f64> {
 mod tests {
     use super::super::points::sampled;
     use super::*;
-    use mc_numeric::random::{HashSplit, gaussian};
+    use mc_numeric::random::gaussian;
     use std::f64::consts::TAU;
 
     /// Of one noisy series that lacks a fifth of its values, and `nodes / 20` in a row.
@@ -242,6 +265,17 @@ mod tests {
             period_of(30_000, |t| (TAU * t / 24.0).sin() + 3.0 * (TAU * t / 8766.0).sin()),
             Some(24.0)
         );
+    }
+
+    #[test]
+    fn it_is_found_in_every_other_series() {
+        let noise = gaussian(500, 32, 2);
+        let value =
+            |line: usize, node: usize| (line % 2) as f64 * (TAU * node as f64 / 24.0).sin() + 0.3 * noise[(node, line)];
+        let series: Vec<Points> = (0..32)
+            .map(|line| sampled(500, |node| Some(value(line, node))))
+            .collect();
+        assert_eq!(find_period(&series, 500), Some(24.0));
     }
 
     #[test]

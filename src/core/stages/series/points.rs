@@ -52,8 +52,17 @@ impl Points {
     }
 
     /// The share of the steps between them that are longer than one node.
-    pub fn lone_share(&self) -> f64 {
+    pub fn skipping_share(&self) -> f64 {
         self.nodes.windows(2).filter(|pair| pair[1] - pair[0] > 1).count() as f64 / (self.len() - 1) as f64
+    }
+
+    /// Whether it is read at fairly even steps of several nodes. Its gaps are then much shorter than the two steps that
+    /// hiding a point leaves, where holes that fall at random would be as long.
+    pub fn is_slow(&self) -> bool {
+        let steps = || self.nodes.windows(2).map(|pair| f64::from(pair[1] - pair[0]));
+        let (span, missing) = (steps().sum::<f64>(), steps().map(|step| step - 1.0).sum::<f64>());
+        let around_a_missing_node = steps().map(|step| step * (step - 1.0)).sum::<f64>() / missing;
+        around_a_missing_node < 1.5 * span / (self.len() - 1) as f64
     }
 
     /// The nodes below `nodes` that have no value.

@@ -10,10 +10,12 @@ pub struct Posterior {
     /// Its mean and variance at each node.
     pub nodes: Vec<[f32; 2]>,
     /// At each node, how far its own curve lies from that mean.
-    pub alone: Vec<f32>,
+    pub to_curve: Vec<f32>,
     /// The nodes that have cells, in rising order. The mean there is that of the cells.
     pub observed: Vec<u32>,
     pub peers: Peers,
+    /// Whether held-out cells lie in longer gaps than its real ones, and so cannot show its intervals to be too wide.
+    pub is_slow: bool,
 }
 
 impl Posterior {
@@ -22,7 +24,7 @@ impl Posterior {
         let left = Some(node).filter(|&node| node >= 0.0)? as usize;
         let at = |node: usize| {
             let [mean, variance] = *self.nodes.get(node)?;
-            Some([mean, variance, self.alone.get(node).copied().unwrap_or(0.0)])
+            Some([mean, variance, self.to_curve.get(node).copied().unwrap_or(0.0)])
         };
         let (a, b) = (at(left)?, at(left.checked_add(1)?)?);
         Some([0, 1, 2].map(|k| f64::from(a[k]) * (1.0 - node.fract()) + f64::from(b[k]) * node.fract()))
@@ -116,7 +118,7 @@ impl Posterior {
                 revised.nodes[node][0] = before + from + (to - from) * (node - a.0) as f32 / (b.0 - a.0) as f32;
             }
             let cleared = a.0..if is_afresh { b.0 } else { a.0 + 1 };
-            revised.alone.get_mut(cleared).unwrap_or_default().fill(0.0);
+            revised.to_curve.get_mut(cleared).unwrap_or_default().fill(0.0);
         }
         revised
     }
@@ -124,7 +126,7 @@ impl Posterior {
     pub(super) fn bytes(&self) -> usize {
         size_of::<Self>()
             + size_of_val(&self.nodes[..])
-            + 4 * (self.observed.len() + self.alone.len())
+            + 4 * (self.observed.len() + self.to_curve.len())
             + self.peers.bytes()
     }
 }

@@ -35,6 +35,7 @@ impl Thaw<schema::Grid> for Grid {
             axis: self.axis.thaw()?,
             step: self.step,
             runs: self.runs,
+            // Every pause had this many nodes.
             pause: 1024.0,
             nodes: self.nodes,
         })
