@@ -96,6 +96,36 @@ def test_a_meter_does_not_run_backward(db, sign):
     fills = sign * (test.values + errors)
     assert np.all(before[missing] - 1e-6 <= fills) and np.all(fills <= after[missing] + 1e-6)
     assert rmse(errors, 0) < 1.05 * rmse(line_errors(table, missing), 0)
+    given[missing] = fills
+    assert np.diff(given, axis=0).min() > -0.1
+
+
+def test_an_appended_moment_is_not_held_to_an_earlier_rise(db):
+    db.execute("""CREATE TABLE cells AS SELECT t, s, s + least(t, 24 - t) + 0.1 * sin(7 * t * s) AS v
+                  FROM generate_series(1, 12) t, generate_series(1, 4) s;
+                  SELECT targeted_fit('model', 'cells');
+                  INSERT INTO cells SELECT 18, s, s + 6 FROM generate_series(2, 4) s;
+                  SELECT targeted_update('model', 18)""")
+    assert scalar(db, "SELECT targeted_predict('model', 18, 1)") == pytest.approx(7, abs=2)
+
+
+def test_a_series_that_an_update_adds_is_filled_from_the_others(db):
+    random = np.random.default_rng(12)
+    waves = np.sin(np.arange(400) / random.uniform(3, 30, (30, 1)) + random.uniform(0, 6, (30, 1)))
+    train, test = grid_cells(random.normal(size=(110, 30)) @ waves + random.normal(0, 0.03, (110, 400))).split(0.2)
+    load(db, "cells", train.take(train.rows < 100))
+    load(db, "later", train.take(train.rows >= 100))
+    load(db, "test", test.take(test.rows >= 100))
+    assert scalar(db, "SELECT targeted_fit('model', 'cells')")["ordered"] == "cols"
+    db.execute("INSERT INTO cells TABLE later; SELECT targeted_update('model', ARRAY(SELECT generate_series(100, 109)))")
+    assert scalar(db, "SELECT sqrt(avg((targeted_predict('model', row, col) - value) ^ 2)) FROM test") < 0.1
+
+
+def test_an_infinite_time_leaves_the_order(db):
+    source = """SELECT date ''2025-01-01'' + d, 1, sin(d / 9.0) FROM generate_series(0, 199) d WHERE d <> 50
+                UNION ALL VALUES (date ''infinity'', 1, 0), (date ''-infinity'', 1, 0)"""
+    fill = scalar(db, f"SELECT value FROM targeted_complete('{source}', cells => 'VALUES (date ''2025-02-20'', 1)')")
+    assert fill == pytest.approx(np.sin(50 / 9), abs=0.02)
 
 
 def test_the_last_series_gets_its_peer_as_the_first_does(db):
@@ -214,6 +244,36 @@ def test_an_entity_with_few_values_or_none_is_still_filled(db, devices):
     assert impute_error(db, BY_DEVICE, "device > 1") < 0.15 and impute_error(db, BY_DEVICE, "device = 1") < 1.5
 
 
+@pytest.mark.parametrize("years", [5, 8, 9, 14, 30])
+def test_a_short_panel_of_very_different_sizes(db, years):
+    """The lengths lie on both sides of that from which an entity's series is modelled."""
+    random = np.random.default_rng(years)
+    table = random.lognormal(12, 2, 60) * np.exp(random.uniform(0.01, 0.1, (years, 60)).cumsum(axis=0))
+    missing = random.random(table.shape) < 0.15
+    missing[[0, -1]] = False
+    load(db, "cells", grid_cells(np.where(missing, np.nan, table)))
+    db.execute("""CREATE TABLE panel (country int, year int, people float8, PRIMARY KEY (country, year));
+                  INSERT INTO panel SELECT col, row, nullif(value, 'NaN') FROM cells""")
+    query = "SELECT people FROM targeted_impute(NULL::panel, order_by => 'year') ORDER BY year, country"
+    errors = (np.reshape(column(db, query), table.shape) - table)[missing]
+    assert rmse(errors / table[missing], 0) < 1.15 * rmse(line_errors(table, missing) / table[missing], 0)
+
+
+def test_fields_that_say_more_than_the_order_fill_each_other(db):
+    db.execute("""SELECT setseed(0.2);
+                  CREATE TABLE visits (person int, day date, a float8, b float8, PRIMARY KEY (person, day));
+                  INSERT INTO visits SELECT p, date '2025-01-01' + 30 * k + p % 7, a, CASE WHEN random() < 0.8 THEN 2 * a END
+                  FROM (SELECT p, k, random() AS a FROM generate_series(1, 200) p, generate_series(1, 4) k) t""")
+    assert scalar(db, "SELECT max(abs(b - 2 * a)) FROM targeted_impute(NULL::visits)") < 0.05
+
+
+def test_tied_rows_give_the_same_fills_in_any_order(db, devices):
+    db.execute("INSERT INTO readings SELECT indoors, device, at, celsius + 1, humidity FROM readings WHERE celsius > 60")
+    source = ", 'SELECT * FROM readings ORDER BY celsius {}'"
+    first, second = (impute_error(db, source.format(way) + BY_DEVICE) for way in ("ASC", "DESC"))
+    assert first == pytest.approx(second, rel=1e-9)
+
+
 def test_a_key_with_an_id_for_each_row_names_no_entity(db):
     db.execute("""CREATE TABLE log (id serial, at date, v float8, PRIMARY KEY (id, at));
                   INSERT INTO log (at, v) SELECT date '2025-01-01' + d, CASE WHEN d <> 50 THEN sin(d / 9.0) END
@@ -229,4 +289,7 @@ def test_partition_by_is_refused_where_it_cannot_be_honoured(db, devices):
     refused(db, call.format(f"order_by => 'at', {options(partition_by='device', ordered=False)}"), "22023", "ordered")
     refused(db, call.format(f"order_by => 'at', {options(partition_by='devise')}"), "42703", "device")
     refused(db, call.format(f"order_by => 'at', {options(partition_by=[1])}"), "22023", "names of columns")
+    db.execute("ALTER TABLE readings ADD PRIMARY KEY (indoors, device, at)")
+    source = "'TABLE readings UNION ALL VALUES (true, 1, NULL::timestamp, 1, 1)'"
+    refused(db, call.format(f"{source}, {options(partition_by='device')}"), "22004", '"at"')
     refused(db, f"SELECT targeted_complete('VALUES (1, 1, 1.0)', {options(partition_by='a')})", "22023", "targeted_impute")

@@ -32,10 +32,9 @@ pub const SAMPLED_LINES: usize = 30_000;
 /// The cells that each line across must have in that sample, on average.
 pub const SAMPLED_CELLS_PER_LINE: usize = 2000;
 
-/// An entity of a wide table needs this many values in a column for a series of its own.
-pub const CELLS_OF_A_SERIES: usize = 16;
-/// About how many cells the fits get that choose whether entities have series of their own.
-pub const ENTITY_PILOT_CELLS: f64 = 20_000.0;
+/// An entity of a wide table needs this many values in a column for a model of its series to be tried.
+/// `tests/test_series.py` has panels on each side of it.
+pub const CELLS_OF_A_SERIES: usize = 8;
 
 /// Local models need this many records, and this many for each measure.
 pub const FEWEST_RECORDS: usize = 40;

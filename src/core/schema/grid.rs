@@ -56,7 +56,7 @@ impl Grid {
         loop {
             let grids = [longest, longest.min(*PAUSES.end()), *PAUSES.start()].into_iter();
             let mut grids = grids.map(|longest| Self::with_step(axis, coordinates, step, longest));
-            if let Some(grid) = grids.find(|grid| grid.nodes <= most_nodes.max(4 * *PAUSES.start() as usize)) {
+            if let Some(grid) = grids.find(|grid| grid.nodes <= most_nodes.max(3 * MARGIN as usize)) {
                 return step.is_normal().then_some(grid);
             }
             step *= 2.0;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 /// A series with fewer values than this may rise or fall all along by chance.
-const FEWEST_TO_BE_MONOTONE: usize = 5;
+pub const FEWEST_TO_BE_MONOTONE: usize = 5;
 /// A gap is short, and a place is near an end, within this many of the series' mean steps.
 const FEW_STEPS: f64 = 3.0;
 

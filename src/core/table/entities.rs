@@ -1,182 +1,171 @@
-//! The two ways to fit a table of several entities, and the choice between them.
-//!
-//! *End to end*, a row is a record and each column is one long series. All that is learned is shared, which suits many
-//! short histories. *Side by side*, a row is a time and each entity has columns of its own. Each then has its own units,
-//! dynamics and peers, which suits sensors.
+//! The ways to fill a table of several entities, and the choice among them for each of its fields.
 
 use super::order::Order;
-use crate::comparison::Comparison;
+use super::side_by_side::SideBySide;
 use crate::holdout::Fold;
-use crate::model::Model;
-use crate::options::{Effort, Options};
+use crate::model::{Head, Model};
+use crate::options::{Effort, Options, Ordered};
 use crate::plan::Purpose;
-use crate::plan::thresholds::{CELLS_OF_A_SERIES, ENTITY_PILOT_CELLS};
-use crate::schema::{Dataset, WideTable, infer};
+use crate::plan::thresholds::CELLS_OF_A_SERIES;
+use crate::schema::{Dataset, Schema};
+use crate::stages::means::Mean;
 use crate::stages::readings::Readings;
 use crate::targeted::fit;
-use mc_numeric::control::{checkpoint, reserve};
-use mc_numeric::matrix::{Axis, Csr};
+use mc_numeric::control::{Reservation, checkpoint, reserve};
+use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
-use std::collections::HashMap;
 
-/// Entities lie side by side only if they span this share of the whole time, on average. Else the grid would be coarse.
-const LEAST_OVERLAP: f64 = 0.125;
-/// A pilot has at least this many entities, so that they have peers.
+/// A pilot has about this many cells. It has at least so many entities, so that they have peers, and so many of the
+/// records of each, however wide they are.
+const PILOT_CELLS: f64 = 20_000.0;
 const PILOT_ENTITIES: usize = 6;
-/// It has at least this many of the records of each, however wide they are.
-const PILOT_RECORDS: f64 = 4.0 * CELLS_OF_A_SERIES as f64;
+const PILOT_RECORDS: f64 = 64.0;
 /// The share of its cells that it hides.
 const HIDDEN: f64 = 0.15;
+/// Another way must leave under this share of the squared error of the usual one.
+const CLEARLY_BETTER: f64 = 0.9;
 
-/// Where the cells of the records lie, side by side.
-struct Sides {
-    /// For each record in order, its row there and the number of its entity.
-    places: Vec<(u32, u32)>,
-    /// For each entity, and each column of a record, its column there. A short series has none.
-    cols: Vec<Vec<Option<u32>>>,
+/// Where a fill comes from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Way {
+    /// The model in which each entity's columns are series. It is the usual way for one that is long enough.
+    Series,
+    /// The straight line between the entity's own values. It is the usual way for a short series.
+    Line,
+    EntityMean,
+    /// The model that takes the records for unrelated. It alone needs no value of the entity's own.
+    Records,
 }
 
-impl Sides {
-    /// Of the cells of `records`, which are in this `order`. `None` if that leaves nothing to fit.
-    fn new(records: &Dataset, order: &Order) -> Option<(Self, Dataset)> {
-        let table = records.declared.table.as_ref()?;
-        let (mut cols, mut fields, mut keys) = (Vec::new(), Vec::new(), Vec::new());
-        for (entity, places) in (0..).zip(order.entities()) {
+const WAYS: [Way; 4] = [Way::Series, Way::Line, Way::EntityMean, Way::Records];
+
+/// One entity's values in one column, and their mean.
+type History = (Readings, Mean);
+
+fn is_long(history: &History) -> bool {
+    history.0.points().len() >= CELLS_OF_A_SERIES
+}
+
+/// The fit of a table of several entities.
+pub struct Entities<'a> {
+    order: &'a Order,
+    /// For each record in order, the place of its entity. For each of those, and each column, its history.
+    entities: Vec<u32>,
+    histories: Vec<Vec<History>>,
+    /// For each column, the way for a short series and that for a long one.
+    ways: Vec<[Way; 2]>,
+    series: Option<SideBySide>,
+    records: Option<Model>,
+    _memory: Reservation,
+}
+
+impl<'a> Entities<'a> {
+    /// With no model yet.
+    fn new(records: &Dataset, order: &'a Order) -> Self {
+        let (width, count) = (records.cells.width(), order.entities().count());
+        let _memory =
+            reserve(records.cells.cells() * 44 + records.cells.len() * 64 + count * width * size_of::<History>());
+        let (mut entities, mut histories) = (Vec::new(), Vec::new());
+        for places in order.entities() {
             checkpoint();
-            let mut counts = vec![0; table.fields.len()];
-            for same in places.chunk_by(|a, b| a.time == b.time) {
-                // Records that tie get rows of their own.
-                for (tie, place) in same.iter().enumerate() {
-                    records.cells.entries(keys.len()).for_each(|(col, _)| counts[col] += 1);
-                    keys.push((place.time, tie, entity, keys.len()));
-                }
+            let mut points = vec![Vec::new(); width];
+            for place in places {
+                records
+                    .cells
+                    .entries(entities.len())
+                    .for_each(|(col, value)| points[col].push((place.time, value)));
+                entities.push(histories.len() as u32);
             }
-            let own = table.fields.iter().enumerate().map(|(col, &first)| {
-                (counts[col] >= CELLS_OF_A_SERIES).then(|| {
-                    fields.push(fields.len() - (col - first));
-                    fields.len() as u32 - 1
-                })
-            });
-            cols.push(own.collect::<Vec<_>>());
+            let history = |points: Vec<(f64, f64)>| {
+                let mean = points.iter().fold(Mean::default(), |mean, point| mean.with(point.1));
+                (Readings::new(points), mean)
+            };
+            histories.push(points.into_iter().map(history).collect());
         }
-        if fields.is_empty() {
-            return None;
+        Self {
+            order,
+            entities,
+            histories,
+            ways: vec![[Way::Line, Way::Series]; width],
+            series: None,
+            records: None,
+            _memory,
         }
-        keys.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
-        let moments: Vec<_> = keys.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)).collect();
-        let mut places = vec![(0, 0); keys.len()];
-        for (row, moment) in (0..).zip(&moments) {
-            moment
-                .iter()
-                .for_each(|&(.., entity, record)| places[record] = (row, entity));
-        }
-        let of_record = |&(.., entity, record): &(f64, usize, u32, usize)| {
-            let own = &cols[entity as usize];
+    }
+
+    /// Of `records`, which are in this `order` but declare none.
+    pub fn fit(records: &Dataset, order: &'a Order, options: &Options) -> Self {
+        let mut options = options.clone();
+        options.ordered = Ordered::Auto;
+        let mut fitted = Self::new(records, order);
+        fitted.ways = choose_ways(records, order, &options);
+        let holes = |row: usize| (0..records.cells.width()).filter(move |&col| records.cells.get(row, col).is_none());
+        let uses = |way: Way| {
             records
                 .cells
-                .entries(record)
-                .filter_map(|(col, value)| Some((own[col]? as usize, value)))
+                .per_line(|row| holes(row).any(|col| fitted.way(row, col) == way))
+                .contains(&true)
         };
-        let mut data = Dataset::new(Csr::collect(moments.len(), fields.len(), |row| {
-            moments[row].iter().flat_map(of_record)
-        }));
-        data.coordinates.rows = Some(moments.iter().map(|moment| moment[0].0).collect());
-        data.declared = records.declared.clone();
-        data.declared.table = Some(WideTable { fields, ..*table });
-        Some((Self { places, cols }, data))
+        let [series, unrelated] = [Way::Series, Way::Records].map(uses);
+        fitted.series = series.then(|| SideBySide::fit(records, order, &options)).flatten();
+        fitted.records = unrelated.then(|| fit(records, &options, Purpose::Estimates));
+        fitted
     }
 
-    fn cell(&self, row: usize, col: usize) -> Option<(usize, usize)> {
-        let (moment, entity) = self.places[row];
-        Some((moment as usize, self.cols[entity as usize][col]? as usize))
+    fn history(&self, row: usize, col: usize) -> &History {
+        &self.histories[self.entities[row] as usize][col]
     }
-}
 
-/// The models of a table. At least one is there.
-pub struct Models {
-    side_by_side: Option<(Sides, Model)>,
-    end_to_end: Option<Model>,
-    /// For cells that are missing there, the bounds of a series that never falls or never rises within its entity.
-    bounds: HashMap<(usize, usize), (f64, f64)>,
-}
-
-impl Models {
-    /// Of `records`, which are in this `order` if they have one.
-    pub fn fit(records: &Dataset, order: Option<&Order>, options: &Options) -> Self {
-        let entities = order.filter(|order| order.entities().nth(1).is_some());
-        let _memory = entities.map(|_| reserve(records.cells.cells() * 12 + records.cells.len() * 64));
-        let order = entities
-            .filter(|order| order.overlap() >= LEAST_OVERLAP && is_better_side_by_side(records, order, options));
-        let side_by_side = order.and_then(|order| fit_side_by_side(records, order, options));
-        let has_all = side_by_side
-            .as_ref()
-            .is_some_and(|own| own.0.cols.iter().flatten().all(Option::is_some));
-        Self {
-            side_by_side,
-            bounds: entities
-                .filter(|_| !has_all)
-                .map(|order| bounds(records, order))
-                .unwrap_or_default(),
-            end_to_end: (!has_all).then(|| fit(records, options, Purpose::Estimates)),
+    fn way(&self, row: usize, col: usize) -> Way {
+        let history = self.history(row, col);
+        if history.0.points().is_empty() {
+            Way::Records
+        } else {
+            self.ways[col][usize::from(is_long(history))]
         }
     }
 
-    /// For a cell of the records.
+    fn estimate_by(&self, way: Way, row: usize, col: usize) -> Option<f64> {
+        let ((readings, mean), time) = (self.history(row, col), self.order.places()[row].time);
+        let value = match way {
+            Way::Series => self.series.as_ref()?.estimate(row, col)?,
+            // There is no line if all of the entity's values tie with this record.
+            Way::Line => readings.interpolate(time).map(|line| line.0).or(mean.get())?,
+            Way::EntityMean => mean.get()?,
+            Way::Records => self.records.as_ref()?.estimate(row, col).value,
+        };
+        Some(
+            readings
+                .bounds(time)
+                .map_or(value, |(low, high)| value.max(low).min(high)),
+        )
+    }
+
+    /// For a cell that the records lack.
     pub fn estimate(&self, row: usize, col: usize) -> f64 {
-        let (low, high) = self.bounds.get(&(row, col)).copied().unwrap_or((f64::MIN, f64::MAX));
-        let own = self
-            .side_by_side
-            .as_ref()
-            .and_then(|(sides, model)| Some((model, sides.cell(row, col)?)));
-        let (model, (row, col)) = own
-            .or_else(|| Some((self.end_to_end.as_ref()?, (row, col))))
-            .expect("a model has the cell");
-        model.estimate(row, col).value.max(low).min(high)
+        self.estimate_by(self.way(row, col), row, col)
+            .expect("each way that a hole has was fitted")
     }
 
-    /// The one that gives most of the estimates.
-    pub fn into_main(self) -> Option<Model> {
-        self.side_by_side.map(|own| own.1).or(self.end_to_end)
+    /// That of the model which was chosen for some field, if one was.
+    pub fn into_head(self) -> Option<Head> {
+        let records = self
+            .records
+            .filter(|_| self.ways.as_flattened().contains(&Way::Records));
+        self.series
+            .map(|series| series.model)
+            .or(records)
+            .map(|model| model.head)
     }
-}
-
-fn bounds(records: &Dataset, order: &Order) -> HashMap<(usize, usize), (f64, f64)> {
-    let (mut bounds, mut first) = (HashMap::new(), 0);
-    for places in order.entities() {
-        checkpoint();
-        for col in 0..records.cells.width() {
-            let cells = || {
-                (first..)
-                    .zip(places)
-                    .map(|(row, place)| (row, place.time, records.cells.get(row, col)))
-            };
-            let readings = Readings::new(cells().filter_map(|(_, time, value)| Some((time, value?))).collect());
-            let holes = cells().filter(|cell| readings.is_monotone && cell.2.is_none());
-            bounds.extend(holes.filter_map(|(row, time, _)| Some(((row, col), readings.bounds(time)?))));
-        }
-        first += places.len();
-    }
-    bounds
-}
-
-fn fit_side_by_side(records: &Dataset, order: &Order, options: &Options) -> Option<(Sides, Model)> {
-    Sides::new(records, order).map(|(sides, data)| (sides, fit(&data, options, Purpose::Estimates)))
 }
 
 /// Few enough records for a pilot: the first ones of entities from all through the table.
 fn excerpt(records: &Dataset, order: &Order) -> (Dataset, Order) {
-    let (share, count) = (
-        ENTITY_PILOT_CELLS / records.cells.cells() as f64,
-        order.entities().count(),
-    );
+    let (share, count) = (PILOT_CELLS / records.cells.cells() as f64, order.entities().count());
     let stride = (share.recip() as usize).min(count / PILOT_ENTITIES).max(1);
     let of_entity = |(entity, places): (usize, &[_])| {
-        let kept = if entity.is_multiple_of(stride) {
-            (places.len() as f64 * share * stride as f64).max(PILOT_RECORDS)
-        } else {
-            0.0
-        };
-        (0..places.len()).map(move |place| (place as f64) < kept)
+        let kept = (places.len() as f64 * share * stride as f64).max(PILOT_RECORDS);
+        (0..places.len()).map(move |place| entity.is_multiple_of(stride) && (place as f64) < kept)
     };
     let is_kept: Vec<bool> = order.entities().enumerate().flat_map(of_entity).collect();
     (
@@ -185,40 +174,44 @@ fn excerpt(records: &Dataset, order: &Order) -> (Dataset, Order) {
     )
 }
 
-/// By quick fits of both kinds, on held-out cells. Each column counts alike, and the burden of proof is on end to end.
-fn is_better_side_by_side(records: &Dataset, order: &Order, options: &Options) -> bool {
-    let (mut sample, order) = excerpt(records, order);
+/// By quick fits, on held-out cells. The indicators of one category get the same ways.
+fn choose_ways(records: &Dataset, order: &Order, options: &Options) -> Vec<[Way; 2]> {
+    let (sample, order) = excerpt(records, order);
     let mut options = options.clone();
     options.effort = Effort::Fast;
-    // With no coordinates, the pauses between entities are not taken for gaps.
-    sample.coordinates.rows = None;
-    let fold = Fold::first(&sample, &infer(&sample, &options).schema, HIDDEN, &options);
-    let mut training = sample.filter(|row, col| !fold.hides(row, col));
-    training.coordinates.rows = Some(order.end_to_end());
-    let Some((sides, own)) = fit_side_by_side(&training, &order, &options) else {
-        return false;
-    };
-    let shared = fit(&training, &options, Purpose::Estimates);
+    let mut schema = Schema::of_values("cells are hidden in runs of records");
+    schema.order.value = Some(Axis::Row);
+    let fold = Fold::first(&sample, &schema, HIDDEN, &options);
+    let training = sample.filter(|row, col| !fold.hides(row, col));
+    let mut pilot = Entities::new(&training, &order);
+    pilot.series = SideBySide::fit(&training, &order, &options);
+    pilot.records = (training.cells.cells() > 0).then(|| fit(&training, &options, Purpose::Estimates));
     let hidden = sample.cells.filter(|row, col, _| fold.hides(row, col)).transposed();
-    let of_column = |col: usize| {
-        let misses = |(row, value): (usize, f64)| {
-            let (moment, series) = sides.cell(row, col)?;
-            let estimates = [shared.estimate(row, col), own.estimate(moment, series)];
-            Some((
-                fold.group(row, col),
-                estimates.map(|estimate| estimate.value / 2.0 - value / 2.0),
-            ))
-        };
-        let misses: Vec<_> = hidden.entries(col).filter_map(misses).collect();
-        let size = misses.iter().flat_map(|miss| miss.1).fold(0.0, f64::hypot) / (misses.len() as f64).sqrt();
-        let losses = |(group, [a, b]): (_, [f64; 2])| (group, ((a / size).powi(2), (b / size).powi(2)));
-        misses
-            .into_iter()
-            .filter(|_| size > 0.0)
-            .map(losses)
-            .collect::<Vec<_>>()
+    let fields = records.declared.table.as_ref().map_or(&[][..], |table| &table.fields);
+    let choose = |field: usize, long: bool| {
+        let mut errors = [0.0_f64; WAYS.len()];
+        for col in (field..fields.len()).take_while(|&col| fields[col] == field) {
+            for (row, value) in hidden.entries(col) {
+                let history = pilot.history(row, col);
+                if is_long(history) == long && !history.0.points().is_empty() {
+                    let miss = |way| {
+                        pilot
+                            .estimate_by(way, row, col)
+                            .map_or(f64::INFINITY, |own| own / 2.0 - value / 2.0)
+                    };
+                    errors
+                        .iter_mut()
+                        .zip(WAYS)
+                        .for_each(|(error, way)| *error = error.hypot(miss(way)));
+                }
+            }
+        }
+        let usual = usize::from(!long);
+        errors[usual] *= CLEARLY_BETTER.sqrt();
+        WAYS[(usual..WAYS.len())
+            .min_by(|&a, &b| errors[a].total_cmp(&errors[b]))
+            .unwrap_or(usual)]
     };
-    let mut losses = parallel::concatenated(parallel::tabulate(hidden.len(), 1, of_column));
-    losses.sort_by_key(|loss| loss.0);
-    !Comparison::in_groups(losses.into_iter()).is_better_by(1.0)
+    let chosen = parallel::tabulate(fields.len(), 1, |field| [false, true].map(|long| choose(field, long)));
+    fields.iter().map(|&field| chosen[field]).collect()
 }

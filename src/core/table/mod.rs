@@ -2,11 +2,14 @@
 
 mod entities;
 mod order;
+mod side_by_side;
 
 use crate::model::Head;
 use crate::options::Options;
+use crate::plan::Purpose;
 use crate::schema::{Dataset, Remark, WideTable, suspected_code};
-use entities::Models;
+use crate::targeted::fit;
+use entities::Entities;
 use mc_numeric::matrix::Csr;
 use mc_numeric::parallel;
 pub use order::{Order, Place};
@@ -38,7 +41,7 @@ pub struct Fills {
 /// The fills of each column, with what the user should hear of the fit.
 pub struct Filled {
     pub fills: Vec<Fills>,
-    /// `None` if no column varies, so that there was nothing to fit.
+    /// `None` if no column varies, or if each entity's own values did better than any model.
     pub head: Option<Head>,
     pub remark: Option<Remark>,
 }
@@ -98,13 +101,9 @@ impl Fills {
         self.cols.clone().enumerate().filter(move |_| !value.is_nan()).map(cell)
     }
 
-    fn estimate(&mut self, models: &Models, holes: &[u32], rows: &[usize]) {
+    fn estimate(&mut self, of_cell: &(dyn Fn(usize, usize) -> f64 + Sync), holes: &[u32], rows: &[usize]) {
         let of_holes = |holes: &[u32]| {
-            let of_hole = |&record: &u32| {
-                self.cols
-                    .clone()
-                    .map(move |col| models.estimate(rows[record as usize], col))
-            };
+            let of_hole = |&record: &u32| self.cols.clone().map(move |col| of_cell(rows[record as usize], col));
             holes.iter().flat_map(of_hole).collect()
         };
         self.estimates = parallel::concatenated(parallel::map(holes.chunks(256), of_holes));
@@ -149,26 +148,37 @@ pub fn fill(columns: Vec<Column>, mut order: Option<Order>, options: &Options) -
             .flat_map(move |(column, own)| own.cells(column.values[record]))
     }));
     let holes: Vec<&[u32]> = columns.into_iter().map(|column| column.holes).collect();
-    data.declared.table = Some(WideTable {
-        is_ordered: order.is_some(),
-        fields,
-    });
-    data.declared.has_timed_ids.rows = order.as_ref().is_some_and(|order| order.is_timed);
-    data.coordinates.rows = order.as_ref().map(Order::end_to_end);
-
-    let models = Models::fit(&data, order.as_ref(), options);
     let mut rows = vec![0; count];
     records
         .iter()
         .enumerate()
         .for_each(|(row, &record)| rows[record as usize] = row);
-    fills
-        .iter_mut()
-        .zip(holes)
-        .for_each(|(own, holes)| own.estimate(&models, holes, &rows));
+    let mut estimate_all = |of_cell: &(dyn Fn(usize, usize) -> f64 + Sync)| {
+        fills
+            .iter_mut()
+            .zip(&holes)
+            .for_each(|(own, holes)| own.estimate(of_cell, holes, &rows));
+    };
+    let entities = order.as_ref().filter(|order| order.entities().nth(1).is_some());
+    let series = order.as_ref().filter(|_| entities.is_none());
+    data.declared.table = Some(WideTable {
+        is_ordered: series.is_some(),
+        fields,
+    });
+    data.declared.has_timed_ids.rows = series.is_some_and(|order| order.is_timed);
+    data.coordinates.rows = series.map(|order| order.places().iter().map(|place| place.time).collect());
+    let head = if let Some(order) = entities {
+        let fitted = Entities::fit(&data, order, options);
+        estimate_all(&|row, col| fitted.estimate(row, col));
+        fitted.into_head()
+    } else {
+        let model = fit(&data, options, Purpose::Estimates);
+        estimate_all(&|row, col| model.estimate(row, col).value);
+        Some(model.head)
+    };
     Filled {
         fills,
         remark: suspected_code(&data),
-        head: models.into_main().map(|model| model.head),
+        head,
     }
 }

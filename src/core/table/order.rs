@@ -1,12 +1,6 @@
 //! The order of a wide table's records: by entity, and within each by time.
 
-use crate::scale::median;
 use std::cmp::Ordering;
-
-/// Where entities follow one another in one series, they are parted by this many times their mean span,
-/// but by no more than so many typical steps.
-const PAUSE_SPANS: f64 = 4.0;
-const PAUSE_STEPS: f64 = 64.0;
 
 /// One record's place in the order.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -75,35 +69,15 @@ impl Order {
         Self { places, ..*self }
     }
 
-    fn mean_span(&self) -> f64 {
-        let count = self.entities().count() as f64;
-        self.entities()
-            .map(|own| (own[own.len() - 1].time - own[0].time) / count)
-            .sum()
-    }
-
     /// The share of the whole time that an entity spans, on average.
     pub(super) fn overlap(&self) -> f64 {
-        let times = || self.places.iter().map(|place| place.time);
-        self.mean_span() / (times().fold(f64::MIN, f64::max) - times().fold(f64::MAX, f64::min))
-    }
-
-    /// Rising coordinates for the records, with the entities end to end.
-    pub(super) fn end_to_end(&self) -> Vec<f64> {
-        let steps = self
+        let (count, times) = (self.entities().count() as f64, || {
+            self.places.iter().map(|place| place.time)
+        });
+        let span: f64 = self
             .entities()
-            .flat_map(|own| own.windows(2))
-            .map(|pair| pair[1].time - pair[0].time);
-        let step = median(steps.filter(|&step| step > 0.0)).max(f64::MIN_POSITIVE);
-        let pause = step
-            * (PAUSE_SPANS * self.mean_span() / step)
-                .clamp(PAUSE_SPANS, PAUSE_STEPS)
-                .round();
-        let mut coordinates: Vec<f64> = Vec::with_capacity(self.places.len());
-        for own in self.entities() {
-            let shift = coordinates.last().map_or(0.0, |last| last + pause - own[0].time);
-            coordinates.extend(own.iter().map(|place| place.time + shift));
-        }
-        coordinates
+            .map(|own| (own[own.len() - 1].time - own[0].time) / count)
+            .sum();
+        span / (times().fold(f64::MIN, f64::max) - times().fold(f64::MAX, f64::min))
     }
 }

@@ -257,12 +257,23 @@ impl Ids {
         Some((self.kind.equals(expression, "ANY ($1)"), array))
     }
 
-    /// Where each id lies, if all are finite numbers or times.
+    /// Where each of these sorted ids lies, if they are numbers or times. One that is not finite is put far past the others.
     pub fn coordinates(&self) -> Option<Vec<f64>> {
-        (0..self.count())
-            .inspect(|_| check_for_interrupts())
-            .map(|number| self.get(number).coordinate())
-            .collect()
+        const FAR: f64 = 1e6;
+        self.kind.stored.has_coordinates().then_some(())?;
+        let each = (0..self.count()).inspect(|_| check_for_interrupts());
+        let all: Vec<Option<f64>> = each.map(|number| self.get(number).coordinate()).collect();
+        let (first, last) = (
+            all.iter().position(Option::is_some)?,
+            all.iter().rposition(Option::is_some)?,
+        );
+        let step = FAR * (all[last]? - all[first]?).max(1.0);
+        let placed = |(number, own): (usize, &Option<f64>)| {
+            let end = number.clamp(first, last);
+            own.or(all[end].map(|at| at + step * (number as f64 - end as f64)))
+                .filter(|at| at.is_finite())
+        };
+        all.iter().enumerate().map(placed).collect()
     }
 
     /// The id as a `text` value.

@@ -48,9 +48,7 @@ impl Key {
 pub struct Ordering {
     time: Key,
     entity: Vec<Key>,
-    /// Whether the order is by times, and whether by those or by numbers.
     is_timed: bool,
-    has_coordinates: bool,
     /// Whether the call named the time and the entities, or else the primary key gave them.
     is_time_given: bool,
     is_entity_given: bool,
@@ -80,6 +78,12 @@ impl Ordering {
         let time = order_by.or_else(|| times.first().copied().filter(|_| times.len() == 1 && has_series));
         let is_partitioned = given.as_ref().is_some_and(|given| !given.is_empty());
         let refuse = |message: &str, hint: &str| Err(SqlError::invalid_argument(message, hint));
+        if order_by.is_some() && !has_series && !is_partitioned {
+            notice(
+                "order_by is not used, since the option method or ordered rules out an order of the rows",
+                None,
+            );
+        }
         match time {
             _ if is_partitioned && !has_series => refuse(
                 "partition_by needs the default method, and rows that are ordered",
@@ -107,7 +111,7 @@ impl Ordering {
                         .map(|column| Key::new(column, source))
                         .collect::<Result<_>>()?,
                     is_timed: is_timed(time),
-                    has_coordinates: source.columns[time].kind.has_coordinates(),
+
                     is_time_given: order_by.is_some(),
                     is_entity_given: given.is_some(),
                 }))
@@ -173,12 +177,6 @@ impl Ordering {
             return None;
         }
         let coordinates = sorted.coordinates();
-        if coordinates.is_none() && self.has_coordinates {
-            notice(
-                format!("the rows are taken to be evenly spaced, since \"{name}\" is not finite in some"),
-                Some("Leave such rows out in a source query."),
-            );
-        }
         let place = |((record, entity), rank): ((u32, u32), u32)| Place {
             record,
             entity,

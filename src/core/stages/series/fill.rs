@@ -24,6 +24,8 @@ const NUMBERS_PER_NODE: usize = 10;
 /// The grids of all the series may have so many nodes for each cell, or four times that while the total stays small.
 const NODES_PER_CELL: usize = 8;
 const FEW_NODES: usize = 1 << 21;
+/// They may always have this many, which leaves a few readings room for a pause.
+const FREE_NODES: usize = 2048;
 
 /// The series of a matrix whose values vary, on a grid.
 pub struct Gridded {
@@ -40,7 +42,9 @@ pub struct Gridded {
 impl Gridded {
     /// Of the lines of `cells`, whose moments are the lines of `axis` and lie at these `coordinates`.
     pub fn new(cells: &Csr, axis: Axis, coordinates: &[f64]) -> Option<Self> {
-        let most = (NODES_PER_CELL * cells.cells()).max(FEW_NODES.min(4 * NODES_PER_CELL * cells.cells()));
+        let most = (NODES_PER_CELL * cells.cells())
+            .max(FEW_NODES.min(4 * NODES_PER_CELL * cells.cells()))
+            .max(FREE_NODES);
         let occupied = cells.counts().filter(|&count| count > 1).count();
         let plain = Self::on(
             Grid::new(axis, coordinates, most / occupied.max(1))?,
@@ -159,7 +163,8 @@ impl Gridded {
         let units: Vec<f64> = self.scales.iter().map(|scale| scale.1).collect();
         let peers = joint.movements.closest(&self.lines, &units, &layout.cells());
         layout.each(|line| {
-            let ((level, unit), means) = (self.scales[line], &joint.means[line]);
+            let (level, unit) = self.scales[line];
+            let [means, curve] = [&joint.means[line], &curves[line]].map(|fill| self.series[line].in_keeping(fill));
             let lost = self.lost_shares(&peers[line], nodes);
             let (least, most) = (&joint.variances_with_peers[line], &joint.variances_alone[line]);
             let variance = |node: usize| least[node] + lost[node] * (most[node] - least[node]).max(0.0);
@@ -169,9 +174,7 @@ impl Gridded {
                 nodes: (nodes.clone())
                     .map(|node| [level + unit * means[node], unit * unit * variance(node)].map(stored))
                     .collect(),
-                to_curve: nodes
-                    .map(|node| stored(unit * (curves[line][node] - means[node])))
-                    .collect(),
+                to_curve: nodes.map(|node| stored(unit * (curve[node] - means[node]))).collect(),
                 observed: self.series[line].nodes.clone(),
                 peers: peers[line].clone(),
                 is_slow: self.series[line].is_slow(),

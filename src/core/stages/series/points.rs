@@ -1,5 +1,7 @@
 //! One series' cells on the grid.
 
+use crate::stages::readings::FEWEST_TO_BE_MONOTONE;
+
 /// Values at rising, distinct nodes.
 #[derive(Debug, Clone, Default)]
 pub struct Points {
@@ -63,6 +65,35 @@ impl Points {
         let (span, missing) = (steps().sum::<f64>(), steps().map(|step| step - 1.0).sum::<f64>());
         let around_a_missing_node = steps().map(|step| step * (step - 1.0)).sum::<f64>() / missing;
         around_a_missing_node < 1.5 * span / (self.len() - 1) as f64
+    }
+
+    /// A `fill` for every node, made never to fall if the points never do, or never to rise.
+    pub fn in_keeping(&self, fill: &[f64]) -> Vec<f64> {
+        let sign = (self.values[self.len() - 1] - self.values[0]).signum();
+        if self.len() < FEWEST_TO_BE_MONOTONE || !self.values.is_sorted_by(|a, b| sign * a <= sign * b) {
+            return fill.to_vec();
+        }
+        // Halfway between the highest value so far and the lowest to come, each within the points around it.
+        let rising = |node: usize| {
+            let next = self.nodes.partition_point(|&own| (own as usize) < node);
+            let low = next
+                .checked_sub(1)
+                .map_or(f64::MIN, |before| sign * self.values[before]);
+            (sign * fill[node])
+                .max(low)
+                .min(self.values.get(next).map_or(f64::MAX, |after| sign * after))
+        };
+        let mut highest: Vec<f64> = (0..fill.len()).map(rising).collect();
+        let mut lowest = highest.clone();
+        for node in 1..fill.len() {
+            highest[node] = highest[node].max(highest[node - 1]);
+            lowest[fill.len() - 1 - node] = lowest[fill.len() - 1 - node].min(lowest[fill.len() - node]);
+        }
+        highest
+            .iter()
+            .zip(lowest)
+            .map(|(high, low)| sign * high.midpoint(low))
+            .collect()
     }
 
     /// The nodes below `nodes` that have no value.
