@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from bench import blocks, boundary, implants, paper, ranking, ratings, sharded, tables, updates
+from bench import blocks, boundary, implants, paper, ranking, ratings, series, sharded, tables, updates
 from bench.harness import THREADS, Bench
 from tools.server import installation, pg_config, running
 
@@ -11,6 +11,8 @@ USUAL = [
     ratings.beside_peers,
     ratings.shapes,
     ratings.real,
+    series.gaps,
+    series.series_time,
     tables.imputing,
     ranking.recommending,
     ranking.serving,

@@ -105,7 +105,7 @@ def test_an_appended_moment_is_not_held_to_an_earlier_rise(db):
                   FROM generate_series(1, 12) t, generate_series(1, 4) s;
                   SELECT targeted_fit('model', 'cells');
                   INSERT INTO cells SELECT 18, s, s + 6 FROM generate_series(2, 4) s;
-                  SELECT targeted_update('model', 18)""")
+                  SELECT targeted_update('model', ARRAY[18])""")
     assert scalar(db, "SELECT targeted_predict('model', 18, 1)") == pytest.approx(7, abs=2)
 
 

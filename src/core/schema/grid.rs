@@ -104,6 +104,14 @@ impl Grid {
         (self.node(coordinate).round() - pauses as f64 * (self.pause - 1.0)) as usize
     }
 
+    /// Whether a coordinate is so deep in a pause that [`Self::node`] gives only the middle of that.
+    pub fn is_lost_in_a_pause(&self, coordinate: f64) -> bool {
+        let next = self
+            .runs
+            .get(self.runs.partition_point(|run| run.0 <= coordinate).max(1));
+        next.is_some_and(|next| self.node(coordinate) == next.1 - self.pause / 2.0)
+    }
+
     /// Where a coordinate lies. It is off the grid if it is far from every run.
     pub fn node(&self, coordinate: f64) -> f64 {
         let along = |&(start, node): &(f64, f64)| node + (coordinate - start) / self.step;
@@ -135,6 +143,10 @@ mod tests {
         let hours: Vec<f64> = (0..100).chain(100_003..100_100).map(f64::from).collect();
         let grid = Grid::new(Axis::Col, &hours, 10_000).unwrap().in_cycles(24.0);
         assert!(hours.iter().all(|&hour| (grid.node(hour) - hour) % 24.0 == 0.0));
+        assert_eq!(
+            [105.0, 50_000.0].map(|hour| grid.is_lost_in_a_pause(hour)),
+            [false, true]
+        );
         assert!(grid.node(-24.0) == 0.0 && (grid.node(100_099.0) as usize + 24..500).contains(&grid.nodes));
     }
 }

@@ -158,7 +158,8 @@ impl Stage for Series {
     }
 
     fn unseen(&self, axis: Axis, coordinate: f64) -> Line {
-        if axis == self.grid.axis {
+        // The middle of a pause has one phase of the cycle, which is not that of every time in it.
+        if axis == self.grid.axis && !(self.period.is_some() && self.grid.is_lost_in_a_pause(coordinate)) {
             Line::at(self.grid.node(coordinate))
         } else {
             Line::Unknown
