@@ -54,7 +54,13 @@ def series_time(bench: Bench) -> None:
             bench.load("short", smooth(5000, seed))
             bench.load("long", smooth(50_000, seed))
             call = "SELECT count(*) FROM targeted_complete('{}', options => '{}')".format
-            usual, fast, long = bench.seconds(call("short", "{}"), call("short", '{"effort": "fast"}'), call("long", "{}"))
+            usual, fast, long = bench.seconds(
+                call("short", "{}"), call("short", '{"effort": "fast"}'), call("long", "{}")
+            )
             yield [seed, usual, fast / usual, long / usual]
 
-    table("Twenty smooth series of 5,000 points", ["draw", "seconds", "fast, over that", "50,000 points, over that"], rows())
+    table(
+        "Twenty smooth series of 5,000 points",
+        ["draw", "seconds", "fast, over that", "50,000 points, over that"],
+        rows(),
+    )

@@ -117,7 +117,9 @@ def test_a_series_that_an_update_adds_is_filled_from_the_others(db):
     load(db, "later", train.take(train.rows >= 100))
     load(db, "test", test.take(test.rows >= 100))
     assert scalar(db, "SELECT targeted_fit('model', 'cells')")["ordered"] == "cols"
-    db.execute("INSERT INTO cells TABLE later; SELECT targeted_update('model', ARRAY(SELECT generate_series(100, 109)))")
+    db.execute(
+        "INSERT INTO cells TABLE later; SELECT targeted_update('model', ARRAY(SELECT generate_series(100, 109)))"
+    )
     assert scalar(db, "SELECT sqrt(avg((targeted_predict('model', row, col) - value) ^ 2)) FROM test") < 0.1
 
 
@@ -268,7 +270,9 @@ def test_fields_that_say_more_than_the_order_fill_each_other(db):
 
 
 def test_tied_rows_give_the_same_fills_in_any_order(db, devices):
-    db.execute("INSERT INTO readings SELECT indoors, device, at, celsius + 1, humidity FROM readings WHERE celsius > 60")
+    db.execute(
+        "INSERT INTO readings SELECT indoors, device, at, celsius + 1, humidity FROM readings WHERE celsius > 60"
+    )
     source = ", 'SELECT * FROM readings ORDER BY celsius {}'"
     first, second = (impute_error(db, source.format(way) + BY_DEVICE) for way in ("ASC", "DESC"))
     assert first == pytest.approx(second, rel=1e-9)
@@ -292,4 +296,6 @@ def test_partition_by_is_refused_where_it_cannot_be_honoured(db, devices):
     db.execute("ALTER TABLE readings ADD PRIMARY KEY (indoors, device, at)")
     source = "'TABLE readings UNION ALL VALUES (true, 1, NULL::timestamp, 1, 1)'"
     refused(db, call.format(f"{source}, {options(partition_by='device')}"), "22004", '"at"')
-    refused(db, f"SELECT targeted_complete('VALUES (1, 1, 1.0)', {options(partition_by='a')})", "22023", "targeted_impute")
+    refused(
+        db, f"SELECT targeted_complete('VALUES (1, 1, 1.0)', {options(partition_by='a')})", "22023", "targeted_impute"
+    )

@@ -3,6 +3,7 @@
 use super::anneal::anneal;
 use super::blend::checkerboard_patches;
 use super::cut::cut_blocks;
+use super::outdone::is_outdone;
 use super::trial::Trial;
 use crate::complete::bayes::Outcome;
 use crate::discover::parameters::DECISIVE_RATIO;
@@ -21,7 +22,8 @@ pub fn grow(trial: &mut Trial, mut search: bool) {
     for round in 0..MOST_ROUNDS {
         let before = trial.fit.background.rank();
         let mut outcome = trial.iterate(next_rank, problem.plan.background.rough);
-        if round == 0 && trial.is_outdone() {
+        trial.is_outdone |= search && round == 0 && is_outdone(trial);
+        if trial.is_outdone {
             if !problem.plan.background.grows_behind_series {
                 return;
             }

@@ -22,6 +22,7 @@ mod fold_in;
 mod forecast;
 mod grow;
 mod naive_series;
+mod outdone;
 mod pipeline;
 mod problem;
 mod published;

@@ -15,9 +15,6 @@ use mc_numeric::parallel;
 /// What reading the cells, the features and the final fit cost together, in half sweeps of the biases.
 const OTHER_WORK: u64 = 60;
 
-/// A fit is outdone by one that has under this share of its squared error.
-const OUTDONE: f64 = 0.8;
-
 /// A fit in progress, with the cells that judge it.
 pub struct Trial<'a> {
     pub problem: &'a Problem<'a>,
@@ -31,8 +28,8 @@ pub struct Trial<'a> {
     pub runners_up: Vec<Block>,
     pub log: SearchLog,
     pub budget: Budget,
-    /// Along an order, the mean squared error that a quick fit of the series has on the held-out cells.
-    pub series_error: Option<f64>,
+    /// Whether series predict far better than the first round of the background.
+    pub is_outdone: bool,
     /// The training cells outside the cut blocks, when there are any.
     remainder: Option<(Observed, Reservation)>,
     features: Pair<Features>,
@@ -70,7 +67,7 @@ impl<'a> Trial<'a> {
             runners_up: Vec::new(),
             log,
             budget: Budget::new(problem.plan.blocks.search_share),
-            series_error: None,
+            is_outdone: false,
             remainder: None,
             features,
         }
@@ -101,12 +98,6 @@ impl<'a> Trial<'a> {
         let (cells, layers) = (&self.held_out.cells, self.fit.layers());
         let missed = |row, col, value: f32| (f64::from(value) - layers.predict(row, col).0).powi(2) > 5.0 * NOISE_FLOOR;
         is_exact(self.fit.background.noise, 1.0) && !self.is_exact() && 2 * cells.filter(missed).cells() > cells.cells()
-    }
-
-    /// Whether the series stage does so much better that more factors or blocks would not change the estimates.
-    pub fn is_outdone(&self) -> bool {
-        self.series_error
-            .is_some_and(|error| error < OUTDONE * self.held_out_error())
     }
 
     /// Whether even the background's weakest component is clear, so that the data may hold more.

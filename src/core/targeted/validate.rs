@@ -181,7 +181,7 @@ fn further_fold(whole: &Problem, first: &Trial, number: usize, mut stages: Stage
     let fold = first.fold.numbered(number);
     let problem = whole.on_fold(&fold);
     let mut trial = Trial::start(&problem, fold);
-    trial.series_error = first.series_error;
+    trial.is_outdone = first.is_outdone;
     let cuts = first.fit.blocks.iter().filter(|block| block.traits.role.is_cut());
     trial.set_cuts(cuts.cloned().collect());
     for position in 0..trial.fit.blocks.len() {

@@ -2,12 +2,9 @@
 
 use super::budget::COPY_PER_CELL;
 use super::problem::Problem;
-use super::trial::Trial;
 use crate::model::Model;
-use crate::plan::{Purpose, SeriesEffort};
-use crate::stages::series::Gridded;
 use crate::stages::{AllLines, Cells, Stages, Training, Weighting};
-use mc_numeric::control::{enter_phase, reserve};
+use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Axis, Cover};
 
 /// Gives `work` the cells that pass `keep`, beside the background of `model`, and lines with nothing in them yet.
@@ -57,31 +54,4 @@ pub fn attach(model: &mut Model, problem: &Problem, apart: &Cover, mut stages: S
         }
     }
     model.head.values_mut().expect("a problem is one of values").stages = stages;
-}
-
-/// The mean squared error of a quick fit of the series on a trial's held-out cells. `None` if there is no order, or if the
-/// call asks for a rank or for blocks, which must then be found however little they add.
-pub fn series_error(trial: &Trial) -> Option<f64> {
-    let Problem {
-        data,
-        options,
-        schema,
-        plan,
-        ..
-    } = trial.problem;
-    let is_free = options.rank.is_none() && options.blocks.unwrap_or(0) == 0 && plan.purpose != Purpose::Biases;
-    let axis = schema
-        .order
-        .value
-        .filter(|_| is_free && trial.held_out.cells.cells() > 0)?;
-    enter_phase("filling series");
-    let coordinates = data.coordinates_or_places(axis);
-    let gridded = Gridded::new(&trial.training[axis.other()], axis, &coordinates)?;
-    let posteriors = gridded.fill(SeriesEffort::QUICK, options.seed);
-    Some(trial.held_out.cells.mean_square_error(|row, col| {
-        let (moment, line) = axis.orient(row, col);
-        let posterior = gridded.lines.binary_search(&line).ok().map(|place| &posteriors[place]);
-        let found = posterior.and_then(|own| own.between(gridded.grid.node(coordinates[moment])));
-        found.map_or_else(|| trial.biases.estimate(row, col), |[mean, ..]| mean)
-    }))
 }
