@@ -66,7 +66,11 @@ impl Fold {
     #[inline(always)]
     pub fn hides(&self, row: usize, col: usize) -> bool {
         let (row, col) = self.group(row, col);
-        (self.share * self.number as f64..self.share * (self.number + 1) as f64).contains(&self.split.draw(row, col))
+        let draw = self
+            .gaps
+            .as_ref()
+            .map_or_else(|| self.split.draw(row, col), |gaps| gaps.draw(self.split, row, col));
+        (self.share * self.number as f64..self.share * (self.number + 1) as f64).contains(&draw)
     }
 }
 

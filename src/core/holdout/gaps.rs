@@ -8,6 +8,7 @@ use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::matrix::{Axis, Csr};
 use mc_numeric::random::HashSplit;
 use std::cmp::Reverse;
+use std::f64::consts::GOLDEN_RATIO;
 
 /// A gap is a run if fewer than this share of random gaps would be as long.
 const RARE: f64 = 1e-3;
@@ -31,11 +32,19 @@ const MOST_FIELDS: usize = 512;
 pub struct Gaps {
     /// That of the moments or the records. The lines across it are the fields.
     axis: Axis,
-    /// For each of its lines, the first of the same stretch. Empty if each is a stretch by itself.
-    stretches: Vec<u32>,
+    /// For each of its lines, its stretch. Empty if each is a stretch by itself.
+    stretches: Vec<Stretch>,
     /// For each field: an earlier one, and the share of the stretches in which it is hidden with that.
     leaders: Vec<(usize, f64)>,
     split: HashSplit,
+}
+
+/// Lines that are hidden together.
+#[derive(Clone, Copy)]
+struct Stretch {
+    first: u32,
+    /// Its number among the runs, unless it is a single line.
+    run: Option<u32>,
 }
 
 /// The gaps of all the series.
@@ -84,7 +93,7 @@ impl Holes {
 /// Cuts the axis into stretches as long as the gaps of the `series`, whose moments lie at `positions`.
 ///
 /// They end where real gaps do, if any are near. A whole lost day is harder to fill than the halves of two days.
-fn stretches(series: &Csr<f64>, positions: &[usize], seed: u64) -> Vec<u32> {
+fn stretches(series: &Csr<f64>, positions: &[usize], seed: u64) -> Vec<Stretch> {
     let (holes, last) = (Holes::of(series, positions), positions[positions.len() - 1]);
     let share = LONGEST_RUN.max(SHORT_RUN / series.cells() as f64) * series.len() as f64;
     let longest = (share.min(MOST_OF_THE_AXIS) * (last - positions[0]) as f64) as usize;
@@ -94,21 +103,30 @@ fn stretches(series: &Csr<f64>, positions: &[usize], seed: u64) -> Vec<u32> {
     let in_runs: usize = holes.runs.iter().map(|run| run.1.min(longest)).sum();
     let single_share = (holes.singles as f64 / (holes.singles + in_runs) as f64).max(LEAST_SINGLE);
     let (edges, split) = (holes.edges(last), HashSplit::new(seed, "stretches"));
-    let (mut stretches, mut singles) = (Vec::with_capacity(positions.len()), 0);
+    let (mut stretches, mut singles, mut runs) = (Vec::with_capacity(positions.len()), 0, 0..);
     while let Some(&start) = positions.get(stretches.len()) {
         let first = stretches.len();
         let length = holes.runs[(split.draw(first, 0) * holes.runs.len() as f64) as usize]
             .1
             .min(longest);
-        let near = start + length.div_ceil(2)..=(start + length + length / 2).min(last);
+        let near = start + length.div_ceil(2)..=(start + (length + length / 2).min(longest)).min(last);
         let end = near.max_by_key(|&end| (edges[end], Reverse(end.abs_diff(start + length))));
         let lines = first..positions.partition_point(|&position| position < end.unwrap_or(usize::MAX));
         // A stretch is broken into single cells while those are short of their share.
         if (singles as f64 + split.draw(first, 1) * lines.len() as f64) < single_share * lines.end as f64 {
             singles += lines.len();
-            stretches.extend(lines.map(|line| line as u32));
+            stretches.extend(lines.map(|line| Stretch {
+                first: line as u32,
+                run: None,
+            }));
         } else {
-            stretches.resize(lines.end, first as u32);
+            stretches.resize(
+                lines.end,
+                Stretch {
+                    first: first as u32,
+                    run: runs.next(),
+                },
+            );
         }
     }
     stretches
@@ -213,11 +231,20 @@ impl Gaps {
     #[inline(never)]
     pub fn representative(&self, row: usize, col: usize) -> (usize, usize) {
         let (line, mut field) = self.axis.orient(row, col);
-        let stretch = self.stretches.get(line).map_or(line, |&first| first as usize);
+        let stretch = self.stretches.get(line).map_or(line, |stretch| stretch.first as usize);
         let apart = self.split.draw(stretch, 0);
         while self.leaders[field].1 > apart {
             field = self.leaders[field].0;
         }
         self.axis.orient(stretch, field)
+    }
+
+    /// The draw of such a cell. Those of one field's runs are a golden ratio apart, so that each fold gets its share of them.
+    pub fn draw(&self, split: HashSplit, row: usize, col: usize) -> f64 {
+        let (line, field) = self.axis.orient(row, col);
+        match self.stretches.get(line).and_then(|stretch| stretch.run) {
+            Some(run) => (split.draw(u32::MAX as usize, field) + f64::from(run) * GOLDEN_RATIO).fract(),
+            None => split.draw(row, col),
+        }
     }
 }

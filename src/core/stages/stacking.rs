@@ -179,10 +179,24 @@ fn best_alone(cases: &[(&Case, f64)]) -> Terms {
     std::array::from_fn(|term| f64::from(best.contains(&term) && gains[term].min(gains[best.start]) > 0.0))
 }
 
-fn prior_weights() -> Terms {
+/// Those that the stages have before any proof, unless the cases do better with none.
+fn prior_weights(cases: &[(&Case, f64)]) -> Terms {
     let mut weights = [0.0; TERMS];
     each_stage!(S => { S::SPAN.for_each(|term| weights[term] = S::prior_weight(term - S::SPAN.start)) });
-    weights
+    let harm = |&(case, factor): &(&Case, f64)| {
+        let change: f64 = case
+            .changes
+            .iter()
+            .zip(&weights)
+            .map(|(change, weight)| change * weight)
+            .sum();
+        case.weight * factor * factor * change * (change - 2.0 * case.missed)
+    };
+    if cases.iter().map(harm).sum::<f64>() > 0.0 {
+        [0.0; TERMS]
+    } else {
+        weights
+    }
 }
 
 /// The root mean square of what was missed and of what a typical term proposes. One wild term does not move it.
@@ -214,7 +228,7 @@ pub fn stack_by_line(mut cases: Vec<Case>, axis: Axis, level: Level, weighting: 
     let start = if level == Level::Baselines {
         best_alone(&all)
     } else {
-        prior_weights()
+        prior_weights(&all)
     };
     let pooled = stack(&all, &start, level, level.sigmas(1));
     let long: Vec<&[Case]> = lines().filter(|own| is_long(own) && own.len() < cases.len()).collect();

@@ -99,7 +99,7 @@ impl Movements {
         self.with_likest(2 * PREDICTORS, true, |lines, mut correlations| {
             let (line, size) = (lines[0], lines.len());
             correlations += Small::identity(size, size) * (RIDGE / cells[line]);
-            let chance = (1.0 + (line.min(self.reach()).max(1) as f64).ln()) / cells[line];
+            let chance = (2.0 + (line.min(self.reach()).max(1) as f64).ln()) / cells[line];
             // Each row holds what the series chosen so far leave of one series, as weights on them all.
             let mut weights = Small::identity(size, size);
             let mut unchosen: Vec<usize> = (1..size).collect();
@@ -205,6 +205,12 @@ mod tests {
         }
         let first = &movements.closest(&Vec::from_iter(0..300), &[1.0; 300], &cells)[0];
         let (mean, variance) = first.given(|k| (first.lines[k] == 150).then_some(1.0));
-        assert!((mean - 0.3).abs() < 0.02 && (variance - 0.1).abs() < 0.02);
+        let [own, twin] = [0, 150].map(errors);
+        let slope = inner(&own, &twin) / inner(&twin, &twin);
+        let left = (inner(&own, &own) - slope * inner(&own, &twin)) / 500.0;
+        assert!(
+            (mean - slope).abs() < 0.002 && (variance - left).abs() < 0.005,
+            "{mean} {variance}"
+        );
     }
 }
