@@ -264,7 +264,8 @@ def test_a_short_panel_of_very_different_sizes(db, years):
 def test_fields_that_say_more_than_the_order_fill_each_other(db):
     db.execute("""SELECT setseed(0.2);
                   CREATE TABLE visits (person int, day date, a float8, b float8, PRIMARY KEY (person, day));
-                  INSERT INTO visits SELECT p, date '2025-01-01' + 30 * k + p % 7, a, CASE WHEN random() < 0.8 THEN 2 * a END
+                  INSERT INTO visits
+                  SELECT p, date '2025-01-01' + 30 * k + p % 7, a, CASE WHEN random() < 0.8 THEN 2 * a END
                   FROM (SELECT p, k, random() AS a FROM generate_series(1, 200) p, generate_series(1, 4) k) t""")
     assert scalar(db, "SELECT max(abs(b - 2 * a)) FROM targeted_impute(NULL::visits)") < 0.05
 

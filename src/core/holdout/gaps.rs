@@ -239,7 +239,7 @@ impl Gaps {
         self.axis.orient(stretch, field)
     }
 
-    /// The draw of such a cell. Those of one field's runs are a golden ratio apart, so that each fold gets its share of them.
+    /// The draw of such a cell. Those of a field's runs are a golden ratio apart, so each fold gets its share.
     pub fn draw(&self, split: HashSplit, row: usize, col: usize) -> f64 {
         let (line, field) = self.axis.orient(row, col);
         match self.stretches.get(line).and_then(|stretch| stretch.run) {
