@@ -22,6 +22,8 @@ const LEAST_EXPLAINED: f64 = 0.1;
 const BY_CHANCE: f64 = 2.0;
 /// A peak may be up to this harmonic of the cycle.
 const HARMONICS: usize = 12;
+/// Up to this one, it may be most of the cycle.
+const LOW_HARMONICS: usize = 4;
 /// A multiple of a period is taken if it leaves under this share of the squared error.
 const MULTIPLE_GAIN: f64 = 0.8;
 /// In days.
@@ -190,9 +192,11 @@ fn best_multiple(sample: &[&Points], base: f64, nodes: usize) -> f64 {
         let multiple = base * times as f64;
         let left = |period: f64| unexplained(sample, period, multiple).iter().sum::<f64>() / sample.len() as f64;
         let (longer, shorter) = (left(multiple), left(best));
-        // A week predicts better than a day, but the filter of cycles does that too, and has seven times the cycles.
-        let is_week = times == WEEK && 1.0 - longer < 2.0 * (1.0 - shorter);
-        if longer < MULTIPLE_GAIN * shorter && !is_week {
+        // Many days may fit a week or a slow wave, and so predict better than one. But a day still explains much by
+        // itself, where a high harmonic explains little.
+        let chance = multiple / nodes as f64;
+        let holds_days = times > LOW_HARMONICS && 1.0 - longer - chance < 2.0 * (1.0 - shorter);
+        if longer < MULTIPLE_GAIN * shorter && !holds_days {
             multiple
         } else {
             best
@@ -258,6 +262,10 @@ mod tests {
         let weekdays = |t: f64| commuters(t) * if t / 96.0 % 7.0 < 5.0 { 1.0 } else { 0.3 };
         let spike = |t: f64| 4.0 * f64::from([30.0, 44.0, 71.0].contains(&(t % 96.0)));
         assert_eq!(period_of(2000, spike), Some(96.0));
+        assert_eq!(
+            period_of(750, |t| 2.0 * (TAU * t / 24.0).sin() + (t / 40.0).sin()),
+            Some(24.0)
+        );
         assert_eq!(period_of(960, commuters), Some(96.0));
         assert_eq!(period_of(2700, weekdays), Some(96.0));
         assert_eq!(period_of(2000, |t| (TAU * t / 24.0).sin() + t / 20.0), Some(24.0));
