@@ -305,6 +305,10 @@ impl Plan {
         if purpose == Purpose::Biases {
             (background.first_rank, background.most_rank) = (0, 0);
         }
+        // Series usually leave the background behind, so a fast fit does not wait for it to stall twice.
+        if options.effort == Effort::Fast && schema.order.value.is_some() {
+            background.rough.streak = 1;
+        }
         // A series that an update adds as a row has only the background.
         background.grows_behind_series = !is_fast && schema.order.value == Some(Axis::Col);
         let has_no_blocks = options.sharded || matches!(purpose, Purpose::Biases | Purpose::Pilot);

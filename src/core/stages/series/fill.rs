@@ -52,7 +52,7 @@ impl Gridded {
             cells,
             coordinates,
         )?;
-        let _memory = reserve(plain.grid.nodes * NUMBERS_PER_NODE * size_of::<f64>());
+        let _memory = reserve(plain.series.len() * plain.grid.nodes * NUMBERS_PER_NODE * size_of::<f64>());
         match find_period(&plain.series, plain.grid.nodes) {
             Some(period) => Self::on(plain.grid.in_cycles(period), Some(period), cells, coordinates),
             None => Some(plain),
@@ -143,7 +143,7 @@ impl Gridded {
         let curves = parallel::tabulate(self.series.len(), layout.run().div_ceil(8), |line| {
             let points = &self.series[line];
             let profile = self.profile(points, nodes, cells);
-            let peak = |left: &Points| spectrum.peaks([left]).first().copied();
+            let peak = |left: &Points| spectrum.peaks(&[left]).first().copied();
             let curve = Curve::fit(points, &profile, peak, effort.curve_points);
             // A series with no two cells in a row shows only through a draw how rough it is. In others that would be noise,
             // so the share falls steeply: to a sixteenth where half the cells have a neighbour.

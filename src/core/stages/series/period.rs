@@ -67,48 +67,46 @@ impl Knots {
         ]
     }
 
-    fn add(&mut self, points: &[(usize, f64)], sign: f64) {
+    /// Holds these (node, value) points, and no others.
+    fn gather(&mut self, points: &[(usize, f64)]) {
+        self.sums.fill([0.0; 2]);
         for &(node, value) in points {
             for (knot, share) in self.shares(node) {
                 let [sum, count] = &mut self.sums[knot];
-                (*sum, *count) = (*sum + sign * share * value, *count + sign * share);
+                (*sum, *count) = (*sum + share * value, *count + share);
             }
         }
     }
 
-    /// The mean at a node's place in the cycle. With few values there, it is drawn to zero.
-    fn mean(&self, node: usize) -> f64 {
-        let [a, b] = self
-            .shares(node)
-            .map(|(knot, share)| self.sums[knot].map(|total| share * total));
-        (a[0] + b[0]) / (a[1] + b[1] + 0.1)
+    /// The mean at a node's place in the cycle, without the values `left_out`. With few others there, it is drawn to zero.
+    fn mean(&self, node: usize, left_out: &Self) -> f64 {
+        let (mut sum, mut count) = (0.0, 0.1);
+        for (knot, share) in self.shares(node) {
+            sum += share * (self.sums[knot][0] - left_out.sums[knot][0]);
+            count += share * (self.sums[knot][1] - left_out.sums[knot][1]);
+        }
+        sum / count
     }
 }
 
 /// At each of the rising `nodes`, the mean of the `points` at its place in the other cycles. There are up to `most` knots.
 fn other_cycles(points: &Points, period: f64, most: usize, nodes: &[u32]) -> Vec<f64> {
     checkpoint();
-    let sums = vec![[0.0; 2]; most.min(points.len() / CELLS_PER_KNOT).max(2)];
-    let (mut knots, all) = (
-        Knots {
-            frequency: period.recip(),
-            sums,
-        },
-        Vec::from_iter(points.iter()),
-    );
-    knots.add(&all, 1.0);
-    let (mut means, mut rest) = (Vec::with_capacity(nodes.len()), &all[..]);
-    while let Some(&first) = nodes.get(means.len()) {
+    let [mut all, mut own] = [(); 2].map(|()| Knots {
+        frequency: period.recip(),
+        sums: vec![[0.0; 2]; most.min(points.len() / CELLS_PER_KNOT).max(2)],
+    });
+    let points = Vec::from_iter(points.iter());
+    all.gather(&points);
+    let (mut means, mut later) = (Vec::with_capacity(nodes.len()), &points[..]);
+    while let asked @ &[first, ..] = &nodes[means.len()..] {
         let end = (((f64::from(first) / period).floor() + 1.0) * period).max(f64::from(first) + 0.5);
-        let (asked, own) = (
-            nodes[means.len()..].iter().take_while(|&&node| f64::from(node) < end),
-            rest,
-        );
-        rest = &rest[rest.iter().take_while(|point| (point.0 as f64) < end).count()..];
-        let own = &own[..own.len() - rest.len()];
-        knots.add(own, -1.0);
-        means.extend(asked.map(|&node| knots.mean(node as usize)));
-        knots.add(own, 1.0);
+        let end = end.ceil() as usize;
+        let (cycle, rest) = later.split_at(later.iter().take_while(|point| point.0 < end).count());
+        own.gather(cycle);
+        later = rest;
+        let asked = &asked[..asked.iter().take_while(|&&node| (node as usize) < end).count()];
+        means.extend(asked.iter().map(|&node| all.mean(node as usize, &own)));
     }
     means
 }
@@ -151,13 +149,17 @@ pub fn with_week(points: &Points, period: f64, mut profile: Vec<f64>) -> Vec<f64
     profile
 }
 
-/// For each series, the share of its variance about a moving average over `window` that the other cycles leave.
-fn unexplained(sample: &[&Points], period: f64, window: f64) -> Vec<f64> {
-    parallel::map(sample, |points| {
-        let left = without_level(points, &points.values, window);
+/// Each series about its moving average over `window`.
+fn levelled(sample: &[&Points], window: f64) -> Vec<Points> {
+    parallel::map(sample, |points| without_level(points, &points.values, window))
+}
+
+/// For each of the `levelled` series, the share of its variance that the other cycles leave.
+fn unexplained(levelled: &[Points], period: f64) -> Vec<f64> {
+    parallel::map(levelled, |left| {
         let (mut after, mut before) = (1e-30, 1e-30);
         // With a knot on every node, a whole period alone would be judged without smoothing.
-        let means = other_cycles(&left, period, period.round() as usize - 1, &left.nodes);
+        let means = other_cycles(left, period, period.round() as usize - 1, &left.nodes);
         for (value, mean) in left.values.iter().zip(means) {
             (after, before) = (after + (value - mean).powi(2), before + value * value);
         }
@@ -167,7 +169,8 @@ fn unexplained(sample: &[&Points], period: f64, window: f64) -> Vec<f64> {
 
 /// The period near a `rough` one that predicts best.
 fn refined(sample: &[&Points], rough: f64, nodes: usize) -> f64 {
-    let loss = |period: f64| unexplained(sample, period, rough).iter().sum::<f64>();
+    let sample = levelled(sample, rough);
+    let loss = |period: f64| unexplained(&sample, period).iter().sum::<f64>();
     let (cycles, mut best) = (nodes as f64 / rough, (loss(rough), rough));
     // Each step is given as how far it moves the last cycle against the first.
     let drifts = std::iter::successors(Some(rough / 8.0), |drift| (*drift > 1.0).then_some(drift / 2.0));
@@ -190,7 +193,8 @@ fn best_multiple(sample: &[&Points], base: f64, nodes: usize) -> f64 {
     let fitting = (2..=HARMONICS).filter(|&times| 3.0 * base * (times as f64) < nodes as f64);
     fitting.fold(base, |best, times| {
         let multiple = base * times as f64;
-        let left = |period: f64| unexplained(sample, period, multiple).iter().sum::<f64>() / sample.len() as f64;
+        let sample = levelled(sample, multiple);
+        let left = |period: f64| unexplained(&sample, period).iter().sum::<f64>() / sample.len() as f64;
         let (longer, shorter) = (left(multiple), left(best));
         // Many days may fit a week or a slow wave, and so predict better than one. But a day still explains much by
         // itself, where a high harmonic explains little.
@@ -213,15 +217,12 @@ pub fn find_period(series: &[Points], nodes: usize) -> Option<f64> {
     // Among few cycles, some repeat by chance.
     let explained = |period: f64| -> Vec<f64> {
         let chance = BY_CHANCE * period / nodes as f64;
-        unexplained(&sample, period, period)
+        unexplained(&levelled(&sample, period), period)
             .iter()
             .map(|left| (1.0 - left - chance).max(0.0))
             .collect()
     };
-    let peaks = Spectrum::new(nodes)
-        .peaks(sample.iter().copied())
-        .into_iter()
-        .take(PEAKS);
+    let peaks = Spectrum::new(nodes).peaks(&sample).into_iter().take(PEAKS);
     let peaks: Vec<(f64, Vec<f64>)> = peaks.map(|peak| (peak, explained(peak))).collect();
     let strength = |peak: &(f64, Vec<f64>)| peak.1.iter().sum::<f64>();
     let most = peaks.iter().map(strength).fold(0.0, f64::max);

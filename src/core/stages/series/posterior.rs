@@ -27,7 +27,8 @@ impl Posterior {
             Some([mean, variance, self.to_curve.get(node).copied().unwrap_or(0.0)])
         };
         let (a, b) = (at(left)?, at(left.checked_add(1)?)?);
-        Some([0, 1, 2].map(|k| f64::from(a[k]) * (1.0 - node.fract()) + f64::from(b[k]) * node.fract()))
+        let share = node - left as f64;
+        Some([0, 1, 2].map(|k| f64::from(a[k]) * (1.0 - share) + f64::from(b[k]) * share))
     }
 
     /// The same, but off the grid the mean stays at that of the nearer end, and the variance grows as a random walk's.

@@ -3,6 +3,7 @@
 use super::points::Points;
 use crate::scale::median;
 use mc_numeric::control::checkpoint;
+use mc_numeric::parallel;
 use realfft::{RealFftPlanner, RealToComplex};
 use std::f64::consts::PI;
 use std::sync::Arc;
@@ -45,15 +46,20 @@ impl Spectrum {
         terms.iter().map(|term| term.norm_sqr() / total).collect()
     }
 
+    fn total_power(&self, series: &[&Points]) -> Vec<f64> {
+        let (first, second) = match series {
+            [] => return vec![0.0; self.transform.complex_len()],
+            [points] => return self.power(points),
+            _ => series.split_at(series.len() / 2),
+        };
+        let (mut sum, other) = parallel::join(|| self.total_power(first), || self.total_power(second));
+        sum.iter_mut().zip(other).for_each(|(sum, own)| *sum += own);
+        sum
+    }
+
     /// The periods of the peaks that these series have together, in nodes, from the strongest down.
-    pub fn peaks<'a>(&self, series: impl IntoIterator<Item = &'a Points>) -> Vec<f64> {
-        let mut power = vec![0.0; self.transform.complex_len()];
-        for points in series {
-            power
-                .iter_mut()
-                .zip(self.power(points))
-                .for_each(|(sum, own)| *sum += own);
-        }
+    pub fn peaks(&self, series: &[&Points]) -> Vec<f64> {
+        let power = self.total_power(series);
         let per_cycle = self.transform.len() as f64 / self.nodes as f64;
         let (mut peaks, mut from) = (Vec::new(), (FEWEST_CYCLES * per_cycle) as usize);
         while from + 1 < power.len() {
