@@ -33,7 +33,9 @@ def gaps(bench: Bench) -> None:
 
     def rows() -> Iterator[list[object]]:
         for path in bench.files({"row", "col", "value"}):
-            frame = pd.read_csv(path) if "-masks" in path.name else pd.DataFrame(columns=["row", "col", "value"])
+            if "-masks" not in path.name:
+                continue
+            frame = pd.read_csv(path)
             cells = Cells(frame["row"].to_numpy(), frame["col"].to_numpy(), frame["value"].to_numpy(float))
             for mask in frame.columns.drop(["row", "col", "value"]):
                 yield [path.name.split("-masks")[0], mask, *errors_on(bench, cells, frame[mask].to_numpy(bool))]

@@ -1,5 +1,7 @@
 //! The values of one series, and what they say of a place between them without any model.
 
+use bytemuck::Pod;
+use mc_numeric::matrix::Csr;
 use serde::{Deserialize, Serialize};
 
 /// A series with fewer values than this may rise or fall all along by chance.
@@ -36,7 +38,13 @@ impl Readings {
         }
     }
 
-    /// Those pairs.
+    /// Of each line of `series`, whose moments lie at these `coordinates`.
+    pub fn of_lines<T: Pod + Send + Sync + Into<f64>>(series: &Csr<T>, coordinates: &[f64]) -> Vec<Self> {
+        let point = |(moment, value): (usize, T)| (coordinates[moment], value.into());
+        series.per_line(|line| Self::new(series.entries(line).map(point).collect()))
+    }
+
+    /// Its (coordinate, value) pairs.
     pub fn points(&self) -> &[(f64, f64)] {
         &self.points
     }

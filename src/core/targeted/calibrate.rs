@@ -134,9 +134,11 @@ fn spread<'a>(cells: impl IntoIterator<Item = &'a Judged<'a>>) -> f64 {
     (*sigmas.select_nth_unstable_by(place, f64::total_cmp).1 / NINETY_PERCENT).clamp(0.01, 20.0)
 }
 
-/// For each depth in a gap, the factor on standard deviations beside the `pooled` one. `None` if no cell is in a series.
+/// For each depth in a gap, the factor on standard deviations beside the pooled one. `None` if no cell is in a series.
 /// Cells that were hidden together count as one in drawing it toward that.
-fn spreads_by_depth(cells: &[Judged], pooled: f64) -> Option<[f64; DEPTHS]> {
+fn spreads_by_depth(cells: &[Judged]) -> Option<[f64; DEPTHS]> {
+    cells.iter().find_map(|cell| depth(&cell.record.proposals))?;
+    let pooled = spread(cells);
     let at = |wanted: usize| {
         let own: Vec<&Judged> = cells
             .iter()
@@ -145,11 +147,7 @@ fn spreads_by_depth(cells: &[Judged], pooled: f64) -> Option<[f64; DEPTHS]> {
         let groups = own.chunk_by(|a, b| a.record.group == b.record.group).count() as f64;
         (groups > 0.0).then(|| (spread(own) / pooled).powf(groups / (groups + PRIOR_GAPS)))
     };
-    let spreads: [_; DEPTHS] = std::array::from_fn(at);
-    spreads
-        .iter()
-        .any(Option::is_some)
-        .then(|| spreads.map(|own| own.unwrap_or(1.0)))
+    Some(std::array::from_fn(|depth| at(depth).unwrap_or(1.0)))
 }
 
 fn validation(cells: &[Judged], units: &Units) -> Option<Validation> {
@@ -199,7 +197,7 @@ pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calib
         weigh_baselines(problem, &mut cells, &mut weighting);
     }
     if !exact && cells.len() >= FEWEST_CELLS {
-        weighting.spreads = spreads_by_depth(&cells, spread(&cells));
+        weighting.spreads = spreads_by_depth(&cells);
         for cell in &mut cells {
             cell.stddev *= weighting
                 .spreads

@@ -28,13 +28,7 @@ impl NaiveSeries {
         let coordinates = data.coordinates_or_places(axis).into_owned();
         let by_column = (axis == Axis::Row).then(|| data.cells.transposed());
         let series = by_column.as_ref().unwrap_or(&data.cells);
-        let points = |line| {
-            series
-                .entries(line)
-                .map(|(moment, value)| (coordinates[moment], value))
-                .collect()
-        };
-        let readings = series.per_line(|line| Readings::new(points(line)));
+        let readings = Readings::of_lines(series, &coordinates);
         Self {
             axis,
             coordinates,

@@ -21,12 +21,7 @@ fn error(trial: &Trial, axis: Axis, estimate: impl Fn(usize, usize) -> Option<f6
 fn error_of_lines(trial: &Trial, axis: Axis, coordinates: &[f64]) -> f64 {
     let series = &trial.training[axis.other()];
     let _memory = reserve(series.cells() * size_of::<(f64, f64)>());
-    let points = |line| {
-        series
-            .entries(line)
-            .map(|(moment, value)| (coordinates[moment], value.into()))
-    };
-    let readings = series.per_line(|line| Readings::new(points(line).collect()));
+    let readings = Readings::of_lines(series, coordinates);
     error(trial, axis, |line, moment| {
         Some(readings[line].interpolate(coordinates[moment])?.0)
     })

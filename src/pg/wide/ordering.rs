@@ -111,7 +111,6 @@ impl Ordering {
                         .map(|column| Key::new(column, source))
                         .collect::<Result<_>>()?,
                     is_timed: is_timed(time),
-
                     is_time_given: order_by.is_some(),
                     is_entity_given: given.is_some(),
                 }))
@@ -189,11 +188,12 @@ impl Ordering {
         if !self.is_entity_given && !self.entity.is_empty() && 2 * order.entities().count() > records {
             order = self.is_time_given.then(|| order.merged())?;
         }
-        if order.tied() > 0 {
+        let tied = order.tied();
+        if tied > 0 {
             notice(
                 format!(
                     "the order has ties: {} have the same \"{}\" as another of their series, and count as readings of one value",
-                    counted(order.tied(), "row"),
+                    counted(tied, "row"),
                     self.time.name
                 ),
                 Some(r#"If they are of different entities, name those: options => '{"partition_by": ["device"]}'."#),

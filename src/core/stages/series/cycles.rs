@@ -184,16 +184,21 @@ impl<'a> Cycles<'a> {
         self.calendar.days().min(WINDOW)
     }
 
+    /// The (tap, values) terms of one day's filter: `values` from the start of that day, and of each day before it.
+    fn terms<'v>(&self, day: usize, values: &'v [f64]) -> impl Iterator<Item = (f64, &'v [f64])> {
+        let starts = self.calendar.starts[..=day].iter().rev();
+        self.taps[day]
+            .iter()
+            .zip(starts)
+            .map(|(&tap, &start)| (tap, &values[start..]))
+    }
+
     /// The errors of a series.
     pub fn whiten(&self, values: &[f64]) -> Vec<f64> {
         let (starts, mut errors, mut terms) = (&self.calendar.starts, vec![0.0; values.len()], Vec::new());
-        for (day, taps) in self.taps.iter().enumerate() {
+        for day in 0..self.taps.len() {
             terms.clear();
-            terms.extend(
-                taps.iter()
-                    .enumerate()
-                    .map(|(lag, &tap)| (tap, &values[starts[day - lag]..])),
-            );
+            terms.extend(self.terms(day, values));
             let own = &mut errors[starts[day]..starts[day + 1]];
             combine(own, &terms);
             own.iter_mut()
@@ -206,16 +211,12 @@ impl<'a> Cycles<'a> {
     /// Each day's errors before its slots are weighed, led by those of `lead` earlier nodes under the same day's filter.
     /// An autoregression that is learned from them sees no jump where one day's filter gives way to the next one's.
     pub fn with_leads(&self, values: &[f64], lead: usize) -> Vec<f64> {
-        let Calendar { starts, slots } = self.calendar;
+        let slots = self.calendar.slots;
         let padded = [&vec![values[0]; lead], values, &[0.0]].concat();
         let (mut errors, mut terms) = (vec![0.0; self.taps.len() * (lead + slots)], Vec::new());
-        for (day, (taps, own)) in self.taps.iter().zip(errors.chunks_mut(lead + slots)).enumerate() {
+        for (day, own) in errors.chunks_mut(lead + slots).enumerate() {
             terms.clear();
-            terms.extend(
-                taps.iter()
-                    .enumerate()
-                    .map(|(lag, &tap)| (tap, &padded[starts[day - lag]..])),
-            );
+            terms.extend(self.terms(day, &padded));
             combine(own, &terms);
         }
         errors
