@@ -5,6 +5,7 @@ pub mod complete;
 pub mod cooccurrence;
 pub mod discover;
 pub mod features;
+pub mod gaussians;
 pub mod holdout;
 pub mod model;
 pub mod number;
