@@ -237,8 +237,10 @@ impl Mixtures {
     }
 
     /// After further `rounds` of EM without some of the records, which then judge it as new ones would.
+    /// One batch of starts is enough for that.
     pub fn without(&self, records: &Csr, is_left_out: impl Fn(usize) -> bool, rounds: usize) -> Self {
         let mut rest = self.clone();
+        rest.starts.truncate(1);
         for batch in rest.starts.iter_mut().chain([&mut rest.overall]) {
             batch.sample.retain(|&record| !is_left_out(record));
         }

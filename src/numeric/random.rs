@@ -11,8 +11,9 @@ pub fn gaussian(rows: usize, cols: usize, seed: u64) -> Array2<f64> {
     Array2::from_shape_simple_fn((rows, cols), || generator.sample(StandardNormal))
 }
 
-/// The SplitMix64 finaliser.
-fn mix(mut bits: u64) -> u64 {
+/// The SplitMix64 finaliser: a one-to-one map of which each output bit depends on every input bit.
+#[inline]
+pub fn mix(mut bits: u64) -> u64 {
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
     bits ^ (bits >> 31)

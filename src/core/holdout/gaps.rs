@@ -207,10 +207,6 @@ impl Gaps {
         leaders
             .iter_mut()
             .for_each(|leader| leader.1 = leader.1.min(1.0 - LEAST_SINGLE));
-        if let Some(table) = data.declared.table.as_ref().filter(|_| axis == Axis::Row) {
-            let indicators = table.fields.iter().enumerate().filter(|(col, first)| col != *first);
-            indicators.for_each(|(col, &first)| leaders[col] = (first, 1.0));
-        }
         let stretches = match schema.order.value {
             Some(Axis::Row) => {
                 let _memory = reserve(data.cells.cells() * 12);

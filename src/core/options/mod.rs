@@ -203,6 +203,19 @@ impl Options {
         self.feedback == Feedback::Events || (self.feedback == Feedback::Auto && !for_values)
     }
 
+    /// Whether any option is given that bears on a wide table only through its low-rank model.
+    pub fn steers_the_matrix(&self) -> bool {
+        let counts = [self.block_rank, self.max_iterations, self.vectors, self.max_rank];
+        self.method != Method::Targeted
+            || self.ordered == Ordered::Cols
+            || matches!(self.units, UnitsOption::Shared | UnitsOption::Rows)
+            || self.rank_strategy != RankStrategy::default()
+            || counts.iter().any(Option::is_some)
+            || self.tolerance.or(self.delta).is_some()
+            || self.estimator.is_some()
+            || self.overlap.is_some()
+    }
+
     /// Whether the survey runs.
     pub fn runs_survey(&self) -> bool {
         self.effort == Effort::Thorough && self.blocks != Some(0)

@@ -24,9 +24,6 @@ pub struct Declared {
 pub struct WideTable {
     /// The rows were sorted by a column that the user named, or by the time in the table's key.
     pub is_ordered: bool,
-    /// For each column of the matrix, the first that comes from the same column of the table.
-    /// A category has several, which are observed or missing together.
-    pub fields: Vec<usize>,
 }
 
 impl Declared {

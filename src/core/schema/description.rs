@@ -28,6 +28,26 @@ pub struct Remark {
     pub hint: String,
 }
 
+impl Remark {
+    /// On a fit that has not converged.
+    pub fn on_stopping_early() -> Self {
+        Self {
+            message: "the fit stopped before converging".into(),
+            hint: "Raise the option max_iterations, or tolerance.".into(),
+        }
+    }
+
+    /// On a value that looks like a code for "missing". `place` says where it is, after a space, or is empty.
+    pub(super) fn on_code(code: f64, place: &str) -> Self {
+        Self {
+            message: format!(
+                "the value {code}{place} is repeated far from the others, and looks like a code for \"missing\""
+            ),
+            hint: format!(r#"If it is one, pass options => '{{"missing": [{code}]}}'."#),
+        }
+    }
+}
+
 /// A finding in the words of the options.
 struct Shown<'a> {
     subject: &'static str,

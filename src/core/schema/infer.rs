@@ -226,8 +226,5 @@ pub fn suspected_code(data: &Dataset) -> Option<Remark> {
     };
     let has_measures = !whole.has_few_steps() && data.cells.width() <= super::dataset::MOST_MEASURES;
     let code = whole.code.or_else(|| has_measures.then(in_a_column)?)?;
-    Some(Remark {
-        message: format!("the value {code} is repeated far from the others, and looks like a code for \"missing\""),
-        hint: format!(r#"If it is one, pass options => '{{"missing": [{code}]}}'."#),
-    })
+    Some(Remark::on_code(code, ""))
 }

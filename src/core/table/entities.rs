@@ -1,217 +1,319 @@
-//! The ways to fill a table of several entities, and the choice among them for each of its fields.
+//! The stage in which rows inform each other: those of one entity, and those that share a value, such as a postcode.
+//!
+//! Each kind of [kin](super::kin) proposes its own answer, which makes a lookup exact. For a measure it then proposes
+//!
+//! ```text
+//! kin's answer + β · (how far the row's other columns lie from their kin's answers)
+//! ```
+//!
+//! so a month with twice its usual turnover gets twice its usual sales. In a panel, one more term is how far the other
+//! entities lie from theirs at that time.
 
-use super::order::Order;
-use super::side_by_side::SideBySide;
-use crate::holdout::Fold;
-use crate::model::{Head, Model};
-use crate::options::{Effort, Options, Ordered};
-use crate::plan::Purpose;
-use crate::plan::thresholds::CELLS_OF_A_SERIES;
-use crate::schema::{Dataset, Schema};
-use crate::stages::means::Mean;
+use super::estimate::Estimate;
+use super::frame::Frame;
+use super::holes::{Companions, gaps};
+use super::kin::{Answers, Gap, Groups, Kin};
+use super::order::{Order, Place};
+use super::ridge::Ridge;
+use super::sampling::Sampling;
+use super::target::{Proposal, Target};
+use crate::schema::Measure;
 use crate::stages::readings::Readings;
-use crate::targeted::fit;
-use mc_numeric::control::{Reservation, checkpoint, reserve};
-use mc_numeric::matrix::Axis;
+use mc_numeric::control::{checkpoint, enter_phase, reserve};
+use mc_numeric::linalg::Tall;
 use mc_numeric::parallel;
+use mc_numeric::random::HashSplit;
 
-/// A pilot has about this many cells. It has at least so many entities, so that they have peers, and so many of the
-/// records of each, however wide they are.
-const PILOT_CELLS: f64 = 20_000.0;
-const PILOT_ENTITIES: usize = 6;
-const PILOT_RECORDS: f64 = 64.0;
-/// The share of its cells that it hides.
-const HIDDEN: f64 = 0.15;
-/// Another way must leave under this share of the squared error of the usual one.
-const CLEARLY_BETTER: f64 = 0.9;
+/// A column groups the rows if this many of its values are shared. Fewer are no trouble to the other stages.
+const FEWEST_GROUPS: usize = 12;
+const MOST_GROUPINGS: usize = 6;
+/// The most other columns in the regression.
+const MOST_PREDICTORS: usize = 16;
+/// A gap of this many rows is seldom chance, so held-out cells get such gaps too.
+const LONG_GAP: u32 = 4;
+/// The evidence that a proposal needs, in standard errors.
+const SIGMAS: f64 = 1.5;
+/// The holes that the regression estimates at a time.
+const BATCH: usize = 1 << 12;
+/// What the answers for one column take for each row, at most.
+const BYTES_PER_ROW: usize = 64;
 
-/// Where a fill comes from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Way {
-    /// The model in which each entity's columns are series. It is the usual way for one that is long enough.
-    Series,
-    /// The straight line between the entity's own values. It is the usual way for a short series.
-    Line,
-    EntityMean,
-    /// The model that takes the records for unrelated. It alone needs no value of the entity's own.
-    Records,
+/// One kind of kin, applied to a table.
+struct Pass<'a> {
+    frame: &'a Frame,
+    sampling: &'a Sampling,
+    kin: Kin<'a>,
+    /// If the kin are neighbours in it.
+    order: Option<&'a Order>,
+    /// The rows at each time, if there are entities and they share times.
+    moments: Option<&'a Groups>,
+    /// For each column, how far each row lies from its kin's answer, or else zero. Empty if there is no regression.
+    deviations: Vec<Vec<f32>>,
 }
 
-const WAYS: [Way; 4] = [Way::Series, Way::Line, Way::EntityMean, Way::Records];
-
-/// One entity's values in one column, and their mean.
-type History = (Readings, Mean);
-
-fn is_long(history: &History) -> bool {
-    history.0.points().len() >= CELLS_OF_A_SERIES
+/// A column as numbers of about unit size, with NaN where it has none.
+fn numbers(frame: &Frame, col: usize, number: impl Fn(f64) -> f64) -> Vec<f64> {
+    frame.values[col]
+        .iter()
+        .map(|&value| if value.is_nan() { value } else { number(value) })
+        .collect()
 }
 
-/// The fit of a table of several entities.
-pub struct Entities<'a> {
-    order: &'a Order,
-    /// For each record in order, the place of its entity. For each of those, and each column, its history.
-    entities: Vec<u32>,
-    histories: Vec<Vec<History>>,
-    /// For each column, the way for a short series and that for a long one.
-    ways: Vec<[Way; 2]>,
-    series: Option<SideBySide>,
-    records: Option<Model>,
-    _memory: Reservation,
+/// NaN where there is no value or no answer.
+fn deviations(values: &[f64], answers: &Answers<f64>) -> Vec<f64> {
+    (0..values.len())
+        .map(|row| answers(row, [0; 2]).map_or(f64::NAN, |answer| values[row] - answer.0))
+        .collect()
 }
 
-impl<'a> Entities<'a> {
-    /// With no model yet.
-    fn new(records: &Dataset, order: &'a Order) -> Self {
-        let (width, count) = (records.cells.width(), order.entities().count());
-        let _memory =
-            reserve(records.cells.cells() * 44 + records.cells.len() * 64 + count * width * size_of::<History>());
-        let (mut entities, mut histories) = (Vec::new(), Vec::new());
-        for places in order.entities() {
-            checkpoint();
-            let mut points = vec![Vec::new(); width];
-            for place in places {
-                records
-                    .cells
-                    .entries(entities.len())
-                    .for_each(|(col, value)| points[col].push((place.time, value)));
-                entities.push(histories.len() as u32);
+impl Pass<'_> {
+    fn with_regression(mut self) -> Self {
+        self.deviations = parallel::map(0..self.frame.cols(), |col| {
+            let _memory = reserve(BYTES_PER_ROW * self.frame.rows());
+            let values = numbers(self.frame, col, |value| self.frame.as_number(col, value));
+            let all = deviations(&values, &self.kin.numbers(&values));
+            all.into_iter()
+                .map(|own| if own.is_nan() { 0.0 } else { own as f32 })
+                .collect()
+        });
+        self
+    }
+
+    /// For each example, the gap that is hidden around it: that of one of the holes, if it is long.
+    fn gaps(&self, target: &Target) -> Vec<Gap> {
+        let real = self
+            .order
+            .map_or(vec![[0; 2]], |order| gaps(self.frame, order, target.col, &target.holes));
+        let split = HashSplit::new(self.sampling.seed, "gaps");
+        let draw = |&row: &u32| real[(split.draw(row as usize, target.col) * real.len() as f64) as usize];
+        target
+            .examples
+            .iter()
+            .map(draw)
+            .map(|gap| if gap[0] + gap[1] + 1 < LONG_GAP { [0; 2] } else { gap })
+            .collect()
+    }
+
+    /// Moves the target's estimates toward proposals: `held_out` for its examples, and those of `propose` for some holes.
+    fn blend(
+        &self,
+        target: &mut Target,
+        held_out: Vec<Option<Proposal>>,
+        propose: impl Fn(&[u32]) -> Vec<Option<Proposal>>,
+    ) {
+        let weights = target.weigh(&held_out, |row| self.sampling.unit(row), 0.0, SIGMAS);
+        if !weights.is_zero() {
+            weights.apply(&mut target.held_out, held_out);
+            for (fills, holes) in target.fills.chunks_mut(BATCH).zip(target.holes.chunks(BATCH)) {
+                checkpoint();
+                weights.apply(fills, propose(holes));
             }
-            let history = |points: Vec<(f64, f64)>| {
-                let mean = points.iter().fold(Mean::default(), |mean, point| mean.with(point.1));
-                (Readings::new(points), mean)
-            };
-            histories.push(points.into_iter().map(history).collect());
-        }
-        Self {
-            order,
-            entities,
-            histories,
-            ways: vec![[Way::Line, Way::Series]; width],
-            series: None,
-            records: None,
-            _memory,
         }
     }
 
-    /// Of `records`, which are in this `order` but declare none.
-    pub fn fit(records: &Dataset, order: &'a Order, options: &Options) -> Self {
-        let mut options = options.clone();
-        options.ordered = Ordered::Auto;
-        let mut fitted = Self::new(records, order);
-        fitted.ways = choose_ways(records, order, &options);
-        let holes = |row: usize| (0..records.cells.width()).filter(move |&col| records.cells.get(row, col).is_none());
-        let uses = |way: Way| {
-            records
-                .cells
-                .per_line(|row| holes(row).any(|col| fitted.way(row, col) == way))
-                .contains(&true)
+    fn blend_answers(
+        &self,
+        target: &mut Target,
+        gaps: &[Gap],
+        answer: impl Fn(usize, Gap) -> Option<(Estimate, usize)>,
+    ) {
+        let propose = |row: u32, gap: Gap| {
+            answer(row as usize, gap).map(|(estimate, situation)| Proposal { estimate, situation })
         };
-        let [series, unrelated] = [Way::Series, Way::Records].map(uses);
-        fitted.series = series.then(|| SideBySide::fit(records, order, &options)).flatten();
-        fitted.records = unrelated.then(|| fit(records, &options, Purpose::Estimates));
-        fitted
+        let held_out = target
+            .examples
+            .iter()
+            .zip(gaps)
+            .map(|(&row, &gap)| propose(row, gap))
+            .collect();
+        self.blend(target, held_out, |holes| {
+            holes.iter().map(|&row| propose(row, [0; 2])).collect()
+        });
     }
 
-    fn history(&self, row: usize, col: usize) -> &History {
-        &self.histories[self.entities[row] as usize][col]
-    }
-
-    fn way(&self, row: usize, col: usize) -> Way {
-        let history = self.history(row, col);
-        if history.0.points().is_empty() {
-            Way::Records
-        } else {
-            self.ways[col][usize::from(is_long(history))]
-        }
-    }
-
-    fn estimate_by(&self, way: Way, row: usize, col: usize) -> Option<f64> {
-        let ((readings, mean), time) = (self.history(row, col), self.order.places()[row].time);
-        let value = match way {
-            Way::Series => self.series.as_ref()?.estimate(row, col)?,
-            // There is no line if all of the entity's values tie with this record.
-            Way::Line => readings.interpolate(time).map(|line| line.0).or(mean.get())?,
-            Way::EntityMean => mean.get()?,
-            Way::Records => self.records.as_ref()?.estimate(row, col).value,
+    /// The columns whose deviations go most with the target's, among the `related` ones.
+    fn predictors(&self, target: &Target, related: &[usize]) -> Vec<usize> {
+        let likeness = |col: usize| {
+            let pairs = target
+                .examples
+                .iter()
+                .map(|&row| [col, target.col].map(|col| f64::from(self.deviations[col][row as usize])));
+            let (product, square) = pairs.fold((0.0, 0.0), |(product, square), [a, b]| {
+                (product + a * b, square + a * a)
+            });
+            (product * product / square, col)
         };
-        Some(
-            readings
-                .bounds(time)
-                .map_or(value, |(low, high)| value.max(low).min(high)),
-        )
+        let mut ranked: Vec<(f64, usize)> = related
+            .iter()
+            .copied()
+            .filter(|&col| col != target.col)
+            .map(likeness)
+            .collect();
+        ranked.retain(|own| own.0 > 0.0);
+        ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+        ranked.into_iter().take(MOST_PREDICTORS).map(|own| own.1).collect()
     }
 
-    /// For a cell that the records lack.
-    pub fn estimate(&self, row: usize, col: usize) -> f64 {
-        self.estimate_by(self.way(row, col), row, col)
-            .expect("each way that a hole has was fitted")
-    }
-
-    /// That of the model which was chosen for some field, if one was.
-    pub fn into_head(self) -> Option<Head> {
-        let records = self
-            .records
-            .filter(|_| self.ways.as_flattened().contains(&Way::Records));
-        self.series
-            .map(|series| series.model)
-            .or(records)
-            .map(|model| model.head)
-    }
-}
-
-/// Few enough records for a pilot: the first ones of entities from all through the table.
-fn excerpt(records: &Dataset, order: &Order) -> (Dataset, Order) {
-    let (share, count) = (PILOT_CELLS / records.cells.cells() as f64, order.entities().count());
-    let stride = (share.recip() as usize).min(count / PILOT_ENTITIES).max(1);
-    let of_entity = |(entity, places): (usize, &[_])| {
-        let kept = (places.len() as f64 * share * stride as f64).max(PILOT_RECORDS);
-        (0..places.len()).map(move |place| entity.is_multiple_of(stride) && (place as f64) < kept)
-    };
-    let is_kept: Vec<bool> = order.entities().enumerate().flat_map(of_entity).collect();
-    (
-        records.select(Axis::Row, |row| is_kept[row]).0,
-        order.select(|row| is_kept[row]),
-    )
-}
-
-/// By quick fits, on held-out cells. The indicators of one category get the same ways.
-fn choose_ways(records: &Dataset, order: &Order, options: &Options) -> Vec<[Way; 2]> {
-    let (sample, order) = excerpt(records, order);
-    let mut options = options.clone();
-    options.effort = Effort::Fast;
-    let mut schema = Schema::of_values("cells are hidden in runs of records");
-    schema.order.value = Some(Axis::Row);
-    let fold = Fold::first(&sample, &schema, HIDDEN, &options);
-    let training = sample.filter(|row, col| !fold.hides(row, col));
-    let mut pilot = Entities::new(&training, &order);
-    pilot.series = SideBySide::fit(&training, &order, &options);
-    pilot.records = (training.cells.cells() > 0).then(|| fit(&training, &options, Purpose::Estimates));
-    let hidden = sample.cells.filter(|row, col, _| fold.hides(row, col)).transposed();
-    let fields = records.declared.table.as_ref().map_or(&[][..], |table| &table.fields);
-    let choose = |field: usize, long: bool| {
-        let mut errors = [0.0_f64; WAYS.len()];
-        for col in (field..fields.len()).take_while(|&col| fields[col] == field) {
-            for (row, value) in hidden.entries(col) {
-                let history = pilot.history(row, col);
-                if is_long(history) == long && !history.0.points().is_empty() {
-                    let miss = |way| {
-                        pilot
-                            .estimate_by(way, row, col)
-                            .map_or(f64::INFINITY, |own| own / 2.0 - value / 2.0)
-                    };
-                    errors
-                        .iter_mut()
-                        .zip(WAYS)
-                        .for_each(|(error, way)| *error = error.hypot(miss(way)));
+    fn blend_regression(&self, target: &mut Target, measure: &Measure, gaps: &[Gap], related: &[usize]) {
+        let values = numbers(self.frame, target.col, |value| measure.to_scale(value, true));
+        let answers = self.kin.numbers(&values);
+        let own_deviations = deviations(&values, &answers);
+        let of_moment = self.moments.map(|moments| Kin::Group(moments).numbers(&own_deviations));
+        let cols = self.predictors(target, related);
+        let inputs = |rows: &[u32], hides: &dyn Fn(usize, usize) -> bool| {
+            Tall::from_shape_fn((rows.len(), cols.len() + 1), |(case, k)| {
+                match (rows[case] as usize, cols.get(k)) {
+                    (row, Some(&col)) if hides(row, col) => 0.0,
+                    (row, Some(&col)) => self.deviations[col][row].into(),
+                    (row, None) => of_moment
+                        .as_ref()
+                        .and_then(|of| of(row, [0; 2]))
+                        .map_or(0.0, |answer| answer.0),
                 }
+            })
+        };
+        let answered: Vec<_> = target
+            .examples
+            .iter()
+            .zip(gaps)
+            .map(|(&row, &gap)| answers(row as usize, gap))
+            .collect();
+        let cases = target.examples.iter().zip(&answered);
+        let (rows, missed): (Vec<u32>, Vec<f64>) = cases
+            .filter_map(|(&row, own)| Some((row, values[row as usize] - own.as_ref()?.0)))
+            .unzip();
+        if rows.len() < 2 {
+            return;
+        }
+        let companions = Companions::new(self.frame, target, &cols, self.sampling.seed);
+        // The penalties are for inputs of unit size, and deviations from a smooth series are far smaller.
+        let mut training = inputs(&rows, &|row, col| companions.hides(row, col));
+        let sizes = training.map_axis(ndarray::Axis(0), |own| {
+            (own.dot(&own) / own.len() as f64).sqrt().max(1e-9)
+        });
+        training /= &sizes;
+        let missed = Tall::from_shape_fn((rows.len(), 1), |(case, _)| missed[case]);
+        let (ridge, shifts) = Ridge::fit(training, missed.clone());
+        let variance = (missed - &shifts).pow2().sum() / rows.len() as f64;
+        let propose = |(answer, situation): (f64, usize), shift: f64| Proposal {
+            estimate: Estimate::number(measure.expected(answer + shift, variance, true)),
+            situation,
+        };
+        let mut shifts = shifts.into_iter();
+        let held_out = answered
+            .into_iter()
+            .map(|own| Some(propose(own?, shifts.next()?)))
+            .collect();
+        self.blend(target, held_out, |holes| {
+            let shifts = ridge.predict(&(inputs(holes, &|_, _| false) / &sizes));
+            holes
+                .iter()
+                .zip(shifts)
+                .map(|(&row, shift)| Some(propose(answers(row as usize, [0; 2])?, shift)))
+                .collect()
+        });
+    }
+
+    /// `parts` are the sets of related columns. The column `source`, which makes the kin, can learn nothing from them.
+    fn run(&self, targets: &mut [Target], parts: &[Vec<usize>], source: Option<usize>) {
+        parallel::for_each(
+            targets.iter_mut().filter(|target| Some(target.col) != source),
+            |target| {
+                let _memory = reserve(BYTES_PER_ROW * self.frame.rows() + 1000 * target.examples.len());
+                let (col, gaps) = (target.col, self.gaps(target));
+                let Some(measure) = self.frame.fields[col].measure() else {
+                    return self.blend_answers(target, &gaps, self.kin.levels(&self.frame.values[col]));
+                };
+                let values = numbers(self.frame, col, |value| measure.standard(value));
+                let answers = self.kin.numbers(&values);
+                self.blend_answers(target, &gaps, |row, gap| {
+                    answers(row, gap).map(|own| (Estimate::number(own.0), own.1))
+                });
+                if let Some(related) = parts
+                    .iter()
+                    .find(|part| part.contains(&col) && !self.deviations.is_empty())
+                {
+                    self.blend_regression(target, measure, &gaps, related);
+                }
+            },
+        );
+    }
+}
+
+/// The columns that group the rows most finely, categories before numbers, with the finest last.
+fn groupings(frame: &Frame) -> Vec<usize> {
+    let shared = parallel::map(0..frame.cols(), |col| {
+        let _memory = reserve(BYTES_PER_ROW * frame.rows());
+        Groups::by_value(frame.values[col].iter().copied()).shared
+    });
+    let mut cols: Vec<usize> = (0..frame.cols()).filter(|&col| shared[col] >= FEWEST_GROUPS).collect();
+    cols.sort_by_key(|&col| (frame.fields[col].measure().is_none(), shared[col]));
+    cols.split_off(cols.len().saturating_sub(MOST_GROUPINGS))
+}
+
+/// Moves the targets' estimates toward what each kind of kin says, as far as held-out cells agree.
+pub fn estimate(
+    frame: &Frame,
+    order: Option<&Order>,
+    targets: &mut [Target],
+    parts: &[Vec<usize>],
+    sampling: &Sampling,
+) {
+    enter_phase("comparing related rows");
+    let _memory = reserve(frame.rows() * (4 * frame.cols() + BYTES_PER_ROW));
+    fn pass<'a>(frame: &'a Frame, sampling: &'a Sampling, kin: Kin<'a>) -> Pass<'a> {
+        Pass {
+            frame,
+            sampling,
+            kin,
+            order: None,
+            moments: None,
+            deviations: Vec::new(),
+        }
+    }
+    for col in groupings(frame) {
+        let groups = Groups::by_value(frame.values[col].iter().copied());
+        pass(frame, sampling, Kin::Group(&groups)).run(targets, parts, Some(col));
+    }
+    let Some(order) = order else { return };
+    let by = |key: fn(&Place) -> f64| Groups::by_value(order.places().iter().map(key));
+    let moments = (order.has_entities() && order.has_times()).then(|| by(|place| place.time));
+    let moments = moments.as_ref();
+    if order.has_entities() {
+        let entities = by(|place| place.entity.into());
+        Pass {
+            moments,
+            ..pass(frame, sampling, Kin::Group(&entities))
+        }
+        .with_regression()
+        .run(targets, parts, None);
+    }
+    if order.has_times() {
+        let along = Pass {
+            moments,
+            order: Some(order),
+            ..pass(frame, sampling, Kin::Neighbours(order.places()))
+        };
+        along.with_regression().run(targets, parts, None);
+    }
+}
+
+/// Where an entity's values never fall, or never rise, keeps each fill between those on either side of it.
+pub fn keep_monotone(frame: &Frame, order: &Order, target: &mut Target) {
+    let Some(measure) = frame.fields[target.col].measure().filter(|_| order.has_times()) else {
+        return;
+    };
+    let _memory = reserve(BYTES_PER_ROW * frame.rows());
+    let (mut holes, mut end) = (target.holes.iter().zip(&mut target.fills).peekable(), 0);
+    for places in order.entities() {
+        checkpoint();
+        let point = |(row, place): (usize, &Place)| Some((place.time, measure.standard(frame.get(row, target.col)?)));
+        let readings = Readings::new((end..).zip(places).filter_map(point).collect());
+        end += places.len();
+        while let Some((&row, fill)) = holes.next_if(|hole| (*hole.0 as usize) < end) {
+            if let Some((low, high)) = readings.bounds(order.places()[row as usize].time) {
+                *fill = Estimate::number(fill.value().max(low).min(high));
             }
         }
-        let usual = usize::from(!long);
-        errors[usual] *= CLEARLY_BETTER.sqrt();
-        WAYS[(usual..WAYS.len())
-            .min_by(|&a, &b| errors[a].total_cmp(&errors[b]))
-            .unwrap_or(usual)]
-    };
-    let chosen = parallel::tabulate(fields.len(), 1, |field| [false, true].map(|long| choose(field, long)));
-    fields.iter().map(|&field| chosen[field]).collect()
+    }
 }

@@ -1,184 +1,205 @@
-//! Fills a wide table: a record is a row of the matrix, a number is one column, and a category is several indicators.
+//! Fills a wide table, whatever its columns are. `docs/tables.md` has the method.
+//!
+//! ```text
+//! describe the columns → read the key → records → entities → matrix → a value that the column could hold
+//! ```
+//!
+//! Each stage moves a column's estimates toward its own as far as that column's held-out cells agree.
 
+mod column_model;
+mod encoding;
 mod entities;
+mod estimate;
+mod fills;
+mod forest;
+mod frame;
+mod holes;
+mod key;
+mod kin;
+mod local;
+mod matrix;
 mod order;
+mod parts;
+mod plan;
+mod question;
+mod records;
+mod ridge;
+mod sampling;
 mod side_by_side;
+mod target;
+mod tree;
+mod weights;
 
-use crate::model::Head;
-use crate::options::Options;
-use crate::plan::Purpose;
-use crate::schema::{Dataset, Remark, WideTable, suspected_code};
-use crate::targeted::fit;
-use entities::Entities;
-use mc_numeric::matrix::Csr;
+pub use fills::Fills;
+pub use key::{KeyPart, Role};
+
+use crate::options::{Options, Ordered};
+use crate::schema::{Field, FieldType, Remark, is_mostly_unique};
+use frame::Frame;
+use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::parallel;
-pub use order::{Order, Place};
-use std::cmp::Ordering;
-use std::ops::Range;
+use order::{Clock, Order};
+use plan::Plan;
+use sampling::Sampling;
+use target::Target;
 
-/// The most categories that a fill is chosen among.
-pub const MOST_CATEGORIES: usize = 32;
+/// What a fill holds for each cell, and for each row while it sorts them.
+const BYTES_PER_CELL: usize = size_of::<f64>() + 2 * size_of::<u32>();
+const BYTES_PER_ROW: usize = 120;
+/// However long the gaps are, the rows are held out in this many runs or more.
+const FEWEST_RUNS: usize = 50;
 
-/// One column of the table.
+/// One column of the table. It has a value in some record.
 pub struct Column<'a> {
-    /// For each record, its number or the number of its category. NaN if it has none.
+    pub name: &'a str,
+    pub declared: FieldType,
+    /// For each record, its number or its level. NaN if it has none.
     pub values: Vec<f64>,
-    /// How many categories there are, if it holds categories.
-    pub categories: Option<usize>,
     /// The records whose value is wanted.
     pub holes: &'a [u32],
 }
 
-/// What a column's holes are to hold.
-pub struct Fills {
-    /// The commonest categories, from the top. Each has an indicator, but for the first if the others imply it.
-    candidates: Vec<u32>,
-    cols: Range<usize>,
-    /// For each hole in turn, the estimates of those columns of the matrix.
-    estimates: Vec<f64>,
-}
-
-/// The fills of each column, with what the user should hear of the fit.
+/// The fills of each column, with what the user should hear of them.
+#[derive(Default)]
 pub struct Filled {
     pub fills: Vec<Fills>,
-    /// `None` if no column varies, or if each entity's own values did better than any model.
-    pub head: Option<Head>,
-    pub remark: Option<Remark>,
+    pub remarks: Vec<Remark>,
+    /// The parts of the key that gave the order, if any did.
+    pub times: Vec<usize>,
+    /// How many records tie in that order with another of their entity.
+    pub tied: usize,
 }
 
-impl Column<'_> {
-    /// How many columns of the matrix it takes.
-    pub fn width(&self) -> usize {
-        match self.categories {
-            None => 1,
-            Some(count @ ..=MOST_CATEGORIES) => count.saturating_sub(1),
-            Some(_) => MOST_CATEGORIES,
-        }
-    }
-
-    fn commonest(&self) -> Vec<u32> {
-        let Some(count) = self.categories else {
-            return Vec::new();
-        };
-        let mut counts = vec![0usize; count];
-        for &category in self.values.iter().filter(|value| !value.is_nan()) {
-            counts[category as usize] += 1;
-        }
-        let mut commonest: Vec<u32> = (0..count as u32).collect();
-        commonest.sort_by_key(|&category| std::cmp::Reverse(counts[category as usize]));
-        commonest.truncate(MOST_CATEGORIES);
-        commonest
-    }
+/// The memory that a fill of so many records and columns needs, its input included. The stages reserve their own besides.
+pub fn first_need(records: usize, columns: usize) -> usize {
+    records * (BYTES_PER_ROW + columns * BYTES_PER_CELL)
 }
 
-impl Fills {
-    /// The estimate for a hole in a column of numbers. Holes are counted from zero.
-    pub fn number(&self, hole: usize) -> f64 {
-        self.estimates[hole]
-    }
-
-    /// The categories that a hole may hold, the likeliest first.
-    pub fn categories(&self, hole: usize) -> Vec<u32> {
-        let own = &self.estimates[hole * self.cols.len()..][..self.cols.len()];
-        let implied = (own.len() < self.candidates.len()).then(|| 1.0 - own.iter().sum::<f64>());
-        let chances = implied.into_iter().chain(own.iter().copied());
-        let mut ranked: Vec<(u32, f64)> = self.candidates.iter().copied().zip(chances).collect();
-        ranked.sort_by(|a, b| b.1.total_cmp(&a.1));
-        ranked.into_iter().map(|(category, _)| category).collect()
-    }
-
-    /// The (column, value) cells of the matrix that stand for one value of the table.
-    fn cells(&self, value: f64) -> impl Iterator<Item = (usize, f64)> {
-        let indicated = &self.candidates[self.candidates.len().saturating_sub(self.cols.len())..];
-        let cell = move |(k, col)| {
-            (
-                col,
-                indicated
-                    .get(k)
-                    .map_or(value, |&own: &u32| f64::from(f64::from(own) == value)),
-            )
-        };
-        self.cols.clone().enumerate().filter(move |_| !value.is_nan()).map(cell)
-    }
-
-    fn estimate(&mut self, of_cell: &(dyn Fn(usize, usize) -> f64 + Sync), holes: &[u32], rows: &[usize]) {
-        let of_holes = |holes: &[u32]| {
-            let of_hole = |&record: &u32| self.cols.clone().map(move |col| of_cell(rows[record as usize], col));
-            holes.iter().flat_map(of_hole).collect()
-        };
-        self.estimates = parallel::concatenated(parallel::map(holes.chunks(256), of_holes));
-    }
-}
-
-/// Of columns that each have a value, and are all as long.
-pub fn fill(columns: Vec<Column>, mut order: Option<Order>, options: &Options) -> Filled {
-    let (mut fills, mut fields) = (Vec::new(), Vec::new());
-    for column in &columns {
-        let cols = fields.len()..fields.len() + column.width();
-        fields.resize(cols.end, cols.start);
-        fills.push(Fills {
-            candidates: column.commonest(),
-            cols,
-            estimates: Vec::new(),
-        });
-    }
-    if fields.is_empty() {
-        return Filled {
-            fills,
-            head: None,
-            remark: None,
-        };
-    }
-    let count = columns[0].values.len();
-    if let Some(order) = &mut order {
-        order.break_ties(|a, b| {
-            let each = columns
-                .iter()
-                .map(|column| column.values[a].total_cmp(&column.values[b]));
-            each.fold(Ordering::Equal, Ordering::then)
-        });
-    }
-    let in_order = |order: &Order| order.places().iter().map(|place| place.record).collect();
-    let records: Vec<u32> = order.as_ref().map_or_else(|| (0..count as u32).collect(), in_order);
-    let mut data = Dataset::new(Csr::collect(count, fields.len(), |row| {
-        let record = records[row] as usize;
-        columns
-            .iter()
-            .zip(&fills)
-            .flat_map(move |(column, own)| own.cells(column.values[record]))
-    }));
-    let holes: Vec<&[u32]> = columns.into_iter().map(|column| column.holes).collect();
-    let mut rows = vec![0; count];
-    records
-        .iter()
-        .enumerate()
-        .for_each(|(row, &record)| rows[record as usize] = row);
-    let mut estimate_all = |of_cell: &(dyn Fn(usize, usize) -> f64 + Sync)| {
-        fills
-            .iter_mut()
-            .zip(&holes)
-            .for_each(|(own, holes)| own.estimate(of_cell, holes, &rows));
-    };
-    let entities = order.as_ref().filter(|order| order.entities().nth(1).is_some());
-    let series = order.as_ref().filter(|_| entities.is_none());
-    data.declared.table = Some(WideTable {
-        is_ordered: series.is_some(),
-        fields,
+fn describe(columns: Vec<(Vec<f64>, FieldType)>, options: &Options) -> (Vec<Field>, Vec<Vec<f64>>) {
+    let described = parallel::map(columns, |(mut values, declared)| {
+        let _memory = reserve(3 * size_of_val(&values[..]));
+        (
+            Field::describe(&mut values, declared, options.clip(), options.transform()),
+            values,
+        )
     });
-    data.declared.has_timed_ids.rows = series.is_some_and(|order| order.is_timed);
-    data.coordinates.rows = series.map(|order| order.places().iter().map(|place| place.time).collect());
-    let head = if let Some(order) = entities {
-        let fitted = Entities::fit(&data, order, options);
-        estimate_all(&|row, col| fitted.estimate(row, col));
-        fitted.into_head()
-    } else {
-        let model = fit(&data, options, Purpose::Estimates);
-        estimate_all(&|row, col| model.estimate(row, col).value);
-        Some(model.head)
+    described.into_iter().unzip()
+}
+
+/// The length of the gap that a typical hole is in, in the column where that is longest.
+fn typical_gap(frame: &Frame, order: Option<&Order>, holes: &[Vec<u32>]) -> usize {
+    let of_column = |(col, holes): (usize, &Vec<u32>)| {
+        let mut holes = holes.clone();
+        holes.sort_unstable();
+        let gaps = holes::gaps(frame, order.filter(|order| order.has_times())?, col, &holes);
+        gaps.iter()
+            .map(|gap| (gap[0] + gap[1] + 1) as usize)
+            .sum::<usize>()
+            .checked_div(holes.len())
     };
-    Filled {
-        fills,
-        remark: suspected_code(&data),
-        head,
+    let longest = parallel::map(holes.iter().enumerate(), of_column)
+        .into_iter()
+        .flatten()
+        .max();
+    longest.unwrap_or(1).min(frame.rows() / FEWEST_RUNS).max(1)
+}
+
+/// Runs the stages. The frame's first columns have the `holes`, and the rest come from the key.
+fn estimate(
+    frame: &Frame,
+    order: Option<&Order>,
+    holes: &[Vec<u32>],
+    options: &Options,
+    remarks: &mut Vec<Remark>,
+) -> Vec<Target> {
+    let plan = Plan::new(frame, order, options);
+    let sampling = Sampling::new(plan.examples, typical_gap(frame, order, holes), options.seed);
+    let varying: Vec<usize> = (0..frame.cols()).filter(|&col| frame.varies(col)).collect();
+    let asked = varying
+        .iter()
+        .filter(|&&col| holes.get(col).is_some_and(|own| !own.is_empty()));
+    let mut targets = parallel::map(asked, |&col| Target::new(frame, col, holes[col].clone(), &sampling));
+    let parts = parts::split(frame, varying);
+    for part in parts.iter().filter(|part| part.len() > 1) {
+        let own: Vec<&mut Target> = targets.iter_mut().filter(|target| part.contains(&target.col)).collect();
+        if !own.is_empty() {
+            records::estimate(frame, part, own, &sampling, &plan);
+        }
     }
+    entities::estimate(frame, order, &mut targets, &parts, &sampling);
+    match plan
+        .as_matrix
+        .then(|| matrix::estimate(frame, holes.len(), order, &mut targets, options))
+        .flatten()
+    {
+        Some(false) => remarks.push(Remark::on_stopping_early()),
+        None if options.steers_the_matrix() && !targets.is_empty() => remarks.push(Remark {
+            message: "the options changed no fill: the low-rank model that they steer did not help any column".into(),
+            hint: "Leave them out, to save its time.".into(),
+        }),
+        _ => {}
+    }
+    if let Some(order) = order {
+        parallel::for_each(&mut targets, |target| entities::keep_monotone(frame, order, target));
+    }
+    targets
+}
+
+/// Of one or more columns that are all as long. The parts of the `key` are not among them.
+pub fn fill(columns: Vec<Column>, key: Vec<KeyPart>, options: &Options) -> Filled {
+    enter_phase("describing the columns");
+    let (names, holes): (Vec<&str>, Vec<&[u32]>) = columns.iter().map(|column| (column.name, column.holes)).unzip();
+    let (fields, values) = describe(
+        columns
+            .into_iter()
+            .map(|column| (column.values, column.declared))
+            .collect(),
+        options,
+    );
+    let mut frame = Frame::new(fields, values);
+    let remarks = frame
+        .fields
+        .iter()
+        .zip(names)
+        .filter_map(|(field, name)| field.remark(name));
+    let mut filled = Filled {
+        remarks: remarks.collect(),
+        ..Filled::default()
+    };
+    let mut order = key::read(&frame, &key).map(|reading| {
+        (filled.tied, filled.times) = (reading.order.tied(), reading.times);
+        reading.order
+    });
+    if order.is_none() && options.ordered == Ordered::Rows {
+        order = Some(Order::new(
+            &vec![0; frame.rows()],
+            |record| record as f64,
+            Clock::Numbers,
+        ));
+    }
+    let as_column = |(number, part): (usize, KeyPart)| part.as_column(filled.times.contains(&number));
+    let is_id = |(values, declared): &(Vec<f64>, FieldType)| matches!(declared, &FieldType::Category(levels) if is_mostly_unique(values, levels));
+    let (fields, values) = describe(
+        key.into_iter()
+            .enumerate()
+            .map(as_column)
+            .filter(|own| !is_id(own))
+            .collect(),
+        options,
+    );
+    frame.extend(Frame::new(fields, values));
+    let rows = frame.sort(order.as_mut());
+    let holes: Vec<Vec<u32>> = parallel::map(holes, |own| own.iter().map(|&record| rows[record as usize]).collect());
+    let targets = estimate(&frame, order.as_ref(), &holes, options, &mut filled.remarks);
+    let target = |col: usize| {
+        targets
+            .binary_search_by_key(&col, |target| target.col)
+            .ok()
+            .map(|place| &targets[place])
+    };
+    let _memory = reserve(holes.iter().map(Vec::len).sum::<usize>() * Fills::BYTES_PER_HOLE);
+    filled.fills = parallel::map(holes.iter().enumerate(), |(col, holes)| {
+        Fills::new(&frame, col, holes, target(col))
+    });
+    filled
 }

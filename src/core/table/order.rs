@@ -1,7 +1,5 @@
 //! The order of a wide table's records: by entity, and within each by time.
 
-use std::cmp::Ordering;
-
 /// One record's place in the order.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Place {
@@ -18,28 +16,46 @@ impl Place {
     }
 }
 
+/// What the times of an order are.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Clock {
+    /// All are the same: the records have entities, and no order within one.
+    None,
+    Numbers,
+    /// Dates or timestamps, in seconds.
+    Moments,
+}
+
 /// The records from first to last.
 pub struct Order {
     places: Vec<Place>,
-    /// Whether the times are dates or timestamps.
-    pub(super) is_timed: bool,
+    pub clock: Clock,
 }
 
 impl Order {
-    /// Of places in any order.
-    pub fn new(mut places: Vec<Place>, is_timed: bool) -> Self {
-        places.sort_by(|a, b| a.entity.cmp(&b.entity).then(a.time.total_cmp(&b.time)));
-        Self { places, is_timed }
+    /// From each record's entity and time.
+    pub fn new(entities: &[u32], time: impl Fn(usize) -> f64, clock: Clock) -> Self {
+        let place = |(record, &entity): (u32, &u32)| Place {
+            record,
+            entity,
+            time: time(record as usize),
+        };
+        let mut places: Vec<Place> = (0..).zip(entities).map(place).collect();
+        places.sort_unstable_by(|a, b| a.entity.cmp(&b.entity).then(a.time.total_cmp(&b.time)));
+        mc_numeric::control::checkpoint();
+        Self { places, clock }
     }
 
-    /// Puts records that tie in the order of `compare`, so that the order in which they were read does not matter.
-    pub(super) fn break_ties(&mut self, compare: impl Fn(usize, usize) -> Ordering) {
+    /// Puts records that tie in the order of `key`, so that the order in which they were read does not matter.
+    /// Gives the records in order.
+    pub fn break_ties(&mut self, key: impl Fn(usize) -> u64) -> Vec<u32> {
         for same in self.places.chunk_by_mut(Place::ties_with) {
-            same.sort_by(|a, b| compare(a.record as usize, b.record as usize));
+            same.sort_unstable_by_key(|place| key(place.record as usize));
         }
+        self.places.iter().map(|place| place.record).collect()
     }
 
-    pub(super) fn places(&self) -> &[Place] {
+    pub fn places(&self) -> &[Place] {
         &self.places
     }
 
@@ -48,29 +64,26 @@ impl Order {
         self.places.chunk_by(|a, b| a.entity == b.entity)
     }
 
+    /// Whether there is more than one entity.
+    pub fn has_entities(&self) -> bool {
+        self.entities().nth(1).is_some()
+    }
+
+    /// Whether an entity's records are in an order.
+    pub fn has_times(&self) -> bool {
+        self.clock != Clock::None
+    }
+
     /// How many records share their time with another of their entity.
     pub fn tied(&self) -> usize {
         let same = self.places.chunk_by(Place::ties_with);
-        same.map(<[_]>::len).filter(|&count| count > 1).sum()
-    }
-
-    /// The same records, as those of one entity.
-    pub fn merged(mut self) -> Self {
-        self.places.iter_mut().for_each(|place| place.entity = 0);
-        Self::new(self.places, self.is_timed)
-    }
-
-    /// Those of its places that pass `keep`, which is given their numbers.
-    pub(super) fn select(&self, keep: impl Fn(usize) -> bool) -> Self {
-        let places = (0..self.places.len())
-            .filter(|&row| keep(row))
-            .map(|row| self.places[row])
-            .collect();
-        Self { places, ..*self }
+        same.map(<[_]>::len)
+            .filter(|&count| count > 1 && self.has_times())
+            .sum()
     }
 
     /// The share of the whole time that an entity spans, on average.
-    pub(super) fn overlap(&self) -> f64 {
+    pub fn overlap(&self) -> f64 {
         let (count, times) = (self.entities().count() as f64, || {
             self.places.iter().map(|place| place.time)
         });

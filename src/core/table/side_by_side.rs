@@ -1,19 +1,21 @@
 //! A table of several entities as a matrix with a row for each time, in which each entity has columns of its own.
 //! Each then has its own units, dynamics and peers.
 
-use super::order::Order;
+use super::order::{Clock, Order};
 use crate::model::Model;
 use crate::options::Options;
 use crate::plan::Purpose;
 use crate::plan::thresholds::CELLS_OF_A_SERIES;
 use crate::schema::{Dataset, WideTable};
 use crate::targeted::fit;
-use mc_numeric::control::checkpoint;
+use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::matrix::Csr;
 
 /// Entities that span less than this share of the whole time, on average, are each timed from their own start.
 /// Their grid would else be mostly empty.
 const LEAST_OVERLAP: f64 = 0.125;
+/// A record's key, its moment and its place.
+const BYTES_PER_RECORD: usize = 96;
 
 /// One record's place in that matrix.
 struct Key {
@@ -36,12 +38,13 @@ pub struct SideBySide {
 impl SideBySide {
     /// Of the cells of `records`, which are in this `order`. `None` if every series is too short.
     pub fn fit(records: &Dataset, order: &Order, options: &Options) -> Option<Self> {
-        let (table, shares_clock) = (records.declared.table.as_ref()?, order.overlap() >= LEAST_OVERLAP);
-        let (mut cols, mut fields, mut keys) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut width, shares_clock) = (0, order.overlap() >= LEAST_OVERLAP);
+        let (mut cols, mut keys) = (Vec::new(), Vec::new());
+        let _memory = reserve(BYTES_PER_RECORD * records.cells.len());
         for (entity, places) in order.entities().enumerate() {
             checkpoint();
             let (mut counts, start) = (
-                vec![0; table.fields.len()],
+                vec![0; records.cells.width()],
                 if shares_clock { 0.0 } else { places[0].time },
             );
             for (tie, place) in places
@@ -56,15 +59,15 @@ impl SideBySide {
                     record: keys.len(),
                 });
             }
-            let own = table.fields.iter().enumerate().map(|(col, &first)| {
-                (counts[col] >= CELLS_OF_A_SERIES).then(|| {
-                    fields.push(fields.len() - (col - first));
-                    fields.len() as u32 - 1
+            let own = counts.into_iter().map(|count| {
+                (count >= CELLS_OF_A_SERIES).then(|| {
+                    width += 1;
+                    width - 1
                 })
             });
             cols.push(own.collect::<Vec<_>>());
         }
-        if fields.is_empty() {
+        if width == 0 {
             return None;
         }
         keys.sort_by(|a, b| a.time.total_cmp(&b.time).then(a.tie.cmp(&b.tie)));
@@ -84,15 +87,12 @@ impl SideBySide {
                 .entries(key.record)
                 .filter_map(|(col, value)| Some((own[col]? as usize, value)))
         };
-        let mut data = Dataset::new(Csr::collect(moments.len(), fields.len(), |row| {
+        let mut data = Dataset::new(Csr::collect(moments.len(), width as usize, |row| {
             moments[row].iter().flat_map(of_record)
         }));
         data.coordinates.rows = Some(moments.iter().map(|moment| moment[0].time).collect());
-        data.declared.has_timed_ids.rows = order.is_timed;
-        data.declared.table = Some(WideTable {
-            fields,
-            is_ordered: true,
-        });
+        data.declared.has_timed_ids.rows = order.clock == Clock::Moments;
+        data.declared.table = Some(WideTable { is_ordered: true });
         Some(Self {
             model: fit(&data, options, Purpose::Estimates),
             places,

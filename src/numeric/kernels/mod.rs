@@ -8,6 +8,7 @@ mod outer;
 mod posterior;
 mod residual;
 mod slices;
+mod splits;
 mod sums;
 mod table;
 
@@ -18,6 +19,7 @@ pub use moments::{Moments, Note, POOLS};
 pub use posterior::{LinePosterior, Posterior, move_bias_last};
 pub use residual::{dot, residual_times, residuals};
 pub use slices::{combine, inner, weighted_inner};
+pub use splits::{Block, FEATURE_BLOCK, Node, Split};
 pub use sums::{sparse_times, sum_rows};
 pub use table::Table;
 

@@ -1,6 +1,5 @@
 //! `targeted_impute`.
 
-use super::request::report_caveats;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::{Result, SqlError, counted, notice, remark};
@@ -9,12 +8,10 @@ use crate::pg::output::Rows;
 use crate::pg::query::Mode;
 use crate::pg::source::Source;
 use crate::pg::store::Recipe;
-use crate::pg::wide::{Field, Ordering, Template};
+use crate::pg::wide::{Field, Ordering, Selection, Template};
 use crate::pg::workers;
 use mc_core::options::{Feedback, Options};
-use mc_core::table::{self, Column, Fills};
-use mc_core::targeted::budget;
-use mc_numeric::matrix::Pair;
+use mc_core::table::{self, Fills};
 use pgrx::pg_sys::Datum;
 
 fn options_of(call: &Call) -> Result<Options> {
@@ -37,44 +34,12 @@ fn options_of(call: &Call) -> Result<Options> {
     Ok(options)
 }
 
-fn fields_of<'a>(
-    call: &Call,
-    template: &'a Template,
-    source: &Source,
-    ordering: Option<&Ordering>,
-) -> Result<Vec<Field<'a>>> {
-    let mut columns: Vec<usize> = match call.value(2).and_then(Value::elements) {
-        Some(names) => names
-            .into_iter()
-            .flatten()
-            .map(|name| source.named(&name.string()))
-            .collect::<Result<_>>()?,
-        None => (0..source.columns.len())
-            .filter(|&column| template.attributes[column].is_measure())
-            .collect(),
-    };
-    columns.sort_unstable();
-    columns.dedup();
-    columns.retain(|&column| !ordering.is_some_and(|ordering| ordering.names(column)));
-    if columns.is_empty() {
-        let hint = "Only numeric and boolean columns outside keys are filled unasked. Name others with columns => ARRAY['name'].";
-        return Err(SqlError::invalid_argument(
-            "the table has no column that can be filled",
-            hint,
-        ));
-    }
-    columns
-        .into_iter()
-        .map(|column| Field::new(column, &source.columns[column], &template.attributes[column]))
-        .collect()
-}
-
 /// Reads the source into `spool`, and its values into `fields` and `order`. Gives the count of records.
 fn read(
     source: &Source,
     template: &Template,
     fields: &mut [Field],
-    order: &mut Option<Ordering>,
+    order: &mut Ordering,
     spool: &mut Rows,
     options: &Options,
 ) -> Result<usize> {
@@ -83,20 +48,7 @@ fn read(
     let mut meter = Meter::start();
     let mut records = 0;
     let width = fields.len();
-    let id_bytes = |fields: &[Field], order: &Option<Ordering>| {
-        fields.iter().map(Field::id_bytes).sum::<usize>() + order.as_ref().map_or(0, Ordering::bytes)
-    };
-    let need = |records: usize| {
-        budget::first_need(
-            records * width,
-            Pair {
-                rows: records,
-                cols: width,
-            },
-            false,
-            options,
-        )
-    };
+    let need = |records: usize| table::first_need(records, width);
     source.read(&Vec::from_iter(0..source.columns.len()), Mode::Volatile, |row| {
         let ids = id_bytes(fields, order);
         // Counting the values with the ids has a very wide table checked often enough.
@@ -113,9 +65,7 @@ fn read(
         }
         spool.push_values(&mut datums, &mut nulls);
         records += 1;
-        if let Some(order) = order {
-            order.push(|column| row.get(column))?;
-        }
+        order.push(|column| row.get(column))?;
         fields
             .iter_mut()
             .try_for_each(|field| field.push(row.get(field.column), &options.missing))
@@ -124,15 +74,16 @@ fn read(
     Ok(records)
 }
 
-fn estimate(fields: &mut [Field], records: usize, order: Option<Ordering>, options: &Options) -> Result<Vec<Fills>> {
-    let order = order.filter(|_| !fields.is_empty()).and_then(Ordering::finish);
-    let columns: Vec<Column> = fields.iter_mut().map(Field::take_column).collect();
-    let width: usize = columns.iter().map(Column::width).sum();
-    let filled = workers::run(records * width * budget::INPUT_PER_CELL, || {
-        table::fill(columns, order, options)
-    })?;
-    filled.remark.into_iter().for_each(remark);
-    filled.head.inspect(|head| report_caveats(head, options));
+fn id_bytes(fields: &[Field], order: &Ordering) -> usize {
+    fields.iter().map(Field::id_bytes).sum::<usize>() + order.bytes()
+}
+
+fn estimate(fields: &mut [Field], records: usize, mut order: Ordering, options: &Options) -> Result<Vec<Fills>> {
+    let held = id_bytes(fields, &order) + table::first_need(records, fields.len());
+    let (key, columns) = (order.take_key(), fields.iter_mut().map(Field::take_column).collect());
+    let filled = workers::run(held, || table::fill(columns, key, options))?;
+    order.report(&filled);
+    filled.remarks.into_iter().for_each(remark);
     Ok(filled.fills)
 }
 
@@ -140,31 +91,43 @@ pub fn impute(call: &Call) -> Returned {
     let (template, source) = Template::with_source(call.declared_type(0), call.string(1))?;
     let options = options_of(call)?;
     let mut order = Ordering::of(call.string(3), &options, &template, &source)?;
-    let mut fields = fields_of(call, &template, &source, order.as_ref())?;
+    let names = call.value(2).and_then(Value::elements);
+    let selection = Selection::new(
+        names.map(|names| names.into_iter().flatten().map(Value::string).collect()),
+        &source,
+    )?;
+    let mut fields = selection.fields(&template, &source, &order)?;
     let mut rows = Rows::of(call)?;
     let mut spool = rows.spool();
     let records = read(&source, &template, &mut fields, &mut order, &mut spool, &options)?;
-    fields.retain_mut(|field| records > 0 && field.finish());
-    if fields.iter().all(|field| field.holes.is_empty()) {
-        fields.clear();
+    fields.iter_mut().for_each(Field::finish);
+    if records > 0 {
+        selection.report(&fields, &template, &order);
     }
-    let fills = estimate(&mut fields, records, order, &options)?;
-    write(spool, &template, &mut fields, &fills, &mut rows)?;
+    fields.retain(|field| field.left_out().is_none());
+    let has_holes = fields.iter().any(|field| field.is_filled && !field.holes.is_empty());
+    let fills = if has_holes {
+        estimate(&mut fields, records, order, &options)?
+    } else {
+        Vec::new()
+    };
+    let filled = fields.into_iter().zip(fills).filter(|(field, _)| field.is_filled);
+    write(spool, &template, filled.collect(), &mut rows)?;
     Ok(None)
 }
 
 /// Returns the records in `spool`, with their holes filled and their other values made to suit the template.
-fn write(spool: Rows, template: &Template, fields: &mut [Field], fills: &[Fills], rows: &mut Rows) -> Result<()> {
+fn write(spool: Rows, template: &Template, mut fields: Vec<(Field, Fills)>, rows: &mut Rows) -> Result<()> {
     let mut record = 0;
     let mut next_holes = vec![0; fields.len()];
     let mut unfilled = vec![0; fields.len()];
     let mut is_filled = vec![false; template.width];
     spool.replay(|datums, nulls| {
-        for (k, field) in fields.iter_mut().enumerate() {
+        for (k, (field, fills)) in fields.iter_mut().enumerate() {
             let place = field.attribute.place;
             is_filled[place] = false;
             if field.holes.get(next_holes[k]) == Some(&record) {
-                let fill = field.fill(&fills[k], next_holes[k])?;
+                let fill = field.fill(fills, next_holes[k])?;
                 (datums[place], nulls[place]) = (fill.unwrap_or(Datum::null()), fill.is_none());
                 is_filled[place] = fill.is_some();
                 unfilled[k] += usize::from(fill.is_none());
@@ -182,8 +145,8 @@ fn write(spool: Rows, template: &Template, fields: &mut [Field], fills: &[Fills]
         rows.push_values(datums, nulls);
         Ok(())
     })?;
-    for (field, count) in fields.iter().zip(unfilled).filter(|(_, count)| *count > 0) {
-        let name = &field.attribute.column.name;
+    for ((field, _), count) in fields.iter().zip(unfilled).filter(|(_, count)| *count > 0) {
+        let name = field.name();
         notice(
             format!(
                 "column \"{name}\" keeps {}: its domain accepts none of its values",

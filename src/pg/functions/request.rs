@@ -1,13 +1,14 @@
 //! The arguments that every fitting function shares, and the notices that follow a fit.
 
 use crate::pg::call::Call;
-use crate::pg::error::{Result, SqlError, counted, notice};
+use crate::pg::error::{Result, SqlError, counted, notice, remark};
 use crate::pg::input::Matrix;
 use crate::pg::store::Recipe;
 use crate::pg::workers;
 use mc_core::model::{Head, Model};
 use mc_core::options::{Method, Options};
 use mc_core::plan::Purpose;
+use mc_core::schema::Remark;
 use mc_core::targeted::{self};
 use mc_numeric::matrix::Axis;
 
@@ -95,12 +96,9 @@ pub fn report_on(model: &Model, options: &Options) {
 }
 
 /// Says whatever should lower the user's trust in a result.
-pub fn report_caveats(head: &Head, options: &Options) {
+fn report_caveats(head: &Head, options: &Options) {
     if !head.converged {
-        notice(
-            "the fit stopped before converging",
-            Some("Raise the option max_iterations, or tolerance."),
-        );
+        remark(Remark::on_stopping_early());
     }
     if let Some((axis, weight)) = head
         .values()

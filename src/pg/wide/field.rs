@@ -1,189 +1,190 @@
-//! One column of a wide table: reading its values as numbers, and making a value of its type from estimates.
+//! One column of a wide table: its values as they are read, and its fills as they are written.
 
-use super::keys::Key;
-use super::nearest::Observed;
+use super::levels::Levels;
+use super::numbers::Numbers;
 use super::template::Attribute;
 use crate::pg::datum::Value;
-use crate::pg::error::{Code, Result, SqlError, notice};
+use crate::pg::error::Result;
 use crate::pg::ids::{IdKind, Ids};
 use crate::pg::query::Column;
-use crate::pg::values::ValueReader;
 use mc_core::number::is_missing;
-use mc_core::table::{self, Fills, MOST_CATEGORIES};
+use mc_core::schema::{FieldType, is_mostly_unique, is_row_number};
+use mc_core::table::{self, Fills};
 use pgrx::pg_sys::{self, Datum};
 
+/// Text is given up as free once its distinct values take this much memory, and this much each on average.
+/// To read it to the end could take more than all the other columns.
+const BULKY_TEXT: usize = 8 << 20;
+const BULKY_VALUE: usize = 512;
+
+/// Why a column neither helps nor is filled.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LeftOut {
+    Empty,
+    Unique,
+    Bulky,
+    RowNumber,
+    OtherType,
+}
+
 enum Content {
-    /// The values seen are kept only if the column may refuse a fill.
-    Numbers(ValueReader, Observed),
-    /// The values seen.
-    Categories(Ids),
+    Numbers(Numbers),
+    Levels(Levels),
+    None(LeftOut),
 }
 
 pub struct Field<'a> {
     /// Its position in the source.
     pub column: usize,
     pub attribute: &'a Attribute,
-    name: String,
+    /// Whether the call names it, so that it is used whatever its values look like.
+    pub is_named: bool,
+    /// Whether its holes are to be filled. If not, it only helps.
+    pub is_filled: bool,
     content: Content,
-    /// For each record, its number or its category's number. NaN if it has none.
+    /// For each record, its number or its level. NaN if it has none.
     values: Vec<f64>,
-    /// The records whose value is to be filled in, in rising order.
+    /// The records that have a NULL, or a code for "missing", in rising order.
     pub holes: Vec<u32>,
-    range: (f64, f64),
+    records: u32,
+}
+
+fn content_of(column: &Column, attribute: &Attribute, is_named: bool) -> Result<Content> {
+    let kind = column.kind;
+    // The order of ids means nothing.
+    let is_label = kind.is_number() && (attribute.is_reference() || (!is_named && attribute.is_label()));
+    let is_category = matches!(
+        kind.category(),
+        pg_sys::TYPCATEGORY_STRING
+            | pg_sys::TYPCATEGORY_ENUM
+            | pg_sys::TYPCATEGORY_BOOLEAN
+            | pg_sys::TYPCATEGORY_NETWORK
+    );
+    if is_label || is_category || matches!(kind.oid, pg_sys::UUIDOID | pg_sys::CHAROID) {
+        return match IdKind::of(column) {
+            Err(_) if !is_named => Ok(Content::None(LeftOut::OtherType)),
+            kind => Ok(Content::Levels(Levels::new(Ids::new(kind?)))),
+        };
+    }
+    Ok(Numbers::of(kind).map_or(Content::None(LeftOut::OtherType), Content::Numbers))
 }
 
 impl<'a> Field<'a> {
-    pub fn new(position: usize, column: &Column, attribute: &'a Attribute) -> Result<Self> {
-        let categories = || IdKind::of(column).map(|kind| Content::Categories(Ids::new(kind)));
-        let content = match column.kind.category() {
-            pg_sys::TYPCATEGORY_STRING | pg_sys::TYPCATEGORY_ENUM => categories()?,
-            // Numbers that stand for the rows of another table are categories.
-            _ if attribute.key == Some(Key::Reference) && column.kind.is_number() => categories()?,
-            _ if column.kind.is_number() || column.kind.oid == pg_sys::BOOLOID => {
-                Content::Numbers(ValueReader::default(), Observed::default())
-            }
-            _ => {
-                let message = format!(
-                    "column \"{}\" has type {}, which cannot be filled",
-                    column.name,
-                    column.kind.name()
-                );
-                return Err(SqlError::new(
-                    Code::ERRCODE_DATATYPE_MISMATCH,
-                    message,
-                    "Name numeric, boolean, text or enum columns.",
-                ));
-            }
-        };
-        let name = column.name.clone();
-        let range = (f64::MAX, f64::MIN);
+    pub fn new(
+        position: usize,
+        column: &Column,
+        attribute: &'a Attribute,
+        is_named: bool,
+        is_filled: bool,
+    ) -> Result<Self> {
         Ok(Self {
             column: position,
             attribute,
-            name,
-            content,
+            is_named,
+            is_filled,
+            content: content_of(column, attribute, is_named)?,
             values: Vec::new(),
             holes: Vec::new(),
-            range,
+            records: 0,
         })
+    }
+
+    pub fn name(&self) -> &'a str {
+        &self.attribute.column.name
+    }
+
+    /// `None` if it is used.
+    pub fn left_out(&self) -> Option<LeftOut> {
+        match self.content {
+            Content::None(reason) => Some(reason),
+            _ => None,
+        }
+    }
+
+    pub fn leave_out(&mut self, reason: LeftOut) {
+        (self.content, self.values) = (Content::None(reason), Vec::new());
     }
 
     /// The memory that its distinct values take.
     pub fn id_bytes(&self) -> usize {
         match &self.content {
-            Content::Numbers(_, observed) => observed.bytes,
-            Content::Categories(ids) => ids.bytes(),
+            Content::Numbers(numbers) => numbers.observed.bytes,
+            Content::Levels(levels) => levels.ids.bytes(),
+            Content::None(_) => 0,
         }
     }
 
-    /// Takes the next record's value. NULL and the `codes` are holes. NaN and infinity stay, and teach nothing.
+    /// Takes the next record's value. NULL and the `codes` are holes.
     pub fn push(&mut self, value: Option<Value>, codes: &[f64]) -> Result<()> {
+        let is_code =
+            |value: &Value| !codes.is_empty() && value.coordinate().is_some_and(|number| is_missing(number, codes));
         let number = match (value, &mut self.content) {
             (None, _) => None,
-            (Some(value), Content::Numbers(reader, observed)) => {
-                let number = reader.read(value).unwrap_or(f64::NAN);
-                if self.attribute.may_refuse() && !is_missing(number, codes) {
-                    observed.add(number, || {
-                        value
-                            .float()
-                            .map_or_else(|| value.string(), |number| format!("{number:e}"))
-                    });
-                }
-                Some(number).filter(|&number| number.is_nan() || !is_missing(number, codes))
-            }
-            (Some(value), _) if value.coordinate().is_some_and(|number| is_missing(number, codes)) => None,
-            (Some(value), Content::Categories(ids)) => Some(ids.intern(value)?.into()),
+            (Some(value), Content::Numbers(numbers)) => numbers.read(value, self.attribute, codes),
+            (Some(value), Content::Levels(_)) if is_code(&value) => None,
+            (Some(value), Content::Levels(levels)) => Some(levels.ids.intern(value)?.into()),
+            (Some(_), Content::None(_)) => Some(f64::NAN),
         };
-        match number {
-            Some(number) => self.range = (self.range.0.min(number), self.range.1.max(number)),
-            None => self.holes.push(self.values.len() as u32),
+        self.holes.extend(number.is_none().then_some(self.records));
+        self.records += 1;
+        match &self.content {
+            Content::Levels(Levels { ids, .. })
+                if !self.is_named && ids.own_bytes() > BULKY_TEXT.max(BULKY_VALUE * ids.count()) =>
+            {
+                self.leave_out(LeftOut::Bulky);
+            }
+            Content::None(_) => {}
+            _ => self.values.push(number.unwrap_or(f64::NAN)),
         }
-        self.values.push(number.unwrap_or(f64::NAN));
         Ok(())
     }
 
-    /// Once every record has been read. False, with a notice, if the column has no value to learn from.
-    pub fn finish(&mut self) -> bool {
-        if self.range.0 > self.range.1 {
-            notice(
-                format!("column \"{}\" has no values, and is left as it is", self.name),
-                None,
-            );
-            return false;
-        }
-        if self.attribute.key == Some(Key::Exclusive) && !std::mem::take(&mut self.holes).is_empty() {
-            let message = format!(
-                "column \"{}\" is in a key that a fill could break, and is left as it is",
-                self.name
-            );
-            notice(message, Some("It still helps to fill the other columns."));
-        }
-        let ids = match &mut self.content {
-            Content::Categories(ids) => ids,
-            Content::Numbers(_, observed) => {
-                observed.sort();
-                return true;
+    /// Whether nearly each of its categories occurs once.
+    pub fn is_mostly_unique(&self) -> bool {
+        matches!(&self.content, Content::Levels(levels) if is_mostly_unique(&self.values, levels.ids.count()))
+    }
+
+    /// Once every record has been read, leaves it out if it has nothing to teach.
+    pub fn finish(&mut self) {
+        let is_whole = matches!(
+            self.attribute.column.kind.oid,
+            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID
+        );
+        let is_unique = !self.is_named && self.is_mostly_unique();
+        match &mut self.content {
+            Content::None(_) => {}
+            _ if self.values.iter().all(|value| value.is_nan()) => self.leave_out(LeftOut::Empty),
+            _ if is_unique => self.leave_out(LeftOut::Unique),
+            Content::Numbers(_) if !self.is_named && is_whole && is_row_number(&self.values) => {
+                self.leave_out(LeftOut::RowNumber)
             }
-        };
-        let numbers;
-        (*ids, numbers) = ids.sorted();
-        for value in self.values.iter_mut().filter(|value| !value.is_nan()) {
-            *value = numbers[*value as usize].into();
+            Content::Numbers(numbers) => numbers.observed.sort(),
+            Content::Levels(levels) => levels.sort(&mut self.values),
         }
-        if ids.count() > MOST_CATEGORIES {
-            let message = format!(
-                "column \"{}\" has {} categories, and is filled with one of the {MOST_CATEGORIES} commonest",
-                self.name,
-                ids.count()
-            );
-            notice(message, None);
-        }
-        true
     }
 
     /// Hands its values over to be fitted.
     pub fn take_column(&mut self) -> table::Column<'_> {
         table::Column {
-            values: std::mem::take(&mut self.values),
-            categories: match &self.content {
-                Content::Numbers(..) => None,
-                Content::Categories(ids) => Some(ids.count()),
+            name: self.name(),
+            declared: match &self.content {
+                Content::Levels(levels) => FieldType::Category(levels.ids.count()),
+                _ if self.attribute.column.kind.is_time() => FieldType::Moment,
+                _ => FieldType::Number,
             },
-            holes: &self.holes,
+            values: std::mem::take(&mut self.values),
+            holes: if self.is_filled { &self.holes } else { &[] },
         }
     }
 
     /// A value that the column accepts, for one of its holes. `None` if none is known.
     pub fn fill(&mut self, fills: &Fills, hole: usize) -> Result<Option<Datum>> {
-        let attribute = self.attribute;
-        match &mut self.content {
-            Content::Categories(ids) => likeliest(attribute, ids, &fills.categories(hole)),
-            Content::Numbers(..) if attribute.column.declared.0 == pg_sys::FLOAT8OID => {
-                Ok(Some(fills.number(hole).to_bits().into()))
+        match (&mut self.content, fills) {
+            (Content::Numbers(numbers), Fills::Numbers(estimates)) => numbers.fill(self.attribute, estimates[hole]),
+            (Content::Levels(levels), Fills::Levels { likeliest, commonest }) => {
+                levels.choose(self.attribute, &likeliest[hole], commonest)
             }
-            Content::Numbers(_, observed) => {
-                // What lies among the values seen suits the type's size and precision.
-                let estimate = fills.number(hole).clamp(self.range.0, self.range.1);
-                let form = match attribute.column.kind.oid {
-                    pg_sys::BOOLOID => (estimate >= 0.5).to_string(),
-                    pg_sys::FLOAT4OID => format!("{:e}", estimate as f32),
-                    pg_sys::FLOAT8OID | pg_sys::NUMERICOID => estimate.to_string(),
-                    _ => (estimate.round() as i64).to_string(),
-                };
-                match attribute.accept(&form)? {
-                    None => observed.nearest(estimate, |form| attribute.accept(form)),
-                    accepted => Ok(accepted),
-                }
-            }
+            _ => unreachable!("a column's fills are of its kind"),
         }
     }
-}
-
-/// The first of the `ranked` categories that the column accepts.
-fn likeliest(attribute: &Attribute, ids: &Ids, ranked: &[u32]) -> Result<Option<Datum>> {
-    let accept = |&category: &u32| match ids.get(category as usize) {
-        value if attribute.may_refuse() => attribute.accept(&value.string()).transpose(),
-        value => Some(Ok(value.datum)),
-    };
-    ranked.iter().find_map(accept).transpose()
 }

@@ -9,33 +9,36 @@ use pgrx::pg_sys::{self, Oid};
 use std::collections::HashSet;
 use std::collections::hash_map::{Entry, HashMap};
 
-/// Why a column is not filled unasked, from the least strict to the most.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// Why a column is not filled unasked.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Key {
-    /// An identity or a generated column, which often stands in for a key.
-    Computed,
+    Generated,
+    /// It often stands in for a key.
+    Identity,
     /// A foreign key of this column alone, so that any value which it has elsewhere is valid.
     Reference,
-    /// A unique or exclusion key, or a foreign key of several columns. No value is sure to be valid.
-    Exclusive,
+    /// A foreign key of several columns.
+    LongReference,
+    /// A unique or exclusion key.
+    Unique,
 }
 
 /// Each column of the table `$1` with each of its keys, its partitions' included. An index has no list of the
 /// columns in its expressions and its `WHERE`, so those are found in their stored form.
 const KEYS: &str = "
     WITH RECURSIVE family (member) AS (SELECT $1 UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = member),
-    keys (member, number, strictness) AS (
-        SELECT member, attnum, 'computed' FROM family JOIN pg_attribute ON attrelid = member
-        WHERE attidentity <> '' OR attgenerated <> ''
+    keys (member, number, kind) AS (
+        SELECT member, attnum, CASE WHEN attidentity <> '' THEN 'identity' ELSE 'generated' END
+        FROM family JOIN pg_attribute ON attrelid = member WHERE attidentity <> '' OR attgenerated <> ''
         UNION ALL
-        SELECT member, unnest(conkey), CASE WHEN cardinality(conkey) = 1 THEN 'reference' ELSE 'exclusive' END
+        SELECT member, unnest(conkey), CASE WHEN cardinality(conkey) = 1 THEN 'reference' ELSE 'long reference' END
         FROM family JOIN pg_constraint ON conrelid = member WHERE contype = 'f'
         UNION ALL
-        SELECT member, attnum, 'exclusive' FROM family JOIN pg_index ON indrelid = member JOIN pg_attribute ON attrelid = member
+        SELECT member, attnum, 'unique' FROM family JOIN pg_index ON indrelid = member JOIN pg_attribute ON attrelid = member
         WHERE (indisunique OR indisexclusion)
           AND (attnum = ANY ((indkey::int2[])[:indnkeyatts - 1]) OR
                strpos(concat(indexprs, indpred), format(':varattno %s ', attnum)) > 0))
-    SELECT own.attnum, strictness FROM keys
+    SELECT own.attnum, kind FROM keys
     JOIN pg_attribute its ON (its.attrelid, its.attnum) = (member, number)
     JOIN pg_attribute own ON (own.attrelid, own.attname) = ($1, its.attname)";
 
@@ -56,17 +59,19 @@ fn of_table(table: Oid) -> Result<Vec<(i16, Key)>> {
     let mut keys = Vec::new();
     each_row(KEYS, table, |row| {
         let key = match row.get(1).map(Value::bytes) {
-            Some(b"computed") => Key::Computed,
+            Some(b"generated") => Key::Generated,
+            Some(b"identity") => Key::Identity,
+            Some(b"long reference") => Key::LongReference,
             Some(b"reference") => Key::Reference,
-            _ => Key::Exclusive,
+            _ => Key::Unique,
         };
         keys.push((row.integer(0) as i16, key));
     })?;
     Ok(keys)
 }
 
-/// For each column, the strictest key that any of its origins is in.
-pub fn of_columns(columns: &[Vec<Origin>]) -> Result<Vec<Option<Key>>> {
+/// For each column, the keys that its origins are in.
+pub fn of_columns(columns: &[Vec<Origin>]) -> Result<Vec<Vec<Key>>> {
     let mut tables = HashMap::new();
     for &(table, _) in columns.iter().flatten() {
         if let Entry::Vacant(entry) = tables.entry(table) {
@@ -81,7 +86,7 @@ pub fn of_columns(columns: &[Vec<Origin>]) -> Result<Vec<Option<Key>>> {
     };
     Ok(columns
         .iter()
-        .map(|origins| origins.iter().flat_map(keys_of).max())
+        .map(|origins| origins.iter().flat_map(keys_of).collect())
         .collect())
 }
 

@@ -6,199 +6,220 @@ use crate::pg::error::{Code, Result, SqlError, counted, notice};
 use crate::pg::ids::{IdKind, Ids};
 use crate::pg::source::Source;
 use mc_core::options::{Method, Options, Ordered};
-use mc_core::table::{Order, Place};
-use std::collections::{HashMap, HashSet};
+use mc_core::table::{Filled, KeyPart, Role};
 
 /// Stands for a NULL among the numbers of a column's values.
 const NULL: u32 = u32::MAX;
 
 /// A column, with the number of each record's value in it.
-struct Key {
+struct Part {
     column: usize,
     name: String,
+    role: Role,
     ids: Ids,
     numbers: Vec<u32>,
 }
 
-impl Key {
-    fn new(column: usize, source: &Source) -> Result<Self> {
-        Ok(Self {
-            column,
-            name: source.columns[column].name.clone(),
-            ids: Ids::new(IdKind::of(&source.columns[column])?),
-            numbers: Vec::new(),
-        })
-    }
-
+impl Part {
     fn push(&mut self, value: Option<Value>) -> Result<()> {
         self.numbers
             .push(value.map_or(Ok(NULL), |value| self.ids.intern(value))?);
         Ok(())
     }
 
-    /// The distinct values in order, and each record's rank among them. NULLs come last, together.
-    fn ranked(&self) -> (Ids, Vec<u32>) {
-        let (sorted, ranks) = self.ids.sorted();
-        let rank = |&number: &u32| ranks.get(number as usize).copied().unwrap_or(NULL);
-        (sorted, self.numbers.iter().map(rank).collect())
+    /// NULL is the last value, and one that no order can have.
+    fn take(&mut self) -> KeyPart {
+        let ((sorted, ranks), numbers) = (self.ids.sorted(), std::mem::take(&mut self.numbers));
+        let (count, has_null) = (sorted.count() as u32, numbers.contains(&NULL));
+        if has_null && self.role == Role::Time {
+            let message = format!(
+                "the rows are taken to have no order, since \"{}\" is NULL in some",
+                self.name
+            );
+            notice(message, Some("Leave such rows out in a source query."));
+        }
+        if has_null && matches!(self.role, Role::Time | Role::Number) {
+            self.role = Role::Label;
+        }
+        let coordinates = sorted.coordinates().filter(|_| !has_null);
+        KeyPart {
+            role: self.role,
+            ranks: numbers
+                .into_iter()
+                .map(|number| ranks.get(number as usize).copied().unwrap_or(count))
+                .collect(),
+            is_moment: coordinates.is_some() && sorted.kind.stored.is_time(),
+            coordinates: coordinates.unwrap_or_else(|| (0..count + u32::from(has_null)).map(f64::from).collect()),
+        }
     }
 }
 
-/// Gathers the order of the records as they are read.
+/// Gathers the key of the records as they are read.
 pub struct Ordering {
-    time: Key,
-    entity: Vec<Key>,
-    is_timed: bool,
-    /// Whether the call named the time and the entities, or else the primary key gave them.
-    is_time_given: bool,
-    is_entity_given: bool,
+    /// Empty if there is no key.
+    parts: Vec<Part>,
+    /// Columns of the primary key that must not help: a lone id, or all of it if the rows are to be unrelated.
+    ruled_out: Vec<usize>,
+}
+
+/// The columns that make up the key, each with its role. `order_by` and `given` are what the call names.
+fn roles(order_by: Option<usize>, given: Option<&[usize]>, template: &Template) -> Vec<(usize, Role)> {
+    let kind = |column: usize| template.attributes[column].column.kind;
+    let key = &template.primary_key;
+    let free: Vec<usize> = key
+        .iter()
+        .copied()
+        .filter(|column| !given.is_some_and(|given| given.contains(column)))
+        .collect();
+    let times: Vec<usize> = free.iter().copied().filter(|&column| kind(column).is_time()).collect();
+    let time = order_by
+        .map(|column| (column, Role::GivenTime))
+        .or((times.len() == 1).then(|| (times[0], Role::Time)));
+    let with_role = |column: usize| {
+        let may_order = time.is_none() && kind(column).has_coordinates() && !template.attributes[column].is_id();
+        (column, if may_order { Role::Number } else { Role::Label })
+    };
+    let others = free
+        .into_iter()
+        .filter(|&column| key.len() > 1 && time.is_none_or(|time| time.0 != column))
+        .map(with_role);
+    let others: Vec<_> = match given {
+        Some([]) => Vec::new(),
+        Some(given) => given
+            .iter()
+            .map(|&column| (column, Role::GivenEntity))
+            .chain(others.filter(|other| other.1 == Role::Number))
+            .collect(),
+        None => others
+            .filter(|_| time.is_none_or(|time| key.contains(&time.0)))
+            .collect(),
+    };
+    others.into_iter().chain(time).collect()
 }
 
 impl Ordering {
-    /// From the argument `order_by`, the option `partition_by` and the primary key. `None` if there is no order.
-    pub fn of(
-        order_by: Option<String>,
-        options: &Options,
-        template: &Template,
-        source: &Source,
-    ) -> Result<Option<Self>> {
+    /// From the argument `order_by`, the option `partition_by` and the primary key.
+    pub fn of(order_by: Option<String>, options: &Options, template: &Template, source: &Source) -> Result<Self> {
         let named = |names: &Vec<String>| names.iter().map(|name| source.named(name)).collect::<Result<Vec<_>>>();
         let given = options.partition_by.as_ref().map(named).transpose()?;
         let order_by = order_by.map(|name| source.named(&name)).transpose()?;
-        let key = &template.primary_key;
-        let is_timed = |column: usize| source.columns[column].kind.is_time();
         let has_series = options.method == Method::Targeted && matches!(options.ordered, Ordered::Auto | Ordered::Rows);
-        let is_free = |column: &usize| !given.as_ref().is_some_and(|given| given.contains(column));
-        let times: Vec<usize> = key
-            .iter()
-            .copied()
-            .filter(is_free)
-            .filter(|&column| is_timed(column))
-            .collect();
-        let time = order_by.or_else(|| times.first().copied().filter(|_| times.len() == 1 && has_series));
-        let is_partitioned = given.as_ref().is_some_and(|given| !given.is_empty());
-        let refuse = |message: &str, hint: &str| Err(SqlError::invalid_argument(message, hint));
-        if order_by.is_some() && !has_series && !is_partitioned {
-            notice(
-                "order_by is not used, since the option method or ordered rules out an order of the rows",
-                None,
-            );
-        }
-        match time {
-            _ if is_partitioned && !has_series => refuse(
+        let entity = given.as_deref().unwrap_or_default();
+        if !entity.is_empty() && !has_series {
+            let hint = "Leave it out, or the options method and ordered.";
+            return Err(SqlError::invalid_argument(
                 "partition_by needs the default method, and rows that are ordered",
-                "Leave it out, or the options method and ordered.",
-            ),
-            None if is_partitioned => refuse(
-                "partition_by needs an order",
-                "Name the column that orders each entity's rows with order_by.",
-            ),
-            None => Ok(None),
-            Some(time) if !is_free(&time) => refuse(
-                "order_by is also in partition_by",
-                "Name only the columns of the entity in partition_by.",
-            ),
-            Some(time) => {
-                let rest_of_key = key
-                    .iter()
-                    .copied()
-                    .filter(|&column| column != time && has_series && key.contains(&time));
-                let entity = given.clone().unwrap_or_else(|| rest_of_key.collect());
-                Ok(Some(Self {
-                    time: Key::new(time, source)?,
-                    entity: entity
-                        .into_iter()
-                        .map(|column| Key::new(column, source))
-                        .collect::<Result<_>>()?,
-                    is_timed: is_timed(time),
-                    is_time_given: order_by.is_some(),
-                    is_entity_given: given.is_some(),
-                }))
+                hint,
+            ));
+        } else if order_by.is_some_and(|column| entity.contains(&column)) {
+            let hint = "Name only the columns of the entity in partition_by.";
+            return Err(SqlError::invalid_argument("order_by is also in partition_by", hint));
+        } else if !has_series {
+            if order_by.is_some() {
+                notice(
+                    "order_by is not used, since the option method or ordered rules out an order of the rows",
+                    None,
+                );
             }
+            return Ok(Self {
+                parts: Vec::new(),
+                ruled_out: template.primary_key.iter().copied().chain(order_by).collect(),
+            });
         }
+        let part = |(column, role): (usize, Role)| {
+            let ids = Ids::new(IdKind::of(&source.columns[column])?);
+            Ok(Part {
+                column,
+                name: source.columns[column].name.clone(),
+                role,
+                ids,
+                numbers: Vec::new(),
+            })
+        };
+        Ok(Self {
+            parts: roles(order_by, given.as_deref(), template)
+                .into_iter()
+                .map(part)
+                .collect::<Result<_>>()?,
+            ruled_out: template
+                .primary_key
+                .iter()
+                .copied()
+                .filter(|_| template.primary_key.len() == 1)
+                .collect(),
+        })
     }
 
-    fn keys(&self) -> impl Iterator<Item = &Key> {
-        self.entity.iter().chain([&self.time])
+    /// Whether this column is a part of the key. It then helps as that, and is not filled.
+    pub fn takes(&self, column: usize) -> bool {
+        self.parts.iter().any(|part| part.column == column)
     }
 
-    /// Whether the call named this column, which is then not filled.
+    /// Whether it is so because the call names it.
     pub fn names(&self, column: usize) -> bool {
-        let in_entity = self.is_entity_given && self.entity.iter().any(|key| key.column == column);
-        in_entity || (self.is_time_given && self.time.column == column)
+        self.parts
+            .iter()
+            .any(|part| part.column == column && matches!(part.role, Role::GivenTime | Role::GivenEntity))
+    }
+
+    /// Whether this column must not help unasked.
+    pub fn rules_out(&self, column: usize) -> bool {
+        self.ruled_out.contains(&column)
     }
 
     /// The memory that it holds, about.
     pub fn bytes(&self) -> usize {
-        self.keys()
-            .map(|key| key.ids.bytes() + key.numbers.len() * size_of::<u32>())
+        self.parts
+            .iter()
+            .map(|part| part.ids.bytes() + part.numbers.len() * (size_of::<u32>() + size_of::<f64>()))
             .sum()
     }
 
     /// Takes the next record, whose value in a column `value` gives.
     pub fn push<'a>(&mut self, value: impl Fn(usize) -> Option<Value<'a>>) -> Result<()> {
-        let is_asked_for = self.is_time_given || (self.is_entity_given && !self.entity.is_empty());
-        if is_asked_for && value(self.time.column).is_none() {
-            let hint = "Leave such rows out in a source query.";
-            return Err(SqlError::new(
-                Code::ERRCODE_NULL_VALUE_NOT_ALLOWED,
-                format!("order_by is NULL in a row: column \"{}\"", self.time.name),
-                hint,
-            ));
+        let is_partitioned = self.parts.first().is_some_and(|part| part.role == Role::GivenEntity);
+        for part in &mut self.parts {
+            let value = value(part.column);
+            if value.is_none() && (part.role == Role::GivenTime || (part.role == Role::Time && is_partitioned)) {
+                let message = format!("order_by is NULL in a row: column \"{}\"", part.name);
+                return Err(SqlError::new(
+                    Code::ERRCODE_NULL_VALUE_NOT_ALLOWED,
+                    message,
+                    "Leave such rows out in a source query.",
+                ));
+            }
+            part.push(value)?;
         }
-        self.entity
-            .iter_mut()
-            .chain([&mut self.time])
-            .try_for_each(|key| key.push(value(key.column)))
+        Ok(())
     }
 
-    /// For each record, the number of its entity. They rise with the entities' values, whatever order the rows came in.
-    fn entities(&self) -> Vec<u32> {
-        let refine = |entities: Vec<u32>, key: &Key| {
-            let pairs: Vec<(u32, u32)> = entities.into_iter().zip(key.ranked().1).collect();
-            let mut distinct = Vec::from_iter(HashSet::<_>::from_iter(pairs.iter().copied()));
-            distinct.sort_unstable();
-            let numbers: HashMap<(u32, u32), u32> = distinct.into_iter().zip(0..).collect();
-            pairs.iter().map(|pair| numbers[pair]).collect()
-        };
-        self.entity.iter().fold(vec![0; self.time.numbers.len()], refine)
+    /// Hands the key over, once every record has been read.
+    pub fn take_key(&mut self) -> Vec<KeyPart> {
+        self.parts.iter_mut().map(Part::take).collect()
     }
 
-    /// The order of all the records, with a notice if it has ties. `None` if a source has made a key's time NULL.
-    pub fn finish(self) -> Option<Order> {
-        let (sorted, ranks) = self.time.ranked();
-        let name = &self.time.name;
-        if ranks.contains(&NULL) {
+    /// Points out an order that was guessed, and any ties in it.
+    pub fn report(&self, filled: &Filled) {
+        let times: Vec<&Part> = filled.times.iter().map(|&part| &self.parts[part]).collect();
+        let names = times
+            .iter()
+            .map(|part| format!("\"{}\"", part.name))
+            .collect::<Vec<_>>()
+            .join(", ");
+        if times.iter().any(|part| part.role == Role::Number) {
             notice(
-                format!("the rows are taken to have no order, since \"{name}\" is NULL in some"),
-                Some("Leave such rows out in a source query."),
+                format!("the rows are taken as series in the order of {names}, along which their values are alike"),
+                Some(r#"To choose another order, use order_by. For none, pass options => '{"ordered": false}'."#),
             );
-            return None;
         }
-        let coordinates = sorted.coordinates();
-        let place = |((record, entity), rank): ((u32, u32), u32)| Place {
-            record,
-            entity,
-            time: coordinates.as_ref().map_or(rank.into(), |all| all[rank as usize]),
-        };
-        let places: Vec<Place> = (0..).zip(self.entities()).zip(ranks).map(place).collect();
-        let records = places.len();
-        let mut order = Order::new(places, self.is_timed && coordinates.is_some());
-        // In a key such as (id, at), each row has an id of its own, and the time is there for partitioning the table.
-        if !self.is_entity_given && !self.entity.is_empty() && 2 * order.entities().count() > records {
-            order = self.is_time_given.then(|| order.merged())?;
-        }
-        let tied = order.tied();
-        if tied > 0 {
+        if filled.tied > 0 {
             notice(
                 format!(
-                    "the order has ties: {} have the same \"{}\" as another of their series, and count as readings of one value",
-                    counted(tied, "row"),
-                    self.time.name
+                    "the order has ties: {} have the same {names} as another of their series, and count as readings of one value",
+                    counted(filled.tied, "row"),
                 ),
                 Some(r#"If they are of different entities, name those: options => '{"partition_by": ["device"]}'."#),
             );
         }
-        Some(order)
     }
 }

@@ -8,6 +8,7 @@ use crate::pg::error::{Code, Result, SqlError, catch, notice};
 use crate::pg::query::{Column, Mode, columns_of, prepared};
 use crate::pg::source::Source;
 use crate::pg::{session, text};
+use mc_core::schema::is_id_name;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 /// One column of the row type.
@@ -16,11 +17,19 @@ pub struct Attribute {
     pub place: usize,
     pub column: Column,
     /// In the template or in the source.
-    pub key: Option<Key>,
+    keys: Vec<Key>,
     /// For the source's values, if the column may refuse any.
     assignment: Option<Assignment>,
     /// The source's column has the same type, so only a NULL, as from an outer join, can be invalid.
     is_same_type: bool,
+}
+
+/// `None` if making the value raises an error about it.
+fn unless_refused(make: impl FnOnce() -> Result<Datum>) -> Result<Option<Datum>> {
+    match session::attempt(make)? {
+        Err(error) if error.is_about_a_value() => Ok(None),
+        outcome => outcome.map(Some),
+    }
 }
 
 impl Attribute {
@@ -29,8 +38,19 @@ impl Attribute {
         self.assignment.is_some()
     }
 
-    /// Reads a fill, rounded to the column's precision. `None` if the column refuses it.
-    pub fn accept(&self, form: &str) -> Result<Option<Datum>> {
+    /// Makes a fill of the source's type one of the column's. `None` if the column refuses it.
+    pub fn accept(&self, mut datum: Datum) -> Result<Option<Datum>> {
+        let Some(assignment) = &self.assignment else {
+            return Ok(Some(datum));
+        };
+        unless_refused(|| {
+            assignment.apply(&mut datum, &mut false);
+            Ok(datum)
+        })
+    }
+
+    /// The same from its text, which is rounded to the column's precision.
+    pub fn accept_text(&self, form: &str) -> Result<Option<Datum>> {
         let (kind, modifier) = self.column.declared;
         let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
         // SAFETY: the type's own input function gets a terminated string. It checks a domain's constraints.
@@ -43,12 +63,10 @@ impl Attribute {
                 modifier,
             ))
         };
-        if !self.may_refuse() {
-            return read().map(Some);
-        }
-        match session::attempt(read)? {
-            Err(error) if error.is_about_a_value() => Ok(None),
-            outcome => outcome.map(Some),
+        if self.may_refuse() {
+            unless_refused(read)
+        } else {
+            read().map(Some)
         }
     }
 
@@ -70,7 +88,38 @@ impl Attribute {
 
     /// Whether it is filled unasked.
     pub fn is_measure(&self) -> bool {
-        (self.column.kind.is_number() || self.column.kind.oid == pg_sys::BOOLOID) && self.key.is_none()
+        (self.column.kind.is_number() || self.column.kind.oid == pg_sys::BOOLOID) && !self.is_in_key()
+    }
+
+    /// An identity or a generated column counts as in one.
+    pub fn is_in_key(&self) -> bool {
+        !self.keys.is_empty()
+    }
+
+    /// Whether no fill is sure to be valid in its keys.
+    pub fn is_exclusive(&self) -> bool {
+        self.keys
+            .iter()
+            .any(|key| matches!(key, Key::Unique | Key::LongReference))
+    }
+
+    /// Whether it is a foreign key by itself, and so can be filled with any value that it has.
+    pub fn is_reference(&self) -> bool {
+        self.keys.contains(&Key::Reference) && !self.is_exclusive()
+    }
+
+    /// Whether its name or a key shows that its values are arbitrary, and so give no order.
+    pub fn is_id(&self) -> bool {
+        is_id_name(&self.column.name)
+            || self
+                .keys
+                .iter()
+                .any(|key| matches!(key, Key::Identity | Key::Reference))
+    }
+
+    /// Whether any numbers in it are to be taken for names.
+    pub fn is_label(&self) -> bool {
+        self.is_id() || self.is_exclusive()
     }
 }
 
@@ -122,7 +171,7 @@ impl Template {
             let may_refuse = is_narrower || unsafe { pg_sys::DomainHasConstraints(kind) };
             Attribute {
                 place: places[k],
-                key: keys[k],
+                keys: keys[k].clone(),
                 assignment: may_refuse.then(|| Assignment::new(given.kind, kind, modifier)),
                 is_same_type,
                 column,

@@ -1,0 +1,222 @@
+//! What a column of a wide table is: its kind, the values that a fill may take, and whether it says anything at all.
+
+use super::{Domain, Remark};
+use crate::options::Clip;
+use crate::scale::Scale;
+use crate::units::Transform;
+use mc_numeric::control::checkpoint;
+
+/// A column with up to this many distinct numbers, each of which comes this often on average, holds codes.
+const MOST_CODES: usize = 24;
+const REPEATS_OF_A_CODE: usize = 3;
+/// Text is free, or an identifier, if more than this share of its values occur once, and there are this many of those.
+const MOSTLY_UNIQUE: f64 = 0.8;
+const FEWEST_UNIQUE: usize = 20;
+
+/// What the SQL type says of a column.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FieldType {
+    Number,
+    /// A date or a timestamp, in seconds.
+    Moment,
+    /// With this many levels, numbered from zero.
+    Category(usize),
+}
+
+/// A column of numbers, dates or times.
+#[derive(Debug, Clone)]
+pub struct Measure {
+    pub is_moment: bool,
+    /// Estimates are made in these standard units.
+    pub scale: Scale,
+    /// The same after a power transform, if the values are skewed.
+    pub power: Option<Transform>,
+    /// The least and the greatest fill.
+    pub bounds: (f64, f64),
+    /// The only values that it has, in order, if they are few.
+    codes: Vec<f64>,
+    /// A value that looks like a code for "missing".
+    pub suspect: Option<f64>,
+}
+
+/// A column, as its type and its values describe it.
+#[derive(Debug, Clone)]
+pub enum Field {
+    Measure(Measure),
+    /// For each level from the commonest down, its number in the input and its count.
+    Category(Vec<(u32, u32)>),
+}
+
+/// The distinct values in order, unless there are more than `most`.
+fn few_distinct(values: &[f64], most: usize) -> Option<Vec<f64>> {
+    let mut distinct = Vec::new();
+    for &value in values {
+        if let Err(place) = distinct.binary_search_by(|known: &f64| known.total_cmp(&(value + 0.0))) {
+            (distinct.len() < most).then(|| distinct.insert(place, value + 0.0))?;
+        }
+    }
+    Some(distinct)
+}
+
+fn level_counts(values: &[f64], levels: usize) -> Vec<u32> {
+    let mut counts = vec![0; levels];
+    values
+        .iter()
+        .filter(|value| !value.is_nan())
+        .for_each(|&level| counts[level as usize] += 1);
+    counts
+}
+
+impl Measure {
+    fn describe(values: &mut [f64], is_moment: bool, clip: Clip, allow_power: bool) -> Self {
+        let observed = |values: &[f64]| Vec::from_iter(values.iter().copied().filter(|value| !value.is_nan()));
+        let given = observed(values);
+        let domain = Domain::of(&given).expect("a field has a value");
+        let codes = few_distinct(&given, MOST_CODES.min(given.len() / REPEATS_OF_A_CODE).max(2));
+        let stands_for_missing = |code: &f64| is_conventional(*code, &given);
+        // Among a few codes, one that lies far out is a value like the others.
+        let suspect = domain.code.filter(|code| codes.is_none() || stands_for_missing(code));
+        let dropped = suspect.filter(|code| !domain.holds(*code) && stands_for_missing(code));
+        drop(given);
+        checkpoint();
+        for value in values.iter_mut() {
+            if Some(*value) == dropped {
+                *value = f64::NAN;
+            } else if codes.is_none() && Some(*value) != suspect {
+                *value = value.clamp(domain.low, domain.high);
+            }
+        }
+        let usual = observed(values);
+        let range = usual.iter().fold((f64::MAX, f64::MIN), |(low, high), &value| {
+            (low.min(value), high.max(value))
+        });
+        let bounds = match clip {
+            Clip::Range(low, high) if !is_moment => (low, high),
+            Clip::Off if !is_moment => (f64::MIN, f64::MAX),
+            _ => range,
+        };
+        let mut codes = codes.filter(|_| clip != Clip::Off).unwrap_or_default();
+        codes.retain(|&code| (bounds.0..=bounds.1).contains(&code) && Some(code) != dropped);
+        let power = (allow_power && !is_moment).then(|| Transform::standardising(&usual, &domain, true));
+        Self {
+            is_moment,
+            scale: Scale::standardising(&usual),
+            power: power.filter(|transform| transform.power.is_some()),
+            bounds,
+            codes,
+            suspect: suspect.filter(|_| !is_moment),
+        }
+    }
+
+    /// An estimate in the user's units, held to the bounds and put in standard ones.
+    pub fn standard(&self, value: f64) -> f64 {
+        self.scale.standardise(value.max(self.bounds.0).min(self.bounds.1))
+    }
+
+    /// A value in standard units or, if `is_powered`, on any power scale that there is.
+    pub fn to_scale(&self, value: f64, is_powered: bool) -> f64 {
+        let power = self.power.as_ref().filter(|_| is_powered);
+        power.map_or_else(|| self.scale.standardise(value), |power| power.standardise(value))
+    }
+
+    /// The mean in standard units, held to the bounds, of a normal distribution on that same scale.
+    pub fn expected(&self, mean: f64, variance: f64, is_powered: bool) -> f64 {
+        let power = self.power.as_ref().filter(|_| is_powered);
+        self.standard(power.map_or_else(|| self.scale.restore(mean), |power| power.restore(mean, variance).0))
+    }
+
+    /// The value that the column could hold which is nearest to an estimate in standard units.
+    pub fn fill(&self, standard: f64) -> f64 {
+        let value = self.scale.restore(standard).max(self.bounds.0).min(self.bounds.1);
+        let distance = |code: &f64| (code / 2.0 - value / 2.0).abs();
+        self.codes
+            .iter()
+            .copied()
+            .min_by(|a, b| distance(a).total_cmp(&distance(b)))
+            .unwrap_or(value)
+    }
+}
+
+/// Whether a code is written as those for "missing" are: as a run of nines, or as the only negative number.
+fn is_conventional(code: f64, values: &[f64]) -> bool {
+    let is_nines = code.abs() >= 9.0 && (code.abs() + 1.0).log10().fract() == 0.0;
+    is_nines || (code < 0.0 && values.iter().all(|&other| other == code || other >= 0.0))
+}
+
+impl Field {
+    /// Of a column with at least one value, where NaN stands for none. It makes them fit to learn from: levels are numbered
+    /// from the commonest, an outlier moves to the end of the others' range, and a code for "missing" becomes NaN.
+    pub fn describe(values: &mut [f64], declared: FieldType, clip: Clip, allow_power: bool) -> Self {
+        let FieldType::Category(count) = declared else {
+            return Self::Measure(Measure::describe(
+                values,
+                declared == FieldType::Moment,
+                clip,
+                allow_power,
+            ));
+        };
+        let mut levels: Vec<(u32, u32)> = (0..).zip(level_counts(values, count)).collect();
+        levels.sort_by_key(|level| std::cmp::Reverse(level.1));
+        let mut ranks = vec![0; count];
+        (0..)
+            .zip(&levels)
+            .for_each(|(rank, level)| ranks[level.0 as usize] = rank);
+        for value in values.iter_mut().filter(|value| !value.is_nan()) {
+            *value = f64::from(ranks[*value as usize]);
+        }
+        Self::Category(levels)
+    }
+
+    /// `None` for a category.
+    pub fn measure(&self) -> Option<&Measure> {
+        match self {
+            Self::Measure(measure) => Some(measure),
+            Self::Category(_) => None,
+        }
+    }
+
+    /// Empty for a measure.
+    pub fn levels(&self) -> &[(u32, u32)] {
+        match self {
+            Self::Measure(_) => &[],
+            Self::Category(levels) => levels,
+        }
+    }
+
+    /// Points out a value in the column `name` that looks like a code for "missing".
+    pub fn remark(&self, name: &str) -> Option<Remark> {
+        Some(Remark::on_code(
+            self.measure()?.suspect?,
+            &format!(" in column \"{name}\""),
+        ))
+    }
+}
+
+/// Whether a name is written as those of ids are: `id`, `ward_id`, `wardId` or `WardID`.
+pub fn is_id_name(name: &str) -> bool {
+    let is_camel = |end: &str| {
+        name.strip_suffix(end)
+            .is_some_and(|stem| stem.ends_with(char::is_lowercase))
+    };
+    let last_word = name.rsplit(['_', ' ', '.']).next().unwrap_or(name);
+    last_word.eq_ignore_ascii_case("id") || is_camel("Id") || is_camel("ID")
+}
+
+/// Whether nearly each of a category's values is the only one of its level, as with names, notes and identifiers.
+pub fn is_mostly_unique(values: &[f64], levels: usize) -> bool {
+    let counts = level_counts(values, levels);
+    let unique = counts.iter().filter(|&&count| count == 1).count();
+    unique >= FEWEST_UNIQUE && unique as f64 > MOSTLY_UNIQUE * f64::from(counts.iter().sum::<u32>())
+}
+
+/// Whether whole numbers count the rows: each of those from 0 or 1 up occurs once.
+pub fn is_row_number(values: &[f64]) -> bool {
+    let (first, mut is_seen) = (if values.contains(&0.0) { 0.0 } else { 1.0 }, vec![false; values.len()]);
+    let is_new = |&value: &f64| {
+        value >= first
+            && is_seen
+                .get_mut((value - first) as usize)
+                .is_some_and(|seen| !std::mem::replace(seen, true))
+    };
+    values.len() >= FEWEST_UNIQUE && values.iter().all(is_new)
+}

@@ -1,0 +1,220 @@
+//! Reads a table's key: which of its parts name an entity, and which put that entity's records in order.
+//!
+//! The call or a part's type may say so. In a key of numbers, such as (person, year), the values decide.
+
+use super::frame::Frame;
+use super::order::{Clock, Order};
+use crate::schema::FieldType;
+use mc_numeric::control::checkpoint;
+use mc_numeric::parallel;
+
+/// The columns that judge an order.
+const JUDGING_COLUMNS: usize = 32;
+/// The standard errors by which neighbours in an order must be more alike than other records of their entity.
+const SIGMAS: f64 = 3.5;
+/// Mean squared differences below this, in standard units, are all as good.
+const FLOOR: f64 = 1e-3;
+
+/// What a part of a key is known to be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// The call names it as the order.
+    GivenTime,
+    /// The primary key's one date or time.
+    Time,
+    /// The call names it as the entity, or as part of that.
+    GivenEntity,
+    /// Text, or an id.
+    Label,
+    /// It may be a label or an order.
+    Number,
+}
+
+/// One column of a key.
+pub struct KeyPart {
+    pub role: Role,
+    /// For each record, the rank of its value among the distinct ones.
+    pub ranks: Vec<u32>,
+    /// For each rank, its number or time. For another type, the rank itself.
+    pub coordinates: Vec<f64>,
+    /// Whether those are dates or timestamps.
+    pub is_moment: bool,
+}
+
+impl KeyPart {
+    fn at(&self, record: usize) -> f64 {
+        self.coordinates[self.ranks[record] as usize]
+    }
+
+    /// As a column that helps to fill the others. A label is a category, so that its own order says nothing.
+    pub fn as_column(&self, is_time: bool) -> (Vec<f64>, FieldType) {
+        let records = 0..self.ranks.len();
+        match (is_time || self.role == Role::Time, self.is_moment) {
+            (true, true) => (records.map(|record| self.at(record)).collect(), FieldType::Moment),
+            (true, false) => (records.map(|record| self.at(record)).collect(), FieldType::Number),
+            (false, _) => (
+                self.ranks.iter().map(|&rank| rank.into()).collect(),
+                FieldType::Category(self.coordinates.len()),
+            ),
+        }
+    }
+}
+
+/// How a key was read.
+pub struct Reading {
+    pub order: Order,
+    /// The parts that make up the time, the slowest first.
+    pub times: Vec<usize>,
+}
+
+/// For each record, the number of its combination of the `parts`. They rise with the parts' values.
+fn entities<'a>(records: usize, parts: impl Iterator<Item = &'a KeyPart>) -> Vec<u32> {
+    parts.fold(vec![0; records], |entities, part| {
+        checkpoint();
+        let pair = |record: usize| (entities[record], part.ranks[record]);
+        let mut distinct: Vec<(u32, u32)> = (0..records).map(pair).collect();
+        distinct.sort_unstable();
+        distinct.dedup();
+        parallel::tabulate(records, 1 << 14, |record| {
+            distinct.partition_point(|&own| own < pair(record)) as u32
+        })
+    })
+}
+
+/// With the parts `times` as the time, and the others as the entity. A later part counts up within each step of an earlier one.
+fn with_times(parts: &[KeyPart], times: Vec<usize>) -> Reading {
+    let others = (0..parts.len())
+        .filter(|part| !times.contains(part))
+        .map(|part| &parts[part]);
+    let time = |record: usize| match times[..] {
+        [only] => parts[only].at(record),
+        _ => times.iter().map(|&part| &parts[part]).fold(0.0, |slower, part| {
+            slower * part.coordinates.len() as f64 + f64::from(part.ranks[record])
+        }),
+    };
+    let clock = match times[..] {
+        [] => Clock::None,
+        [only] if parts[only].is_moment => Clock::Moments,
+        _ => Clock::Numbers,
+    };
+    Reading {
+        order: Order::new(&entities(parts[0].ranks.len(), others), time, clock),
+        times,
+    }
+}
+
+/// In one column, the mean squared differences between two records of an entity.
+struct Differences {
+    /// Of neighbours in the order, and how many pairs those are.
+    near: f64,
+    pairs: f64,
+    /// Of neighbours that differ in the slowest part of a time that has several, as December and January do.
+    across: f64,
+    /// Of any two.
+    any: f64,
+}
+
+fn differences(frame: &Frame, parts: &[KeyPart], reading: &Reading) -> Vec<Differences> {
+    let slowest = &parts[reading.times[0]].ranks;
+    let of_column = |col: usize| {
+        let (mut sums, mut any) = ([(0.0, 0.0); 2], 0.0);
+        for places in reading.order.entities() {
+            checkpoint();
+            let point = |record: usize| Some((slowest[record], frame.as_number(col, frame.get(record, col)?)));
+            let points: Vec<(u32, f64)> = places.iter().filter_map(|place| point(place.record as usize)).collect();
+            let mean = points.iter().map(|point| point.1).sum::<f64>() / points.len() as f64;
+            any += 2.0 * points.iter().map(|point| (point.1 - mean).powi(2)).sum::<f64>();
+            for [a, b] in points.array_windows() {
+                let sum = &mut sums[usize::from(reading.times.len() > 1 && a.0 != b.0)];
+                *sum = (sum.0 + (a.1 - b.1).powi(2), sum.1 + 1.0);
+            }
+        }
+        let [near, across] = sums.map(|(sum, count)| sum / f64::max(count, 1.0) + FLOOR);
+        Differences {
+            near,
+            pairs: sums[0].1,
+            across,
+            any: any / f64::max(sums[0].1 + sums[1].1, 1.0) + FLOOR,
+        }
+    };
+    parallel::map(
+        (0..frame.cols()).step_by(frame.cols().div_ceil(JUDGING_COLUMNS)),
+        of_column,
+    )
+}
+
+/// In a key such as (id, at), each record has an id of its own, and the time is there for partitioning the table.
+fn has_repeats(order: &Order) -> bool {
+    2 * order.entities().count() <= order.places().len()
+}
+
+/// The number along which neighbours are most alike, if they are so beyond chance. It takes in the numbers before it for
+/// as long as the values carry on across them: (year, month) is one time, and (person, year) is not.
+fn guess_order(frame: &Frame, parts: &[KeyPart]) -> Option<Reading> {
+    let is_number = |&part: &usize| parts[part].role == Role::Number;
+    let judged = |times: Vec<usize>| {
+        let reading = with_times(parts, times);
+        (differences(frame, parts, &reading), reading)
+    };
+    let roughness = |all: &[Differences]| all.iter().map(|own| own.near.ln()).sum::<f64>();
+    let alone = (0..parts.len()).rev().filter(is_number).map(|part| judged(vec![part]));
+    let mut best = alone
+        .filter(|own| has_repeats(&own.1.order))
+        .min_by(|a, b| roughness(&a.0).total_cmp(&roughness(&b.0)))?;
+    // A year can be smoother than its months are, if the seasons are strong.
+    let last = best.1.times[0]
+        + usize::from(
+            parts
+                .get(best.1.times[0] + 1)
+                .is_some_and(|next| next.role == Role::Number),
+        );
+    for times in [
+        vec![best.1.times[0], last],
+        vec![best.1.times[0].wrapping_sub(1), best.1.times[0]],
+    ] {
+        if times[0] < times[1] && is_number(&times[0]) {
+            let longer = judged(times);
+            let carries_on = |own: &Differences| (own.near * own.any / own.across.powi(2)).ln();
+            if longer.0.iter().map(carries_on).sum::<f64>() > 0.0 && longer.0.iter().any(is_beyond_chance) {
+                best = longer;
+                break;
+            }
+        }
+    }
+    best.0.iter().any(is_beyond_chance).then_some(best.1)
+}
+
+/// Von Neumann's test: for records in no order, `near / any` is 1 with a variance of `1 / pairs`.
+fn is_beyond_chance(own: &Differences) -> bool {
+    (1.0 - own.near / own.any) * own.pairs.sqrt() > SIGMAS
+}
+
+/// Of a key whose `parts` are in the order of their declaration. `None` if it gives neither entities nor an order.
+pub fn read(frame: &Frame, parts: &[KeyPart]) -> Option<Reading> {
+    let with_role = |role: Role| parts.iter().position(|part| part.role == role);
+    let (records, is_entity_given) = (frame.rows(), with_role(Role::GivenEntity).is_some());
+    let Some(time) = with_role(Role::GivenTime).or(with_role(Role::Time)) else {
+        // With no order, the last part of a primary key tells an entity's records apart.
+        let is_entity = |&(number, part): &(usize, &KeyPart)| {
+            if is_entity_given {
+                part.role == Role::GivenEntity
+            } else {
+                number + 1 < parts.len()
+            }
+        };
+        return guess_order(frame, parts).or_else(|| {
+            let entities = entities(records, parts.iter().enumerate().filter(is_entity).map(|own| own.1));
+            let order = Order::new(&entities, |_| 0.0, Clock::None);
+            order.has_entities().then_some(Reading {
+                order,
+                times: Vec::new(),
+            })
+        });
+    };
+    let reading = with_times(parts, vec![time]);
+    if is_entity_given || parts.len() == 1 || has_repeats(&reading.order) {
+        return Some(reading);
+    }
+    let order = Order::new(&vec![0; records], |record| parts[time].at(record), reading.order.clock);
+    (parts[time].role == Role::GivenTime).then_some(Reading { order, ..reading })
+}

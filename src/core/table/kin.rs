@@ -1,0 +1,198 @@
+//! What the rows that are akin to a row say of its cell in one column. The row's own value is never used.
+
+use super::estimate::{Estimate, MOST_LEVELS};
+use super::order::Place;
+use mc_numeric::control::checkpoint;
+use std::collections::HashMap;
+
+/// Stands for no row, or no group.
+const NONE: u32 = u32::MAX;
+/// A value is near if at most this many rows lie between.
+const NEAR: usize = 2;
+
+/// How many rows before a cell, and after it, are hidden with it.
+pub type Gap = [u32; 2];
+
+/// Rows that have something in common.
+pub struct Groups {
+    /// For each row, its group.
+    of_row: Vec<u32>,
+    count: usize,
+    /// How many groups have more than one row.
+    pub shared: usize,
+}
+
+impl Groups {
+    /// Rows with the same value are a group. NaN is in none.
+    pub fn by_value(values: impl Iterator<Item = f64>) -> Self {
+        let (mut numbers, mut sizes) = (HashMap::new(), Vec::new());
+        let group = |(row, value): (usize, f64)| {
+            if row % 4096 == 0 {
+                checkpoint();
+            }
+            if value.is_nan() {
+                return NONE;
+            }
+            let number = *numbers.entry((value + 0.0).to_bits()).or_insert(sizes.len() as u32);
+            sizes.resize(numbers.len(), 0_u32);
+            sizes[number as usize] += 1;
+            number
+        };
+        let of_row = values.enumerate().map(group).collect();
+        Self {
+            of_row,
+            count: sizes.len(),
+            shared: sizes.iter().filter(|&&size| size > 1).count(),
+        }
+    }
+
+    /// Each row that is in a group and has a value: its group, and that value.
+    fn members<'a>(&'a self, values: &'a [f64]) -> impl Iterator<Item = (usize, f64)> {
+        let all = self
+            .of_row
+            .iter()
+            .zip(values)
+            .filter(|(group, value)| **group != NONE && !value.is_nan());
+        all.map(|(&group, &value)| (group as usize, value))
+    }
+}
+
+/// Which rows are akin.
+#[derive(Clone, Copy)]
+pub enum Kin<'a> {
+    /// Those of a group. They give their mean, or the shares of their levels.
+    Group(&'a Groups),
+    /// An entity's nearest rows with a value, before and after. They give the straight line between them.
+    Neighbours(&'a [Place]),
+}
+
+/// Answers for a row and a gap around it, along with the number of the situation that the answer is made in.
+pub type Answers<'a, T> = Box<dyn Fn(usize, Gap) -> Option<(T, usize)> + Sync + 'a>;
+
+/// One other row says less than several do.
+fn situation_by_count(others: u32) -> usize {
+    usize::from(others > 1) + usize::from(others > 4)
+}
+
+/// Gives the neighbours' values, and the share of the way from the first to the second. Past an end, both are the nearest.
+fn neighbours<'a>(places: &'a [Place], values: &'a [f64]) -> Answers<'a, ([f64; 2], f64)> {
+    let latest = |last: &mut u32, row: usize| {
+        *last = if values[row].is_nan() { *last } else { row as u32 };
+        Some(*last)
+    };
+    let before: Vec<u32> = (0..values.len()).scan(NONE, latest).collect();
+    let mut after: Vec<u32> = (0..values.len()).rev().scan(NONE, latest).collect();
+    after.reverse();
+    Box::new(move |row, gap| {
+        let is_kin = |&other: &usize| {
+            places
+                .get(other)
+                .is_some_and(|place| place.entity == places[row].entity)
+        };
+        let first = row
+            .checked_sub(1 + gap[0] as usize)
+            .map(|from| before[from] as usize)
+            .filter(is_kin);
+        let second = after
+            .get(row + 1 + gap[1] as usize)
+            .map(|&other| other as usize)
+            .filter(is_kin);
+        let [a, b] = [first.or(second)?, second.or(first)?];
+        let [start, now, end] = [a, row, b].map(|row| places[row].time / 2.0);
+        let is_far = row.abs_diff(a).min(row.abs_diff(b)) > NEAR + 1;
+        let share = if start < end {
+            (now - start) / (end - start)
+        } else {
+            0.5
+        };
+        Some((
+            ([values[a], values[b]], share),
+            usize::from(a == b) + 2 * usize::from(is_far),
+        ))
+    })
+}
+
+impl<'a> Kin<'a> {
+    /// For a column of numbers.
+    pub fn numbers(self, values: &'a [f64]) -> Answers<'a, f64> {
+        match self {
+            Self::Group(groups) => {
+                let mut sums = vec![(0.0, 0); groups.count];
+                groups
+                    .members(values)
+                    .for_each(|(group, value)| sums[group] = (sums[group].0 + value, sums[group].1 + 1));
+                Box::new(move |row, _| {
+                    let (sum, count) = *sums.get(groups.of_row[row] as usize)?;
+                    let (sum, others) = if values[row].is_nan() {
+                        (sum, count)
+                    } else {
+                        (sum - values[row], count - 1)
+                    };
+                    (others > 0).then(|| (sum / f64::from(others), situation_by_count(others)))
+                })
+            }
+            Self::Neighbours(places) => {
+                let around = neighbours(places, values);
+                Box::new(move |row, gap| {
+                    around(row, gap).map(|(([a, b], share), situation)| (a + share * (b - a), situation))
+                })
+            }
+        }
+    }
+
+    /// For a column of levels. Kin that all agree are a situation of their own.
+    pub fn levels(self, values: &'a [f64]) -> Answers<'a, Estimate> {
+        match self {
+            Self::Group(groups) => {
+                let mut pairs: Vec<(u32, u32)> = groups
+                    .members(values)
+                    .map(|(group, level)| (group as u32, level as u32))
+                    .collect();
+                pairs.sort_unstable();
+                checkpoint();
+                // For each group, its rows with a value, and where its commonest (level, count) pairs lie in `tops`.
+                let (mut summaries, mut tops) = (vec![(0, 0..0); groups.count], Vec::new());
+                for own in pairs.chunk_by(|a, b| a.0 == b.0) {
+                    let first = tops.len();
+                    tops.extend(own.chunk_by(|a, b| a == b).map(|same| (same[0].1, same.len() as u32)));
+                    tops[first..].sort_by_key(|top| std::cmp::Reverse(top.1));
+                    tops.truncate(first + MOST_LEVELS);
+                    summaries[own[0].0 as usize] = (own.len() as u32, first..tops.len());
+                }
+                Box::new(move |row, _| {
+                    let (count, span) = summaries.get(groups.of_row[row] as usize)?.clone();
+                    let others = Some(count - u32::from(!values[row].is_nan())).filter(|&others| others > 0)?;
+                    let counts = || {
+                        tops[span.clone()]
+                            .iter()
+                            .map(|&(level, count)| (level, count - u32::from(f64::from(level) == values[row])))
+                    };
+                    let shares = counts()
+                        .filter(|own| own.1 > 0)
+                        .map(|(level, count)| (level, f64::from(count) / f64::from(others)));
+                    let all_agree = counts().any(|own| own.1 == others);
+                    Some((
+                        Estimate::of_chances(shares),
+                        situation_by_count(others) + 3 * usize::from(all_agree),
+                    ))
+                })
+            }
+            Self::Neighbours(places) => {
+                let around = neighbours(places, values);
+                Box::new(move |row, gap| {
+                    let (([a, b], share), situation) = around(row, gap)?;
+                    let is_between_equals = a == b && situation % 2 == 0;
+                    let estimate = Estimate::of_chances([(a as u32, 1.0 - share), (b as u32, share)]);
+                    Some((
+                        estimate,
+                        if is_between_equals {
+                            4 + situation / 2
+                        } else {
+                            situation
+                        },
+                    ))
+                })
+            }
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Estimates each cell from the rest of its row, by a [model for each column](super::column_model).
+//!
+//! A training row is seen as a row with a hole would be: its cell is hidden before the rest of the row is filled in.
+//! Filling first, as chained equations do, would leak the cell into its own predictors.
+
+use super::column_model::ColumnModel;
+use super::encoding::Encoding;
+use super::estimate::Estimate;
+use super::frame::Frame;
+use super::holes::Companions;
+use super::local::{Completed, Local};
+use super::plan::Plan;
+use super::question::Question;
+use super::sampling::Sampling;
+use super::target::Target;
+use crate::gaussians::Settings;
+use mc_numeric::control::{Reservation, enter_phase, reserve};
+use mc_numeric::parallel;
+
+/// The rows that are filled at a time.
+const BATCH: usize = 1 << 14;
+/// Where there are power scales, the columns as they are get one small mixture. A full one gains 0.3%.
+const COMPONENTS_BESIDE_POWERS: usize = 8;
+/// What a case takes while it is estimated: this for each coordinate, and so many estimates.
+const BYTES_PER_COORDINATE: usize = 56;
+const ESTIMATES_PER_CASE: usize = 10;
+
+/// The local models of some related columns, in each *view*: as they are and, if any are skewed, on power scales.
+/// Sums are linear in the first, and products in the second.
+struct Views<'a> {
+    frame: &'a Frame,
+    locals: Vec<Local>,
+}
+
+impl Views<'_> {
+    fn reserve_for(&self, cases: usize, col: usize) -> Reservation {
+        let estimates = ESTIMATES_PER_CASE * Estimate::bytes(self.frame.fields[col].levels().len());
+        reserve(cases * (BYTES_PER_COORDINATE * self.locals[0].encoding.size() + estimates))
+    }
+
+    fn fit_column(&self, target: &mut Target, sampling: &Sampling, plan: &Plan) -> ColumnModel {
+        let (frame, col, rows) = (self.frame, target.col, &target.examples);
+        let _memory = self.reserve_for(rows.len(), col);
+        let companions = Companions::new(frame, target, &self.locals[0].encoding.cols, sampling.seed);
+        let hides = |row: usize, col: usize| companions.hides(row, col);
+        let views = self
+            .locals
+            .iter()
+            .map(|local| (local, local.complete_held_out(frame, rows, hides, sampling)))
+            .collect();
+        let (model, held_out) = ColumnModel::fit(
+            &Question {
+                frame,
+                col,
+                rows,
+                views,
+                hides: &hides,
+            },
+            target,
+            sampling,
+            plan.trees,
+        );
+        target.held_out = held_out;
+        model
+    }
+
+    /// `rows` are in rising order, and are all those in their range that have a hole.
+    fn fill_rows(&self, rows: &[u32], targets: &mut [&mut Target], models: &[ColumnModel]) {
+        let _memory = self.reserve_for(rows.len(), targets[0].col);
+        let completed: Vec<Completed> = self
+            .locals
+            .iter()
+            .map(|local| local.complete(self.frame, rows))
+            .collect();
+        parallel::for_each(targets.iter_mut().zip(models), |(target, model)| {
+            let [first, end] =
+                [rows[0], rows[rows.len() - 1] + 1].map(|row| target.holes.partition_point(|&hole| hole < row));
+            let holes = &target.holes[first..end];
+            let _memory = self.reserve_for(holes.len(), target.col);
+            let places: Vec<usize> = holes
+                .iter()
+                .map(|hole| rows.partition_point(|row| row < hole))
+                .collect();
+            let views = self
+                .locals
+                .iter()
+                .zip(&completed)
+                .map(|(local, all)| (local, all.select(&places)))
+                .collect();
+            let fills = model.predict(&Question {
+                frame: self.frame,
+                col: target.col,
+                rows: holes,
+                views,
+                hides: &|_, _| false,
+            });
+            target.fills.splice(first..end, fills);
+        });
+    }
+}
+
+/// Estimates the `targets` from the columns `cols`, among which they are. Those all vary, and are at least two.
+pub fn estimate(frame: &Frame, cols: &[usize], mut targets: Vec<&mut Target>, sampling: &Sampling, plan: &Plan) {
+    enter_phase("fitting local models");
+    let is_skewed = |&col: &usize| {
+        frame.fields[col]
+            .measure()
+            .is_some_and(|measure| measure.power.is_some())
+    };
+    let has_powers = cols.iter().any(is_skewed);
+    let are_powered = [false].into_iter().chain(has_powers.then_some(true));
+    let local = |is_powered: bool| {
+        let mut settings = Settings::new(plan.starts, sampling.seed);
+        if has_powers && !is_powered {
+            (settings.starts, settings.most_components) = (1, COMPONENTS_BESIDE_POWERS);
+        }
+        Local::fit(frame, Encoding::new(frame, cols, is_powered), sampling, settings)
+    };
+    let views = Views {
+        frame,
+        locals: parallel::map(are_powered, local),
+    };
+    enter_phase("growing trees");
+    let models = parallel::map(&mut targets, |target| views.fit_column(target, sampling, plan));
+    enter_phase("filling the holes");
+    let mut has_hole = vec![false; frame.rows()];
+    targets
+        .iter()
+        .flat_map(|target| &target.holes)
+        .for_each(|&row| has_hole[row as usize] = true);
+    let rows: Vec<u32> = (0..frame.rows() as u32).filter(|&row| has_hole[row as usize]).collect();
+    rows.chunks(BATCH)
+        .for_each(|rows| views.fill_rows(rows, &mut targets, &models));
+}

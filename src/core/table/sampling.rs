@@ -1,0 +1,52 @@
+//! Which rows each column learns from, and which of them are held out together.
+
+use super::frame::Frame;
+use mc_numeric::random::HashSplit;
+
+/// The same for every stage.
+pub struct Sampling {
+    /// A column with more values than this learns from about this many. So a sparse one keeps all of its own.
+    most_examples: usize,
+    /// This many consecutive rows are held out together. It is the length of a gap if they are in order, and else 1.
+    run: usize,
+    pub seed: u64,
+    draws: HashSplit,
+}
+
+impl Sampling {
+    pub const FOLDS: usize = 5;
+
+    pub fn new(most_examples: usize, run: usize, seed: u64) -> Self {
+        Self {
+            most_examples,
+            run,
+            seed,
+            draws: HashSplit::new(seed, "examples"),
+        }
+    }
+
+    fn is_example(&self, frame: &Frame, row: usize, col: usize) -> bool {
+        frame.get(row, col).is_some()
+            && self.draws.draw(row, 0) * (frame.counts[col] as f64) < self.most_examples as f64
+    }
+
+    /// The rows that a column learns from, in rising order.
+    pub fn examples(&self, frame: &Frame, col: usize) -> Vec<u32> {
+        self.rows_for(frame, &[col])
+    }
+
+    /// Those that any of the columns learns from.
+    pub fn rows_for(&self, frame: &Frame, cols: &[usize]) -> Vec<u32> {
+        let is_used = |&row: &u32| cols.iter().any(|&col| self.is_example(frame, row as usize, col));
+        (0..frame.rows() as u32).filter(is_used).collect()
+    }
+
+    /// The same for rows that are held out together.
+    pub fn unit(&self, row: u32) -> usize {
+        row as usize / self.run
+    }
+
+    pub fn fold(&self, row: u32) -> usize {
+        (self.draws.draw(self.unit(row), 1) * Self::FOLDS as f64) as usize
+    }
+}
