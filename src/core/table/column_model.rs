@@ -8,6 +8,7 @@
 
 use super::estimate::Estimate;
 use super::forest::{Forest, Growth};
+use super::plan::Plan;
 use super::question::Question;
 use super::ridge::Ridge;
 use super::sampling::Sampling;
@@ -17,7 +18,7 @@ use super::weights::stack;
 use mc_numeric::linalg::Tall;
 use mc_numeric::random::mix;
 
-/// The fewest examples in a leaf of each forest. The second is smoother, needs half the trees, and for a measure is
+/// The size of each forest's leaves, in multiples of the plan's. The second is smoother, needs half the trees, and for a measure is
 /// grown on what the smooth stages leave.
 const LEAVES: [usize; 2] = [1, 5];
 /// The forests' share of the prior weight. The smooth stages have the rest.
@@ -90,16 +91,16 @@ pub struct ColumnModel {
 
 impl ColumnModel {
     /// The question is about the target's examples. Also gives their held-out estimates.
-    pub fn fit(question: &Question, target: &Target, sampling: &Sampling, trees: usize) -> (Self, Vec<Estimate>) {
+    pub fn fit(question: &Question, target: &Target, sampling: &Sampling, plan: &Plan) -> (Self, Vec<Estimate>) {
         let regress = |view: usize| Ridge::fit(question.predictors(view), question.outcomes(view));
         let (regressions, regressed): (Vec<Ridge>, Vec<Tall>) = (0..question.views.len()).map(regress).unzip();
         let centre = question.frame.centre(target.col);
         let mut work = Groundwork::new(question, &centre, regressed.into_iter());
         let units: Vec<usize> = question.rows.iter().map(|&row| sampling.unit(row)).collect();
-        let grow = |(number, fewest): (usize, usize)| {
+        let grow = |(number, multiple): (usize, usize)| {
             let growth = Growth {
-                trees: trees / (number + 1),
-                fewest,
+                trees: plan.trees / (number + 1),
+                fewest: multiple * plan.leaf,
                 seed: mix(sampling.seed) ^ (LEAVES.len() * target.col + number) as u64,
             };
             let (forest, held_out) = if question.field().measure().is_some() {

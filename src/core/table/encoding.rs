@@ -7,9 +7,8 @@ use mc_numeric::matrix::Csr;
 use ndarray::ArrayView1;
 use std::ops::Range;
 
-/// The most indicators of one category, and the coordinates past which they are fewer.
+/// The most indicators of one category.
 const MOST_INDICATORS: usize = 16;
-const USUAL_SIZE: usize = 80;
 /// A level needs this many rows for an indicator.
 const FEWEST_ROWS: u32 = 3;
 /// The value of an indicator, which gives an even one a variance of 1. A rare one has less, and so little leverage.
@@ -26,7 +25,8 @@ pub struct Encoding {
 }
 
 impl Encoding {
-    pub fn new(frame: &Frame, cols: &[usize], is_powered: bool) -> Self {
+    /// Categories get fewer indicators, down to one each, where there would be more than this many `coordinates`.
+    pub fn new(frame: &Frame, cols: &[usize], is_powered: bool, coordinates: usize) -> Self {
         let width = |col: usize, most: usize| match &frame.fields[col] {
             Field::Measure(_) => 1,
             Field::Category(levels) => {
@@ -38,7 +38,7 @@ impl Encoding {
                 common.min(levels.len() - 1).clamp(1, most)
             }
         };
-        let fits = |&most: &usize| cols.iter().map(|&col| width(col, most)).sum::<usize>() <= USUAL_SIZE;
+        let fits = |&most: &usize| cols.iter().map(|&col| width(col, most)).sum::<usize>() <= coordinates;
         let most = (1..=MOST_INDICATORS).rev().find(fits).unwrap_or(1);
         let span = |end: &mut usize, &col: &usize| Some(std::mem::replace(end, *end + width(col, most))..*end);
         Self {

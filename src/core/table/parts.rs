@@ -5,8 +5,9 @@ use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::parallel;
 use ndarray::{Array1, Array2};
 
-/// The most columns in a part.
-pub const MOST_COLUMNS: usize = 100;
+/// A table with more columns than this is cut, into parts of up to so many. The matrix stage then spans them all.
+pub const MOST_UNPARTED: usize = 100;
+const MOST_IN_A_PART: usize = 32;
 /// The rows in which columns are compared.
 const COMPARED_ROWS: usize = 500;
 
@@ -41,7 +42,7 @@ fn correlations(frame: &Frame, cols: &[usize]) -> Array2<f32> {
 /// Of the columns `cols`. They are taken in the order in which Prim's algorithm joins them by their correlations, so a
 /// column is seldom parted from the one that is most like it.
 pub fn split(frame: &Frame, cols: Vec<usize>) -> Vec<Vec<usize>> {
-    if cols.len() <= MOST_COLUMNS {
+    if cols.len() <= MOST_UNPARTED {
         return vec![cols];
     }
     let _memory = reserve(4 * cols.len() * (cols.len() + 2 * COMPARED_ROWS));
@@ -54,7 +55,7 @@ pub fn split(frame: &Frame, cols: Vec<usize>) -> Vec<Vec<usize>> {
         left.iter_mut()
             .for_each(|other| other.1 = other.1.max(correlations[(slot, other.0)]));
     }
-    let count = cols.len().div_ceil(MOST_COLUMNS);
+    let count = cols.len().div_ceil(MOST_IN_A_PART);
     (0..count)
         .map(|part| joined[part * cols.len() / count..(part + 1) * cols.len() / count].to_vec())
         .collect()

@@ -1,48 +1,87 @@
-//! How much work the stages of a wide table do.
+//! How much work the stages of a wide table do. A larger table gets less for each of its cells.
 
 use super::frame::Frame;
 use super::order::Order;
-use super::parts::MOST_COLUMNS;
+use super::parts::MOST_UNPARTED;
+use crate::gaussians::Settings;
 use crate::options::{Effort, Options};
+use crate::plan::work_per_record;
 
 /// The examples of all the columns together, and the bounds on those of one.
-const EXAMPLES: usize = 800_000;
+const EXAMPLES: usize = 600_000;
 const FEWEST_EXAMPLES: usize = 500;
 const MOST_EXAMPLES: usize = 50_000;
 /// A forest's trees times the cells of the table, and the bounds on its trees.
 const TREE_CELLS: usize = 16_000_000;
-const FEWEST_TREES: usize = 24;
+const FEWEST_TREES: usize = 16;
 const MOST_TREES: usize = 100;
-/// With this many trees or more, the table is small enough for four starts of the local models.
-const TREES_FOR_FOUR_STARTS: usize = 50;
+/// The coordinates that indicators may bring a Gaussian up to, beside the fewest trees and beside the most.
+const COORDINATES: [usize; 2] = [32, 80];
+/// Fewer trees average out less noise, so their leaves grow by one example each time they are this many fewer.
+const TREES_PER_EXAMPLE: usize = 40;
+/// The multiplications that the local models of one view may cost, and the bounds on the components of all their starts.
+const LOCAL_WORK: usize = 60_000_000_000;
+const FEWEST_COMPONENTS: usize = 8;
+const MOST_COMPONENTS: usize = 128;
 
 pub struct Plan {
     /// The most rows that a column learns from.
     pub examples: usize,
-    /// In each forest.
+    /// In a column's larger forest.
     pub trees: usize,
-    /// Of the local models.
-    pub starts: usize,
+    /// The fewest examples in a leaf of that forest.
+    pub leaf: usize,
+    pub coordinates: usize,
     /// Whether the table is also completed as a matrix.
     pub as_matrix: bool,
+    /// Of the work of a normal effort.
+    share: f64,
+    /// How many times the local models complete a row.
+    completions: usize,
+    seed: u64,
 }
 
 impl Plan {
     pub fn new(frame: &Frame, order: Option<&Order>, options: &Options) -> Self {
-        let (less, more) = match options.effort {
-            Effort::Fast => (2, 1),
-            Effort::Normal => (1, 1),
-            Effort::Thorough => (1, 2),
+        let share = match options.effort {
+            Effort::Fast => 0.4,
+            Effort::Normal => 1.0,
+            Effort::Thorough => 2.0,
         };
+        let scaled = |count: usize| (count as f64 * share) as usize;
+        let examples = scaled((EXAMPLES / frame.cols()).clamp(FEWEST_EXAMPLES, MOST_EXAMPLES));
         let trees = (TREE_CELLS / (frame.rows() * frame.cols())).clamp(FEWEST_TREES, MOST_TREES);
-        let starts = if trees >= TREES_FOR_FOUR_STARTS { 4 } else { 2 };
         Self {
-            examples: (EXAMPLES / frame.cols()).clamp(FEWEST_EXAMPLES, MOST_EXAMPLES) * more / less,
-            trees: trees * more / less,
-            starts: starts / less,
+            examples,
+            trees: scaled(trees),
+            coordinates: COORDINATES[0]
+                + (COORDINATES[1] - COORDINATES[0]) * scaled(trees).saturating_sub(FEWEST_TREES)
+                    / (MOST_TREES - FEWEST_TREES),
+            leaf: 1 + (MOST_TREES - trees) / TREES_PER_EXAMPLE,
             as_matrix: order.is_some_and(Order::has_times)
-                || frame.cols() > MOST_COLUMNS
+                || frame.cols() > MOST_UNPARTED
                 || options.steers_the_matrix(),
+            share,
+            completions: frame.rows() + frame.counts.iter().map(|&count| count.min(examples)).sum::<usize>(),
+            seed: options.seed,
+        }
+    }
+
+    /// For local models of this many coordinates. A `minor` view gets one small mixture, since a full one gains little.
+    pub fn local(&self, size: usize, is_minor: bool) -> Settings {
+        let affordable = LOCAL_WORK / (self.completions * work_per_record(size, size / 4));
+        let wanted = if is_minor {
+            0
+        } else {
+            (affordable.min(MOST_COMPONENTS) as f64 * self.share) as usize
+        };
+        // The processor takes components eight at a time.
+        let components = wanted.max(FEWEST_COMPONENTS) / FEWEST_COMPONENTS * FEWEST_COMPONENTS;
+        let full = Settings::new(1, self.seed);
+        Settings {
+            starts: (components / full.most_components).max(1),
+            most_components: components.min(full.most_components),
+            ..full
         }
     }
 }

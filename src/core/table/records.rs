@@ -13,14 +13,11 @@ use super::plan::Plan;
 use super::question::Question;
 use super::sampling::Sampling;
 use super::target::Target;
-use crate::gaussians::Settings;
 use mc_numeric::control::{Reservation, enter_phase, reserve};
 use mc_numeric::parallel;
 
 /// The rows that are filled at a time.
 const BATCH: usize = 1 << 14;
-/// Where there are power scales, the columns as they are get one small mixture. A full one gains 0.3%.
-const COMPONENTS_BESIDE_POWERS: usize = 8;
 /// What a case takes while it is estimated: this for each coordinate, and so many estimates.
 const BYTES_PER_COORDINATE: usize = 56;
 const ESTIMATES_PER_CASE: usize = 10;
@@ -58,7 +55,7 @@ impl Views<'_> {
             },
             target,
             sampling,
-            plan.trees,
+            plan,
         );
         target.held_out = held_out;
         model
@@ -110,11 +107,9 @@ pub fn estimate(frame: &Frame, cols: &[usize], mut targets: Vec<&mut Target>, sa
     let has_powers = cols.iter().any(is_skewed);
     let are_powered = [false].into_iter().chain(has_powers.then_some(true));
     let local = |is_powered: bool| {
-        let mut settings = Settings::new(plan.starts, sampling.seed);
-        if has_powers && !is_powered {
-            (settings.starts, settings.most_components) = (1, COMPONENTS_BESIDE_POWERS);
-        }
-        Local::fit(frame, Encoding::new(frame, cols, is_powered), sampling, settings)
+        let encoding = Encoding::new(frame, cols, is_powered, plan.coordinates);
+        let settings = plan.local(encoding.size(), has_powers && !is_powered);
+        Local::fit(frame, encoding, sampling, settings)
     };
     let views = Views {
         frame,
