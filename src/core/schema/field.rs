@@ -67,11 +67,34 @@ fn level_counts(values: &[f64], levels: usize) -> Vec<u32> {
     counts
 }
 
+/// Takes in the high values that are no outliers on a log scale, such as the populations of the largest countries.
+fn with_long_tail(domain: Domain, values: &[f64]) -> Domain {
+    let candidates = || {
+        values
+            .iter()
+            .copied()
+            .filter(|&value| value > 0.0 && Some(value) != domain.code)
+    };
+    let has_outliers = domain.low >= 0.0 && candidates().any(|value| value > domain.high);
+    let of_logs = has_outliers
+        .then(|| Domain::of(&Vec::from_iter(candidates().map(f64::ln))))
+        .flatten();
+    let high = of_logs.map(|logs| {
+        candidates()
+            .filter(|value| logs.holds(value.ln()))
+            .fold(domain.high, f64::max)
+    });
+    Domain {
+        high: high.unwrap_or(domain.high),
+        ..domain
+    }
+}
+
 impl Measure {
     fn describe(values: &mut [f64], is_moment: bool, clip: Clip, allow_power: bool) -> Self {
         let observed = |values: &[f64]| Vec::from_iter(values.iter().copied().filter(|value| !value.is_nan()));
         let given = observed(values);
-        let domain = Domain::of(&given).expect("a field has a value");
+        let domain = with_long_tail(Domain::of(&given).expect("a field has a value"), &given);
         let codes = few_distinct(&given, MOST_CODES.min(given.len() / REPEATS_OF_A_CODE).max(2));
         let stands_for_missing = |code: &f64| is_conventional(*code, &given);
         // Among a few codes, one that lies far out is a value like the others.

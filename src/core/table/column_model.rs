@@ -38,24 +38,19 @@ struct Groundwork {
     features: Features,
 }
 
-fn mean_of(stages: &[Vec<Estimate>]) -> Vec<Estimate> {
-    let mean = |case: usize| Estimate::mix(stages.iter().map(|stage| (1.0 / stages.len() as f64, &stage[case])));
-    (0..stages[0].len()).map(mean).collect()
-}
-
 impl Groundwork {
     /// `regressed` has the regression's outputs in each view.
     fn new(question: &Question, centre: &Estimate, regressed: impl Iterator<Item = Tall>) -> Self {
         let mut stages = vec![vec![centre.clone(); question.rows.len()]];
         stages.extend((0..question.views.len()).map(|view| question.local_estimates(view)));
-        // A leave-one-out regression is no feature: among rows that are otherwise equal, it gives each one's value away.
-        let features = question.features(&mean_of(&stages[1..]));
         let decode = |(view, outputs): (usize, Tall)| question.decode(view, outputs.mapv(|mean| mean as f32).view());
         stages.extend(regressed.enumerate().map(decode));
+        let share = 1.0 / (stages.len() - 1) as f64;
+        let smooth = |case: usize| Estimate::mix(stages[1..].iter().map(|stage| (share, &stage[case])));
         Self {
-            smooth: mean_of(&stages[1..]),
+            smooth: (0..question.rows.len()).map(smooth).collect(),
             stages,
-            features,
+            features: question.features(),
         }
     }
 

@@ -16,7 +16,7 @@ use super::kin::{Answers, Gap, Groups, Kin};
 use super::order::{Order, Place};
 use super::ridge::Ridge;
 use super::sampling::Sampling;
-use super::target::{Proposal, Target};
+use super::target::{MixingScale, Proposal, Target};
 use crate::schema::Measure;
 use crate::stages::readings::Readings;
 use mc_numeric::control::{checkpoint, enter_phase, reserve};
@@ -101,12 +101,19 @@ impl Pass<'_> {
         held_out: Vec<Option<Proposal>>,
         propose: impl Fn(&[u32]) -> Vec<Option<Proposal>>,
     ) {
-        let weights = target.weigh(&held_out, |row| self.sampling.unit(row), 0.0, SIGMAS);
+        // Rows that merely share a value can differ widely, and a power scale would take their total down.
+        let scale = if self.deviations.is_empty() {
+            MixingScale::PLAIN
+        } else {
+            MixingScale::powered(self.frame, target.col)
+        };
+        let weights = target
+            .judge(&held_out, scale, |row| self.sampling.unit(row))
+            .weights(0.0, SIGMAS);
         if !weights.is_zero() {
-            weights.apply(&mut target.held_out, held_out);
+            scale.blend(&weights, &mut target.held_out, held_out);
             for (fills, holes) in target.fills.chunks_mut(BATCH).zip(target.holes.chunks(BATCH)) {
-                checkpoint();
-                weights.apply(fills, propose(holes));
+                scale.blend(&weights, fills, propose(holes));
             }
         }
     }

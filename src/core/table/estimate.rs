@@ -50,7 +50,7 @@ impl Estimate {
         self.at(0)
     }
 
-    pub fn at(&self, place: u32) -> f64 {
+    fn at(&self, place: u32) -> f64 {
         self.0
             .iter()
             .find(|entry| entry.0 == place)

@@ -43,14 +43,15 @@ pub struct Local {
 }
 
 impl Local {
-    pub fn fit(frame: &Frame, encoding: Encoding, sampling: &Sampling, settings: Settings) -> Self {
+    /// To these `rows`.
+    pub fn fit(frame: &Frame, rows: &[u32], encoding: Encoding, sampling: &Sampling, settings: Settings) -> Self {
         let settings = Settings {
             ridge: RIDGE,
             ..settings
         };
-        let (rows, size) = (sampling.rows_for(frame, &encoding.cols), encoding.size());
+        let size = encoding.size();
         let _memory = reserve(settings.bytes(size) + 8 * rows.len() * size);
-        let records = encoding.records(frame, &rows, |_, _| false);
+        let records = encoding.records(frame, rows, |_, _| false);
         let mixtures = Mixtures::fit(&records, settings);
         let without = |fold: usize| {
             let is_in_fold = |record: usize| sampling.fold(rows[record]) == fold;

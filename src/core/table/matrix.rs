@@ -5,7 +5,8 @@ use super::estimate::Estimate;
 use super::frame::Frame;
 use super::order::{Clock, Order};
 use super::side_by_side::SideBySide;
-use super::target::{Proposal, Target, Weights};
+use super::target::{MixingScale, Proposal, Target, Weights};
+use super::weights::Evidence;
 use crate::holdout::Fold;
 use crate::model::Model;
 use crate::options::{Effort, Method, Options, Ordered};
@@ -74,7 +75,6 @@ fn weigh(
     options: &Options,
 ) -> Vec<Weights> {
     let (mut options, mut schema) = (options.clone(), Schema::of_values("cells are hidden as the holes lie"));
-
     options.effort = Effort::Fast;
     schema.order.value = order.map(|_| Axis::Row);
     let fold = Fold::first(data, &schema, HIDDEN, &options).reshuffled("table", &options);
@@ -85,7 +85,7 @@ fn weigh(
     } else {
         0.5
     };
-    parallel::map(targets, |(place, target)| {
+    let verdicts = parallel::map(targets, |(place, target)| {
         let propose = |&row: &u32| {
             pilot
                 .as_ref()
@@ -93,8 +93,13 @@ fn weigh(
                 .propose(frame, row, target.col, *place)
         };
         let proposals: Vec<_> = target.examples.iter().map(propose).collect();
-        target.weigh(&proposals, |row| fold.group(row as usize, *place).0, usual, SIGMAS)
-    })
+        target.judge(&proposals, MixingScale::powered(frame, target.col), |row| {
+            fold.group(row as usize, *place).0
+        })
+    });
+    // In a table of few rows, a column has too few held-out cells to go by alone.
+    let usual = Evidence::pooled(verdicts.iter().map(|verdict| &verdict.overall)).weight(usual, SIGMAS);
+    verdicts.iter().map(|verdict| verdict.weights(usual, SIGMAS)).collect()
 }
 
 /// Moves the targets' fills toward those of the matrix of the frame's first `width` columns. A published method replaces them.
@@ -131,7 +136,7 @@ pub fn estimate(
     let _memory = reserve(3 * INPUT_PER_CELL * cols.iter().map(|&col| frame.counts[col]).sum::<usize>());
     let data = dataset(frame, &cols, order);
     let weights = if is_published {
-        vec![Weights::WHOLE; targets.len()]
+        vec![Weights::even(1.0); targets.len()]
     } else {
         weigh(frame, &data, order, &targets, &options)
     };
@@ -141,7 +146,7 @@ pub fn estimate(
         let proposals = parallel::tabulate(target.holes.len(), 256, |hole| {
             fitted.propose(frame, target.holes[hole], target.col, *place)
         });
-        weights.apply(&mut target.fills, proposals);
+        MixingScale::powered(frame, target.col).blend(&weights, &mut target.fills, proposals);
     }
     let (Fitted::Whole(model) | Fitted::SideBySide(SideBySide { model, .. })) = fitted;
     Some(model.head.converged)

@@ -120,11 +120,8 @@ fn estimate(
         .filter(|&&col| holes.get(col).is_some_and(|own| !own.is_empty()));
     let mut targets = parallel::map(asked, |&col| Target::new(frame, col, holes[col].clone(), &sampling));
     let parts = parts::split(frame, varying);
-    for part in parts.iter().filter(|part| part.len() > 1) {
-        let own: Vec<&mut Target> = targets.iter_mut().filter(|target| part.contains(&target.col)).collect();
-        if !own.is_empty() {
-            records::estimate(frame, part, own, &sampling, &plan);
-        }
+    for part in &parts {
+        records::estimate(frame, part, &mut targets, &sampling, &plan);
     }
     entities::estimate(frame, order, &mut targets, &parts, &sampling);
     match plan

@@ -98,13 +98,12 @@ impl Question<'_> {
             .to_vec()
     }
 
-    /// What the trees split on: the `local` estimates, the other columns, and where any date lies in its cycles.
-    pub fn features(&self, local: &[Estimate]) -> Features {
+    /// What the trees split on: the other columns as the local models complete them, and where any date lies in its cycles.
+    pub fn features(&self) -> Features {
         let view = self.views.len() - 1;
         let ((encoding, own), means) = (self.place(view), &self.views[view].1.means);
         Features::collect(self.rows.len(), |case, features| {
             let row = self.rows[case] as usize;
-            features.extend((0..encoding.spans[own].len() as u32).map(|place| local[case].at(place) as f32));
             for (slot, &col) in encoding.cols.iter().enumerate().filter(|&(slot, _)| slot != own) {
                 features.extend(
                     encoding.spans[slot]

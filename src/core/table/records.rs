@@ -16,6 +16,9 @@ use super::target::Target;
 use mc_numeric::control::{Reservation, enter_phase, reserve};
 use mc_numeric::parallel;
 
+/// Columns that are this many times emptier than the fullest get local models of their own. Among all the rows, EM would
+/// barely move their parameters.
+const SPARSE: usize = 4;
 /// The rows that are filled at a time.
 const BATCH: usize = 1 << 14;
 /// What a case takes while it is estimated: this for each coordinate, and so many estimates.
@@ -96,9 +99,31 @@ impl Views<'_> {
     }
 }
 
-/// Estimates the `targets` from the columns `cols`, among which they are. Those all vary, and are at least two.
-pub fn estimate(frame: &Frame, cols: &[usize], mut targets: Vec<&mut Target>, sampling: &Sampling, plan: &Plan) {
+/// The rows that are in any of the `lists`, in rising order.
+fn union<'a>(frame: &Frame, lists: impl Iterator<Item = &'a Vec<u32>>) -> Vec<u32> {
+    let mut is_listed = vec![false; frame.rows()];
+    lists.flatten().for_each(|&row| is_listed[row as usize] = true);
+    (0..frame.rows() as u32)
+        .filter(|&row| is_listed[row as usize])
+        .collect()
+}
+
+/// Estimates those of the `targets` that are among the columns `cols` from the others there. Those all vary.
+pub fn estimate(frame: &Frame, cols: &[usize], targets: &mut [Target], sampling: &Sampling, plan: &Plan) {
+    let fullest = cols.iter().map(|&col| frame.counts[col]).max().unwrap_or(0);
+    let own = targets
+        .iter_mut()
+        .filter(|target| cols.len() > 1 && cols.contains(&target.col));
+    let (sparse, dense): (Vec<_>, Vec<_>) = own.partition(|target| SPARSE * frame.counts[target.col] < fullest);
+    for together in [dense, sparse].into_iter().filter(|together| !together.is_empty()) {
+        estimate_together(frame, cols, together, sampling, plan);
+    }
+}
+
+/// With local models that are fitted to the rows that these `targets` learn from.
+fn estimate_together(frame: &Frame, cols: &[usize], mut targets: Vec<&mut Target>, sampling: &Sampling, plan: &Plan) {
     enter_phase("fitting local models");
+    let training = union(frame, targets.iter().map(|target| &target.examples));
     let is_skewed = |&col: &usize| {
         frame.fields[col]
             .measure()
@@ -109,7 +134,7 @@ pub fn estimate(frame: &Frame, cols: &[usize], mut targets: Vec<&mut Target>, sa
     let local = |is_powered: bool| {
         let encoding = Encoding::new(frame, cols, is_powered, plan.coordinates);
         let settings = plan.local(encoding.size(), has_powers && !is_powered);
-        Local::fit(frame, encoding, sampling, settings)
+        Local::fit(frame, &training, encoding, sampling, settings)
     };
     let views = Views {
         frame,
@@ -118,12 +143,7 @@ pub fn estimate(frame: &Frame, cols: &[usize], mut targets: Vec<&mut Target>, sa
     enter_phase("growing trees");
     let models = parallel::map(&mut targets, |target| views.fit_column(target, sampling, plan));
     enter_phase("filling the holes");
-    let mut has_hole = vec![false; frame.rows()];
-    targets
-        .iter()
-        .flat_map(|target| &target.holes)
-        .for_each(|&row| has_hole[row as usize] = true);
-    let rows: Vec<u32> = (0..frame.rows() as u32).filter(|&row| has_hole[row as usize]).collect();
+    let rows = union(frame, targets.iter().map(|target| &target.holes));
     rows.chunks(BATCH)
         .for_each(|rows| views.fill_rows(rows, &mut targets, &models));
 }

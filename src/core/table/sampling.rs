@@ -25,20 +25,12 @@ impl Sampling {
         }
     }
 
-    fn is_example(&self, frame: &Frame, row: usize, col: usize) -> bool {
-        frame.get(row, col).is_some()
-            && self.draws.draw(row, 0) * (frame.counts[col] as f64) < self.most_examples as f64
-    }
-
     /// The rows that a column learns from, in rising order.
     pub fn examples(&self, frame: &Frame, col: usize) -> Vec<u32> {
-        self.rows_for(frame, &[col])
-    }
-
-    /// Those that any of the columns learns from.
-    pub fn rows_for(&self, frame: &Frame, cols: &[usize]) -> Vec<u32> {
-        let is_used = |&row: &u32| cols.iter().any(|&col| self.is_example(frame, row as usize, col));
-        (0..frame.rows() as u32).filter(is_used).collect()
+        let share = self.most_examples as f64 / frame.counts[col] as f64;
+        let is_example =
+            |&row: &u32| frame.get(row as usize, col).is_some() && self.draws.draw(row as usize, 0) < share;
+        (0..frame.rows() as u32).filter(is_example).collect()
     }
 
     /// The same for rows that are held out together.

@@ -5,8 +5,8 @@ use mc_numeric::linalg::Small;
 
 /// The prior standard deviation of a weight.
 const PRIOR_SPREAD: f64 = 0.35;
-/// The usual weight of a later stage counts as this many groups of cells.
-const PRIOR_GROUPS: f64 = 3.0;
+/// The evidence of about this many groups of cells, or fewer, is discounted.
+const FEW_GROUPS: f64 = 3.0;
 
 /// The weights that are not negative, add up to 1, and minimise `wᵀ · quadratic · w − 2 · linear · w`.
 /// Each step moves weight between two stages, as far as helps.
@@ -69,14 +69,26 @@ impl Evidence {
         sums.1 += present.product_of_changes(proposed, proposed);
     }
 
+    /// That of several columns together. Each counts as one group, and as much as any other.
+    pub fn pooled<'a>(columns: impl Iterator<Item = &'a Self>) -> Self {
+        let as_group = |(pull, size): (f64, f64)| (size > 0.0).then(|| ((pull / size).clamp(0.0, 1.0), 1.0));
+        Self {
+            groups: columns.map(Self::sums).filter_map(as_group).collect(),
+            last: None,
+        }
+    }
+
+    fn sums(&self) -> (f64, f64) {
+        self.groups
+            .iter()
+            .fold((0.0, 0.0), |sums, own| (sums.0 + own.0, sums.1 + own.1))
+    }
+
     /// The share of the move to make. It departs from `usual` by `1 − (sigmas / t)²` of the way to the best one, which is
     /// `t` standard errors off. Those are the jackknife's, so one far cell proves nothing. Two that agree prove little
     /// more, so it departs by less where a few groups make up most of the move.
     pub fn weight(&self, usual: f64, sigmas: f64) -> f64 {
-        let (pull, size) = self
-            .groups
-            .iter()
-            .fold((0.0, 0.0), |sums, own| (sums.0 + own.0, sums.1 + own.1));
+        let (pull, size) = self.sums();
         if size <= 0.0 {
             return usual;
         }
@@ -84,8 +96,7 @@ impl Evidence {
         let shift = |own: &(f64, f64)| (own.0 - best * own.1) / (size - own.1);
         let variance: f64 = self.groups.iter().map(|own| shift(own).powi(2)).sum();
         let effective = size * size / self.groups.iter().map(|own| own.1 * own.1).sum::<f64>();
-        let trust =
-            (1.0 - sigmas * sigmas * variance / (best - usual).powi(2)) * effective / (effective + PRIOR_GROUPS);
+        let trust = (1.0 - sigmas * sigmas * variance / (best - usual).powi(2)) * -(-effective / FEW_GROUPS).exp_m1();
         if self.groups.len() > 2 && trust > 0.0 {
             usual + trust * (best.clamp(0.0, 1.0) - usual)
         } else {

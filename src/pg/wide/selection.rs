@@ -169,6 +169,13 @@ impl Selection {
                 Some(reason) => left_out.entry(reason).or_default().push(field.name()),
                 None if !is_of_interest => {}
                 None if field.is_filled => guessed.extend(field.is_mostly_unique().then(|| field.name())),
+                None if field.is_named => notice(
+                    format!(
+                        "column \"{}\" is in a key that a fill could break, and is left as it is",
+                        field.name()
+                    ),
+                    Some("It still helps to fill the other columns."),
+                ),
                 None if field.attribute.is_in_key() => in_keys.push(field.name()),
                 None => unasked.push(field.name()),
             }
