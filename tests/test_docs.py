@@ -22,6 +22,8 @@ def check_output(result, shown):
         for cell, value in zip(line, row, strict=True):
             if isinstance(value, float | Decimal):
                 assert float(cell) == pytest.approx(float(value), rel=0.1, abs=0.02)
+            elif value is None:
+                assert cell == ""
             else:
                 assert cell.replace('"', "") == ("{" + ",".join(value) + "}" if isinstance(value, list) else str(value))
 

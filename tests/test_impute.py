@@ -93,7 +93,7 @@ def test_a_category_with_a_value_for_each_row(db):
     db.execute("""CREATE TABLE named AS SELECT CASE WHEN k % 10 > 0 THEN md5(k::text) END AS name, k % 7 AS number
                   FROM generate_series(1, 2000) k""")
     assert scalar(db, "SELECT count(name) FROM targeted_impute(NULL::named, columns => '{name, number}')") == 2000
-    assert noticed(db, "1800 categories")
+    assert noticed(db, '"name" has a different value in nearly every row')
 
 
 def test_the_memory_limit_holds(db):
@@ -145,17 +145,19 @@ def test_a_given_value_that_the_template_forbids_is_refused(db, staged, name, va
 
 @pytest.mark.parametrize("base", ["numeric(3, 1)", "float8", "real", "int"])
 def test_a_refused_fill_moves_to_the_nearest_value_that_is_accepted(db, base):
-    db.execute(f"""CREATE DOMAIN step AS {base};
-        CREATE TABLE free AS SELECT k AS id, k % 97 AS x, CASE WHEN k % 5 > 0 THEN k % 97 / 10 * 10 END::step AS y
+    db.execute(f"""CREATE DOMAIN step AS {base}; SELECT setseed(0.1);
+        CREATE TABLE free AS
+        SELECT k AS id, k % 97 + 9 * random() AS x, CASE WHEN k % 5 > 0 THEN k % 97 / 3 * 3 END::step AS y
         FROM generate_series(1, 600) k; ALTER TABLE free ADD PRIMARY KEY (id)""")
     fills = "SELECT y::float8 FROM targeted_impute(NULL::free) WHERE id % 5 = 0"
     estimates = column(db, fills)
-    # The table has values of 50, which the domain no longer accepts.
-    db.execute("ALTER DOMAIN step ADD CHECK (VALUE IN (0, 10, 20, 30, 40, 60, 70, 80, 90)) NOT VALID")
+    # The table has values of 51, which the domain no longer accepts.
+    steps = tuple(step for step in range(0, 97, 3) if step != 51)
+    db.execute(f"ALTER DOMAIN step ADD CHECK (VALUE IN {steps}) NOT VALID")
     for estimate, fill in zip(estimates, column(db, fills), strict=True):
-        assert abs(fill - estimate) == min(abs(step - estimate) for step in range(0, 100, 10) if step != 50)
-        assert fill % 10 == 0 and fill != 50
-    assert sum(estimate % 10 != 0 for estimate in estimates) > 20
+        assert abs(fill - estimate) == pytest.approx(min(abs(step - estimate) for step in steps), abs=1e-5)
+        assert fill in steps
+    assert sum(estimate not in steps for estimate in estimates) > 20
     db.execute("ALTER DOMAIN step ADD CHECK (VALUE < 0) NOT VALID")
     assert set(column(db, fills)) == {None} and noticed(db, '"y" keeps 120 NULLs')
 

@@ -95,7 +95,8 @@ def test_cancel_while_a_wide_table_is_filled(db):
     columns = ", ".join(f"nullif(k * {j + 2} % 101, 0) * random() AS c{j}" for j in range(12))
     db.execute(f"CREATE TABLE wide AS SELECT {columns} FROM generate_series(1, 50000) k")
     db.execute("SET targeted_mc.progress = '1ms'")
-    cancel_in_each(db, "SELECT targeted_impute(NULL::wide)", ["reading the source", "fitting the background"])
+    phases = ["reading the source", "fitting local models", "growing trees", "filling the holes", "comparing related"]
+    cancel_in_each(db, "SELECT targeted_impute(NULL::wide)", phases)
 
 
 def test_other_connections_see_the_phase(db, session):

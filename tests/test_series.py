@@ -289,7 +289,6 @@ def test_a_key_with_an_id_for_each_row_names_no_entity(db):
 
 def test_partition_by_is_refused_where_it_cannot_be_honoured(db, devices):
     call = "SELECT targeted_impute(NULL::readings, {})"
-    refused(db, call.format(options(partition_by="device")), "22023", "order_by")
     refused(db, call.format(f"order_by => 'at', {options(partition_by='at')}"), "22023", "also in partition_by")
     refused(db, call.format(f"order_by => 'at', {options(partition_by='device', ordered=False)}"), "22023", "ordered")
     refused(db, call.format(f"order_by => 'at', {options(partition_by='devise')}"), "42703", "device")

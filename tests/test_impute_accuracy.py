@@ -1,0 +1,140 @@
+"""targeted_impute beside the naive answers: on keys, on what no Gaussian can follow, and on real tables."""
+
+import pytest
+
+from helpers import noticed, options, rows
+from test_impute_columns import ALL, over_holes, right_share, with_holes
+from tools.database import scalar
+from tools.tables import real_table
+
+
+def error(db, name, arguments=""):
+    """The RMSE of a column's fills, over its standard deviation."""
+    return over_holes(db, f"sqrt(avg((f.{name} - w.{name}) ^ 2)) / stddev(w.{name})", name, arguments)
+
+
+# Each figure is the error beside that of the columns' means and modes. It has 5% to spare.
+@pytest.mark.parametrize(
+    "package, item, key, most",
+    [
+        ("AER", "CreditCard", (), 0.78),
+        ("Ecdat", "Caschool", (), 0.54),
+        ("HLMdiag", "autism", (), 0.6),
+        ("wooldridge", "meap93", (), 0.315),
+        ("plm", "Produc", ("state", "year"), 0.056),
+        ("plm", "EmplUK", ("firm", "year"), 0.2),
+    ],
+)
+def test_real_tables(db, package, item, key, most):
+    table = real_table(package, item, key)
+    table.load(db)
+    naive = table.errors(table.centres())
+    for seed in range(2):
+        errors = table.errors(table.filled(db, f'{{"seed": {seed}}}'))
+        assert errors.mean() / naive.mean() < most and (errors / naive).max() < 1.15
+
+
+def test_steps_that_no_gaussian_can_follow(db):
+    points = "SELECT id, random() AS a, random() AS b FROM generate_series(1, 3000) id"
+    with_holes(db, f"SELECT *, (floor(4 * a) + floor(4 * b))::int % 2 + 0.01 * random() AS y FROM ({points}) p", "y")
+    assert error(db, "y") < 0.45
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_wild_fills_beside_rare_categories(db, seed):
+    assets = "CASE WHEN random() < 0.4 THEN exp(8 + 3 * random() ^ 4) ELSE 0 END"
+    query = f"SELECT id, {assets} AS assets, 'job ' || floor(40 * random() ^ 6) AS job, exp(5 * random()) AS debt"
+    with_holes(db, f"{query} FROM generate_series(1, 1500) id", "assets", "job", "debt")
+    assert error(db, "assets", f"{ALL}, {options(seed=seed)}") < 1.03
+    assert over_holes(db, "max(f.assets) / avg(w.assets)", "assets", f"{ALL}, {options(seed=seed)}") < 3
+
+
+def test_a_typo_bends_no_fill(db):
+    people = "SELECT id, random() AS x FROM generate_series(1, 500) id"
+    with_holes(db, f"SELECT id, x, 150 + 40 * x + random() AS y FROM ({people}) p", "y")
+    db.execute("INSERT INTO given VALUES (0, 0.5, 1.7e6)")
+    assert error(db, "y") < 0.1
+
+
+def test_a_sparse_column_loses_nothing_in_a_tall_table(db):
+    points = "SELECT id, random() AS a, random() AS b FROM generate_series(1, 150000) id"
+    with_holes(db, f"SELECT *, a + 2 * b ^ 2 + 0.1 * random() AS y FROM ({points}) p")
+    db.execute("UPDATE given SET y = NULL WHERE id > 200")
+    tall = error(db, "y")
+    db.execute("DELETE FROM given WHERE id > 30000")
+    assert tall < min(0.1, 1.1 * error(db, "y"))
+
+
+def test_columns_that_go_missing_together_are_held_out_together(db):
+    points = "SELECT id, x, x + random() AS y FROM (SELECT id, random() AS x FROM generate_series(1, 1500) id) s"
+    with_holes(db, f"SELECT *, 1.8 * y + 32 AS again FROM ({points}) p", "y")
+    db.execute("UPDATE given SET again = NULL WHERE y IS NULL")
+    assert error(db, "y") < 1.04 * error(db, "y", "columns => '{x, y}'")
+
+
+def test_a_near_copy_is_followed_where_it_is_given(db):
+    points = "SELECT id, x, x + random() AS y FROM (SELECT id, random() AS x FROM generate_series(1, 1500) id) s"
+    with_holes(db, f"SELECT *, exp(3 * y) AS z FROM ({points}) p", "y", "z")
+    assert over_holes(db, "sqrt(avg((f.y - w.y) ^ 2) FILTER (WHERE g.z IS NOT NULL))", "y", "") < 0.01
+
+
+VISITS = """SELECT 6 * patient + visit AS id, patient, visit, height, smoker, weight + 2 * visit * trend AS weight
+            FROM (SELECT patient, round(150 + 40 * random()) AS height, random() < 0.3 AS smoker,
+                         60 + 30 * random() AS weight, random() - 0.5 AS trend
+                  FROM generate_series(1, 200) patient) p, generate_series(1, 6) visit"""
+
+
+@pytest.mark.parametrize("key", ["patient, visit", "visit, patient"])
+def test_the_visits_of_a_patient_inform_each_other_in_order(db, key):
+    with_holes(db, VISITS, "height", "smoker", "weight", key=key)
+    assert right_share(db, "height", "") == right_share(db, "smoker", "") == 1
+    by_own_mean = """SELECT sqrt(avg((mean - w.weight) ^ 2)) / stddev(w.weight) FROM whole w
+                     JOIN (SELECT *, avg(weight) OVER (PARTITION BY patient) AS mean FROM given) g USING (id)
+                     WHERE g.weight IS NULL"""
+    assert error(db, "weight") < 0.7 * scalar(db, by_own_mean) and noticed(db, 'in the order of "visit"')
+
+
+@pytest.mark.parametrize("arguments", ["", options(partition_by="patient")])
+def test_an_entity_needs_neither_a_key_nor_an_order(db, arguments):
+    with_holes(db, VISITS, "height", "smoker")
+    assert right_share(db, "height", arguments) > 0.98 and right_share(db, "smoker", arguments) > 0.98
+    assert not noticed(db, "in the order of")
+
+
+def test_a_year_and_a_month_are_one_time(db):
+    months = "generate_series(1, 8) shop, generate_series(2001, 2010) year, generate_series(1, 12) month"
+    sales = "10 * shop + 5 * sin((12 * year + month) / 9.0 + shop) + 0.1 * random()"
+    query = f"SELECT 10 ^ 6 * shop + 12 * year + month AS id, shop, year, month, {sales} AS sales FROM {months}"
+    with_holes(db, query, key="shop, year, month")
+    db.execute("UPDATE given SET sales = NULL WHERE month IN (12, 1) AND year BETWEEN 2002 AND 2009 AND random() < 0.7")
+    assert over_holes(db, "max(abs(f.sales - w.sales))", "sales", "columns => '{sales}'") < 0.3
+    assert noticed(db, 'in the order of "year", "month"')
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "SELECT",
+        "ALTER TABLE given DROP CONSTRAINT given_pkey",
+        "ALTER TABLE given DROP CONSTRAINT given_pkey, ADD PRIMARY KEY (half, id)",
+    ],
+)
+def test_an_id_is_no_order_unasked(db, change):
+    query = "SELECT 3 * k AS id, k % 2 AS half, sin(k / 40.0) AS y, random() AS x FROM generate_series(1, 600) k"
+    with_holes(db, query, "y")
+    db.execute(change)
+    assert error(db, "y") > 0.95 and error(db, "y", "order_by => 'id'") < 0.05
+
+
+def test_fills_follow_neither_the_order_of_the_rows_nor_the_threads(db):
+    real_table("AER", "CreditCard").load(db)
+    query = f"SELECT * FROM targeted_impute(NULL::wide, %s, {ALL}) ORDER BY id"
+    db.execute("SET targeted_mc.threads = 1")
+    first = rows(db, query, "wide")
+    db.execute("SET targeted_mc.threads = 3")
+    assert rows(db, query, "SELECT * FROM wide ORDER BY random()") == first
+
+
+def test_the_order_of_the_rows_is_used_when_asked_for(db):
+    with_holes(db, "SELECT id, sin(id / 20.0) AS y FROM generate_series(1, 400) id", "y")
+    assert error(db, "y", f"'SELECT * FROM given ORDER BY id', {options(ordered='rows')}") < 0.05
