@@ -1,19 +1,19 @@
-"""Filling the holes in a wide table, beside scikit-learn's imputers."""
+"""Filling the holes in a wide table, beside Python's imputers."""
 
-import importlib
+import itertools
 import time
-import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from sklearn import datasets, impute
-from sklearn.ensemble import ExtraTreesRegressor
+import pandas as pd
 
-from bench.harness import THREADS, Bench, table, timed
+from bench.harness import Bench, table, timed
+from bench.imputers import IMPUTERS, quietly
 from tools.database import Connection, peak_private_bytes
 from tools.matrices import Floats, measures
+from tools.tables import TUNED_ON, Table, drawn_tables
 
+TABLES = 20
 FILL = "SELECT * FROM targeted_impute(NULL::wide)"
 
 
@@ -32,43 +32,42 @@ def with_holes(truth: Floats) -> Floats:
     return np.where(np.random.default_rng(0).random(truth.shape) < 0.2, np.nan, truth)
 
 
-def imputers() -> dict[str, Any]:
-    importlib.import_module("sklearn.experimental.enable_iterative_imputer")
-    forest = ExtraTreesRegressor(100, max_features=0.5, n_jobs=THREADS, random_state=0)
-    return {
-        "column means": impute.SimpleImputer(),
-        "KNNImputer": impute.KNNImputer(n_neighbors=5, weights="distance"),
-        "IterativeImputer": impute.IterativeImputer(random_state=0),
-        "iterated forest (100 trees, 4 rounds)": impute.IterativeImputer(forest, max_iter=4, random_state=0),
-    }
-
-
-def compare(bench: Bench, truth: Floats) -> Iterator[list[object]]:
-    """The error is each column's RMSE over its standard deviation, averaged. Peers get standardised columns."""
-    given = with_holes(truth)
-    centre, spread = np.nanmean(given, axis=0), np.nanstd(given, axis=0)
-
-    def error(filled: Floats) -> float:
-        squares = np.where(np.isnan(given), (filled - truth) ** 2, np.nan)
-        return float(np.mean(np.sqrt(np.nanmean(squares, axis=0)) / truth.std(axis=0)))
-
+def compare(bench: Bench, case: Table) -> pd.DataFrame:
+    """A row for each method, with its mean error over the columns and its seconds."""
     with bench.connect() as db:
-        load_wide(db, given)
-        [ours] = bench.medians(lambda: db.execute(FILL))
-        yield ["targeted_impute", error(np.array(db.execute(f"{FILL} ORDER BY id").fetchall())[:, 1:]), ours, 1.0]
-    for name, imputer in imputers().items():
-        started = time.perf_counter()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            filled = imputer.fit_transform((given - centre) / spread) * spread + centre
-        seconds = time.perf_counter() - started
-        yield [name, error(filled), seconds, seconds / ours]
+        case.load(db)
+        methods = {"targeted_impute": lambda case: case.filled(db), "mean or mode": Table.centres, **IMPUTERS}
+        results = {}
+        for name, method in methods.items():
+            started = time.perf_counter()
+            filled = quietly(method, case)
+            results[name] = {"seconds": time.perf_counter() - started, "error": case.errors(filled).mean()}
+    return pd.DataFrame(results).T
 
 
 def imputing(bench: Bench) -> None:
-    header = ["", "error", "seconds", "over ours"]
-    table("Breast cancer, 569 × 30", header, compare(bench, datasets.load_breast_cancer().data))
-    table("Generated measures, 3,000 × 12", header, compare(bench, measures(3000, 12)))
+    results = []
+
+    def rows() -> Iterator[list[object]]:
+        for case in itertools.islice(drawn_tables(), TUNED_ON, TUNED_ON + TABLES):
+            results.append(compare(bench, case))
+            yield [case.name, "{} × {}".format(*case.truth.shape), *results[-1].error]
+
+    table("Errors on real tables", ["table", "shape", "targeted_impute", "mean or mode", *IMPUTERS], rows())
+    errors, seconds = (pd.DataFrame([each[measure] for each in results]) for measure in ("error", "seconds"))
+    errors["the best of those on each table"] = errors[list(IMPUTERS)].min(axis=1)
+    ratios, times = (
+        errors.drop(columns="targeted_impute").rdiv(errors.targeted_impute, axis=0),
+        seconds.sum() / seconds.targeted_impute.sum(),
+    )
+    table(
+        "Our error over each other method's",
+        ["method", "geometric mean", "worst", "tables won", "its time over ours"],
+        (
+            [name, np.exp(np.log(own).mean()), own.max(), (own < 1).sum(), times.get(name, "")]
+            for name, own in ratios.items()
+        ),
+    )
 
 
 def tall_table(bench: Bench) -> None:
