@@ -3,9 +3,9 @@
 import pytest
 
 from helpers import noticed, options, rows
-from test_impute_columns import ALL, over_holes, right_share, with_holes
 from tools.database import scalar
 from tools.tables import real_table
+from wide_tables import ALL, over_holes, right_share, with_holes
 
 
 def error(db, name, arguments=""):

@@ -30,7 +30,7 @@ pub struct Measure {
     /// Estimates are made in these standard units.
     pub scale: Scale,
     /// The same after a power transform, if the values are skewed.
-    pub power: Option<Transform>,
+    pub power: Option<Box<Transform>>,
     /// The least and the greatest fill.
     pub bounds: (f64, f64),
     /// The only values that it has, in order, if they are few.
@@ -124,7 +124,7 @@ impl Measure {
         Self {
             is_moment,
             scale: Scale::standardising(&usual),
-            power: power.filter(|transform| transform.power.is_some()),
+            power: power.filter(|transform| transform.power.is_some()).map(Box::new),
             bounds,
             codes,
             suspect: suspect.filter(|_| !is_moment),

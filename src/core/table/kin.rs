@@ -196,3 +196,39 @@ impl<'a> Kin<'a> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NAN: f64 = f64::NAN;
+
+    #[test]
+    fn a_group_answers_without_the_row_itself() {
+        let groups = Groups::by_value([7.0, 7.0, 7.0, 7.0, 3.0, NAN].into_iter());
+        let values = [1.0, 1.0, 4.0, NAN, 2.0, 2.0];
+        let (numbers, levels) = (
+            Kin::Group(&groups).numbers(&values),
+            Kin::Group(&groups).levels(&values),
+        );
+        let means = [0, 2, 3, 4, 5].map(|row| numbers(row, [0; 2]).map(|answer| answer.0));
+        assert_eq!(means, [Some(2.5), Some(1.0), Some(2.0), None, None]);
+        assert_eq!(levels(0, [0; 2]).unwrap().0, Estimate::of_chances([(1, 0.5), (4, 0.5)]));
+        assert_eq!(levels(2, [0; 2]).unwrap().0, Estimate::of_chances([(1, 1.0)]));
+    }
+
+    #[test]
+    fn a_line_spans_the_gap_and_stays_within_its_entity() {
+        let place = |(entity, time)| Place {
+            record: 0,
+            entity,
+            time,
+        };
+        let places = [(0, 0.0), (0, 1.0), (0, 2.0), (0, 5.0), (1, 0.0)].map(place);
+        let values = [10.0, 99.0, 30.0, 60.0, 7.0];
+        let line = Kin::Neighbours(&places).numbers(&values);
+        let found = [(1, [0, 0]), (2, [1, 0]), (3, [0, 0]), (4, [0, 0])]
+            .map(|(row, gap)| line(row, gap).map(|answer| answer.0));
+        assert_eq!(found, [Some(20.0), Some(30.0), Some(30.0), None]);
+    }
+}

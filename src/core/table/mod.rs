@@ -200,3 +200,6 @@ pub fn fill(columns: Vec<Column>, key: Vec<KeyPart>, options: &Options) -> Fille
     });
     filled
 }
+
+#[cfg(test)]
+mod tests;

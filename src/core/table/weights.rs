@@ -104,3 +104,55 @@ impl Evidence {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use mc_numeric::random::gaussian;
+
+    #[test]
+    fn independent_errors_are_weighed_by_their_precisions() {
+        let (noise, count) = (gaussian(20_000, 3, 1), 20_000);
+        let stage = |column: usize, size: f64| {
+            noise
+                .column(column)
+                .iter()
+                .map(|error| Estimate::number(size * error))
+                .collect()
+        };
+        // The last stage only doubles the first one's errors, and would need a negative weight.
+        let stages = [stage(0, 1.0), stage(1, 2.0), stage(0, 2.0)];
+        let weights = stack(
+            &stages,
+            &vec![Estimate::number(0.0); count],
+            &Vec::from_iter(0..count),
+            &[0.0, 0.0, 1.0],
+        );
+        assert!(
+            weights
+                .iter()
+                .zip([0.8, 0.2, 0.0])
+                .all(|(found, right)| (found - right).abs() < 0.02),
+            "{weights:?}"
+        );
+    }
+
+    #[test]
+    fn many_cells_prove_a_move_and_one_far_cell_does_not() {
+        let noise = gaussian(400, 2, 2);
+        let weight = |right_share: f64, far: f64| {
+            let mut evidence = Evidence::default();
+            let cases = noise
+                .rows()
+                .into_iter()
+                .map(|own| [own[0], right_share * own[0] + 0.3 * own[1]]);
+            for (group, case) in cases.chain([[far; 2]]).enumerate() {
+                let [proposed, truth] = case.map(Estimate::number);
+                evidence.add(group, &Estimate::number(0.0), &proposed, &truth);
+            }
+            evidence.weight(0.0, 1.5)
+        };
+        assert!((weight(0.6, 0.0) - 0.6).abs() < 0.05);
+        assert_eq!(weight(0.0, 1000.0), 0.0);
+    }
+}
