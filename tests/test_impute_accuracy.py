@@ -138,3 +138,52 @@ def test_fills_follow_neither_the_order_of_the_rows_nor_the_threads(db):
 def test_the_order_of_the_rows_is_used_when_asked_for(db):
     with_holes(db, "SELECT id, sin(id / 20.0) AS y FROM generate_series(1, 400) id", "y")
     assert error(db, "y", f"'SELECT * FROM given ORDER BY id', {options(ordered='rows')}") < 0.05
+
+
+def test_the_order_of_the_rows_is_kept_within_each_entity(db):
+    query = "SELECT id, 'line ' || id % 2 AS line, sin(id / 20.0 + id % 2) AS y FROM generate_series(1, 400) id"
+    with_holes(db, query, "y")
+    assert error(db, "y", f"'SELECT * FROM given ORDER BY id', {options(ordered='rows', partition_by='line')}") < 0.05
+
+
+def test_the_order_of_the_rows_does_not_matter_where_values_are_sampled(db):
+    points = "SELECT id, random() AS x FROM generate_series(1, 25000) id"
+    with_holes(db, f"SELECT *, exp(3 * x) + random() AS y FROM ({points}) p", "y")
+    query = f"SELECT y FROM targeted_impute(NULL::given, %s, {options(effort='fast')}) ORDER BY id"
+    assert rows(db, query, "given") == rows(db, query, "SELECT * FROM given ORDER BY x")
+
+
+@pytest.mark.parametrize("key", ["PRIMARY KEY (lat, lon)", "UNIQUE (lat, lon)"])
+def test_measures_in_a_key_still_help(db, key):
+    points = "SELECT id, random() AS lat, random() AS lon FROM generate_series(1, 500) id"
+    with_holes(db, f"SELECT *, 30 * lat + lon AS y FROM ({points}) p", "y")
+    db.execute(f"ALTER TABLE given DROP CONSTRAINT given_pkey, ADD {key}")
+    assert error(db, "y") < 0.05
+
+
+def test_a_census_is_filled_by_its_line_and_a_known_multiple_by_its_row(db):
+    panel = """SELECT 100 * state + year AS id, state, year, size * exp(growth * year) AS people, random() AS rain
+               FROM (SELECT state, exp(4 * random()) AS size, 0.02 * random() AS growth
+                     FROM generate_series(1, 40) state) s, generate_series(0, 22) year"""
+    with_holes(db, f"SELECT *, 2 * rain AS twice FROM ({panel}) p", key="state, year")
+    db.execute("UPDATE given SET people = NULL, twice = NULL WHERE year NOT IN (3, 13, 20)")
+    assert over_holes(db, "max(abs(ln(f.people / w.people)))", "people", "") < 0.1
+    assert error(db, "twice") < 0.1
+
+
+def test_one_more_column_than_is_fitted_whole_changes_little(db):
+    errors = []
+    for width in 100, 101:
+        others = ", ".join(f"a * sin({k}) + b * cos({k}) + random() AS c{k}" for k in range(width - 1))
+        points = "SELECT id, random() AS a, random() AS b FROM generate_series(1, 600) id"
+        with_holes(db, f"SELECT id, a + b + 0.3 * random() AS y, {others} FROM ({points}) p", "y")
+        errors.append(error(db, "y"))
+        db.execute("DROP TABLE whole, given")
+    assert errors[1] == pytest.approx(errors[0], rel=0.2) and errors[0] < 0.5
+
+
+def test_three_values_for_each_of_a_few_entities_show_their_order(db):
+    weights = "SELECT 20 * rat + day AS id, rat, day, 30 * rat + 4 * day + random() AS grams"
+    with_holes(db, f"{weights} FROM generate_series(1, 16) rat, generate_series(0, 10) day", key="rat, day")
+    db.execute("UPDATE given SET grams = NULL WHERE day % 5 > 0")
+    assert over_holes(db, "max(abs(f.grams - w.grams))", "grams", "") < 1.5

@@ -129,3 +129,25 @@ def test_options_of_the_matrix_model_are_honoured_or_reported(db):
     assert not db.notices
     assert column(db, fills.format("kind", options(max_rank=1))) == column(db, fills.format("kind", options()))
     assert noticed(db, "the options changed no fill")
+    column(db, fills.format("y", options(sharded=True)))
+    assert noticed(db, '"sharded" has no effect')
+
+
+def test_one_typo_among_codes_changes_little(db):
+    points = "SELECT id, random() AS x FROM generate_series(1, 500) id"
+    with_holes(db, f"SELECT *, 1 + floor(5 * x)::int AS y FROM ({points}) p", "y")
+    db.execute("INSERT INTO given VALUES (0, 0.5, 5000)")
+    assert right_share(db, "y", "") > 0.95
+
+
+@pytest.mark.parametrize("stand_in", ["9999-12-31", "1970-01-01"])
+def test_a_date_that_stands_for_missing_is_not_learned_from(db, stand_in):
+    with_holes(db, "SELECT id, date '2020-01-01' + (700 * random())::int AS day FROM generate_series(1, 500) id", "day")
+    db.execute(f"UPDATE given SET day = '{stand_in}' WHERE id % 25 = 0")
+    assert over_holes(db, "bool_and(f.day BETWEEN '2020-10-01' AND '2021-03-01')", "day")
+    assert noticed(db, 'a date in column "day" is repeated far')
+
+
+def test_a_code_for_missing_is_pointed_out_where_there_is_no_null(db):
+    with_holes(db, "SELECT id, CASE WHEN id > 5 THEN random() ELSE -999 END AS y FROM generate_series(1, 50) id")
+    assert scalar(db, "SELECT min(y) FROM targeted_impute(NULL::given)") == -999 and noticed(db, "-999")

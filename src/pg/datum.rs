@@ -76,6 +76,10 @@ impl Type {
         )
     }
 
+    pub fn is_integer(self) -> bool {
+        matches!(self.oid, pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID)
+    }
+
     /// Whether its values have a [`Value::coordinate`].
     pub fn has_coordinates(self) -> bool {
         self.is_number()

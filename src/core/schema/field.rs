@@ -35,8 +35,8 @@ pub struct Measure {
     pub bounds: (f64, f64),
     /// The only values that it has, in order, if they are few.
     codes: Vec<f64>,
-    /// A value that looks like a code for "missing".
-    pub suspect: Option<f64>,
+    /// A value that looks like a stand-in for "missing".
+    suspect: Option<f64>,
 }
 
 /// A column, as its type and its values describe it.
@@ -47,15 +47,28 @@ pub enum Field {
     Category(Vec<(u32, u32)>),
 }
 
-/// The distinct values in order, unless there are more than `most`.
-fn few_distinct(values: &[f64], most: usize) -> Option<Vec<f64>> {
-    let mut distinct = Vec::new();
-    for &value in values {
-        if let Err(place) = distinct.binary_search_by(|known: &f64| known.total_cmp(&(value + 0.0))) {
-            (distinct.len() < most).then(|| distinct.insert(place, value + 0.0))?;
-        }
-    }
-    Some(distinct)
+/// The values that are not NaN, in rising order. So whatever is learned from them does not follow the order of the rows.
+fn sorted(values: &[f64]) -> Vec<f64> {
+    let mut given: Vec<f64> = values
+        .iter()
+        .filter(|value| !value.is_nan())
+        .map(|value| value + 0.0)
+        .collect();
+    checkpoint();
+    given.sort_unstable_by(f64::total_cmp);
+    checkpoint();
+    given
+}
+
+/// The distinct ones among `sorted` values, if they are few enough to be codes.
+fn codes_of(sorted: &[f64]) -> Option<Vec<f64>> {
+    let most = MOST_CODES.min(sorted.len() / REPEATS_OF_A_CODE).max(2);
+    let distinct: Vec<f64> = sorted
+        .chunk_by(|a, b| a == b)
+        .map(|same| same[0])
+        .take(most + 1)
+        .collect();
+    (distinct.len() <= most).then_some(distinct)
 }
 
 fn level_counts(values: &[f64], levels: usize) -> Vec<u32> {
@@ -92,34 +105,16 @@ fn with_long_tail(domain: Domain, values: &[f64]) -> Domain {
 
 impl Measure {
     fn describe(values: &mut [f64], is_moment: bool, clip: Clip, allow_power: bool) -> Self {
-        let observed = |values: &[f64]| Vec::from_iter(values.iter().copied().filter(|value| !value.is_nan()));
-        let given = observed(values);
-        let domain = with_long_tail(Domain::of(&given).expect("a field has a value"), &given);
-        let codes = few_distinct(&given, MOST_CODES.min(given.len() / REPEATS_OF_A_CODE).max(2));
-        let stands_for_missing = |code: &f64| is_conventional(*code, &given);
-        // Among a few codes, one that lies far out is a value like the others.
-        let suspect = domain.code.filter(|code| codes.is_none() || stands_for_missing(code));
-        let dropped = suspect.filter(|code| !domain.holds(*code) && stands_for_missing(code));
-        drop(given);
-        checkpoint();
-        for value in values.iter_mut() {
-            if Some(*value) == dropped {
-                *value = f64::NAN;
-            } else if codes.is_none() && Some(*value) != suspect {
-                *value = value.clamp(domain.low, domain.high);
-            }
-        }
-        let usual = observed(values);
-        let range = usual.iter().fold((f64::MAX, f64::MIN), |(low, high), &value| {
-            (low.min(value), high.max(value))
-        });
+        let suspect = limit_outliers(values, is_moment);
+        let usual = sorted(values);
+        let domain = with_long_tail(Domain::of(&usual).expect("a field has a value"), &usual);
         let bounds = match clip {
             Clip::Range(low, high) if !is_moment => (low, high),
             Clip::Off if !is_moment => (f64::MIN, f64::MAX),
-            _ => range,
+            _ => (usual[0], usual[usual.len() - 1]),
         };
-        let mut codes = codes.filter(|_| clip != Clip::Off).unwrap_or_default();
-        codes.retain(|&code| (bounds.0..=bounds.1).contains(&code) && Some(code) != dropped);
+        let mut codes = codes_of(&usual).filter(|_| clip != Clip::Off).unwrap_or_default();
+        codes.retain(|code| (bounds.0..=bounds.1).contains(code));
         let power = (allow_power && !is_moment).then(|| Transform::standardising(&usual, &domain, true));
         Self {
             is_moment,
@@ -127,7 +122,7 @@ impl Measure {
             power: power.filter(|transform| transform.power.is_some()).map(Box::new),
             bounds,
             codes,
-            suspect: suspect.filter(|_| !is_moment),
+            suspect,
         }
     }
 
@@ -160,10 +155,44 @@ impl Measure {
     }
 }
 
-/// Whether a code is written as those for "missing" are: as a run of nines, or as the only negative number.
-fn is_conventional(code: f64, values: &[f64]) -> bool {
-    let is_nines = code.abs() >= 9.0 && (code.abs() + 1.0).log10().fract() == 0.0;
-    is_nines || (code < 0.0 && values.iter().all(|&other| other == code || other >= 0.0))
+/// Whether a value is written as stand-ins for "missing" are: a run of nines, a negative digit, the year 9999, or the
+/// start of 1970 or earlier. Dates are in seconds from 2000.
+fn is_usual_stand_in(value: f64, is_moment: bool) -> bool {
+    const YEAR: f64 = 365.2425 * 86_400.0;
+    if is_moment {
+        return !(-29.99 * YEAR..7000.0 * YEAR).contains(&value);
+    }
+    let is_nines = [value.to_string(), (value as f32).to_string()]
+        .iter()
+        .any(|text| text.chars().all(|digit| "-9.".contains(digit)));
+    is_nines || ((-9.0..0.0).contains(&value) && value.fract() == 0.0)
+}
+
+/// Moves each outlier to the end of the others' range, unless it is a repeated value that may mean something.
+/// Gives any value that looks like a stand-in for "missing". One that is far out and written as usual becomes NaN.
+fn limit_outliers(values: &mut [f64], is_moment: bool) -> Option<f64> {
+    let given = sorted(values);
+    let domain = with_long_tail(Domain::of(&given)?, &given);
+    let has_codes = codes_of(&given).is_some();
+    let is_usual = |value: &f64| is_usual_stand_in(*value, is_moment);
+    let dropped = domain.code.filter(|value| !domain.holds(*value) && is_usual(value));
+    let is_repeated = |value: f64| given.get(given.partition_point(|&other| other < value) + 1) == Some(&value);
+    for value in values
+        .iter_mut()
+        .filter(|value| !value.is_nan() && !domain.holds(**value))
+    {
+        if Some(*value) == dropped {
+            *value = f64::NAN;
+        } else if !(Some(*value) == domain.code || (has_codes && is_repeated(*value))) {
+            *value = value.clamp(domain.low, domain.high);
+        }
+    }
+    // Among a few codes, one that lies far out is a value like the others.
+    if is_moment {
+        dropped
+    } else {
+        domain.code.filter(|value| !has_codes || is_usual(value))
+    }
 }
 
 impl Field {
@@ -208,10 +237,16 @@ impl Field {
 
     /// Points out a value in the column `name` that looks like a code for "missing".
     pub fn remark(&self, name: &str) -> Option<Remark> {
-        Some(Remark::on_code(
-            self.measure()?.suspect?,
-            &format!(" in column \"{name}\""),
-        ))
+        let (measure, place) = (self.measure()?, format!(" in column \"{name}\""));
+        let value = measure.suspect?;
+        Some(if measure.is_moment {
+            Remark {
+                message: format!("a date{place} is repeated far from the others, and is not learned from"),
+                hint: "If it stands for \"missing\", turn it into NULL with nullif() in a source query, and it is filled too.".into(),
+            }
+        } else {
+            Remark::on_code(value, &place)
+        })
     }
 }
 

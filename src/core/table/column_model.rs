@@ -18,9 +18,27 @@ use super::weights::stack;
 use mc_numeric::linalg::Tall;
 use mc_numeric::random::mix;
 
-/// The size of each forest's leaves, in multiples of the plan's. The second is smoother, needs half the trees, and for a measure is
-/// grown on what the smooth stages leave.
-const LEAVES: [usize; 2] = [1, 5];
+/// How one of a column's forests differs from the plan's.
+struct Kind {
+    /// Its leaves are this many times as large, and its trees this many times fewer.
+    leaf: usize,
+    fewer: usize,
+    /// For a measure, it is grown on what the smooth stages leave.
+    is_on_residuals: bool,
+}
+
+const FORESTS: [Kind; 2] = [
+    Kind {
+        leaf: 1,
+        fewer: 1,
+        is_on_residuals: false,
+    },
+    Kind {
+        leaf: 5,
+        fewer: 2,
+        is_on_residuals: true,
+    },
+];
 /// The forests' share of the prior weight. The smooth stages have the rest.
 const PRIOR_OF_FORESTS: f64 = 0.5;
 /// A forest with less weight than this is not worth asking.
@@ -54,14 +72,9 @@ impl Groundwork {
         }
     }
 
-    /// Adds the stage of the forest with this number, from its own estimates. A forest with no weight may have none.
-    fn add_forest(
-        &mut self,
-        question: &Question,
-        number: usize,
-        estimates: impl IntoIterator<Item = Option<Estimate>>,
-    ) {
-        let of_residuals = question.field().measure().filter(|_| number == 1);
+    /// Adds the stage of a forest, from its own estimates. A forest with no weight may have none.
+    fn add_forest(&mut self, question: &Question, kind: &Kind, estimates: impl IntoIterator<Item = Option<Estimate>>) {
+        let of_residuals = question.field().measure().filter(|_| kind.is_on_residuals);
         let finish = |(own, smooth): (Option<Estimate>, &Estimate)| match (own, of_residuals) {
             (Some(own), Some(measure)) => Estimate::number(measure.expected(smooth.value() + own.value(), 0.0, false)),
             (Some(own), None) => own,
@@ -92,15 +105,15 @@ impl ColumnModel {
         let centre = question.frame.centre(target.col);
         let mut work = Groundwork::new(question, &centre, regressed.into_iter());
         let units: Vec<usize> = question.rows.iter().map(|&row| sampling.unit(row)).collect();
-        let grow = |(number, multiple): (usize, usize)| {
+        let grow = |(number, kind): (usize, &Kind)| {
             let growth = Growth {
-                trees: plan.trees / (number + 1),
-                fewest: multiple * plan.leaf,
-                seed: mix(sampling.seed) ^ (LEAVES.len() * target.col + number) as u64,
+                trees: plan.trees / kind.fewer,
+                fewest: kind.leaf * plan.leaf(units.len()),
+                seed: mix(sampling.seed) ^ (FORESTS.len() * target.col + number) as u64,
             };
             let (forest, held_out) = if question.field().measure().is_some() {
                 let left = |(truth, smooth): (&Estimate, &Estimate)| {
-                    truth.value() - if number == 1 { smooth.value() } else { 0.0 }
+                    truth.value() - if kind.is_on_residuals { smooth.value() } else { 0.0 }
                 };
                 let numbers: Vec<f32> = target
                     .truths
@@ -113,10 +126,10 @@ impl ColumnModel {
                 let levels: Vec<u32> = target.truths.iter().map(Estimate::level).collect();
                 Forest::grow(&work.features, Targets::Levels(&levels), &units, growth)
             };
-            work.add_forest(question, number, held_out);
+            work.add_forest(question, kind, held_out);
             Some(forest)
         };
-        let forests = LEAVES.into_iter().enumerate().map(grow).collect();
+        let forests = FORESTS.iter().enumerate().map(grow).collect();
         let variances = question.variances();
         let sure_below = SURE * variances.iter().sum::<f32>() / variances.len() as f32;
         let weights = weigh(&work.stages, &target.truths, |case| variances[case] < sure_below);
@@ -133,7 +146,7 @@ impl ColumnModel {
     }
 
     fn drop_slight_forests(&mut self) {
-        for (stage, forest) in (self.weights[0].len() - LEAVES.len()..).zip(&mut self.forests) {
+        for (stage, forest) in (self.weights[0].len() - FORESTS.len()..).zip(&mut self.forests) {
             if self.weights.iter().all(|weights| weights[stage] < LEAST_WEIGHT) {
                 *forest = None;
                 for weights in &mut self.weights {
@@ -160,12 +173,12 @@ impl ColumnModel {
             .enumerate()
             .map(|(view, ridge)| ridge.predict(&question.predictors(view)));
         let mut work = Groundwork::new(question, &self.centre, regressed);
-        for (number, forest) in self.forests.iter().enumerate() {
+        for (kind, forest) in FORESTS.iter().zip(&self.forests) {
             let estimates = forest
                 .as_ref()
                 .map(|forest| forest.predict(&work.features))
                 .unwrap_or_default();
-            work.add_forest(question, number, estimates.into_iter().map(Some));
+            work.add_forest(question, kind, estimates.into_iter().map(Some));
         }
         self.mix(question, &work.stages)
     }
@@ -173,10 +186,10 @@ impl ColumnModel {
 
 /// The weights for the cases that are not sure, and for those that are. Each starts from the weights for all.
 fn weigh(stages: &[Vec<Estimate>], truths: &[Estimate], is_sure: impl Fn(usize) -> bool) -> [Vec<f64>; 2] {
-    let smooth = stages.len() - 1 - LEAVES.len();
+    let smooth = stages.len() - 1 - FORESTS.len();
     let mut prior = vec![0.0];
     prior.resize(1 + smooth, (1.0 - PRIOR_OF_FORESTS) / smooth as f64);
-    prior.resize(stages.len(), PRIOR_OF_FORESTS / LEAVES.len() as f64);
+    prior.resize(stages.len(), PRIOR_OF_FORESTS / FORESTS.len() as f64);
     let pooled = stack(stages, truths, &Vec::from_iter(0..truths.len()), &prior);
     let (sure, unsure): (Vec<usize>, Vec<usize>) = (0..truths.len()).partition(|&case| is_sure(case));
     let are_enough = sure.len().min(unsure.len()) >= FEWEST_CASES;

@@ -17,6 +17,7 @@ use super::order::{Order, Place};
 use super::ridge::Ridge;
 use super::sampling::Sampling;
 use super::target::{MixingScale, Proposal, Target};
+use super::unseen_times;
 use crate::schema::Measure;
 use crate::stages::readings::Readings;
 use mc_numeric::control::{checkpoint, enter_phase, reserve};
@@ -37,6 +38,8 @@ const SIGMAS: f64 = 1.5;
 const BATCH: usize = 1 << 12;
 /// What the answers for one column take for each row, at most.
 const BYTES_PER_ROW: usize = 64;
+/// And the proposals and the regression for each example.
+const BYTES_PER_EXAMPLE: usize = 1000;
 
 /// One kind of kin, applied to a table.
 struct Pass<'a> {
@@ -46,17 +49,9 @@ struct Pass<'a> {
     /// If the kin are neighbours in it.
     order: Option<&'a Order>,
     /// The rows at each time, if there are entities and they share times.
-    moments: Option<&'a Groups>,
-    /// For each column, how far each row lies from its kin's answer, or else zero. Empty if there is no regression.
+    times: Option<&'a Groups>,
+    /// For each column, how far each row lies from its kin's answer, or else zero. Only entities have these.
     deviations: Vec<Vec<f32>>,
-}
-
-/// A column as numbers of about unit size, with NaN where it has none.
-fn numbers(frame: &Frame, col: usize, number: impl Fn(f64) -> f64) -> Vec<f64> {
-    frame.values[col]
-        .iter()
-        .map(|&value| if value.is_nan() { value } else { number(value) })
-        .collect()
 }
 
 /// NaN where there is no value or no answer.
@@ -67,10 +62,15 @@ fn deviations(values: &[f64], answers: &Answers<f64>) -> Vec<f64> {
 }
 
 impl Pass<'_> {
-    fn with_regression(mut self) -> Self {
+    /// Whether the kin are rows of one entity, and not rows that merely share a value.
+    fn is_of_entities(&self) -> bool {
+        !self.deviations.is_empty()
+    }
+
+    fn of_entities(mut self) -> Self {
         self.deviations = parallel::map(0..self.frame.cols(), |col| {
             let _memory = reserve(BYTES_PER_ROW * self.frame.rows());
-            let values = numbers(self.frame, col, |value| self.frame.as_number(col, value));
+            let values = self.frame.numbers(col, |value| self.frame.as_number(col, value));
             let all = deviations(&values, &self.kin.numbers(&values));
             all.into_iter()
                 .map(|own| if own.is_nan() { 0.0 } else { own as f32 })
@@ -102,7 +102,7 @@ impl Pass<'_> {
         propose: impl Fn(&[u32]) -> Vec<Option<Proposal>>,
     ) {
         // Rows that merely share a value can differ widely, and a power scale would take their total down.
-        let scale = if self.deviations.is_empty() {
+        let scale = if !self.is_of_entities() {
             MixingScale::PLAIN
         } else {
             MixingScale::powered(self.frame, target.col)
@@ -162,17 +162,17 @@ impl Pass<'_> {
     }
 
     fn blend_regression(&self, target: &mut Target, measure: &Measure, gaps: &[Gap], related: &[usize]) {
-        let values = numbers(self.frame, target.col, |value| measure.to_scale(value, true));
+        let values = self.frame.numbers(target.col, |value| measure.to_scale(value, true));
         let answers = self.kin.numbers(&values);
         let own_deviations = deviations(&values, &answers);
-        let of_moment = self.moments.map(|moments| Kin::Group(moments).numbers(&own_deviations));
+        let of_time = self.times.map(|times| Kin::Group(times).numbers(&own_deviations));
         let cols = self.predictors(target, related);
         let inputs = |rows: &[u32], hides: &dyn Fn(usize, usize) -> bool| {
             Tall::from_shape_fn((rows.len(), cols.len() + 1), |(case, k)| {
                 match (rows[case] as usize, cols.get(k)) {
                     (row, Some(&col)) if hides(row, col) => 0.0,
                     (row, Some(&col)) => self.deviations[col][row].into(),
-                    (row, None) => of_moment
+                    (row, None) => of_time
                         .as_ref()
                         .and_then(|of| of(row, [0; 2]))
                         .map_or(0.0, |answer| answer.0),
@@ -199,6 +199,10 @@ impl Pass<'_> {
             (own.dot(&own) / own.len() as f64).sqrt().max(1e-9)
         });
         training /= &sizes;
+        // An input that barely varies among the examples could otherwise be thousands of times larger in a hole.
+        let farthest = training.map_axis(ndarray::Axis(0), |own| {
+            own.fold(0.0, |most, input| input.abs().max(most))
+        });
         let missed = Tall::from_shape_fn((rows.len(), 1), |(case, _)| missed[case]);
         let (ridge, shifts) = Ridge::fit(training, missed.clone());
         let variance = (missed - &shifts).pow2().sum() / rows.len() as f64;
@@ -212,7 +216,9 @@ impl Pass<'_> {
             .map(|own| Some(propose(own?, shifts.next()?)))
             .collect();
         self.blend(target, held_out, |holes| {
-            let shifts = ridge.predict(&(inputs(holes, &|_, _| false) / &sizes));
+            let mut inputs = inputs(holes, &|_, _| false) / &sizes;
+            inputs.zip_mut_with(&farthest, |input, &most| *input = input.clamp(-most, most));
+            let shifts = ridge.predict(&inputs);
             holes
                 .iter()
                 .zip(shifts)
@@ -226,20 +232,17 @@ impl Pass<'_> {
         parallel::for_each(
             targets.iter_mut().filter(|target| Some(target.col) != source),
             |target| {
-                let _memory = reserve(BYTES_PER_ROW * self.frame.rows() + 1000 * target.examples.len());
+                let _memory = reserve(BYTES_PER_ROW * self.frame.rows() + BYTES_PER_EXAMPLE * target.examples.len());
                 let (col, gaps) = (target.col, self.gaps(target));
                 let Some(measure) = self.frame.fields[col].measure() else {
                     return self.blend_answers(target, &gaps, self.kin.levels(&self.frame.values[col]));
                 };
-                let values = numbers(self.frame, col, |value| measure.standard(value));
+                let values = self.frame.numbers(col, |value| measure.standard(value));
                 let answers = self.kin.numbers(&values);
                 self.blend_answers(target, &gaps, |row, gap| {
                     answers(row, gap).map(|own| (Estimate::number(own.0), own.1))
                 });
-                if let Some(related) = parts
-                    .iter()
-                    .find(|part| part.contains(&col) && !self.deviations.is_empty())
-                {
+                if let Some(related) = parts.iter().find(|part| part.contains(&col) && self.is_of_entities()) {
                     self.blend_regression(target, measure, &gaps, related);
                 }
             },
@@ -274,34 +277,47 @@ pub fn estimate(
             sampling,
             kin,
             order: None,
-            moments: None,
+            times: None,
             deviations: Vec::new(),
         }
     }
+    let by = |order: &Order, key: fn(&Place) -> f64| Groups::by_value(order.places().iter().map(key));
+    let panel = order.filter(|order| order.has_entities() && order.has_times());
+    let times = panel.map(|order| by(order, |place| place.time));
+    let times = times.as_ref();
+    let _settled = reserve(
+        panel.map_or(0, |_| targets.iter().map(|target| target.holes.len()).sum()) * size_of::<(usize, Estimate)>(),
+    );
+    let settled = parallel::map(&*targets, |target| {
+        let _memory = reserve(BYTES_PER_ROW * frame.rows());
+        unseen_times::fills(frame, panel?, times?, target)
+    });
     for col in groupings(frame) {
         let groups = Groups::by_value(frame.values[col].iter().copied());
         pass(frame, sampling, Kin::Group(&groups)).run(targets, parts, Some(col));
     }
-    let Some(order) = order else { return };
-    let by = |key: fn(&Place) -> f64| Groups::by_value(order.places().iter().map(key));
-    let moments = (order.has_entities() && order.has_times()).then(|| by(|place| place.time));
-    let moments = moments.as_ref();
-    if order.has_entities() {
-        let entities = by(|place| place.entity.into());
+    if let Some(order) = order.filter(|order| order.has_entities()) {
+        let entities = by(order, |place| place.entity.into());
         Pass {
-            moments,
+            times,
             ..pass(frame, sampling, Kin::Group(&entities))
         }
-        .with_regression()
+        .of_entities()
         .run(targets, parts, None);
     }
-    if order.has_times() {
+    if let Some(order) = order.filter(|order| order.has_times()) {
         let along = Pass {
-            moments,
+            times,
             order: Some(order),
             ..pass(frame, sampling, Kin::Neighbours(order.places()))
         };
-        along.with_regression().run(targets, parts, None);
+        along.of_entities().run(targets, parts, None);
+    }
+    for (target, settled) in targets.iter_mut().zip(settled) {
+        settled
+            .into_iter()
+            .flatten()
+            .for_each(|(place, fill)| target.fills[place] = fill);
     }
 }
 

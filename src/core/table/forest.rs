@@ -40,7 +40,7 @@ impl Forest {
     ) -> (Self, Vec<Option<Estimate>>) {
         let seed = |tree: usize| mix(mix(growth.seed) ^ tree as u64);
         let seeds: Vec<u64> = (0..growth.trees).map(|tree| mix(seed(tree))).collect();
-        let is_in_bag = |tree: usize, example: u32| uniform(seeds[tree] ^ units[example as usize] as u64) < IN_BAG;
+        let is_in_bag = |tree: usize, example: u32| uniform(seeds[tree] ^ mix(units[example as usize] as u64)) < IN_BAG;
         let trees = parallel::map(0..growth.trees, |tree| {
             let _working = reserve(units.len() * BYTES_PER_EXAMPLE);
             let mut examples: Vec<u32> = (0..units.len() as u32)

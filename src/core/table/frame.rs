@@ -68,6 +68,14 @@ impl Frame {
         Some(self.values[col][row]).filter(|value| !value.is_nan())
     }
 
+    /// A column with each value changed by `number`, and NaN where it has none.
+    pub fn numbers(&self, col: usize, number: impl Fn(f64) -> f64) -> Vec<f64> {
+        self.values[col]
+            .iter()
+            .map(|&value| if value.is_nan() { value } else { number(value) })
+            .collect()
+    }
+
     /// The estimate that is sure of `value`.
     pub fn certain(&self, col: usize, value: f64) -> Estimate {
         match self.fields[col].measure() {

@@ -47,9 +47,12 @@ impl KeyPart {
     }
 
     /// As a column that helps to fill the others. A label is a category, so that its own order says nothing.
+    /// A date or a fraction, such as a latitude, is no label.
     pub fn as_column(&self, is_time: bool) -> (Vec<f64>, FieldType) {
         let records = 0..self.ranks.len();
-        match (is_time || self.role == Role::Time, self.is_moment) {
+        let is_measured =
+            self.role == Role::Number && (self.is_moment || self.coordinates.iter().any(|at| at.fract() != 0.0));
+        match (is_time || is_measured || self.role == Role::Time, self.is_moment) {
             (true, true) => (records.map(|record| self.at(record)).collect(), FieldType::Moment),
             (true, false) => (records.map(|record| self.at(record)).collect(), FieldType::Number),
             (false, _) => (
@@ -105,25 +108,31 @@ fn with_times(parts: &[KeyPart], times: Vec<usize>) -> Reading {
 
 /// In one column, the mean squared differences between two records of an entity.
 struct Differences {
-    /// Of neighbours in the order, and how many pairs those are.
+    /// Of neighbours in the order.
     near: f64,
-    pairs: f64,
     /// Of neighbours that differ in the slowest part of a time that has several, as December and January do.
     across: f64,
     /// Of any two.
     any: f64,
+    /// The standard error of `near / any`, if the order means nothing.
+    error: f64,
 }
 
 fn differences(frame: &Frame, parts: &[KeyPart], reading: &Reading) -> Vec<Differences> {
     let slowest = &parts[reading.times[0]].ranks;
     let of_column = |col: usize| {
-        let (mut sums, mut any) = ([(0.0, 0.0); 2], 0.0);
+        let (mut sums, mut any, mut variance) = ([(0.0, 0.0); 2], 0.0, 0.0);
         for places in reading.order.entities() {
             checkpoint();
             let point = |record: usize| Some((slowest[record], frame.as_number(col, frame.get(record, col)?)));
             let points: Vec<(u32, f64)> = places.iter().filter_map(|place| point(place.record as usize)).collect();
             let mean = points.iter().map(|point| point.1).sum::<f64>() / points.len() as f64;
-            any += 2.0 * points.iter().map(|point| (point.1 - mean).powi(2)).sum::<f64>();
+            let (own, count) = (
+                2.0 * points.iter().map(|point| (point.1 - mean).powi(2)).sum::<f64>(),
+                points.len() as f64,
+            );
+            any += own;
+            variance += own * own * (count - 2.0).max(0.0) / (count * count - 1.0).max(1.0);
             for [a, b] in points.array_windows() {
                 let sum = &mut sums[usize::from(reading.times.len() > 1 && a.0 != b.0)];
                 *sum = (sum.0 + (a.1 - b.1).powi(2), sum.1 + 1.0);
@@ -132,7 +141,7 @@ fn differences(frame: &Frame, parts: &[KeyPart], reading: &Reading) -> Vec<Diffe
         let [near, across] = sums.map(|(sum, count)| sum / f64::max(count, 1.0) + FLOOR);
         Differences {
             near,
-            pairs: sums[0].1,
+            error: variance.sqrt() / any,
             across,
             any: any / f64::max(sums[0].1 + sums[1].1, 1.0) + FLOOR,
         }
@@ -148,45 +157,42 @@ fn has_repeats(order: &Order) -> bool {
     2 * order.entities().count() <= order.places().len()
 }
 
-/// The number along which neighbours are most alike, if they are so beyond chance. It takes in the numbers before it for
-/// as long as the values carry on across them: (year, month) is one time, and (person, year) is not.
+/// The number along which neighbours are most alike, if they are so beyond chance. It takes in a number next to it if
+/// the values carry on across that: (year, month) is one time, and (person, year) is not.
 fn guess_order(frame: &Frame, parts: &[KeyPart]) -> Option<Reading> {
-    let is_number = |&part: &usize| parts[part].role == Role::Number;
+    let is_number = |&part: &usize| parts.get(part).is_some_and(|part| part.role == Role::Number);
     let judged = |times: Vec<usize>| {
         let reading = with_times(parts, times);
         (differences(frame, parts, &reading), reading)
     };
     let roughness = |all: &[Differences]| all.iter().map(|own| own.near.ln()).sum::<f64>();
     let alone = (0..parts.len()).rev().filter(is_number).map(|part| judged(vec![part]));
-    let mut best = alone
+    let best = alone
         .filter(|own| has_repeats(&own.1.order))
         .min_by(|a, b| roughness(&a.0).total_cmp(&roughness(&b.0)))?;
-    // A year can be smoother than its months are, if the seasons are strong.
-    let last = best.1.times[0]
-        + usize::from(
-            parts
-                .get(best.1.times[0] + 1)
-                .is_some_and(|next| next.role == Role::Number),
-        );
-    for times in [
-        vec![best.1.times[0], last],
-        vec![best.1.times[0].wrapping_sub(1), best.1.times[0]],
-    ] {
-        if times[0] < times[1] && is_number(&times[0]) {
-            let longer = judged(times);
-            let carries_on = |own: &Differences| (own.near * own.any / own.across.powi(2)).ln();
-            if longer.0.iter().map(carries_on).sum::<f64>() > 0.0 && longer.0.iter().any(is_beyond_chance) {
-                best = longer;
-                break;
-            }
-        }
-    }
+    // It may be the slower part of a time or the faster one: a year is smoother than its months if the seasons are strong.
+    let found = best.1.times[0];
+    let slower_parts = [Some(found), found.checked_sub(1)].into_iter().flatten();
+    let mut pairs = slower_parts
+        .map(|slower| vec![slower, slower + 1])
+        .filter(|pair| pair.iter().all(is_number))
+        .map(judged);
+    // On a log scale, the step from December to January is nearer to that between months than to that between any two.
+    let carries_on = |all: &[Differences]| {
+        all.iter()
+            .map(|own| (own.near * own.any / own.across.powi(2)).ln())
+            .sum::<f64>()
+            > 0.0
+    };
+    let best = pairs
+        .find(|pair| carries_on(&pair.0) && pair.0.iter().any(is_beyond_chance))
+        .unwrap_or(best);
     best.0.iter().any(is_beyond_chance).then_some(best.1)
 }
 
-/// Von Neumann's test: for records in no order, `near / any` is 1 with a variance of `1 / pairs`.
+/// Von Neumann's test: for `n` records in no order, `near / any` is 1 with a variance of `(n − 2) / (n² − 1)`.
 fn is_beyond_chance(own: &Differences) -> bool {
-    (1.0 - own.near / own.any) * own.pairs.sqrt() > SIGMAS
+    own.error > 0.0 && 1.0 - own.near / own.any > SIGMAS * own.error
 }
 
 /// Of a key whose `parts` are in the order of their declaration. `None` if it gives neither entities nor an order.

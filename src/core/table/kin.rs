@@ -46,6 +46,17 @@ impl Groups {
         }
     }
 
+    /// Tells whether a row is in a group that has none of the `values`, though it has `fewest` rows or more.
+    pub fn lacking(&self, values: &[f64], fewest: u32) -> impl Fn(usize) -> bool {
+        let mut sizes = vec![0; self.count];
+        self.of_row
+            .iter()
+            .filter(|&&group| group != NONE)
+            .for_each(|&group| sizes[group as usize] += 1);
+        self.members(values).for_each(|(group, _)| sizes[group] = 0);
+        move |row| sizes.get(self.of_row[row] as usize).is_some_and(|&size| size >= fewest)
+    }
+
     /// Each row that is in a group and has a value: its group, and that value.
     fn members<'a>(&'a self, values: &'a [f64]) -> impl Iterator<Item = (usize, f64)> {
         let all = self
@@ -69,13 +80,35 @@ pub enum Kin<'a> {
 /// Answers for a row and a gap around it, along with the number of the situation that the answer is made in.
 pub type Answers<'a, T> = Box<dyn Fn(usize, Gap) -> Option<(T, usize)> + Sync + 'a>;
 
-/// One other row says less than several do.
-fn situation_by_count(others: u32) -> usize {
-    usize::from(others > 1) + usize::from(others > 4)
+/// The number of a situation, from whether each of three things holds.
+fn situation(facts: [bool; 3]) -> usize {
+    facts.into_iter().fold(0, |number, fact| 2 * number + usize::from(fact))
 }
 
-/// Gives the neighbours' values, and the share of the way from the first to the second. Past an end, both are the nearest.
-fn neighbours<'a>(places: &'a [Place], values: &'a [f64]) -> Answers<'a, ([f64; 2], f64)> {
+/// That of an answer from this many `others` in a group. One says less than several do.
+fn in_group(others: u32, all_agree: bool) -> usize {
+    situation([others > 1, others > 4, all_agree])
+}
+
+/// An entity's nearest values before a row and after it. Past an end, both are the nearest one.
+pub struct Around {
+    pub values: [f64; 2],
+    /// In time.
+    pub distances: [f64; 2],
+    pub is_past_end: bool,
+    is_far: bool,
+}
+
+impl Around {
+    /// How far the row lies along the way from the first to the second.
+    pub fn share(&self) -> f64 {
+        let [a, b] = self.distances.map(|distance| distance / 2.0);
+        Some(a / (a + b)).filter(|share| share.is_finite()).unwrap_or(0.5)
+    }
+}
+
+/// Finds those of a row, beyond a gap around it.
+pub fn neighbours<'a>(places: &'a [Place], values: &'a [f64]) -> impl Fn(usize, Gap) -> Option<Around> + Sync + 'a {
     let latest = |last: &mut u32, row: usize| {
         *last = if values[row].is_nan() { *last } else { row as u32 };
         Some(*last)
@@ -83,7 +116,7 @@ fn neighbours<'a>(places: &'a [Place], values: &'a [f64]) -> Answers<'a, ([f64; 
     let before: Vec<u32> = (0..values.len()).scan(NONE, latest).collect();
     let mut after: Vec<u32> = (0..values.len()).rev().scan(NONE, latest).collect();
     after.reverse();
-    Box::new(move |row, gap| {
+    move |row, gap| {
         let is_kin = |&other: &usize| {
             places
                 .get(other)
@@ -97,19 +130,14 @@ fn neighbours<'a>(places: &'a [Place], values: &'a [f64]) -> Answers<'a, ([f64; 
             .get(row + 1 + gap[1] as usize)
             .map(|&other| other as usize)
             .filter(is_kin);
-        let [a, b] = [first.or(second)?, second.or(first)?];
-        let [start, now, end] = [a, row, b].map(|row| places[row].time / 2.0);
-        let is_far = row.abs_diff(a).min(row.abs_diff(b)) > NEAR + 1;
-        let share = if start < end {
-            (now - start) / (end - start)
-        } else {
-            0.5
-        };
-        Some((
-            ([values[a], values[b]], share),
-            usize::from(a == b) + 2 * usize::from(is_far),
-        ))
-    })
+        let both = [first.or(second)?, second.or(first)?];
+        Some(Around {
+            values: both.map(|other| values[other]),
+            distances: both.map(|other| (places[other].time - places[row].time).abs()),
+            is_past_end: both[0] == both[1],
+            is_far: both.iter().all(|&other| row.abs_diff(other) > NEAR + 1),
+        })
+    }
 }
 
 impl<'a> Kin<'a> {
@@ -128,13 +156,17 @@ impl<'a> Kin<'a> {
                     } else {
                         (sum - values[row], count - 1)
                     };
-                    (others > 0).then(|| (sum / f64::from(others), situation_by_count(others)))
+                    (others > 0).then(|| (sum / f64::from(others), in_group(others, false)))
                 })
             }
             Self::Neighbours(places) => {
                 let around = neighbours(places, values);
                 Box::new(move |row, gap| {
-                    around(row, gap).map(|(([a, b], share), situation)| (a + share * (b - a), situation))
+                    let around @ Around { values: [a, b], .. } = around(row, gap)?;
+                    Some((
+                        a + around.share() * (b - a),
+                        situation([around.is_past_end, around.is_far, false]),
+                    ))
                 })
             }
         }
@@ -171,26 +203,15 @@ impl<'a> Kin<'a> {
                         .filter(|own| own.1 > 0)
                         .map(|(level, count)| (level, f64::from(count) / f64::from(others)));
                     let all_agree = counts().any(|own| own.1 == others);
-                    Some((
-                        Estimate::of_chances(shares),
-                        situation_by_count(others) + 3 * usize::from(all_agree),
-                    ))
+                    Some((Estimate::of_chances(shares), in_group(others, all_agree)))
                 })
             }
             Self::Neighbours(places) => {
                 let around = neighbours(places, values);
                 Box::new(move |row, gap| {
-                    let (([a, b], share), situation) = around(row, gap)?;
-                    let is_between_equals = a == b && situation % 2 == 0;
-                    let estimate = Estimate::of_chances([(a as u32, 1.0 - share), (b as u32, share)]);
-                    Some((
-                        estimate,
-                        if is_between_equals {
-                            4 + situation / 2
-                        } else {
-                            situation
-                        },
-                    ))
+                    let around @ Around { values: [a, b], .. } = around(row, gap)?;
+                    let estimate = Estimate::of_chances([(a as u32, 1.0 - around.share()), (b as u32, around.share())]);
+                    Some((estimate, situation([around.is_past_end, around.is_far, a == b])))
                 })
             }
         }

@@ -4,6 +4,7 @@
 use super::estimate::Estimate;
 use super::frame::Frame;
 use super::order::{Clock, Order};
+use super::parts::MOST_UNPARTED;
 use super::side_by_side::SideBySide;
 use super::target::{MixingScale, Proposal, Target, Weights};
 use super::weights::Evidence;
@@ -22,6 +23,15 @@ use mc_numeric::parallel;
 const HIDDEN: f64 = 0.15;
 /// The evidence that a weight needs to depart from the usual one, in standard errors.
 const SIGMAS: f64 = 1.0;
+
+/// What came of the stage.
+pub enum Outcome {
+    Used,
+    /// It was used, but its fit has not converged.
+    StoppedEarly,
+    /// It changed no fill.
+    Unused,
+}
 
 enum Fitted {
     Whole(Model),
@@ -79,11 +89,11 @@ fn weigh(
     schema.order.value = order.map(|_| Axis::Row);
     let fold = Fold::first(data, &schema, HIDDEN, &options).reshuffled("table", &options);
     let pilot = Fitted::of(&data.filter(|row, col| !fold.hides(row, col)), order, &options);
-    // The series of one entity have a straight line and a mean among their own stages.
-    let usual = if order.is_some_and(|order| !order.has_entities()) {
-        1.0
-    } else {
-        0.5
+    let usual = match order {
+        // The series of one entity have a straight line and a mean among their own stages.
+        Some(order) if !order.has_entities() => 1.0,
+        None if frame.cols() <= MOST_UNPARTED => 0.0,
+        _ => 0.5,
     };
     let verdicts = parallel::map(targets, |(place, target)| {
         let propose = |&row: &u32| {
@@ -103,14 +113,13 @@ fn weigh(
 }
 
 /// Moves the targets' fills toward those of the matrix of the frame's first `width` columns. A published method replaces them.
-/// Says whether the fit converged, if it was of any use.
 pub fn estimate(
     frame: &Frame,
     width: usize,
     order: Option<&Order>,
     targets: &mut [Target],
     options: &Options,
-) -> Option<bool> {
+) -> Outcome {
     let (is_published, order) = (
         options.method != Method::Targeted,
         order.filter(|order| order.has_times()),
@@ -128,7 +137,9 @@ pub fn estimate(
         .iter_mut()
         .filter_map(|target| Some((cols.binary_search(&target.col).ok()?, target)))
         .collect();
-    targets.first()?;
+    if targets.is_empty() {
+        return Outcome::Unused;
+    }
     let mut options = options.clone();
     if order.is_some() {
         options.ordered = Ordered::Auto;
@@ -140,8 +151,10 @@ pub fn estimate(
     } else {
         weigh(frame, &data, order, &targets, &options)
     };
-    weights.iter().find(|own| !own.is_zero())?;
-    let fitted = Fitted::of(&data, order, &options)?;
+    let has_weight = !weights.iter().all(Weights::is_zero);
+    let Some(fitted) = has_weight.then(|| Fitted::of(&data, order, &options)).flatten() else {
+        return Outcome::Unused;
+    };
     for ((place, target), weights) in targets.iter_mut().zip(weights) {
         let proposals = parallel::tabulate(target.holes.len(), 256, |hole| {
             fitted.propose(frame, target.holes[hole], target.col, *place)
@@ -149,5 +162,9 @@ pub fn estimate(
         MixingScale::powered(frame, target.col).blend(&weights, &mut target.fills, proposals);
     }
     let (Fitted::Whole(model) | Fitted::SideBySide(SideBySide { model, .. })) = fitted;
-    Some(model.head.converged)
+    if model.head.converged {
+        Outcome::Used
+    } else {
+        Outcome::StoppedEarly
+    }
 }

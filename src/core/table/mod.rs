@@ -28,6 +28,7 @@ mod sampling;
 mod side_by_side;
 mod target;
 mod tree;
+mod unseen_times;
 mod weights;
 
 pub use fills::Fills;
@@ -36,9 +37,10 @@ pub use key::{KeyPart, Role};
 use crate::options::{Options, Ordered};
 use crate::schema::{Field, FieldType, Remark, is_mostly_unique};
 use frame::Frame;
+use matrix::Outcome;
 use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::parallel;
-use order::{Clock, Order};
+use order::Order;
 use plan::Plan;
 use sampling::Sampling;
 use target::Target;
@@ -119,6 +121,9 @@ fn estimate(
         .iter()
         .filter(|&&col| holes.get(col).is_some_and(|own| !own.is_empty()));
     let mut targets = parallel::map(asked, |&col| Target::new(frame, col, holes[col].clone(), &sampling));
+    if targets.is_empty() {
+        return targets;
+    }
     let parts = parts::split(frame, varying);
     for part in &parts {
         records::estimate(frame, part, &mut targets, &sampling, &plan);
@@ -127,10 +132,9 @@ fn estimate(
     match plan
         .as_matrix
         .then(|| matrix::estimate(frame, holes.len(), order, &mut targets, options))
-        .flatten()
     {
-        Some(false) => remarks.push(Remark::on_stopping_early()),
-        None if options.steers_the_matrix() && !targets.is_empty() => remarks.push(Remark {
+        Some(Outcome::StoppedEarly) => remarks.push(Remark::on_stopping_early()),
+        Some(Outcome::Unused) if options.steers_the_matrix() => remarks.push(Remark {
             message: "the options changed no fill: the low-rank model that they steer did not help any column".into(),
             hint: "Leave them out, to save its time.".into(),
         }),
@@ -167,15 +171,14 @@ pub fn fill(columns: Vec<Column>, key: Vec<KeyPart>, options: &Options) -> Fille
         (filled.tied, filled.times) = (reading.order.tied(), reading.times);
         reading.order
     });
-    if order.is_none() && options.ordered == Ordered::Rows {
-        order = Some(Order::new(
-            &vec![0; frame.rows()],
-            |record| record as f64,
-            Clock::Numbers,
-        ));
+    if options.ordered == Ordered::Rows && !order.as_ref().is_some_and(Order::has_times) {
+        order = Some(Order::as_read(order.as_ref(), frame.rows()));
     }
     let as_column = |(number, part): (usize, KeyPart)| part.as_column(filled.times.contains(&number));
-    let is_id = |(values, declared): &(Vec<f64>, FieldType)| matches!(declared, &FieldType::Category(levels) if is_mostly_unique(values, levels));
+    let is_id = |(values, declared): &(Vec<f64>, FieldType)| match *declared {
+        FieldType::Category(levels) => is_mostly_unique(values, levels),
+        _ => false,
+    };
     let (fields, values) = describe(
         key.into_iter()
             .enumerate()

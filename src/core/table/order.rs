@@ -46,6 +46,16 @@ impl Order {
         Self { places, clock }
     }
 
+    /// The same entities, each with its records in the order in which they were read.
+    pub fn as_read(order: Option<&Self>, records: usize) -> Self {
+        let mut entities = vec![0; records];
+        order
+            .iter()
+            .flat_map(|order| &order.places)
+            .for_each(|place| entities[place.record as usize] = place.entity);
+        Self::new(&entities, |record| record as f64, Clock::Numbers)
+    }
+
     /// Puts records that tie in the order of `key`, so that the order in which they were read does not matter.
     /// Gives the records in order.
     pub fn break_ties(&mut self, key: impl Fn(usize) -> u64) -> Vec<u32> {

@@ -19,6 +19,8 @@ const MOST_TREES: usize = 100;
 const COORDINATES: [usize; 2] = [32, 80];
 /// Fewer trees average out less noise, so their leaves grow by one example each time they are this many fewer.
 const TREES_PER_EXAMPLE: usize = 40;
+/// A sparse column keeps small leaves: they grow by one for each so many of its examples, at most.
+const EXAMPLES_PER_STEP: usize = 4000;
 /// The multiplications that the local models of one view may cost, and the bounds on the components of all their starts.
 const LOCAL_WORK: usize = 60_000_000_000;
 const FEWEST_COMPONENTS: usize = 8;
@@ -29,11 +31,11 @@ pub struct Plan {
     pub examples: usize,
     /// In a column's larger forest.
     pub trees: usize,
-    /// The fewest examples in a leaf of that forest.
-    pub leaf: usize,
     pub coordinates: usize,
     /// Whether the table is also completed as a matrix.
     pub as_matrix: bool,
+    /// The size of its leaves, in a column that has examples to spare.
+    leaf: usize,
     /// Of the work of a normal effort.
     share: f64,
     /// How many times the local models complete a row.
@@ -65,6 +67,11 @@ impl Plan {
             completions: frame.rows() + frame.counts.iter().map(|&count| count.min(examples)).sum::<usize>(),
             seed: options.seed,
         }
+    }
+
+    /// The fewest examples in a leaf of a column's larger forest.
+    pub fn leaf(&self, examples: usize) -> usize {
+        self.leaf.min(1 + examples / EXAMPLES_PER_STEP)
     }
 
     /// For local models of this many coordinates. A `minor` view gets one small mixture, since a full one gains little.

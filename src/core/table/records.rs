@@ -16,9 +16,10 @@ use super::target::Target;
 use mc_numeric::control::{Reservation, enter_phase, reserve};
 use mc_numeric::parallel;
 
-/// Columns that are this many times emptier than the fullest get local models of their own. Among all the rows, EM would
-/// barely move their parameters.
+/// Columns that are this many times emptier than others get local models of their own, in up to so many bands. Among
+/// all the rows, EM would barely move their parameters.
 const SPARSE: usize = 4;
+const BANDS: usize = 4;
 /// The rows that are filled at a time.
 const BATCH: usize = 1 << 14;
 /// What a case takes while it is estimated: this for each coordinate, and so many estimates.
@@ -114,8 +115,12 @@ pub fn estimate(frame: &Frame, cols: &[usize], targets: &mut [Target], sampling:
     let own = targets
         .iter_mut()
         .filter(|target| cols.len() > 1 && cols.contains(&target.col));
-    let (sparse, dense): (Vec<_>, Vec<_>) = own.partition(|target| SPARSE * frame.counts[target.col] < fullest);
-    for together in [dense, sparse].into_iter().filter(|together| !together.is_empty()) {
+    let mut bands: [Vec<&mut Target>; BANDS] = Default::default();
+    for target in own {
+        let band = (fullest / frame.counts[target.col]).ilog(SPARSE) as usize;
+        bands[band.min(BANDS - 1)].push(target);
+    }
+    for together in bands.into_iter().filter(|together| !together.is_empty()) {
         estimate_together(frame, cols, together, sampling, plan);
     }
 }

@@ -7,8 +7,8 @@ use super::weights::Evidence;
 use crate::schema::Measure;
 use mc_numeric::control::{Reservation, checkpoint, reserve};
 
-/// The most kinds of situation that a stage tells apart.
-const SITUATIONS: usize = 6;
+/// The situations that a stage can tell apart, by three facts of yes or no.
+const SITUATIONS: usize = 8;
 
 /// What a later stage says of a cell.
 pub struct Proposal {

@@ -31,6 +31,20 @@ fn options_of(call: &Call) -> Result<Options> {
             hint,
         ));
     }
+    // Earlier releases accepted these, so they cannot be refused.
+    let idle = [
+        ("duplicates", options.duplicates.is_some()),
+        ("ranking", options.ranking.is_some()),
+        ("row_segments", options.segments.rows.is_some()),
+        ("col_segments", options.segments.cols.is_some()),
+        ("sharded", options.sharded),
+    ];
+    for (name, _) in idle.into_iter().filter(|option| option.1) {
+        notice(
+            format!("option \"{name}\" has no effect on targeted_impute"),
+            Some("Leave it out."),
+        );
+    }
     Ok(options)
 }
 
@@ -105,11 +119,10 @@ pub fn impute(call: &Call) -> Returned {
         selection.report(&fields, &template, &order);
     }
     fields.retain(|field| field.left_out().is_none());
-    let has_holes = fields.iter().any(|field| field.is_filled && !field.holes.is_empty());
-    let fills = if has_holes {
-        estimate(&mut fields, records, order, &options)?
-    } else {
+    let fills = if fields.is_empty() {
         Vec::new()
+    } else {
+        estimate(&mut fields, records, order, &options)?
     };
     let filled = fields.into_iter().zip(fills).filter(|(field, _)| field.is_filled);
     write(spool, &template, filled.collect(), &mut rows)?;

@@ -25,6 +25,8 @@ pub enum LeftOut {
     Bulky,
     RowNumber,
     OtherType,
+    /// It would give the rows an order that was not asked for.
+    Order,
 }
 
 enum Content {
@@ -146,10 +148,7 @@ impl<'a> Field<'a> {
 
     /// Once every record has been read, leaves it out if it has nothing to teach.
     pub fn finish(&mut self) {
-        let is_whole = matches!(
-            self.attribute.column.kind.oid,
-            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID
-        );
+        let is_whole = self.attribute.column.kind.is_integer();
         let is_unique = !self.is_named && self.is_mostly_unique();
         match &mut self.content {
             Content::None(_) => {}

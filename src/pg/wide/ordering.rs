@@ -63,6 +63,12 @@ pub struct Ordering {
 }
 
 /// The columns that make up the key, each with its role. `order_by` and `given` are what the call names.
+///
+/// | part | comes from |
+/// | --- | --- |
+/// | the time | `order_by`, or else the primary key's one date or time |
+/// | the entity | `partition_by`, or else the rest of a primary key that has the time in it |
+/// | with no time, the numbers that might be one | a primary key of several columns |
 fn roles(order_by: Option<usize>, given: Option<&[usize]>, template: &Template) -> Vec<(usize, Role)> {
     let kind = |column: usize| template.attributes[column].column.kind;
     let key = &template.primary_key;

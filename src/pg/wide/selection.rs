@@ -67,7 +67,14 @@ impl LeftOut {
                     "is left out: it only numbers the rows",
                     "are left out: they only number the rows",
                 ],
-                "If that is a true order, name it with order_by.",
+                "If it is a true order, name it with order_by. If it is a measure, name it: columns => '{*, name}'.",
+            ),
+            Self::Order => (
+                [
+                    "is left out: it would give the rows an order",
+                    "are left out: they would give the rows an order",
+                ],
+                NAME_IT,
             ),
             Self::OtherType => (
                 [
@@ -141,7 +148,7 @@ impl Selection {
                     "Name columns of numbers, booleans, text, enums, dates or times.",
                 ));
             } else if !is_named && ordering.rules_out(column) {
-                field.leave_out(LeftOut::Unique);
+                field.leave_out(LeftOut::Order);
             }
             is_any_asked |= is_asked;
             fields.push(field);

@@ -117,9 +117,10 @@ impl Attribute {
                 .any(|key| matches!(key, Key::Identity | Key::Reference))
     }
 
-    /// Whether any numbers in it are to be taken for names.
+    /// Whether any numbers in it are to be taken for names. Fractions in a key, such as latitudes, are still measures.
     pub fn is_label(&self) -> bool {
-        self.is_id() || self.is_exclusive()
+        let is_float = matches!(self.column.kind.oid, pg_sys::FLOAT4OID | pg_sys::FLOAT8OID);
+        (self.is_id() && !is_float) || (self.is_exclusive() && self.column.kind.is_integer())
     }
 }
 
