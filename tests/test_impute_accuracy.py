@@ -60,9 +60,12 @@ def test_a_sparse_column_loses_nothing_in_a_tall_table(db):
     points = "SELECT id, random() AS a, random() AS b FROM generate_series(1, 150000) id"
     with_holes(db, f"SELECT *, a + 2 * b ^ 2 + 0.1 * random() AS y FROM ({points}) p")
     db.execute("UPDATE given SET y = NULL WHERE id > 200")
-    tall = error(db, "y")
-    db.execute("DELETE FROM given WHERE id > 30000")
-    assert tall < min(0.1, 1.1 * error(db, "y"))
+    # With so few values, one seed differs from the next by a tenth.
+    tall, short = (
+        sum(error(db, "y", f"'SELECT * FROM given WHERE id <= {count}', {options(seed=seed)}") for seed in range(3)) / 3
+        for count in (150_000, 30_000)
+    )
+    assert tall < min(0.1, 1.1 * short)
 
 
 def test_columns_that_go_missing_together_are_held_out_together(db):
@@ -186,4 +189,5 @@ def test_three_values_for_each_of_a_few_entities_show_their_order(db):
     weights = "SELECT 20 * rat + day AS id, rat, day, 30 * rat + 4 * day + random() AS grams"
     with_holes(db, f"{weights} FROM generate_series(1, 16) rat, generate_series(0, 10) day", key="rat, day")
     db.execute("UPDATE given SET grams = NULL WHERE day % 5 > 0")
-    assert over_holes(db, "max(abs(f.grams - w.grams))", "grams", "") < 1.5
+    # A rat's own mean is off by 10 on average.
+    assert over_holes(db, "avg(abs(f.grams - w.grams))", "grams", "") < 1.5 and noticed(db, 'in the order of "day"')

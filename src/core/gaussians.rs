@@ -105,8 +105,8 @@ fn as_gaussians(mixtures: &[Vec<Component>]) -> Vec<Vec<Gaussian>> {
     })
 }
 
-/// Runs EM for each of the `mixtures`, on the `sample` of the records. The `prior` is a covariance, and the records that it
-/// counts as.
+/// Runs EM for each of the `mixtures`, on the `sample` of the records. The `prior` is a covariance, and the records
+/// that it counts as.
 fn iterate(records: &Csr, sample: &[usize], mixtures: &mut [Vec<Component>], prior: (&Small, f64), rounds: usize) {
     let size = records.width();
     let empty = vec![

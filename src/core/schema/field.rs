@@ -47,7 +47,8 @@ pub enum Field {
     Category(Vec<(u32, u32)>),
 }
 
-/// The values that are not NaN, in rising order. So whatever is learned from them does not follow the order of the rows.
+/// The values that are not NaN, in rising order. So whatever is learned from them does not follow the order of the
+/// rows.
 fn sorted(values: &[f64]) -> Vec<f64> {
     let mut given: Vec<f64> = values
         .iter()
@@ -196,8 +197,9 @@ fn limit_outliers(values: &mut [f64], is_moment: bool) -> Option<f64> {
 }
 
 impl Field {
-    /// Of a column with at least one value, where NaN stands for none. It makes them fit to learn from: levels are numbered
-    /// from the commonest, an outlier moves to the end of the others' range, and a code for "missing" becomes NaN.
+    /// Of a column with at least one value, where NaN stands for none. It makes them fit to learn from: levels are
+    /// numbered from the commonest, an outlier moves to the end of the others' range, and a code for "missing" becomes
+    /// NaN.
     pub fn describe(values: &mut [f64], declared: FieldType, clip: Clip, allow_power: bool) -> Self {
         let FieldType::Category(count) = declared else {
             return Self::Measure(Measure::describe(
@@ -242,7 +244,7 @@ impl Field {
         Some(if measure.is_moment {
             Remark {
                 message: format!("a date{place} is repeated far from the others, and is not learned from"),
-                hint: "If it stands for \"missing\", turn it into NULL with nullif() in a source query, and it is filled too.".into(),
+                hint: "If it stands for \"missing\", have it filled: make it NULL in a source query.".into(),
             }
         } else {
             Remark::on_code(value, &place)

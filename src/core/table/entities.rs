@@ -19,8 +19,7 @@ use super::sampling::Sampling;
 use super::target::{MixingScale, Proposal, Target};
 use super::unseen_times;
 use crate::schema::Measure;
-use crate::stages::readings::Readings;
-use mc_numeric::control::{checkpoint, enter_phase, reserve};
+use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::linalg::Tall;
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
@@ -94,7 +93,8 @@ impl Pass<'_> {
             .collect()
     }
 
-    /// Moves the target's estimates toward proposals: `held_out` for its examples, and those of `propose` for some holes.
+    /// Moves the target's estimates toward proposals: `held_out` for its examples, and those of `propose` for some
+    /// holes.
     fn blend(
         &self,
         target: &mut Target,
@@ -318,25 +318,5 @@ pub fn estimate(
             .into_iter()
             .flatten()
             .for_each(|(place, fill)| target.fills[place] = fill);
-    }
-}
-
-/// Where an entity's values never fall, or never rise, keeps each fill between those on either side of it.
-pub fn keep_monotone(frame: &Frame, order: &Order, target: &mut Target) {
-    let Some(measure) = frame.fields[target.col].measure().filter(|_| order.has_times()) else {
-        return;
-    };
-    let _memory = reserve(BYTES_PER_ROW * frame.rows());
-    let (mut holes, mut end) = (target.holes.iter().zip(&mut target.fills).peekable(), 0);
-    for places in order.entities() {
-        checkpoint();
-        let point = |(row, place): (usize, &Place)| Some((place.time, measure.standard(frame.get(row, target.col)?)));
-        let readings = Readings::new((end..).zip(places).filter_map(point).collect());
-        end += places.len();
-        while let Some((&row, fill)) = holes.next_if(|hole| (*hole.0 as usize) < end) {
-            if let Some((low, high)) = readings.bounds(order.places()[row as usize].time) {
-                *fill = Estimate::number(fill.value().max(low).min(high));
-            }
-        }
     }
 }

@@ -6,7 +6,8 @@ use smallvec::{SmallVec, smallvec};
 pub const MOST_LEVELS: usize = 8;
 
 /// A sparse vector, in rising order of its places. A number, in standard units, is at place 0. A category has the
-/// chance of each level. So the squared distance to the truth is the squared error of one, and the Brier score of the other.
+/// chance of each level. So the squared distance to the truth is the squared error of one, and the Brier score of the
+/// other.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Estimate(SmallVec<[(u32, f64); 2]>);
 

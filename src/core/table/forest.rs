@@ -31,7 +31,8 @@ pub struct Forest {
 }
 
 impl Forest {
-    /// Also gives each example's held-out estimate, if some tree has not seen it. Those of one unit are left out together.
+    /// Also gives each example's held-out estimate, if some tree has not seen it. Those of one unit are left out
+    /// together.
     pub fn grow(
         features: &Features,
         targets: Targets,

@@ -7,7 +7,8 @@ use mc_numeric::random::HashSplit;
 
 /// The rows in which two columns are compared.
 const COMPARED_ROWS: usize = 2000;
-/// A column goes missing with another if that takes away this share of its values, beyond doubt by these standard errors.
+/// A column goes missing with another if that takes away this share of its values, beyond doubt by these standard
+/// errors.
 const TOGETHER: f64 = 0.2;
 const TOGETHER_SIGMAS: f64 = 4.0;
 

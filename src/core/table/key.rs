@@ -84,7 +84,8 @@ fn entities<'a>(records: usize, parts: impl Iterator<Item = &'a KeyPart>) -> Vec
     })
 }
 
-/// With the parts `times` as the time, and the others as the entity. A later part counts up within each step of an earlier one.
+/// With the parts `times` as the time, and the others as the entity. A later part counts up within each step of an
+/// earlier one.
 fn with_times(parts: &[KeyPart], times: Vec<usize>) -> Reading {
     let others = (0..parts.len())
         .filter(|part| !times.contains(part))
@@ -170,7 +171,8 @@ fn guess_order(frame: &Frame, parts: &[KeyPart]) -> Option<Reading> {
     let best = alone
         .filter(|own| has_repeats(&own.1.order))
         .min_by(|a, b| roughness(&a.0).total_cmp(&roughness(&b.0)))?;
-    // It may be the slower part of a time or the faster one: a year is smoother than its months if the seasons are strong.
+    // It may be the slower part of a time or the faster one: a year is smoother than its months if the seasons are
+    // strong.
     let found = best.1.times[0];
     let slower_parts = [Some(found), found.checked_sub(1)].into_iter().flatten();
     let mut pairs = slower_parts

@@ -1,5 +1,5 @@
-//! The stage that completes a table's measures and flags as a matrix, by the [pipeline](crate::targeted) that triples get.
-//! It brings the series of an ordered table, and the low rank of a very wide one.
+//! The stage that completes a table's measures and flags as a matrix, by the [pipeline](crate::targeted) that triples
+//! get. It brings the series of an ordered table, and the low rank of a very wide one.
 
 use super::estimate::Estimate;
 use super::frame::Frame;
@@ -112,7 +112,8 @@ fn weigh(
     verdicts.iter().map(|verdict| verdict.weights(usual, SIGMAS)).collect()
 }
 
-/// Moves the targets' fills toward those of the matrix of the frame's first `width` columns. A published method replaces them.
+/// Moves the targets' fills toward those of the matrix of the frame's first `width` columns. A published method
+/// replaces them.
 pub fn estimate(
     frame: &Frame,
     width: usize,

@@ -18,6 +18,7 @@ mod key;
 mod kin;
 mod local;
 mod matrix;
+mod monotone;
 mod order;
 mod parts;
 mod plan;
@@ -72,7 +73,8 @@ pub struct Filled {
     pub tied: usize,
 }
 
-/// The memory that a fill of so many records and columns needs, its input included. The stages reserve their own besides.
+/// The memory that a fill of so many records and columns needs, its input included. The stages reserve their own
+/// besides.
 pub fn first_need(records: usize, columns: usize) -> usize {
     records * (BYTES_PER_ROW + columns * BYTES_PER_CELL)
 }
@@ -141,7 +143,7 @@ fn estimate(
         _ => {}
     }
     if let Some(order) = order {
-        parallel::for_each(&mut targets, |target| entities::keep_monotone(frame, order, target));
+        parallel::for_each(&mut targets, |target| monotone::keep(frame, order, target));
     }
     targets
 }

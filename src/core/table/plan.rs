@@ -17,11 +17,12 @@ const FEWEST_TREES: usize = 16;
 const MOST_TREES: usize = 100;
 /// The coordinates that indicators may bring a Gaussian up to, beside the fewest trees and beside the most.
 const COORDINATES: [usize; 2] = [32, 80];
-/// Fewer trees average out less noise, so their leaves grow by one example each time they are this many fewer.
+/// Fewer trees average out less noise, so a leaf holds one more example for each so many trees short of the most.
 const TREES_PER_EXAMPLE: usize = 40;
-/// A sparse column keeps small leaves: they grow by one for each so many of its examples, at most.
+/// But at most one more for each so many of the column's examples, so that a sparse column keeps small leaves.
 const EXAMPLES_PER_STEP: usize = 4000;
-/// The multiplications that the local models of one view may cost, and the bounds on the components of all their starts.
+/// The multiplications that the local models of one view may cost, and the bounds on the components of all their
+/// starts.
 const LOCAL_WORK: usize = 60_000_000_000;
 const FEWEST_COMPONENTS: usize = 8;
 const MOST_COMPONENTS: usize = 128;

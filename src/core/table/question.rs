@@ -98,7 +98,8 @@ impl Question<'_> {
             .to_vec()
     }
 
-    /// What the trees split on: the other columns as the local models complete them, and where any date lies in its cycles.
+    /// What the trees split on: the other columns as the local models complete them, and where any date lies in its
+    /// cycles.
     pub fn features(&self) -> Features {
         let view = self.views.len() - 1;
         let ((encoding, own), means) = (self.place(view), &self.views[view].1.means);

@@ -17,8 +17,9 @@ pub struct Proposal {
     pub situation: usize,
 }
 
-/// The scale on which a later stage is weighed and mixed in: a measure's power scale, or with `None` that of the estimates.
-/// On the first, small entities count as large ones do, and a slight weight on a far estimate does them no harm.
+/// The scale on which a later stage is weighed and mixed in: a measure's power scale, or with `None` that of the
+/// estimates. On the first, small entities count as large ones do, and a slight weight on a far estimate does them no
+/// harm.
 #[derive(Clone, Copy)]
 pub struct MixingScale<'a>(Option<&'a Measure>);
 

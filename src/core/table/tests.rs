@@ -50,7 +50,12 @@ fn filled(columns: &[(Vec<f64>, FieldType)], key: Vec<KeyPart>) -> Vec<Fills> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 300, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 300,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn every_hole_gets_a_value_that_its_column_could_hold(
@@ -62,7 +67,9 @@ proptest! {
         seed: u64,
     ) {
         let draws = gaussian(rows, 2 * kinds.len(), seed);
-        let of_column = |(col, &kind): (usize, &usize)| column(kind, (0..rows).map(|row| (draws[(row, 2 * col)], draws[(row, 2 * col + 1)])), missing_above);
+        let of_column = |(col, &kind): (usize, &usize)| {
+            column(kind, (0..rows).map(|row| (draws[(row, 2 * col)], draws[(row, 2 * col + 1)])), missing_above)
+        };
         let columns: Vec<_> = kinds.iter().enumerate().map(of_column).collect();
         let part = |role: Role, rank: &dyn Fn(usize) -> usize| {
             let ranks: Vec<u32> = (0..rows).map(|row| rank(row) as u32).collect();
@@ -77,8 +84,8 @@ proptest! {
                 Fills::Levels { likeliest, .. } => likeliest.iter().map(|ranked| ranked[0].into()).collect(),
             };
             prop_assert_eq!(found.len(), values.iter().filter(|value| value.is_nan()).count());
-            let is_within = |&fill: &f64| values.iter().any(|&value| value <= fill) && values.iter().any(|&value| value >= fill);
-            prop_assert!(found.iter().all(is_within), "{:?}", found);
+            let [low, high] = [f64::min, f64::max].map(|end| values.iter().copied().fold(f64::NAN, end));
+            prop_assert!(found.iter().all(|fill| (low..=high).contains(fill)), "{:?}", found);
         }
     }
 }

@@ -102,7 +102,8 @@ fn partition(members: &mut [(u32, f32)], is_below: impl Fn(u32) -> bool) -> usiz
 }
 
 impl Tree {
-    /// On the `examples`, which are rows of the `features` and places among the `targets`. A leaf has at least `fewest`.
+    /// On the `examples`, which are rows of the `features` and places among the `targets`. A leaf has at least
+    /// `fewest`.
     pub fn grow(features: &Features, examples: &[u32], targets: Targets, fewest: usize, seed: u64) -> Self {
         let draw = |place: usize| {
             let share = uniform(seed.wrapping_add(place as u64)) / FEATURE_SHARE;

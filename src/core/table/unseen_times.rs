@@ -1,8 +1,8 @@
 //! Fills a measure in a panel at times when no entity has it, as between two censuses.
 //!
-//! No held-out cell is like those holes: it always has other entities' values at its time, and lies twice as far from its
-//! own. So the straight line is weighed against the rest of the row by their variances. That of the line is a random
-//! walk's: `s² a b / (a + b)` at the distances `a` and `b` from two values, and `s² a` past the last one.
+//! No held-out cell is like those holes: it always has other entities' values at its time, and lies twice as far from
+//! its own. So the straight line is weighed against the rest of the row by their variances. That of the line is a
+//! random walk's: `s² a b / (a + b)` at the distances `a` and `b` from two values, and `s² a` past the last one.
 
 use super::estimate::Estimate;
 use super::frame::Frame;

@@ -84,9 +84,9 @@ impl Evidence {
             .fold((0.0, 0.0), |sums, own| (sums.0 + own.0, sums.1 + own.1))
     }
 
-    /// The share of the move to make. It departs from `usual` by `1 − (sigmas / t)²` of the way to the best one, which is
-    /// `t` standard errors off. Those are the jackknife's, so one far cell proves nothing. Two that agree prove little
-    /// more, so it departs by less where a few groups make up most of the move.
+    /// The share of the move to make. It departs from `usual` by `1 − (sigmas / t)²` of the way to the best one, which
+    /// is `t` standard errors off. Those are the jackknife's, so one far cell proves nothing. Two that agree prove
+    /// little more, so it departs by less where a few groups make up most of the move.
     pub fn weight(&self, usual: f64, sigmas: f64) -> f64 {
         let (pull, size) = self.sums();
         if size <= 0.0 {

@@ -29,8 +29,8 @@ pub struct Split {
 }
 
 impl Node<'_> {
-    /// The best of one split for each feature, whose threshold lies that feature's `draw`, from 0 to 1, of the way up its
-    /// range in the node. A feature with a negative draw is passed over. `mean` is that of the members' targets.
+    /// The best of one split for each feature, whose threshold lies that feature's `draw`, from 0 to 1, of the way up
+    /// its range in the node. A feature with a negative draw is passed over. `mean` is that of the members' targets.
     pub fn best_split(&self, draws: &[f32], mean: f32) -> Option<Split> {
         dispatch(Search {
             node: self,

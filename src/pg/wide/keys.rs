@@ -34,7 +34,8 @@ const KEYS: &str = "
         SELECT member, unnest(conkey), CASE WHEN cardinality(conkey) = 1 THEN 'reference' ELSE 'long reference' END
         FROM family JOIN pg_constraint ON conrelid = member WHERE contype = 'f'
         UNION ALL
-        SELECT member, attnum, 'unique' FROM family JOIN pg_index ON indrelid = member JOIN pg_attribute ON attrelid = member
+        SELECT member, attnum, 'unique'
+        FROM family JOIN pg_index ON indrelid = member JOIN pg_attribute ON attrelid = member
         WHERE (indisunique OR indisexclusion)
           AND (attnum = ANY ((indkey::int2[])[:indnkeyatts - 1]) OR
                strpos(concat(indexprs, indpred), format(':varattno %s ', attnum)) > 0))

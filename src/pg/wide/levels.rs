@@ -23,7 +23,8 @@ impl Levels {
         }
     }
 
-    /// Numbers the levels in their type's order, and the `values` with them, so that the order of the rows does not matter.
+    /// Numbers the levels in their type's order, and the `values` with them, so that the order of the rows does not
+    /// matter.
     pub fn sort(&mut self, values: &mut [f64]) {
         let numbers;
         (self.ids, numbers) = self.ids.sorted();

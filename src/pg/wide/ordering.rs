@@ -221,7 +221,8 @@ impl Ordering {
         if filled.tied > 0 {
             notice(
                 format!(
-                    "the order has ties: {} have the same {names} as another of their series, and count as readings of one value",
+                    "the order has ties: {} have the same {names} as another of their series, \
+                     and count as readings of one value",
                     counted(filled.tied, "row"),
                 ),
                 Some(r#"If they are of different entities, name those: options => '{"partition_by": ["device"]}'."#),

@@ -154,7 +154,7 @@ impl Selection {
             fields.push(field);
         }
         if !is_any_asked && !(0..source.columns.len()).any(|column| self.names(column) && !ordering.names(column)) {
-            let hint = "Only numeric and boolean columns outside keys are filled unasked. Fill the others too with columns => '{*}'.";
+            let hint = "Only numbers and booleans outside keys are filled unasked. For more, pass columns => '{*}'.";
             return Err(SqlError::invalid_argument(
                 "the table has no column that can be filled",
                 hint,
@@ -193,7 +193,7 @@ impl Selection {
         let hint =
             "Only numeric and boolean columns are filled unasked. To fill the others too, pass columns => '{*}'.";
         notice_on(&unasked, ["keeps its NULLs", "keep their NULLs"], hint);
-        let hint = "Such a column still helps to fill the others. A foreign key of one column is filled if the argument columns names it.";
+        let hint = "Such a column still helps. To fill a foreign key of one column, name it in the argument columns.";
         notice_on(
             &in_keys,
             [
