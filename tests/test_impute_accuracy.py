@@ -186,7 +186,7 @@ def test_one_more_column_than_is_fitted_whole_changes_little(db):
 
 
 def test_three_values_for_each_of_a_few_entities_show_their_order(db):
-    weights = "SELECT 20 * rat + day AS id, rat, day, 30 * rat + 4 * day + random() AS grams"
+    weights = "SELECT 20 * rat + day AS id, rat, day, 30 * (7 * rat % 16) + 4 * day + random() AS grams"
     with_holes(db, f"{weights} FROM generate_series(1, 16) rat, generate_series(0, 10) day", key="rat, day")
     db.execute("UPDATE given SET grams = NULL WHERE day % 5 > 0")
     # A rat's own mean is off by 10 on average.
