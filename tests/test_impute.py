@@ -155,7 +155,7 @@ def test_a_refused_fill_moves_to_the_nearest_value_that_is_accepted(db, base):
     steps = tuple(step for step in range(0, 97, 3) if step != 51)
     db.execute(f"ALTER DOMAIN step ADD CHECK (VALUE IN {steps}) NOT VALID")
     for estimate, fill in zip(estimates, column(db, fills), strict=True):
-        assert abs(fill - estimate) == pytest.approx(min(abs(step - estimate) for step in steps), abs=1e-5)
+        assert abs(fill - estimate) == min(abs(step - estimate) for step in steps)
         assert fill in steps
     assert sum(estimate not in steps for estimate in estimates) > 20
     db.execute("ALTER DOMAIN step ADD CHECK (VALUE < 0) NOT VALID")
