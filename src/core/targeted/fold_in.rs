@@ -1,6 +1,6 @@
 //! A profile for an updated or new row, from its cells and with no refit.
 
-use super::events;
+use super::{event_factors, with_events};
 use crate::complete::bayes::{NOISE_FLOOR, project};
 use crate::model::{Component, Head, Latent, Membership, Profile, Seen, Side, Values, estimate};
 use crate::schema::{Dataset, Domain, relative_weight};
@@ -87,7 +87,8 @@ pub fn fold_in(head: &Head, row: &NewRow) -> (Profile, Seen) {
     };
     let residuals: Vec<(&Profile, f32)> = known.iter().map(|cell| (cell.col, residual(cell))).collect();
     if head.is_events() {
-        profile = events::new_row(head, &known.iter().map(|cell| cell.col).collect::<Vec<_>>(), &seen);
+        let cols: Vec<&Profile> = known.iter().map(|cell| cell.col).collect();
+        profile = with_events(event_factors::new_row(head, &cols), &seen);
     }
     profile.slot = row.fitted.and_then(|fitted| fitted.slot);
     profile.segment = head.tag_new_row(&profile, residuals.into_iter());

@@ -16,6 +16,7 @@ mod choose_units;
 mod cut;
 pub mod evaluate;
 pub mod evaluate_ranking;
+mod event_factors;
 mod events;
 mod finish;
 mod fold_in;
@@ -30,16 +31,19 @@ mod refresh;
 mod review;
 mod revise;
 mod storable;
+mod tagging;
 mod trial;
 mod validate;
 mod with_stages;
 
-pub use events::{latent as event_latent, with_events};
+pub use event_factors::latent as event_latent;
+pub use events::with_events;
 pub use fold_in::{NewCell, NewRow, fold_in};
 pub use pipeline::fit;
 pub use refresh::{Previous, refresh};
 pub use review::MOST_UNASKED;
-pub use storable::{Storable, make_storable, segment};
+pub use storable::{Storable, make_storable};
+pub use tagging::segment;
 
 #[cfg(test)]
 mod stage_tests;
