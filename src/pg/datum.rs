@@ -68,6 +68,11 @@ impl Type {
         self.has_coordinates() && !self.is_number()
     }
 
+    /// Whether it is a date or a timestamp.
+    pub fn is_moment(self) -> bool {
+        self.is_time() && self.oid != pg_sys::TIMEOID
+    }
+
     pub fn is_number(self) -> bool {
         use pg_sys::{FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID};
         matches!(

@@ -10,12 +10,6 @@ impl Options {
                 "Leave out blocks, or choose another method.",
             );
         }
-        if (self.duplicates == Some(Duplicates::Latest) || self.holdout == Holdout::Latest) && self.time.is_none() {
-            return invalid(
-                "\"latest\" needs the option time".into(),
-                "Name the source's column of times with it.",
-            );
-        }
         let own_units = matches!(self.units, UnitsOption::Columns | UnitsOption::Rows);
         let ordered = matches!(self.ordered, Ordered::Rows | Ordered::Cols);
         let features = self.features.rows.is_some() || self.features.cols.is_some();
@@ -45,6 +39,7 @@ impl Options {
                     (ordered, "ordered"),
                     (features, "features"),
                     (self.time.is_some(), "time"),
+                    (self.repeats, "repeats"),
                     (self.weight.is_some(), "weight"),
                     (self.blocks.is_some_and(|count| count > 0), "blocks"),
                     (thorough, "effort \"thorough\""),
@@ -83,6 +78,28 @@ impl Options {
             ),
             _ => Ok(()),
         }
+    }
+
+    /// Refuses what needs a time, once it is known that the source gives none.
+    pub fn check_time(&self) -> Result<(), InvalidOption> {
+        if (self.duplicates == Some(Duplicates::Latest) || self.holdout == Holdout::Latest) && self.time.is_none() {
+            return invalid(
+                "\"latest\" needs the option time".into(),
+                "Name the source's column of times with it.",
+            );
+        }
+        Ok(())
+    }
+
+    /// Refuses what needs events, once it is known that the cells are values.
+    pub fn check_values(&self) -> Result<(), InvalidOption> {
+        if self.repeats {
+            return invalid(
+                "repeats applies only to events, and the cells are taken for values".into(),
+                r#"If the third column counts purchases or clicks, add "feedback": "events". Otherwise leave repeats out."#,
+            );
+        }
+        Ok(())
     }
 
     /// Refuses a rank that a matrix of this shape cannot have.

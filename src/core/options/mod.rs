@@ -60,6 +60,7 @@ pub struct Options {
     pub holdout: Holdout,
     pub feedback: Feedback,
     pub ranking: Option<Ranking>,
+    pub repeats: bool,
     pub segments: Pair<Option<usize>>,
     pub sharded: bool,
     transform: Option<bool>,
@@ -71,7 +72,7 @@ pub struct Options {
 }
 
 /// The names of the options.
-pub const KEYS: [&str; 30] = [
+pub const KEYS: [&str; 31] = [
     "method",
     "effort",
     "seed",
@@ -99,6 +100,7 @@ pub const KEYS: [&str; 30] = [
     "col_features",
     "feedback",
     "ranking",
+    "repeats",
     "row_segments",
     "col_segments",
     "sharded",
@@ -170,6 +172,7 @@ impl Options {
             "split" => self.holdout = entry.choice(&["random", "latest"])?,
             "feedback" => self.feedback = entry.choice(&["auto", "values", "events"])?,
             "ranking" => self.ranking = Some(entry.choice(&["likely", "estimate"])?),
+            "repeats" => self.repeats = entry.flag()?,
             "row_segments" => self.segments.rows = Some(entry.count(1, MOST_SEGMENTS)?),
             "col_segments" => self.segments.cols = Some(entry.count(1, MOST_SEGMENTS)?),
             "sharded" => self.sharded = entry.flag()?,

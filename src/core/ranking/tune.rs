@@ -5,12 +5,11 @@ use mc_numeric::parallel;
 
 use crate::comparison::Comparison;
 use crate::cooccurrence::inverted;
-use crate::holdout::{Fold, latest_of_each_row};
+use crate::holdout::{Fold, latest_entries};
 use crate::model::{Link, Ranker, Seen, best};
 use crate::options::{Effort, Options};
 use crate::schema::Dataset;
 use mc_numeric::matrix::Axis;
-use mc_numeric::random::HashSplit;
 
 /// The first of each list is the usual best, which is kept unless another does better.
 const PENALTIES: [(f32, f32); 4] = [(50.0, 0.5), (10.0, 0.25), (100.0, 1.0), (500.0, 1.0)];
@@ -42,20 +41,11 @@ pub fn seen_in(
     }
 }
 
-/// The cells to learn from, and the others: at random or, where there are times, the latest of each row.
+/// The cells to learn from, and the others: at random or, where there are times, the latest.
 fn split(data: &Dataset, options: &Options) -> (Dataset, Dataset) {
     let at_random = Fold::of_single_cells(HELD_OUT, "ranking", options);
-    let rounding = HashSplit::new(options.seed, "ranking");
-    let is_late = data
-        .times
-        .as_ref()
-        .map(|times| latest_of_each_row(times, HELD_OUT, rounding));
-    let hides = |row, col| {
-        is_late
-            .as_ref()
-            .map_or_else(|| at_random.hides(row, col), |is_late| is_late(row, col))
-    };
-    (data.filter(|row, col| !hides(row, col)), data.filter(hides))
+    let hides = |row, col| at_random.hides(row, col);
+    latest_entries(data, HELD_OUT).unwrap_or_else(|| (data.filter(|row, col| !hides(row, col)), data.filter(hides)))
 }
 
 /// The settings, and whether rows choose their columns in a way that can be foreseen at all.

@@ -1,6 +1,7 @@
 //! All that a fit is given.
 
-use super::Declared;
+use super::{Declared, History};
+use crate::features::Categories;
 use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Axis, Csr, Pair, Region};
 use mc_numeric::random::HashSplit;
@@ -30,10 +31,14 @@ pub struct Dataset {
     pub has_only_ones: bool,
     /// When each of those cells was observed.
     pub times: Option<Csr<f64>>,
+    /// The entries behind the cells, if some repeat and they have times or weights, or the option `repeats` is set.
+    pub history: Option<History>,
     /// Where each line lies along its axis, in rising order, if the ids are numbers or times.
     pub coordinates: Pair<Option<Vec<f64>>>,
     /// A row of centred features for each line.
     pub features: Pair<Option<Array2<f64>>>,
+    /// The same features, as ranking takes them.
+    pub categories: Pair<Option<Categories>>,
 }
 
 impl Dataset {
@@ -45,8 +50,10 @@ impl Dataset {
             declared: Declared::default(),
             has_only_ones: false,
             times: None,
+            history: None,
             coordinates: Pair::default(),
             features: Pair::default(),
+            categories: Pair::default(),
         }
     }
 
@@ -103,17 +110,25 @@ impl Dataset {
         (sample.cells.cells() > 0).then_some(sample)
     }
 
-    /// The same rows and columns, with the cells that pass `keep`.
+    /// The same rows and columns, with the cells that pass `keep`, and no history.
     pub fn filter(&self, keep: impl Fn(usize, usize) -> bool + Sync) -> Self {
         let filter = |cells: &Csr<f64>| cells.filter(|row, col, _| keep(row, col));
-        Self {
-            cells: filter(&self.cells),
+        self.with_cells_of(Self {
             mean_weight: self.mean_weight,
+            times: self.times.as_ref().map(filter),
+            ..Self::new(filter(&self.cells))
+        })
+    }
+
+    /// All that is known of these rows and columns, beside the cells of `other`.
+    pub(super) fn with_cells_of(&self, other: Self) -> Self {
+        Self {
             declared: self.declared.clone(),
             has_only_ones: self.has_only_ones,
-            times: self.times.as_ref().map(filter),
             coordinates: self.coordinates.clone(),
             features: self.features.clone(),
+            categories: self.categories.clone(),
+            ..other
         }
     }
 
@@ -123,7 +138,14 @@ impl Dataset {
         self.select(axis, |line| split.draw(line, 0) < share)
     }
 
-    /// The lines of `axis` that pass `keep`, whole, and where they came from.
+    /// A random `share` of the rows, with their history too, and the rows that they were.
+    pub fn sample_with_history(&self, share: f64, seed: u64) -> (Self, Vec<u32>) {
+        let (mut sample, region) = self.sample(Axis::Row, share, seed);
+        sample.history = self.history.as_ref().map(|history| history.of_rows(&region.rows));
+        (sample, region.rows)
+    }
+
+    /// The lines of `axis` that pass `keep`, whole but with no history, and where they came from.
     pub fn select(&self, axis: Axis, keep: impl Fn(usize) -> bool) -> (Self, Region) {
         let region: Region = Pair::from_fn(|side| {
             (0..self.shape()[side] as u32)
@@ -138,6 +160,8 @@ impl Dataset {
             declared: self.declared.clone(),
             has_only_ones: self.has_only_ones,
             times: self.times.as_ref().map(within),
+            history: None,
+            categories: Pair::from_fn(|axis| self.categories[axis].as_ref().map(|all| all.of_lines(&region[axis]))),
             coordinates: Pair::from_fn(|axis| {
                 self.coordinates[axis]
                     .as_ref()

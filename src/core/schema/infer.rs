@@ -12,8 +12,10 @@ const SAMPLED_CELLS: f64 = 60_000.0;
 const SPARSE: f64 = 0.25;
 /// A long rating scale has at least this share of its values on one of its ends, where a rounded measure has a tail.
 const ON_AN_END: f64 = 0.02;
-/// Positive whole numbers look like quantities bought if this share of them are 1.
-const MOSTLY_ONES: f64 = 0.9;
+/// Values look like quantities bought if this share of them are 1. Or if as many are whole and above zero, and
+/// [`OFTEN_REPEATED`] of the cells occur more than once.
+const MOSTLY: f64 = 0.9;
+const OFTEN_REPEATED: f64 = 0.01;
 
 /// A schema whose units may be in doubt.
 pub struct Inferred {
@@ -200,18 +202,37 @@ pub fn infer(data: &Dataset, options: &Options) -> Inferred {
     }
 }
 
-/// Points out values that may be meant as events, since a few quantities among the ones decide that they are not.
-pub fn suspected_events(data: &Dataset, options: &Options) -> Option<Remark> {
+/// Counts from the reading of a source.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Tally {
+    /// The entries that have a value, and those whose value is a whole number above zero.
+    pub entries: usize,
+    pub whole: usize,
+    /// The cells that had more than one entry.
+    pub duplicated: usize,
+}
+
+/// Points out values that may be meant as events: a few quantities among ones, or the quantities of repeated orders.
+pub fn suspected_events(data: &Dataset, tally: Tally, options: &Options) -> Option<Remark> {
     let declared = &data.declared;
     let is_guess =
         options.feedback == Feedback::Auto && declared.stored.is_none() && declared.events(options, true).value;
     let values = data.cells.values();
-    let is_quantities = is_guess
-        && !data.has_only_ones
-        && values.iter().all(|&value| value >= 1.0)
-        && values.iter().filter(|&&value| value == 1.0).count() as f64 >= MOSTLY_ONES * values.len() as f64;
-    is_quantities.then(|| Remark {
-        message: "nearly every value is 1, but the cells are taken for values since some are not".into(),
+    let is_most = |count: usize, all: usize| count as f64 >= MOSTLY * all as f64;
+    let ones = || values.iter().filter(|&&value| value == 1.0).count();
+    let is_series = declared.has_timed_ids.rows || declared.has_timed_ids.cols;
+    let has_repeats = tally.duplicated as f64 > OFTEN_REPEATED * values.len() as f64 && options.duplicates.is_none();
+    let message = if !is_guess || data.has_only_ones {
+        return None;
+    } else if values.iter().all(|&value| value >= 1.0) && is_most(ones(), values.len()) {
+        "nearly every value is 1, but the cells are taken for values since some are not"
+    } else if has_repeats && !is_series && is_most(tally.whole, tally.entries) {
+        "the values could be the quantities of repeated orders, but are taken for ratings or measures"
+    } else {
+        return None;
+    };
+    Some(Remark {
+        message: message.into(),
         hint: r#"If they count purchases or clicks, pass options => '{"feedback": "events"}'."#.into(),
     })
 }

@@ -5,12 +5,14 @@ use crate::complete::{bayes, lmafit};
 use crate::options::{Method, Options};
 use crate::plan::first_rank;
 use crate::plan::thresholds::{CELLS_IN_ALL_FOLDS, JUDGING_CELLS, LEAST_HELD_OUT};
-use crate::schema::Dataset;
+use crate::schema::{Dataset, History};
 use crate::survey;
 use mc_numeric::matrix::{Observed, Pair};
 
 /// A position and an `f64`: the assembled input, which the caller holds throughout.
 pub const INPUT_PER_CELL: usize = 12;
+/// A position, with a value, a weight and a time.
+pub const PER_ENTRY: usize = 28;
 /// A single-precision copy, by row and by column.
 pub const COPY_PER_CELL: usize = Observed::BYTES_PER_CELL;
 /// Mask features, singular vectors, spare copies of low-rank models and the finished profiles.
@@ -52,7 +54,11 @@ pub fn of_dataset(data: &Dataset) -> usize {
         .flatten()
         .map(|all| 3 * all.len())
         .sum();
-    cells * INPUT_PER_CELL + weights + (data.times.as_ref().map_or(0, |_| cells) + features) * size_of::<f64>()
+    let history = data.history.as_ref().map_or(0, History::count) * PER_ENTRY;
+    cells * INPUT_PER_CELL
+        + weights
+        + history
+        + (data.times.as_ref().map_or(0, |_| cells) + features) * size_of::<f64>()
 }
 
 /// What the survey needs on top of a fit: its null and the forecasts, and as much again for the blocks that it weighs.

@@ -4,7 +4,7 @@ use super::budget::INPUT_PER_CELL;
 use super::calibrate::NINETY_PERCENT;
 use super::fit;
 use super::naive_series::NaiveSeries;
-use crate::holdout::{Fold, after_one_time};
+use crate::holdout::{Fold, Split, latest_entries};
 use crate::model::Model;
 use crate::options::{Holdout, Method, Options};
 use crate::plan::Purpose;
@@ -69,7 +69,10 @@ impl Errors {
 /// Hides about `share` of the cells: at random, or the latest. Along an order they are hidden in runs as long as the real
 /// gaps. Gives the others, and then those.
 /// `None` if that leaves no cell hidden, or none to fit.
-pub fn split(data: &Dataset, share: f64, options: &Options) -> Option<(Dataset, Dataset)> {
+pub fn split(data: &Dataset, share: f64, options: &Options) -> Option<Split> {
+    if options.holdout == Holdout::Latest {
+        return latest_entries(data, share);
+    }
     let (schema, singly) = (
         infer(data, options).schema,
         Fold::of_single_cells(share, "evaluate", options),
@@ -84,13 +87,7 @@ pub fn split(data: &Dataset, share: f64, options: &Options) -> Option<(Dataset, 
         (0.5..1.5).contains(&(hidden / (share * data.cells.cells() as f64)))
     };
     let at_random = in_runs.filter(is_near_share).unwrap_or(singly);
-    let times = data.times.as_ref().filter(|_| options.holdout == Holdout::Latest);
-    let is_late = times.map(|times| after_one_time(times, share));
-    let hides = |row, col| {
-        is_late
-            .as_ref()
-            .map_or_else(|| at_random.hides(row, col), |is_late| is_late(row, col))
-    };
+    let hides = |row, col| at_random.hides(row, col);
     let training = data.filter(|row, col| !hides(row, col));
     let hidden = data.filter(hides);
     (training.cells.cells() > 0 && hidden.cells.cells() > 0).then_some((training, hidden))

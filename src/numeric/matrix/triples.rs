@@ -4,7 +4,7 @@ use super::csr::{runs, split_cells, starts_of};
 use super::{Csr, Pair, split_by_lengths};
 use crate::control::{Halt, checkpoint, enter_phase, zeroed};
 use crate::parallel;
-use bytemuck::Pod;
+use bytemuck::{Pod, bytes_of};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -113,60 +113,94 @@ impl<T: Observation> Triples<T> {
 
     /// Renumbers rows and columns by `numbers` and sorts the cells. The error is the first cell that cannot be merged.
     pub fn assemble(
-        mut self,
+        self,
         numbers: &Pair<Vec<u32>>,
         shape: Pair<usize>,
         duplicates: Duplicates,
     ) -> Result<Assembled<T>, Pair<usize>> {
+        tidy(self.by_row(numbers, shape.rows), shape, Some(duplicates))
+    }
+
+    /// The same with no merging, so that a position can occur several times in a line.
+    pub fn sorted(self, numbers: &Pair<Vec<u32>>, shape: Pair<usize>) -> Csr<T> {
+        tidy(self.by_row(numbers, shape.rows), shape, None)
+            .expect("only a merge can fail")
+            .rows
+    }
+
+    fn by_row(mut self, numbers: &Pair<Vec<u32>>, rows: usize) -> ByRow<T> {
         enter_phase("sorting cells");
         self.full.push(self.open);
-        let (starts, mut positions, mut values) = group_by_row(self.full, numbers, shape.rows);
-        let bands = runs(&starts, SEGMENT / 8, SEGMENT / 8);
-        let parts = split_cells(&starts, &bands, &mut positions, &mut values);
-        let tidied = parallel::map(parts, |(band, (positions, values))| {
-            let mut scratch = Scratch {
-                keys: Vec::new(),
-                unsorted: Vec::new(),
-                same_cell: Vec::new(),
-            };
-            let of_row = |row: usize| {
-                let span = starts[row] - starts[band.start]..starts[row + 1] - starts[band.start];
-                tidy_row(
-                    &mut positions[span.clone()],
-                    &mut values[span],
-                    duplicates,
-                    &mut scratch,
-                )
-            };
-            band.clone().map(of_row).collect::<Vec<_>>()
-        });
-        let mut kept = Vec::with_capacity(shape.rows);
-        let mut duplicated = 0;
-        for (row, outcome) in tidied.into_iter().flatten().enumerate() {
-            let (count, merged) = outcome.map_err(|col| Pair { rows: row, cols: col })?;
-            kept.push(count);
-            duplicated += merged;
-        }
-        let new_starts = starts_of(kept.iter().copied());
-        for row in (0..shape.rows).filter(|&row| new_starts[row] != starts[row]) {
-            checkpoint();
-            positions.copy_within(starts[row]..starts[row] + kept[row], new_starts[row]);
-            values.copy_within(starts[row]..starts[row] + kept[row], new_starts[row]);
-        }
-        positions.truncate(new_starts[shape.rows]);
-        values.truncate(new_starts[shape.rows]);
-        Ok(Assembled {
-            rows: Csr::from_parts(new_starts, positions, values, shape.cols),
-            duplicated,
-        })
+        group_by_row(self.full, numbers, rows)
     }
 }
 
-fn group_by_row<T: Observation>(
-    mut segments: Vec<Vec<Triple<T>>>,
-    numbers: &Pair<Vec<u32>>,
-    rows: usize,
-) -> (Vec<usize>, Vec<u32>, Vec<T>) {
+impl<T: Observation> Csr<T> {
+    /// With the values of each repeated position merged. The error is the first cell that cannot be.
+    pub fn merged(&self, duplicates: Duplicates) -> Result<Assembled<T>, Pair<usize>> {
+        let positions = (0..self.len()).flat_map(|line| self.line(line).0).copied().collect();
+        let shape = Pair {
+            rows: self.len(),
+            cols: self.width(),
+        };
+        tidy(
+            (starts_of(self.counts()), positions, self.values().to_vec()),
+            shape,
+            Some(duplicates),
+        )
+    }
+}
+
+/// Where each row starts, and the cells' positions and values, in any order within a row.
+type ByRow<T> = (Vec<usize>, Vec<u32>, Vec<T>);
+
+/// Sorts each row, and merges its duplicates if there is a rule for them.
+fn tidy<T: Observation>(
+    (starts, mut positions, mut values): ByRow<T>,
+    shape: Pair<usize>,
+    duplicates: Option<Duplicates>,
+) -> Result<Assembled<T>, Pair<usize>> {
+    let bands = runs(&starts, SEGMENT / 8, SEGMENT / 8);
+    let parts = split_cells(&starts, &bands, &mut positions, &mut values);
+    let tidied = parallel::map(parts, |(band, (positions, values))| {
+        let mut scratch = Scratch {
+            keys: Vec::new(),
+            unsorted: Vec::new(),
+            same_cell: Vec::new(),
+        };
+        let of_row = |row: usize| {
+            let span = starts[row] - starts[band.start]..starts[row + 1] - starts[band.start];
+            tidy_row(
+                &mut positions[span.clone()],
+                &mut values[span],
+                duplicates,
+                &mut scratch,
+            )
+        };
+        band.clone().map(of_row).collect::<Vec<_>>()
+    });
+    let mut kept = Vec::with_capacity(shape.rows);
+    let mut duplicated = 0;
+    for (row, outcome) in tidied.into_iter().flatten().enumerate() {
+        let (count, merged) = outcome.map_err(|col| Pair { rows: row, cols: col })?;
+        kept.push(count);
+        duplicated += merged;
+    }
+    let new_starts = starts_of(kept.iter().copied());
+    for row in (0..shape.rows).filter(|&row| new_starts[row] != starts[row]) {
+        checkpoint();
+        positions.copy_within(starts[row]..starts[row] + kept[row], new_starts[row]);
+        values.copy_within(starts[row]..starts[row] + kept[row], new_starts[row]);
+    }
+    positions.truncate(new_starts[shape.rows]);
+    values.truncate(new_starts[shape.rows]);
+    Ok(Assembled {
+        rows: Csr::from_parts(new_starts, positions, values, shape.cols),
+        duplicated,
+    })
+}
+
+fn group_by_row<T: Observation>(mut segments: Vec<Vec<Triple<T>>>, numbers: &Pair<Vec<u32>>, rows: usize) -> ByRow<T> {
     parallel::for_each(&mut segments, |segment| {
         for cell in segment {
             cell.row = numbers.rows[cell.row as usize];
@@ -218,11 +252,11 @@ struct Scratch<T> {
     same_cell: Vec<T>,
 }
 
-/// Sorts one row and merges its duplicates in place. Gives the cells kept and merged, or the column at fault.
+/// Tidies one row in place. Gives the cells kept and merged, or the column at fault.
 fn tidy_row<T: Observation>(
     positions: &mut [u32],
     values: &mut [T],
-    duplicates: Duplicates,
+    duplicates: Option<Duplicates>,
     scratch: &mut Scratch<T>,
 ) -> Result<(usize, usize), usize> {
     checkpoint();
@@ -253,8 +287,15 @@ fn tidy_row<T: Observation>(
         if keys.len() > 1 {
             same_cell.clear();
             same_cell.extend(keys.iter().map(value));
-            values[kept] = T::merge(same_cell, duplicates).ok_or(positions[kept] as usize)?;
             merged += 1;
+            let Some(rule) = duplicates else {
+                same_cell.sort_unstable_by(|a, b| bytes_of(a).cmp(bytes_of(b)));
+                positions[kept..kept + keys.len()].fill((keys[0] >> 32) as u32);
+                values[kept..kept + keys.len()].copy_from_slice(same_cell);
+                kept += keys.len();
+                continue;
+            };
+            values[kept] = T::merge(same_cell, rule).ok_or(positions[kept] as usize)?;
         }
         kept += 1;
     }

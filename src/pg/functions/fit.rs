@@ -28,6 +28,7 @@ pub fn fit(call: &Call) -> Returned {
     recipe.source = input.source.text.clone();
     recipe.settings = environment::current();
     recipe.valueless = input.roles.value.is_none();
+    recipe.time = options.time.clone().filter(|_| recipe.options["time"].is_null());
     // Recording the columns by name keeps a refresh working after the source gains another.
     let Roles { ids, value, .. } = input.roles;
     let names = [Some(ids.rows), Some(ids.cols), value].map(|column| Some(input.source.columns[column?].name.clone()));

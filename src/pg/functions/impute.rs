@@ -16,12 +16,14 @@ use pgrx::pg_sys::Datum;
 
 fn options_of(call: &Call) -> Result<Options> {
     let options = Options::parse(None, None, &Recipe::options_of(call, 4)?)?;
+    options.check_time()?;
     let given = [
         ("time", options.time.is_some()),
         ("weight", options.weight.is_some()),
         ("row_features", options.features.rows.is_some()),
         ("col_features", options.features.cols.is_some()),
         ("symmetric", options.symmetric),
+        ("repeats", options.repeats),
         ("feedback", options.feedback == Feedback::Events),
     ];
     if let Some((name, _)) = given.into_iter().find(|option| option.1) {

@@ -8,7 +8,7 @@ use crate::pg::query::{Column, Mode};
 use crate::pg::source::Source;
 use crate::pg::{text, workers};
 use hashbrown::HashMap;
-use mc_core::features::{self, Feature, MOST_NUMBERS};
+use mc_core::features::{self, Categories, Feature, MOST_NUMBERS};
 use mc_numeric::matrix::Axis;
 use ndarray::Array2;
 use pgrx::pg_sys;
@@ -134,7 +134,7 @@ impl<'a> Table<'a> {
     }
 
     /// `numbers` gives each id's place among the sorted `ids`.
-    pub fn encode(mut self, ids: &Ids, numbers: &[u32]) -> Result<Option<Array2<f64>>> {
+    pub fn encode(mut self, ids: &Ids, numbers: &[u32]) -> Result<(Option<Array2<f64>>, Option<Categories>)> {
         let name = option_name(self.axis);
         let mut given = vec![false; ids.count()];
         for line in self.lines.iter().map(|&line| numbers[line as usize] as usize) {
@@ -155,7 +155,13 @@ impl<'a> Table<'a> {
         }
         let features = &self.features;
         let lines = ids.count();
-        let (encoded, unused) = workers::run(self.bytes, || features::encode(features, lines))?;
+        let encode = || {
+            (
+                features::encode(features, lines),
+                Categories::of(features, self.axis, lines),
+            )
+        };
+        let ((encoded, unused), categories) = workers::run(self.bytes, encode)?;
         if self.not_finite > 0 {
             notice(
                 format!(
@@ -174,6 +180,6 @@ impl<'a> Table<'a> {
                 None,
             );
         }
-        Ok(encoded)
+        Ok((encoded, categories))
     }
 }

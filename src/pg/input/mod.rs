@@ -1,6 +1,7 @@
 //! Reads a source, and any features, into a dataset.
 
 mod features;
+mod kept;
 mod meter;
 mod roles;
 mod scan;
@@ -15,11 +16,12 @@ use super::ids::{IdKind, Ids};
 use super::query::Mode;
 use super::source::Source;
 use super::workers::{self, TrimOnDrop};
+use kept::Kept;
 use mc_core::options::Options;
-use mc_core::schema::{Dataset, Declared, suspected_code, suspected_events};
+use mc_core::schema::{Dataset, Declared, Reading, Tally, suspected_code, suspected_events};
 use mc_core::targeted::budget;
-use mc_numeric::matrix::{Assembled, Axis, Csr, Duplicates, Observation, Pair};
-use scan::{Kept, Scan};
+use mc_numeric::matrix::{Axis, Csr, Duplicates, Pair};
+use scan::Scan;
 
 pub struct Matrix {
     pub ids: Pair<Ids>,
@@ -108,16 +110,14 @@ impl Input {
                 "Use targeted_fit, or leave out the option sharded.",
             ));
         }
-        if options.time.is_some() || options.weight.is_some() {
-            self.read_as(options, |cells| {
-                Dataset::from_observations(&cells, options.weight.is_some(), options.time.is_some())
-            })
+        if options.time.is_some() || options.weight.is_some() || options.repeats {
+            self.read_as::<[f64; 3]>(options)
         } else {
-            self.read_as(options, Dataset::new)
+            self.read_as::<f64>(options)
         }
     }
 
-    fn read_as<T: Kept>(&self, options: &Options, dataset: impl FnOnce(Csr<T>) -> Dataset + Send) -> Result<Matrix> {
+    fn read_as<T: Kept>(&self, options: &Options) -> Result<Matrix> {
         let mut scan = Scan::<T>::new(
             CellReader::new(&self.source, &self.roles, options)?,
             self.kinds,
@@ -138,6 +138,7 @@ impl Input {
             ids,
             triples,
             only_ones,
+            whole,
             ..
         } = scan;
         let declared = self.declared.clone();
@@ -146,27 +147,36 @@ impl Input {
         let shape = ids.map(Ids::count);
         let rule = duplicates(options, events);
         let mut untidy = reader.untidy;
+        if !events {
+            options.check_values()?;
+        }
+        let reading = Reading {
+            duplicates: rule,
+            is_events: events,
+            has_weights: options.weight.is_some(),
+            has_times: options.time.is_some(),
+        };
         let assemble = || {
-            let Assembled { rows, duplicated } = triples.assemble(&numbers, shape, rule)?;
-            let mean = |a: T, b: T| Observation::merge(&mut [a, b], Duplicates::Mean).unwrap_or(a);
-            let mut data = Dataset {
+            let entries = triples.count();
+            let merge = if options.symmetric {
+                T::merge_mirrored
+            } else {
+                <T as Kept>::merge
+            };
+            let merged = merge(triples, &numbers, shape, reading)?;
+            let data = Dataset {
                 declared,
                 has_only_ones: only_ones,
-                ..dataset(if options.symmetric {
-                    rows.symmetrised(mean)
-                } else {
-                    rows
-                })
+                ..merged.data
             };
-            if events {
-                untidy.not_events = data.cells.values().iter().filter(|&&count| count <= 0.0).count();
-            } else {
-                untidy.duplicated = duplicated;
-            }
-            if untidy.not_events > 0 {
-                data = data.filter(|row, col| data.cells.get(row, col) > Some(0.0));
-            }
-            let remarks = (!events).then(|| [suspected_code(&data), suspected_events(&data, options)]);
+            let duplicated = if events { 0 } else { merged.duplicated };
+            (untidy.duplicated, untidy.not_events) = (duplicated, merged.not_events);
+            let tally = Tally {
+                entries,
+                whole,
+                duplicated,
+            };
+            let remarks = (!events).then(|| [suspected_code(&data), suspected_events(&data, tally, options)]);
             Ok((data, remarks))
         };
         let (mut data, remarks) = workers::run(0, assemble)?
@@ -175,10 +185,9 @@ impl Input {
         untidy::report_ids(&ids, options.symmetric);
         remarks.into_iter().flatten().flatten().for_each(remark);
         for (axis, table) in [(Axis::Row, tables.rows), (Axis::Col, tables.cols)] {
-            data.features[axis] = table
-                .map(|table| table.encode(&ids[axis], &numbers[axis]))
-                .transpose()?
-                .flatten();
+            if let Some(table) = table {
+                (data.features[axis], data.categories[axis]) = table.encode(&ids[axis], &numbers[axis])?;
+            }
             data.coordinates[axis] = ids[axis].coordinates();
         }
         if data.cells.cells() > 0 {

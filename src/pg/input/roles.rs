@@ -48,6 +48,9 @@ fn unclear(source: &Source, free: &[usize]) -> SqlError {
         names.join(", ")
     );
     let mut hint = "Name three different columns with row_column, col_column and value_column.".to_owned();
+    if free.iter().any(|&column| source.columns[column].kind.is_moment()) {
+        hint += " A column that says when is named by the option time.";
+    }
     if free.len() > 3 {
         hint += " To fill the NULLs of a wide table, use targeted_impute(NULL::my_table).";
     }
@@ -81,6 +84,21 @@ impl Roles {
             .collect();
         let may_be_pairs = given[2].is_none()
             && (valueless || options.feedback == Feedback::Events || (free.len() == 2 && options.may_be_events()));
+        // A third column of dates holds no values, so it says when each event happened.
+        let may_be_timed =
+            time.is_none() && given[2].is_none() && !valueless && !options.sharded && options.may_be_events();
+        let is_timed = |columns: &Vec<usize>| may_be_timed && source.columns[columns[2]].kind.is_moment();
+        if let Some(columns) = choose(source, &given, &free).filter(is_timed) {
+            return Ok(Self {
+                ids: Pair {
+                    rows: columns[0],
+                    cols: columns[1],
+                },
+                value: None,
+                time: Some(columns[2]),
+                weight,
+            });
+        }
         let is_count =
             |columns: &Vec<usize>| !may_be_pairs || (!valueless && source.columns[columns[2]].kind.is_number());
         let triple = choose(source, &given, &free).filter(is_count);

@@ -1,5 +1,6 @@
 //! One pass over a source's rows.
 
+use super::kept::Kept;
 use super::meter::Meter;
 use super::roles::Roles;
 use super::untidy::Untidy;
@@ -14,7 +15,7 @@ use mc_core::number::is_missing;
 use mc_core::options::Options;
 use mc_core::schema::{Declared, NO_TIME};
 use mc_core::targeted::budget;
-use mc_numeric::matrix::{Observation, Pair, Triple, Triples};
+use mc_numeric::matrix::{Pair, Triple, Triples};
 
 pub fn cell_name(row: Value, col: Value) -> String {
     format!(
@@ -106,25 +107,6 @@ impl<'a> CellReader<'a> {
     }
 }
 
-/// What a scan keeps of each cell: the value alone, unless there are weights or times.
-pub trait Kept: Observation + Default {
-    fn of(observation: [f64; 3]) -> Self;
-}
-
-impl Kept for f64 {
-    #[inline]
-    fn of(observation: [f64; 3]) -> Self {
-        observation[0]
-    }
-}
-
-impl Kept for [f64; 3] {
-    #[inline]
-    fn of(observation: [f64; 3]) -> Self {
-        observation
-    }
-}
-
 /// The state of a scan.
 pub struct Scan<'a, T> {
     pub reader: CellReader<'a>,
@@ -133,6 +115,8 @@ pub struct Scan<'a, T> {
     pub triples: Triples<T>,
     /// Whether every value so far is 1.
     pub only_ones: bool,
+    /// How many values are whole numbers above zero.
+    pub whole: usize,
     declared: &'a Declared,
     meter: Meter,
 }
@@ -144,6 +128,7 @@ impl<'a, T: Kept> Scan<'a, T> {
             ids: kinds.map(|&kind| Ids::new(kind)),
             triples: Triples::default(),
             only_ones: true,
+            whole: 0,
             declared,
             meter: Meter::start(),
         }
@@ -154,7 +139,7 @@ impl<'a, T: Kept> Scan<'a, T> {
         let mut shape = ids.map(Ids::count);
         let cells = if options.symmetric { 2 * cells } else { cells };
         shape.cols = if options.symmetric { shape.rows } else { shape.cols };
-        let extra = cells * 2 * (size_of::<T>() - size_of::<f64>());
+        let extra = cells * 3 * (size_of::<T>() - size_of::<f64>());
         ids.rows.bytes() + ids.cols.bytes() + extra + budget::first_need(cells, shape, events, options)
     }
 
@@ -165,6 +150,7 @@ impl<'a, T: Kept> Scan<'a, T> {
             ids,
             triples,
             only_ones,
+            whole,
             declared,
             meter,
         } = self;
@@ -191,6 +177,7 @@ impl<'a, T: Kept> Scan<'a, T> {
         .intern(col_id)?;
         if let Some(observation) = reader.observation(row, || cell_name(row_id, col_id))? {
             *only_ones &= observation[0] == 1.0;
+            *whole += usize::from(observation[0] > 0.0 && f64::from(observation[0] as u32) == observation[0]);
             triples.push(Triple {
                 row: row_number,
                 col: col_number,

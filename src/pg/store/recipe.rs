@@ -21,6 +21,9 @@ pub struct Recipe {
     /// The source has no column of values.
     #[serde(default)]
     pub valueless: bool,
+    /// The column that was taken for the time, where no option named one.
+    #[serde(default)]
+    pub time: Option<String>,
     /// The model was first stored by 0.1.0, which wrote no such field, and keeps that release's order of
     /// recommendations.
     #[serde(default = "yes")]
@@ -47,6 +50,7 @@ impl Recipe {
                 "Leave it out. In a table of (row, col, value), each row or column is a series already.",
             ));
         }
+        options.time = options.time.or(self.time.clone().filter(|_| !options.sharded));
         if self.ranks_by_estimate && options.ranking.is_none() && options.feedback != Feedback::Events {
             options.ranking = Some(Ranking::Estimate);
             options.feedback = Feedback::Values;
@@ -56,11 +60,13 @@ impl Recipe {
 
     /// Checks everything that can be checked without reading a row.
     pub fn check(&self) -> Result<(Input, Options)> {
-        let options = self.parse_options()?;
-        Ok((
-            Input::new(&self.source, &self.columns, self.valueless, &options)?,
-            options,
-        ))
+        let mut options = self.parse_options()?;
+        let input = Input::new(&self.source, &self.columns, self.valueless, &options)?;
+        options.time = options
+            .time
+            .or(input.roles.time.map(|time| input.source.columns[time].name.clone()));
+        options.check_time()?;
+        Ok((input, options))
     }
 
     /// As [`Self::check`] for the recipe of `table`, under its own settings. For use inside [`crate::pg::session::as_owner`].

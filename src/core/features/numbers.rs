@@ -1,5 +1,6 @@
-//! Turns what a table says of some rows or columns into a few dozen centred numbers for each.
+//! Turns features into a few dozen centred numbers for each line.
 
+use super::{Feature, Members, by_category, quantile};
 use ndarray::Array2;
 
 /// The most numbers that a line gets, unless there are more numeric features than this.
@@ -8,15 +9,6 @@ const WIDTH: usize = 64;
 pub const MOST_NUMBERS: usize = 256;
 /// A number also gets this many triangular bumps along its quantiles, so that its effect need not be a straight line.
 const BUMPS: usize = 5;
-/// Rarer categories teach nothing.
-const FEWEST_LINES: usize = 3;
-
-/// One column of a table of features, as (line, value).
-pub enum Feature {
-    Numbers(Vec<(u32, f64)>),
-    /// Categories are numbered from zero, and a line may have several.
-    Categories(Vec<(u32, u32)>),
-}
 
 /// One column of the encoding. Lines that it does not list have its mean.
 type Column = Vec<(u32, f64)>;
@@ -35,11 +27,8 @@ fn of_numbers(cells: &[(u32, f64)], curved: bool) -> Vec<Column> {
     let low = sorted[trim];
     let high = sorted[sorted.len() - 1 - trim];
     let column = |encode: &dyn Fn(f64) -> f64| cells.iter().map(|&(line, value)| (line, encode(value / 2.0))).collect();
-    let quantile = |value: f64| {
-        let ranks = sorted.partition_point(|&other| other < value) + sorted.partition_point(|&other| other <= value);
-        ranks as f64 / (2 * sorted.len()) as f64
-    };
-    let bump = |k: usize| column(&|value| (1.0 - (quantile(value) * (BUMPS - 1) as f64 - k as f64).abs()).max(0.0));
+    let bump =
+        |k: usize| column(&|value| (1.0 - (quantile(&sorted, value) * (BUMPS - 1) as f64 - k as f64).abs()).max(0.0));
     let bumps = (0..if curved && distinct > 2 { BUMPS } else { 0 }).map(bump);
     std::iter::once(column(&|value| (value.clamp(low, high) - low) / (high - low)))
         .chain(bumps)
@@ -48,30 +37,18 @@ fn of_numbers(cells: &[(u32, f64)], curved: bool) -> Vec<Column> {
 
 /// An indicator for each of the `most` commonest categories. A line that has several gets unit length in all.
 fn of_categories(cells: &[(u32, u32)], lines: usize, most: usize) -> Vec<Column> {
-    let mut cells = cells.to_vec();
-    cells.sort_unstable_by_key(|&(line, category)| (category, line));
-    cells.dedup();
-    let mut counts = vec![0.0f64; lines];
-    cells.iter().for_each(|cell| counts[cell.0 as usize] += 1.0);
-    let known = counts.iter().filter(|&&count| count > 0.0).count();
-    let mut categories: Vec<&[(u32, u32)]> = cells
-        .chunk_by(|a, b| a.1 == b.1)
-        .filter(|members| (FEWEST_LINES..known).contains(&members.len()))
-        .collect();
-    // Members settle ties, since the categories' numbers depend on the order of the input.
-    categories.sort_by(|a, b| {
-        b.len()
-            .cmp(&a.len())
-            .then_with(|| a.iter().map(|cell| cell.0).cmp(b.iter().map(|cell| cell.0)))
-    });
-    let indicator = |members: &[(u32, u32)]| {
+    let mut is_known = vec![false; lines];
+    cells.iter().for_each(|cell| is_known[cell.0 as usize] = true);
+    let indicator = |members: Members| {
         let mut values = vec![0.0; lines];
-        members
-            .iter()
-            .for_each(|cell| values[cell.0 as usize] = counts[cell.0 as usize].powf(-0.5));
-        (0..).zip(values).filter(|cell| counts[cell.0 as usize] > 0.0).collect()
+        members.iter().for_each(|&(line, share)| values[line as usize] = share);
+        (0..).zip(values).filter(|cell| is_known[cell.0 as usize]).collect()
     };
-    categories.into_iter().take(most).map(indicator).collect()
+    by_category(cells, lines)
+        .into_iter()
+        .take(most)
+        .map(indicator)
+        .collect()
 }
 
 /// The encoding, if any feature can be used, and the positions of those that cannot.

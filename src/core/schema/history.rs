@@ -1,0 +1,181 @@
+//! A source's cells before their repeats are merged. Whatever asks "when" or "how often" reads these.
+
+use super::{Dataset, NO_TIME};
+use mc_numeric::matrix::{Assembled, Csr, Duplicates, Pair};
+
+/// One time that a row had a column.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Occasion {
+    pub col: u32,
+    pub value: f64,
+    /// Only its size beside the others matters.
+    pub weight: f64,
+    pub time: Option<f64>,
+}
+
+/// How a source's entries become cells.
+#[derive(Debug, Clone, Copy)]
+pub struct Reading {
+    pub duplicates: Duplicates,
+    /// A cell of events exists only if its count is above zero.
+    pub is_events: bool,
+    pub has_weights: bool,
+    pub has_times: bool,
+}
+
+/// The entries of a source in which some cell occurs more than once.
+#[derive(Debug, Clone)]
+pub struct History {
+    /// Each is a value, a weight and a time. A cell's entries follow one another.
+    entries: Csr<[f64; 3]>,
+    reading: Reading,
+}
+
+/// What merging a source's entries came to.
+pub struct Merged {
+    pub data: Dataset,
+    /// The cells that had several entries, and those that were left out as no events.
+    pub duplicated: usize,
+    pub not_events: usize,
+}
+
+impl Reading {
+    /// From entries of (value, weight, time), sorted by cell. The error is a cell whose entries cannot be merged.
+    pub fn merge(self, entries: Csr<[f64; 3]>) -> Result<Merged, Pair<usize>> {
+        let Assembled { rows, duplicated } = entries.merged(self.duplicates)?;
+        let is_cell = |cell: &[f64; 3]| !self.is_events || cell[0] > 0.0;
+        let not_events = rows.values().iter().filter(|cell| !is_cell(cell)).count();
+        let (cells, entries) = if not_events == 0 {
+            (rows, entries)
+        } else {
+            let cells = rows.filter(|_, _, cell| is_cell(&cell));
+            let entries = entries.filter(|row, col, _| cells.get(row, col).is_some());
+            (cells, entries)
+        };
+        let history = (entries.cells() > cells.cells()).then_some(History { entries, reading: self });
+        Ok(Merged {
+            data: Dataset {
+                history,
+                ..Dataset::from_observations(&cells, self.has_weights, self.has_times)
+            },
+            duplicated,
+            not_events,
+        })
+    }
+}
+
+impl History {
+    /// How many entries there are.
+    pub fn count(&self) -> usize {
+        self.entries.cells()
+    }
+
+    /// Of just these rows.
+    pub(super) fn of_rows(&self, rows: &[u32]) -> Self {
+        let of_row = |row: usize| self.entries.entries(rows[row] as usize);
+        Self {
+            entries: Csr::collect(rows.len(), self.entries.width(), of_row),
+            reading: self.reading,
+        }
+    }
+}
+
+impl Dataset {
+    /// The row's occasions, by rising column. Returned goods, whose count is below zero, are none.
+    pub fn occasions(&self, row: usize) -> Vec<Occasion> {
+        let Some(History { entries, reading }) = &self.history else {
+            let (weights, times) = (self.cells.weights(row), self.times.as_ref());
+            let of_cell = |(place, (col, value)): (usize, (usize, f64))| Occasion {
+                col: col as u32,
+                value,
+                weight: weights.map_or(1.0, |weights| weights[place].into()),
+                time: times.map(|times| times.line(row).1[place]),
+            };
+            return self.cells.entries(row).enumerate().map(of_cell).collect();
+        };
+        let of_entry = |(col, [value, weight, time]): (usize, [f64; 3])| Occasion {
+            col: col as u32,
+            value,
+            weight,
+            time: self.times.as_ref().map(|_| time),
+        };
+        let happened = entries
+            .entries(row)
+            .filter(|(_, entry)| !reading.is_events || entry[0] > 0.0);
+        happened.map(of_entry).collect()
+    }
+
+    /// The time of each entry that has one, in no order.
+    pub fn all_times(&self) -> Vec<f64> {
+        match (&self.times, &self.history) {
+            (None, _) => Vec::new(),
+            (Some(times), None) => times.values().to_vec(),
+            (_, Some(history)) => {
+                let times = history.entries.values().iter().map(|entry| entry[2]);
+                times.filter(|&time| time != NO_TIME).collect()
+            }
+        }
+    }
+
+    /// What a source would give that had only the entries which pass `keep`. That gets an entry's row, its place in the
+    /// row, and its time.
+    pub fn with_entries(&self, keep: impl Fn(usize, usize, f64) -> bool + Sync) -> Self {
+        let Some(History { entries, reading }) = &self.history else {
+            return self.filter(|row, col| {
+                let place = self.cells.line(row).0.partition_point(|&other| (other as usize) < col);
+                keep(
+                    row,
+                    place,
+                    self.times.as_ref().map_or(0.0, |times| times.line(row).1[place]),
+                )
+            });
+        };
+        let keep = &keep;
+        let kept = Csr::collect(entries.len(), entries.width(), |row| {
+            let all = entries.entries(row).enumerate();
+            all.filter(move |(place, (_, entry))| keep(row, *place, entry[2]))
+                .map(|(_, entry)| entry)
+        });
+        // Only a sum that overflows without its other terms can fail to merge.
+        let by_mean = Reading {
+            duplicates: Duplicates::Mean,
+            ..*reading
+        };
+        let merged = reading.merge(kept.clone()).or_else(|_| by_mean.merge(kept));
+        self.with_cells_of(merged.expect("a mean can always be taken").data)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_purchase_that_is_repeated_later_stays_in_the_past() {
+        let reading = Reading {
+            duplicates: Duplicates::Sum,
+            is_events: true,
+            has_weights: false,
+            has_times: true,
+        };
+        let entries = [
+            (0, [1.0, 1.0, 10.0]),
+            (0, [2.0, 1.0, 30.0]),
+            (1, [1.0, 1.0, 10.0]),
+            (1, [-1.0, 1.0, 15.0]),
+        ];
+        let merged = reading.merge(Csr::collect(1, 2, |_| entries.into_iter())).unwrap();
+        assert_eq!((merged.duplicated, merged.not_events), (2, 1));
+        assert_eq!(merged.data.cells.entries(0).collect::<Vec<_>>(), [(0, 3.0)]);
+        let past = merged.data.with_entries(|_, _, time| time < 20.0);
+        assert_eq!(
+            past.occasions(0),
+            [Occasion {
+                col: 0,
+                value: 1.0,
+                weight: 1.0,
+                time: Some(10.0)
+            }]
+        );
+    }
+}
