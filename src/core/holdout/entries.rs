@@ -1,14 +1,14 @@
 //! Splits of a source's entries, made before repeats are merged: a purchase that is repeated later stays in the past.
 
-use crate::schema::Dataset;
+use crate::schema::{Dataset, Entry};
 use mc_numeric::control::reserve;
 use mc_numeric::random::HashSplit;
 
 /// The entries to fit, and the hidden ones. A cell can be in both.
 pub type Split = (Dataset, Dataset);
 
-fn split(data: &Dataset, hides: impl Fn(usize, usize, f64) -> bool + Sync) -> Option<Split> {
-    let training = data.with_entries(|row, place, time| !hides(row, place, time));
+fn split(data: &Dataset, hides: impl Fn(usize, Entry) -> bool + Sync) -> Option<Split> {
+    let training = data.with_entries(|row, entry| !hides(row, entry));
     let hidden = data.with_entries(hides);
     (training.cells.cells() > 0 && hidden.cells.cells() > 0).then_some((training, hidden))
 }
@@ -24,10 +24,15 @@ pub fn latest_entries(data: &Dataset, share: f64) -> Option<Split> {
     let place = place.min(earlier.len().checked_sub(1)?);
     let last_kept = *earlier.select_nth_unstable_by(place, f64::total_cmp).1;
     drop(earlier);
-    split(data, |_, _, time| time > last_kept)
+    split(data, |_, entry| entry.time > last_kept)
 }
 
 /// Hides each entry with a chance of `share`. `None` if either side would be empty.
 pub fn random_entries(data: &Dataset, share: f64, draws: HashSplit) -> Option<Split> {
-    split(data, |row, place, _| draws.draw(row, place) < share)
+    split(data, |row, entry| draws.draw(row, entry.place) < share)
+}
+
+/// The same for whole cells, with all their entries.
+pub fn random_cells(data: &Dataset, share: f64, draws: HashSplit) -> Option<Split> {
+    split(data, |row, entry| draws.draw(row, entry.col) < share)
 }

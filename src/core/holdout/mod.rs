@@ -4,5 +4,5 @@ mod entries;
 mod fold;
 mod gaps;
 
-pub use entries::{Split, latest_entries, random_entries};
+pub use entries::{Split, latest_entries, random_cells, random_entries};
 pub use fold::Fold;

@@ -140,7 +140,7 @@ pub struct Sharding {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Estimator {
     Values(Box<Values>),
-    Events(Events),
+    Events(Box<Events>),
 }
 
 /// All that is the same for every cell.
@@ -215,11 +215,16 @@ impl Head {
 
     /// `None` if recommendations follow the estimates.
     #[inline]
-    pub fn ranker(&self) -> Option<Ranker> {
+    pub fn ranker(&self) -> Option<&Ranker> {
         match &self.estimator {
-            Estimator::Values(values) => values.ranker,
-            Estimator::Events(events) => Some(events.ranker),
+            Estimator::Values(values) => values.ranker.as_ref(),
+            Estimator::Events(events) => Some(&events.ranker),
         }
+    }
+
+    /// Whether a row's own columns may be listed and scored.
+    pub fn repeats(&self) -> bool {
+        self.ranker().is_some_and(Ranker::repeats)
     }
 
     /// How the model did on held-out values.

@@ -1,5 +1,6 @@
 //! Fitted models, and all that is asked of them: estimates, recommendations, pictures and bytes to store.
 
+mod choice;
 pub mod codec;
 mod continuity;
 mod events;
@@ -10,7 +11,6 @@ mod head;
 pub mod plot;
 mod predict;
 mod profile;
-mod ranker;
 mod recommend;
 mod search_log;
 mod segments;
@@ -18,6 +18,9 @@ mod similar;
 mod values;
 mod whole_rows;
 
+pub use choice::{
+    Affinity, Appeal, Category, Chooser, Clock, Leanings, Link, Ranker, Repeats, Seen, Settings, Trend, link_sums,
+};
 pub use continuity::{OldNumbers, best_matches};
 pub use events::{EventLine, Events, Predecessor};
 pub use explanation::{Explanation, Pattern};
@@ -26,7 +29,6 @@ pub use fit::{Block, Fit, Layers, cover};
 pub use head::{BlockHead, Component, Estimator, Head, Role, Sharding, Traits};
 pub use predict::{Basis, Estimate, Raw};
 pub use profile::{Membership, Model, Profile};
-pub use ranker::{Link, Ranker, Seen};
 pub use recommend::{best, best_by_chance};
 pub use search_log::{Rejection, SearchLog};
 pub use segments::{Segment, Segments, Tag, Trait, square_distance};

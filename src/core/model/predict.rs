@@ -1,7 +1,7 @@
 //! The estimate for one cell. One-shot calls and stored models both come here.
 
 use super::factors::{estimate, predictive_variance};
-use super::{Component, Estimator, Events, Head, Latent, Membership, Model, Profile, Values};
+use super::{Component, Estimator, Head, Latent, Membership, Model, Profile, Values};
 use crate::scale::Scale;
 use crate::stages::{At, Lines, Proposed, Terms, blend, correct};
 use crate::units::Transform;
@@ -206,12 +206,12 @@ impl Head {
     pub fn estimate_at(&self, row: Option<&Profile>, col: Option<&Profile>, time: Option<f64>) -> Estimate {
         match &self.estimator {
             Estimator::Values(values) => self.value(values, row, col, || values.stages.propose(at(row), at(col), time)),
-            Estimator::Events(events) => {
-                let lines = row
-                    .and_then(|row| row.events.as_ref())
-                    .zip(col.and_then(|col| col.events.as_ref()));
-                self.chance(events, row, col, lines.map_or(0.0, |(row, col)| row.links_to(col)))
-            }
+            Estimator::Events(events) => self.chance(
+                events,
+                row,
+                col,
+                row.zip(col).map_or(0.0, |(row, col)| row.links_to(col)),
+            ),
         }
     }
 
@@ -250,24 +250,6 @@ impl Head {
             stddev,
             block: raw.block,
             basis: raw.basis,
-        }
-    }
-
-    /// The estimate of a model of events, given the sum of the links from the row's columns.
-    pub(super) fn chance(&self, events: &Events, row: Option<&Profile>, col: Option<&Profile>, links: f32) -> Estimate {
-        let (row, col) = (row.filter(|row| row.cells > 0), col.filter(|col| col.cells > 0));
-        let linked = row.and_then(|row| row.events.as_ref()).map(|_| links);
-        let value = f64::from(
-            events
-                .ranker
-                .chance(linked, col.map_or(0, |col| col.cells), self.shape.rows),
-        );
-        Estimate {
-            value,
-            unclipped: value,
-            stddev: Some(f64::sqrt(value * (1.0 - value))),
-            block: None,
-            basis: Basis::of(row.is_some(), col.is_some()),
         }
     }
 

@@ -66,9 +66,15 @@ pub fn best_by_chance<E>(
 }
 
 impl Head {
+    /// Whether a row liked a column that it gave this value. Every event is liked.
+    pub fn is_liked(&self, row: Option<&Profile>, col: Option<&Profile>, value: f64) -> bool {
+        let threshold = self.values().and_then(|values| values.liked);
+        threshold.is_none_or(|threshold| self.transform(row, col).standardise(value) >= threshold)
+    }
+
     /// The chance that a row would like a column, were it to choose it.
     pub fn liking(&self, row: Option<&Profile>, col: Option<&Profile>) -> f64 {
-        let Some(threshold) = self.ranker().and_then(|ranker| ranker.threshold) else {
+        let Some(threshold) = self.values().and_then(|values| values.liked) else {
             return 1.0;
         };
         let raw = self.raw(row, col);

@@ -28,6 +28,8 @@ pub struct Values {
     pub stages: Stages,
     /// `None` if recommendations follow the estimates.
     pub ranker: Option<Ranker>,
+    /// The standardised value from which a cell is liked. `None` until the model is made ready to store.
+    pub liked: Option<f64>,
     pub search: SearchLog,
     pub validation: Option<Validation>,
     /// The strength of the clearest pattern that the last fit from scratch left in its residuals, where noise has 1.
@@ -43,6 +45,7 @@ impl Values {
             mean_weight: None,
             stages: Stages::default(),
             ranker: None,
+            liked: None,
             search: SearchLog::default(),
             validation: None,
             leftover: None,

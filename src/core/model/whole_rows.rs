@@ -1,7 +1,6 @@
 //! Estimates for every column of a row at once, which is quicker than a cell at a time.
 
-use super::{Estimate, Estimator, Model, Profile};
-use crate::cooccurrence::inverted;
+use super::{Chooser, Estimate, Estimator, Model, Profile, link_sums};
 
 /// Gives a row's estimates, by column.
 type Row<'a> = Box<dyn Fn(usize) -> Estimate + 'a>;
@@ -24,15 +23,11 @@ impl<'a> WholeRows<'a> {
                 }))
             }
             Estimator::Events(events) => {
-                let incoming = |col: usize| cols[col].events.iter().flat_map(|line| line.predecessors());
-                let outgoing = inverted(cols.len(), |col| incoming(col).map(|from| (from.col, from.link)));
+                let outgoing = model.links_of_events();
                 Self(Box::new(move |row| {
-                    let mut sums = vec![0.0; cols.len()];
-                    for &(col, weight) in rows[row].events.iter().flat_map(|line| line.chosen()) {
-                        for &(other, link) in &outgoing[col as usize] {
-                            sums[other as usize] += link * weight;
-                        }
-                    }
+                    let nobody = Chooser::default();
+                    let chooser = rows[row].chooser().unwrap_or(&nobody);
+                    let sums = link_sums(chooser, |col| &outgoing[col as usize], cols.len());
                     Box::new(move |col| head.chance(events, rows.get(row), cols.get(col), sums[col]))
                 }))
             }

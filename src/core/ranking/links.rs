@@ -92,18 +92,12 @@ fn regress_batch(data: &Observed, batch: &mut [Incoming], penalties: &[(f32, f32
     parallel::for_each(rows.chunks_mut(run).zip((0..).step_by(run)), |(rows, first)| {
         let mut products = vec![0.0; data.cols.len()];
         for (col, rows) in (first..).zip(rows).filter(|(_, rows)| !rows.is_empty()) {
-            // A row has one weight for all its cells, and a triangle needs only the columns up to this one.
-            let earlier = |row: usize| {
-                data.rows
-                    .line(row)
-                    .0
-                    .iter()
-                    .take_while(move |&&other| other as usize <= col)
-            };
+            // A triangle needs only the columns up to this one.
+            let earlier = |row: usize| data.rows.entries(row).take_while(move |&(other, _)| other <= col);
             let mut pairs = 0;
             for (row, weight) in data.cols.entries(col) {
                 checkpoint();
-                earlier(row).for_each(|&other| products[other as usize] += weight * weight);
+                earlier(row).for_each(|(other, theirs)| products[other] += weight * theirs);
                 pairs += data.rows.count(row);
             }
             for (neighbours, row) in rows {
@@ -117,7 +111,7 @@ fn regress_batch(data: &Observed, batch: &mut [Incoming], penalties: &[(f32, f32
                 data.cols
                     .entries(col)
                     .flat_map(|(row, _)| earlier(row))
-                    .for_each(|&other| products[other as usize] = 0.0);
+                    .for_each(|(other, _)| products[other] = 0.0);
             }
         }
     });
@@ -144,35 +138,52 @@ fn regress_batch(data: &Observed, batch: &mut [Incoming], penalties: &[(f32, f32
     });
 }
 
-/// The links that lead to each column of `cells`, whose values do not matter, under each of the `penalties`.
-pub fn regress(cells: &Csr<f64>, penalties: &[(f32, f32)], seed: u64) -> Vec<Incoming> {
+/// The links that lead to each column that is `wanted`, under each of the `penalties`. `cells` hold their strengths.
+pub fn regress(
+    cells: Csr,
+    penalties: &[(f32, f32)],
+    wanted: impl Fn(usize) -> bool + Sync,
+    seed: u64,
+) -> Vec<Incoming> {
     enter_phase("linking columns");
     let longest = NEIGHBOURS.min(cells.width());
+    let targets = (0..cells.width()).filter(|&col| wanted(col)).count();
     let batch_bytes = BATCH_BYTES
         .0
         .max(BATCH_BYTES.1 * cells.cells())
-        .min(cells.width() * packed_len(longest) * 6)
+        .min(targets * packed_len(longest) * 6)
         .min((available() / 4).max(1 << 20));
     let _memory =
-        reserve(batch_bytes + cells.width() * longest * (size_of::<Near>() + size_of::<Link>() + 4 * penalties.len()));
-    let data = thinned(
-        cells.map_lines(&|row, weights| weights.fill((cells.count(row) as f32).powf(ROW_POWER / 2.0))),
-        seed,
-    );
-    let mut cols: Vec<Incoming> = nearest(&data, |_| true)
+        reserve(batch_bytes + targets * longest * (size_of::<Near>() + size_of::<Link>() + 4 * penalties.len()));
+    let weighted = cells.map_lines(&|row, weights| {
+        let of_row = (cells.count(row) as f32).powf(ROW_POWER / 2.0);
+        weights
+            .iter_mut()
+            .zip(cells.line(row).1)
+            .for_each(|(weight, strength)| *weight = of_row * strength);
+    });
+    drop(cells);
+    let data = thinned(weighted, seed);
+    let mut cols: Vec<Incoming> = nearest(&data, wanted)
         .into_iter()
         .map(|neighbours| Incoming {
             neighbours,
             weights: Vec::new(),
         })
         .collect();
-    for batch in cols.chunks_mut((batch_bytes / (packed_len(longest) * 5)).max(1)) {
+    let batches = targets.div_ceil((batch_bytes / (packed_len(longest) * 5)).max(1));
+    for batch in cols.chunks_mut(data.cols.len().div_ceil(batches.max(1))) {
         regress_batch(&data, batch, penalties);
     }
     cols
 }
 
 impl Incoming {
+    /// The most that the links to this many columns take while they are tuned, in a table with this many cells.
+    pub fn bytes(cells: usize, cols: usize) -> usize {
+        (cols * cols.min(NEIGHBOURS)).min(cells * NEIGHBOURS) * (size_of::<Near>() + size_of::<Link>() + 12)
+    }
+
     /// Under the penalty at this position.
     pub fn links(&self, penalty: usize) -> impl Iterator<Item = Link> {
         self.neighbours
@@ -190,13 +201,17 @@ mod tests {
 
     #[test]
     fn links_solve_the_ridge_regression() {
-        let cells = sparse(300, 130, 0.2, 1, |_, _| 1.0);
+        let cells = sparse(300, 130, 0.2, 1, |row, col| 0.5 + ((row + col) % 3) as f64);
         let mask = Small::from_fn(300, 130, |row, col| {
             cells
                 .get(row, col)
-                .map_or(0.0, |_| (cells.count(row) as f64).powf(-0.1))
+                .map_or(0.0, |value| value * (cells.count(row) as f64).powf(-0.1))
         });
-        for (col, found) in regress(&cells, &[(20.0, 0.5)], 0).iter().enumerate().step_by(13) {
+        for (col, found) in regress(cells.map(|_, _, value| value as f32), &[(20.0, 0.5)], |_| true, 0)
+            .iter()
+            .enumerate()
+            .step_by(13)
+        {
             let design = mask.select_columns(
                 &found
                     .neighbours

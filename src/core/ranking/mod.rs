@@ -1,12 +1,18 @@
-//! Ranks columns by the chance that a row chooses them.
+//! Fits a ranking of the columns by the chance that a row chooses them. `model::choice` has the equations.
 //!
-//! Each column's 0/1 mask is regressed on its neighbours' masks. A row's odds for a column are then the sum of the
-//! weights, or *links*, that lead to it from the columns that the row has.
+//! Each column's mask is regressed on its neighbours' masks. A row's odds for a column are then the sum of the
+//! weights, or *links*, that lead to it from the columns that the row has. Trend, features and repeats move those odds.
 
+mod appeal;
+mod choices;
+mod features;
 mod links;
 mod metrics;
+mod trial;
 mod tune;
 
-pub use links::{Incoming, regress};
+pub use appeal::{Ranked, recent_counts};
+pub use choices::{Choices, IsLiked, seen_in};
+pub use links::Incoming;
 pub use metrics::{ndcg, sample_rows};
-pub use tune::{seen_in, tune};
+pub use tune::{Tuned, tune, usual_settings};

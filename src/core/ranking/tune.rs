@@ -1,151 +1,267 @@
-//! Chooses a ranking's settings by the NDCG of its top ten on held-out cells.
+//! Chooses a ranking's settings: one after another, each kept at its usual value unless held-out cells prefer another.
 
-use super::{ndcg, regress, sample_rows};
-use mc_numeric::parallel;
-
+use super::IsLiked;
+use super::trial::{Judges, Trial};
 use crate::comparison::Comparison;
-use crate::cooccurrence::inverted;
-use crate::holdout::{Fold, latest_entries};
-use crate::model::{Link, Ranker, Seen, best};
+use crate::holdout::{Split, latest_entries, random_cells, random_entries};
+use crate::model::{Clock, Repeats, Settings, Trend};
 use crate::options::{Effort, Options};
 use crate::schema::Dataset;
-use mc_numeric::matrix::Axis;
+use crate::targeted::budget;
+use mc_numeric::control::{enter_phase, reserve};
+use mc_numeric::matrix::{Axis, Pair};
+use mc_numeric::random::HashSplit;
 
-/// The first of each list is the usual best, which is kept unless another does better.
-const PENALTIES: [(f32, f32); 4] = [(50.0, 0.5), (10.0, 0.25), (100.0, 1.0), (500.0, 1.0)];
-const POPULARITY: [f32; 3] = [0.001, 0.3, 30.0];
-const DISLIKED: [f32; 2] = [1.0, 0.4];
-const HALF_LIVES: [Option<f32>; 3] = [None, Some(20.0), Some(3.0)];
-const HELD_OUT: f64 = 0.15;
-const TOP: usize = 10;
-/// The most cells that are tuned on; the most rows that judge; and the most scores that those may have in all.
-const MOST_CELLS: f64 = 3e5;
-const MOST_ROWS: usize = 3000;
-const MOST_SCORES: usize = 6_000_000;
+/// The first is the usual one. Links must be steadier to foretell the future than to fill in the past.
+const PENALTIES: [(f32, f32); 3] = [(25.0, 0.6), (8.0, 0.5), (150.0, 1.0)];
+const PENALTIES_OVER_TIME: [(f32, f32); 3] = [(100.0, 1.0), (25.0, 0.6), (600.0, 1.0)];
+/// The share of the entries that is hidden at random, and that of each of the latest periods.
+const HELD_OUT: (f64, f64) = (0.15, 0.1);
+/// One period can be a holiday, or have few rows that are known. A table has as many as these cells allow, up to three.
+const CELLS_IN_ALL_PERIODS: usize = 800_000;
+/// Past this many cells, some of the rows stand for all.
+const MOST_CELLS: f64 = 2e6;
+const JUDGES: Judges = Judges {
+    rows: 6000,
+    cells: 300_000,
+    scores: 60_000_000,
+};
+/// The standard errors by which a setting must beat the one so far.
+const SIGMAS: f64 = 1.0;
+/// Choices can be foreseen if a list in random order gains under this share of ours, beyond chance.
+const FORESEEABLE: f64 = 0.8;
 
-/// A row's columns, weighed by `ranker`. `standardise` takes a cell's row, column and value.
-pub fn seen_in(
-    data: &Dataset,
-    row: usize,
-    ranker: Option<&Ranker>,
-    standardise: impl Fn(usize, usize, f64) -> f64,
-) -> Seen {
-    let (cols, values) = data.cells.line(row);
-    let value = |place: usize| standardise(row, cols[place] as usize, values[place]);
-    match ranker {
-        Some(ranker) => ranker.weigh(cols.to_vec(), value, data.times.as_ref().map(|times| times.line(row).1)),
-        None => Seen {
-            cols: cols.to_vec(),
-            weights: Vec::new(),
-        },
+/// What held-out cells showed.
+pub struct Tuned {
+    pub settings: Settings,
+    /// Whether rows choose their columns in a way that can be foreseen at all.
+    pub is_foreseeable: bool,
+}
+
+/// The settings that do best on most tables like `data`.
+pub fn usual_settings(data: &Dataset, options: &Options) -> Settings {
+    let is_timed = Clock::of(data.all_times()).is_some();
+    let entries = match &data.history {
+        Some(history) => history.count() as f64,
+        None => data.cells.values().iter().sum(),
+    };
+    let repeated = (1.0 - data.cells.cells() as f64 / entries).clamp(0.01, 1.0) as f32;
+    Settings {
+        penalty: if is_timed { PENALTIES_OVER_TIME[0] } else { PENALTIES[0] },
+        popularity: if is_timed { 0.3 } else { 0.001 },
+        rarity: 0.0,
+        disliked: 1.0,
+        memory: None,
+        trend: is_timed.then_some(Trend {
+            strength: 0.75,
+            half_life: 1.0 / 32.0,
+        }),
+        repeats: options.repeats.then_some(Repeats {
+            weight: 2.0 * repeated,
+            half_life: 0.5,
+            again: 1.0,
+        }),
+        features: data
+            .categories
+            .map(|categories| if categories.is_some() { 0.25 } else { 0.0 }),
     }
 }
 
-/// The cells to learn from, and the others: at random or, where there are times, the latest.
-fn split(data: &Dataset, options: &Options) -> (Dataset, Dataset) {
-    let at_random = Fold::of_single_cells(HELD_OUT, "ranking", options);
-    let hides = |row, col| at_random.hides(row, col);
-    latest_entries(data, HELD_OUT).unwrap_or_else(|| (data.filter(|row, col| !hides(row, col)), data.filter(hides)))
+/// The settings so far, and the trials that judge any change to them.
+struct Search<'a> {
+    trials: Vec<Trial<'a>>,
+    settings: Settings,
+    /// Each judge's NDCG under them.
+    gains: Vec<f64>,
 }
 
-/// The settings, and whether rows choose their columns in a way that can be foreseen at all.
-/// Values from `threshold` are liked, once `standardise` has been given their row, column and value.
-pub fn tune(
-    data: &Dataset,
-    options: &Options,
-    threshold: Option<f64>,
-    standardise: impl Fn(usize, usize, f64) -> f64 + Sync,
-) -> (Ranker, bool) {
-    let share = MOST_CELLS / data.cells.cells() as f64;
-    let sampled = (share < 1.0).then(|| data.sample(Axis::Row, share, options.seed));
-    let standardise = |row: usize, col, value| {
-        standardise(
-            sampled.as_ref().map_or(row, |(_, region)| region.rows[row] as usize),
-            col,
-            value,
-        )
-    };
-    let (training, hidden) = split(sampled.as_ref().map_or(data, |(sample, _)| sample), options);
-    let height = training.cells.len();
-    let width = training.cells.width();
-    let most_rows = (MOST_SCORES / width).clamp(MOST_ROWS / 10, MOST_ROWS);
-    let rows = sample_rows(height, most_rows, |row| {
-        training.cells.count(row) > 0 && hidden.cells.count(row) > 0
-    });
-    let counts: Vec<u32> = training
-        .cells
-        .counts_across()
-        .into_iter()
-        .map(|count| count as u32)
-        .collect();
-    let judge = |ranker: &Ranker, links: &[Vec<Link>]| {
-        let of_row = |place: usize| {
-            let row = rows[place];
-            let seen = seen_in(&training, row, Some(ranker), standardise);
-            let mut chances = ranker.chances(&seen, |col| &links[col as usize], &counts, height);
-            seen.cols.iter().for_each(|&col| chances[col as usize] = -1.0);
-            let list = best(chances.iter().map(|&chance| f64::from(chance)).enumerate(), TOP);
-            ndcg(list.iter().map(|entry| entry.0), hidden.cells.line(row).0, TOP)
-        };
-        parallel::tabulate(rows.len(), 32, of_row)
-    };
-    let penalties = &PENALTIES[..if options.effort == Effort::Fast {
-        1
-    } else {
-        PENALTIES.len()
-    }];
-    let incoming = regress(&training.cells, penalties, options.seed);
-    let usual = Ranker {
-        penalty: PENALTIES[0],
-        popularity: POPULARITY[0],
-        threshold,
-        disliked: DISLIKED[0],
-        half_life: HALF_LIVES[0],
-    };
-    let total = |gains: &[f64]| gains.iter().sum::<f64>();
-    let with_penalty = |position: usize| {
-        let ranker = Ranker {
-            penalty: penalties[position],
-            ..usual
-        };
-        let links = inverted(width, |col| incoming[col].links(position));
-        (judge(&ranker, &links), ranker, links)
-    };
-    let better = |a: (Vec<f64>, _, _), b: (Vec<f64>, _, _)| if total(&b.0) > total(&a.0) { b } else { a };
-    let (mut gains, mut ranker, links) = (0..penalties.len())
-        .map(with_penalty)
-        .reduce(better)
-        .expect("there is a penalty");
-    let mut consider = |change: &dyn Fn(Ranker) -> Ranker| {
-        let found = judge(&change(ranker), &links);
-        if Comparison::of(gains.iter().copied().zip(found.iter().copied())).is_better() {
-            ranker = change(ranker);
-            gains = found;
-        }
-    };
-    POPULARITY[1..]
-        .iter()
-        .for_each(|&popularity| consider(&|ranker| Ranker { popularity, ..ranker }));
-    DISLIKED[1..]
-        .iter()
-        .filter(|_| threshold.is_some())
-        .for_each(|&disliked| consider(&|ranker| Ranker { disliked, ..ranker }));
-    HALF_LIVES[1..]
-        .iter()
-        .filter(|_| data.times.is_some())
-        .for_each(|&half_life| consider(&|ranker| Ranker { half_life, ..ranker }));
+impl Search<'_> {
+    /// For each of the `settings`, each judge's NDCG.
+    fn judge(&mut self, settings: &[Settings]) -> Vec<Vec<f64>> {
+        let by_judge: Vec<Vec<f64>> = self.trials.iter_mut().flat_map(|trial| trial.judge(settings)).collect();
+        (0..settings.len())
+            .map(|k| by_judge.iter().map(|gains| gains[k]).collect())
+            .collect()
+    }
 
-    // What a list in random order would gain, on average.
-    let by_chance = |&row: &usize| {
-        let hits = hidden.cells.line(row).0;
-        let open = width - training.cells.count(row);
-        let discounts = |count: usize| {
-            (0..count.min(TOP))
-                .map(|place| 1.0 / (place as f64 + 2.0).log2())
-                .sum::<f64>()
+    /// Takes the best of the `others`, if it is clearly better than the settings so far.
+    fn take_best(&mut self, others: impl Iterator<Item = (Settings, Vec<f64>)>) {
+        let against = |gains: &[f64]| Comparison::of(self.gains.iter().copied().zip(gains.iter().copied()));
+        let better = others.filter(|other| against(&other.1).is_better_by(SIGMAS));
+        if let Some(best) = better.max_by(|a, b| against(&a.1).gain.total_cmp(&against(&b.1).gain)) {
+            (self.settings, self.gains) = best;
+        }
+    }
+
+    /// Tries each of the `values`, which `set` puts into the settings.
+    fn consider<T: Copy>(&mut self, values: &[T], set: impl Fn(&mut Settings, T)) {
+        let mut all = vec![self.settings];
+        for &value in values {
+            let mut changed = self.settings;
+            set(&mut changed, value);
+            all.extend((!all.contains(&changed)).then_some(changed));
+        }
+        if all.len() > 1 {
+            let mut judged = self.judge(&all);
+            self.gains = judged.remove(0);
+            self.take_best(all.into_iter().skip(1).zip(judged));
+        }
+    }
+
+    /// A lighter penalty does some of what rarity does, so the two are chosen together.
+    fn choose_links(&mut self, penalties: &[(f32, f32)], seed: u64) {
+        self.trials.iter_mut().for_each(|trial| trial.learn(penalties, seed));
+        enter_phase("tuning the ranking");
+        let mut judged = Vec::new();
+        for (position, &penalty) in penalties.iter().enumerate() {
+            self.trials.iter_mut().for_each(|trial| trial.use_penalty(position));
+            let all = [0.0, 0.1, 0.2, 0.3].map(|rarity| Settings {
+                penalty,
+                rarity,
+                ..self.settings
+            });
+            judged.extend(all.into_iter().zip(self.judge(&all)));
+        }
+        (self.settings, self.gains) = judged.remove(0);
+        self.take_best(judged.into_iter());
+        let position = penalties.iter().position(|&penalty| penalty == self.settings.penalty);
+        self.trials
+            .iter_mut()
+            .for_each(|trial| trial.use_penalty(position.unwrap_or(0)));
+    }
+
+    fn choose_trend(&mut self) {
+        let trends = [1.0 / 8.0, 1.0 / 32.0, 1.0 / 128.0]
+            .map(|half_life| [0.0, 0.4, 0.75, 1.1, 1.5].map(|strength| Trend { strength, half_life }));
+        self.consider(trends.as_flattened(), |settings, trend| settings.trend = Some(trend));
+    }
+
+    fn choose_repeats(&mut self, usual: Repeats) {
+        let weights = [1.0, 0.3, 0.0].map(|again| [1.0, 0.1, 0.3, 3.0, 10.0].map(|factor| (again, factor)));
+        self.consider(weights.as_flattened(), |settings, (again, factor)| {
+            settings.repeats = Some(Repeats {
+                again,
+                weight: factor * usual.weight,
+                ..usual
+            });
+        });
+        if self.trials.iter().any(Trial::has_clock) {
+            self.consider(&[2.0, 0.125, 1.0 / 32.0], |settings, half_life| {
+                settings.repeats = settings.repeats.map(|repeats| Repeats { half_life, ..repeats });
+            });
+        }
+    }
+
+    fn beats_chance(&self) -> bool {
+        let by_chance = self.trials.iter().flat_map(Trial::by_chance);
+        let comparison = Comparison::of(by_chance.zip(self.gains.iter().copied()));
+        comparison.is_better() && comparison.ratio < FORESEEABLE
+    }
+}
+
+/// The latest few periods, each with all that came before it.
+fn periods(data: &Dataset, effort: Effort) -> Vec<Split> {
+    let most = if effort == Effort::Fast { 1 } else { 3 };
+    let mut splits: Vec<Split> = Vec::new();
+    for _ in 0..(CELLS_IN_ALL_PERIODS / data.cells.cells()).clamp(1, most) {
+        let Some(split) = latest_entries(splits.last().map_or(data, |split| &split.0), HELD_OUT.1) else {
+            break;
         };
-        hits.len() as f64 / open as f64 * discounts(open) / discounts(hits.len())
+        splits.push(split);
+    }
+    splits
+}
+
+/// Starts from the `usual` settings. Only splits `by_time` can judge what depends on time. `None` if nothing can judge.
+fn search(splits: &[Split], by_time: bool, usual: Settings, is_liked: IsLiked, options: &Options) -> Option<Tuned> {
+    let _memory = reserve(
+        splits
+            .iter()
+            .map(|split| budget::of_dataset(&split.0) + budget::of_dataset(&split.1))
+            .sum(),
+    );
+    let Judges { rows, cells, scores } = JUDGES;
+    let count = splits.len().max(1);
+    let judges = Judges {
+        rows: rows / count,
+        cells: cells / count,
+        scores: scores / count,
     };
-    let against_chance = Comparison::of(rows.iter().map(by_chance).zip(gains));
-    (ranker, against_chance.is_better() && against_chance.ratio < 0.8)
+    let trials: Vec<Trial> = splits
+        .iter()
+        .filter_map(|split| Trial::new(split, is_liked, options.repeats, judges, options.seed))
+        .collect();
+    let data = &splits.first().filter(|_| !trials.is_empty())?.0;
+    let mut search = Search {
+        trials,
+        settings: usual,
+        gains: Vec::new(),
+    };
+    let penalties = if by_time { &PENALTIES_OVER_TIME } else { &PENALTIES };
+    search.choose_links(
+        &penalties[..if options.effort == Effort::Fast {
+            1
+        } else {
+            penalties.len()
+        }],
+        options.seed,
+    );
+    // Where each cell is one entry, none that is hidden can be a repeat.
+    if let Some(repeats) = usual.repeats.filter(|_| data.history.is_some()) {
+        search.choose_repeats(repeats);
+    }
+    if by_time && search.trials.iter().any(Trial::has_clock) {
+        search.choose_trend();
+        search.consider(&[Some(20.0), Some(3.0)], |settings, memory| settings.memory = memory);
+    }
+    search.consider(&[0.001, 0.1, 0.3, 1.0, 3.0, 30.0], |settings, popularity| {
+        settings.popularity = popularity
+    });
+    if is_liked.is_some() {
+        search.consider(&[0.4], |settings, disliked| settings.disliked = disliked);
+    }
+    let Pair { rows, cols } = data.categories.map(Option::is_some);
+    for (axis, _) in [(Axis::Row, rows), (Axis::Col, cols)].into_iter().filter(|axis| axis.1) {
+        search.consider(&[0.0, 0.5, 1.0], |settings, power| settings.features[axis] = power);
+    }
+    Some(Tuned {
+        is_foreseeable: search.beats_chance(),
+        settings: search.settings,
+    })
+}
+
+/// Tunes on the latest periods where there are times, and otherwise on entries that are hidden at random.
+pub fn tune(data: &Dataset, is_liked: IsLiked, options: &Options) -> Tuned {
+    let usual = usual_settings(data, options);
+    let share = MOST_CELLS / data.cells.cells() as f64;
+    let sampled = (share < 1.0).then(|| data.sample_with_history(share, options.seed));
+    let original = |row: usize| sampled.as_ref().map_or(row, |(_, rows)| rows[row] as usize);
+    let in_sample = is_liked.map(|is_liked| move |row, col, value| is_liked(original(row), col, value));
+    let is_liked: IsLiked = in_sample.as_ref().map(|in_sample| in_sample as _);
+    let data = sampled
+        .as_ref()
+        .map(|(sample, _)| sample)
+        .filter(|sample| sample.cells.cells() > 0)
+        .unwrap_or(data);
+    let at_random = || {
+        let draws = HashSplit::new(options.seed, "ranking");
+        // Without repeats, a cell that is both hidden and kept would be lost to the judges.
+        let split = if options.repeats {
+            random_entries(data, HELD_OUT.0, draws)
+        } else {
+            random_cells(data, HELD_OUT.0, draws)
+        };
+        search(split.as_slice(), false, usual, is_liked, options)
+    };
+    match search(&periods(data, options.effort), true, usual, is_liked, options) {
+        // A few judges can fail to show what all the rows would. Only values have another order to fall back on.
+        Some(tuned) if !tuned.is_foreseeable && is_liked.is_some() => Tuned {
+            is_foreseeable: at_random().is_some_and(|tuned| tuned.is_foreseeable),
+            ..tuned
+        },
+        tuned => tuned.or_else(at_random).unwrap_or(Tuned {
+            settings: usual,
+            is_foreseeable: false,
+        }),
+    }
 }

@@ -13,6 +13,15 @@ pub struct Occasion {
     pub time: Option<f64>,
 }
 
+/// Where one of a source's entries lies.
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub col: usize,
+    /// Among its row's entries.
+    pub place: usize,
+    pub time: f64,
+}
+
 /// How a source's entries become cells.
 #[derive(Debug, Clone, Copy)]
 pub struct Reading {
@@ -117,23 +126,19 @@ impl Dataset {
         }
     }
 
-    /// What a source would give that had only the entries which pass `keep`. That gets an entry's row, its place in the
-    /// row, and its time.
-    pub fn with_entries(&self, keep: impl Fn(usize, usize, f64) -> bool + Sync) -> Self {
+    /// What a source would give that had only the entries which pass `keep`. That also gets the row.
+    pub fn with_entries(&self, keep: impl Fn(usize, Entry) -> bool + Sync) -> Self {
         let Some(History { entries, reading }) = &self.history else {
             return self.filter(|row, col| {
                 let place = self.cells.line(row).0.partition_point(|&other| (other as usize) < col);
-                keep(
-                    row,
-                    place,
-                    self.times.as_ref().map_or(0.0, |times| times.line(row).1[place]),
-                )
+                let time = self.times.as_ref().map_or(0.0, |times| times.line(row).1[place]);
+                keep(row, Entry { col, place, time })
             });
         };
         let keep = &keep;
         let kept = Csr::collect(entries.len(), entries.width(), |row| {
             let all = entries.entries(row).enumerate();
-            all.filter(move |(place, (_, entry))| keep(row, *place, entry[2]))
+            all.filter(move |&(place, (col, [_, _, time]))| keep(row, Entry { col, place, time }))
                 .map(|(_, entry)| entry)
         });
         // Only a sum that overflows without its other terms can fail to merge.
@@ -167,7 +172,7 @@ mod tests {
         let merged = reading.merge(Csr::collect(1, 2, |_| entries.into_iter())).unwrap();
         assert_eq!((merged.duplicated, merged.not_events), (2, 1));
         assert_eq!(merged.data.cells.entries(0).collect::<Vec<_>>(), [(0, 3.0)]);
-        let past = merged.data.with_entries(|_, _, time| time < 20.0);
+        let past = merged.data.with_entries(|_, entry| entry.time < 20.0);
         assert_eq!(
             past.occasions(0),
             [Occasion {

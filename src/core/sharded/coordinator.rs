@@ -2,7 +2,7 @@
 
 use super::Task;
 use crate::complete::bayes::{Features, Round, SharedSolver};
-use crate::model::{Component, Factors, Model, Profile, Sharding, Side};
+use crate::model::{Appeal, Component, EventLine, Factors, Model, Profile, Sharding, Side};
 use crate::options::Options;
 use crate::plan::{Plan, Purpose, StoppingRule};
 use crate::schema::{Dataset, Declared};
@@ -256,6 +256,13 @@ impl<'a> Pilot<'a> {
         head.shape = census.counts.map(Vec::len);
         head.cells = census.cells();
         head.parts = 1;
+        // Popularity comes from all the rows.
+        for (appeal, col) in storable.ranking.appeals.iter_mut().zip(&mut profiles.cols) {
+            appeal.share = Appeal::of_count(col.cells, head.shape.rows).share;
+            if let Some(EventLine::Col(_, own)) = col.events.as_deref_mut() {
+                own.share = appeal.share;
+            }
+        }
         head.converged = converged;
         head.extra_bytes.rows = 0;
         let mut sampled = rows.iter().zip(std::mem::take(&mut profiles.rows)).peekable();

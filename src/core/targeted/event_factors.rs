@@ -1,12 +1,13 @@
 //! The factors of a model of events, which serve segments and likeness: the leading singular vectors of the mask.
 
+use crate::features::Categories;
 use crate::model::{Head, Latent, Profile};
 use crate::options::Options;
 use crate::schema::Dataset;
 use mc_numeric::control::{checkpoint, enter_phase, reserve};
 use mc_numeric::kernels::sparse_times;
 use mc_numeric::linalg::{Search, count_weights, weighted_singular};
-use mc_numeric::matrix::{Axis, Observed, Pair};
+use mc_numeric::matrix::{Axis, Csr, Observed, Pair};
 use ndarray::{ArrayView1, s};
 
 const USUAL_RANK: usize = 15;
@@ -35,10 +36,37 @@ pub fn new_row(head: &Head, cols: &[&Profile]) -> Profile {
     Profile::new(latent(sum.view(), cols.len()))
 }
 
-/// Every line, with its factors and its count.
-pub fn profiles(data: &Dataset, options: &Options) -> Pair<Vec<Profile>> {
+/// Points each line that has only features along the sum of its categories' means. The mean of a category whose
+/// members have nothing in common is short, and so counts for little.
+fn place_by_features(lines: &mut [Profile], categories: &Categories) {
+    let shares = &categories.shares;
+    let size = lines[0].background.vector.len() - 1;
+    let mut means = ndarray::Array2::<f64>::zeros((shares.width(), size));
+    let mut members = vec![HALF_KNOWN; shares.width()];
+    for (line, profile) in lines.iter().enumerate().filter(|(_, profile)| profile.cells > 0) {
+        checkpoint();
+        for (category, _) in shares.entries(line) {
+            means
+                .row_mut(category)
+                .scaled_add(1.0, &ArrayView1::from(&profile.background.vector[1..]));
+            members[category] += 1.0;
+        }
+    }
+    for (line, profile) in lines.iter_mut().enumerate().filter(|(_, profile)| profile.cells == 0) {
+        checkpoint();
+        let mut sum = ndarray::Array1::zeros(size);
+        for (category, share) in shares.entries(line) {
+            sum.scaled_add(f64::from(share) / members[category], &means.row(category));
+        }
+        // It is no better known than a line with one event.
+        profile.background = latent(sum.view(), usize::from(sum.iter().any(|&entry| entry != 0.0)));
+    }
+}
+
+/// Every line, with its factors and its count. `strengths` are those of the cells of `data`.
+pub fn profiles(data: &Dataset, strengths: Csr, options: &Options) -> Pair<Vec<Profile>> {
     enter_phase("fitting the background");
-    let mask = Observed::from_rows(data.cells.map(|_, _, _| 1.0f32));
+    let mask = Observed::from_rows(strengths);
     let rank = options.rank.unwrap_or(USUAL_RANK.min(options.max_rank()));
     let _memory = reserve(data.shape().sum() * rank.saturating_sub(USUAL_RANK) * 5 * size_of::<f64>());
     // The first vector only repeats the counts.
@@ -64,8 +92,14 @@ pub fn profiles(data: &Dataset, options: &Options) -> Pair<Vec<Profile>> {
         .into_iter()
         .zip(&profiles)
         .for_each(|(mut col, profile)| col.assign(&ArrayView1::from(&profile.background.vector[1..])));
-    Pair {
+    let mut profiles = Pair {
         rows: lines(Axis::Row, &sparse_times(&mask.rows, cols.view())),
         cols: profiles,
+    };
+    for axis in Axis::BOTH {
+        data.categories[axis]
+            .iter()
+            .for_each(|categories| place_by_features(&mut profiles[axis], categories));
     }
+    profiles
 }

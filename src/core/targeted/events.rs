@@ -2,44 +2,44 @@
 
 use super::event_factors::{latent, profiles};
 use super::{budget, review};
-use crate::model::{
-    Component, Estimator, EventLine, Events, Head, Model, Population, Predecessor, Profile, Ranker, Seen,
-};
+use crate::model::{Component, Estimator, EventLine, Events, Head, Model, Population, Predecessor, Profile, Settings};
 use crate::options::Options;
 use crate::plan::Purpose;
-use crate::ranking::{regress, seen_in, tune};
+use crate::ranking::{Choices, Ranked, seen_in, tune, usual_settings};
 use crate::schema::{Dataset, Schema};
 use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::linalg::Small;
 use mc_numeric::matrix::Pair;
 
-/// A row's profile, with its columns in it.
-pub fn with_events(mut row: Profile, seen: &Seen) -> Profile {
-    row.cells = seen.cols.len() as u32;
-    row.events = Some(EventLine::of_row(seen).into());
-    row
-}
-
-/// With the settings of `ranker`, or else with those that held-out events choose.
-pub fn fit(data: &Dataset, schema: Schema, options: &Options, ranker: Option<Ranker>, purpose: Purpose) -> Model {
+/// With these `settings`, or else with those that held-out events choose.
+pub fn fit(data: &Dataset, schema: Schema, options: &Options, settings: Option<Settings>, purpose: Purpose) -> Model {
     let _memory = reserve(budget::base(data.cells.cells(), data.shape(), options.method));
-    let ranker = ranker.unwrap_or_else(|| tune(data, options, None, |_, _, _| 0.0).0);
-    let incoming = regress(&data.cells, &[ranker.penalty], options.seed);
-    let mut profiles = profiles(data, options);
-    for (col, incoming) in profiles.cols.iter_mut().zip(incoming) {
+    let settings = settings.unwrap_or_else(|| match purpose {
+        Purpose::Members => usual_settings(data, options),
+        _ => tune(data, None, options).settings,
+    });
+    let choices = Choices::new(data, true);
+    let Ranked {
+        ranker,
+        appeals,
+        incoming,
+    } = choices.fit(settings, options.seed);
+    let mut profiles = profiles(data, choices.strengths, options);
+    let with_choices = |(row, profile): (usize, Profile)| {
+        checkpoint();
+        let seen = seen_in(data, row, None, Some(&ranker));
+        profile.with_chooser(ranker.chooser(&seen, |col| appeals[col as usize].categories()))
+    };
+    profiles.rows = profiles.rows.into_iter().enumerate().map(with_choices).collect();
+    for ((col, incoming), appeal) in profiles.cols.iter_mut().zip(incoming).zip(appeals) {
         let neighbours = incoming.neighbours.iter().zip(incoming.links(0));
         let predecessors = neighbours.map(|(near, (col, link))| Predecessor {
             col,
             cosine: near.cosine,
             link,
         });
-        col.events = Some(EventLine::Col(predecessors.collect()).into());
+        col.events = Some(EventLine::Col(predecessors.collect(), appeal).into());
     }
-    let with_seen = |(row, profile)| {
-        checkpoint();
-        with_events(profile, &seen_in(data, row, Some(&ranker), |_, _, _| 0.0))
-    };
-    profiles.rows = profiles.rows.into_iter().enumerate().map(with_seen).collect();
     let size = profiles.cols[0].background.vector.len();
     let unknown = latent(ndarray::Array1::zeros(size - 1).view(), 0);
     let population = Population {
@@ -51,7 +51,7 @@ pub fn fit(data: &Dataset, schema: Schema, options: &Options, ranker: Option<Ran
         noise: 1.0,
         populations: Pair::from_fn(|_| population.clone()),
     };
-    let estimator = Estimator::Events(Events { ranker });
+    let estimator = Estimator::Events(Events { ranker }.into());
     let mut model = Model {
         head: Head::new(data.shape(), data.cells.cells(), schema, estimator, background),
         profiles,

@@ -1,9 +1,9 @@
 //! A profile for an updated or new row, from its cells and with no refit.
 
-use super::{event_factors, with_events};
+use super::event_factors;
 use crate::complete::bayes::{NOISE_FLOOR, project};
-use crate::model::{Component, Head, Latent, Membership, Profile, Seen, Side, Values, estimate};
-use crate::schema::{Dataset, Domain, relative_weight};
+use crate::model::{Appeal, Component, Estimator, Head, Latent, Membership, Profile, Seen, Side, Values, estimate};
+use crate::schema::{Dataset, Domain, Occasion, relative_weight};
 use crate::stages::{Cells, Lines};
 use crate::units::Transform;
 use mc_numeric::control::checkpoint;
@@ -27,6 +27,8 @@ pub struct NewCell<'a> {
 pub struct NewRow<'a> {
     /// In the order of their columns.
     pub cells: Vec<NewCell<'a>>,
+    /// The same before repeats were merged.
+    pub occasions: Vec<Occasion>,
     /// Where its id lies, if that is a number or a time.
     pub coordinate: Option<f64>,
     /// What the fit made of the same row, if it had it.
@@ -73,22 +75,21 @@ pub fn fold_in(head: &Head, row: &NewRow) -> (Profile, Seen) {
         None => head.blank_profile(Axis::Row),
     };
     let standardised = |cell: &NewCell| head.transform(Some(&profile), Some(cell.col)).standardise(cell.value);
-    let cols: Vec<u32> = cells.iter().map(|cell| cell.slot).collect();
-    let times: Option<Vec<f64>> = cells.iter().map(|cell| cell.time).collect();
-    let seen = match head.ranker() {
-        Some(ranker) => ranker.weigh(cols, |place| standardised(&cells[place]), times.as_deref()),
-        None => Seen {
-            cols,
-            weights: Vec::new(),
-        },
-    };
+    let is_liked = |place: usize| head.is_liked(Some(&profile), Some(cells[place].col), cells[place].value);
+    let mut seen = Seen::new(&row.occasions, head.values().map(|_| &is_liked as _), head.ranker());
     let residual = |cell: &NewCell| {
         (standardised(cell) - estimate(&profile.background.vector, &cell.col.background.vector)) as f32
     };
     let residuals: Vec<(&Profile, f32)> = known.iter().map(|cell| (cell.col, residual(cell))).collect();
-    if head.is_events() {
-        let cols: Vec<&Profile> = known.iter().map(|cell| cell.col).collect();
-        profile = with_events(event_factors::new_row(head, &cols), &seen);
+    if let Estimator::Events(events) = &head.estimator {
+        let leanings = row.fitted.and_then(|fitted| fitted.chooser()?.leanings.as_ref());
+        seen.categories = leanings.map(|leanings| leanings.own.clone()).unwrap_or_default();
+        let categories = |slot: u32| {
+            let col = cells[cells.partition_point(|cell| cell.slot < slot)].col;
+            col.appeal().map_or(&[][..], Appeal::categories)
+        };
+        let cols: Vec<&Profile> = cells.iter().map(|cell| cell.col).collect();
+        profile = event_factors::new_row(head, &cols).with_chooser(events.ranker.chooser(&seen, categories));
     }
     profile.slot = row.fitted.and_then(|fitted| fitted.slot);
     profile.segment = head.tag_new_row(&profile, residuals.into_iter());

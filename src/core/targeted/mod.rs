@@ -37,12 +37,11 @@ mod validate;
 mod with_stages;
 
 pub use event_factors::latent as event_latent;
-pub use events::with_events;
 pub use fold_in::{NewCell, NewRow, fold_in};
 pub use pipeline::fit;
 pub use refresh::{Previous, refresh};
 pub use review::MOST_UNASKED;
-pub use storable::{Storable, make_storable};
+pub use storable::{Ranking, Storable, make_storable};
 pub use tagging::segment;
 
 #[cfg(test)]

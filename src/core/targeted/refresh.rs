@@ -3,7 +3,7 @@
 use super::events;
 use super::pipeline::{Choices, adopt_units, carry_on, complete, fit_as};
 use super::problem::Problem;
-use crate::model::{Model, OldNumbers};
+use crate::model::{Clock, Model, OldNumbers};
 use crate::options::{Method, Options};
 use crate::plan::Purpose;
 use crate::plan::thresholds::{MOST_DRIFT, NEW_PATTERN, STALE_ERROR};
@@ -20,6 +20,18 @@ pub struct Previous {
     pub old_numbers: OldNumbers,
     /// How many of the model's cells are still observed.
     pub kept_cells: usize,
+}
+
+impl Previous {
+    /// Whether its ranking's settings can serve `data`. Those that were chosen with no trend cannot, where there is one.
+    pub(super) fn is_tuned_for(&self, data: &Dataset) -> bool {
+        let lacks_trend = self
+            .model
+            .head
+            .ranker()
+            .is_some_and(|ranker| ranker.settings.trend.is_none());
+        !lacks_trend || Clock::of(data.all_times()).is_none()
+    }
 }
 
 /// Fits `data`, from the previous model if `warm` allows and it is still a good start.
@@ -47,7 +59,12 @@ fn warm_start(data: &Dataset, inferred: &Inferred, options: &Options, previous: 
     }
     let schema = inferred.schema.with_units(old.head.schema.units.value);
     let Some(values) = old.head.values() else {
-        let mut model = events::fit(data, schema, options, old.head.ranker(), Purpose::Everything);
+        let settings = old
+            .head
+            .ranker()
+            .filter(|_| previous.is_tuned_for(data))
+            .map(|ranker| ranker.settings);
+        let mut model = events::fit(data, schema, options, settings, Purpose::Everything);
         model.head.drift = Some(drift);
         return Some(model);
     };

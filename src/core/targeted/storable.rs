@@ -4,9 +4,9 @@ use super::budget::{self, COPY_PER_CELL};
 use super::refresh::Previous;
 use super::tagging::segment;
 use crate::cooccurrence::inverted;
-use crate::model::{Link, Model, Seen, Trait};
-use crate::options::{Options, Ranking};
-use crate::ranking::{regress, seen_in, tune};
+use crate::model::{Appeal, Link, Model, Seen, Trait};
+use crate::options::{self, Options};
+use crate::ranking::{Choices, Ranked, seen_in, tune};
 use crate::schema::{Dataset, Domain};
 use crate::segments;
 use mc_numeric::control::reserve;
@@ -15,11 +15,18 @@ use mc_numeric::matrix::{Axis, Pair};
 /// A value is liked from this many standard deviations above the mean, or from halfway to the greatest if that is less.
 const LIKED: f64 = 0.25;
 
+/// What is stored of a ranking beside the head, by column. Both are empty if recommendations follow the estimates.
+#[derive(Default)]
+pub struct Ranking {
+    /// The links that lead from each.
+    pub links: Vec<Vec<Link>>,
+    pub appeals: Vec<Appeal>,
+}
+
 /// A model, with what is stored beside its head and its profiles.
 pub struct Storable {
     pub model: Model,
-    /// For each column, the links that lead from it. Empty if recommendations follow the estimates.
-    pub links: Vec<Vec<Link>>,
+    pub ranking: Ranking,
     pub traits: Pair<Vec<Trait>>,
 }
 
@@ -31,15 +38,25 @@ impl Model {
             .standardise(value)
     }
 
+    /// Whether a cell with this value is liked.
+    pub(super) fn is_liked(&self, row: usize, col: usize, value: f64) -> bool {
+        self.head
+            .is_liked(self.profiles.rows.get(row), self.profiles.cols.get(col), value)
+    }
+
     /// The columns that a row has in `data`, as the model's ranking weighs them.
     pub fn seen(&self, data: &Dataset, row: usize) -> Seen {
-        seen_in(data, row, self.head.ranker().as_ref(), |row, col, value| {
-            self.standardise(row, col, value)
-        })
+        let is_liked = |row, col, value| self.is_liked(row, col, value);
+        seen_in(
+            data,
+            row,
+            self.head.values().map(|_| &is_liked as _),
+            self.head.ranker(),
+        )
     }
 
     /// The standardised value from which a cell of `data` counts as liked.
-    pub(super) fn liked(&self, data: &Dataset) -> f64 {
+    fn liked(&self, data: &Dataset) -> f64 {
         let stride = 1 + data.cells.cells() / 200_000;
         let of_row = |row: usize| {
             data.cells
@@ -58,42 +75,51 @@ impl Model {
     }
 }
 
-/// Sets the model's ranker, and gives its links. A warm refresh keeps the `previous` model's settings.
+/// Gives a model of values its ranker, if `order` and the data allow one. A warm refresh keeps the `previous` settings.
 pub(super) fn rank(
     model: &mut Model,
     data: &Dataset,
     options: &Options,
-    ranking: Ranking,
+    order: options::Ranking,
     previous: Option<&Previous>,
-) -> Vec<Vec<Link>> {
-    let cols = model.head.shape.cols;
+) -> Ranking {
     if model.head.is_events() {
-        let incoming = |col: usize| {
-            model.profiles.cols[col]
-                .events
-                .iter()
-                .flat_map(|line| line.predecessors())
+        let appeals = model.profiles.cols.iter().filter_map(|col| col.appeal().cloned());
+        return Ranking {
+            links: model.links_of_events(),
+            appeals: appeals.collect(),
         };
-        return inverted(cols, |col| incoming(col).map(|from| (from.col, from.link)));
-    } else if ranking == Ranking::Estimate {
-        return Vec::new();
+    }
+    let liked = model.liked(data);
+    model
+        .head
+        .values_mut()
+        .into_iter()
+        .for_each(|values| values.liked = Some(liked));
+    if order == options::Ranking::Estimate {
+        return Ranking::default();
     }
     let _memory = reserve(data.cells.cells() * COPY_PER_CELL);
-    let ranker = match previous.filter(|_| model.head.drift.is_some()) {
-        Some(previous) => previous.model.head.ranker(),
+    let settings = match previous.filter(|previous| model.head.drift.is_some() && previous.is_tuned_for(data)) {
+        Some(previous) => previous.model.head.ranker().map(|ranker| ranker.settings),
         None => {
-            let (ranker, is_foreseeable) = tune(data, options, Some(model.liked(data)), |row, col, value| {
-                model.standardise(row, col, value)
-            });
-            is_foreseeable.then_some(ranker)
+            let tuned = tune(data, Some(&|row, col, value| model.is_liked(row, col, value)), options);
+            tuned.is_foreseeable.then_some(tuned.settings)
         }
     };
-    let Some((ranker, values)) = ranker.zip(model.head.values_mut()) else {
-        return Vec::new();
+    let Some((settings, values)) = settings.zip(model.head.values_mut()) else {
+        return Ranking::default();
     };
+    let Ranked {
+        ranker,
+        appeals,
+        incoming,
+    } = Choices::new(data, false).fit(settings, options.seed);
     values.ranker = Some(ranker);
-    let incoming = regress(&data.cells, &[ranker.penalty], options.seed);
-    inverted(cols, |col| incoming[col].links(0))
+    Ranking {
+        links: inverted(incoming.len(), |col| incoming[col].links(0)),
+        appeals,
+    }
 }
 
 /// Makes a model that has just been fitted to `data` ready to store.
@@ -104,7 +130,8 @@ pub fn make_storable(mut model: Model, data: &Dataset, options: &Options, previo
     let _memory = reserve(budget::of_lines(data.shape()) + model.head.extra_bytes.sum());
     segment(&mut model, data, &Axis::BOTH, options, previous);
     let traits = Pair::from_fn(|axis| segments::traits(&model, data, axis));
-    let links = rank(&mut model, data, options, options.ranking(), previous);
-    model.head.extra_bytes.cols += links.iter().map(|links| size_of_val(&links[..])).sum::<usize>();
-    Storable { model, links, traits }
+    let ranking = rank(&mut model, data, options, options.ranking(), previous);
+    let of_col = |(links, appeal): (&Vec<Link>, &Appeal)| size_of_val(&links[..]) + appeal.bytes();
+    model.head.extra_bytes.cols += ranking.links.iter().zip(&ranking.appeals).map(of_col).sum::<usize>();
+    Storable { model, ranking, traits }
 }

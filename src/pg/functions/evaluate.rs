@@ -1,12 +1,12 @@
 //! `targeted_evaluate` and its variants.
 
 use crate::pg::call::{Call, Returned};
-use crate::pg::error::{Result, SqlError, counted};
+use crate::pg::error::{Result, SqlError, counted, notice};
 use crate::pg::input::Matrix;
 use crate::pg::output::{Rows, fields};
 use crate::pg::store::Recipe;
 use crate::pg::workers;
-use mc_core::options::{Feedback, Options};
+use mc_core::options::{Feedback, Holdout, Options};
 use mc_core::schema::Dataset;
 use mc_core::targeted::evaluate::{self, Errors};
 use mc_core::targeted::evaluate_ranking::evaluate_ranking;
@@ -42,6 +42,22 @@ impl Request {
             options,
             holdout,
         })
+    }
+
+    /// Says where lists will not score as they would in use.
+    fn point_out_unfair_split(&self) {
+        if self.options.time.is_some() && self.options.holdout == Holdout::Random {
+            notice(
+                "a random split lets the model see the future, so these scores flatter it",
+                Some(r#"Add "split": "latest" to the options, to fit on the past and score on what came next."#),
+            );
+        }
+        if self.options.repeats && self.matrix.data.history.is_none() {
+            notice(
+                "no cell occurs twice in the source, so no repeat can be hidden and found",
+                Some("To score repeats, give a row for each purchase in place of their counts."),
+            );
+        }
     }
 
     fn run<T: Send>(&self, evaluate: impl FnOnce(&Dataset, f64, &Options) -> Option<T> + Send) -> Result<T> {
@@ -107,9 +123,9 @@ pub fn ranking(call: &Call) -> Returned {
             "Give the length of the lists, such as 10.",
         ));
     }
-    for score in
-        Request::read(call, 5, false)?.run(|data, holdout, options| evaluate_ranking(data, count, holdout, options))?
-    {
+    let request = Request::read(call, 5, false)?;
+    request.point_out_unfair_split();
+    for score in request.run(|data, holdout, options| evaluate_ranking(data, count, holdout, options))? {
         rows.push(fields![
             score.method,
             score.ndcg,

@@ -4,7 +4,7 @@ use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Kept, jsonb};
 use crate::pg::output::{Rows, fields};
 use crate::pg::store::{self, Recipe, Stored};
-use mc_core::model::{Head, Latent, Sharding};
+use mc_core::model::{Head, Latent, Ranker, Sharding};
 use mc_core::scale::Scale;
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::Datum;
@@ -39,6 +39,7 @@ pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
         "format": format,
         "source": recipe.source,
         "columns": recipe.columns,
+        "time": recipe.time.as_deref().or(recipe.options["time"].as_str()),
         "options": recipe.options,
         "requested": {"rank": recipe.rank, "blocks": recipe.blocks},
         "n_rows": head.shape.rows,
@@ -56,6 +57,7 @@ pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
         "corrections": stages.map(|stages| stages.corrections()).unwrap_or_default(),
         "means": means.map(|(axis, weight)| json!({"axis": axis.name(), "weight": weight})),
         "ranking": if head.ranker().is_some() { "likely" } else { "estimate" },
+        "ranking_settings": head.ranker().map(Ranker::to_json),
         "row_segments": head.segments.rows.as_ref().map(|segments| segments.all.len()),
         "col_segments": head.segments.cols.as_ref().map(|segments| segments.all.len()),
         "sharded": head.sharding.map_or(json!(false), sharded),

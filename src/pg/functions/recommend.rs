@@ -1,7 +1,7 @@
 //! `targeted_recommend`, `targeted_recommend_new`, `targeted_score` and `targeted_because`.
 
 use crate::pg::call::{Call, Returned};
-use crate::pg::datum::Kept;
+use crate::pg::datum::{Kept, Value};
 use crate::pg::error::{Code, Result, SqlError, counted, notice};
 use crate::pg::output::{IntoField, Rows, fields};
 use crate::pg::query::Mode;
@@ -14,7 +14,7 @@ use mc_core::number::is_missing;
 use mc_core::targeted::NewRow;
 use mc_numeric::matrix::Axis;
 
-/// `open` marks the columns that may be recommended, unless the row has them.
+/// `open` marks the columns that may be recommended, unless the row has them and the model has no repeats.
 fn put_best(
     rows: &mut Rows,
     model: &Opened,
@@ -24,7 +24,9 @@ fn put_best(
     count: usize,
 ) -> Returned {
     let head = &model.stored.head;
-    row_chances.seen.cols.iter().for_each(|&col| open[col as usize] = false);
+    if !head.repeats() {
+        row_chances.seen.cols.iter().for_each(|&col| open[col as usize] = false);
+    }
     let chosen = if let Some(chances) = &row_chances.chances {
         let likings = |cols: &[usize]| -> Result<Vec<_>> {
             Ok(model
@@ -161,7 +163,7 @@ pub fn score(call: &Call) -> Returned {
     let col = model.line(Axis::Col, call.required(2, "col_id")?)?;
     let head = &model.stored.head;
     let slot = col.as_ref().and_then(|col| col.slot);
-    if slot.is_some_and(|slot| row_chances.seen.holds(slot)) {
+    if !head.repeats() && slot.is_some_and(|slot| row_chances.seen.holds(slot)) {
         return Ok(None);
     }
     let score = match &row_chances.chances {
@@ -185,27 +187,31 @@ pub fn because(call: &Call) -> Returned {
         return Ok(None);
     };
     let head = &model.stored.head;
-    let mut causes: Vec<(usize, f64)> = if head.ranker().is_some() {
-        let links = model.links(&row_chances.seen)?;
-        let strength = |cause: u32| {
+    let seen = &row_chances.seen;
+    let own: Vec<usize> = seen.cols.iter().map(|&cause| cause as usize).collect();
+    let pushes: Vec<f64> = if let Some(ranker) = head.ranker() {
+        let links = model.links(seen)?;
+        let link = |cause: u32| {
             links(cause)
                 .iter()
                 .find(|link| link.0 == slot)
                 .map_or(0.0, |link| link.1)
         };
-        row_chances
-            .seen
-            .entries()
-            .map(|(cause, weight)| (cause as usize, f64::from(weight * strength(cause))))
-            .collect()
+        let pushes = ranker.pushes(&model.chooser(ranker, seen)?, slot, link, model.appeals()?);
+        pushes.into_iter().map(f64::from).collect()
     } else {
-        let seen: Vec<usize> = row_chances.seen.cols.iter().map(|&cause| cause as usize).collect();
-        seen.iter()
-            .zip(model.columns(&seen)?)
-            .filter_map(|(&cause, line)| Some((cause, head.influence(&row, line?.1, &col))))
-            .collect()
+        let influence = |(&cause, line): (&usize, Option<(Value, &Profile)>)| {
+            line.filter(|_| cause != slot as usize)
+                .map_or(0.0, |line| head.influence(&row, line.1, &col))
+        };
+        own.iter().zip(model.columns(&own)?).map(influence).collect()
     };
-    causes.retain(|&(cause, push)| push > 0.0 && cause != slot as usize);
+    // "Because you watched a film that you hated" is no reason to give anyone, whatever the links say.
+    let is_reason = |&place: &usize| pushes[place] > 0.0 && !seen.dislikes(place);
+    let causes: Vec<(usize, f64)> = (0..own.len())
+        .filter(is_reason)
+        .map(|place| (own[place], pushes[place]))
+        .collect();
     let total: f64 = causes.iter().map(|cause| cause.1).sum();
     let (chosen, pushes): (Vec<usize>, Vec<f64>) = best(causes.into_iter(), count).into_iter().unzip();
     let shown = model

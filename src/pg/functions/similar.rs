@@ -19,7 +19,7 @@ pub fn similar(call: &Call) -> Returned {
         );
         return Ok(None);
     };
-    for (place, (other, similarity)) in (1u32..).zip(model.stored.head.similar(&lines.profiles, &line, count)) {
+    for (place, (other, similarity)) in (1u32..).zip(model.stored.head.similar(axis, &lines.profiles, &line, count)) {
         rows.push(fields![place, &lines.ids.text(other), similarity]);
     }
     Ok(None)

@@ -1,7 +1,7 @@
 //! What an opened model keeps of its columns, and of its rows' chances among them.
 
 use crate::pg::datum::Kept;
-use mc_core::model::{Link, Profile, Seen};
+use mc_core::model::{Appeal, Link, Profile, Seen};
 use std::cell::OnceCell;
 
 /// For each column, once it has been fetched. It stays empty if row-level security hides the column.
@@ -9,7 +9,7 @@ pub(super) type BySlot<T> = OnceCell<Vec<OnceCell<Box<T>>>>;
 
 #[derive(Default)]
 pub(super) struct ColumnCache {
-    pub counts: OnceCell<Vec<u32>>,
+    pub appeals: OnceCell<Vec<Appeal>>,
     pub links: BySlot<[Link]>,
     pub lines: BySlot<(Kept, Profile)>,
 }

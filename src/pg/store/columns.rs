@@ -4,15 +4,14 @@ use super::cache::{Line, Opened};
 use super::column_cache::{BySlot, RowChances};
 use super::new_rows::NewRows;
 use super::read::{EQUALS, MISSING};
-use super::table::{COUNTS, part};
+use super::table::{APPEALS, part};
 use crate::pg::datum::{Kept, Type, Value};
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
 use crate::pg::query::Row;
 use crate::pg::workers::require_memory;
-use mc_core::model::codec::{Place, decode_counts, decode_links};
-use mc_core::model::{Link, Profile, Seen};
-use mc_core::targeted::with_events;
+use mc_core::model::codec::{Place, decode_appeals, decode_links};
+use mc_core::model::{Appeal, Chooser, Link, Profile, Ranker, Seen};
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::Datum;
 use std::cell::OnceCell;
@@ -103,23 +102,32 @@ impl Opened {
         Ok(move |col: u32| entries[col as usize].get().map_or(&[][..], |links| &links[..]))
     }
 
+    /// Each column's, in a model that has a ranker.
+    pub fn appeals(&self) -> Result<&[Appeal]> {
+        let (stored, appeals) = (&self.stored, &self.columns.appeals);
+        if let Some(known) = appeals.get() {
+            return Ok(known);
+        }
+        require_memory(stored.bytes(Axis::Col), 0)?;
+        let read = stored.read(APPEALS, |payload, head| {
+            decode_appeals(payload, stored.generation.format, head)
+        })?;
+        Ok(appeals.get_or_init(|| read))
+    }
+
+    /// The row that has these columns, as `ranker` scores it.
+    pub fn chooser(&self, ranker: &Ranker, seen: &Seen) -> Result<Chooser> {
+        let appeals = self.appeals()?;
+        Ok(ranker.chooser(seen, |col| appeals[col as usize].categories()))
+    }
+
     /// Of a row that has these columns.
     pub fn chances_from(&self, seen: Seen) -> Result<RowChances> {
-        let head = &self.stored.head;
-        let counts = &self.columns.counts;
-        let Some(ranker) = head.ranker() else {
+        let Some(ranker) = self.stored.head.ranker() else {
             return Ok(RowChances { seen, chances: None });
         };
-        let counts = counts.get().map_or_else(
-            || {
-                self.stored
-                    .read(COUNTS, decode_counts)
-                    .map(|read| counts.get_or_init(|| read))
-            },
-            Ok,
-        )?;
         Ok(RowChances {
-            chances: Some(ranker.chances(&seen, self.links(&seen)?, counts, head.shape.rows)),
+            chances: Some(ranker.chances(&self.chooser(ranker, &seen)?, self.links(&seen)?, self.appeals()?)),
             seen,
         })
     }
@@ -157,8 +165,9 @@ impl Opened {
             }
         };
         let row_chances = self.row_chances(row.as_ref().and_then(Line::place), seen)?;
-        if stored.head.lacks_events() {
-            let whole = row.map(|row| Line::Fetched(with_events(Profile::clone(&row), &row_chances.seen).into()));
+        if let Some(ranker) = stored.head.ranker().filter(|_| stored.head.lacks_events()) {
+            let chooser = self.chooser(ranker, &row_chances.seen)?;
+            let whole = row.map(|row| Line::Fetched(Profile::clone(&row).with_chooser(chooser).into()));
             return Ok((whole, row_chances));
         }
         Ok((row, row_chances))

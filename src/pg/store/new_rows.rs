@@ -8,14 +8,14 @@ use crate::pg::input::{CellReader, cell_name, duplicates, unmergeable};
 use crate::pg::query::Mode;
 use crate::pg::{session, snapshot, text, workers};
 use mc_core::model::{Profile, Seen};
-use mc_core::schema::NO_TIME;
+use mc_core::schema::{NO_TIME, Occasion};
 use mc_core::targeted::{NewCell, NewRow, fold_in};
 use mc_numeric::matrix::{Axis, Observation};
 use mc_numeric::parallel;
 use std::rc::Rc;
 
 /// What a cell takes here and in its row's profile, about.
-const BYTES_PER_CELL: usize = 160;
+const BYTES_PER_CELL: usize = 200;
 /// And what a row's profile takes besides.
 const BYTES_PER_ROW: usize = 1000;
 /// Up to this much is folded in on the backend's own thread, which takes less time than starting workers.
@@ -118,6 +118,7 @@ impl<'a> NewRows<'a> {
         let is_ordered = self.model.stored.head.schema.order.value == Some(Axis::Row);
         let row = |(number, fitted)| NewRow {
             cells: Vec::new(),
+            occasions: Vec::new(),
             coordinate: is_ordered.then(|| ids.get(number).coordinate()).flatten(),
             fitted,
         };
@@ -135,6 +136,7 @@ impl<'a> NewRows<'a> {
         let cols = cols.collect::<Result<Vec<_>>>()?;
         self.cells.iter_mut().for_each(|cell| cell.1 = numbers[cell.1 as usize]);
         self.cells.sort_unstable_by_key(|cell| (cell.0, cell.1));
+        let has_times = from_source && options.time.is_some();
         let (count, mut rows) = (rows.len(), rows);
         for same in self.cells.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
             workers::check_for_interrupts();
@@ -153,17 +155,28 @@ impl<'a> NewRows<'a> {
             let [value, weight, time] = merged
                 .ok_or_else(|| unmergeable(rule, &format!("column {}", text::excerpt(&ids.get(number).string()))))?;
             if value > 0.0 || !head.is_events() {
+                let happened = observations.iter().filter(|entry| entry[0] > 0.0 || !head.is_events());
+                rows[row]
+                    .occasions
+                    .extend(happened.map(|&[value, weight, time]| Occasion {
+                        col: slot,
+                        value,
+                        weight,
+                        time: has_times.then_some(time),
+                    }));
                 rows[row].cells.push(NewCell {
                     slot,
                     col,
                     value,
                     weight: from_source.then_some(weight),
-                    time: (from_source && options.time.is_some() && time != NO_TIME).then_some(time),
+                    time: (has_times && time != NO_TIME).then_some(time),
                 });
             }
         }
-        rows.iter_mut()
-            .for_each(|row| row.cells.sort_unstable_by_key(|cell| cell.slot));
+        for row in &mut rows {
+            row.cells.sort_unstable_by_key(|cell| cell.slot);
+            row.occasions.sort_by_key(|occasion| occasion.col);
+        }
         let fold = |row: &NewRow| fold_in(head, row);
         match self.bytes(count) {
             ..=FEW_BYTES => Ok(parallel::serially(|| {

@@ -313,7 +313,7 @@ impl Stored {
                 let slot = row.integer(0);
                 let record = row.get(1).map_or(&[][..], Value::bytes);
                 let payload = self.generation.unseal((part(Axis::Row), slot as i32), record);
-                match payload.and_then(|payload| decode_seen(payload, &self.head)) {
+                match payload.and_then(|payload| decode_seen(payload, self.generation.format, &self.head)) {
                     Ok(seen) => each(slot as usize, &seen.cols),
                     Err(fault) => sound = Err(fault),
                 }
@@ -327,7 +327,7 @@ impl Stored {
     pub fn seen(&self, place: Place) -> Result<Seen> {
         self.table
             .decoded(self.generation, place, &self.table.record(place, 1)?, |payload| {
-                decode_seen(payload, &self.head)
+                decode_seen(payload, self.generation.format, &self.head)
             })
     }
 }

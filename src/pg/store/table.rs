@@ -13,7 +13,7 @@ use pgrx::pg_sys::{self, Oid};
 pub const LABEL: Place = (0, 0);
 pub const HEAD: Place = (0, 1);
 pub const RECIPE: Place = (0, 2);
-pub const COUNTS: Place = (0, 3);
+pub const APPEALS: Place = (0, 3);
 pub const TRAITS: Place = (0, 4);
 /// The part that holds the rows which `targeted_update` has stored since the fit.
 pub const UPDATED: i16 = 3;

@@ -1,7 +1,7 @@
 //! Writes a model's records with ordinary SQL, so that it is as atomic, and as replicated, as any other change.
 
 use super::read::BELOW;
-use super::table::{COUNTS, HEAD, LABEL, RECIPE, TRAITS, UPDATED, part};
+use super::table::{APPEALS, HEAD, LABEL, RECIPE, TRAITS, UPDATED, part};
 use super::{ModelTable, Recipe};
 use crate::pg::datum::Kept;
 use crate::pg::error::Result;
@@ -41,15 +41,14 @@ impl Record {
 impl ModelTable {
     /// Replaces the fit. The records of updated rows stay.
     pub fn write(&self, storable: &Storable, matrix: &Matrix, recipe: &Recipe) -> Result<()> {
-        let Storable { model, links, traits } = storable;
-        let counts: Vec<u32> = model.profiles.cols.iter().map(|col| col.cells).collect();
+        let Storable { model, ranking, traits } = storable;
         let generation = Generation::new(rand::random());
         let sealed = |place: Place, payload: Vec<u8>| Kept::varying(&generation.seal(place, payload));
         let front = [
             (LABEL, Kept::varying(&generation.label())),
             (HEAD, sealed(HEAD, encode_head(&model.head))),
             (RECIPE, sealed(RECIPE, encode_json(recipe))),
-            (COUNTS, sealed(COUNTS, encode_packed(&counts))),
+            (APPEALS, sealed(APPEALS, encode_packed(&ranking.appeals))),
             (TRAITS, sealed(TRAITS, encode_packed(traits))),
         ];
         let line = |axis: Axis, line: usize| {
@@ -60,7 +59,7 @@ impl ModelTable {
                 data: sealed(place, encode_profile(&model.profiles[axis][line])),
                 seen: match axis {
                     Axis::Row => Some(sealed(place, encode_seen(&model.seen(&matrix.data, line)))),
-                    Axis::Col => links.get(line).map(|links| sealed(place, encode_links(links))),
+                    Axis::Col => ranking.links.get(line).map(|links| sealed(place, encode_links(links))),
                 },
             }
         };

@@ -9,7 +9,7 @@ mod format_3;
 
 pub use format_3::{encode_head, encode_profile};
 
-use super::{Component, Head, Latent, Link, Membership, Profile, Seen, Tag, Trait};
+use super::{Appeal, Component, Head, Latent, Link, Membership, Profile, Ranker, Seen, Tag, Trait};
 use format_2::Thaw;
 use mc_numeric::matrix::{Axis, Pair};
 use serde::Serialize;
@@ -159,7 +159,7 @@ pub fn decode_head(payload: &[u8], format: u32) -> Result<Head, Fault> {
         && head.cells <= head.shape.rows * head.shape.cols
         && head.values().is_none_or(|values| values.units.is_sound())
         && head.is_events() == head.schema.events.value
-        && head.ranker().is_none_or(|ranker| ranker.is_sound())
+        && head.ranker().is_none_or(Ranker::is_sound)
         && head.extra_bytes.rows.max(head.extra_bytes.cols) < 1 << 50
         && head.last_block < i32::MAX as u32
         && head.blocks.iter().all(|block| {
@@ -239,20 +239,41 @@ fn add_up(mut gaps: Vec<u32>, head: &Head) -> Option<Vec<u32>> {
     Some(gaps)
 }
 
-/// A row's observed columns, as the gaps between them, and then a byte for each if they have weights.
+/// A row's observed columns, as the gaps between them, and then its other lists.
 pub fn encode_seen(seen: &Seen) -> Vec<u8> {
-    [encode_packed(&gaps(seen.cols.iter().copied())), seen.weights.clone()].concat()
+    let Seen {
+        cols,
+        weights,
+        disliked,
+        counts,
+        categories,
+    } = seen;
+    encode_packed(&(gaps(cols.iter().copied()), weights, disliked, counts, categories))
 }
 
 /// Of any format.
-pub fn decode_seen(payload: &[u8], head: &Head) -> Result<Seen, Fault> {
-    let decoded = postcard::take_from_bytes(payload).ok().and_then(|(gaps, weights)| {
+pub fn decode_seen(payload: &[u8], format: u32, head: &Head) -> Result<Seen, Fault> {
+    let decoded = postcard::take_from_bytes(payload).ok().and_then(|(gaps, rest)| {
+        let cols = add_up(gaps, head)?;
+        if format < 3 {
+            return Some(Seen {
+                cols,
+                weights: rest.to_vec(),
+                ..Seen::default()
+            });
+        }
+        let (weights, disliked, counts, categories) = postcard::from_bytes(rest).ok()?;
         Some(Seen {
-            cols: add_up(gaps, head)?,
-            weights: weights.to_vec(),
+            cols,
+            weights,
+            disliked,
+            counts,
+            categories,
         })
     });
-    decoded.ok_or(Fault::Damaged("a row's observed columns do not match its head"))
+    decoded
+        .filter(Seen::is_sound)
+        .ok_or(Fault::Damaged("a row's observed columns do not match its head"))
 }
 
 /// The links from one column, which are by rising column.
@@ -272,12 +293,22 @@ pub fn decode_links(payload: &[u8], head: &Head) -> Result<Vec<Link>, Fault> {
     links.ok_or(Fault::Damaged("a column's links do not match its head"))
 }
 
-/// Each column's count of cells.
-pub fn decode_counts(payload: &[u8], head: &Head) -> Result<Vec<u32>, Fault> {
-    let counts = postcard::from_bytes::<Vec<u32>>(payload)
-        .ok()
-        .filter(|counts| counts.len() == head.shape.cols);
-    counts.ok_or(Fault::Damaged("its columns' counts do not match its head"))
+/// Each column's appeal. Format 2 has only their counts of cells.
+pub fn decode_appeals(payload: &[u8], format: u32, head: &Head) -> Result<Vec<Appeal>, Fault> {
+    let of_counts = |counts: Vec<u32>| {
+        counts
+            .into_iter()
+            .map(|count| Appeal::of_count(count, head.shape.rows))
+            .collect()
+    };
+    let appeals: Option<Vec<Appeal>> = if format < 3 {
+        postcard::from_bytes(payload).ok().map(of_counts)
+    } else {
+        postcard::from_bytes(payload).ok()
+    };
+    appeals
+        .filter(|appeals| appeals.len() == head.shape.cols && appeals.iter().all(Appeal::is_sound))
+        .ok_or(Fault::Damaged("its columns' appeals do not match its head"))
 }
 
 /// The traits of the segments of each axis.

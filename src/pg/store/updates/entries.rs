@@ -145,9 +145,9 @@ impl Entries {
 
     /// Gives an id that has no entry one. Or replaces its row, unless `row` is `None`, and its staleness.
     pub(super) fn put(&mut self, id: Value, row: Option<UpdatedRow>, staleness: Option<Staleness>) {
-        self.bytes += row
-            .as_ref()
-            .map_or(0, |row| ROW_BYTES + row.profile.extra_bytes() + 5 * row.seen.cols.len());
+        self.bytes += row.as_ref().map_or(0, |row| {
+            ROW_BYTES + row.profile.extra_bytes() + 5 * row.seen.cols.len() + 4 * row.seen.counts.len()
+        });
         let row = row.map(Rc::new);
         if let Some(entry) = self.get(id) {
             (entry.row, entry.staleness) = (row.or(entry.row.take()), staleness);

@@ -100,7 +100,12 @@ impl<'a> Found<'a> {
             .into_iter()
             .find_map(|generation| Some((generation, generation.unseal(place, self.data()).ok()?)))?;
         let profile = decode_profile(data, generation.format, &stored.head).ok()?;
-        let seen = decode_seen(generation.unseal(place, self.seen()).ok()?, &stored.head).ok()?;
+        let seen = decode_seen(
+            generation.unseal(place, self.seen()).ok()?,
+            generation.format,
+            &stored.head,
+        )
+        .ok()?;
         let is_in_range = profile.slot.is_none_or(|slot| (slot as usize) < stored.head.shape.rows);
         is_in_range.then_some(UpdatedRow { place, profile, seen })
     }

@@ -1,10 +1,10 @@
 //! Format 2 kept every stage's data in one `Context`, and events in the fields of the stages. This sorts them out.
 
-use super::{Context, Corrections, Grid, Head, Profile, Thaw, Traits, Transform, Validation};
+use super::{Context, Corrections, Grid, Head, Profile, Ranker, Thaw, Traits, Transform, Validation};
 use crate::model::codec::Fault;
 use crate::model::codec::format_1::earlier_schema;
 use crate::model::codec::format_3::set_weights;
-use crate::model::{self, Estimator, EventLine, Events, Predecessor, Values};
+use crate::model::{self, Appeal, Chooser, Estimator, EventLine, Events, Predecessor, Values};
 use crate::stages::features::Features;
 use crate::stages::means::{ColumnMeans, RowMeans};
 use crate::stages::mixture::Mixture;
@@ -67,6 +67,21 @@ impl Thaw<model::Validation> for Validation {
     }
 }
 
+impl Thaw<model::Ranker> for Ranker {
+    fn thaw(self) -> Result<model::Ranker, Fault> {
+        Ok(model::Ranker::new(model::Settings {
+            penalty: self.penalty,
+            popularity: self.popularity,
+            rarity: 0.0,
+            disliked: self.disliked,
+            memory: self.half_life,
+            trend: None,
+            repeats: None,
+            features: Default::default(),
+        }))
+    }
+}
+
 fn add<S: Listed>(stages: &mut Stages, stage: Option<S>, weights: &[f64]) -> Result<(), Fault> {
     let is_used = S::FILLS_EMPTY_LINES || weights.iter().any(|&weight| weight != 0.0);
     *S::of_mut(&mut stages.parameters) = stage.filter(|_| is_used);
@@ -103,6 +118,7 @@ impl Thaw<model::Head> for Head {
         let mut values = Values {
             layout: self.layout.thaw()?,
             stages: self.corrections.thaw()?,
+            liked: self.ranker.as_ref().and_then(|ranker| ranker.threshold),
             ranker: self.ranker.thaw()?,
             search: self.search.thaw()?,
             validation: self.validation.thaw()?,
@@ -120,9 +136,9 @@ impl Thaw<model::Head> for Head {
         schema.ratings.value = self.is_rating;
         schema.units.value = values.layout.axis;
         schema.order.value = Series::of(&values.stages.parameters).map(|series| series.grid.axis);
-        let estimator = match values.ranker {
+        let estimator = match values.ranker.clone() {
             _ if !self.events => Estimator::Values(values.into()),
-            Some(ranker) => Estimator::Events(Events { ranker }),
+            Some(ranker) => Estimator::Events(Events { ranker }.into()),
             None => return Err(Fault::Damaged("its head contradicts itself")),
         };
         Ok(model::Head {
@@ -145,16 +161,19 @@ impl Thaw<model::Head> for Head {
 }
 
 impl Context {
-    fn into_events(self) -> EventLine {
+    fn into_events(self, appeal: Appeal) -> EventLine {
         let predecessor = |near: super::Neighbour| Predecessor {
             col: near.col,
             cosine: near.together,
             link: near.covarying,
         };
         if self.neighbours.is_empty() {
-            EventLine::Row(self.residuals)
+            EventLine::Row(Chooser {
+                chosen: self.residuals,
+                ..Chooser::default()
+            })
         } else {
-            EventLine::Col(self.neighbours.into_iter().map(predecessor).collect())
+            EventLine::Col(self.neighbours.into_iter().map(predecessor).collect(), appeal)
         }
     }
 
@@ -197,7 +216,8 @@ impl Profile {
             ..model::Profile::new(self.background.thaw()?)
         };
         let Some(values) = head.values() else {
-            profile.events = self.context.map(|context| context.into_events().into());
+            let appeal = Appeal::of_count(self.cells, head.shape.rows);
+            profile.events = self.context.map(|context| context.into_events(appeal).into());
             return Ok(profile);
         };
         profile.stages = self.context.and_then(|context| context.into_stages());

@@ -64,14 +64,6 @@ frozen! {
         rejected: BTreeMap<Rejection, u32>,
     }
 
-    struct Ranker => model::Ranker {
-        penalty: (f32, f32),
-        popularity: f32,
-        threshold: Option<f64>,
-        disliked: f32,
-        half_life: Option<f32>,
-    }
-
     struct Segments => model::Segments {
         all: Vec<Segment>,
         last: u32,
@@ -150,6 +142,15 @@ struct Grid {
     step: f64,
     runs: Vec<(f64, f64)>,
     nodes: usize,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Ranker {
+    penalty: (f32, f32),
+    popularity: f32,
+    threshold: Option<f64>,
+    disliked: f32,
+    half_life: Option<f32>,
 }
 
 #[derive(Deserialize)]
