@@ -3,11 +3,14 @@
 use super::{Feature, by_category, quantile};
 use mc_numeric::control::checkpoint;
 use mc_numeric::matrix::{Axis, Csr};
+use ndarray::Array2;
 
 /// The bands of a number, each with about as many lines.
 const BANDS: f64 = 5.0;
 /// A number with no more values than this has a category for each.
 const FEW_VALUES: usize = 12;
+/// A category's mean is shrunk as if by this many lines.
+const SHRINKAGE: f64 = 2.0;
 
 /// The categories of the lines of one axis.
 #[derive(Debug, Clone)]
@@ -57,6 +60,29 @@ impl Categories {
             shares: Csr::collect(all.len(), lines, members).transposed(),
             feature_of: all.iter().map(|category| category.0).collect(),
         })
+    }
+
+    /// Puts each line that is not known at the sum of its categories' means among the `points` of those that are.
+    /// The points are centred, so the mean of a category whose members have nothing in common counts for little.
+    pub fn place_new_lines(&self, points: &mut Array2<f64>, is_known: impl Fn(usize) -> bool) {
+        let mut means = Array2::<f64>::zeros((self.shares.width(), points.ncols()));
+        let mut members = vec![SHRINKAGE; self.shares.width()];
+        let (known, new): (Vec<usize>, Vec<usize>) = (0..points.nrows()).partition(|&line| is_known(line));
+        for line in known {
+            checkpoint();
+            for (category, _) in self.shares.entries(line) {
+                means.row_mut(category).scaled_add(1.0, &points.row(line));
+                members[category] += 1.0;
+            }
+        }
+        for line in new {
+            checkpoint();
+            for (category, share) in self.shares.entries(line) {
+                points
+                    .row_mut(line)
+                    .scaled_add(f64::from(share) / members[category], &means.row(category));
+            }
+        }
     }
 
     /// Of just these lines.

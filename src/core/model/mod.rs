@@ -31,6 +31,6 @@ pub use predict::{Basis, Estimate, Raw};
 pub use profile::{Membership, Model, Profile};
 pub use recommend::{best, best_by_chance};
 pub use search_log::{Rejection, SearchLog};
-pub use segments::{Segment, Segments, Tag, Trait, square_distance};
+pub use segments::{Segment, Segments, Tag, Trait, known_by_count, square_distance};
 pub use values::{Validation, Values};
 pub use whole_rows::WholeRows;

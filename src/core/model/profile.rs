@@ -1,6 +1,6 @@
 //! A finished model, arranged by row and by column, so that a prediction needs only the head and two profiles.
 
-use super::{Block, BlockHead, Component, EventLine, Factors, Fit, Head, Latent, Side, Tag};
+use super::{Block, BlockHead, Component, EventLine, Factors, Fit, Head, Latent, Side, Tag, known_by_count};
 use crate::stages::{At, Lines};
 use crate::units::Transform;
 use mc_numeric::control::checkpoint;
@@ -131,15 +131,11 @@ fn factors<'a, I: ExactSizeIterator<Item = Option<&'a Latent>>>(
 }
 
 impl Head {
-    /// How much of a line's place its cells decide, from 0 to 1.
+    /// How much of a line's place its cells or its features decide, from 0 to 1.
     pub fn reliability(&self, axis: Axis, line: &Profile) -> f64 {
         let prior = self.background.populations[axis].unknown.posterior_variance;
         let left = f64::from(line.background.posterior_variance / prior.max(f32::MIN_POSITIVE));
-        if line.cells == 0 {
-            0.0
-        } else {
-            (1.0 - left).clamp(0.01, 1.0)
-        }
+        (1.0 - left).clamp(if line.cells == 0 { 0.0 } else { 0.01 }, 1.0)
     }
 
     /// The tag of a row that came after the fit, from its (column, residual) cells.
@@ -151,16 +147,27 @@ impl Head {
             .iter()
             .map(|weights| weights.iter().zip(inputs()).map(|(a, b)| a * b).sum())
             .collect();
-        for (direction, residual) in
-            cells.filter_map(|(col, residual)| Some((&col.segment.as_ref()?.direction, residual)))
-        {
-            point
+        let of_values = point.len();
+        let size = segments.all.first()?.centre.len();
+        point.resize(size.max(of_values), 0.0);
+        let shrinkage = segments
+            .presence
+            .map_or(0.0, |half| 1.0 / (f64::from(row.cells) + half.max(1.0)));
+        for (tag, residual) in cells.filter_map(|(col, residual)| Some((col.segment.as_ref()?, residual))) {
+            let (values, presence) = point.split_at_mut(of_values);
+            values
                 .iter_mut()
-                .zip(direction)
+                .zip(&tag.direction)
                 .for_each(|(entry, step)| *entry += f64::from(step * residual));
+            presence
+                .iter_mut()
+                .zip(&tag.presence)
+                .for_each(|(entry, &step)| *entry += f64::from(step) * shrinkage);
         }
-        let (position, score) =
-            (!segments.all.is_empty()).then(|| segments.classify(&point, self.reliability(Axis::Row, row)))?;
+        let reliability = self
+            .reliability(Axis::Row, row)
+            .max(known_by_count(row.cells, segments.half_known));
+        let (position, score) = segments.classify(&point, reliability);
         Some(Tag {
             number: segments.all[position].number,
             score,

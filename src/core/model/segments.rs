@@ -13,6 +13,8 @@ pub struct Tag {
     pub place: u32,
     /// For a column: how far a unit residual in it moves a row's point.
     pub direction: Vec<f32>,
+    /// And where having it at all draws a row, along the components of presence.
+    pub presence: Vec<f32>,
 }
 
 impl Tag {
@@ -41,6 +43,10 @@ pub struct Segments {
     pub total: f64,
     /// For each component: the constant, and then the coefficients, that give it from a line's `[bias, factors]`.
     pub map: Vec<Vec<f64>>,
+    /// Where further components follow which cells a line has: the count of cells that shrinks those by half.
+    pub presence: Option<f64>,
+    /// A line with this many cells is at least half known, however unusual they are.
+    pub half_known: Option<f64>,
 }
 
 /// An id on the other axis that sets a segment apart.
@@ -59,6 +65,11 @@ pub struct Trait {
 #[inline]
 pub fn square_distance(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| (a - b) * (a - b)).sum()
+}
+
+/// How well a line with this many cells is known, from 0 to 1.
+pub fn known_by_count(cells: u32, half_known: Option<f64>) -> f64 {
+    half_known.map_or(0.0, |half| f64::from(cells) / (f64::from(cells) + half.max(1e-6)))
 }
 
 impl Segments {

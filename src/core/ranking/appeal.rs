@@ -130,7 +130,7 @@ impl Choices<'_> {
     /// With their features, and as yet nothing of their demand.
     pub(super) fn blank_appeals(&self) -> Vec<Appeal> {
         let of_col = |col: usize| Appeal {
-            leanings: self.described.cols.get(col).cloned().map(Box::new),
+            leanings: self.described.cols.get(col).cloned(),
             ..Appeal::of_count(0, self.strengths.len())
         };
         (0..self.strengths.width()).map(of_col).collect()

@@ -5,6 +5,7 @@ use crate::model::{Affinity, Category, Leanings};
 use crate::schema::Dataset;
 use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::matrix::{Axis, Csr, Pair};
+use std::sync::Arc;
 
 /// A line counts toward a prior in proportion to its cells, once it has more than about this many.
 const SHORT_LINE: f64 = 10.0;
@@ -18,7 +19,7 @@ const SHRINKAGE: f64 = 5.0;
 pub struct Described {
     pub affinities: Pair<Option<Affinity>>,
     /// By column. Empty if neither axis has features.
-    pub cols: Vec<Leanings>,
+    pub cols: Vec<Arc<Leanings>>,
 }
 
 /// Each line's categories, with its shares.
@@ -109,7 +110,7 @@ impl Described {
             let cells = by_column
                 .entries(col)
                 .map(|(row, strength)| (strength, &members.rows[row][..]));
-            Leanings::new(members.cols[col].clone(), cells)
+            Arc::new(Leanings::new(members.cols[col].clone(), cells))
         };
         Self {
             affinities: Pair::side_by_side(affinity),

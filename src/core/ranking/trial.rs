@@ -77,7 +77,7 @@ impl<'a> Trial<'a> {
         Some(Self {
             choices: Choices::new(training, is_liked.is_none()),
             rows: sample_rows(hits.len(), count, can_judge),
-            _memory: reserve(Incoming::bytes(training.cells.cells(), width.min(MOST_RANKED as usize)) + 300 * width),
+            _memory: reserve(Incoming::bytes(training.cells.cells(), width.min(MOST_RANKED as usize)) + 500 * width),
             is_liked,
             is_ranked,
             hits,

@@ -17,10 +17,10 @@ const PENALTIES: [(f32, f32); 3] = [(25.0, 0.6), (8.0, 0.5), (150.0, 1.0)];
 const PENALTIES_OVER_TIME: [(f32, f32); 3] = [(100.0, 1.0), (25.0, 0.6), (600.0, 1.0)];
 /// The share of the entries that is hidden at random, and that of each of the latest periods.
 const HELD_OUT: (f64, f64) = (0.15, 0.1);
-/// One period can be a holiday, or have few rows that are known. A table has as many as these cells allow, up to three.
-const CELLS_IN_ALL_PERIODS: usize = 800_000;
-/// Past this many cells, some of the rows stand for all.
-const MOST_CELLS: f64 = 2e6;
+/// One period can be a holiday, or have few rows that are known. A table has as many as these entries allow, up to three.
+const ENTRIES_IN_ALL_PERIODS: usize = 1_200_000;
+/// Past this many entries, some of the rows stand for all.
+const MOST_ENTRIES: f64 = 2e6;
 const JUDGES: Judges = Judges {
     rows: 6000,
     cells: 300_000,
@@ -162,8 +162,10 @@ impl Search<'_> {
 /// The latest few periods, each with all that came before it.
 fn periods(data: &Dataset, effort: Effort) -> Vec<Split> {
     let most = if effort == Effort::Fast { 1 } else { 3 };
+    // Merging a split takes a copy of its entries.
+    let _memory = reserve(3 * budget::of_dataset(data));
     let mut splits: Vec<Split> = Vec::new();
-    for _ in 0..(CELLS_IN_ALL_PERIODS / data.cells.cells()).clamp(1, most) {
+    for _ in 0..(ENTRIES_IN_ALL_PERIODS / data.entries()).clamp(1, most) {
         let Some(split) = latest_entries(splits.last().map_or(data, |split| &split.0), HELD_OUT.1) else {
             break;
         };
@@ -206,8 +208,9 @@ fn search(splits: &[Split], by_time: bool, usual: Settings, is_liked: IsLiked, o
         }],
         options.seed,
     );
-    // Where each cell is one entry, none that is hidden can be a repeat.
-    if let Some(repeats) = usual.repeats.filter(|_| data.history.is_some()) {
+    // Repeats that come already counted cannot be hidden, so the judges would take them for rare.
+    let is_counted = data.history.is_none() && data.cells.values().iter().any(|&count| count > 1.0);
+    if let Some(repeats) = usual.repeats.filter(|_| !is_counted) {
         search.choose_repeats(repeats);
     }
     if by_time && search.trials.iter().any(Trial::has_clock) {
@@ -233,7 +236,7 @@ fn search(splits: &[Split], by_time: bool, usual: Settings, is_liked: IsLiked, o
 /// Tunes on the latest periods where there are times, and otherwise on entries that are hidden at random.
 pub fn tune(data: &Dataset, is_liked: IsLiked, options: &Options) -> Tuned {
     let usual = usual_settings(data, options);
-    let share = MOST_CELLS / data.cells.cells() as f64;
+    let share = MOST_ENTRIES / data.entries() as f64;
     let sampled = (share < 1.0).then(|| data.sample_with_history(share, options.seed));
     let original = |row: usize| sampled.as_ref().map_or(row, |(_, rows)| rows[row] as usize);
     let in_sample = is_liked.map(|is_liked| move |row, col, value| is_liked(original(row), col, value));

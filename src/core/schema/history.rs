@@ -114,6 +114,11 @@ impl Dataset {
         happened.map(of_entry).collect()
     }
 
+    /// How many of the source's entries are behind the cells, as far as that is known.
+    pub fn entries(&self) -> usize {
+        self.history.as_ref().map_or(self.cells.cells(), History::count)
+    }
+
     /// The time of each entry that has one, in no order.
     pub fn all_times(&self) -> Vec<f64> {
         match (&self.times, &self.history) {

@@ -1,4 +1,8 @@
-//! How many segments there are: each partition is judged as a mixture of Gaussians with one covariance.
+//! How many segments there are. Centres are added one by one, and each partition is judged by its inertia, and as a
+//! mixture of Gaussians with one covariance.
+//!
+//! Distinct groups show as an *elbow*: a count after which both stop improving. Most real tables have none, and the count
+//! at which their likelihood happens to peak is chance. The height of the whole curve is steady, so that gives theirs.
 
 use super::kmeans::{Cloud, Clusters};
 use crate::model::square_distance;
@@ -7,12 +11,17 @@ use nalgebra::DVector;
 
 /// The most segments that are found unasked.
 const MOST: usize = 16;
-/// The cost in nats of each parameter, and the least gain for each point, from which there is more than one segment.
+/// The cost in nats of each parameter, and the least gain for each point that is not chance.
 const EVIDENCE: (f64, f64) = (1.75, 0.02);
-/// What each segment past the second must also gain for each point, so that only real ones are added.
-const FURTHER: f64 = 0.1;
-/// The search ends after this many counts that are no better.
-const SLACK: usize = 3;
+/// An elbow is judged against this many further counts. The search ends after as many that gain nothing.
+const WINDOW: usize = 4;
+/// There is an elbow where the likelihood, or the inertia, improves this many times faster before than after.
+/// Shares of the two add up.
+const SHARP: (f64, f64) = (15.0, 3.0);
+/// Groups lie far apart if each gains this many nats, as two do whose centres differ by six standard deviations.
+const FAR_APART: f64 = 0.45;
+/// With no elbow, there is a segment for each such gain in nats that 9 to 16 of them give.
+const GAIN_PER_SEGMENT: f64 = 0.29;
 const EM_ROUNDS: usize = 6;
 
 /// The mean log likelihood of the mixture that `rounds` of EM reach from some labels, short of its constant.
@@ -67,22 +76,112 @@ pub fn likelihood(cloud: &Cloud, clusters: &Clusters, rounds: usize) -> f64 {
     mean
 }
 
-/// The count whose `partition` the `cloud` supports best.
-pub fn estimate(cloud: &Cloud, partition: impl Fn(usize) -> Clusters) -> usize {
-    let points: f64 = cloud.weights.iter().sum();
-    let cost = EVIDENCE.0 * (cloud.points.ncols() + 1) as f64 / points;
-    let single = likelihood(cloud, &partition(1), 1);
-    let mut best = (f64::MIN, 2);
-    let mut is_split = false;
-    for count in 2..=MOST.min(cloud.weights.len() / 5) {
-        let gain = likelihood(cloud, &partition(count), EM_ROUNDS) - single - cost * (count - 1) as f64;
-        is_split |= gain > EVIDENCE.1;
-        let merit = gain - FURTHER * count as f64;
-        if merit > best.0 {
-            best = (merit, count);
-        } else if count >= best.1 + SLACK {
-            break;
+/// How partitions improve with their count, from 1.
+struct Curve {
+    /// In nats for each point, less the cost of the parameters.
+    gains: Vec<f64>,
+    /// The inertia that they remove.
+    explained: Vec<f64>,
+    /// The cost of one more segment.
+    cost: f64,
+}
+
+/// The least mean slope that leads up to `place`, and the greatest that leads on from it.
+fn slopes(curve: &[f64], place: usize) -> (f64, f64) {
+    let slope = |other: usize| (curve[other] - curve[place]) / (other as f64 - place as f64);
+    let later = place + 1..curve.len().min(place + 1 + WINDOW);
+    (
+        (0..place).map(slope).fold(f64::MAX, f64::min),
+        later.map(slope).fold(0.0, f64::max),
+    )
+}
+
+impl Curve {
+    /// Partitions the points of `view`, and judges that on `cloud`, which has the same lines.
+    fn trace(cloud: &Cloud, view: &Cloud, seed: u64) -> Self {
+        let cost = EVIDENCE.0 * (cloud.points.ncols() + 1) as f64 / cloud.weights.iter().sum::<f64>();
+        let mut clusters = view.cluster(1, 1, seed);
+        let (single, inertia) = (likelihood(cloud, &clusters, 1), clusters.inertia);
+        let mut curve = Self {
+            gains: vec![0.0],
+            explained: vec![0.0],
+            cost,
+        };
+        let mut best = 0;
+        for place in 1..(MOST + WINDOW).min(cloud.weights.len() / 5) {
+            let Some(grown) = view.grow(&clusters, seed).filter(|_| place <= best.max(1) + WINDOW) else {
+                break;
+            };
+            clusters = grown;
+            curve
+                .gains
+                .push(likelihood(cloud, &clusters, EM_ROUNDS) - single - cost * place as f64);
+            curve.explained.push(inertia - clusters.inertia);
+            if curve.gains[place] > curve.gains[best] + EVIDENCE.1 {
+                best = place;
+            }
         }
+        curve
     }
-    if is_split { best.1 } else { 1 }
+
+    /// The count at the last elbow, and its gain.
+    fn elbow(&self) -> Option<(usize, f64)> {
+        let is_elbow = |&place: &usize| {
+            let (gain, gain_after) = slopes(&self.gains, place);
+            let (fall, fall_after) = slopes(&self.explained, place);
+            // A few points make the gains noisy.
+            let by_gain = gain / gain_after.max(self.cost.max(EVIDENCE.1) / 2.0);
+            let by_inertia = fall / fall_after.max(f64::MIN_POSITIVE);
+            let has_most_gain = self.gains[place] > 0.5 * self.best_up_to(MOST);
+            gain > EVIDENCE.1 && has_most_gain && by_gain / SHARP.0 + (by_inertia - 1.0) / (SHARP.1 - 1.0) >= 1.0
+        };
+        (1..self.gains.len().min(MOST))
+            .rfind(is_elbow)
+            .map(|place| (place + 1, self.gains[place]))
+    }
+
+    /// The best gain of at most `count` segments.
+    fn best_up_to(&self, count: usize) -> f64 {
+        self.gains.iter().copied().take(count).fold(0.0, f64::max)
+    }
+}
+
+/// How many segments the points support.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Count {
+    pub segments: usize,
+    /// Whether they are groups that lie far apart.
+    pub is_clear: bool,
+}
+
+/// `levelled` is another view of the same lines, which may be partitioned instead.
+pub fn estimate(cloud: &Cloud, levelled: Option<&Cloud>, seed: u64) -> Count {
+    let curves: Vec<Curve> = [Some(cloud), levelled]
+        .into_iter()
+        .flatten()
+        .map(|view| Curve::trace(cloud, view, seed))
+        .collect();
+    let merit = |&(count, gain): &(usize, f64)| gain - EVIDENCE.1 * count as f64;
+    if let Some((segments, gain)) = curves
+        .iter()
+        .filter_map(Curve::elbow)
+        .max_by(|a, b| merit(a).total_cmp(&merit(b)))
+    {
+        return Count {
+            segments,
+            is_clear: gain > FAR_APART * (segments - 1) as f64,
+        };
+    }
+    let best_up_to = |count: usize| curves.iter().map(|curve| curve.best_up_to(count)).fold(0.0, f64::max);
+    let height = (MOST / 2 + 1..=MOST).map(best_up_to).sum::<f64>() / (MOST / 2) as f64;
+    let most = curves[0].gains.len().clamp(2, MOST);
+    let segments = if height > EVIDENCE.1 {
+        ((height / GAIN_PER_SEGMENT).round() as usize).clamp(2, most)
+    } else {
+        1
+    };
+    Count {
+        segments,
+        is_clear: false,
+    }
 }

@@ -1,7 +1,8 @@
 //! Places the lines of one axis on the leading principal components of the completed matrix.
 
+use super::presence::Placed;
 use crate::complete::bayes::quick_fit;
-use crate::model::{Component, Model, Side};
+use crate::model::{Component, Model, Profile, Side, known_by_count};
 use mc_numeric::control::reserve;
 use mc_numeric::kernels::sparse_times;
 use mc_numeric::linalg::{LowRank, Search, Tall, gram, leading_singular, weighted_mean};
@@ -22,8 +23,9 @@ pub struct Completed {
     background_cols: Option<Tall>,
     residuals: Option<Observed>,
     /// For each line: how much it counts, and how well its place is known.
-    pub(super) weights: Pair<Vec<f64>>,
-    pub(super) reliability: Pair<Vec<f64>>,
+    weights: Pair<Vec<f64>>,
+    reliability: Pair<Vec<f64>>,
+    half_known: Pair<f64>,
     counts: Pair<Vec<f64>>,
     /// How many patterns the model has found.
     rank: usize,
@@ -43,12 +45,98 @@ pub struct View {
 pub struct Embedding {
     pub whole: View,
     pub levelled: Option<View>,
+    /// For each line: how much it counts, and how well its place is known.
+    pub weights: Vec<f64>,
+    pub reliability: Vec<f64>,
+    /// As in [`crate::model::Segments`].
+    pub half_known: f64,
+}
+
+impl View {
+    /// With further components, once its own strongest has the variance `signal`.
+    fn beside(self, others: &Tall, signal: f64, weights: &[f64]) -> Self {
+        let variance = weighted_mean(self.points.pow2().view(), weights).fold(0.0, |most: f64, &own| most.max(own));
+        let scale = if variance > 1e-12 {
+            (signal / variance).sqrt()
+        } else {
+            0.0
+        };
+        let own = self.points.ncols();
+        let shape = (others.nrows(), own + others.ncols());
+        let entry = |(line, k): (usize, usize)| {
+            if k < own {
+                scale * self.points[(line, k)]
+            } else {
+                others[(line, k - own)]
+            }
+        };
+        Self {
+            points: Tall::from_shape_fn(shape, entry),
+            map: self
+                .map
+                .iter()
+                .map(|weights| weights.iter().map(|weight| weight * scale).collect())
+                .collect(),
+            directions: self.directions * scale,
+        }
+    }
 }
 
 impl Embedding {
+    /// Of presence alone.
+    pub(super) fn of_presence(placed: &Placed, lines: &[Profile]) -> Self {
+        let weights: Vec<f64> = lines
+            .iter()
+            .map(|line| known_by_count(line.cells, Some(placed.half_known)))
+            .collect();
+        Self {
+            whole: View {
+                points: placed.points.clone(),
+                map: Vec::new(),
+                directions: Tall::default((0, 0)),
+            },
+            levelled: None,
+            reliability: weights.clone(),
+            weights,
+            half_known: placed.half_known,
+        }
+    }
+
+    /// With the components of presence after its own. Each kind counts as far as it is known.
+    pub(super) fn with_presence(mut self, placed: &Placed, lines: &[Profile]) -> Self {
+        let signal = self.weights.iter().map(|weight| weight * weight).sum::<f64>()
+            / self.weights.iter().sum::<f64>().max(1e-300);
+        self.whole = self.whole.beside(&placed.points, signal, &self.weights);
+        self.levelled = self
+            .levelled
+            .map(|view| view.beside(&placed.points, signal, &self.weights));
+        self.half_known = self.half_known.min(placed.half_known);
+        for ((weight, reliability), line) in self.weights.iter_mut().zip(&mut self.reliability).zip(lines) {
+            *reliability = reliability.max(known_by_count(line.cells, Some(self.half_known)));
+            *weight = if *weight > 0.0 { *reliability } else { 0.0 };
+        }
+        self
+    }
+
     /// The levelled view if that is asked for and there is one, and otherwise the whole.
     pub fn into_view(self, levelled: bool) -> View {
         self.levelled.filter(|_| levelled).unwrap_or(self.whole)
+    }
+}
+
+/// The count of cells with which a typical line is half known.
+fn half_known(model: &Model, axis: Axis) -> f64 {
+    let of_line = |line: &Profile| f64::from(line.cells) * (1.0 / model.head.reliability(axis, line) - 1.0);
+    let mut all: Vec<f64> = model.profiles[axis]
+        .iter()
+        .filter(|line| line.cells > 0)
+        .map(of_line)
+        .collect();
+    let middle = all.len() / 2;
+    if all.is_empty() {
+        1.0
+    } else {
+        *all.select_nth_unstable_by(middle, f64::total_cmp).1
     }
 }
 
@@ -70,13 +158,21 @@ impl Completed {
             )
         };
         let mut estimates: LowRank = Pair::side_by_side(|axis| side(axis).augmented(axis));
+        let half_known = Pair::from_fn(|axis| half_known(model, axis));
+        // The background takes the members of a rare group for noisy lines, of which it can know little.
         let reliability = Pair::from_fn(|axis| {
-            model.profiles[axis]
-                .iter()
-                .map(|line| head.reliability(axis, line))
+            let of_line = |line: &Profile| {
+                head.reliability(axis, line)
+                    .max(known_by_count(line.cells, Some(half_known[axis])))
+            };
+            model.profiles[axis].iter().map(of_line).collect::<Vec<_>>()
+        });
+        let mut weights = Pair::from_fn(|axis| {
+            let lines = reliability[axis].iter().zip(&model.profiles[axis]);
+            lines
+                .map(|(&known, line)| if line.cells > 0 { known } else { 0.0 })
                 .collect::<Vec<_>>()
         });
-        let mut weights = reliability.clone();
         // Rows that give everything the same vote lie far out, and would draw the components and a centre to them.
         let uniform = cells
             .as_ref()
@@ -114,6 +210,7 @@ impl Completed {
             background_cols,
             weights,
             reliability,
+            half_known,
             rank,
             is_rating: head.schema.ratings.value || head.is_events(),
         }
@@ -189,7 +286,15 @@ impl Completed {
         Embedding {
             whole: self.view(axis, directions),
             levelled,
+            weights: self.weights[axis].clone(),
+            reliability: self.reliability[axis].clone(),
+            half_known: self.half_known[axis],
         }
+    }
+
+    /// Whether most of the cells are missing.
+    pub(super) fn is_sparse(&self) -> bool {
+        self.residuals.is_none()
     }
 
     fn view(&self, axis: Axis, directions: Tall) -> View {

@@ -92,39 +92,67 @@ impl Cloud {
         clusters
     }
 
+    /// The best of some `draws` for one more centre. `odds` are the points' weighted squared distances from the centres so
+    /// far, or with none their weights. Gives its place, and the odds with it.
+    fn draw_centre(&self, odds: &[f64], is_first: bool, draws: impl Iterator<Item = f64>) -> (usize, Vec<f64>) {
+        checkpoint();
+        let candidate = |draw: f64| {
+            let mut left = draw * odds.iter().sum::<f64>();
+            let is_reached = |&own: &f64| {
+                left -= own;
+                left < 0.0
+            };
+            let place = odds.iter().position(is_reached).unwrap_or(0);
+            let most = |other: usize| if is_first { f64::INFINITY } else { odds[other] };
+            let distance = |other: usize| self.weights[other] * square_distance(self.point(other), self.point(place));
+            let after: Vec<f64> = (0..odds.len()).map(|other| most(other).min(distance(other))).collect();
+            (after.iter().sum::<f64>(), place, after)
+        };
+        let (_, place, after) = draws
+            .map(candidate)
+            .min_by(|a, b| a.0.total_cmp(&b.0))
+            .expect("there is a draw");
+        (place, after)
+    }
+
     /// Up to `count` centres that are far apart: each is the best of a few draws, by squared distance from the others.
     fn seed(&self, count: usize, draw: impl Fn(usize) -> f64) -> Vec<Vec<f64>> {
         const DRAWS: usize = 3;
         let mut centres = Vec::<Vec<f64>>::new();
         let mut odds = self.weights.clone();
         while centres.len() < count && odds.iter().sum::<f64>() > 0.0 {
-            checkpoint();
-            let candidate = |attempt: usize| {
-                let mut left = draw(centres.len() * DRAWS + attempt) * odds.iter().sum::<f64>();
-                let place = odds
-                    .iter()
-                    .position(|&own| {
-                        left -= own;
-                        left < 0.0
-                    })
-                    .unwrap_or(0);
-                let most = |other: usize| if centres.is_empty() { f64::INFINITY } else { odds[other] };
-                let after: Vec<f64> = (0..odds.len())
-                    .map(|other| {
-                        most(other).min(self.weights[other] * square_distance(self.point(other), self.point(place)))
-                    })
-                    .collect();
-                (after.iter().sum::<f64>(), place, after)
-            };
-            let draws = if centres.is_empty() { 1 } else { DRAWS };
-            let (_, place, after) = (0..draws)
-                .map(candidate)
-                .min_by(|a, b| a.0.total_cmp(&b.0))
-                .expect("there is a draw");
+            let attempts = 0..if centres.is_empty() { 1 } else { DRAWS };
+            let place;
+            (place, odds) = self.draw_centre(
+                &odds,
+                centres.is_empty(),
+                attempts.map(|k| draw(centres.len() * DRAWS + k)),
+            );
             centres.push(self.point(place).to_vec());
-            odds = after;
         }
         centres
+    }
+
+    /// With one more centre. There are enough draws to hit on a rare group. `None` if every point is at a centre.
+    pub fn grow(&self, clusters: &Clusters, seed: u64) -> Option<Clusters> {
+        const DRAWS: usize = 16;
+        let distance = |(place, &label): (usize, &usize)| {
+            self.weights[place] * square_distance(self.point(place), &clusters.centres[label])
+        };
+        let odds: Vec<f64> = clusters.labels.iter().enumerate().map(distance).collect();
+        let split = HashSplit::new(seed, "grow");
+        let from_start = |start: usize| {
+            let draws = (start * DRAWS..(start + 1) * DRAWS).map(|k| split.draw(clusters.centres.len(), k));
+            let place = self.draw_centre(&odds, false, draws).0;
+            self.improve(
+                [&clusters.centres[..], &[self.point(place).to_vec()]].concat(),
+                MOST_ROUNDS,
+            )
+        };
+        let starts = if odds.iter().sum::<f64>() > 1e-20 { 0..2 } else { 0..0 };
+        parallel::map(starts, from_start)
+            .into_iter()
+            .min_by(|a, b| a.inertia.total_cmp(&b.inertia))
     }
 
     /// With no random choice: the cluster that is widest in any direction is cut across it, until there are `count`.

@@ -4,8 +4,10 @@ mod count;
 mod embedding;
 mod kmeans;
 mod partition;
+mod presence;
 mod traits;
 
 pub use embedding::Completed;
-pub use partition::{Earlier, attach, checkerboard};
+pub use partition::{Earlier, Evidence, attach, checkerboard};
+pub use presence::Presence;
 pub use traits::{MOST_TRAITS, traits};

@@ -1,18 +1,20 @@
 //! Chooses the partition of one axis, numbers its segments, and tags every line.
 
-use super::count::{estimate, likelihood};
+use super::count::{Count, estimate, likelihood};
 use super::embedding::{Completed, Embedding, View};
 use super::kmeans::{Cloud, Clusters};
+use super::presence::{Placed, Presence};
 use crate::model::{Model, Segment, Segments, Tag, best_matches, square_distance};
+use crate::schema::Dataset;
 use mc_numeric::control::{checkpoint, enter_phase};
-use mc_numeric::linalg::Small;
+use mc_numeric::linalg::{Small, Tall};
 use mc_numeric::matrix::{Axis, Pair, Region};
 use mc_numeric::random::HashSplit;
 
 /// The lines that the number of segments is estimated from, and that the centres are then found from.
-const SAMPLES: (usize, usize) = (1000, 4000);
-/// The starts of k-means, likewise. With few points, it gets as many more as take the same time, up to a limit.
-const STARTS: (usize, usize) = (4, 12);
+const SAMPLES: (usize, usize) = (2000, 4000);
+/// The starts of k-means. With few points, it gets as many more as take the same time, up to a limit.
+const STARTS: usize = 12;
 const MOST_STARTS: usize = 200;
 /// The gain, in nats for each line, for which an answer that is less to be expected is taken.
 const LEAST_GAIN: f64 = 0.1;
@@ -21,6 +23,15 @@ const AS_GOOD: f64 = 1.02;
 const MOST_BISECTED: usize = 16;
 /// A refresh moves the old centres by this many rounds, which follows the data without wandering off.
 const REFRESH_ROUNDS: usize = 2;
+/// What presence counts for beside ratings, unless it shows distinct groups. Who rated what follows the year more than taste.
+const BESIDE_RATINGS: f64 = 0.25;
+
+/// What segments are found from.
+pub struct Evidence<'a> {
+    pub data: &'a Dataset,
+    pub completed: Completed,
+    pub presence: Option<Presence>,
+}
 
 /// The segments of a model's last fit, and the number that each present line had in them.
 pub struct Earlier<'a> {
@@ -36,7 +47,8 @@ struct Sample {
 }
 
 impl Sample {
-    fn new(embedding: &Embedding, weights: &[f64], most: usize, seed: u64) -> Self {
+    fn new(embedding: &Embedding, most: usize, seed: u64) -> Self {
+        let weights = &embedding.weights;
         // Lines are drawn in proportion to their weights, so that the best known are not lost among the others.
         let split = HashSplit::new(seed, "segments");
         let rate = most as f64 / weights.iter().sum::<f64>();
@@ -121,20 +133,52 @@ fn number(segments: &mut Segments, positions: &[usize], earlier: Option<&Earlier
     }
 }
 
+fn estimated_count(embedding: &Embedding, seed: u64) -> Count {
+    let small = Sample::new(embedding, SAMPLES.0, seed);
+    estimate(&small.cloud, small.levelled.as_ref(), seed)
+}
+
+/// All that the lines of `axis` are placed by: their values, and which cells they have where that tells something.
+fn embed(
+    model: &Model,
+    evidence: &Evidence,
+    axis: Axis,
+    wanted: Option<usize>,
+    seed: u64,
+) -> (Embedding, Option<Placed>) {
+    let Evidence {
+        data,
+        completed,
+        presence,
+    } = evidence;
+    let embedding = completed.embed(axis, wanted.map_or(0, |count| count - 1), seed);
+    // In a table that is mostly full, a hole is more often an accident than a choice, so the values come first.
+    let tells = |_: &&Presence| completed.is_sparse() || estimated_count(&embedding, seed).segments == 1;
+    let Some(presence) = presence.as_ref().filter(tells) else {
+        return (embedding, None);
+    };
+    let lines = &model.profiles[axis];
+    let mut placed = presence.place(axis);
+    if let Some(categories) = &data.categories[axis] {
+        categories.place_new_lines(&mut placed.points, |line| lines[line].cells > 0);
+    }
+    if completed.is_rating && !estimated_count(&Embedding::of_presence(&placed, lines), seed).is_clear {
+        placed.points *= BESIDE_RATINGS;
+        placed.directions *= BESIDE_RATINGS;
+    }
+    (embedding.with_presence(&placed, lines), Some(placed))
+}
+
 /// The clusters, and whether they are of the levelled points.
 fn choose(
     embedding: &Embedding,
-    weights: &[f64],
     wanted: Option<usize>,
     earlier: Option<&Earlier>,
     seed: u64,
 ) -> (Sample, Clusters, bool) {
-    let count = wanted.unwrap_or_else(|| {
-        let small = Sample::new(embedding, weights, SAMPLES.0, seed);
-        estimate(&small.cloud, |count| small.partition(count, STARTS.0, seed).0)
-    });
-    let sample = Sample::new(embedding, weights, SAMPLES.1, seed);
-    let starts = (STARTS.1 * SAMPLES.1 / sample.lines.len()).clamp(STARTS.1, MOST_STARTS);
+    let count = wanted.unwrap_or_else(|| estimated_count(embedding, seed).segments);
+    let sample = Sample::new(embedding, SAMPLES.1, seed);
+    let starts = (STARTS * SAMPLES.1 / sample.lines.len()).clamp(STARTS, MOST_STARTS);
     let (mut fresh, levelled) = sample.partition(count, if count > 1 { starts } else { 1 }, seed);
     // Tastes shade into each other, so many partitions are almost equally good. One that no seed decides is preferred.
     if embedding.levelled.is_none() && (2..=MOST_BISECTED).contains(&count) {
@@ -160,15 +204,16 @@ fn choose(
 /// Gives each line of `axis` its tag, in as many segments as are `wanted`, or else as the data supports.
 pub fn attach(
     model: &mut Model,
-    completed: &Completed,
+    evidence: &Evidence,
     axis: Axis,
     wanted: Option<usize>,
     earlier: Option<&Earlier>,
     seed: u64,
 ) {
     enter_phase("finding segments");
-    let embedding = completed.embed(axis, wanted.map_or(0, |count| count - 1), seed);
-    let (sample, clusters, levelled) = choose(&embedding, &completed.weights[axis], wanted, earlier, seed);
+    let (mut embedding, placed) = embed(model, evidence, axis, wanted, seed);
+    let (sample, clusters, levelled) = choose(&embedding, wanted, earlier, seed);
+    let (reliability, half_known) = (std::mem::take(&mut embedding.reliability), embedding.half_known);
     let View {
         points,
         map,
@@ -187,11 +232,13 @@ pub fn attach(
         within: clusters.inertia / mass,
         total: cloud.improve(vec![vec![0.0; points.ncols()]], 1).inertia / mass,
         map,
+        presence: placed.as_ref().map(|placed| placed.half_known),
+        half_known: Some(half_known),
     };
     let point = |line: usize| points.row(line).to_vec();
     let classify = |line: usize| {
         checkpoint();
-        segments.classify(&point(line), completed.reliability[axis][line])
+        segments.classify(&point(line), reliability[line])
     };
     let (positions, scores): (Vec<usize>, Vec<f32>) = (0..points.nrows()).map(classify).unzip();
     segments.all.iter_mut().for_each(|segment| segment.size = 0);
@@ -219,8 +266,14 @@ pub fn attach(
     segments.all.retain(|segment| segment.size > 0);
     segments.all.sort_by_key(|segment| segment.number);
     if axis == Axis::Row && segments.all.len() > 1 && !model.head.is_events() {
-        for (col, direction) in model.profiles.cols.iter_mut().zip(directions.rows()) {
-            col.segment.get_or_insert_default().direction = direction.iter().map(|&step| step as f32).collect();
+        let steps = |all: &Tall, col: usize| all.row(col).iter().map(|&step| step as f32).collect();
+        for (col, profile) in model.profiles.cols.iter_mut().enumerate() {
+            let tag = profile.segment.get_or_insert_default();
+            tag.direction = steps(&directions, col);
+            tag.presence = placed
+                .as_ref()
+                .map(|placed| steps(&placed.directions, col))
+                .unwrap_or_default();
         }
     }
     model.head.segments[axis] = Some(segments);
@@ -230,10 +283,10 @@ pub fn attach(
 pub fn checkerboard(completed: &Completed, count: usize, seed: u64) -> Vec<Region> {
     let labels = Pair::from_fn(|axis| {
         let embedding = completed.embed(axis, count - 1, seed);
-        let weights = &completed.weights[axis];
-        let (_, clusters, levelled) = choose(&embedding, weights, Some(count), None, seed);
+        let weights = embedding.weights.clone();
+        let (_, clusters, levelled) = choose(&embedding, Some(count), None, seed);
         let points = embedding.into_view(levelled).points;
-        Cloud::of(&points, weights, &Vec::from_iter(0..points.nrows()))
+        Cloud::of(&points, &weights, &Vec::from_iter(0..points.nrows()))
             .improve(clusters.centres, 1)
             .labels
     });

@@ -33,6 +33,13 @@ pub struct RankingScore {
     pub seconds: f64,
 }
 
+/// How each way of ranking did.
+pub struct Evaluation {
+    pub scores: Vec<RankingScore>,
+    /// The share of the hidden cells that no list could have, since their rows had them already.
+    pub repeated: f64,
+}
+
 /// A row's best columns, with their scores.
 type List = Vec<(usize, f64)>;
 
@@ -68,8 +75,8 @@ impl Examination<'_> {
         }
         RankingScore {
             method,
-            ndcg: gains / rows.len() as f64,
-            recall: recalls / rows.len() as f64,
+            ndcg: gains / rows.len().max(1) as f64,
+            recall: recalls / rows.len().max(1) as f64,
             coverage: offered.iter().filter(|&&offered| offered).count() as f64 / offered.len() as f64,
             seconds,
         }
@@ -149,8 +156,8 @@ impl Examination<'_> {
 
 /// Scores the top `n` of some naive lists, of the estimates, and of the likeliest to be chosen and liked.
 /// A hit is a hidden event, or a hidden value that is liked. Without `repeats` it must be new to its row.
-/// `None` if no row has both a hit and a cell to fit.
-pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Options) -> Option<Vec<RankingScore>> {
+/// `None` if no row has both a cell to fit and one to find. If all those are repeats, every score is 0.
+pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Options) -> Option<Evaluation> {
     let _memory = reserve(budget::of_dataset(data));
     let (training, hidden) = if options.repeats && options.holdout == Holdout::Random {
         random_entries(data, holdout, HashSplit::new(options.seed, "evaluate"))?
@@ -177,12 +184,17 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
     let rows = sample_rows(hits.len(), MOST_ROWS, |row| {
         hits.count(row) > 0 && training.cells.count(row) > 0
     });
+    let is_repeat = |row, col, _| !options.repeats && training.cells.get(row, col).is_some();
+    let repeated = hidden.cells.filter(is_repeat).cells() as f64 / hidden.cells.cells() as f64;
+    if rows.is_empty() && repeated == 0.0 {
+        return None;
+    }
     let examination = Examination {
         training: &training,
         hits,
         length: n,
         repeats: options.repeats,
-        rows: Some(rows).filter(|rows| !rows.is_empty())?,
+        rows,
     };
     let likely = examination.score("likely", to_rank, &|row| examination.by_chance(&model, &ranking, row));
     let estimate = if is_events {
@@ -194,5 +206,8 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
     } else {
         examination.score("estimate", to_estimate, &|row| examination.by_estimate(&model, row))
     };
-    Some([examination.naive_scores(is_events, options), vec![estimate, likely]].concat())
+    Some(Evaluation {
+        scores: [examination.naive_scores(is_events, options), vec![estimate, likely]].concat(),
+        repeated,
+    })
 }

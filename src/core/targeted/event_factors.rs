@@ -36,30 +36,14 @@ pub fn new_row(head: &Head, cols: &[&Profile]) -> Profile {
     Profile::new(latent(sum.view(), cols.len()))
 }
 
-/// Points each line that has only features along the sum of its categories' means. The mean of a category whose
-/// members have nothing in common is short, and so counts for little.
+/// A line that has only features points the way that its like do. It is no better known than a line with one event.
 fn place_by_features(lines: &mut [Profile], categories: &Categories) {
-    let shares = &categories.shares;
     let size = lines[0].background.vector.len() - 1;
-    let mut means = ndarray::Array2::<f64>::zeros((shares.width(), size));
-    let mut members = vec![HALF_KNOWN; shares.width()];
-    for (line, profile) in lines.iter().enumerate().filter(|(_, profile)| profile.cells > 0) {
-        checkpoint();
-        for (category, _) in shares.entries(line) {
-            means
-                .row_mut(category)
-                .scaled_add(1.0, &ArrayView1::from(&profile.background.vector[1..]));
-            members[category] += 1.0;
-        }
-    }
-    for (line, profile) in lines.iter_mut().enumerate().filter(|(_, profile)| profile.cells == 0) {
-        checkpoint();
-        let mut sum = ndarray::Array1::zeros(size);
-        for (category, share) in shares.entries(line) {
-            sum.scaled_add(f64::from(share) / members[category], &means.row(category));
-        }
-        // It is no better known than a line with one event.
-        profile.background = latent(sum.view(), usize::from(sum.iter().any(|&entry| entry != 0.0)));
+    let mut points =
+        ndarray::Array2::from_shape_fn((lines.len(), size), |(line, k)| lines[line].background.vector[k + 1]);
+    categories.place_new_lines(&mut points, |line| lines[line].cells > 0);
+    for (line, point) in lines.iter_mut().zip(points.rows()).filter(|(line, _)| line.cells == 0) {
+        line.background = latent(point, usize::from(point.iter().any(|&entry| entry != 0.0)));
     }
 }
 

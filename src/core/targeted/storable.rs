@@ -16,7 +16,7 @@ use mc_numeric::matrix::{Axis, Pair};
 const LIKED: f64 = 0.25;
 
 /// What is stored of a ranking beside the head, by column. Both are empty if recommendations follow the estimates.
-#[derive(Default)]
+#[derive(Debug, Default, PartialEq)]
 pub struct Ranking {
     /// The links that lead from each.
     pub links: Vec<Vec<Link>>,

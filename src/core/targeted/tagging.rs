@@ -5,15 +5,23 @@ use super::refresh::Previous;
 use crate::model::Model;
 use crate::options::Options;
 use crate::schema::Dataset;
-use crate::segments::{self, Completed, Earlier};
+use crate::segments::{self, Completed, Earlier, Evidence, Presence};
 use mc_numeric::control::reserve;
 use mc_numeric::matrix::Axis;
 
 /// Gives the lines of each of `axes` their segments. The model has just been fitted to `data`.
 pub fn segment(model: &mut Model, data: &Dataset, axes: &[Axis], options: &Options, previous: Option<&Previous>) {
-    let _memory = reserve(data.cells.cells() * COPY_PER_CELL);
+    let _memory = reserve(data.cells.cells() * (COPY_PER_CELL + COPY_PER_CELL / 2));
     let standardised = |row, col, value| model.standardise(row, col, value).clamp(-10.0, 10.0) as f32;
     let completed = Completed::new(model, (!model.head.is_events()).then(|| data.cells.map(standardised)));
+    // The holes in a series are faults, and a sharded model tags most of its rows without a look at their cells.
+    let may_be_chosen = !model.head.is_events() && model.head.schema.order.value.is_none() && !options.sharded;
+    let presence = may_be_chosen.then(|| Presence::find(data, options.seed)).flatten();
+    let evidence = Evidence {
+        data,
+        completed,
+        presence,
+    };
     for &axis in axes {
         let earlier = previous.and_then(
             |Previous {
@@ -30,7 +38,7 @@ pub fn segment(model: &mut Model, data: &Dataset, axes: &[Axis], options: &Optio
         );
         segments::attach(
             model,
-            &completed,
+            &evidence,
             axis,
             options.segments[axis],
             earlier.as_ref(),

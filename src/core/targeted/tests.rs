@@ -226,7 +226,7 @@ fn nor_does_it_in_the_later_stages() {
                 |_| {},
             )
             .unwrap();
-            (stored.model, stored.links, stored.traits)
+            (stored.model, stored.ranking, stored.traits)
         };
         assert!(with(1) == with(3));
     }

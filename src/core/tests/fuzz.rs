@@ -3,15 +3,16 @@
 //!
 //! A failure prints the case's seed. Add that seed to `KEPT`, and it is run every time.
 
+use mc_core::features::{Categories, Feature};
 use mc_core::model::codec::{self, Generation};
 use mc_core::model::{Head, Model, Seen, plot::Plot};
 use mc_core::number;
 use mc_core::options::{KEYS, Options};
 use mc_core::plan::Purpose;
-use mc_core::schema::Dataset;
+use mc_core::schema::{Dataset, Occasion};
 use mc_core::sharded::{self, Census, Pilot, Request, Task};
 use mc_core::targeted::{NewCell, NewRow, fit, fold_in, make_storable};
-use mc_numeric::matrix::{Csr, Duplicates, Pair};
+use mc_numeric::matrix::{Axis, Csr, Duplicates, Pair};
 use mc_numeric::random;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -81,6 +82,14 @@ fn use_in_every_way(model: &Model) {
     };
     let again = NewRow {
         cells: vec![cell(0, 4.0), cell(1, -1e300), cell(2, 0.5)],
+        occasions: [0, 1, 1, 2]
+            .map(|col| Occasion {
+                col,
+                value: 1e300,
+                weight: 2.0,
+                time: Some(5.0),
+            })
+            .to_vec(),
         coordinate: Some(0.0),
         fitted: Some(row),
     };
@@ -94,7 +103,7 @@ fn use_in_every_way(model: &Model) {
         assert!((0.0..=1.0).contains(&head.liking(row, col)));
     }
     assert!(
-        head.similar(cols, &cols[0], 5)
+        head.similar(Axis::Col, cols, &cols[0], 5)
             .iter()
             .all(|(_, cosine)| cosine.abs() <= 1.0)
     );
@@ -178,6 +187,7 @@ fn models_with_every_stage() -> Vec<Model> {
         (Dataset::new(walks.transposed()), None, json!({"ordered": "cols"})),
         (Dataset::new(walks), None, json!({"ordered": "rows"})),
         (moods, None, json!({})),
+        (shop(), None, json!({"feedback": "events", "repeats": true})),
     ]
     .into_iter()
     .map(|(data, blocks, options)| {
@@ -185,6 +195,25 @@ fn models_with_every_stage() -> Vec<Model> {
         make_storable(fit(&data, &options, Purpose::Everything), &data, &options, None).model
     })
     .collect()
+}
+
+/// Events with times and features. The last row and the last column have only features.
+fn shop() -> Dataset {
+    let chosen =
+        |row: usize| (0..11).filter(move |col| row < 59 && col % 3 == row % 3 && !(row + col).is_multiple_of(5));
+    let mut shop = Dataset::new(Csr::collect(60, 12, |row| chosen(row).map(|col| (col, 2.0))));
+    shop.times = Some(shop.cells.map(|row, col, _| (row * col % 17) as f64));
+    shop.categories = Pair::from_fn(|axis| {
+        let lines = shop.shape()[axis];
+        Categories::of(
+            &[Feature::Categories(
+                (0..lines as u32).map(|line| (line, line % 3)).collect(),
+            )],
+            axis,
+            lines,
+        )
+    });
+    shop
 }
 
 /// Changes its JSON as JSON, or its stages' sections as bytes.
@@ -214,12 +243,28 @@ fn whatever_the_decoder_accepts_is_safe_to_use() {
                 codec::encode_seen(&Seen {
                     cols: vec![0, 3, 11],
                     weights: vec![255, 9, 0],
+                    disliked: vec![2],
+                    counts: vec![1.0, 0.5, 7.0],
+                    categories: vec![(0, 1.0)],
                 }),
                 random,
             ),
+            random.random_range(2..=codec::FORMAT),
             &head,
         ) {
             assert!(seen.entries().all(|(col, _)| (col as usize) < head.shape.cols));
+            let appeals: Vec<_> = model.profiles.cols.iter().filter_map(|col| col.appeal()).collect();
+            let appeals = codec::decode_appeals(
+                &mutate_bytes(codec::encode_packed(&appeals), random),
+                codec::FORMAT,
+                &head,
+            );
+            if let (Some(ranker), Ok(appeals)) = (head.ranker(), appeals) {
+                let row = ranker.chooser(&seen, |col| appeals[col as usize].categories());
+                let chances = ranker.chances(&row, |_| &[(0, 0.5)], &appeals);
+                assert!(chances.iter().all(|chance| (0.0..=1.0).contains(chance)));
+                assert_eq!(ranker.pushes(&row, 0, |_| 0.5, &appeals).len(), seen.cols.len());
+            }
         }
         if let Ok(links) = codec::decode_links(
             &mutate_bytes(codec::encode_links(&[(1, 0.5), (11, -0.1)]), random),

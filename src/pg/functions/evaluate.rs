@@ -9,7 +9,7 @@ use crate::pg::workers;
 use mc_core::options::{Feedback, Holdout, Options};
 use mc_core::schema::Dataset;
 use mc_core::targeted::evaluate::{self, Errors};
-use mc_core::targeted::evaluate_ranking::evaluate_ranking;
+use mc_core::targeted::evaluate_ranking::{Evaluation, evaluate_ranking};
 
 /// A source to evaluate on, with the share of it to hide.
 struct Request {
@@ -125,7 +125,18 @@ pub fn ranking(call: &Call) -> Returned {
     }
     let request = Request::read(call, 5, false)?;
     request.point_out_unfair_split();
-    for score in request.run(|data, holdout, options| evaluate_ranking(data, count, holdout, options))? {
+    let Evaluation { scores, repeated } =
+        request.run(|data, holdout, options| evaluate_ranking(data, count, holdout, options))?;
+    if repeated > 0.0 {
+        notice(
+            format!(
+                "{:.0}% of the hidden cells repeat earlier ones, and count for nothing, since lists offer only what is new",
+                (100.0 * repeated).ceil()
+            ),
+            Some(r#"For events, "repeats": true lists and scores a row's own columns too."#),
+        );
+    }
+    for score in scores {
         rows.push(fields![
             score.method,
             score.ndcg,

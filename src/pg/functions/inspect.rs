@@ -39,7 +39,7 @@ pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
         "format": format,
         "source": recipe.source,
         "columns": recipe.columns,
-        "time": recipe.time.as_deref().or(recipe.options["time"].as_str()),
+        "time": recipe.options["time"].as_str().or(recipe.time.as_deref()),
         "options": recipe.options,
         "requested": {"rank": recipe.rank, "blocks": recipe.blocks},
         "n_rows": head.shape.rows,

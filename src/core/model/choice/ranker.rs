@@ -4,6 +4,7 @@ use super::{Affinity, Clock, Leanings, Seen, Settings, is_modest};
 use mc_numeric::matrix::{Axis, Pair};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use std::sync::Arc;
 
 /// A column that another leads to, and how strongly.
 pub type Link = (u32, f32);
@@ -20,7 +21,7 @@ pub struct Appeal {
     pub gain: f32,
     /// For a column that has features and no cells: the link that every other is taken to have to it.
     pub stand_in: Option<f32>,
-    pub leanings: Option<Box<Leanings>>,
+    pub leanings: Option<Arc<Leanings>>,
 }
 
 impl Appeal {

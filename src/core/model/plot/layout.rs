@@ -16,9 +16,19 @@ const SAMPLES: usize = 3;
 
 /// Some neighbouring lines that are drawn as one.
 pub struct Bin {
-    pub samples: Vec<usize>,
+    pub members: Vec<usize>,
     /// The number of its lines' segment, or else a bit for each drawn block that holds them, the first block highest.
     pub band: u32,
+}
+
+impl Bin {
+    /// A few of its lines, the first among them.
+    pub fn samples(&self) -> impl Iterator<Item = usize> + Clone {
+        self.members
+            .iter()
+            .copied()
+            .step_by(self.members.len().div_ceil(SAMPLES))
+    }
 }
 
 /// The bins of one axis, in order.
@@ -109,18 +119,23 @@ impl Layout {
             let count = (band.len() * MOST_BINS / lines.len()).max(least).min(band.len());
             bins.extend((0..count).map(|bin| {
                 let members = &band[bin * band.len() / count..(bin + 1) * band.len() / count];
-                let samples = members
-                    .iter()
-                    .step_by(members.len().div_ceil(SAMPLES))
-                    .map(|member| member.2)
-                    .collect();
                 Bin {
-                    samples,
+                    members: members.iter().map(|member| member.2).collect(),
                     band: band[0].0,
                 }
             }));
         }
         Self { bins }
+    }
+
+    /// Each band, with its run of bins.
+    pub fn bands(&self) -> Vec<(u32, Range<usize>)> {
+        runs(&self.bins.iter().map(|bin| bin.band).collect::<Vec<_>>()).collect()
+    }
+
+    /// The lines of a run of bins, in order.
+    pub fn lines(&self, run: Range<usize>) -> impl Iterator<Item = usize> {
+        self.bins[run].iter().flat_map(|bin| &bin.members).copied()
     }
 
     /// The runs of bins that lie in the `drawn`-th block.

@@ -1,9 +1,13 @@
-//! A heat map of a model's estimates, with its blocks or segments outlined.
+//! A heat map of a model's estimates or events, with its blocks or segments outlined.
 
+mod heat;
+mod labels;
 mod layout;
+mod legend;
 mod svg;
 
 use super::Model;
+use heat::{Lifts, Measure};
 use layout::{Layout, drawable_blocks};
 use mc_numeric::linalg::{LowRank, Tall};
 use mc_numeric::matrix::Pair;
@@ -29,8 +33,10 @@ pub struct Plot<'a> {
     drawn: Vec<usize>,
     by_segment: bool,
     layouts: Pair<Layout>,
-    /// The mean standardised estimate of each bin.
+    measure: Measure,
+    /// That measure in each bin.
     heat: Tall,
+    lifts: Lifts,
 }
 
 impl<'a> Plot<'a> {
@@ -55,35 +61,16 @@ impl<'a> Plot<'a> {
             Some(segments) => Pair::from_fn(|axis| Layout::by_segment(&model.profiles[axis], segments[axis])),
             None => layouts_by_block(model, &drawn),
         };
-        let mut heat = Tall::from_shape_fn((layouts.rows.bins.len(), layouts.cols.bins.len()), |(row, col)| {
-            let rows = &layouts.rows.bins[row].samples;
-            let cols = &layouts.cols.bins[col].samples;
-            let standard = |row: usize, col: usize| {
-                let transform = model
-                    .head
-                    .transform(model.profiles.rows.get(row), model.profiles.cols.get(col));
-                transform.standardise(model.estimate(row, col).value)
-            };
-            rows.iter()
-                .flat_map(|&row| cols.iter().map(move |&col| standard(row, col)))
-                .sum::<f64>()
-                / (rows.len() * cols.len()) as f64
-        });
-        if segments.is_some() && head.schema.ratings.value {
-            heat -= &(heat.sum_axis(ndarray::Axis(0)) / heat.nrows() as f64);
-            heat -= &(heat.sum_axis(ndarray::Axis(1)) / heat.ncols() as f64).insert_axis(ndarray::Axis(1));
-        }
+        let measure = Measure::of(model, segments.is_some());
+        let (heat, lifts) = measure.heat(model, &layouts);
         Self {
             model,
             drawn,
             by_segment: segments.is_some(),
             layouts,
+            measure,
             heat,
+            lifts,
         }
-    }
-
-    /// Whether each row's and each column's own level is taken out.
-    fn shows_taste(&self) -> bool {
-        self.by_segment && self.model.head.schema.ratings.value
     }
 }

@@ -19,9 +19,9 @@ pub(super) trait Thaw<T> {
 }
 
 /// Declares stored structs, each with the working type that has the same fields.
-/// When a working type gains or loses a field, write its [`Thaw`] by hand.
+/// A working type that has gained fields names its default after `..`. For any other change, write [`Thaw`] by hand.
 macro_rules! frozen {
-    ($(struct $name:ident => $module:ident::$working:ident { $($field:ident: $kind:ty,)* })*) => {$(
+    ($(struct $name:ident => $module:ident::$working:ident { $($field:ident: $kind:ty,)* $(..$rest:expr)? })*) => {$(
         #[derive(Deserialize)]
         pub(super) struct $name {
             $($field: $kind,)*
@@ -29,7 +29,7 @@ macro_rules! frozen {
 
         impl Thaw<$module::$working> for $name {
             fn thaw(self) -> Result<$module::$working, Fault> {
-                Ok($module::$working { $($field: self.$field.thaw()?,)* })
+                Ok($module::$working { $($field: self.$field.thaw()?,)* $(..$rest)? })
             }
         }
     )*};
@@ -70,6 +70,7 @@ frozen! {
         within: f64,
         total: f64,
         map: Vec<Vec<f64>>,
+        ..Default::default()
     }
 
     struct Segment => model::Segment {
@@ -125,6 +126,7 @@ frozen! {
         score: f32,
         place: u32,
         direction: Vec<f32>,
+        ..Default::default()
     }
 
     struct Trait => model::Trait {
