@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from bench import blocks, boundary, implants, paper, ranking, ratings, series, sharded, tables, updates
+from bench import blocks, boundary, future, implants, paper, ranking, ratings, series, sharded, tables, updates
 from bench.harness import THREADS, Bench
 from tools.server import installation, pg_config, running
 
@@ -15,6 +15,7 @@ USUAL = [
     series.series_time,
     tables.imputing,
     ranking.recommending,
+    future.future,
     ranking.serving,
     updates.updating,
     sharded.across_servers,

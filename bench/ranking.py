@@ -2,9 +2,11 @@
 
 import statistics
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from implicit.als import AlternatingLeastSquares
+from numpy.typing import NDArray
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -33,26 +35,31 @@ def ease(gram: Floats, penalty: float) -> Floats:
     return np.asarray(np.eye(len(gram), dtype=np.float32) - inverse / np.diag(inverse))
 
 
+def ndcg(lists: Indices, hits: NDArray[Any]) -> Floats:
+    """Of each row's list. `hits` has a row of flags for each, with at least one set."""
+    discounts = 1 / np.log2(np.arange(2, TOP + 2))
+    ideal = discounts.cumsum()[np.minimum(hits.sum(axis=1), TOP).astype(int) - 1]
+    return np.asarray(np.take_along_axis(hits, lists, axis=1) @ discounts / ideal)
+
+
 def compare(bench: Bench, train: Cells, test: Cells) -> Iterator[list[object]]:
     """Each peer's settings are the best of a grid on the test events, which favours the peer."""
     shape = (max(train.rows.max(), test.rows.max()) + 1, max(train.cols.max(), test.cols.max()) + 1)
     rows = np.intersect1d(train.rows, test.rows)
     rows = rows[:: 1 + len(rows) // 3000]
     seen, hits = mask(train, shape), mask(test, shape)[rows].toarray()
-    discounts = 1 / np.log2(np.arange(2, TOP + 2))
 
-    def ndcg(lists: Indices) -> float:
-        ideal = discounts.cumsum()[np.minimum(hits.sum(axis=1), TOP).astype(int) - 1]
-        return float(np.mean(np.take_along_axis(hits, lists, axis=1) @ discounts / ideal))
+    def of_lists(lists: Indices) -> float:
+        return float(ndcg(lists, hits).mean())
 
     def of_scores(scores: Floats) -> float:
-        return ndcg(np.argsort(np.where(seen[rows].toarray() > 0, np.inf, -scores), axis=1)[:, :TOP])
+        return of_lists(np.argsort(np.where(seen[rows].toarray() > 0, np.inf, -scores), axis=1)[:, :TOP])
 
     bench.load("train", train)
     with bench.connect() as db:
         ours, theirs = bench.medians(lambda: db.execute(FIT), lambda: fit_als(seen))
         lists = "SELECT ARRAY(SELECT col_id::int FROM targeted_recommend('shop', u)) FROM unnest(%s::int[]) u"
-        yield ["targeted_mc", ndcg(np.array([row[0] for row in db.execute(lists, [rows.tolist()])])), ours]
+        yield ["targeted_mc", of_lists(np.array([row[0] for row in db.execute(lists, [rows.tolist()])])), ours]
     yield ["most popular", of_scores(np.asarray(seen.sum(axis=0))), ""]
     models = (fit_als(seen, penalty, alpha) for penalty in (10, 100) for alpha in (1, 5, 20))
     best = max(of_scores(model.user_factors[rows] @ model.item_factors.T) for model in models)

@@ -140,6 +140,19 @@ def purchases(buyers: int, products: int, count: int, seed: int = 0) -> Cells:
     return Cells(rows, cols, np.ones(len(rows)))
 
 
+def orders(buyers: int, products: int, count: int, seed: int = 0) -> Cells:
+    """A year of events, whose values are their days. Buyers have kinds as in `purchases`, each product sells for a few
+    months, and a third of the events repeat one of the buyer's own a few weeks later."""
+    random = np.random.default_rng(seed)
+    first = purchases(buyers, products, 2 * count, seed)
+    days = random.uniform(-30, 395, products)[first.cols] + random.normal(0, 25, len(first))
+    chosen = random.permutation(np.flatnonzero((days >= 0) & (days < 365)))[: 2 * count // 3]
+    loyalty = random.exponential(size=len(chosen)) ** 2 * (days[chosen] < 360)
+    again = random.choice(chosen, count - len(chosen), p=loyalty / loyalty.sum())
+    later = days[again] + random.random(len(again)) * np.minimum(120, 365 - days[again])
+    return Cells(first.rows[np.r_[chosen, again]], first.cols[np.r_[chosen, again]], np.r_[days[chosen], later])
+
+
 class Ratings:
     """One to five stars from biases, 24 tastes of falling strength and noise. Activity is log-normal on both axes."""
 
