@@ -64,3 +64,10 @@ SELECT timestamp '2025-03-01' + hour * interval '1 hour' AS at, 'room ' || room 
        round((19 + room / 3.0 + 2 * sin(2 * pi() * (hour + room) / 24) + sin(hour / 40.0) + 0.1 * pg_temp.normal())::numeric, 2) AS celsius
 FROM generate_series(0, 719) hour, generate_series(1, 6) room
 WHERE hour % 37 <> 20 AND random() + 0 * room < 0.9 + 0 * hour;
+
+-- A film is ordered mostly in the months after it comes out, and some orders are made again.
+UPDATE orders SET ordered_at = timestamptz '2025-01-01' + interval '1 day' * ((film_id * 37 - 60 * ln(1 - random()))::numeric % 365);
+INSERT INTO orders
+SELECT viewer_id, film_id, ordered_at + random() * interval '90 days'
+FROM orders, generate_series(1, 3) WHERE (viewer_id + 3 * film_id) % 7 = 0;
+DELETE FROM orders WHERE ordered_at >= '2026-01-01';
