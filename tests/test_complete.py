@@ -95,7 +95,7 @@ def test_bad_input_gets_a_sqlstate_and_a_hint(db, ratings):
         ("'ratings', 'row', 'coll'", "42703", 'Did you mean "col"?', "value"),
         ("'ratings', 'row', 'row'", "42702"),
         ("'SELECT 1 AS a, 2 AS b, 3 AS c, 4 AS d'", "42702", "a, b, c, d"),
-        ("'SELECT 1, 2, current_date'", "42804", "date"),
+        ("'SELECT 1, 2, current_date AS day', value_column => 'day'", "42804", "date"),
         ("'SELECT ''{}''::json, 2, 3'", "42883", "json"),
         ("'SELECT 1, 2, ''five'''", "22P02", "five", "row 1, column 2"),
         ("'ratings', cells => 'SELECT 1'", "42703", "cells"),

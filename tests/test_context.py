@@ -74,7 +74,7 @@ def test_moods_that_pass_are_learned_from_time(db):
                JOIN dated d ON (row_id::int, col_id::int) = (row, col)"""
     assert scalar(db, error.format(options(time="at"))) < 0.95 * scalar(db, error.format(options()))
     latest = options(time="at", split="latest")
-    assert len(rows(db, f"SELECT * FROM targeted_evaluate_ranking('dated', {latest})")) == 3
+    assert len(rows(db, f"SELECT * FROM targeted_evaluate_ranking('dated', {latest})")) == 4
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from accuracy.cases import films
 from helpers import column, load_fixture, noticed, options, refused, rows
 from tools.database import load, scalar
 from tools.matrices import KINDS, Ratings, grid_cells, purchases
@@ -117,3 +118,57 @@ def test_edges(db, server):
     refused(db, "SELECT svp_segments('ratings', axis => 'film')", "22023")
     assert tags(db, "svp_segments('SELECT 7, 1, 3', segments => 4)") == {7: 1} and noticed(db, "room for 1 segment")
     assert tags(db, "svp_segments('SELECT 7, 1, 3 WHERE false')") == {}
+
+
+def shoppers(value, own=0.15, other=0.01, seed=0):
+    """Row k mostly has the columns of kind k % 4. `value` gets a generator and the shape."""
+    random = np.random.default_rng(seed)
+    is_own = np.arange(1000)[:, None] % 4 == np.arange(200) % 4
+    has = random.random(is_own.shape) < np.where(is_own, own, other) * random.lognormal(0, 0.3, (1000, 1))
+    return grid_cells(value(random, has.shape)).take(has.ravel())
+
+
+def spending(random, shape):
+    return random.lognormal(3, 0.5, shape) * random.lognormal(0, 0.5, (shape[0], 1))
+
+
+def stars(random, shape):
+    return random.integers(1, 6, shape).astype(float)
+
+
+@pytest.mark.parametrize("value, own, other", [(spending, 0.25, 0.01), (stars, 0.25, 0.01), (spending, 0.8, 0.2)])
+def test_rows_that_differ_only_in_which_cells_they_have(db, value, own, other):
+    load(db, "cells", shoppers(value, own, other))
+    db.execute("SELECT targeted_fit('model', 'cells')")
+    for axis in "row", "col":
+        found = tags(db, f"targeted_segments('model', '{axis}')")
+        assert len(set(found.values())) == 4 and purity(found, 4) > 0.97
+    db.execute("INSERT INTO cells SELECT row + 5000, col, value FROM cells WHERE row < 100")
+    db.execute("SELECT targeted_update('model', ARRAY(SELECT generate_series(5000, 5099)))")
+    same = "targeted_segment('model', 'row', k) = targeted_segment('model', 'row', k + 5000)"
+    assert scalar(db, f"SELECT avg(({same})::int) FROM generate_series(0, 99) k") > 0.97
+
+
+def test_cells_that_are_missing_at_random_make_no_segments(db):
+    load(db, "cells", shoppers(stars, 0.08, 0.08))
+    assert set(tags(db, "svp_segments('cells')").values()) == {1}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("asked", ["4", "NULL"])
+def test_a_rare_group_keeps_its_own_segment(db, seed, asked):
+    random = np.random.default_rng(seed)
+    groups = np.where(np.arange(1500) < 35, 3, np.arange(1500) % 3)
+    table = random.normal(size=40) + 3 * (np.arange(40) % 8 == groups[:, None]) + random.normal(size=(1500, 40))
+    load(db, "cells", grid_cells(table))
+    found = tags(db, f"svp_segments('cells', segments => {asked})")
+    assert {id for id, segment in found.items() if segment == 4} == set(range(35))
+
+
+@pytest.mark.parametrize("axis", ["row", "col"])
+def test_the_number_is_steady_where_tastes_shade_into_each_other(db, axis):
+    counts = []
+    for seed in range(4):
+        load(db, "cells", films().split(0.05, seed)[0])
+        counts.append(len(set(tags(db, f"svp_segments('SELECT row, col FROM cells', axis => '{axis}')").values())))
+    assert min(counts) >= 2 and max(counts) - min(counts) <= 1

@@ -67,6 +67,11 @@ impl SqlError {
         matches!(self.0.origin, Origin::Extension(Code::ERRCODE_DATA_CORRUPTED, _))
     }
 
+    /// Whether this extension could not tell which column was meant.
+    pub fn is_ambiguity(&self) -> bool {
+        matches!(self.0.origin, Origin::Extension(Code::ERRCODE_AMBIGUOUS_COLUMN, _))
+    }
+
     pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
         self.0.detail = Some(detail.into());
         self

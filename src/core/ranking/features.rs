@@ -1,5 +1,6 @@
 //! Learns from the cells how much each category of the features tells. `model::choice::affinity` has the model.
 
+use crate::comparison::SIGNIFICANT;
 use crate::features::Categories;
 use crate::model::{Affinity, Category, Leanings};
 use crate::schema::Dataset;
@@ -33,12 +34,13 @@ fn listed(categories: Option<&Categories>, lines: usize) -> Vec<Vec<(u32, f32)>>
 
 /// `cells` are by the lines of the other axis, and `members` gives the categories of each position.
 ///
-/// The variance of the lifts is what the tallies have beyond the binomial's, by the method of moments.
+/// The variance of the lifts is what the tallies have beyond the binomial's, by the method of moments, less what chance
+/// could give.
 fn fit(categories: &Categories, members: &[Vec<(u32, f32)>], cells: &Csr) -> Affinity {
     // With w = 1 / (total + SHORT_LINE). For each category: Σ n, Σ w n² and Σ w n total.
     let mut sums = vec![[0.0f64; 3]; categories.feature_of.len()];
-    // Σ total, Σ w total² and Σ w Σ strength².
-    let mut all = [0.0f64; 3];
+    // Σ total, Σ w total², Σ w Σ strength², and Σ of the square of the last.
+    let mut all = [0.0f64; 4];
     for line in 0..cells.len() {
         checkpoint();
         let leanings = Leanings::new(
@@ -51,11 +53,13 @@ fn fit(categories: &Categories, members: &[Vec<(u32, f32)>], cells: &Csr) -> Aff
             .entries(line)
             .map(|(_, strength)| f64::from(strength * strength))
             .sum();
-        all = [
-            all[0] + total,
-            all[1] + weight * total * total,
-            all[2] + weight * squares,
+        let terms = [
+            total,
+            weight * total * total,
+            weight * squares,
+            (weight * squares).powi(2),
         ];
+        all.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
         for (category, tally) in leanings.tallies {
             let (sums, tally) = (&mut sums[category as usize], f64::from(tally));
             *sums = [
@@ -69,7 +73,8 @@ fn fit(categories: &Categories, members: &[Vec<(u32, f32)>], cells: &Csr) -> Aff
         let share = (cells / all[0]).min(1.0);
         let expected = share * share * all[1];
         let excess = squares - 2.0 * share * products + expected - share * (1.0 - share) * all[2];
-        let variance = (excess / expected.max(1e-30)).clamp(VARIANCES.0, VARIANCES.1);
+        let by_chance = SIGNIFICANT * share * (1.0 - share) * (2.0 * all[3]).sqrt();
+        let variance = ((excess - by_chance) / expected.max(1e-30)).clamp(VARIANCES.0, VARIANCES.1);
         Category {
             share: share as f32,
             prior: (1.0 / variance) as f32,

@@ -191,7 +191,7 @@ fn search(splits: &[Split], by_time: bool, usual: Settings, is_liked: IsLiked, o
     };
     let trials: Vec<Trial> = splits
         .iter()
-        .filter_map(|split| Trial::new(split, is_liked, options.repeats, judges, options.seed))
+        .filter_map(|split| Trial::new(split, is_liked, usual.repeats.is_some(), judges, options.seed))
         .collect();
     let data = &splits.first().filter(|_| !trials.is_empty())?.0;
     let mut search = Search {
@@ -208,18 +208,19 @@ fn search(splits: &[Split], by_time: bool, usual: Settings, is_liked: IsLiked, o
         }],
         options.seed,
     );
-    // Repeats that come already counted cannot be hidden, so the judges would take them for rare.
-    let is_counted = data.history.is_none() && data.cells.values().iter().any(|&count| count > 1.0);
-    if let Some(repeats) = usual.repeats.filter(|_| !is_counted) {
+    if let Some(repeats) = usual.repeats {
         search.choose_repeats(repeats);
     }
     if by_time && search.trials.iter().any(Trial::has_clock) {
         search.choose_trend();
         search.consider(&[Some(20.0), Some(3.0)], |settings, memory| settings.memory = memory);
     }
-    search.consider(&[0.001, 0.1, 0.3, 1.0, 3.0, 30.0], |settings, popularity| {
-        settings.popularity = popularity
-    });
+    // The last all but turns the links off, and would drown a row's own columns too.
+    let popularities = [0.001, 0.1, 0.3, 1.0, 3.0, 30.0];
+    search.consider(
+        &popularities[..popularities.len() - usize::from(options.repeats)],
+        |settings, popularity| settings.popularity = popularity,
+    );
     if is_liked.is_some() {
         search.consider(&[0.4], |settings, disliked| settings.disliked = disliked);
     }
@@ -234,8 +235,7 @@ fn search(splits: &[Split], by_time: bool, usual: Settings, is_liked: IsLiked, o
 }
 
 /// Tunes on the latest periods where there are times, and otherwise on entries that are hidden at random.
-pub fn tune(data: &Dataset, is_liked: IsLiked, options: &Options) -> Tuned {
-    let usual = usual_settings(data, options);
+fn tune_from(usual: Settings, data: &Dataset, is_liked: IsLiked, options: &Options) -> Tuned {
     let share = MOST_ENTRIES / data.entries() as f64;
     let sampled = (share < 1.0).then(|| data.sample_with_history(share, options.seed));
     let original = |row: usize| sampled.as_ref().map_or(row, |(_, rows)| rows[row] as usize);
@@ -249,7 +249,7 @@ pub fn tune(data: &Dataset, is_liked: IsLiked, options: &Options) -> Tuned {
     let at_random = || {
         let draws = HashSplit::new(options.seed, "ranking");
         // Without repeats, a cell that is both hidden and kept would be lost to the judges.
-        let split = if options.repeats {
+        let split = if usual.repeats.is_some() {
             random_entries(data, HELD_OUT.0, draws)
         } else {
             random_cells(data, HELD_OUT.0, draws)
@@ -267,4 +267,17 @@ pub fn tune(data: &Dataset, is_liked: IsLiked, options: &Options) -> Tuned {
             is_foreseeable: false,
         }),
     }
+}
+
+/// The settings for `data`.
+pub fn tune(data: &Dataset, is_liked: IsLiked, options: &Options) -> Tuned {
+    let usual = usual_settings(data, options);
+    let is_counted = options.repeats && data.history.is_none() && data.cells.values().iter().any(|&count| count > 1.0);
+    if !is_counted {
+        return tune_from(usual, data, is_liked, options);
+    }
+    // Repeats that come already counted cannot be hidden, so the judges would take them for rare.
+    let mut tuned = tune_from(Settings { repeats: None, ..usual }, data, is_liked, options);
+    tuned.settings.repeats = usual.repeats;
+    tuned
 }

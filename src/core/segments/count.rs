@@ -18,6 +18,8 @@ const WINDOW: usize = 4;
 /// There is an elbow where the likelihood, or the inertia, improves this many times faster before than after.
 /// Shares of the two add up.
 const SHARP: (f64, f64) = (15.0, 3.0);
+/// Two clusters are apart from this many standard deviations. The halves of an even spread have 3.5 between them.
+const APART: f64 = 4.0;
 /// Groups lie far apart if each gains this many nats, as two do whose centres differ by six standard deviations.
 const FAR_APART: f64 = 0.45;
 /// With no elbow, there is a segment for each such gain in nats that 9 to 16 of them give.
@@ -82,6 +84,8 @@ struct Curve {
     gains: Vec<f64>,
     /// The inertia that they remove.
     explained: Vec<f64>,
+    /// The gap between their closest two clusters.
+    gaps: Vec<f64>,
     /// The cost of one more segment.
     cost: f64,
 }
@@ -105,6 +109,7 @@ impl Curve {
         let mut curve = Self {
             gains: vec![0.0],
             explained: vec![0.0],
+            gaps: vec![0.0],
             cost,
         };
         let mut best = 0;
@@ -116,6 +121,7 @@ impl Curve {
             curve
                 .gains
                 .push(likelihood(cloud, &clusters, EM_ROUNDS) - single - cost * place as f64);
+            curve.gaps.push(view.least_gap(&clusters));
             curve.explained.push(inertia - clusters.inertia);
             if curve.gains[place] > curve.gains[best] + EVIDENCE.1 {
                 best = place;
@@ -124,20 +130,25 @@ impl Curve {
         curve
     }
 
-    /// The count at the last elbow, and its gain.
+    /// The count at the sharpest elbow, or at a later one whose groups are all apart, as a rare one is. And its gain.
     fn elbow(&self) -> Option<(usize, f64)> {
-        let is_elbow = |&place: &usize| {
+        let sharpness = |place: usize| {
             let (gain, gain_after) = slopes(&self.gains, place);
             let (fall, fall_after) = slopes(&self.explained, place);
             // A few points make the gains noisy.
             let by_gain = gain / gain_after.max(self.cost.max(EVIDENCE.1) / 2.0);
             let by_inertia = fall / fall_after.max(f64::MIN_POSITIVE);
             let has_most_gain = self.gains[place] > 0.5 * self.best_up_to(MOST);
-            gain > EVIDENCE.1 && has_most_gain && by_gain / SHARP.0 + (by_inertia - 1.0) / (SHARP.1 - 1.0) >= 1.0
+            (gain > EVIDENCE.1 && has_most_gain)
+                .then(|| (place, by_gain / SHARP.0 + (by_inertia - 1.0) / (SHARP.1 - 1.0)))
         };
-        (1..self.gains.len().min(MOST))
-            .rfind(is_elbow)
-            .map(|place| (place + 1, self.gains[place]))
+        let elbows = (1..self.gains.len().min(MOST))
+            .filter_map(sharpness)
+            .filter(|elbow| elbow.1 >= 1.0);
+        let sharpest = elbows.clone().max_by(|a, b| a.1.total_cmp(&b.1))?.0;
+        let apart = elbows.map(|elbow| elbow.0).filter(|&place| self.gaps[place] > APART);
+        let place = apart.fold(sharpest, usize::max);
+        Some((place + 1, self.gains[place]))
     }
 
     /// The best gain of at most `count` segments.

@@ -155,6 +155,31 @@ impl Cloud {
             .min_by(|a, b| a.inertia.total_cmp(&b.inertia))
     }
 
+    /// The least distance from a centre to the next, in standard deviations of their two clusters along that line.
+    pub fn least_gap(&self, clusters: &Clusters) -> f64 {
+        let centres = &clusters.centres;
+        let gap = |own: usize| {
+            let distance = |other: usize| square_distance(&centres[own], &centres[other]);
+            let next = (0..centres.len())
+                .filter(|&other| other != own)
+                .min_by(|&a, &b| distance(a).total_cmp(&distance(b)))?;
+            let line = &ArrayView1::from(&centres[next]) - &ArrayView1::from(&centres[own]);
+            let (mut squares, mut weight) = (0.0, 0.0);
+            for (place, &label) in clusters
+                .labels
+                .iter()
+                .enumerate()
+                .filter(|(_, label)| [own, next].contains(label))
+            {
+                let along = line.dot(&self.points.row(place)) - line.dot(&ArrayView1::from(&centres[label]));
+                squares += self.weights[place] * along * along;
+                weight += self.weights[place];
+            }
+            Some(distance(next) / (squares / weight).sqrt().max(f64::MIN_POSITIVE))
+        };
+        (0..centres.len()).filter_map(gap).fold(f64::MAX, f64::min)
+    }
+
     /// With no random choice: the cluster that is widest in any direction is cut across it, until there are `count`.
     pub fn bisect(&self, count: usize) -> Option<Clusters> {
         let mut clusters = self.improve(vec![vec![0.0; self.points.ncols()]], 1);

@@ -61,7 +61,15 @@ impl Recipe {
     /// Checks everything that can be checked without reading a row.
     pub fn check(&self) -> Result<(Input, Options)> {
         let mut options = self.parse_options()?;
-        let input = Input::new(&self.source, &self.columns, self.valueless, &options)?;
+        // Where the roles are unclear for want of a time, it says more to name that option.
+        let unclear = |error: SqlError| {
+            options
+                .check_time()
+                .err()
+                .filter(|_| error.is_ambiguity())
+                .map_or(error, SqlError::from)
+        };
+        let input = Input::new(&self.source, &self.columns, self.valueless, &options).map_err(unclear)?;
         options.time = options
             .time
             .or(input.roles.time.map(|time| input.source.columns[time].name.clone()));
