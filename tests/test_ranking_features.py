@@ -73,11 +73,11 @@ def ndcg(db, source, **chosen):
 def test_features_help_short_rows_and_useless_ones_do_no_harm(db):
     load(db, "orders", purchases(3000, 1000, 9000))
     plain = ndcg(db, "orders")
-    assert (
-        ndcg(db, "orders", row_features=f"SELECT r, (r % {KINDS})::text FROM generate_series(0, 2999) r") > 1.3 * plain
-    )
-    noise = "SELECT k, hashint4(k), (hashint4(k + 1) % 9)::text FROM generate_series(0, {}) k"
-    assert ndcg(db, "orders", row_features=noise.format(2999), col_features=noise.format(999)) > 0.95 * plain
+    # Ids that had only features would change which cells are hidden.
+    kinds = f"SELECT DISTINCT row, (row % {KINDS})::text FROM orders"
+    assert ndcg(db, "orders", row_features=kinds) > 1.3 * plain
+    noise = "SELECT DISTINCT {0}, hashint4({0}), (hashint4({0} + 1) % 9)::text FROM orders"
+    assert ndcg(db, "orders", row_features=noise.format("row"), col_features=noise.format("col")) > 0.98 * plain
 
 
 def test_light_events_count_for_little(db):
