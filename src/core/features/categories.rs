@@ -2,9 +2,11 @@
 
 use super::{Feature, by_category, quantile};
 use mc_numeric::control::checkpoint;
-use mc_numeric::matrix::{Axis, Csr};
+use mc_numeric::matrix::{Axis, Csr, Pair};
 use ndarray::Array2;
 
+/// Rows have fewer, since every column keeps a tally for each.
+pub const MOST_CATEGORIES: Pair<usize> = Pair { rows: 256, cols: 4096 };
 /// The bands of a number, each with about as many lines.
 const BANDS: f64 = 5.0;
 /// A number with no more values than this has a category for each.
@@ -37,7 +39,7 @@ fn bands(cells: &[(u32, f64)]) -> Vec<(u32, u32)> {
 }
 
 impl Categories {
-    /// The commonest ones. Rows have fewer, since every column keeps a tally for each. `None` if there are none.
+    /// The commonest ones. `None` if there are none.
     pub fn of(features: &[Feature], axis: Axis, lines: usize) -> Option<Self> {
         let mut all = Vec::new();
         for (position, feature) in features.iter().enumerate() {
@@ -49,7 +51,7 @@ impl Categories {
             all.extend(own.into_iter().map(|members| (position, members)));
         }
         all.sort_by_key(|(_, members)| std::cmp::Reverse(members.len()));
-        all.truncate(axis.orient(256, 4096).0);
+        all.truncate(MOST_CATEGORIES[axis]);
         let members = |category: usize| {
             all[category]
                 .1
@@ -83,6 +85,19 @@ impl Categories {
                     .scaled_add(f64::from(share) / members[category], &means.row(category));
             }
         }
+    }
+
+    /// The most memory that tallies in these categories take, for lines of the other axis that have these `cells`.
+    pub fn bytes_of_tallies(&self, cells: &Csr) -> usize {
+        let of_line = |line: usize| {
+            let across = cells
+                .line(line)
+                .0
+                .iter()
+                .map(|&other| self.shares.count(other as usize));
+            across.sum::<usize>().min(self.shares.width())
+        };
+        (0..cells.len()).map(of_line).sum::<usize>() * size_of::<(u32, f32)>()
     }
 
     /// Of just these lines.

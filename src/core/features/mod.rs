@@ -3,7 +3,7 @@
 mod categories;
 mod numbers;
 
-pub use categories::Categories;
+pub use categories::{Categories, MOST_CATEGORIES};
 pub use numbers::{MOST_NUMBERS, encode};
 
 /// Rarer categories teach nothing.

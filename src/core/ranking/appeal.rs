@@ -1,7 +1,7 @@
 //! How much each column is wanted, apart from who is asking: its popularity, its trend and its rarity.
 
 use super::features::typical_counts;
-use super::{Choices, Incoming};
+use super::{Incoming, Interactions};
 use crate::model::{Appeal, Clock, Ranker, Settings, Trend};
 use mc_numeric::control::checkpoint;
 
@@ -19,15 +19,15 @@ pub struct Ranked {
 }
 
 /// For each column, its cells, each decayed by the age of its latest time. Without times they are not.
-pub fn recent_counts(choices: &Choices, half_life: f32) -> Vec<f64> {
-    let mut counts = vec![0.0; choices.strengths.width()];
-    let timed = choices
+pub fn recent_counts(interactions: &Interactions, half_life: f32) -> Vec<f64> {
+    let mut counts = vec![0.0; interactions.strengths.width()];
+    let timed = interactions
         .clock
-        .zip(choices.data.times.as_ref())
+        .zip(interactions.data.times.as_ref())
         .filter(|_| half_life.is_finite());
-    for row in 0..choices.strengths.len() {
+    for row in 0..interactions.strengths.len() {
         checkpoint();
-        for (place, (col, gain)) in choices.gains(row).enumerate() {
+        for (place, (col, gain)) in interactions.gains(row).enumerate() {
             let decay = timed.map_or(1.0, |(clock, times)| clock.decay(times.line(row).1[place], half_life));
             counts[col] += f64::from(gain * decay);
         }
@@ -37,12 +37,12 @@ pub fn recent_counts(choices: &Choices, half_life: f32) -> Vec<f64> {
 
 /// For each column, its decayed count of occasions plus one, over the count that its share of all predicts, plus one.
 /// This is the geometric mean of that at the half-life, at four times it, and at a quarter of it.
-fn momentum(choices: &Choices, clock: Clock, half_life: f32) -> Vec<f32> {
-    let mut counts = vec![[0.0f64; 4]; choices.strengths.width()];
-    for row in 0..choices.strengths.len() {
+fn momentum(interactions: &Interactions, clock: Clock, half_life: f32) -> Vec<f32> {
+    let mut counts = vec![[0.0f64; 4]; interactions.strengths.width()];
+    for row in 0..interactions.strengths.len() {
         checkpoint();
-        let occasions = choices.data.occasions(row);
-        for (cell, (col, gain)) in occasions.chunk_by(|a, b| a.col == b.col).zip(choices.gains(row)) {
+        let occasions = interactions.data.occasions(row);
+        for (cell, (col, gain)) in occasions.chunk_by(|a, b| a.col == b.col).zip(interactions.gains(row)) {
             for time in cell.iter().filter_map(|each| each.time) {
                 let slow = f64::from(clock.decay(time, 4.0 * half_life));
                 let decays = [1.0, slow, slow.powi(4), slow.powi(16)];
@@ -70,13 +70,13 @@ pub(super) struct Demand {
 }
 
 impl Demand {
-    pub fn new(choices: &Choices, trend: Option<Trend>) -> Self {
+    pub fn new(interactions: &Interactions, trend: Option<Trend>) -> Self {
         let half_life = trend.map(|trend| trend.half_life);
-        let counts = recent_counts(choices, f32::INFINITY);
-        let (rows, cells) = (choices.strengths.len() as f64, counts.iter().sum::<f64>());
-        let (shares, momentum) = match choices.clock.zip(half_life) {
+        let counts = recent_counts(interactions, f32::INFINITY);
+        let (rows, cells) = (interactions.strengths.len() as f64, counts.iter().sum::<f64>());
+        let (shares, momentum) = match interactions.clock.zip(half_life) {
             Some((clock, half_life)) => {
-                let recent = recent_counts(choices, half_life);
+                let recent = recent_counts(interactions, half_life);
                 let scale = cells / (recent.iter().sum::<f64>() + PRIOR_CELLS) / rows;
                 let odds = recent
                     .iter()
@@ -84,7 +84,7 @@ impl Demand {
                     .map(|(recent, all)| (recent + PRIOR_CELLS * all / cells) * scale);
                 (
                     odds.map(|odds| (odds / (1.0 + odds)) as f32).collect(),
-                    momentum(choices, clock, half_life),
+                    momentum(interactions, clock, half_life),
                 )
             }
             None => {
@@ -126,7 +126,7 @@ impl Demand {
     }
 }
 
-impl Choices<'_> {
+impl Interactions<'_> {
     /// With their features, and as yet nothing of their demand.
     pub(super) fn blank_appeals(&self) -> Vec<Appeal> {
         let of_col = |col: usize| Appeal {

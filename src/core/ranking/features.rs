@@ -4,7 +4,7 @@ use crate::comparison::SIGNIFICANT;
 use crate::features::Categories;
 use crate::model::{Affinity, Category, Leanings};
 use crate::schema::Dataset;
-use mc_numeric::control::{checkpoint, reserve};
+use mc_numeric::control::{Reservation, checkpoint, reserve};
 use mc_numeric::matrix::{Axis, Csr, Pair};
 use std::sync::Arc;
 
@@ -21,6 +21,7 @@ pub struct Described {
     pub affinities: Pair<Option<Affinity>>,
     /// By column. Empty if neither axis has features.
     pub cols: Vec<Arc<Leanings>>,
+    _memory: Option<Reservation>,
 }
 
 /// Each line's categories, with its shares.
@@ -101,9 +102,18 @@ impl Described {
         if data.categories.rows.is_none() && data.categories.cols.is_none() {
             return Self::default();
         }
-        let _memory = reserve(strengths.cells() * 16 + data.shape().sum() * 200);
+        let memberships = data
+            .categories
+            .map(|all| all.as_ref().map_or(0, |all| all.shares.cells()));
+        let _working = reserve((strengths.cells() + memberships.sum()) * 16 + data.shape().sum() * 200);
         let members = Pair::from_fn(|axis| listed(data.categories[axis].as_ref(), data.shape()[axis]));
         let by_column = strengths.transposed();
+        let tallies = data
+            .categories
+            .rows
+            .as_ref()
+            .map_or(0, |all| all.bytes_of_tallies(&by_column));
+        let memory = reserve(tallies + memberships.cols * size_of::<(u32, f32)>());
         let affinity = |axis: Axis| {
             Some(fit(
                 data.categories[axis].as_ref()?,
@@ -120,6 +130,7 @@ impl Described {
         Self {
             affinities: Pair::side_by_side(affinity),
             cols: by_column.per_line(of_col),
+            _memory: Some(memory),
         }
     }
 }

@@ -4,15 +4,15 @@
 //! weights, or *links*, that lead to it from the columns that the row has. Trend, features and repeats move those odds.
 
 mod appeal;
-mod choices;
 mod features;
+mod interactions;
 mod links;
 mod metrics;
 mod trial;
 mod tune;
 
 pub use appeal::{Ranked, recent_counts};
-pub use choices::{Choices, IsLiked, seen_in};
+pub use interactions::{Interactions, IsLiked, hits, seen_in};
 pub use links::Incoming;
 pub use metrics::{ndcg, sample_rows};
 pub use tune::{Tuned, tune, usual_settings};

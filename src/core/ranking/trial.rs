@@ -1,7 +1,7 @@
 //! One split of the cells, on which settings are judged by the NDCG of their top ten.
 
 use super::appeal::Demand;
-use super::{Choices, Incoming, IsLiked, ndcg, sample_rows, seen_in};
+use super::{Incoming, Interactions, IsLiked, hits, ndcg, sample_rows, seen_in};
 use crate::cooccurrence::inverted;
 use crate::model::{Appeal, Chooser, Link, Ranker, Settings, best, link_sums};
 use crate::schema::Dataset;
@@ -11,9 +11,9 @@ use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
 
 const TOP: usize = 10;
-/// A row's list is made from its own columns, this many of its likeliest under the settings so far, and this many of
-/// the most popular.
-const SHORTLIST: (usize, usize) = (60, 20);
+/// A row's list is made from its own columns, this many of its likeliest under the settings so far, and some popular.
+const LIKELIEST: usize = 60;
+const POPULAR: usize = 20;
 /// Of more columns than this, a random sample is ranked. Unlike a sample of the rows, that changes no link.
 const MOST_RANKED: f64 = 10_000.0;
 
@@ -26,7 +26,7 @@ pub struct Judges {
 }
 
 pub struct Trial<'a> {
-    choices: Choices<'a>,
+    interactions: Interactions<'a>,
     is_liked: IsLiked<'a>,
     is_ranked: Vec<bool>,
     /// The hidden cells that a list could have, with their gains, and the rows that judge.
@@ -60,8 +60,9 @@ impl<'a> Trial<'a> {
         let is_ranked: Vec<bool> = (0..width)
             .map(|col| draws.draw(col, 0) * (width as f64) < MOST_RANKED)
             .collect();
-        let hits = Choices::new(hidden, is_liked.is_none())
-            .hits(|row, col| is_ranked[col] && (repeats || training.cells.get(row, col).is_none()));
+        let hits = hits(hidden, is_liked.is_none(), |row, col| {
+            is_ranked[col] && (repeats || training.cells.get(row, col).is_none())
+        });
         let can_judge = |row: usize| training.cells.count(row) > 0 && hits.count(row) > 0;
         let all = sample_rows(hits.len(), usize::MAX, can_judge);
         let mean_cells = all
@@ -75,7 +76,7 @@ impl<'a> Trial<'a> {
             .min(most.scores / width)
             .max(most.rows / 20);
         Some(Self {
-            choices: Choices::new(training, is_liked.is_none()),
+            interactions: Interactions::new(training, is_liked.is_none()),
             rows: sample_rows(hits.len(), count, can_judge),
             _memory: reserve(Incoming::bytes(training.cells.cells(), width.min(MOST_RANKED as usize)) + 500 * width),
             is_liked,
@@ -89,7 +90,7 @@ impl<'a> Trial<'a> {
 
     /// Learns the links under each of the `penalties`.
     pub fn learn(&mut self, penalties: &[(f32, f32)], seed: u64) {
-        self.incoming = self.choices.links(penalties, |col| self.is_ranked[col], seed);
+        self.incoming = self.interactions.links(penalties, |col| self.is_ranked[col], seed);
     }
 
     /// Uses the links of the penalty at this position from now on.
@@ -99,23 +100,23 @@ impl<'a> Trial<'a> {
 
     /// Whether the training cells have times that differ.
     pub fn has_clock(&self) -> bool {
-        self.choices.clock.is_some()
+        self.interactions.clock.is_some()
     }
 
     fn prepare(&mut self, settings: Settings) -> Candidate {
         let half_life = settings.trend.map(|trend| trend.half_life);
         let known = self.demands.iter().position(|demand| demand.half_life == half_life);
         let position = known.unwrap_or_else(|| {
-            self.demands.push(Demand::new(&self.choices, settings.trend));
+            self.demands.push(Demand::new(&self.interactions, settings.trend));
             self.demands.len() - 1
         });
-        let mut appeals = self.choices.blank_appeals();
+        let mut appeals = self.interactions.blank_appeals();
         self.demands[position].apply(&settings, &mut appeals);
         let shares = appeals.iter().map(|col| f64::from(col.share)).enumerate();
         // A row may have had many of them.
-        let popular = best(shares.filter(|entry| self.is_ranked[entry.0]), 20 * SHORTLIST.1);
+        let popular = best(shares.filter(|entry| self.is_ranked[entry.0]), 20 * POPULAR);
         Candidate {
-            ranker: self.choices.ranker(settings),
+            ranker: self.interactions.ranker(settings),
             appeals,
             popular: popular.into_iter().map(|entry| entry.0).collect(),
         }
@@ -139,13 +140,13 @@ impl<'a> Trial<'a> {
         let linked = sums.iter().enumerate().filter(|entry| *entry.1 > 0.0);
         let likeliest = best(
             linked.map(|(col, &sum)| (col, ranker.plain_odds(row, &appeals[col], sum).into())),
-            SHORTLIST.0,
+            LIKELIEST,
         );
         let popular = popular
             .iter()
             .copied()
             .filter(|&col| row.place_of(col as u32).is_none())
-            .take(SHORTLIST.1);
+            .take(POPULAR);
         listed.extend(
             likeliest
                 .iter()
@@ -175,7 +176,7 @@ impl<'a> Trial<'a> {
             let score = |candidate: &Candidate| {
                 let Candidate { ranker, appeals, .. } = candidate;
                 if weighed.replace(weighing(&ranker.settings)) != Some(weighing(&ranker.settings)) {
-                    let seen = seen_in(self.choices.data, row, self.is_liked, Some(ranker));
+                    let seen = seen_in(self.interactions.data, row, self.is_liked, Some(ranker));
                     let before = std::mem::replace(
                         &mut chooser,
                         ranker.chooser(&seen, |col| appeals[col as usize].categories()),
@@ -200,7 +201,7 @@ impl<'a> Trial<'a> {
     }
 
     /// For each judge, what a list in random order would gain on average, where all hits are alike.
-    pub fn by_chance(&self) -> impl Iterator<Item = f64> {
+    pub fn gains_at_random(&self) -> impl Iterator<Item = f64> {
         let ranked = self.is_ranked.iter().filter(|&&is_ranked| is_ranked).count();
         let discounts = |count: usize| {
             (0..count.min(TOP))
@@ -209,7 +210,7 @@ impl<'a> Trial<'a> {
         };
         self.rows.iter().map(move |&row| {
             let own = self
-                .choices
+                .interactions
                 .data
                 .cells
                 .entries(row)

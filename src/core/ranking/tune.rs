@@ -15,9 +15,11 @@ use mc_numeric::random::HashSplit;
 /// The first is the usual one. Links must be steadier to foretell the future than to fill in the past.
 const PENALTIES: [(f32, f32); 3] = [(25.0, 0.6), (8.0, 0.5), (150.0, 1.0)];
 const PENALTIES_OVER_TIME: [(f32, f32); 3] = [(100.0, 1.0), (25.0, 0.6), (600.0, 1.0)];
-/// The share of the entries that is hidden at random, and that of each of the latest periods.
-const HELD_OUT: (f64, f64) = (0.15, 0.1);
-/// One period can be a holiday, or have few rows that are known. A table has as many as these entries allow, up to three.
+/// The share of the entries that is hidden at random.
+const HIDDEN_AT_RANDOM: f64 = 0.15;
+/// The share of the entries in each of the latest periods.
+const PERIOD: f64 = 0.1;
+/// One period can be a holiday, or have few known rows. A table has as many as these entries allow, up to three.
 const ENTRIES_IN_ALL_PERIODS: usize = 1_200_000;
 /// Past this many entries, some of the rows stand for all.
 const MOST_ENTRIES: f64 = 2e6;
@@ -40,12 +42,9 @@ pub struct Tuned {
 
 /// The settings that do best on most tables like `data`.
 pub fn usual_settings(data: &Dataset, options: &Options) -> Settings {
-    let is_timed = Clock::of(data.all_times()).is_some();
-    let entries = match &data.history {
-        Some(history) => history.count() as f64,
-        None => data.cells.values().iter().sum(),
-    };
-    let repeated = (1.0 - data.cells.cells() as f64 / entries).clamp(0.01, 1.0) as f32;
+    let is_timed = data.with_times(Clock::of).is_some();
+    let counted = || 1.0 - data.cells.cells() as f64 / data.cells.values().iter().sum::<f64>();
+    let repeated = data.listed_repeats().unwrap_or_else(counted).clamp(0.01, 1.0) as f32;
     Settings {
         penalty: if is_timed { PENALTIES_OVER_TIME[0] } else { PENALTIES[0] },
         popularity: if is_timed { 0.3 } else { 0.001 },
@@ -152,9 +151,9 @@ impl Search<'_> {
         }
     }
 
-    fn beats_chance(&self) -> bool {
-        let by_chance = self.trials.iter().flat_map(Trial::by_chance);
-        let comparison = Comparison::of(by_chance.zip(self.gains.iter().copied()));
+    fn beats_random_order(&self) -> bool {
+        let at_random = self.trials.iter().flat_map(Trial::gains_at_random);
+        let comparison = Comparison::of(at_random.zip(self.gains.iter().copied()));
         comparison.is_better() && comparison.ratio < FORESEEABLE
     }
 }
@@ -166,7 +165,7 @@ fn periods(data: &Dataset, effort: Effort) -> Vec<Split> {
     let _memory = reserve(3 * budget::of_dataset(data));
     let mut splits: Vec<Split> = Vec::new();
     for _ in 0..(ENTRIES_IN_ALL_PERIODS / data.entries()).clamp(1, most) {
-        let Some(split) = latest_entries(splits.last().map_or(data, |split| &split.0), HELD_OUT.1) else {
+        let Some(split) = latest_entries(splits.last().map_or(data, |split| &split.0), PERIOD) else {
             break;
         };
         splits.push(split);
@@ -229,7 +228,7 @@ fn search(splits: &[Split], by_time: bool, usual: Settings, is_liked: IsLiked, o
         search.consider(&[0.0, 0.5, 1.0], |settings, power| settings.features[axis] = power);
     }
     Some(Tuned {
-        is_foreseeable: search.beats_chance(),
+        is_foreseeable: search.beats_random_order(),
         settings: search.settings,
     })
 }
@@ -250,9 +249,9 @@ fn tune_from(usual: Settings, data: &Dataset, is_liked: IsLiked, options: &Optio
         let draws = HashSplit::new(options.seed, "ranking");
         // Without repeats, a cell that is both hidden and kept would be lost to the judges.
         let split = if usual.repeats.is_some() {
-            random_entries(data, HELD_OUT.0, draws)
+            random_entries(data, HIDDEN_AT_RANDOM, draws)
         } else {
-            random_cells(data, HELD_OUT.0, draws)
+            random_cells(data, HIDDEN_AT_RANDOM, draws)
         };
         search(split.as_slice(), false, usual, is_liked, options)
     };
@@ -272,7 +271,8 @@ fn tune_from(usual: Settings, data: &Dataset, is_liked: IsLiked, options: &Optio
 /// The settings for `data`.
 pub fn tune(data: &Dataset, is_liked: IsLiked, options: &Options) -> Tuned {
     let usual = usual_settings(data, options);
-    let is_counted = options.repeats && data.history.is_none() && data.cells.values().iter().any(|&count| count > 1.0);
+    let is_counted =
+        options.repeats && data.listed_repeats().is_none() && data.cells.values().iter().any(|&count| count > 1.0);
     if !is_counted {
         return tune_from(usual, data, is_liked, options);
     }

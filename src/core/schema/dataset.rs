@@ -31,7 +31,7 @@ pub struct Dataset {
     pub has_only_ones: bool,
     /// When each of those cells was observed.
     pub times: Option<Csr<f64>>,
-    /// The entries behind the cells, if some repeat and they have times or weights, or the option `repeats` is set.
+    /// The entries behind the cells, if there are more of them, under the options `time`, `weight` or `repeats`.
     pub history: Option<History>,
     /// Where each line lies along its axis, in rising order, if the ids are numbers or times.
     pub coordinates: Pair<Option<Vec<f64>>>,

@@ -1,9 +1,13 @@
 //! A source's cells before their repeats are merged. Whatever asks "when" or "how often" reads these.
 
 use super::{Dataset, NO_TIME};
+use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Assembled, Csr, Duplicates, Pair};
 
-/// One time that a row had a column.
+/// A source lists repeats one by one if at least this share of its occasions are repeats. Fewer may be slips.
+pub(super) const OFTEN_REPEATED: f64 = 0.01;
+
+/// One time that a row had a column: an *entry*, or line of the source, unless that is a return or was undone by one.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Occasion {
     pub col: u32,
@@ -11,6 +15,18 @@ pub struct Occasion {
     /// Only its size beside the others matters.
     pub weight: f64,
     pub time: Option<f64>,
+}
+
+impl Occasion {
+    /// The greatest weight among some, which is above zero.
+    pub fn heaviest(some: &[Self]) -> f64 {
+        some.iter().map(|each| each.weight).fold(f64::MIN_POSITIVE, f64::max)
+    }
+}
+
+/// Whether an entry or a cell with this value counts. Events count only above zero, so returned goods do not.
+pub fn has_happened(value: f64, is_events: bool) -> bool {
+    !is_events || value > 0.0
 }
 
 /// Where one of a source's entries lies.
@@ -26,18 +42,19 @@ pub struct Entry {
 #[derive(Debug, Clone, Copy)]
 pub struct Reading {
     pub duplicates: Duplicates,
-    /// A cell of events exists only if its count is above zero.
     pub is_events: bool,
     pub has_weights: bool,
     pub has_times: bool,
 }
 
-/// The entries of a source in which some cell occurs more than once.
+/// The entries of a source that has more of them than cells.
 #[derive(Debug, Clone)]
 pub struct History {
     /// Each is a value, a weight and a time. A cell's entries follow one another.
     entries: Csr<[f64; 3]>,
     reading: Reading,
+    /// The share of the occasions that are not the first of their cells.
+    repeated: f64,
 }
 
 /// What merging a source's entries came to.
@@ -52,16 +69,29 @@ impl Reading {
     /// From entries of (value, weight, time), sorted by cell. The error is a cell whose entries cannot be merged.
     pub fn merge(self, entries: Csr<[f64; 3]>) -> Result<Merged, Pair<usize>> {
         let Assembled { rows, duplicated } = entries.merged(self.duplicates)?;
-        let is_cell = |cell: &[f64; 3]| !self.is_events || cell[0] > 0.0;
-        let not_events = rows.values().iter().filter(|cell| !is_cell(cell)).count();
-        let (cells, entries) = if not_events == 0 {
-            (rows, entries)
+        let counts = |entry: &[f64; 3]| has_happened(entry[0], self.is_events);
+        let not_events = rows.values().iter().filter(|cell| !counts(cell)).count();
+        let cells = if not_events == 0 {
+            rows
         } else {
-            let cells = rows.filter(|_, _, cell| is_cell(&cell));
-            let entries = entries.filter(|row, col, _| cells.get(row, col).is_some());
-            (cells, entries)
+            rows.filter(|_, _, cell| counts(&cell))
         };
-        let history = (entries.cells() > cells.cells()).then_some(History { entries, reading: self });
+        // A purchase that was returned later keeps its entries, since it stood in the past.
+        let history = (entries.cells() > cells.cells()).then(|| {
+            let stands = |row: usize, col: usize| not_events == 0 || cells.get(row, col).is_some();
+            let of_row = |row: usize| {
+                entries
+                    .entries(row)
+                    .filter(|(col, entry)| counts(entry) && stands(row, *col))
+                    .count()
+            };
+            let occasions: usize = entries.per_line(of_row).into_iter().sum();
+            History {
+                repeated: 1.0 - cells.cells() as f64 / occasions.max(1) as f64,
+                entries,
+                reading: self,
+            }
+        });
         Ok(Merged {
             data: Dataset {
                 history,
@@ -84,15 +114,15 @@ impl History {
         let of_row = |row: usize| self.entries.entries(rows[row] as usize);
         Self {
             entries: Csr::collect(rows.len(), self.entries.width(), of_row),
-            reading: self.reading,
+            ..*self
         }
     }
 }
 
 impl Dataset {
-    /// The row's occasions, by rising column. Returned goods, whose count is below zero, are none.
+    /// The row's occasions, by rising column.
     pub fn occasions(&self, row: usize) -> Vec<Occasion> {
-        let Some(History { entries, reading }) = &self.history else {
+        let Some(History { entries, reading, .. }) = &self.history else {
             let (weights, times) = (self.cells.weights(row), self.times.as_ref());
             let of_cell = |(place, (col, value)): (usize, (usize, f64))| Occasion {
                 col: col as u32,
@@ -110,7 +140,7 @@ impl Dataset {
         };
         let happened = entries
             .entries(row)
-            .filter(|(_, entry)| !reading.is_events || entry[0] > 0.0);
+            .filter(|&(col, entry)| has_happened(entry[0], reading.is_events) && self.cells.get(row, col).is_some());
         happened.map(of_entry).collect()
     }
 
@@ -119,21 +149,28 @@ impl Dataset {
         self.history.as_ref().map_or(self.cells.cells(), History::count)
     }
 
-    /// The time of each entry that has one, in no order.
-    pub fn all_times(&self) -> Vec<f64> {
-        match (&self.times, &self.history) {
+    /// The share of the occasions that are repeats, if the source lists those one by one. If not, its values may count them.
+    pub fn listed_repeats(&self) -> Option<f64> {
+        Some(self.history.as_ref()?.repeated).filter(|&share| share >= OFTEN_REPEATED)
+    }
+
+    /// Computes something from the time of each entry that has one, in no order.
+    pub fn with_times<T>(&self, compute: impl FnOnce(Vec<f64>) -> T) -> T {
+        let _memory = reserve(self.times.as_ref().map_or(0, |_| self.entries() * size_of::<f64>()));
+        compute(match (&self.times, &self.history) {
             (None, _) => Vec::new(),
             (Some(times), None) => times.values().to_vec(),
             (_, Some(history)) => {
-                let times = history.entries.values().iter().map(|entry| entry[2]);
-                times.filter(|&time| time != NO_TIME).collect()
+                let mut times: Vec<f64> = history.entries.values().iter().map(|entry| entry[2]).collect();
+                times.retain(|&time| time != NO_TIME);
+                times
             }
-        }
+        })
     }
 
     /// What a source would give that had only the entries which pass `keep`. That also gets the row.
     pub fn with_entries(&self, keep: impl Fn(usize, Entry) -> bool + Sync) -> Self {
-        let Some(History { entries, reading }) = &self.history else {
+        let Some(History { entries, reading, .. }) = &self.history else {
             return self.filter(|row, col| {
                 let place = self.cells.line(row).0.partition_point(|&other| (other as usize) < col);
                 let time = self.times.as_ref().map_or(0.0, |times| times.line(row).1[place]);
@@ -161,7 +198,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_purchase_that_is_repeated_later_stays_in_the_past() {
+    fn a_purchase_that_is_repeated_or_returned_later_stays_in_the_past() {
         let reading = Reading {
             duplicates: Duplicates::Sum,
             is_events: true,
@@ -172,20 +209,20 @@ mod tests {
             (0, [1.0, 1.0, 10.0]),
             (0, [2.0, 1.0, 30.0]),
             (1, [1.0, 1.0, 10.0]),
-            (1, [-1.0, 1.0, 15.0]),
+            (1, [-1.0, 1.0, 25.0]),
         ];
         let merged = reading.merge(Csr::collect(1, 2, |_| entries.into_iter())).unwrap();
         assert_eq!((merged.duplicated, merged.not_events), (2, 1));
         assert_eq!(merged.data.cells.entries(0).collect::<Vec<_>>(), [(0, 3.0)]);
+        assert_eq!(merged.data.listed_repeats(), Some(0.5));
+        let when = |data: &Dataset| {
+            data.occasions(0)
+                .iter()
+                .map(|each| (each.col, each.time))
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(when(&merged.data), [(0, Some(10.0)), (0, Some(30.0))]);
         let past = merged.data.with_entries(|_, entry| entry.time < 20.0);
-        assert_eq!(
-            past.occasions(0),
-            [Occasion {
-                col: 0,
-                value: 1.0,
-                weight: 1.0,
-                time: Some(10.0)
-            }]
-        );
+        assert_eq!(when(&past), [(0, Some(10.0)), (1, Some(10.0))]);
     }
 }

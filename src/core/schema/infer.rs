@@ -1,5 +1,6 @@
 //! Works out the schema: from what is declared and from the options first, and from the values last.
 
+use super::history::OFTEN_REPEATED;
 use super::{ColumnKind, Dataset, Domain, Finding, Remark, Schema, levels, order, per_line, spreads};
 use crate::options::{Feedback, Method, Options, Ordered, UnitsOption};
 use crate::scale::sorted_sample;
@@ -15,7 +16,6 @@ const ON_AN_END: f64 = 0.02;
 /// Values look like quantities bought if this share of them are 1. Or if as many are whole and above zero, and
 /// [`OFTEN_REPEATED`] of the cells occur more than once.
 const MOSTLY: f64 = 0.9;
-const OFTEN_REPEATED: f64 = 0.01;
 
 /// A schema whose units may be in doubt.
 pub struct Inferred {

@@ -20,5 +20,5 @@ pub use domain::{ColumnKind, Domain};
 pub use field::{Field, FieldType, Measure, is_id_name, is_mostly_unique, is_row_number};
 pub use finding::Finding;
 pub use grid::Grid;
-pub use history::{Entry, History, Merged, Occasion, Reading};
+pub use history::{Entry, History, Merged, Occasion, Reading, has_happened};
 pub use infer::{Inferred, Tally, infer, suspected_code, suspected_events};

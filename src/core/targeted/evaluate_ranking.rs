@@ -1,13 +1,13 @@
 //! Scores lists of recommendations on cells that no part of the fit has seen.
 
 use super::evaluate::split;
-use super::storable::{Ranking, rank};
+use super::rank::{RankedColumns, rank};
 use super::{budget, fit};
 use crate::holdout::random_entries;
 use crate::model::{Model, Ranker, Repeats, Settings, best, best_by_chance};
 use crate::options::{self, Holdout, Options};
 use crate::plan::Purpose;
-use crate::ranking::{Choices, ndcg, recent_counts, sample_rows, seen_in, usual_settings};
+use crate::ranking::{Interactions, hits, ndcg, recent_counts, sample_rows, seen_in, usual_settings};
 use crate::schema::Dataset;
 use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::matrix::Csr;
@@ -83,8 +83,8 @@ impl Examination<'_> {
     }
 
     /// The same list for everyone, by the columns' counts under a half-life.
-    fn best_sellers(&self, method: &'static str, choices: &Choices, half_life: f32) -> RankingScore {
-        let counts = recent_counts(choices, half_life);
+    fn best_sellers(&self, method: &'static str, interactions: &Interactions, half_life: f32) -> RankingScore {
+        let counts = recent_counts(interactions, half_life);
         let longest = self.training.cells.counts().max().unwrap_or(0);
         let order = best(counts.into_iter().enumerate(), self.length.saturating_add(longest));
         self.score(method, 0.0, &|row| {
@@ -98,10 +98,10 @@ impl Examination<'_> {
     }
 
     /// A row's own columns, by how often and how lately it had them, and then the best sellers.
-    fn buy_again(&self, choices: &Choices, half_life: f32, usual: Settings) -> RankingScore {
+    fn buy_again(&self, interactions: &Interactions, half_life: f32, usual: Settings) -> RankingScore {
         let repeats = usual.repeats.map(|repeats| Repeats { half_life, ..repeats });
-        let ranker: Ranker = choices.ranker(Settings { repeats, ..usual });
-        let counts = recent_counts(choices, RECENT_HALF_LIVES[1]);
+        let ranker: Ranker = interactions.ranker(Settings { repeats, ..usual });
+        let counts = recent_counts(interactions, RECENT_HALF_LIVES[1]);
         self.score("buy again", 0.0, &|row| {
             let seen = seen_in(self.training, row, None, Some(&ranker));
             let own = |col: usize| {
@@ -114,18 +114,18 @@ impl Examination<'_> {
     }
 
     fn naive_scores(&self, is_events: bool, options: &Options) -> Vec<RankingScore> {
-        let choices = Choices::new(self.training, is_events);
+        let interactions = Interactions::new(self.training, is_events);
         let better = |a: RankingScore, b: RankingScore| if b.ndcg > a.ndcg { b } else { a };
         let recent = RECENT_HALF_LIVES.into_iter().filter(|_| self.training.times.is_some());
         let again = AGAIN_HALF_LIVES.into_iter().filter(|_| self.repeats);
         let usual = usual_settings(self.training, options);
         let all = [
-            Some(self.best_sellers("popular", &choices, f32::INFINITY)),
+            Some(self.best_sellers("popular", &interactions, f32::INFINITY)),
             recent
-                .map(|half_life| self.best_sellers("recent best sellers", &choices, half_life))
+                .map(|half_life| self.best_sellers("recent best sellers", &interactions, half_life))
                 .reduce(better),
             again
-                .map(|half_life| self.buy_again(&choices, half_life, usual))
+                .map(|half_life| self.buy_again(&interactions, half_life, usual))
                 .reduce(better),
         ];
         all.into_iter().flatten().collect()
@@ -138,7 +138,7 @@ impl Examination<'_> {
         })
     }
 
-    fn by_chance(&self, model: &Model, ranking: &Ranking, row: usize) -> List {
+    fn by_chance(&self, model: &Model, ranking: &RankedColumns, row: usize) -> List {
         let Model { head, profiles } = model;
         let Some(ranker) = head.ranker() else {
             return self.by_estimate(model, row);
@@ -172,7 +172,7 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
 
     enter_phase("scoring the lists");
     let is_events = model.head.is_events();
-    let hits = Choices::new(&hidden, is_events).hits(|row, col| {
+    let hits = hits(&hidden, is_events, |row, col| {
         let is_liked = || {
             hidden
                 .cells

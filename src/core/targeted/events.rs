@@ -5,7 +5,7 @@ use super::{budget, review};
 use crate::model::{Component, Estimator, EventLine, Events, Head, Model, Population, Predecessor, Profile, Settings};
 use crate::options::Options;
 use crate::plan::Purpose;
-use crate::ranking::{Choices, Ranked, seen_in, tune, usual_settings};
+use crate::ranking::{Interactions, Ranked, seen_in, tune, usual_settings};
 use crate::schema::{Dataset, Schema};
 use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::linalg::Small;
@@ -18,13 +18,15 @@ pub fn fit(data: &Dataset, schema: Schema, options: &Options, settings: Option<S
         Purpose::Members => usual_settings(data, options),
         _ => tune(data, None, options).settings,
     });
-    let choices = Choices::new(data, true);
+    let interactions = Interactions::new(data, true);
     let Ranked {
         ranker,
         appeals,
         incoming,
-    } = choices.fit(settings, options.seed);
-    let mut profiles = profiles(data, choices.strengths, options);
+    } = interactions.fit(settings, options.seed);
+    let tallies = data.categories.cols.as_ref();
+    let _tallies = reserve(tallies.map_or(0, |all| all.bytes_of_tallies(&interactions.strengths)));
+    let mut profiles = profiles(data, interactions.strengths, options);
     let with_choices = |(row, profile): (usize, Profile)| {
         checkpoint();
         let seen = seen_in(data, row, None, Some(&ranker));

@@ -33,6 +33,8 @@ pub struct NewRow<'a> {
     pub coordinate: Option<f64>,
     /// What the fit made of the same row, if it had it.
     pub fitted: Option<&'a Profile>,
+    /// Those that its features gave it at the fit.
+    pub categories: Vec<(u32, f32)>,
 }
 
 /// A cell in standard units.
@@ -77,13 +79,16 @@ pub fn fold_in(head: &Head, row: &NewRow) -> (Profile, Seen) {
     let standardised = |cell: &NewCell| head.transform(Some(&profile), Some(cell.col)).standardise(cell.value);
     let is_liked = |place: usize| head.is_liked(Some(&profile), Some(cells[place].col), cells[place].value);
     let mut seen = Seen::new(&row.occasions, head.values().map(|_| &is_liked as _), head.ranker());
+    seen.categories = row.categories.clone();
+    if let Some(fitted) = row.fitted.filter(|fitted| fitted.cells == 0 && cells.is_empty()) {
+        // It still has only its features, which gave it a place and a segment.
+        return (fitted.clone(), seen);
+    }
     let residual = |cell: &NewCell| {
         (standardised(cell) - estimate(&profile.background.vector, &cell.col.background.vector)) as f32
     };
     let residuals: Vec<(&Profile, f32)> = known.iter().map(|cell| (cell.col, residual(cell))).collect();
     if let Estimator::Events(events) = &head.estimator {
-        let leanings = row.fitted.and_then(|fitted| fitted.chooser()?.leanings.as_ref());
-        seen.categories = leanings.map(|leanings| leanings.own.clone()).unwrap_or_default();
         let categories = |slot: u32| {
             let col = cells[cells.partition_point(|cell| cell.slot < slot)].col;
             col.appeal().map_or(&[][..], Appeal::categories)

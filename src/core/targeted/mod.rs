@@ -27,6 +27,7 @@ mod outdone;
 mod pipeline;
 mod problem;
 mod published;
+mod rank;
 mod refresh;
 mod review;
 mod revise;
@@ -41,7 +42,7 @@ pub use fold_in::{NewCell, NewRow, fold_in};
 pub use pipeline::fit;
 pub use refresh::{Previous, refresh};
 pub use review::MOST_UNASKED;
-pub use storable::{Ranking, Storable, make_storable};
+pub use storable::{Storable, make_storable};
 pub use tagging::segment;
 
 #[cfg(test)]

@@ -23,14 +23,13 @@ pub struct Previous {
 }
 
 impl Previous {
-    /// Whether its ranking's settings can serve `data`. Those that were chosen with no trend cannot, where there is one.
+    /// Whether its ranking's settings can serve `data`. They cannot if they lack a trend that it has, or if its repeats
+    /// are counted in another way.
     pub(super) fn is_tuned_for(&self, data: &Dataset) -> bool {
-        let lacks_trend = self
-            .model
-            .head
-            .ranker()
-            .is_some_and(|ranker| ranker.settings.trend.is_none());
-        !lacks_trend || Clock::of(data.all_times()).is_none()
+        self.model.head.ranker().is_none_or(|ranker| {
+            (ranker.settings.trend.is_some() || data.with_times(Clock::of).is_none())
+                && (!ranker.repeats() || ranker.counts_entries == data.listed_repeats().is_some())
+        })
     }
 }
 

@@ -81,6 +81,7 @@ fn use_in_every_way(model: &Model) {
         time: None,
     };
     let again = NewRow {
+        categories: vec![(0, 1.0)],
         cells: vec![cell(0, 4.0), cell(1, -1e300), cell(2, 0.5)],
         occasions: [0, 1, 1, 2]
             .map(|col| Occasion {

@@ -52,9 +52,9 @@ impl Request {
                 Some(r#"Add "split": "latest" to the options, to fit on the past and score on what came next."#),
             );
         }
-        if self.options.repeats && self.matrix.data.history.is_none() {
+        if self.options.repeats && self.matrix.data.listed_repeats().is_none() {
             notice(
-                "no cell occurs twice in the source, so no repeat can be hidden and found",
+                "hardly any cell occurs twice in the source, so no repeat can be hidden and found",
                 Some("To score repeats, give a row for each purchase in place of their counts."),
             );
         }

@@ -1,10 +1,10 @@
 //! Reads a source, and any features, into a dataset.
 
 mod features;
-mod kept;
 mod meter;
 mod roles;
 mod scan;
+mod scanned;
 mod untidy;
 
 pub use meter::Meter;
@@ -16,12 +16,12 @@ use super::ids::{IdKind, Ids};
 use super::query::Mode;
 use super::source::Source;
 use super::workers::{self, TrimOnDrop};
-use kept::Kept;
 use mc_core::options::Options;
 use mc_core::schema::{Dataset, Declared, Reading, Tally, suspected_code, suspected_events};
 use mc_core::targeted::budget;
 use mc_numeric::matrix::{Axis, Csr, Duplicates, Pair};
 use scan::Scan;
+use scanned::Scanned;
 
 pub struct Matrix {
     pub ids: Pair<Ids>,
@@ -117,7 +117,7 @@ impl Input {
         }
     }
 
-    fn read_as<T: Kept>(&self, options: &Options) -> Result<Matrix> {
+    fn read_as<T: Scanned>(&self, options: &Options) -> Result<Matrix> {
         let mut scan = Scan::<T>::new(
             CellReader::new(&self.source, &self.roles, options)?,
             self.kinds,
@@ -161,7 +161,7 @@ impl Input {
             let merge = if options.symmetric {
                 T::merge_mirrored
             } else {
-                <T as Kept>::merge
+                <T as Scanned>::merge
             };
             let merged = merge(triples, &numbers, shape, reading)?;
             let data = Dataset {

@@ -1,8 +1,8 @@
 //! One pass over a source's rows.
 
-use super::kept::Kept;
 use super::meter::Meter;
 use super::roles::Roles;
+use super::scanned::Scanned;
 use super::untidy::Untidy;
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
@@ -121,7 +121,7 @@ pub struct Scan<'a, T> {
     meter: Meter,
 }
 
-impl<'a, T: Kept> Scan<'a, T> {
+impl<'a, T: Scanned> Scan<'a, T> {
     pub fn new(reader: CellReader<'a>, kinds: Pair<IdKind>, declared: &'a Declared) -> Self {
         Self {
             reader,

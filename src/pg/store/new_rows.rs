@@ -1,5 +1,6 @@
 //! Gathers the cells of a few rows, and folds them into a stored model.
 
+use super::table::part;
 use super::{Opened, RowSource};
 use crate::pg::datum::Value;
 use crate::pg::error::Result;
@@ -8,7 +9,7 @@ use crate::pg::input::{CellReader, cell_name, duplicates, unmergeable};
 use crate::pg::query::Mode;
 use crate::pg::{session, snapshot, text, workers};
 use mc_core::model::{Profile, Seen};
-use mc_core::schema::{NO_TIME, Occasion};
+use mc_core::schema::{NO_TIME, Occasion, has_happened};
 use mc_core::targeted::{NewCell, NewRow, fold_in};
 use mc_numeric::matrix::{Axis, Observation};
 use mc_numeric::parallel;
@@ -116,13 +117,24 @@ impl<'a> NewRows<'a> {
         fitted: impl Iterator<Item = Option<&'b Profile>>,
     ) -> Result<Vec<FoldedRow>> {
         let is_ordered = self.model.stored.head.schema.order.value == Some(Axis::Row);
-        let row = |(number, fitted)| NewRow {
-            cells: Vec::new(),
-            occasions: Vec::new(),
-            coordinate: is_ordered.then(|| ids.get(number).coordinate()).flatten(),
-            fitted,
+        let stored = &self.model.stored;
+        let has_features = stored
+            .head
+            .ranker()
+            .is_some_and(|ranker| ranker.affinities.rows.is_some());
+        let row = |(number, fitted): (usize, Option<&'b Profile>)| {
+            let slot = fitted.and_then(|fitted| fitted.slot).filter(|_| has_features);
+            let seen = slot
+                .map(|slot| stored.seen((part(Axis::Row), slot as i32)))
+                .transpose()?;
+            Ok(NewRow {
+                coordinate: is_ordered.then(|| ids.get(number).coordinate()).flatten(),
+                fitted,
+                categories: seen.map(|seen| seen.categories).unwrap_or_default(),
+                ..NewRow::default()
+            })
         };
-        self.fold_in(fitted.enumerate().map(row).collect(), true)
+        self.fold_in(fitted.enumerate().map(row).collect::<Result<_>>()?, true)
     }
 
     /// The profile and the columns of each of `rows`, once they have their cells. Duplicates are merged by the model's
@@ -154,8 +166,10 @@ impl<'a> NewRows<'a> {
             };
             let [value, weight, time] = merged
                 .ok_or_else(|| unmergeable(rule, &format!("column {}", text::excerpt(&ids.get(number).string()))))?;
-            if value > 0.0 || !head.is_events() {
-                let happened = observations.iter().filter(|entry| entry[0] > 0.0 || !head.is_events());
+            if has_happened(value, head.is_events()) {
+                let happened = observations
+                    .iter()
+                    .filter(|entry| has_happened(entry[0], head.is_events()));
                 rows[row]
                     .occasions
                     .extend(happened.map(|&[value, weight, time]| Occasion {

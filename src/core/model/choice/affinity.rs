@@ -7,6 +7,7 @@
 //! ```
 
 use super::is_modest;
+use crate::features::MOST_CATEGORIES;
 use serde::{Deserialize, Serialize};
 
 /// What all the cells show of one category.
@@ -34,21 +35,32 @@ pub struct Leanings {
     pub total: f32,
 }
 
+/// Whether a category's number is in range, and a line's share or tally there could make no chance NaN.
+pub(super) fn is_sound_entry(&(category, number): &(u32, f32)) -> bool {
+    (category as usize) < MOST_CATEGORIES.cols && is_modest(number)
+}
+
 impl Leanings {
     /// From a line's categories, and from the weight and the categories of the line across from each of its cells.
     pub fn new<'a>(own: Vec<(u32, f32)>, cells: impl Iterator<Item = (f32, &'a [(u32, f32)])>) -> Self {
-        let (mut all, mut total) = (Vec::new(), 0.0);
+        let (mut sums, mut total) = (Vec::<Option<f32>>::new(), 0.0);
+        let mut tallies = Vec::new();
         for (weight, categories) in cells {
             total += weight;
-            all.extend(categories.iter().map(|category| (category.0, weight)));
+            for &(category, _) in categories {
+                sums.resize(sums.len().max(category as usize + 1), None);
+                *sums[category as usize].get_or_insert_with(|| {
+                    tallies.push((category, 0.0));
+                    0.0
+                }) += weight;
+            }
         }
-        all.sort_by_key(|entry| entry.0);
-        let tally = |same: &[(u32, f32)]| (same[0].0, same.iter().map(|entry| entry.1).sum());
-        Self {
-            own,
-            tallies: all.chunk_by(|a, b| a.0 == b.0).map(tally).collect(),
-            total,
-        }
+        tallies.sort_unstable_by_key(|tally| tally.0);
+        tallies
+            .iter_mut()
+            .for_each(|tally| tally.1 = sums[tally.0 as usize].unwrap_or(0.0));
+        tallies.shrink_to_fit();
+        Self { own, tallies, total }
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -56,7 +68,7 @@ impl Leanings {
     }
 
     pub(super) fn is_sound(&self) -> bool {
-        is_modest(self.total) && self.own.iter().chain(&self.tallies).all(|entry| is_modest(entry.1))
+        is_modest(self.total) && self.own.iter().chain(&self.tallies).all(is_sound_entry)
     }
 }
 

@@ -1,5 +1,6 @@
 //! What is stored of a row's choices, and how that is worked out from them.
 
+use super::affinity::is_sound_entry;
 use super::{Ranker, is_modest};
 use crate::schema::Occasion;
 
@@ -28,14 +29,6 @@ fn later(times: &[f64]) -> Vec<f32> {
     times.iter().map(after).collect()
 }
 
-/// The greatest weight among some occasions.
-fn heaviest(occasions: &[Occasion]) -> f64 {
-    occasions
-        .iter()
-        .map(|each| each.weight)
-        .fold(f64::MIN_POSITIVE, f64::max)
-}
-
 impl Seen {
     /// From a row's `occasions`, by rising column. `is_liked` gets the place of a column among the row's, and is `None`
     /// for events, which are the only cells whose weights count here.
@@ -50,15 +43,20 @@ impl Seen {
             (0..cells.len()).for_each(|place| seen.disliked[place / 8] |= u8::from(!is_liked(place)) << (place % 8));
         }
         let Some(ranker) = ranker else { return seen };
-        let most = heaviest(occasions);
+        let most = Occasion::heaviest(occasions);
         let strength = |some: &[Occasion]| {
             if is_liked.is_some() {
                 1.0
             } else {
-                (heaviest(some) / most).sqrt() as f32
+                (Occasion::heaviest(some) / most).sqrt() as f32
             }
         };
-        let last_time = |cell: &&[Occasion]| cell.iter().filter_map(|each| each.time).reduce(f64::max);
+        let earliest = ranker.clock.map_or(f64::MIN, |clock| clock.earliest);
+        let last_time = |cell: &&[Occasion]| {
+            cell.iter()
+                .filter_map(|each| Some(each.time?.max(earliest)))
+                .reduce(f64::max)
+        };
         let recency = ranker.settings.memory.and_then(|memory| {
             let later = later(&cells.iter().map(last_time).collect::<Option<Vec<f64>>>()?);
             Some(
@@ -125,9 +123,6 @@ impl Seen {
 
     /// Whether it holds nothing that could make a chance NaN.
     pub fn is_sound(&self) -> bool {
-        self.counts
-            .iter()
-            .chain(self.categories.iter().map(|category| &category.1))
-            .all(|&number| is_modest(number))
+        self.counts.iter().copied().all(is_modest) && self.categories.iter().all(is_sound_entry)
     }
 }

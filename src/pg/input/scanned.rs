@@ -7,7 +7,7 @@ use mc_numeric::matrix::{Assembled, Csr, Duplicates, Observation, Pair, Triples}
 type Merging = Result<Merged, Pair<usize>>;
 
 /// What a scan keeps of each entry: the value alone, unless weights, times or repeats matter.
-pub trait Kept: Observation + Default {
+pub trait Scanned: Observation + Default {
     fn of(observation: [f64; 3]) -> Self;
 
     /// The dataset of cells that are in order, and not repeated.
@@ -33,7 +33,7 @@ pub trait Kept: Observation + Default {
     }
 }
 
-impl Kept for f64 {
+impl Scanned for f64 {
     #[inline]
     fn of(observation: [f64; 3]) -> Self {
         observation[0]
@@ -58,7 +58,7 @@ impl Kept for f64 {
     }
 }
 
-impl Kept for [f64; 3] {
+impl Scanned for [f64; 3] {
     #[inline]
     fn of(observation: [f64; 3]) -> Self {
         observation

@@ -7,8 +7,9 @@ use crate::schema::{Dataset, Occasion};
 use mc_numeric::control::{Reservation, reserve};
 use mc_numeric::matrix::Csr;
 
-/// While links are learned, a cell's weight halves with each such share of the history, down to the second share.
-const FADING: (f32, f32) = (0.125, 0.1);
+/// While links are learned, a cell's weight halves with each such share of the history, down to the least.
+const HALF_LIFE: f32 = 0.125;
+const LEAST_WEIGHT: f32 = 0.1;
 /// No event counts as more than this many of the mean weight.
 const HEAVIEST: f64 = 100.0;
 
@@ -35,8 +36,15 @@ pub fn seen_in(data: &Dataset, row: usize, is_liked: IsLiked, ranker: Option<&Ra
     }
 }
 
+/// The `hidden` cells that pass `keep`, each with what it gains for a list that has it.
+pub fn hits(hidden: &Dataset, is_events: bool, keep: impl Fn(usize, usize) -> bool + Sync) -> Csr {
+    let mut hits = strengths(hidden, is_events).filter(|row, col, _| keep(row, col));
+    hits.update(|strength| strength * strength);
+    hits
+}
+
 /// All of a ranking that no setting changes.
-pub struct Choices<'a> {
+pub struct Interactions<'a> {
     pub data: &'a Dataset,
     /// For each cell, the root of its greatest weight. Their squares have a mean of about 1. Values all have 1.
     pub strengths: Csr,
@@ -45,7 +53,7 @@ pub struct Choices<'a> {
     _memory: Reservation,
 }
 
-impl<'a> Choices<'a> {
+impl<'a> Interactions<'a> {
     /// `data` has at least one cell.
     pub fn new(data: &'a Dataset, is_events: bool) -> Self {
         let memory = reserve(data.cells.cells() * size_of::<f32>());
@@ -54,7 +62,7 @@ impl<'a> Choices<'a> {
             data,
             described: Described::new(data, &strengths),
             strengths,
-            clock: Clock::of(data.all_times()),
+            clock: data.with_times(Clock::of),
             _memory: memory,
         }
     }
@@ -64,16 +72,9 @@ impl<'a> Choices<'a> {
         Ranker {
             settings,
             clock: self.clock,
-            counts_entries: self.data.history.is_some(),
+            counts_entries: self.data.listed_repeats().is_some(),
             affinities: self.described.affinities.clone(),
         }
-    }
-
-    /// The cells that pass `keep`, each with its gain.
-    pub fn hits(&self, keep: impl Fn(usize, usize) -> bool + Sync) -> Csr {
-        self.strengths
-            .map(|_, _, strength| strength * strength)
-            .filter(|row, col, _| keep(row, col))
     }
 
     /// What each of a row's cells gains for a list that has it.
@@ -85,18 +86,21 @@ impl<'a> Choices<'a> {
 
     /// The links to each column that is `wanted`, under each of the `penalties`. Recent cells count for more.
     pub fn links(&self, penalties: &[(f32, f32)], wanted: impl Fn(usize) -> bool + Sync, seed: u64) -> Vec<Incoming> {
-        let mut strengths = self.strengths.clone();
-        if let Some((clock, times)) = self.clock.zip(self.data.times.as_ref()) {
-            let weights = times.map(|_, _, time| FADING.1 + (1.0 - FADING.1) * clock.decay(time, FADING.0));
-            let mean = weights.values().iter().map(|&weight| f64::from(weight)).sum::<f64>() / weights.cells() as f64;
-            strengths = strengths.map_lines(&|row, faded| {
-                let cells = self.strengths.line(row).1.iter().zip(weights.line(row).1);
-                faded
-                    .iter_mut()
-                    .zip(cells)
-                    .for_each(|(faded, (strength, weight))| *faded = strength * (weight / mean as f32).sqrt());
-            });
-        }
+        let _memory = reserve(self.strengths.cells() * size_of::<f32>());
+        let strengths = match self.clock.zip(self.data.times.as_ref()) {
+            None => self.strengths.clone(),
+            Some((clock, times)) => {
+                let weight = |time: f64| LEAST_WEIGHT + (1.0 - LEAST_WEIGHT) * clock.decay(time, HALF_LIFE);
+                let total: f64 = times.values().iter().map(|&time| f64::from(weight(time))).sum();
+                let mean = (total / times.cells() as f64) as f32;
+                self.strengths.map_lines(&|row, faded| {
+                    let cells = self.strengths.line(row).1.iter().zip(times.line(row).1);
+                    for (faded, (strength, &time)) in faded.iter_mut().zip(cells) {
+                        *faded = strength * (weight(time) / mean).sqrt();
+                    }
+                })
+            }
+        };
         regress(strengths, penalties, wanted, seed)
     }
 }
@@ -105,14 +109,14 @@ fn strengths(data: &Dataset, is_events: bool) -> Csr {
     if !is_events || data.mean_weight.is_none() {
         return data.cells.map(|_, _, _| 1.0);
     }
-    let heaviest = |cell: &[Occasion]| cell.iter().map(|each| each.weight).fold(f64::MIN_POSITIVE, f64::max);
+    let _memory = reserve(data.cells.cells() * size_of::<f64>());
     let weights: Csr<f64> = data.cells.map_lines(&|row, weights| {
         let occasions = data.occasions(row);
         let cells = occasions.chunk_by(|a, b| a.col == b.col);
         weights
             .iter_mut()
             .zip(cells)
-            .for_each(|(weight, cell)| *weight = heaviest(cell));
+            .for_each(|(weight, cell)| *weight = Occasion::heaviest(cell));
     });
     let mean_up_to = |most: f64| {
         weights
