@@ -22,6 +22,13 @@ pub struct BadValue {
     reason: Option<Unreadable>,
 }
 
+/// As in 2025-01-31 or 31/1/2025.
+fn starts_like_a_date(text: &str) -> bool {
+    let first_word = text.split([' ', 'T']).next().unwrap_or_default();
+    let parts: Vec<&str> = first_word.split(['-', '/']).collect();
+    parts.len() == 3 && parts.iter().all(|part| part.parse::<u16>().is_ok())
+}
+
 impl BadValue {
     pub fn at(self, cell: &str) -> SqlError {
         let (code, fault, hint) = match self.reason {
@@ -40,6 +47,11 @@ impl BadValue {
                 "is ambiguous",
                 "In a source query, use replace(value, ',', '.') for a decimal comma, or replace(value, ',', '') \
                  to drop a separator between thousands.",
+            ),
+            Some(Unreadable::NotANumber) if starts_like_a_date(&self.shown) => (
+                Code::ERRCODE_INVALID_TEXT_REPRESENTATION,
+                "is not a number",
+                "If the column says when, cast it to date or timestamp in a source query.",
             ),
             Some(Unreadable::NotANumber) => (
                 Code::ERRCODE_INVALID_TEXT_REPRESENTATION,
@@ -68,7 +80,11 @@ impl ValueReader {
                 column.name,
                 column.kind.name()
             ),
-            "Choose another with value_column, or convert it in a source query.",
+            if column.kind.is_moment() {
+                "Choose another with value_column. A column that says when is named by the option time."
+            } else {
+                "Choose another with value_column, or convert it in a source query."
+            },
         ))
     }
 

@@ -71,6 +71,8 @@ impl<'a> Interactions<'a> {
     pub fn ranker(&self, settings: Settings) -> Ranker {
         Ranker {
             settings,
+            // The links and the shares each add up to about a row's cells, so the odds are their weighted mean.
+            scale: 1.0 / (1.0 + settings.popularity),
             clock: self.clock,
             counts_entries: self.data.listed_repeats().is_some(),
             affinities: self.described.affinities.clone(),

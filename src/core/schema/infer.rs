@@ -212,7 +212,14 @@ pub struct Tally {
     pub duplicated: usize,
 }
 
-/// Points out values that may be meant as events: a few quantities among ones, or the quantities of repeated orders.
+/// Whether the values could all be Unix times from 1980 to 2100, in seconds or in milliseconds.
+fn are_unix_times(values: &[f64]) -> bool {
+    let are_all_in = |unit: f64| values.iter().all(|value| (3.2e8..4.1e9).contains(&(value / unit)));
+    !values.is_empty() && (are_all_in(1.0) || are_all_in(1e3))
+}
+
+/// Points out values that may be meant as events: their times, a few quantities among ones, or the quantities of
+/// repeated orders.
 pub fn suspected_events(data: &Dataset, tally: Tally, options: &Options) -> Option<Remark> {
     let declared = &data.declared;
     let is_guess =
@@ -224,6 +231,11 @@ pub fn suspected_events(data: &Dataset, tally: Tally, options: &Options) -> Opti
     let has_repeats = tally.duplicated as f64 > OFTEN_REPEATED * values.len() as f64 && options.duplicates.is_none();
     let message = if !is_guess || data.has_only_ones {
         return None;
+    } else if options.time.is_none() && tally.whole == tally.entries && are_unix_times(values) {
+        return Some(Remark {
+            message: "the values could be Unix times, but are taken for ratings or measures".into(),
+            hint: "If they say when each event happened, name their column with the option time.".into(),
+        });
     } else if values.iter().all(|&value| value >= 1.0) && is_most(ones(), values.len()) {
         "nearly every value is 1, but the cells are taken for values since some are not"
     } else if has_repeats && !is_series && is_most(tally.whole, tally.entries) {

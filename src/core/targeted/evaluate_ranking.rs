@@ -38,6 +38,8 @@ pub struct Evaluation {
     pub scores: Vec<RankingScore>,
     /// The share of the hidden cells that no list could have, since their rows had them already.
     pub repeated: f64,
+    /// The best of the naive lists, if it beat the model's.
+    pub better_naive: Option<&'static str>,
 }
 
 /// A row's best columns, with their scores.
@@ -206,8 +208,13 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
     } else {
         examination.score("estimate", to_estimate, &|row| examination.by_estimate(&model, row))
     };
+    let naive = examination.naive_scores(is_events, options);
+    let better = naive.iter().filter(|score| score.ndcg > likely.ndcg);
     Some(Evaluation {
-        scores: [examination.naive_scores(is_events, options), vec![estimate, likely]].concat(),
+        better_naive: better
+            .max_by(|a, b| a.ndcg.total_cmp(&b.ndcg))
+            .map(|score| score.method),
+        scores: [naive, vec![estimate, likely]].concat(),
         repeated,
     })
 }

@@ -72,7 +72,12 @@ impl Request {
                 "cannot hold out {holdout} of {}",
                 counted(matrix.cells(), "observed cell")
             );
-            SqlError::invalid_argument(message, "Use more cells, or a holdout nearer to 0.5.")
+            let hint = if options.holdout == Holdout::Latest {
+                "A split by time needs times that differ. Lists also need rows with cells both before and after it."
+            } else {
+                "Use more cells, or a holdout nearer to 0.5. Lists need rows with more than one cell."
+            };
+            SqlError::invalid_argument(message, hint)
         })
     }
 }
@@ -125,8 +130,11 @@ pub fn ranking(call: &Call) -> Returned {
     }
     let request = Request::read(call, 5, false)?;
     request.point_out_unfair_split();
-    let Evaluation { scores, repeated } =
-        request.run(|data, holdout, options| evaluate_ranking(data, count, holdout, options))?;
+    let Evaluation {
+        scores,
+        repeated,
+        better_naive,
+    } = request.run(|data, holdout, options| evaluate_ranking(data, count, holdout, options))?;
     if repeated > 0.0 {
         notice(
             format!(
@@ -134,6 +142,12 @@ pub fn ranking(call: &Call) -> Returned {
                 (100.0 * repeated).ceil()
             ),
             Some(r#"For events, "repeats": true lists and scores a row's own columns too."#),
+        );
+    }
+    if let Some(method) = better_naive {
+        notice(
+            format!("\"{method}\" scored higher than the model's lists"),
+            Some("A row's past says little here about what it chooses next. Use that simpler list, or add features."),
         );
     }
     for score in scores {

@@ -11,7 +11,7 @@ pub use meter::Meter;
 pub use roles::Roles;
 pub use scan::{CellReader, cell_name};
 
-use super::error::{Code, Result, SqlError, remark};
+use super::error::{Code, Result, SqlError, notice, remark};
 use super::ids::{IdKind, Ids};
 use super::query::Mode;
 use super::source::Source;
@@ -184,6 +184,12 @@ impl Input {
         untidy.report(rule);
         untidy::report_ids(&ids, options.symmetric);
         remarks.into_iter().flatten().flatten().for_each(remark);
+        if let Some(name) = self.roles.unused_dates(&self.source).filter(|_| events) {
+            notice(
+                format!("column \"{name}\" is not used, so old events count as much as new ones"),
+                Some("If it says when each happened, name it with the option time."),
+            );
+        }
         for (axis, table) in [(Axis::Row, tables.rows), (Axis::Col, tables.cols)] {
             if let Some(table) = table {
                 (data.features[axis], data.categories[axis]) = table.encode(&ids[axis], &numbers[axis])?;

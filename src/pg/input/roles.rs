@@ -41,13 +41,16 @@ fn choose(source: &Source, given: &[Option<usize>], free: &[usize]) -> Option<Ve
     distinct(&by_name).or(distinct(&in_order))
 }
 
-fn unclear(source: &Source, free: &[usize]) -> SqlError {
+fn unclear(source: &Source, free: &[usize], has_named_ids: bool) -> SqlError {
     let names: Vec<&str> = source.columns.iter().map(|column| column.name.as_str()).collect();
     let message = format!(
         "cannot tell which of ({}) are the row, the column and the value",
         names.join(", ")
     );
     let mut hint = "Name three different columns with row_column, col_column and value_column.".to_owned();
+    if has_named_ids {
+        hint += r#" If each row is an event and has no value, add "feedback": "events" to the options."#;
+    }
     if free.iter().any(|&column| source.columns[column].kind.is_moment()) {
         hint += " A column that says when is named by the option time.";
     }
@@ -104,7 +107,7 @@ impl Roles {
         let triple = choose(source, &given, &free).filter(is_count);
         let columns = triple
             .or_else(|| choose(source, &given[..2], &free).filter(|_| may_be_pairs))
-            .ok_or_else(|| unclear(source, &free))?;
+            .ok_or_else(|| unclear(source, &free, matches!(given, [Some(_), Some(_), None])))?;
         Ok(Self {
             ids: Pair {
                 rows: columns[0],
@@ -114,6 +117,16 @@ impl Roles {
             time,
             weight,
         })
+    }
+
+    /// The name of a column of dates that plays no part, where no other gives the time.
+    pub fn unused_dates<'a>(&self, source: &'a Source) -> Option<&'a str> {
+        let wanted = self.wanted();
+        let is_unused = |position: &usize| self.time.is_none() && !wanted.contains(position);
+        let mut unused = (0..source.columns.len())
+            .filter(is_unused)
+            .map(|position| &source.columns[position]);
+        Some(&unused.find(|column| column.kind.is_moment())?.name)
     }
 
     /// The columns to read: the two ids, and then those of the value, the time and the weight that there are.

@@ -104,6 +104,8 @@ pub fn link_sums<'a>(row: &Chooser, links: impl Fn(u32) -> &'a [Link], width: us
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Ranker {
     pub settings: Settings,
+    /// What all the odds of a row that has cells are multiplied by. It changes their size and not their order.
+    pub scale: f32,
     /// `None` without times.
     pub clock: Option<Clock>,
     /// Whether a repeat is one of the source's entries, whatever its quantity. Otherwise a cell's value counts them.
@@ -117,6 +119,7 @@ impl Ranker {
     pub fn new(settings: Settings) -> Self {
         Self {
             settings,
+            scale: 1.0,
             clock: None,
             counts_entries: false,
             affinities: Pair::default(),
@@ -176,11 +179,19 @@ impl Ranker {
         repeats.map_or(odds, |(repeats, count)| repeats.again * odds + repeats.weight * count)
     }
 
+    #[inline]
+    fn chance_of(&self, row: &Chooser, odds: f32) -> f32 {
+        let scale = if row.chosen.is_empty() { 1.0 } else { self.scale };
+        // Unlike `clamp`, these also turn NaN into a number.
+        let odds = f32::max(scale * odds, 0.0).min(1e30);
+        odds / (1.0 + odds)
+    }
+
     /// The chance of one column, from the sum of the `links` to it. `place` is its place among the row's own.
     #[inline]
     pub fn chance(&self, row: &Chooser, col: &Appeal, links: f32, place: Option<usize>) -> f32 {
         let odds = self.plain_odds(row, col, links) * self.affinity(row, col, Affinity::log_lift);
-        chance_of(place.map_or(odds, |place| self.repeated(row, place, odds)))
+        self.chance_of(row, place.map_or(odds, |place| self.repeated(row, place, odds)))
     }
 
     /// The same for every column, given the links from each of the row's.
@@ -204,7 +215,7 @@ impl Ranker {
         for (place, &(col, _)) in row.chosen.iter().enumerate() {
             odds[col as usize] = self.repeated(row, place, odds[col as usize]);
         }
-        odds.into_iter().map(chance_of).collect()
+        odds.into_iter().map(|odds| self.chance_of(row, odds)).collect()
     }
 
     /// How much each of the row's columns raises its odds for `target`. `link` gives the link from one to that.
@@ -270,17 +281,11 @@ impl Ranker {
     /// Whether it holds nothing that could make a chance NaN.
     pub fn is_sound(&self) -> bool {
         self.settings.is_sound()
+            && is_modest(self.scale)
             && self.clock.is_none_or(|clock| clock.is_sound())
             && [&self.affinities.rows, &self.affinities.cols]
                 .into_iter()
                 .flatten()
                 .all(Affinity::is_sound)
     }
-}
-
-#[inline]
-fn chance_of(odds: f32) -> f32 {
-    // Unlike `clamp`, these also turn NaN into a number.
-    let odds = f32::max(odds, 0.0).min(1e30);
-    odds / (1.0 + odds)
 }

@@ -8,7 +8,8 @@ use mc_numeric::linalg::Tall;
 use mc_numeric::matrix::{Axis, Pair};
 use std::collections::BTreeMap;
 
-/// A bin's lift is shrunk toward that of its two bands, and theirs toward 1, as if by this many events.
+/// A bin's lift is shrunk toward that of its columns in its whole band of rows, and that toward 1, as if by this many
+/// events. So rare columns stay pale, and do not borrow the colour of their segment's best sellers.
 const SHRINKAGE: (f64, f64) = (10.0, 2.0);
 
 /// What the colours stand for.
@@ -60,18 +61,30 @@ fn lifts(model: &Model, layouts: &Pair<Layout>) -> (Tall, Lifts) {
     };
     let all = totals.rows.sum().max(1.0);
     let expected = |row: usize, col: usize| totals.rows[row] * totals.cols[col] / all;
-    let bands = |row: usize, col: usize| (layouts.rows.bins[row].band, layouts.cols.bins[col].band);
-    let mut sums = BTreeMap::new();
-    for ((row, col), count) in events.indexed_iter() {
-        let sum = sums.entry(bands(row, col)).or_insert((SHRINKAGE.1, SHRINKAGE.1));
-        *sum = (sum.0 + count, sum.1 + expected(row, col));
-    }
-    let lifts: Lifts = sums
-        .into_iter()
-        .map(|(bands, (count, expected))| (bands, count / expected))
-        .collect();
+    let band = |axis: Axis, bin: usize| layouts[axis].bins[bin].band;
+    let pooled = |group: &dyn Fn(usize, usize) -> (u32, u32)| -> Lifts {
+        let mut sums = BTreeMap::new();
+        for ((row, col), count) in events.indexed_iter() {
+            let sum = sums.entry(group(row, col)).or_insert((SHRINKAGE.1, SHRINKAGE.1));
+            *sum = (sum.0 + count, sum.1 + expected(row, col));
+        }
+        sums.into_iter()
+            .map(|(group, (count, expected))| (group, count / expected))
+            .collect()
+    };
+    let strip = |row: usize, col: usize| (band(Axis::Row, row), col as u32);
+    let (strips, lifts) = (
+        pooled(&strip),
+        pooled(&|row, col| (band(Axis::Row, row), band(Axis::Col, col))),
+    );
     let heat = Tall::from_shape_fn(events.dim(), |(row, col)| {
-        ((events[(row, col)] + SHRINKAGE.0 * lifts[&bands(row, col)]) / (expected(row, col) + SHRINKAGE.0)).log2()
+        // Rows that have only features chose nothing, more or less often.
+        let prior = if totals.rows[row] > 0.0 {
+            strips[&strip(row, col)]
+        } else {
+            1.0
+        };
+        ((events[(row, col)] + SHRINKAGE.0 * prior) / (expected(row, col) + SHRINKAGE.0)).log2()
     });
     (heat, lifts)
 }

@@ -35,6 +35,7 @@ impl Plot<'_> {
                 "Sorted by segment, with small ones enlarged. The labels are each segment's best-known members."
             }
             (true, false) => "Sorted by segment.",
+            (false, _) if self.drawn.is_empty() => "Sorted by the strongest pattern.",
             (false, true) => "Sorted by block, with small ones enlarged.",
             (false, false) => "Sorted by block.",
         };
