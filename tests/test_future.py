@@ -47,7 +47,26 @@ def test_the_evaluation_is_true_and_the_lists_beat_the_naive_ones(db, lines, rep
     assert said["likely"] == pytest.approx(true_ndcg(db, repeats), rel=0.03)
     assert said["likely"] > 1.1 * max(said[method] for method in naive)
     assert said["recent best sellers"] > 1.5 * said["popular"]
-    assert noticed(db, "repeat earlier ones") != repeats and not noticed(db, "flatter")
+    assert noticed(db, "repeat earlier ones") != repeats
+    assert not noticed(db, "flatter") and not noticed(db, "scored higher")
+
+
+def test_a_naive_list_that_wins_is_named(db):
+    # Each half of the customers stays with its own products, until all turn to those that the others bought most.
+    db.execute("""CREATE TABLE turn AS
+                  SELECT c, c % 2 * 100 + (abs(hashint4(c * 9 + k)) % 1000 / 100.0) ^ 2 AS p, k AS day
+                  FROM generate_series(1, 600) c, generate_series(1, 8) k
+                  UNION ALL SELECT c, (c + 1) % 2 * 100 + k, 9 FROM generate_series(1, 600) c, generate_series(0, 1) k""")
+    said = evaluation(db, "SELECT c, floor(p) AS p, day FROM turn", time="day", split="latest")
+    best = max(said, key=said.get)
+    assert said[best] > said["likely"] and noticed(db, f'"{best}" scored higher')
+
+
+def test_a_split_by_time_needs_rows_on_both_sides(db, lines):
+    for time in "1", "customer":
+        source = f"SELECT customer, product, {time} AS t FROM lines"
+        call = f"SELECT targeted_evaluate_ranking('{source}', {options(time='t', split='latest')})"
+        refused(db, call, "22023", "before and after")
 
 
 def test_a_random_split_of_timed_events_is_said_to_flatter(db, lines):
@@ -87,6 +106,14 @@ def test_what_is_dead_goes_for_every_row(db, value, stray):
         assert scalar(db, f"SELECT avg((col_id::int < 20)::int) FROM {who} c, targeted_recommend('shop', c)") < 0.02
 
 
+def test_a_habit_ends_when_its_product_does(db, lines):
+    db.execute("""INSERT INTO lines SELECT customer, 999, timestamp '2025-01-01' + day * interval '1 day'
+                  FROM generate_series(0, 599) customer, generate_series(0, 150, 15) day""")
+    db.execute(f"SELECT targeted_fit('shop', 'lines', {options(repeats=True)})")
+    listed = "SELECT count(*) FROM generate_series(0, 599) c, targeted_recommend('shop', c) WHERE col_id = '999'"
+    assert scalar(db, listed) < 30
+
+
 def test_a_refresh_moves_the_present(db):
     load(db, "cells", orders(600, 200, 25_000))
     db.execute(f"SELECT targeted_fit('shop', 'cells', {TIMED})")
@@ -120,6 +147,10 @@ def test_repeats_that_come_counted_count(db, lines):
     refused(db, f"SELECT targeted_fit('shop', '{counted}', {options(repeats=True)})", "22023", "feedback")
     db.execute(f"SELECT targeted_fit('shop', '{counted}', {options(repeats=True, feedback='events')})")
     assert column(db, "SELECT col_id FROM targeted_recommend('shop', 9000, 2)") == ["2", "1"]
+    # One line that slipped in twice does not turn the counts into quantities.
+    slipped = f"SELECT *, 1 + hashint8(count) % 2 AS day FROM ({counted} UNION ALL VALUES (9000, 1, 1)) c"
+    db.execute(f"SELECT targeted_fit('slipped', '{slipped}', {options(repeats=True, feedback='events', time='day')})")
+    assert column(db, "SELECT col_id FROM targeted_recommend('slipped', 9000, 2)") == ["2", "1"]
     assert evaluation(db, counted, repeats=True, feedback="events") and noticed(db, "no repeat can be hidden")
 
 
@@ -164,3 +195,31 @@ def test_times_that_tell_nothing_do_no_harm(db, lines, time):
     db.execute(f"SELECT targeted_fit('shop', %s, {options(time='t', repeats=True)})", [source])
     chances = np.array(column(db, "SELECT value FROM generate_series(-1, 20) c, targeted_recommend('shop', c)"))
     assert len(chances) == 220 and ((chances > 0) & (chances <= 1)).all()
+
+
+def test_an_unknown_time_is_the_same_at_a_fit_and_at_an_update(db, lines):
+    db.execute("UPDATE lines SET at = NULL WHERE customer = 5 AND product % 2 = 0 OR customer = 6")
+    db.execute(f"SELECT targeted_fit('shop', 'lines', {options(repeats=True)})")
+    scores = "SELECT targeted_score('shop', c, p) FROM generate_series(5, 6) c, generate_series(0, 199) p"
+    before = column(db, scores)
+    db.execute("SELECT targeted_update('shop', ARRAY[5, 6])")
+    assert column(db, scores) == pytest.approx(before)
+
+
+def test_a_time_that_is_not_taken_for_one_is_pointed_out(db, lines):
+    def fit(third, arguments=""):
+        return f"SELECT targeted_fit('pg_temp.shop', 'SELECT customer, product, {third} FROM lines'{arguments})"
+
+    ids = ", row_column => 'customer', col_column => 'product'"
+    refused(db, fit("at::text"), "22P02", "cast it to date")
+    refused(db, fit("at", ", value_column => 'at'"), "42804", "option time")
+    refused(db, fit("at, 1 AS shop, 2 AS till", f"{ids}, {options(time='at')}"), "42702", '"feedback": "events"')
+    for call, words in [
+        (fit("at"), None),
+        (fit("extract(epoch FROM at)::bigint"), "could be Unix times"),
+        (fit("1000 * extract(epoch FROM at)::bigint"), "could be Unix times"),
+        (fit("at, 1 AS shop", f"{ids}, {options(feedback='events')}"), 'column "at" is not used'),
+    ]:
+        db.notices.clear()
+        db.execute(f"{call}; DROP TABLE shop")
+        assert noticed(db, words) if words else not db.notices

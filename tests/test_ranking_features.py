@@ -59,8 +59,12 @@ def test_an_estimate_is_the_score_and_survives_an_update(db, shop):
     before = column(db, f"SELECT targeted_score('shop', r, c) {cells}")
     if shop == "events":
         assert rows(db, f"SELECT targeted_predict('shop', r, c) {cells}")[5:15] == [(score,) for score in before[5:15]]
-        db.execute("SELECT targeted_update('shop', ARRAY[3, 1003])")
-        assert column(db, f"SELECT targeted_score('shop', r, c) {cells}") == before
+    segment = scalar(db, "SELECT targeted_segment('shop', 'row', 1003)")
+    db.execute("SELECT targeted_update('shop', ARRAY[3, 1003])")
+    # A score for ratings includes the chance of liking, from factors that the update fits again.
+    after = column(db, f"SELECT targeted_score('shop', r, c) {cells}")
+    assert after == pytest.approx(before, rel=0 if shop == "events" else 0.05)
+    assert segment is not None and scalar(db, "SELECT targeted_segment('shop', 'row', 1003)") == segment
     assert scalar(db, "SELECT targeted_info('shop')")["ranking_settings"]["col_features"] is not None
 
 
@@ -70,8 +74,19 @@ def ndcg(db, source, **chosen):
     )
 
 
-def test_features_help_short_rows_and_useless_ones_do_no_harm(db):
+def test_a_first_order_does_not_spoil_a_new_users_list(db, shop):
+    # Each orders the least popular product of another kind.
+    db.execute(f"""INSERT INTO orders SELECT id, (SELECT col FROM orders WHERE col % {KINDS} = (id + 1) % {KINDS}
+                                                  GROUP BY 1 ORDER BY count(*), 1 LIMIT 1), 1 FROM {NEW_BUYERS} id""")
+    db.execute(f"SELECT targeted_update('shop', ARRAY(SELECT {NEW_BUYERS}))")
+    assert share_of_own_kind(db, f"{NEW_BUYERS} id, targeted_recommend('shop', id)") > 0.5
+
+
+@pytest.mark.parametrize("is_rated", [False, True], ids=["events", "ratings"])
+def test_features_help_short_rows_and_useless_ones_do_no_harm(db, is_rated):
     load(db, "orders", purchases(3000, 1000, 9000))
+    if is_rated:
+        db.execute("UPDATE orders SET value = 1 + abs(hashint4(col) % 3) + abs(hashint4(row * 1000 + col) % 3)")
     plain = ndcg(db, "orders")
     # Ids that had only features would change which cells are hidden.
     kinds = f"SELECT DISTINCT row, (row % {KINDS})::text FROM orders"

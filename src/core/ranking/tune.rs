@@ -48,6 +48,8 @@ pub fn usual_settings(data: &Dataset, options: &Options) -> Settings {
     Settings {
         penalty: if is_timed { PENALTIES_OVER_TIME[0] } else { PENALTIES[0] },
         popularity: if is_timed { 0.3 } else { 0.001 },
+        // Not tuned, since most tables have too few short rows to judge it.
+        newcomer: 0.3,
         rarity: 0.0,
         disliked: 1.0,
         memory: None,

@@ -1,8 +1,10 @@
 //! The chance that a row chooses a column. `crate::ranking` fits what is here.
 //!
 //! ```text
-//! odds(j) = (max(0, Σ_k weight_k · link_kj) · gain_j + popularity · share_j) · affinity(j)     over the row's columns k
-//! odds(j) ← again · odds(j) + repeats · count_j                                                if the row has j already
+//! links(j) = max(0, Σ_k weight_k · link_kj)                            over the row's n columns k
+//! odds(j)  = (links(j) · gain_j + (popularity + newcomer / n) · share_j) · affinity(j)
+//! odds(j)  ← again · odds(j) + repeats · count_j · min(1, gain_j)      if the row has j already
+//! chance   = scale · odds / (1 + scale · odds)
 //! ```
 
 mod affinity;

@@ -11,6 +11,8 @@ pub type Link = (u32, f32);
 
 /// The most that features may change the odds, as a logarithm.
 const MOST_AFFINITY: f32 = 8.0;
+/// The power of a row's features goes from 1 toward its usual value as the row gains cells. With this many it is halfway.
+const FEW_CELLS: f32 = 3.0;
 
 /// What a ranking keeps of a column, besides its links.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -148,15 +150,15 @@ impl Ranker {
             return 1.0;
         };
         let Pair { rows, cols } = &self.affinities;
-        let power = |is_new: bool, usual: f32| if is_new { 1.0 } else { usual };
+        let power = |axis: Axis, newness: f32| newness + (1.0 - newness) * self.settings.features[axis];
         let by_rows = rows
             .as_ref()
             .map_or(0.0, |all| all.toward(of_row, |category| all.log_lift(of_col, category)));
         let by_cols = cols.as_ref().map_or(0.0, |all| {
             all.toward(of_col, |category| log_lift(all, of_row, category))
         });
-        let log = power(row.chosen.is_empty(), self.settings.features.rows) * by_rows
-            + power(col.stand_in.is_some(), self.settings.features.cols) * by_cols;
+        let log = power(Axis::Row, FEW_CELLS / (FEW_CELLS + row.chosen.len() as f32)) * by_rows
+            + power(Axis::Col, col.stand_in.is_some().into()) * by_cols;
         log.clamp(-MOST_AFFINITY, MOST_AFFINITY).exp()
     }
 
@@ -170,13 +172,17 @@ impl Ranker {
             .stand_in
             .zip(row.leanings.as_ref())
             .map_or(0.0, |(link, row)| link * row.total);
-        (links.max(0.0) + stand_in) * col.gain + self.settings.popularity * col.share
+        let popularity = self.settings.popularity + self.settings.newcomer / row.chosen.len() as f32;
+        (links.max(0.0) + stand_in) * col.gain + popularity * col.share
     }
 
-    /// The odds of the row's own column at this place, from those that it would have as a new one.
-    fn repeated(&self, row: &Chooser, place: usize, odds: f32) -> f32 {
+    /// The odds of the row's own column at this place, from those that it would have as a new one. A habit
+    /// fades with a column that has stopped selling.
+    fn repeated(&self, row: &Chooser, col: &Appeal, place: usize, odds: f32) -> f32 {
         let repeats = self.settings.repeats.zip(row.counts.get(place));
-        repeats.map_or(odds, |(repeats, count)| repeats.again * odds + repeats.weight * count)
+        repeats.map_or(odds, |(repeats, count)| {
+            repeats.again * odds + repeats.weight * count * col.gain.min(1.0)
+        })
     }
 
     #[inline]
@@ -191,7 +197,7 @@ impl Ranker {
     #[inline]
     pub fn chance(&self, row: &Chooser, col: &Appeal, links: f32, place: Option<usize>) -> f32 {
         let odds = self.plain_odds(row, col, links) * self.affinity(row, col, Affinity::log_lift);
-        self.chance_of(row, place.map_or(odds, |place| self.repeated(row, place, odds)))
+        self.chance_of(row, place.map_or(odds, |place| self.repeated(row, col, place, odds)))
     }
 
     /// The same for every column, given the links from each of the row's.
@@ -213,7 +219,7 @@ impl Ranker {
                 .for_each(|(odds, col)| *odds *= self.affinity(row, col, log_lift));
         }
         for (place, &(col, _)) in row.chosen.iter().enumerate() {
-            odds[col as usize] = self.repeated(row, place, odds[col as usize]);
+            odds[col as usize] = self.repeated(row, &cols[col as usize], place, odds[col as usize]);
         }
         odds.into_iter().map(|odds| self.chance_of(row, odds)).collect()
     }
@@ -240,7 +246,7 @@ impl Ranker {
             .filter(|_| row.place_of(target).is_some())
             .map_or(1.0, |repeats| repeats.again);
         let push = |(place, &(cause, weight)): (usize, &(u32, f32))| match col.stand_in {
-            _ if cause == target => self.repeated(row, place, 0.0),
+            _ if cause == target => self.repeated(row, col, place, 0.0),
             Some(_) => weight * by_categories(&cols[cause as usize]).unwrap_or(0.0),
             None => weight * link(cause) * col.gain * again,
         };
@@ -258,6 +264,7 @@ impl Ranker {
             trend,
             repeats,
             features,
+            ..
         } = self.settings;
         // A single-precision number would otherwise show sixteen digits.
         let short = |number: f32| (f64::from(number) * 1e4).round() / 1e4;

@@ -1,4 +1,4 @@
-//! The settings of a ranking, which held-out cells choose.
+//! The settings of a ranking. Held-out cells choose nearly all of them.
 
 use super::is_modest;
 use mc_numeric::matrix::Pair;
@@ -30,6 +30,8 @@ pub struct Settings {
     pub penalty: (f32, f32),
     /// The share that popularity alone has beside the links.
     pub popularity: f32,
+    /// What is added to that for a row with one cell, whose links say little. A row with n cells gets an nth of it.
+    pub newcomer: f32,
     /// The links to a column are divided by its count to this power.
     pub rarity: f32,
     /// What a cell that is not liked counts for.
@@ -40,7 +42,7 @@ pub struct Settings {
     pub trend: Option<Trend>,
     /// `None` if a row's own columns are not offered.
     pub repeats: Option<Repeats>,
-    /// The power of the affinity that comes from each axis' features, for a line that has cells. For any other it is 1.
+    /// The power of the affinity that comes from each axis' features, for a line with many cells. With none it is 1.
     pub features: Pair<f32>,
 }
 
@@ -49,6 +51,7 @@ impl Settings {
         let is_length = |length: f32| length > 0.0 && is_modest(length);
         [
             self.popularity,
+            self.newcomer,
             self.disliked,
             self.rarity,
             self.features.rows,

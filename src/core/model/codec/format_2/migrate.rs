@@ -72,6 +72,7 @@ impl Thaw<model::Ranker> for Ranker {
         Ok(model::Ranker::new(model::Settings {
             penalty: self.penalty,
             popularity: self.popularity,
+            newcomer: 0.0,
             rarity: 0.0,
             disliked: self.disliked,
             memory: self.half_life,
