@@ -231,7 +231,7 @@ pub fn suspected_events(data: &Dataset, tally: Tally, options: &Options) -> Opti
     let has_repeats = tally.duplicated as f64 > OFTEN_REPEATED * values.len() as f64 && options.duplicates.is_none();
     let message = if !is_guess || data.has_only_ones {
         return None;
-    } else if options.time.is_none() && tally.whole == tally.entries && are_unix_times(values) {
+    } else if options.time.is_none() && are_unix_times(values) {
         return Some(Remark {
             message: "the values could be Unix times, but are taken for ratings or measures".into(),
             hint: "If they say when each event happened, name their column with the option time.".into(),

@@ -19,10 +19,20 @@ pub fn whole(problem: &Problem, fit: &Fit) -> Model {
     model
 }
 
-/// Sets each line's `selection` from the mean of its standardised cells, which is shrunk as if by a few more.
-fn measure_selection(model: &mut Model, cells: &Csr) {
+/// A standardised value, with an outlier's pull limited.
+pub(super) fn limit(value: f32) -> f64 {
+    value.clamp(-OUTLIER_SIGMAS, OUTLIER_SIGMAS).into()
+}
+
+/// Sets a line's `selection` from the `sum` of its [`limit`]ed cells. Their mean is shrunk as if by a few more.
+pub(super) fn set_selection(head: &Head, axis: Axis, profile: &mut Profile, sum: f64, count: usize) {
     const SHRINKAGE: f64 = 10.0;
-    let limit = |value: f32| f64::from(value.clamp(-OUTLIER_SIGMAS, OUTLIER_SIGMAS));
+    let (row, col) = axis.orient(Some(&*profile), None);
+    let (typical, count) = (head.uncorrected(row, col).mean, count as f64);
+    profile.selection = ((sum - count * limit(typical as f32)) / (count + SHRINKAGE)) as f32;
+}
+
+fn measure_selection(model: &mut Model, cells: &Csr) {
     let mut sums = model.head.shape.map(|&len| vec![0.0; len]);
     for row in 0..cells.len() {
         checkpoint();
@@ -34,10 +44,7 @@ fn measure_selection(model: &mut Model, cells: &Csr) {
     for axis in Axis::BOTH {
         for (profile, sum) in model.profiles[axis].iter_mut().zip(&sums[axis]) {
             checkpoint();
-            let (row, col) = axis.orient(Some(&*profile), None);
-            let typical = model.head.uncorrected(row, col).mean;
-            let count = f64::from(profile.cells);
-            profile.selection = ((sum - count * limit(typical as f32)) / (count + SHRINKAGE)) as f32;
+            set_selection(&model.head, axis, profile, *sum, profile.cells as usize);
         }
     }
 }

@@ -212,7 +212,7 @@ pub fn evaluate_ranking(data: &Dataset, n: usize, holdout: f64, options: &Option
     let better = naive.iter().filter(|score| score.ndcg > likely.ndcg);
     Some(Evaluation {
         better_naive: better
-            .max_by(|a, b| a.ndcg.total_cmp(&b.ndcg))
+            .min_by(|a, b| b.ndcg.total_cmp(&a.ndcg))
             .map(|score| score.method),
         scores: [naive, vec![estimate, likely]].concat(),
         repeated,

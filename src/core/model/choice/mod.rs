@@ -3,7 +3,7 @@
 //! ```text
 //! links(j) = max(0, Σ_k weight_k · link_kj)                            over the row's n columns k
 //! odds(j)  = (links(j) · gain_j + (popularity + newcomer / n) · share_j) · affinity(j)
-//! odds(j)  ← again · odds(j) + repeats · count_j · min(1, gain_j)      if the row has j already
+//! odds(j)  ← again · odds(j) + repeats · count_j · min(1, 4 gain_j)    if the row has j already
 //! chance   = scale · odds / (1 + scale · odds)
 //! ```
 

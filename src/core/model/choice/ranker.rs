@@ -13,6 +13,8 @@ pub type Link = (u32, f32);
 const MOST_AFFINITY: f32 = 8.0;
 /// The power of a row's features goes from 1 toward its usual value as the row gains cells. With this many it is halfway.
 const FEW_CELLS: f32 = 3.0;
+/// A column whose gain is under this is going out of sale, and the habits of those who bought it fade in proportion.
+const DYING: f32 = 0.25;
 
 /// What a ranking keeps of a column, besides its links.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -176,12 +178,11 @@ impl Ranker {
         (links.max(0.0) + stand_in) * col.gain + popularity * col.share
     }
 
-    /// The odds of the row's own column at this place, from those that it would have as a new one. A habit
-    /// fades with a column that has stopped selling.
+    /// The odds of the row's own column at this place, from those that it would have as a new one.
     fn repeated(&self, row: &Chooser, col: &Appeal, place: usize, odds: f32) -> f32 {
         let repeats = self.settings.repeats.zip(row.counts.get(place));
         repeats.map_or(odds, |(repeats, count)| {
-            repeats.again * odds + repeats.weight * count * col.gain.min(1.0)
+            repeats.again * odds + repeats.weight * count * (col.gain / DYING).min(1.0)
         })
     }
 
