@@ -9,7 +9,7 @@ use mc_numeric::matrix::{Axis, Pair};
 use std::collections::BTreeMap;
 
 /// A bin's lift is shrunk toward that of its columns in its whole band of rows, and that toward 1, as if by this many
-/// events. So rare columns stay pale, and do not borrow the colour of their segment's best sellers.
+/// events. So rare columns do not borrow the colour of their segment's best sellers.
 const SHRINKAGE: (f64, f64) = (10.0, 2.0);
 
 /// What the colours stand for.
