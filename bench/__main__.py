@@ -49,7 +49,7 @@ SETTINGS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but the last five by default")
-    parser.add_argument("--data", type=Path, help="a folder of CSV files with the columns row, col and value")
+    parser.add_argument("--data", type=Path, help="a folder of CSV files with the columns row, col, and value or time")
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
