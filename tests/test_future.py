@@ -56,7 +56,8 @@ def test_a_naive_list_that_wins_is_named(db):
     db.execute("""CREATE TABLE turn AS
                   SELECT c, c % 2 * 100 + (abs(hashint4(c * 9 + k)) % 1000 / 100.0) ^ 2 AS p, k AS day
                   FROM generate_series(1, 600) c, generate_series(1, 8) k
-                  UNION ALL SELECT c, (c + 1) % 2 * 100 + k, 9 FROM generate_series(1, 600) c, generate_series(0, 1) k""")
+                  UNION ALL SELECT c, (c + 1) % 2 * 100 + k, 9
+                  FROM generate_series(1, 600) c, generate_series(0, 1) k""")
     said = evaluation(db, "SELECT c, floor(p) AS p, day FROM turn", time="day", split="latest")
     best = max(said, key=said.get)
     assert said[best] > said["likely"] and noticed(db, f'"{best}" scored higher')
@@ -143,7 +144,9 @@ def test_own_columns_go_by_how_often_and_how_lately(db, lines):
 
 
 def test_repeats_that_come_counted_count(db, lines):
-    counted = "SELECT customer, product, count(*) FROM lines GROUP BY 1, 2 UNION ALL VALUES (9000, 1, 10), (9000, 2, 50)"
+    counted = (
+        "SELECT customer, product, count(*) FROM lines GROUP BY 1, 2 UNION ALL VALUES (9000, 1, 10), (9000, 2, 50)"
+    )
     refused(db, f"SELECT targeted_fit('shop', '{counted}', {options(repeats=True)})", "22023", "feedback")
     db.execute(f"SELECT targeted_fit('shop', '{counted}', {options(repeats=True, feedback='events')})")
     assert column(db, "SELECT col_id FROM targeted_recommend('shop', 9000, 2)") == ["2", "1"]

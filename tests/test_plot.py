@@ -57,8 +57,8 @@ def test_events_are_drawn_against_what_their_counts_predict(db):
         sizes = rows(db, f"SELECT segment, count(*) FROM {members} GROUP BY 1")
         assert len(sizes) == KINDS and {f"Segment {number}: {size} {noun}" for number, size in sizes} <= set(texts)
         assert set(column(db, f"SELECT id FROM {members} WHERE place <= 3")) <= set(texts)
-    patches = """SELECT targeted_segment('model', 'row', row) AS r, targeted_segment('model', 'col', col) AS c, count(*) AS n
-                 FROM cells GROUP BY 1, 2"""
+    patches = """SELECT targeted_segment('model', 'row', row) AS r, targeted_segment('model', 'col', col) AS c,
+                 count(*) AS n FROM cells GROUP BY 1, 2"""
     lift = "n * sum(n) OVER () / sum(n) OVER (PARTITION BY r) / sum(n) OVER (PARTITION BY c)"
     lifts = column(db, f"SELECT ({lift})::float8 FROM ({patches}) p ORDER BY r, c")
     assert [float(text[:-1]) for text in texts if text.endswith("×")] == pytest.approx(lifts, abs=0.07)

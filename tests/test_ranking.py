@@ -110,9 +110,8 @@ def test_a_model_from_the_first_release_keeps_its_order_until_asked(db, server):
 @pytest.mark.parametrize("ranking", ["likely", "estimate"])
 def test_because_never_cites_a_column_that_the_row_disliked(db, ranking):
     load(db, "stars", Ratings(500, 200).draw(20_000))
-    db.execute(
-        "INSERT INTO stars SELECT row, col, 1 + row % 5 FROM generate_series(600, 799) row, generate_series(row % 4, 199, 4) col"
-    )
+    db.execute("""INSERT INTO stars SELECT row, col, 1 + row % 5
+                  FROM generate_series(600, 799) row, generate_series(row % 4, 199, 4) col""")
     db.execute(f"SELECT targeted_fit('taste', 'stars', {options(ranking=ranking)})")
     db.execute("SELECT targeted_update('taste', ARRAY(SELECT generate_series(0, 49)))")
     cited = """SELECT min(stars.value), count(*) FROM generate_series(0, 99) u, targeted_recommend('taste', u, 3) r,

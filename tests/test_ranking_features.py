@@ -43,9 +43,15 @@ def test_a_new_item_is_listed_for_the_right_people(db, shop):
 def test_a_new_item_has_similar_items_and_a_segment(db, shop):
     same = f"targeted_segment('shop', 'col', id) = targeted_segment('shop', 'col', id % {KINDS})"
     assert scalar(db, f"SELECT bool_and({same}) FROM {NEW_PRODUCTS} id")
-    similar = f"SELECT avg((s.id::int % {KINDS} = p % {KINDS})::int) FROM {NEW_PRODUCTS} p, targeted_similar('shop', 'col', p) s"
-    # These ratings are noise, so they make no two films alike.
-    assert shop == "ratings" or scalar(db, similar) > 0.95
+    if shop == "ratings":
+        # Rated products are alike by who likes them, so give each buyer a taste for each kind.
+        db.execute(f"""TRUNCATE orders;
+                       INSERT INTO orders
+                       SELECT r, c, 3 + hashint4(r * {KINDS} + c % {KINDS}) % 2 + hashint4(r * 999 + c) % 2
+                       FROM generate_series(0, 999) r, generate_series(0, 299) c WHERE hashint4(c * 1000 + r) % 8 = 0;
+                       SELECT targeted_refresh('shop', false)""")
+    similar = f"(SELECT p AS id, s.id AS col_id FROM {NEW_PRODUCTS} p, targeted_similar('shop', 'col', p) s) similar_to"
+    assert share_of_own_kind(db, similar) > 0.95
 
 
 def test_a_new_user_gets_their_groups_favourites(db, shop):

@@ -148,6 +148,7 @@ fn each_stage_gives_an_unchanged_row_the_same_answer() {
                 time: data.times.as_ref().and_then(|times| times.get(row, col)),
             };
             let again = NewRow {
+                categories: Vec::new(),
                 occasions: data.occasions(row),
                 cells: data.cells.entries(row).map(cell).collect(),
                 coordinate: data.coordinates.rows.as_ref().map(|all| all[row]),
