@@ -19,17 +19,17 @@ pub fn whole(problem: &Problem, fit: &Fit) -> Model {
     model
 }
 
-/// A standardised value, with an outlier's pull limited.
-pub(super) fn limit(value: f32) -> f64 {
+/// A standardised value, clipped where outliers begin.
+pub(super) fn without_outlier(value: f32) -> f64 {
     value.clamp(-OUTLIER_SIGMAS, OUTLIER_SIGMAS).into()
 }
 
-/// Sets a line's `selection` from the `sum` of its [`limit`]ed cells. Their mean is shrunk as if by a few more.
+/// Sets a line's `selection` from the `sum` of its cells, each [`without_outlier`], shrunk as if by a few more.
 pub(super) fn set_selection(head: &Head, axis: Axis, profile: &mut Profile, sum: f64, count: usize) {
     const SHRINKAGE: f64 = 10.0;
     let (row, col) = axis.orient(Some(&*profile), None);
     let (typical, count) = (head.uncorrected(row, col).mean, count as f64);
-    profile.selection = ((sum - count * limit(typical as f32)) / (count + SHRINKAGE)) as f32;
+    profile.selection = ((sum - count * without_outlier(typical as f32)) / (count + SHRINKAGE)) as f32;
 }
 
 fn measure_selection(model: &mut Model, cells: &Csr) {
@@ -37,8 +37,8 @@ fn measure_selection(model: &mut Model, cells: &Csr) {
     for row in 0..cells.len() {
         checkpoint();
         for (col, value) in cells.entries(row) {
-            sums.rows[row] += limit(value);
-            sums.cols[col] += limit(value);
+            sums.rows[row] += without_outlier(value);
+            sums.cols[col] += without_outlier(value);
         }
     }
     for axis in Axis::BOTH {

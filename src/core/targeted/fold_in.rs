@@ -1,6 +1,6 @@
 //! A profile for an updated or new row, from its cells and with no refit.
 
-use super::assemble::{limit, set_selection};
+use super::assemble::{set_selection, without_outlier};
 use super::event_factors;
 use crate::complete::bayes::{NOISE_FLOOR, project};
 use crate::model::{Appeal, Component, Estimator, Head, Latent, Membership, Profile, Seen, Side, Values, estimate};
@@ -214,7 +214,7 @@ fn of_values(head: &Head, values: &Values, row: &NewRow, known: &[NewCell]) -> P
         .map(standard)
         .collect();
     place(head, &cells, row.fitted, &mut profile);
-    let sum = cells.iter().map(|own| limit(own.value as f32)).sum();
+    let sum = cells.iter().map(|own| without_outlier(own.value as f32)).sum();
     set_selection(head, Axis::Row, &mut profile, sum, cells.len());
     if values.stages.may_change(f64::INFINITY) {
         profile.stages = stage_lines(head, values, row, &cells, &profile);

@@ -78,7 +78,7 @@ fn lifts(model: &Model, layouts: &Pair<Layout>) -> (Tall, Lifts) {
         pooled(&|row, col| (band(Axis::Row, row), band(Axis::Col, col))),
     );
     let heat = Tall::from_shape_fn(events.dim(), |(row, col)| {
-        // Rows that have only features chose nothing, more or less often.
+        // Rows that have only features have no events, so they stay neutral.
         let prior = if totals.rows[row] > 0.0 {
             strips[&strip(row, col)]
         } else {
