@@ -107,12 +107,14 @@ def test_what_is_dead_goes_for_every_row(db, value, stray):
         assert scalar(db, f"SELECT avg((col_id::int < 20)::int) FROM {who} c, targeted_recommend('shop', c)") < 0.02
 
 
-def test_a_habit_ends_when_its_product_does(db, lines):
-    db.execute("""INSERT INTO lines SELECT customer, 999, timestamp '2025-01-01' + day * interval '1 day'
-                  FROM generate_series(0, 599) customer, generate_series(0, 150, 15) day""")
+# Day 300 is two months before the end: too late for the habit's own age to hide the product.
+@pytest.mark.parametrize("last_day, share", [(300, 0), (360, 1)], ids=["withdrawn", "still on sale"])
+def test_a_habit_ends_when_its_product_does(db, lines, last_day, share):
+    db.execute(f"""INSERT INTO lines SELECT customer, 999, timestamp '2025-01-01' + day * interval '1 day'
+                   FROM generate_series(0, 599) customer, generate_series(0, {last_day}, 15) day""")
     db.execute(f"SELECT targeted_fit('shop', 'lines', {options(repeats=True)})")
     listed = "SELECT count(*) FROM generate_series(0, 599) c, targeted_recommend('shop', c) WHERE col_id = '999'"
-    assert scalar(db, listed) < 30
+    assert scalar(db, listed) / 600 == pytest.approx(share, abs=0.05)
 
 
 def test_a_refresh_moves_the_present(db):
