@@ -215,14 +215,14 @@ mod tests {
         assert_eq!((merged.duplicated, merged.not_events), (2, 1));
         assert_eq!(merged.data.cells.entries(0).collect::<Vec<_>>(), [(0, 3.0)]);
         assert_eq!(merged.data.listed_repeats(), Some(0.5));
-        let when = |data: &Dataset| {
-            data.occasions(0)
-                .iter()
-                .map(|each| (each.col, each.time))
-                .collect::<Vec<_>>()
+        let bought = |col: u32, value: f64, time: f64| Occasion {
+            col,
+            value,
+            weight: 1.0,
+            time: Some(time),
         };
-        assert_eq!(when(&merged.data), [(0, Some(10.0)), (0, Some(30.0))]);
+        assert_eq!(merged.data.occasions(0), [bought(0, 1.0, 10.0), bought(0, 2.0, 30.0)]);
         let past = merged.data.with_entries(|_, entry| entry.time < 20.0);
-        assert_eq!(when(&past), [(0, Some(10.0)), (1, Some(10.0))]);
+        assert_eq!(past.occasions(0), [bought(0, 1.0, 10.0), bought(1, 1.0, 10.0)]);
     }
 }
