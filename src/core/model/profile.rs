@@ -189,6 +189,13 @@ impl Head {
 }
 
 impl Model {
+    /// A cell's value in standard units.
+    pub(crate) fn standardise(&self, row: usize, col: usize, value: f64) -> f64 {
+        self.head
+            .transform(self.profiles.rows.get(row), self.profiles.cols.get(col))
+            .standardise(value)
+    }
+
     /// Gives a model that has no blocks these ones.
     pub fn add_blocks(&mut self, blocks: &[Block]) {
         for (position, block) in (0..).zip(blocks) {

@@ -21,13 +21,6 @@ pub struct RankedColumns {
 }
 
 impl Model {
-    /// A cell's value in standard units.
-    pub(super) fn standardise(&self, row: usize, col: usize, value: f64) -> f64 {
-        self.head
-            .transform(self.profiles.rows.get(row), self.profiles.cols.get(col))
-            .standardise(value)
-    }
-
     /// Whether a cell with this value is liked.
     pub(super) fn is_liked(&self, row: usize, col: usize, value: f64) -> bool {
         self.head

@@ -44,21 +44,17 @@ impl Leanings {
     /// From a line's categories, and from the weight and the categories of the line across from each of its cells.
     pub fn new<'a>(own: Vec<(u32, f32)>, cells: impl Iterator<Item = (f32, &'a [(u32, f32)])>) -> Self {
         let (mut sums, mut total) = (Vec::<Option<f32>>::new(), 0.0);
-        let mut tallies = Vec::new();
         for (weight, categories) in cells {
             total += weight;
             for &(category, _) in categories {
                 sums.resize(sums.len().max(category as usize + 1), None);
-                *sums[category as usize].get_or_insert_with(|| {
-                    tallies.push((category, 0.0));
-                    0.0
-                }) += weight;
+                *sums[category as usize].get_or_insert(0.0) += weight;
             }
         }
-        tallies.sort_unstable_by_key(|tally| tally.0);
-        tallies
-            .iter_mut()
-            .for_each(|tally| tally.1 = sums[tally.0 as usize].unwrap_or(0.0));
+        let mut tallies: Vec<_> = (0..)
+            .zip(sums)
+            .filter_map(|(category, sum)| Some((category, sum?)))
+            .collect();
         tallies.shrink_to_fit();
         Self { own, tallies, total }
     }

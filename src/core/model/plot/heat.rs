@@ -102,12 +102,8 @@ impl Measure {
 
     /// Its value in each bin. Only [`Self::Lift`] has lifts.
     pub fn heat(self, model: &Model, layouts: &Pair<Layout>) -> (Tall, Lifts) {
-        let Model { head, profiles } = model;
-        let factors = |axis: Axis, line: usize| &profiles[axis][line].background.vector[1..];
-        let standard = |row: usize, col: usize| {
-            head.transform(profiles.rows.get(row), profiles.cols.get(col))
-                .standardise(model.estimate(row, col).value)
-        };
+        let factors = |axis: Axis, line: usize| &model.profiles[axis][line].background.vector[1..];
+        let standard = |row: usize, col: usize| model.standardise(row, col, model.estimate(row, col).value);
         let mut heat = match self {
             Self::Lift => return lifts(model, layouts),
             Self::Likeness => sampled(layouts, |row, col| {
