@@ -1,13 +1,10 @@
-//! The models that this backend has used lately.
+//! A model of cells, as far as this backend has read it.
 //!
-//! Nothing here is trusted from one viewpoint to the next. When the statement, snapshot, user or catalogs change,
-//! the model's label is read again through SQL, which checks the caller's rights and names the fit that is visible.
-//! What was cached for that fit then serves any user.
 //! Lines are fetched by index as they are asked for, until loading a whole axis would be cheaper.
-//! A policy of row-level security can depend on anything, so a model that is subject to one is never kept.
 
 use super::column_cache::{ColumnCache, RowChances};
 use super::read::WholeAxis;
+use super::recent::{Cached, Recent};
 use super::table::part;
 use super::updates::{Lookup, UpdateCache, UpdatedRow};
 use super::{ModelTable, RowSource, Stored};
@@ -15,27 +12,23 @@ use crate::pg::datum::Value;
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
 use crate::pg::settings;
-use crate::pg::snapshot::Viewpoint;
 use mc_core::model::Profile;
-use mc_core::model::codec::Place;
+use mc_core::model::codec::{Generation, Place};
 use mc_core::options::Options;
 use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys::Oid;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashMap;
-use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::rc::Rc;
 
-const MOST_MODELS: usize = 8;
 /// Fetching one line costs about as much as loading this many with the rest of their axis.
 const LINES_PER_FETCH: usize = 200;
 /// How many fetched lines are kept, for a model too large to load.
 const MOST_FETCHED: usize = 10_000;
 
 thread_local! {
-    /// The most recently checked comes last. They are not freed at exit, when PostgreSQL can no longer be called.
-    static RECENT: RefCell<ManuallyDrop<Vec<Rc<Opened>>>> = const { RefCell::new(ManuallyDrop::new(Vec::new())) };
+    static RECENT: Recent<Opened> = const { Recent::new() };
 }
 
 /// A profile, from a loaded axis or fetched by itself.
@@ -81,9 +74,9 @@ struct AxisCache {
 }
 
 pub struct Opened {
-    oid: Oid,
     pub stored: Stored,
-    checked: Cell<Viewpoint>,
+    /// How many viewpoints it has been checked from.
+    checks: Cell<u64>,
     axes: Pair<AxisCache>,
     options: OnceCell<Options>,
     pub(super) columns: ColumnCache,
@@ -97,79 +90,46 @@ pub struct Opened {
 
 #[inline]
 pub fn open(oid: Oid) -> Result<Rc<Opened>> {
-    let now = Viewpoint::current();
-    let current = RECENT.with_borrow(|recent| {
-        recent
-            .iter()
-            .rev()
-            .find(|model| model.oid == oid && model.checked.get() == now)
-            .cloned()
-    });
-    current.map_or_else(|| check(oid), Ok)
+    RECENT.with(|recent| recent.open(oid))
 }
 
-#[cold]
-fn check(oid: Oid) -> Result<Rc<Opened>> {
-    let known = RECENT.with_borrow(|recent| recent.iter().find(|model| model.oid == oid).cloned());
-    // A statement that has followed a dropped model's name stays with the table that it found.
-    let in_use = known
-        .as_ref()
-        .filter(|model| model.checked.get().statement == Viewpoint::current().statement);
-    let mut table = ModelTable::open(in_use.map_or(oid, |model| model.stored.table.oid))?;
-    let generation = table.generation()?;
-    let now = Viewpoint::current();
-    let unchanged = |model: &Rc<Opened>| {
-        let before = &model.stored.table;
-        (model.stored.generation, before.oid, before.owner, &before.name)
-            == (generation, table.oid, table.owner, &table.name)
-            && (before.filtered, before.newer_than_statement) == (table.filtered, table.newer_than_statement)
-            && Axis::BOTH
-                .iter()
-                .all(|&axis| before.kinds[axis].same_as(table.kinds[axis]))
-    };
-    let model = match known.filter(unchanged) {
-        Some(model) => model,
-        None => {
-            let fetched = |&kind| RefCell::new((Ids::new(kind), Vec::new()));
-            let axes = table.kinds.map(|kind| AxisCache {
+impl Cached for Opened {
+    fn load(table: ModelTable, generation: Generation) -> Result<Self> {
+        let fetched = |&kind| RefCell::new((Ids::new(kind), Vec::new()));
+        Ok(Self {
+            axes: table.kinds.map(|kind| AxisCache {
                 whole: OnceCell::new(),
                 fetched: fetched(kind),
                 counted: Cell::new(false),
-            });
-            Rc::new(Opened {
-                oid,
-                stored: Stored::with_generation(generation, table)?,
-                checked: Cell::new(now),
-                axes,
-                options: OnceCell::new(),
-                columns: ColumnCache::default(),
-                source: RefCell::default(),
-                updates: RefCell::default(),
-                has_caught_up: Cell::new(false),
-                row_chances: RefCell::default(),
-            })
-        }
-    };
-    if model.stored.table.filtered {
-        return Ok(model);
+            }),
+            stored: Stored::with_generation(generation, table)?,
+            checks: Cell::new(0),
+            options: OnceCell::new(),
+            columns: ColumnCache::default(),
+            source: RefCell::default(),
+            updates: RefCell::default(),
+            has_caught_up: Cell::new(false),
+            row_chances: RefCell::default(),
+        })
     }
-    model.checked.set(now);
-    model.has_caught_up.set(false);
-    if model.stored.table.newer_than_statement {
-        // It is read under snapshots of its own, which the journal knows nothing of.
-        model.updates.take();
+
+    fn origin(&self) -> (&ModelTable, Generation) {
+        (&self.stored.table, self.stored.generation)
     }
-    model.row_chances.take();
-    RECENT.with_borrow_mut(|recent| {
-        recent.retain(|other| other.oid != oid);
-        let held = |model: &Rc<Opened>| model.bytes() + model.updates.borrow().as_deref().map_or(0, UpdateCache::bytes);
-        let bytes = |recent: &[Rc<Opened>]| recent.iter().chain([&model]).map(held).sum::<usize>();
-        while !recent.is_empty() && (recent.len() >= MOST_MODELS || bytes(recent) > settings::max_memory()) {
-            recent.remove(0);
+
+    fn held_bytes(&self) -> usize {
+        self.bytes() + self.updates.borrow().as_deref().map_or(0, UpdateCache::bytes)
+    }
+
+    fn change_viewpoint(&self) {
+        self.checks.update(|count| count + 1);
+        self.has_caught_up.set(false);
+        if self.stored.table.newer_than_statement {
+            // It is read under snapshots of its own, which the journal knows nothing of.
+            self.updates.take();
         }
-        recent.push(Rc::clone(&model));
-    });
-    Ok(model)
+        self.row_chances.take();
+    }
 }
 
 impl Opened {
@@ -248,10 +208,10 @@ impl Opened {
         if !self.has_caught_up.get() {
             updates.catch_up(&self.stored)?;
         }
-        let viewpoint = self.checked.get();
+        let checks = self.checks.get();
         let result = action(&mut updates)?;
         self.updates.replace(Some(updates));
-        self.has_caught_up.set(self.checked.get() == viewpoint);
+        self.has_caught_up.set(self.checks.get() == checks);
         Ok(result)
     }
 

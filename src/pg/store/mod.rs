@@ -7,6 +7,7 @@ mod heap;
 mod new_rows;
 mod previous;
 mod read;
+mod recent;
 mod recipe;
 mod table;
 mod updates;
