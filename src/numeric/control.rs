@@ -127,6 +127,7 @@ pub fn finish_iteration(error: f64) {
 
 /// Bytes counted against the job's limit until this is dropped.
 #[must_use]
+#[derive(Default)]
 pub struct Reservation(usize);
 
 impl Drop for Reservation {

@@ -19,6 +19,13 @@ pub fn mix(mut bits: u64) -> u64 {
     bits ^ (bits >> 31)
 }
 
+/// The same on every machine and in every release, so it may be stored.
+pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
+    bytes
+        .iter()
+        .fold(mix(seed), |state, &byte| mix(state ^ u64::from(byte)))
+}
+
 /// Gives each cell a fixed draw from [0, 1). Splits with different purposes are independent.
 #[derive(Clone, Copy)]
 pub struct HashSplit {
@@ -30,9 +37,7 @@ impl HashSplit {
     /// The split for this seed and purpose.
     pub fn new(seed: u64, purpose: &str) -> Self {
         Self {
-            key: purpose
-                .bytes()
-                .fold(mix(seed), |state, byte| mix(state ^ u64::from(byte))),
+            key: hash(seed, purpose.as_bytes()),
             symmetric: false,
         }
     }

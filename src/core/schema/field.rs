@@ -2,9 +2,10 @@
 
 use super::{Domain, Remark};
 use crate::options::Clip;
-use crate::scale::Scale;
+use crate::scale::{Scale, half_gap};
 use crate::units::Transform;
 use mc_numeric::control::checkpoint;
+use serde::{Deserialize, Serialize};
 
 /// A column with up to this many distinct numbers, each of which comes this often on average, holds codes.
 const MOST_CODES: usize = 24;
@@ -24,7 +25,7 @@ pub enum FieldType {
 }
 
 /// A column of numbers, dates or times.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Measure {
     pub is_moment: bool,
     /// Estimates are made in these standard units.
@@ -33,14 +34,18 @@ pub struct Measure {
     pub power: Option<Box<Transform>>,
     /// The least and the greatest fill.
     pub bounds: (f64, f64),
+    /// The range that a new row's value is held to, so that no stage extrapolates far.
+    limits: (f64, f64),
     /// The only values that it has, in order, if they are few.
     codes: Vec<f64>,
     /// A value that looks like a stand-in for "missing".
     suspect: Option<f64>,
+    /// Whether that one was not learned from.
+    drops_suspect: bool,
 }
 
 /// A column, as its type and its values describe it.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Field {
     Measure(Measure),
     /// For each level from the commonest down, its number in the input and its count.
@@ -114,6 +119,8 @@ impl Measure {
             Clip::Off if !is_moment => (f64::MIN, f64::MAX),
             _ => (usual[0], usual[usual.len() - 1]),
         };
+        let (low, high) = (usual[0], usual[usual.len() - 1]);
+        let margin = if is_moment { 0.0 } else { half_gap(high, low) };
         let mut codes = codes_of(&usual).filter(|_| clip != Clip::Off).unwrap_or_default();
         codes.retain(|code| (bounds.0..=bounds.1).contains(code));
         let power = (allow_power && !is_moment).then(|| Transform::standardising(&usual, &domain, true));
@@ -122,9 +129,22 @@ impl Measure {
             scale: Scale::standardising(&usual),
             power: power.filter(|transform| transform.power.is_some()).map(Box::new),
             bounds,
+            limits: (bounds.0.min(low - margin), bounds.1.max(high + margin)),
             codes,
             suspect,
+            drops_suspect: suspect.is_some_and(|value| !usual.contains(&value)),
         }
+    }
+
+    /// A new row's value, or NaN if it stands for "missing".
+    pub fn admit(&self, value: f64) -> f64 {
+        let is_dropped = self.drops_suspect && self.suspect == Some(value);
+        if is_dropped { f64::NAN } else { value }
+    }
+
+    /// The nearest value that the stages can take.
+    pub fn limited(&self, value: f64) -> f64 {
+        value.max(self.limits.0).min(self.limits.1)
     }
 
     /// An estimate in the user's units, held to the bounds and put in standard ones.
@@ -138,6 +158,11 @@ impl Measure {
         power.map_or_else(|| self.scale.standardise(value), |power| power.standardise(value))
     }
 
+    /// An estimate in standard units, on any power scale that there is.
+    pub fn powered(&self, standard: f64) -> f64 {
+        self.to_scale(self.scale.restore(standard), true)
+    }
+
     /// The mean in standard units, held to the bounds, of a normal distribution on that same scale.
     pub fn expected(&self, mean: f64, variance: f64, is_powered: bool) -> f64 {
         let power = self.power.as_ref().filter(|_| is_powered);
@@ -146,7 +171,12 @@ impl Measure {
 
     /// The value that the column could hold which is nearest to an estimate in standard units.
     pub fn fill(&self, standard: f64) -> f64 {
-        let value = self.scale.restore(standard).max(self.bounds.0).min(self.bounds.1);
+        self.nearest(self.scale.restore(standard))
+    }
+
+    /// The same for one in the user's units.
+    pub fn nearest(&self, value: f64) -> f64 {
+        let value = value.max(self.bounds.0).min(self.bounds.1);
         let distance = |code: &f64| (code / 2.0 - value / 2.0).abs();
         self.codes
             .iter()
@@ -235,6 +265,17 @@ impl Field {
             Self::Measure(_) => &[],
             Self::Category(levels) => levels,
         }
+    }
+
+    /// Whether every fill will be a level or a finite number. A stored one is checked with this.
+    pub fn is_sound(&self) -> bool {
+        let Self::Measure(measure) = self else {
+            return !self.levels().is_empty() && self.levels().iter().all(|level| level.1 > 0);
+        };
+        let (low, high) = measure.bounds;
+        Transform::linear(measure.scale).is_sound()
+            && measure.power.as_ref().is_none_or(|power| power.is_sound())
+            && [low, high].iter().chain(&measure.codes).all(|value| value.is_finite())
     }
 
     /// Points out a value in the column `name` that looks like a code for "missing".

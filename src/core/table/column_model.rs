@@ -8,15 +8,18 @@
 
 use super::estimate::Estimate;
 use super::forest::{Forest, Growth};
+use super::holes::Thinning;
+use super::local::Local;
 use super::plan::Plan;
 use super::question::Question;
 use super::ridge::Ridge;
 use super::sampling::Sampling;
 use super::target::Target;
 use super::tree::{Features, Targets};
-use super::weights::stack;
+use super::weighting::Weighting;
 use mc_numeric::linalg::Tall;
 use mc_numeric::random::mix;
+use serde::{Deserialize, Serialize};
 
 /// How one of a column's forests differs from the plan's.
 struct Kind {
@@ -43,10 +46,8 @@ const FORESTS: [Kind; 2] = [
 const PRIOR_OF_FORESTS: f64 = 0.5;
 /// A forest with less weight than this is not worth asking.
 const LEAST_WEIGHT: f64 = 0.02;
-/// The local models are *sure* of a case if its variance is under this share of the mean one, as when a near copy of
-/// the cell is given. Such cases have weights of their own, if they and the others are at least this many.
-const SURE: f32 = 0.5;
-const FEWEST_CASES: usize = 20;
+/// The share of a column's examples whose variance is usual.
+const USUAL_VARIANCES: f64 = 0.98;
 
 /// The estimates of the stages before the forests, and what the forests take from them.
 struct Groundwork {
@@ -72,6 +73,15 @@ impl Groundwork {
         }
     }
 
+    /// The weights that the stages start from, once the forests have been added.
+    fn prior(&self) -> Vec<f64> {
+        let smooth = self.stages.len() - 1 - FORESTS.len();
+        let mut prior = vec![0.0];
+        prior.resize(1 + smooth, (1.0 - PRIOR_OF_FORESTS) / smooth as f64);
+        prior.resize(self.stages.len(), PRIOR_OF_FORESTS / FORESTS.len() as f64);
+        prior
+    }
+
     /// Adds the stage of a forest, from its own estimates. A forest with no weight may have none.
     fn add_forest(&mut self, question: &Question, kind: &Kind, estimates: impl IntoIterator<Item = Option<Estimate>>) {
         let of_residuals = question.field().measure().filter(|_| kind.is_on_residuals);
@@ -85,16 +95,28 @@ impl Groundwork {
     }
 }
 
+/// How the stages are weighed in a *sparse* row: one that lacks more than the table's own rows do, or more that matters.
+/// The trees have seen no such rows, while the local models can take any.
+#[derive(Serialize, Deserialize)]
+struct Sparse {
+    /// A row is sparse above this share of other columns that it lacks, or above this variance of the local models.
+    lacking: f32,
+    variance: f32,
+    weighting: Weighting,
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct ColumnModel {
     centre: Estimate,
     /// For each view.
     regressions: Vec<Ridge>,
     /// `None` for one that has no weight.
-    forests: Vec<Option<Forest>>,
-    /// The variance under which a case is sure.
-    sure_below: f32,
-    /// Of the stages, for a case that is not sure and for one that is.
-    weights: [Vec<f64>; 2],
+    forests: [Option<Forest>; FORESTS.len()],
+    weighting: Weighting,
+    /// The mean share of the other columns that an example lacks.
+    usual_lacking: f32,
+    /// Only a model for new rows has this.
+    sparse: Option<Sparse>,
 }
 
 impl ColumnModel {
@@ -105,10 +127,10 @@ impl ColumnModel {
         let centre = question.frame.centre(target.col);
         let mut work = Groundwork::new(question, &centre, regressed.into_iter());
         let units: Vec<usize> = question.rows.iter().map(|&row| sampling.unit(row)).collect();
-        let grow = |(number, kind): (usize, &Kind)| {
+        let mut grow = |(number, kind): (usize, &Kind)| {
             let growth = Growth {
                 trees: plan.trees / kind.fewer,
-                fewest: kind.leaf * plan.leaf(units.len()),
+                fewest: plan.leaf(units.len(), kind.leaf),
                 seed: mix(sampling.seed) ^ (FORESTS.len() * target.col + number) as u64,
             };
             let (forest, held_out) = if question.field().measure().is_some() {
@@ -129,44 +151,45 @@ impl ColumnModel {
             work.add_forest(question, kind, held_out);
             Some(forest)
         };
-        let forests = FORESTS.iter().enumerate().map(grow).collect();
-        let variances = question.variances();
-        let sure_below = SURE * variances.iter().sum::<f32>() / variances.len() as f32;
-        let weights = weigh(&work.stages, &target.truths, |case| variances[case] < sure_below);
+        let forests = std::array::from_fn(|number| grow((number, &FORESTS[number])));
+        let weighting = Weighting::learn(&work.stages, &target.truths, &question.variances(), &work.prior());
         let mut model = Self {
             centre,
             regressions,
             forests,
-            sure_below,
-            weights,
+            weighting,
+            usual_lacking: (0..units.len()).map(|case| question.lacking(case)).sum::<f32>() / units.len() as f32,
+            sparse: None,
         };
-        model.drop_slight_forests();
+        for (stage, forest) in (work.stages.len() - FORESTS.len()..).zip(&mut model.forests) {
+            forest.take_if(|_| model.weighting.drop_if_under(stage, LEAST_WEIGHT));
+        }
         let held_out = model.mix(question, &work.stages);
         (model, held_out)
     }
 
-    fn drop_slight_forests(&mut self) {
-        for (stage, forest) in (self.weights[0].len() - FORESTS.len()..).zip(&mut self.forests) {
-            if self.weights.iter().all(|weights| weights[stage] < LEAST_WEIGHT) {
-                *forest = None;
-                for weights in &mut self.weights {
-                    let rest = 1.0 - std::mem::take(&mut weights[stage]);
-                    weights.iter_mut().for_each(|weight| *weight /= rest);
-                }
-            }
-        }
+    /// Learns how to weigh the stages in sparse rows, from a question about the `probes`. Gives their held-out
+    /// estimates. `variances` are those of the examples that it was fitted to.
+    pub fn fit_sparse(
+        &mut self,
+        question: &Question,
+        probes: &Target,
+        mut variances: Vec<f32>,
+        sampling: &Sampling,
+    ) -> Vec<Estimate> {
+        let units: Vec<usize> = question.rows.iter().map(|&row| sampling.unit(row)).collect();
+        // The regressions have seen these rows whole, which matters little beside what the probes hide.
+        let work = self.stages(question, |forest, features| forest.held_out(features, &units));
+        let rank = (USUAL_VARIANCES * variances.len() as f64) as usize;
+        self.sparse = Some(Sparse {
+            lacking: self.usual_lacking + Thinning::SHARES.0 as f32 * (1.0 - self.usual_lacking),
+            variance: *variances.select_nth_unstable_by(rank, f32::total_cmp).1,
+            weighting: Weighting::learn(&work.stages, &probes.truths, &question.variances(), &work.prior()),
+        });
+        self.mix(question, &work.stages)
     }
 
-    fn mix(&self, question: &Question, stages: &[Vec<Estimate>]) -> Vec<Estimate> {
-        let of_case = |(case, variance): (usize, f32)| {
-            let weighted = self.weights[usize::from(variance < self.sure_below)].iter().zip(stages);
-            Estimate::mix(weighted.filter_map(|(&weight, stage)| Some((weight, stage.get(case)?))))
-        };
-        question.variances().into_iter().enumerate().map(of_case).collect()
-    }
-
-    /// For rows that lack the column.
-    pub fn predict(&self, question: &Question) -> Vec<Estimate> {
+    fn stages(&self, question: &Question, ask: impl Fn(&Forest, &Features) -> Vec<Option<Estimate>>) -> Groundwork {
         let regressed = self
             .regressions
             .iter()
@@ -174,30 +197,59 @@ impl ColumnModel {
             .map(|(view, ridge)| ridge.predict(&question.predictors(view)));
         let mut work = Groundwork::new(question, &self.centre, regressed);
         for (kind, forest) in FORESTS.iter().zip(&self.forests) {
-            let estimates = forest
-                .as_ref()
-                .map(|forest| forest.predict(&work.features))
-                .unwrap_or_default();
-            work.add_forest(question, kind, estimates.into_iter().map(Some));
+            let estimates = match forest {
+                Some(forest) => ask(forest, &work.features),
+                None => vec![None; question.rows.len()],
+            };
+            work.add_forest(question, kind, estimates);
         }
-        self.mix(question, &work.stages)
+        work
     }
-}
 
-/// The weights for the cases that are not sure, and for those that are. Each starts from the weights for all.
-fn weigh(stages: &[Vec<Estimate>], truths: &[Estimate], is_sure: impl Fn(usize) -> bool) -> [Vec<f64>; 2] {
-    let smooth = stages.len() - 1 - FORESTS.len();
-    let mut prior = vec![0.0];
-    prior.resize(1 + smooth, (1.0 - PRIOR_OF_FORESTS) / smooth as f64);
-    prior.resize(stages.len(), PRIOR_OF_FORESTS / FORESTS.len() as f64);
-    let pooled = stack(stages, truths, &Vec::from_iter(0..truths.len()), &prior);
-    let (sure, unsure): (Vec<usize>, Vec<usize>) = (0..truths.len()).partition(|&case| is_sure(case));
-    let are_enough = sure.len().min(unsure.len()) >= FEWEST_CASES;
-    [unsure, sure].map(|cases| {
-        if are_enough {
-            stack(stages, truths, &cases, &pooled)
-        } else {
-            pooled.clone()
-        }
-    })
+    /// Whether a case is weighed as a sparse one. `variance` is that of the local models.
+    pub fn is_sparse(&self, question: &Question, case: usize, variance: f32) -> bool {
+        self.sparse
+            .as_ref()
+            .is_some_and(|sparse| variance > sparse.variance || question.lacking(case) > sparse.lacking)
+    }
+
+    fn mix(&self, question: &Question, stages: &[Vec<Estimate>]) -> Vec<Estimate> {
+        let of_case = |(case, variance): (usize, f32)| match &self.sparse {
+            Some(_) if question.lacking(case) == 1.0 => self.centre.clone(),
+            Some(sparse) if self.is_sparse(question, case, variance) => sparse.weighting.mix(stages, case, variance),
+            _ => self.weighting.mix(stages, case, variance),
+        };
+        question.variances().into_iter().enumerate().map(of_case).collect()
+    }
+
+    /// For rows that lack the column.
+    pub fn predict(&self, question: &Question) -> Vec<Estimate> {
+        let ask = |forest: &Forest, features: &Features| forest.predict(features).into_iter().map(Some).collect();
+        self.mix(question, &self.stages(question, ask).stages)
+    }
+
+    /// The [leverages](Ridge::leverages) of a case, in the last view.
+    pub fn leverages(&self, question: &Question, case: usize) -> Vec<f64> {
+        let view = self.regressions.len() - 1;
+        self.regressions[view].leverages(question.predictors(view).row(case))
+    }
+
+    /// The weights of the mean, the local models, the regressions and the trees, in a usual row.
+    pub fn shares(&self) -> [f64; 4] {
+        let (weights, views) = (self.weighting.usual(), self.regressions.len());
+        let ends = [0, 1, 1 + views, 1 + 2 * views, weights.len()];
+        std::array::from_fn(|kind| weights[ends[kind]..ends[kind + 1]].iter().sum())
+    }
+
+    /// Whether it can estimate the column `col` from these local models.
+    pub fn is_sound(&self, col: usize, locals: &[Local]) -> bool {
+        let suits = |(ridge, local): (&Ridge, &Local)| {
+            let encoding = &local.encoding;
+            let own = encoding.slot(col).map(|slot| encoding.spans[slot].len());
+            own.is_some_and(|own| ridge.has_shape(encoding.size() - own, own))
+        };
+        self.regressions.len() == locals.len()
+            && self.regressions.iter().zip(locals).all(suits)
+            && self.forests.iter().flatten().all(Forest::is_sound)
+    }
 }

@@ -5,6 +5,7 @@ use super::frame::Frame;
 use crate::schema::Field;
 use mc_numeric::matrix::Csr;
 use ndarray::ArrayView1;
+use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 /// The most indicators of one category.
@@ -15,7 +16,7 @@ const FEWEST_ROWS: u32 = 3;
 const ON: f64 = 2.0;
 
 /// Of some of a frame's columns, each of which has a *slot*.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Encoding {
     pub cols: Vec<usize>,
     /// Whether skewed measures are on their power scales.
@@ -53,6 +54,28 @@ impl Encoding {
         self.spans.last().map_or(0, |span| span.end)
     }
 
+    /// That of one of the frame's columns.
+    pub fn slot(&self, col: usize) -> Option<usize> {
+        self.cols.iter().position(|&own| own == col)
+    }
+
+    /// Whether it is one of some of these `fields`.
+    pub fn is_sound(&self, fields: &[Field]) -> bool {
+        let mut end = 0;
+        let mut is_next = |col: usize, span: &Range<usize>| {
+            let most = fields.get(col).map_or(0, |field| field.levels().len().max(1));
+            std::mem::replace(&mut end, span.end) == span.start && (1..=most).contains(&span.len())
+        };
+        self.cols.len() == self.spans.len()
+            && self.cols.len() > 1
+            && self
+                .cols
+                .iter()
+                .enumerate()
+                .all(|(slot, col)| !self.cols[..slot].contains(col))
+            && self.cols.iter().zip(&self.spans).all(|(&col, span)| is_next(col, span))
+    }
+
     /// The (coordinate, value) pairs that stand for a value.
     pub fn encode<'a>(
         &self,
@@ -61,7 +84,7 @@ impl Encoding {
         value: f64,
     ) -> impl Iterator<Item = (usize, f32)> + use<'a> {
         let (span, measure) = (self.spans[slot].clone(), frame.fields[self.cols[slot]].measure());
-        let number = measure.map(|measure| measure.to_scale(value, self.is_powered));
+        let number = measure.map(|measure| measure.to_scale(measure.limited(value), self.is_powered));
         let of_level = move |(level, coordinate)| {
             (
                 coordinate,
@@ -71,12 +94,16 @@ impl Encoding {
         span.enumerate().map(of_level)
     }
 
-    /// The `rows` as records, without the cells that `hides` picks by row and column.
+    /// The `rows` as records, without the cells that `hides` picks by place in `rows` and column.
     pub fn records(&self, frame: &Frame, rows: &[u32], hides: impl Fn(usize, usize) -> bool + Sync) -> Csr {
         let hides = &hides;
         Csr::collect(rows.len(), self.size(), |record| {
             let row = rows[record] as usize;
-            let shown = self.cols.iter().enumerate().filter(move |&(_, &col)| !hides(row, col));
+            let shown = self
+                .cols
+                .iter()
+                .enumerate()
+                .filter(move |&(_, &col)| !hides(record, col));
             let given = shown.filter_map(move |(slot, &col)| Some((slot, frame.get(row, col)?)));
             given.flat_map(|(slot, value)| self.encode(frame, slot, value))
         })

@@ -1,5 +1,6 @@
 //! What a stage says of one cell, in a form that serves numbers and categories alike.
 
+use serde::{Deserialize, Serialize};
 use smallvec::{SmallVec, smallvec};
 
 /// A category's estimate keeps this many of its likeliest levels.
@@ -8,7 +9,7 @@ pub const MOST_LEVELS: usize = 8;
 /// A sparse vector, in rising order of its places. A number, in standard units, is at place 0. A category has the
 /// chance of each level. So the squared distance to the truth is the squared error of one, and the Brier score of the
 /// other.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Estimate(SmallVec<[(u32, f64); 2]>);
 
 impl Estimate {
@@ -51,7 +52,13 @@ impl Estimate {
         self.at(0)
     }
 
-    fn at(&self, place: u32) -> f64 {
+    /// The (level, chance) pairs of a category.
+    pub fn chances(&self) -> &[(u32, f64)] {
+        &self.0
+    }
+
+    /// The chance of a level.
+    pub fn at(&self, place: u32) -> f64 {
         self.0
             .iter()
             .find(|entry| entry.0 == place)

@@ -1,9 +1,11 @@
 //! From estimates to values that a column could hold.
 
+use super::estimate::{Estimate, MOST_LEVELS};
 use super::frame::Frame;
 use super::target::Target;
 use crate::schema::Field;
 use mc_numeric::parallel;
+use smallvec::SmallVec;
 
 /// How many of a hole's likeliest levels are kept, in case the column refuses the first.
 const RANKED: usize = 4;
@@ -11,6 +13,11 @@ const RANKED: usize = 4;
 const MARGIN: f64 = 1.15;
 /// The holes of one task.
 const CHUNK: usize = 4096;
+
+/// The levels that have a chance, in the order in which they are tried as a fill.
+pub(super) fn likeliest(estimate: &Estimate) -> SmallVec<[u32; MOST_LEVELS]> {
+    estimate.ranked(MARGIN)
+}
 
 /// What a column's holes are to hold, in their order.
 pub enum Fills {
@@ -40,12 +47,12 @@ impl Fills {
                 measure.fill(estimate(hole).value())
             })),
             Field::Category(levels) => {
-                let likeliest = |hole: usize| {
-                    let ranked = estimate(hole).ranked(MARGIN);
+                let of_hole = |hole: usize| {
+                    let ranked = likeliest(estimate(hole));
                     std::array::from_fn(|place| levels[*ranked.get(place).unwrap_or(&0) as usize].0)
                 };
                 Self::Levels {
-                    likeliest: parallel::tabulate(holes.len(), CHUNK, likeliest),
+                    likeliest: parallel::tabulate(holes.len(), CHUNK, of_hole),
                     commonest: levels.iter().map(|level| level.0).collect(),
                 }
             }

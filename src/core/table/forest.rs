@@ -7,10 +7,11 @@ use super::tree::{Features, Targets, Tree, uniform};
 use mc_numeric::control::{Reservation, checkpoint, reserve};
 use mc_numeric::parallel;
 use mc_numeric::random::mix;
+use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 /// The share of the examples that a tree grows on.
-const IN_BAG: f32 = 0.8;
+pub const IN_BAG: f32 = 0.8;
 /// The rows that go through the trees in one task.
 const CHUNK: usize = 2048;
 /// What a growing tree takes for each example, at most.
@@ -25,9 +26,19 @@ pub struct Growth {
     pub seed: u64,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Forest {
-    trees: Vec<(Tree, Reservation)>,
+    trees: Vec<Tree>,
     has_levels: bool,
+    /// For each tree, what picks the units that it grows on.
+    #[serde(skip)]
+    bags: Vec<u64>,
+    #[serde(skip)]
+    _memory: Vec<Reservation>,
+}
+
+fn is_in_bag(bag: u64, unit: usize) -> bool {
+    uniform(bag ^ mix(unit as u64)) < IN_BAG
 }
 
 impl Forest {
@@ -40,12 +51,11 @@ impl Forest {
         growth: Growth,
     ) -> (Self, Vec<Option<Estimate>>) {
         let seed = |tree: usize| mix(mix(growth.seed) ^ tree as u64);
-        let seeds: Vec<u64> = (0..growth.trees).map(|tree| mix(seed(tree))).collect();
-        let is_in_bag = |tree: usize, example: u32| uniform(seeds[tree] ^ mix(units[example as usize] as u64)) < IN_BAG;
-        let trees = parallel::map(0..growth.trees, |tree| {
+        let bags: Vec<u64> = (0..growth.trees).map(|tree| mix(seed(tree))).collect();
+        let grown = parallel::map(0..growth.trees, |tree| {
             let _working = reserve(units.len() * BYTES_PER_EXAMPLE);
             let mut examples: Vec<u32> = (0..units.len() as u32)
-                .filter(|&example| is_in_bag(tree, example))
+                .filter(|&example| is_in_bag(bags[tree], units[example as usize]))
                 .collect();
             if examples.is_empty() {
                 examples.extend(0..units.len() as u32);
@@ -54,12 +64,24 @@ impl Forest {
             let memory = reserve(tree.bytes());
             (tree, memory)
         });
+        let (trees, _memory) = grown.into_iter().unzip();
         let forest = Self {
             trees,
+            bags,
+            _memory,
             has_levels: matches!(targets, Targets::Levels(_)),
         };
-        let held_out = forest.average(features, |tree, example| !is_in_bag(tree, example));
+        let held_out = forest.held_out(features, units);
         (forest, held_out)
+    }
+
+    /// For each row of the features, by the trees that have not seen its unit.
+    pub fn held_out(&self, features: &Features, units: &[usize]) -> Vec<Option<Estimate>> {
+        self.average(features, |tree, row| !is_in_bag(self.bags[tree], units[row as usize]))
+    }
+
+    pub fn is_sound(&self) -> bool {
+        !self.trees.is_empty() && self.trees.iter().all(Tree::is_sound)
     }
 
     /// For each row of the features.
@@ -70,12 +92,11 @@ impl Forest {
     /// For each row, the mean of the trees that `votes` picks.
     fn average(&self, features: &Features, votes: impl Fn(usize, u32) -> bool + Sync) -> Vec<Option<Estimate>> {
         let of_chunk = |chunk: Range<usize>| {
-            let mut tallies = vec![Tally::default(); chunk.len()];
-            for (number, (tree, _)) in self.trees.iter().enumerate() {
+            let (mut tallies, mut rows) = (vec![Tally::default(); chunk.len()], Vec::new());
+            for (number, tree) in self.trees.iter().enumerate() {
                 checkpoint();
-                let rows: Vec<u32> = (chunk.start as u32..chunk.end as u32)
-                    .filter(|&row| votes(number, row))
-                    .collect();
+                rows.clear();
+                rows.extend((chunk.start as u32..chunk.end as u32).filter(|&row| votes(number, row)));
                 tree.predict(features, &rows, |row, mean, shares| {
                     tallies[row - chunk.start].add(mean, shares)
                 });

@@ -6,10 +6,11 @@ use crate::schema::Field;
 use mc_numeric::control::checkpoint;
 use mc_numeric::parallel;
 use mc_numeric::random::mix;
+use std::sync::Arc;
 
 /// The columns, which are all as long.
 pub struct Frame {
-    pub fields: Vec<Field>,
+    pub fields: Arc<Vec<Field>>,
     /// For each column, each row's number or level. NaN if it has none.
     pub values: Vec<Vec<f64>>,
     /// For each column, how many rows have a value.
@@ -17,16 +18,36 @@ pub struct Frame {
 }
 
 impl Frame {
-    pub fn new(fields: Vec<Field>, values: Vec<Vec<f64>>) -> Self {
+    pub fn new(fields: impl Into<Arc<Vec<Field>>>, values: Vec<Vec<f64>>) -> Self {
         let counts = parallel::map(&values, |own| own.iter().filter(|value| !value.is_nan()).count());
-        Self { fields, values, counts }
+        Self {
+            fields: fields.into(),
+            values,
+            counts,
+        }
     }
 
     /// Adds the columns of `more`.
     pub fn extend(&mut self, more: Self) {
-        self.fields.extend(more.fields);
+        Arc::make_mut(&mut self.fields).extend_from_slice(&more.fields);
         self.values.extend(more.values);
         self.counts.extend(more.counts);
+    }
+
+    /// Forgets all but the `most` commonest levels of each category. Gives the columns that lose any.
+    pub fn limit_levels(&mut self, most: usize) -> Vec<usize> {
+        let mut limited = Vec::new();
+        for (col, field) in Arc::make_mut(&mut self.fields).iter_mut().enumerate() {
+            if let Field::Category(levels) = field
+                && levels.len() > most
+            {
+                self.counts[col] -= levels.drain(most..).map(|level| level.1 as usize).sum::<usize>();
+                let rare = self.values[col].iter_mut().filter(|level| **level >= most as f64);
+                rare.for_each(|level| *level = f64::NAN);
+                limited.push(col);
+            }
+        }
+        limited
     }
 
     pub fn rows(&self) -> usize {
@@ -84,6 +105,13 @@ impl Frame {
         }
     }
 
+    /// A measure's value in standard units, or a category's level.
+    pub fn standard(&self, col: usize, value: f64) -> f64 {
+        self.fields[col]
+            .measure()
+            .map_or(value, |measure| measure.standard(value))
+    }
+
     /// The column's mean, or the shares of its commonest levels.
     pub fn centre(&self, col: usize) -> Estimate {
         let count = self.counts[col] as f64;
@@ -110,7 +138,7 @@ impl Frame {
     /// It is about 1 in size.
     pub fn as_number(&self, col: usize, value: f64) -> f64 {
         match self.fields[col].measure() {
-            Some(measure) => measure.to_scale(value, true),
+            Some(measure) => measure.to_scale(measure.limited(value), true),
             None => f64::from(value > 0.0),
         }
     }

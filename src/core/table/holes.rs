@@ -16,8 +16,7 @@ const TOGETHER_SIGMAS: f64 = 4.0;
 /// They are hidden with it as they are in one of its real holes.
 pub struct Companions<'a> {
     frame: &'a Frame,
-    target: usize,
-    holes: &'a [u32],
+    target: &'a Target,
     /// In rising order.
     cols: Vec<usize>,
     split: HashSplit,
@@ -41,21 +40,54 @@ impl<'a> Companions<'a> {
             let error = (pooled * (1.0 - pooled) * (1.0 / holes + 1.0 / examples)).sqrt();
             there - elsewhere > (TOGETHER * (1.0 - elsewhere)).max(TOGETHER_SIGMAS * error)
         };
-        let mut cols: Vec<usize> = others.iter().copied().filter(goes_with).collect();
+        let mut cols: Vec<usize> = others
+            .iter()
+            .copied()
+            .filter(|col| !holes.is_empty() && goes_with(col))
+            .collect();
         cols.sort_unstable();
         Self {
             frame,
-            target: target.col,
-            holes,
+            target,
             cols,
             split: HashSplit::new(seed, "companions"),
         }
     }
 
-    /// Whether `col` is hidden while the target is estimated in `row`.
-    pub fn hides(&self, row: usize, col: usize) -> bool {
-        let like_hole = || self.holes[(self.split.draw(row, self.target) * self.holes.len() as f64) as usize] as usize;
-        col == self.target || (self.cols.binary_search(&col).is_ok() && self.frame.get(like_hole(), col).is_none())
+    /// Whether `col` is hidden while the target is estimated in one of its examples.
+    pub fn hides(&self, case: usize, col: usize) -> bool {
+        let Target { holes, examples, .. } = self.target;
+        let draw = || self.split.draw(examples[case] as usize, self.target.col);
+        let like_hole = || holes[(draw() * holes.len() as f64) as usize] as usize;
+        col == self.target.col
+            || self.target.thinning.is_some_and(|thinning| thinning.hides(case, col))
+            || (self.cols.binary_search(&col).is_ok() && self.frame.get(like_hole(), col).is_none())
+    }
+}
+
+/// Hides a random share of each example's other cells, since a new row may lack far more than any row of the table.
+#[derive(Clone, Copy)]
+pub struct Thinning(HashSplit);
+
+impl Thinning {
+    /// The least and the greatest share. It goes past 1, so that many examples keep nothing.
+    pub const SHARES: (f64, f64) = (0.25, 1.1);
+    /// These stand in the place of a column, for an example's own draws.
+    const SHARE: usize = u32::MAX as usize;
+    const ENTITY: usize = Self::SHARE - 1;
+
+    pub fn new(seed: u64) -> Self {
+        Self(HashSplit::new(seed, "thinning"))
+    }
+
+    pub fn hides(self, case: usize, col: usize) -> bool {
+        let (least, most) = Self::SHARES;
+        self.0.draw(case, col) < least + (most - least) * self.0.draw(case, Self::SHARE)
+    }
+
+    /// Whether the example stands for a row of an entity that the table lacks.
+    pub fn hides_entity(self, case: usize) -> bool {
+        self.0.draw(case, Self::ENTITY) < 0.5
     }
 }
 

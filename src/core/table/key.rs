@@ -68,28 +68,32 @@ pub struct Reading {
     pub order: Order,
     /// The parts that make up the time, the slowest first.
     pub times: Vec<usize>,
+    /// Those that name the entity.
+    pub entity: Vec<usize>,
 }
 
-/// For each record, the number of its combination of the `parts`. They rise with the parts' values.
-fn entities<'a>(records: usize, parts: impl Iterator<Item = &'a KeyPart>) -> Vec<u32> {
-    parts.fold(vec![0; records], |entities, part| {
-        checkpoint();
-        let pair = |record: usize| (entities[record], part.ranks[record]);
-        let mut distinct: Vec<(u32, u32)> = (0..records).map(pair).collect();
-        distinct.sort_unstable();
-        distinct.dedup();
-        parallel::tabulate(records, 1 << 14, |record| {
-            distinct.partition_point(|&own| own < pair(record)) as u32
+/// For each record, the number of its combination of the `chosen` parts. They rise with the parts' values.
+fn entities(parts: &[KeyPart], chosen: &[usize]) -> Vec<u32> {
+    let records = parts.first().map_or(0, |part| part.ranks.len());
+    chosen
+        .iter()
+        .map(|&part| &parts[part])
+        .fold(vec![0; records], |entities, part| {
+            checkpoint();
+            let pair = |record: usize| (entities[record], part.ranks[record]);
+            let mut distinct: Vec<(u32, u32)> = (0..records).map(pair).collect();
+            distinct.sort_unstable();
+            distinct.dedup();
+            parallel::tabulate(records, 1 << 14, |record| {
+                distinct.partition_point(|&own| own < pair(record)) as u32
+            })
         })
-    })
 }
 
 /// With the parts `times` as the time, and the others as the entity. A later part counts up within each step of an
 /// earlier one.
 fn with_times(parts: &[KeyPart], times: Vec<usize>) -> Reading {
-    let others = (0..parts.len())
-        .filter(|part| !times.contains(part))
-        .map(|part| &parts[part]);
+    let entity: Vec<usize> = (0..parts.len()).filter(|part| !times.contains(part)).collect();
     let time = |record: usize| match times[..] {
         [only] => parts[only].at(record),
         _ => times.iter().map(|&part| &parts[part]).fold(0.0, |slower, part| {
@@ -102,8 +106,9 @@ fn with_times(parts: &[KeyPart], times: Vec<usize>) -> Reading {
         _ => Clock::Numbers,
     };
     Reading {
-        order: Order::new(&entities(parts[0].ranks.len(), others), time, clock),
+        order: Order::new(&entities(parts, &entity), time, clock),
         times,
+        entity,
     }
 }
 
@@ -203,19 +208,20 @@ pub fn read(frame: &Frame, parts: &[KeyPart]) -> Option<Reading> {
     let (records, is_entity_given) = (frame.rows(), with_role(Role::GivenEntity).is_some());
     let Some(time) = with_role(Role::GivenTime).or(with_role(Role::Time)) else {
         // With no order, the last part of a primary key tells an entity's records apart.
-        let is_entity = |&(number, part): &(usize, &KeyPart)| {
+        let is_entity = |&number: &usize| {
             if is_entity_given {
-                part.role == Role::GivenEntity
+                parts[number].role == Role::GivenEntity
             } else {
                 number + 1 < parts.len()
             }
         };
         return guess_order(frame, parts).or_else(|| {
-            let entities = entities(records, parts.iter().enumerate().filter(is_entity).map(|own| own.1));
-            let order = Order::new(&entities, |_| 0.0, Clock::None);
+            let entity: Vec<usize> = (0..parts.len()).filter(is_entity).collect();
+            let order = Order::new(&entities(parts, &entity), |_| 0.0, Clock::None);
             order.has_entities().then_some(Reading {
                 order,
                 times: Vec::new(),
+                entity,
             })
         });
     };
@@ -224,5 +230,9 @@ pub fn read(frame: &Frame, parts: &[KeyPart]) -> Option<Reading> {
         return Some(reading);
     }
     let order = Order::new(&vec![0; records], |record| parts[time].at(record), reading.order.clock);
-    (parts[time].role == Role::GivenTime).then_some(Reading { order, ..reading })
+    (parts[time].role == Role::GivenTime).then_some(Reading {
+        order,
+        entity: Vec::new(),
+        ..reading
+    })
 }

@@ -2,7 +2,9 @@
 
 use super::estimate::{Estimate, MOST_LEVELS};
 use super::order::Place;
+use super::target::SITUATIONS;
 use mc_numeric::control::checkpoint;
+use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 
 /// Stands for no row, or no group.
@@ -46,13 +48,49 @@ impl Groups {
         }
     }
 
-    /// Tells whether a row is in a group that has none of the `values`, though it has `fewest` rows or more.
-    pub fn lacking(&self, values: &[f64], fewest: u32) -> impl Fn(usize) -> bool {
+    /// Without the groups that have over `most_rows`, and with only the `most` largest of the others.
+    pub fn limited(mut self, most_rows: usize, most: usize) -> Self {
+        let sizes = self.sizes();
+        let mut kept: Vec<usize> = (0..self.count)
+            .filter(|&group| sizes[group] as usize <= most_rows)
+            .collect();
+        kept.sort_by_key(|&group| std::cmp::Reverse(sizes[group]));
+        kept.truncate(most);
+        let mut numbers = vec![NONE; self.count];
+        (0..).zip(&kept).for_each(|(number, &group)| numbers[group] = number);
+        for group in self.of_row.iter_mut().filter(|group| **group != NONE) {
+            *group = numbers[*group as usize];
+        }
+        Self {
+            count: kept.len(),
+            shared: kept.iter().filter(|&&group| sizes[group] > 1).count(),
+            ..self
+        }
+    }
+
+    /// Adds a row to each group, after the table's own and in the order of the groups. Also gives an earlier row of
+    /// each.
+    pub fn with_newcomers(mut self) -> (Self, Vec<usize>) {
+        let mut members = vec![0; self.count];
+        for (row, &group) in self.of_row.iter().enumerate().filter(|own| *own.1 != NONE) {
+            members[group as usize] = row;
+        }
+        self.of_row.extend(0..self.count as u32);
+        (self, members)
+    }
+
+    fn sizes(&self) -> Vec<u32> {
         let mut sizes = vec![0; self.count];
         self.of_row
             .iter()
             .filter(|&&group| group != NONE)
             .for_each(|&group| sizes[group as usize] += 1);
+        sizes
+    }
+
+    /// Tells whether a row is in a group that has none of the `values`, though it has `fewest` rows or more.
+    pub fn lacking(&self, values: &[f64], fewest: u32) -> impl Fn(usize) -> bool {
+        let mut sizes = self.sizes();
         self.members(values).for_each(|(group, _)| sizes[group] = 0);
         move |row| sizes.get(self.of_row[row] as usize).is_some_and(|&size| size >= fewest)
     }
@@ -74,7 +112,24 @@ pub enum Kin<'a> {
     /// Those of a group. They give their mean, or the shares of their levels.
     Group(&'a Groups),
     /// An entity's nearest rows with a value, before and after. They give the straight line between them.
-    Neighbours(&'a [Place]),
+    Neighbours(&'a [Place], Option<Horizon>),
+}
+
+/// Tells apart how far a row lies past an end of its series, as a new row may. Each distance is a situation, and is
+/// three times the one before.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Horizon {
+    /// The usual time from one row to the next.
+    pub step: f64,
+    /// The farthest that held-out rows can lie. Any more counts as that.
+    pub farthest: f64,
+}
+
+impl Horizon {
+    fn situation(self, distance: f64) -> usize {
+        let steps = (distance.min(self.farthest) / self.step).round() as u64;
+        (SITUATIONS / 2 + steps.max(1).ilog(3) as usize).min(SITUATIONS - 1)
+    }
 }
 
 /// Answers for a row and a gap around it, along with the number of the situation that the answer is made in.
@@ -104,6 +159,13 @@ impl Around {
     pub fn share(&self) -> f64 {
         let [a, b] = self.distances.map(|distance| distance / 2.0);
         Some(a / (a + b)).filter(|share| share.is_finite()).unwrap_or(0.5)
+    }
+
+    fn situation(&self, horizon: Option<Horizon>, do_agree: bool) -> usize {
+        match horizon.filter(|_| self.is_past_end) {
+            Some(horizon) => horizon.situation(self.distances[0]),
+            None => situation([self.is_past_end, self.is_far, do_agree]),
+        }
     }
 }
 
@@ -159,21 +221,27 @@ impl<'a> Kin<'a> {
                     (others > 0).then(|| (sum / f64::from(others), in_group(others, false)))
                 })
             }
-            Self::Neighbours(places) => {
+            Self::Neighbours(places, horizon) => {
                 let around = neighbours(places, values);
                 Box::new(move |row, gap| {
                     let around @ Around { values: [a, b], .. } = around(row, gap)?;
-                    Some((
-                        a + around.share() * (b - a),
-                        situation([around.is_past_end, around.is_far, false]),
-                    ))
+                    Some((a + around.share() * (b - a), around.situation(horizon, false)))
                 })
             }
         }
     }
 
+    /// For a column of either kind, whose `values` are in the units of its estimates.
+    pub fn estimates(self, is_measure: bool, values: &'a [f64]) -> Answers<'a, Estimate> {
+        if !is_measure {
+            return self.levels(values);
+        }
+        let answers = self.numbers(values);
+        Box::new(move |row, gap| answers(row, gap).map(|own| (Estimate::number(own.0), own.1)))
+    }
+
     /// For a column of levels. Kin that all agree are a situation of their own.
-    pub fn levels(self, values: &'a [f64]) -> Answers<'a, Estimate> {
+    fn levels(self, values: &'a [f64]) -> Answers<'a, Estimate> {
         match self {
             Self::Group(groups) => {
                 let mut pairs: Vec<(u32, u32)> = groups
@@ -206,12 +274,12 @@ impl<'a> Kin<'a> {
                     Some((Estimate::of_chances(shares), in_group(others, all_agree)))
                 })
             }
-            Self::Neighbours(places) => {
+            Self::Neighbours(places, horizon) => {
                 let around = neighbours(places, values);
                 Box::new(move |row, gap| {
                     let around @ Around { values: [a, b], .. } = around(row, gap)?;
                     let estimate = Estimate::of_chances([(a as u32, 1.0 - around.share()), (b as u32, around.share())]);
-                    Some((estimate, situation([around.is_past_end, around.is_far, a == b])))
+                    Some((estimate, around.situation(horizon, a == b)))
                 })
             }
         }
@@ -247,7 +315,7 @@ mod tests {
         };
         let places = [(0, 0.0), (0, 1.0), (0, 2.0), (0, 5.0), (1, 0.0)].map(place);
         let values = [10.0, 99.0, 30.0, 60.0, 7.0];
-        let line = Kin::Neighbours(&places).numbers(&values);
+        let line = Kin::Neighbours(&places, None).numbers(&values);
         let found = [(1, [0, 0]), (2, [1, 0]), (3, [0, 0]), (4, [0, 0])]
             .map(|(row, gap)| line(row, gap).map(|answer| answer.0));
         assert_eq!(found, [Some(20.0), Some(30.0), Some(30.0), None]);

@@ -5,10 +5,12 @@ use super::encoding::Encoding;
 use super::frame::Frame;
 use super::sampling::Sampling;
 use crate::gaussians::{CHUNK, Mixtures, Settings, moments};
+use crate::schema::Field;
 use mc_numeric::control::{Reservation, reserve};
 use mc_numeric::kernels::{Gaussian, packed_len};
 use mc_numeric::parallel;
 use ndarray::{Array2, Axis};
+use serde::{Deserialize, Serialize};
 
 /// The rounds of EM that take a fold's rows out of a fit.
 const ROUNDS_WITHOUT_A_FOLD: usize = 4;
@@ -34,11 +36,14 @@ impl Completed {
 }
 
 /// Mixtures in one encoding.
+#[derive(Serialize, Deserialize)]
 pub struct Local {
     pub encoding: Encoding,
     starts: Vec<Vec<Gaussian>>,
     /// For each fold, the same without its rows.
+    #[serde(skip)]
     without: Vec<Vec<Vec<Gaussian>>>,
+    #[serde(skip)]
     _memory: Reservation,
 }
 
@@ -69,6 +74,18 @@ impl Local {
         }
     }
 
+    /// Whether it can complete rows that have these `fields`.
+    pub fn is_sound(&self, fields: &[Field]) -> bool {
+        let size = self.encoding.size();
+        let has_size = |own: &Gaussian| own.mean.len() == size && own.precision.len() == packed_len(size);
+        self.encoding.is_sound(fields)
+            && !self.starts.is_empty()
+            && self
+                .starts
+                .iter()
+                .all(|start| !start.is_empty() && start.iter().all(has_size))
+    }
+
     /// Of any rows, from all their cells.
     pub fn complete(&self, frame: &Frame, rows: &[u32]) -> Completed {
         self.complete_with(
@@ -79,7 +96,8 @@ impl Local {
         )
     }
 
-    /// Of training rows, without the cells that `hides` picks, and by mixtures that have not seen those rows.
+    /// Of training rows, without the cells that `hides` picks by place in `rows` and column, and by mixtures that
+    /// have not seen those rows.
     pub fn complete_held_out(
         &self,
         frame: &Frame,

@@ -7,6 +7,8 @@
 //! Each stage moves a column's estimates toward its own as far as that column's held-out cells agree.
 
 mod column_model;
+mod describe;
+mod deviations;
 mod encoding;
 mod entities;
 mod estimate;
@@ -27,22 +29,26 @@ mod records;
 mod ridge;
 mod sampling;
 mod side_by_side;
+pub mod stored;
 mod target;
 mod tree;
 mod unseen_times;
+mod weighting;
 mod weights;
 
 pub use fills::Fills;
 pub use key::{KeyPart, Role};
 
-use crate::options::{Options, Ordered};
-use crate::schema::{Field, FieldType, Remark, is_mostly_unique};
+use crate::options::Options;
+use crate::schema::{FieldType, Remark};
+use describe::Table;
 use frame::Frame;
 use matrix::Outcome;
-use mc_numeric::control::{enter_phase, reserve};
+use mc_numeric::control::reserve;
 use mc_numeric::parallel;
 use order::Order;
 use plan::Plan;
+use records::Band;
 use sampling::Sampling;
 use target::Target;
 
@@ -62,13 +68,13 @@ pub struct Column<'a> {
     pub holes: &'a [u32],
 }
 
-/// The fills of each column, with what the user should hear of them.
+/// What the user should hear of a fit.
 #[derive(Default)]
-pub struct Filled {
-    pub fills: Vec<Fills>,
+pub struct Report {
     pub remarks: Vec<Remark>,
-    /// The parts of the key that gave the order, if any did.
+    /// The parts of the key that gave the order, if any did, and those that named the entity.
     pub times: Vec<usize>,
+    pub entity: Vec<usize>,
     /// How many records tie in that order with another of their entity.
     pub tied: usize,
 }
@@ -77,17 +83,6 @@ pub struct Filled {
 /// besides.
 pub fn first_need(records: usize, columns: usize) -> usize {
     records * (BYTES_PER_ROW + columns * BYTES_PER_CELL)
-}
-
-fn describe(columns: Vec<(Vec<f64>, FieldType)>, options: &Options) -> (Vec<Field>, Vec<Vec<f64>>) {
-    let described = parallel::map(columns, |(mut values, declared)| {
-        let _memory = reserve(3 * size_of_val(&values[..]));
-        (
-            Field::describe(&mut values, declared, options.clip(), options.transform()),
-            values,
-        )
-    });
-    described.into_iter().unzip()
 }
 
 /// The length of the gap that a typical hole is in, in the column where that is longest.
@@ -128,7 +123,7 @@ fn estimate(
     }
     let parts = parts::split(frame, varying);
     for part in &parts {
-        records::estimate(frame, part, &mut targets, &sampling, &plan);
+        records::fit(frame, part, &mut targets, &sampling, &plan).for_each(Band::fill);
     }
     entities::estimate(frame, order, &mut targets, &parts, &sampling);
     match plan
@@ -149,50 +144,19 @@ fn estimate(
 }
 
 /// Of one or more columns that are all as long. The parts of the `key` are not among them.
-pub fn fill(columns: Vec<Column>, key: Vec<KeyPart>, options: &Options) -> Filled {
-    enter_phase("describing the columns");
-    let (names, holes): (Vec<&str>, Vec<&[u32]>) = columns.iter().map(|column| (column.name, column.holes)).unzip();
-    let (fields, values) = describe(
-        columns
-            .into_iter()
-            .map(|column| (column.values, column.declared))
-            .collect(),
-        options,
-    );
-    let mut frame = Frame::new(fields, values);
-    let remarks = frame
-        .fields
-        .iter()
-        .zip(names)
-        .filter_map(|(field, name)| field.remark(name));
-    let mut filled = Filled {
-        remarks: remarks.collect(),
-        ..Filled::default()
-    };
-    let mut order = key::read(&frame, &key).map(|reading| {
-        (filled.tied, filled.times) = (reading.order.tied(), reading.times);
-        reading.order
-    });
-    if options.ordered == Ordered::Rows && !order.as_ref().is_some_and(Order::has_times) {
-        order = Some(Order::as_read(order.as_ref(), frame.rows()));
-    }
-    let as_column = |(number, part): (usize, KeyPart)| part.as_column(filled.times.contains(&number));
-    let is_id = |(values, declared): &(Vec<f64>, FieldType)| match *declared {
-        FieldType::Category(levels) => is_mostly_unique(values, levels),
-        _ => false,
-    };
-    let (fields, values) = describe(
-        key.into_iter()
-            .enumerate()
-            .map(as_column)
-            .filter(|own| !is_id(own))
-            .collect(),
-        options,
-    );
-    frame.extend(Frame::new(fields, values));
+pub fn fill(columns: Vec<Column>, key: Vec<KeyPart>, options: &Options) -> (Vec<Fills>, Report) {
+    let holes: Vec<&[u32]> = columns.iter().map(|column| column.holes).collect();
+    let mut table = Table::new(columns, &key, options);
+    table.add_key(&key, 0..key.len(), options);
+    drop(key);
+    let Table {
+        mut frame,
+        mut order,
+        mut report,
+    } = table;
     let rows = frame.sort(order.as_mut());
     let holes: Vec<Vec<u32>> = parallel::map(holes, |own| own.iter().map(|&record| rows[record as usize]).collect());
-    let targets = estimate(&frame, order.as_ref(), &holes, options, &mut filled.remarks);
+    let targets = estimate(&frame, order.as_ref(), &holes, options, &mut report.remarks);
     let target = |col: usize| {
         targets
             .binary_search_by_key(&col, |target| target.col)
@@ -200,10 +164,10 @@ pub fn fill(columns: Vec<Column>, key: Vec<KeyPart>, options: &Options) -> Fille
             .map(|place| &targets[place])
     };
     let _memory = reserve(holes.iter().map(Vec::len).sum::<usize>() * Fills::BYTES_PER_HOLE);
-    filled.fills = parallel::map(holes.iter().enumerate(), |(col, holes)| {
+    let fills = parallel::map(holes.iter().enumerate(), |(col, holes)| {
         Fills::new(&frame, col, holes, target(col))
     });
-    filled
+    (fills, report)
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! How much work the stages of a wide table do. A larger table gets less for each of its cells.
 
+use super::forest::IN_BAG;
 use super::frame::Frame;
 use super::order::Order;
 use super::parts::MOST_UNPARTED;
@@ -26,6 +27,11 @@ const EXAMPLES_PER_STEP: usize = 4000;
 const LOCAL_WORK: usize = 60_000_000_000;
 const FEWEST_COMPONENTS: usize = 8;
 const MOST_COMPONENTS: usize = 128;
+/// In a stored model: the most trees in a column's larger forest, the leaves of those forests together, and the bounds
+/// on the leaves of one.
+const STORED_TREES: usize = 48;
+const STORED_LEAVES: usize = 600_000;
+const LEAVES_OF_A_COLUMN: [usize; 2] = [2000, 30_000];
 
 pub struct Plan {
     /// The most rows that a column learns from.
@@ -37,6 +43,8 @@ pub struct Plan {
     pub as_matrix: bool,
     /// The size of its leaves, in a column that has examples to spare.
     leaf: usize,
+    /// Of one tree.
+    most_leaves: usize,
     /// Of the work of a normal effort.
     share: f64,
     /// How many times the local models complete a row.
@@ -64,15 +72,34 @@ impl Plan {
             as_matrix: order.is_some_and(Order::has_times)
                 || frame.cols() > MOST_UNPARTED
                 || options.steers_the_matrix(),
+            most_leaves: usize::MAX,
             share,
             completions: frame.rows() + frame.counts.iter().map(|&count| count.min(examples)).sum::<usize>(),
             seed: options.seed,
         }
     }
 
-    /// The fewest examples in a leaf of a column's larger forest.
-    pub fn leaf(&self, examples: usize) -> usize {
-        self.leaf.min(1 + examples / EXAMPLES_PER_STEP)
+    /// For a model that is stored, whose size must not follow the rows.
+    pub fn for_storing(frame: &Frame, options: &Options) -> Self {
+        let plan = Self::new(frame, None, options);
+        let leaves = (STORED_LEAVES / frame.cols()).clamp(LEAVES_OF_A_COLUMN[0], LEAVES_OF_A_COLUMN[1]);
+        let trees = plan.trees.min(plan.scaled(STORED_TREES));
+        Self {
+            trees,
+            most_leaves: plan.scaled(leaves) / trees,
+            ..plan
+        }
+    }
+
+    /// A count at normal effort, as it is at this one.
+    pub fn scaled(&self, count: usize) -> usize {
+        (count as f64 * self.share) as usize
+    }
+
+    /// The fewest examples in a leaf, for a forest that has leaves `times` as large as the plan's.
+    pub fn leaf(&self, examples: usize, times: usize) -> usize {
+        let to_stay_small = ((examples as f32 * IN_BAG) as usize).div_ceil(self.most_leaves);
+        (times * self.leaf.min(1 + examples / EXAMPLES_PER_STEP)).max(to_stay_small)
     }
 
     /// For local models of this many coordinates. A `minor` view gets one small mixture, since a full one gains little.

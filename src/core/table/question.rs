@@ -21,7 +21,7 @@ pub struct Question<'a> {
     pub rows: &'a [u32],
     /// The local models of each view of the columns, and what they make of the rows.
     pub views: Vec<(&'a Local, Completed)>,
-    /// Whether a cell is hidden, by row and column.
+    /// Whether a cell is hidden, by case and column.
     pub hides: &'a (dyn Fn(usize, usize) -> bool + Sync),
 }
 
@@ -30,17 +30,22 @@ impl Question<'_> {
         &self.frame.fields[self.col]
     }
 
+    fn given(&self, case: usize, col: usize) -> Option<f64> {
+        let value = self.frame.get(self.rows[case] as usize, col);
+        value.filter(|_| !(self.hides)(case, col))
+    }
+
+    /// The share of the other columns that a case lacks.
+    pub fn lacking(&self, case: usize) -> f32 {
+        let cols = &self.views[0].0.encoding.cols;
+        let lacks = |&&col: &&usize| col != self.col && self.given(case, col).is_none();
+        cols.iter().filter(lacks).count() as f32 / (cols.len() - 1) as f32
+    }
+
     /// A view's encoding, and the column's slot in it.
     fn place(&self, view: usize) -> (&Encoding, usize) {
         let encoding = &self.views[view].0.encoding;
-        (
-            encoding,
-            encoding
-                .cols
-                .iter()
-                .position(|&col| col == self.col)
-                .expect("the view has the column"),
-        )
+        (encoding, encoding.slot(self.col).expect("the view has the column"))
     }
 
     /// The coordinates of the other columns.
@@ -104,7 +109,6 @@ impl Question<'_> {
         let view = self.views.len() - 1;
         let ((encoding, own), means) = (self.place(view), &self.views[view].1.means);
         Features::collect(self.rows.len(), |case, features| {
-            let row = self.rows[case] as usize;
             for (slot, &col) in encoding.cols.iter().enumerate().filter(|&(slot, _)| slot != own) {
                 features.extend(
                     encoding.spans[slot]
@@ -112,7 +116,7 @@ impl Question<'_> {
                         .take(INDICATORS_FOR_TREES)
                         .map(|at| means[(case, at)]),
                 );
-                let given = || self.frame.get(row, col).filter(|_| !(self.hides)(row, col));
+                let given = || self.given(case, col);
                 match &self.frame.fields[col] {
                     Field::Category(levels) if levels.len() > 2 => features.push(given().unwrap_or(-1.0) as f32),
                     Field::Measure(measure) if measure.is_moment => {

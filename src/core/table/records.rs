@@ -28,9 +28,9 @@ const ESTIMATES_PER_CASE: usize = 10;
 
 /// The local models of some related columns, in each *view*: as they are and, if any are skewed, on power scales.
 /// Sums are linear in the first, and products in the second.
-struct Views<'a> {
+pub struct Views<'a> {
     frame: &'a Frame,
-    locals: Vec<Local>,
+    pub locals: Vec<Local>,
 }
 
 impl Views<'_> {
@@ -39,30 +39,40 @@ impl Views<'_> {
         reserve(cases * (BYTES_PER_COORDINATE * self.locals[0].encoding.size() + estimates))
     }
 
-    fn fit_column(&self, target: &mut Target, sampling: &Sampling, plan: &Plan) -> ColumnModel {
+    /// Puts the question about a target's examples to `answer`, and gives the target the estimates that come back.
+    pub fn hold_out(
+        &self,
+        target: &mut Target,
+        sampling: &Sampling,
+        answer: impl FnOnce(&Question, &Target) -> Vec<Estimate>,
+    ) {
         let (frame, col, rows) = (self.frame, target.col, &target.examples);
         let _memory = self.reserve_for(rows.len(), col);
         let companions = Companions::new(frame, target, &self.locals[0].encoding.cols, sampling.seed);
-        let hides = |row: usize, col: usize| companions.hides(row, col);
+        let hides = |case: usize, col: usize| companions.hides(case, col);
         let views = self
             .locals
             .iter()
             .map(|local| (local, local.complete_held_out(frame, rows, hides, sampling)))
             .collect();
-        let (model, held_out) = ColumnModel::fit(
-            &Question {
-                frame,
-                col,
-                rows,
-                views,
-                hides: &hides,
-            },
-            target,
-            sampling,
-            plan,
-        );
-        target.held_out = held_out;
-        model
+        let question = Question {
+            frame,
+            col,
+            rows,
+            views,
+            hides: &hides,
+        };
+        (target.held_out, target.variances) = (answer(&question, target), question.variances());
+    }
+
+    fn fit_column(&self, target: &mut Target, sampling: &Sampling, plan: &Plan) -> ColumnModel {
+        let mut model = None;
+        self.hold_out(target, sampling, |question, target| {
+            let (fitted, held_out) = ColumnModel::fit(question, target, sampling, plan);
+            model = Some(fitted);
+            held_out
+        });
+        model.expect("the question was put")
     }
 
     /// `rows` are in rising order, and are all those in their range that have a hole.
@@ -109,8 +119,31 @@ fn union<'a>(frame: &Frame, lists: impl Iterator<Item = &'a Vec<u32>>) -> Vec<u3
         .collect()
 }
 
-/// Estimates those of the `targets` that are among the columns `cols` from the others there. Those all vary.
-pub fn estimate(frame: &Frame, cols: &[usize], targets: &mut [Target], sampling: &Sampling, plan: &Plan) {
+/// Local models, with the targets that share them and the model of each.
+pub struct Band<'a> {
+    pub views: Views<'a>,
+    pub targets: Vec<&'a mut Target>,
+    pub models: Vec<ColumnModel>,
+}
+
+impl Band<'_> {
+    /// Estimates the targets' holes.
+    pub fn fill(mut self) {
+        enter_phase("filling the holes");
+        let rows = union(self.views.frame, self.targets.iter().map(|target| &target.holes));
+        rows.chunks(BATCH)
+            .for_each(|rows| self.views.fill_rows(rows, &mut self.targets, &self.models));
+    }
+}
+
+/// Fits those of the `targets` that are among the columns `cols` to the others there, a band at a time. Those all vary.
+pub fn fit<'a>(
+    frame: &'a Frame,
+    cols: &'a [usize],
+    targets: &'a mut [Target],
+    sampling: &'a Sampling,
+    plan: &'a Plan,
+) -> impl Iterator<Item = Band<'a>> {
     let fullest = cols.iter().map(|&col| frame.counts[col]).max().unwrap_or(0);
     let own = targets
         .iter_mut()
@@ -120,13 +153,18 @@ pub fn estimate(frame: &Frame, cols: &[usize], targets: &mut [Target], sampling:
         let band = (fullest / frame.counts[target.col]).ilog(SPARSE) as usize;
         bands[band.min(BANDS - 1)].push(target);
     }
-    for together in bands.into_iter().filter(|together| !together.is_empty()) {
-        estimate_together(frame, cols, together, sampling, plan);
-    }
+    let bands = bands.into_iter().filter(|together| !together.is_empty());
+    bands.map(move |together| fit_together(frame, cols, together, sampling, plan))
 }
 
 /// With local models that are fitted to the rows that these `targets` learn from.
-fn estimate_together(frame: &Frame, cols: &[usize], mut targets: Vec<&mut Target>, sampling: &Sampling, plan: &Plan) {
+fn fit_together<'a>(
+    frame: &'a Frame,
+    cols: &[usize],
+    mut targets: Vec<&'a mut Target>,
+    sampling: &Sampling,
+    plan: &Plan,
+) -> Band<'a> {
     enter_phase("fitting local models");
     let training = union(frame, targets.iter().map(|target| &target.examples));
     let is_skewed = |&col: &usize| {
@@ -147,8 +185,5 @@ fn estimate_together(frame: &Frame, cols: &[usize], mut targets: Vec<&mut Target
     };
     enter_phase("growing trees");
     let models = parallel::map(&mut targets, |target| views.fit_column(target, sampling, plan));
-    enter_phase("filling the holes");
-    let rows = union(frame, targets.iter().map(|target| &target.holes));
-    rows.chunks(BATCH)
-        .for_each(|rows| views.fill_rows(rows, &mut targets, &models));
+    Band { views, targets, models }
 }

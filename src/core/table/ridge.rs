@@ -5,17 +5,23 @@
 
 use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::linalg::{Small, Tall, eigen_descending, to_array};
-use ndarray::{Array1, Axis};
+use ndarray::{Array1, Array2, ArrayView1, Axis};
+use serde::{Deserialize, Serialize};
 
 /// The penalties that are tried, for inputs of about unit size: each is 4 times the one before, from the first.
 const LEAST_PENALTY: f64 = 1.0 / 64.0;
 const PENALTIES: i32 = 10;
 
 /// A linear map from inputs to outputs.
+#[derive(Serialize, Deserialize)]
 pub struct Ridge {
     /// A row for each input, and a column for each output.
     coefficients: Tall,
     intercepts: Array1<f64>,
+    /// What [`Self::leverages`] takes: the inputs' means, `V / √(s + 1)`, and the count of examples.
+    input_means: Array1<f64>,
+    root: Array2<f32>,
+    count: usize,
 }
 
 impl Ridge {
@@ -52,10 +58,14 @@ impl Ridge {
         let coefficients = axes.dot(&weights);
         let held_out = outputs - errors + &output_means;
         let intercepts = output_means - input_means.dot(&coefficients);
+        let spreads = Array1::from_iter(strengths.iter().map(|strength| (strength + 1.0).sqrt()));
         (
             Self {
                 coefficients,
                 intercepts,
+                input_means,
+                root: (axes / spreads).mapv(|entry| entry as f32),
+                count,
             },
             held_out,
         )
@@ -63,6 +73,23 @@ impl Ridge {
 
     pub fn predict(&self, inputs: &Tall) -> Tall {
         inputs.dot(&self.coefficients) + &self.intercepts
+    }
+
+    /// Times independent standard normal numbers, these add up to a draw of the error that the coefficients make at
+    /// `input`, in units of the noise. So their squares add up to its leverage. The penalty here is slight whatever the
+    /// fit's was, since a coefficient that was shrunk to zero is not known to be zero.
+    pub fn leverages(&self, input: ArrayView1<f64>) -> Vec<f64> {
+        let centred = (&input - &self.input_means).mapv(|entry| entry as f32);
+        let slopes = centred.dot(&self.root).into_iter().map(f64::from);
+        slopes.chain([(self.count as f64).sqrt().recip()]).collect()
+    }
+
+    /// Whether it maps so many inputs to so many outputs.
+    pub fn has_shape(&self, inputs: usize, outputs: usize) -> bool {
+        self.coefficients.dim() == (inputs, outputs)
+            && self.intercepts.len() == outputs
+            && self.input_means.len() == inputs
+            && self.root.dim() == (inputs, inputs)
     }
 }
 
@@ -83,5 +110,16 @@ mod tests {
             assert!(difference.iter().all(|entry| entry.abs() < 1e-9), "{difference}");
         }
         assert!((held_out - outputs).iter().all(|error| error.abs() < 1e-2));
+    }
+
+    #[test]
+    fn leverages_give_the_variance_of_a_fitted_value() {
+        let (inputs, far) = (gaussian(200, 3, 1), Tall::from_elem((1, 3), 2.0));
+        let signal = inputs.dot(&gaussian(3, 1, 2)) * 100.0;
+        let fits = (0..500).map(|seed| Ridge::fit(inputs.clone(), &signal + gaussian(200, 1, 10 + seed)).0);
+        let fits: Vec<Ridge> = fits.collect();
+        let variance = Array1::from_iter(fits.iter().map(|ridge| ridge.predict(&far)[(0, 0)])).var(1.0);
+        let leverage: f64 = fits[0].leverages(far.row(0)).iter().map(|term| term * term).sum();
+        assert!((leverage / variance - 1.0).abs() < 0.15, "{leverage} {variance}");
     }
 }

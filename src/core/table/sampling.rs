@@ -9,6 +9,8 @@ pub struct Sampling {
     most_examples: usize,
     /// This many consecutive rows are held out together. It is the length of a gap if they are in order, and else 1.
     run: usize,
+    /// Each row's unit, in place of those runs.
+    units: Option<Vec<u32>>,
     pub seed: u64,
     draws: HashSplit,
 }
@@ -20,9 +22,15 @@ impl Sampling {
         Self {
             most_examples,
             run,
+            units: None,
             seed,
             draws: HashSplit::new(seed, "examples"),
         }
+    }
+
+    /// Holds out together the rows that have the same of these `units`, which rise.
+    pub fn with_units(self, units: Option<Vec<u32>>) -> Self {
+        Self { units, ..self }
     }
 
     /// The rows that a column learns from, in rising order.
@@ -35,7 +43,8 @@ impl Sampling {
 
     /// The same for rows that are held out together.
     pub fn unit(&self, row: u32) -> usize {
-        row as usize / self.run
+        let listed = |units: &Vec<u32>| units[row as usize] as usize;
+        self.units.as_ref().map_or(row as usize / self.run, listed)
     }
 
     pub fn fold(&self, row: u32) -> usize {

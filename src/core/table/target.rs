@@ -1,20 +1,32 @@
 //! A column that has holes, with its estimates so far, and how a later stage moves them.
 
+use super::entities::Step;
 use super::estimate::Estimate;
 use super::frame::Frame;
+use super::holes::Thinning;
 use super::sampling::Sampling;
 use super::weights::Evidence;
 use crate::schema::Measure;
 use mc_numeric::control::{Reservation, checkpoint, reserve};
+use serde::{Deserialize, Serialize};
 
-/// The situations that a stage can tell apart, by three facts of yes or no.
-const SITUATIONS: usize = 8;
+/// The situations that a stage can tell apart: eight by three facts of yes or no, and eight distances past an end.
+pub const SITUATIONS: usize = 16;
+/// No stage is taken to leave less than this share of the squared error.
+const LEAST_ERROR_RATIO: f64 = 1e-6;
 
 /// What a later stage says of a cell.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Proposal {
     pub estimate: Estimate,
     /// Cells in the same situation, such as next to a reading, share a weight.
     pub situation: usize,
+}
+
+impl From<(Estimate, usize)> for Proposal {
+    fn from((estimate, situation): (Estimate, usize)) -> Self {
+        Self { estimate, situation }
+    }
 }
 
 /// The scale on which a later stage is weighed and mixed in: a measure's power scale, or with `None` that of the
@@ -32,8 +44,7 @@ impl<'a> MixingScale<'a> {
     }
 
     fn forward(self, estimate: &Estimate) -> Estimate {
-        let powered =
-            |measure: &Measure| Estimate::number(measure.to_scale(measure.scale.restore(estimate.value()), true));
+        let powered = |measure: &Measure| Estimate::number(measure.powered(estimate.value()));
         self.0.map_or_else(|| estimate.clone(), powered)
     }
 
@@ -62,7 +73,7 @@ impl<'a> MixingScale<'a> {
 }
 
 /// For each situation, how far estimates move toward a stage's proposals.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Weights([f64; SITUATIONS]);
 
 impl Weights {
@@ -73,6 +84,10 @@ impl Weights {
 
     pub fn is_zero(&self) -> bool {
         self.0 == [0.0; SITUATIONS]
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.0.iter().all(|weight| (0.0..=1.0).contains(weight))
     }
 }
 
@@ -100,13 +115,23 @@ pub struct Target {
     pub examples: Vec<u32>,
     pub truths: Vec<Estimate>,
     pub held_out: Vec<Estimate>,
+    /// For each of those estimates, its variance on the column's power scale. They are right only beside each other.
+    pub variances: Vec<f32>,
+    /// What else is hidden in the examples, if they are [probes](Self::probes).
+    pub thinning: Option<Thinning>,
+    /// How related rows have moved the estimates, in order.
+    pub steps: Vec<Step>,
     _memory: Reservation,
 }
 
 impl Target {
     /// With the column's mean or shares for every estimate.
-    pub fn new(frame: &Frame, col: usize, mut holes: Vec<u32>, sampling: &Sampling) -> Self {
-        let (examples, centre) = (sampling.examples(frame, col), frame.centre(col));
+    pub fn new(frame: &Frame, col: usize, holes: Vec<u32>, sampling: &Sampling) -> Self {
+        Self::of_examples(frame, col, holes, sampling.examples(frame, col))
+    }
+
+    fn of_examples(frame: &Frame, col: usize, mut holes: Vec<u32>, examples: Vec<u32>) -> Self {
+        let centre = frame.centre(col);
         let each = size_of::<u32>() + Estimate::bytes(frame.fields[col].levels().len());
         let _memory = reserve((holes.len() + 2 * examples.len()) * each);
         holes.sort_unstable();
@@ -119,9 +144,56 @@ impl Target {
                 .map(|&row| frame.certain(col, frame.values[col][row as usize]))
                 .collect(),
             held_out: vec![centre; examples.len()],
+            variances: vec![1.0; examples.len()],
+            thinning: None,
+            steps: Vec::new(),
             examples,
             _memory,
         }
+    }
+
+    /// The same column with no holes, and with `count` of the examples, some perhaps repeated, which are thinned out.
+    /// They show how the stages fare in a row that lacks much.
+    pub fn probes(&self, frame: &Frame, count: usize, seed: u64) -> Self {
+        let spread_out = (0..count).map(|probe| self.examples[probe * self.examples.len() / count]);
+        Self {
+            thinning: Some(Thinning::new(seed)),
+            ..Self::of_examples(frame, self.col, Vec::new(), spread_out.collect())
+        }
+    }
+
+    /// Moves the held-out estimates toward the `proposals`. For each situation, gives the squared error that is left
+    /// as a share of that before.
+    pub fn move_held_out(
+        &mut self,
+        frame: &Frame,
+        scale: MixingScale,
+        weights: &Weights,
+        proposals: Vec<Option<Proposal>>,
+    ) -> [f32; SITUATIONS] {
+        let situation = |(case, own): (usize, &Option<Proposal>)| Some((case, own.as_ref()?.situation));
+        let moved: Vec<(usize, usize)> = proposals.iter().enumerate().filter_map(situation).collect();
+        let powered = MixingScale::powered(frame, self.col);
+        // Each situation also counts one average case, which stands in for its own if it has none.
+        let squared_errors = |held_out: &[Estimate]| {
+            let mut sums = [0.0; SITUATIONS];
+            for &(case, situation) in &moved {
+                let estimate = powered.forward(&held_out[case]);
+                sums[situation] += powered
+                    .forward(&self.truths[case])
+                    .product_of_changes(&estimate, &estimate);
+            }
+            let average = sums.iter().sum::<f64>() / moved.len() as f64;
+            sums.map(|sum| sum + average)
+        };
+        let before = squared_errors(&self.held_out);
+        scale.blend(weights, &mut self.held_out, proposals);
+        let after = squared_errors(&self.held_out);
+        let ratios = std::array::from_fn(|own| (after[own] / before[own]).min(1.0).max(LEAST_ERROR_RATIO) as f32);
+        moved
+            .iter()
+            .for_each(|&(case, situation)| self.variances[case] *= ratios[situation]);
+        ratios
     }
 
     /// Of a stage's `proposals` for the examples. Rows with the same `group` were hidden together.

@@ -46,7 +46,7 @@ fn filled(columns: &[(Vec<f64>, FieldType)], key: Vec<KeyPart>) -> Vec<Fills> {
         values: values.clone(),
         holes,
     });
-    fill(columns.collect(), key, &Options::default()).fills
+    fill(columns.collect(), key, &Options::default()).0
 }
 
 proptest! {

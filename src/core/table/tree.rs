@@ -7,6 +7,7 @@ use super::estimate::MOST_LEVELS;
 use mc_numeric::control::checkpoint;
 use mc_numeric::kernels::{FEATURE_BLOCK, Node, Split};
 use mc_numeric::random::mix;
+use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 /// The chance that a node tries a feature.
@@ -61,13 +62,14 @@ impl Features {
 
 /// A row goes to the node `next` if its feature is at most `value`, and else to the one after.
 /// In a leaf of numbers, `value` is their mean. In one of levels, `next` is its number among the leaves.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Branch {
     feature: u32,
     value: f32,
     next: u32,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Tree {
     branches: Vec<Branch>,
     /// The (level, share) pairs of each leaf of levels, end to end, and where each leaf's start.
@@ -202,6 +204,17 @@ impl Tree {
                 );
             }
         }
+    }
+
+    /// Whether every row comes to a leaf.
+    pub fn is_sound(&self) -> bool {
+        let leads_on = |(number, branch): (usize, &Branch)| {
+            branch.feature == LEAF || (number + 1..self.branches.len() - 1).contains(&(branch.next as usize))
+        };
+        !self.branches.is_empty()
+            && self.branches.iter().enumerate().all(leads_on)
+            && self.starts.is_sorted()
+            && self.starts.last() == Some(&(self.shares.len() as u32))
     }
 
     /// The memory that it holds.

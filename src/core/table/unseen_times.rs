@@ -52,7 +52,7 @@ pub fn fills(frame: &Frame, order: &Order, times: &Groups, target: &Target) -> O
     }
     let values = frame.numbers(target.col, |value| measure.to_scale(value, true));
     let (per_step, around) = (step_variance(order, &values)?, neighbours(order.places(), &values));
-    let powered = |estimate: &Estimate| measure.to_scale(measure.scale.restore(estimate.value()), true);
+    let powered = |estimate: &Estimate| measure.powered(estimate.value());
     let errors = target
         .held_out
         .iter()

@@ -1,5 +1,6 @@
 //! `targeted_fit`, `targeted_refresh` and `targeted_refit`.
 
+use super::fit_table;
 use super::inspect::summary;
 use super::request::report_on;
 use crate::pg::call::{Call, Returned};
@@ -7,13 +8,12 @@ use crate::pg::error::{Result, remark, warning};
 use crate::pg::input::{Input, Matrix, Roles, empty_source};
 use crate::pg::store::{ModelTable, Recipe, Retirement, RowSource, Stored};
 use crate::pg::{environment, session, shards, snapshot, workers};
-use mc_core::model::Head;
 use mc_core::model::codec::FORMAT;
 use mc_core::options::Options;
 use mc_core::plan::Purpose;
 use mc_core::targeted::{self, Previous, Storable};
 use pgrx::pg_sys::{self, Oid};
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 /// The share of its cells that a source must lose for a refresh to warn of it.
 const ALARMING_LOSS: f64 = 0.2;
@@ -104,8 +104,11 @@ fn fit_as_owner(oid: Oid, again: Again, change: impl FnOnce(Recipe) -> Result<Re
     let mut table = ModelTable::open(oid)?.unfiltered()?;
     let generation = table.generation()?;
     let recipe = change(table.recipe(generation)?)?;
-    let (retirement, RowSource { mut input, options, .. }) = Retirement::plan(&table, &recipe)?;
     warn_of_other_writers(&table)?;
+    if recipe.table.is_some() {
+        return fit_table::fit_again(table, generation, recipe, started);
+    }
+    let (retirement, RowSource { mut input, options, .. }) = Retirement::plan(&table, &recipe)?;
     let warm = again == Again::Warm;
     let stored = match Stored::with_generation(generation, table.clone()) {
         Err(error) if error.is_damage() && !warm => None,
@@ -118,7 +121,7 @@ fn fit_as_owner(oid: Oid, again: Again, change: impl FnOnce(Recipe) -> Result<Re
         match stored.previous(matrix) {
             Err(error) if error.is_damage() && !warm => Ok(None),
             previous => previous
-                .inspect(|(previous, _)| warn_of_loss(&table, &previous.model.head, cells))
+                .inspect(|(previous, _)| warn_of_loss(&table, previous.model.head.cells, cells))
                 .map(Some),
         }
     })?;
@@ -149,12 +152,12 @@ fn warn_of_other_writers(table: &ModelTable) -> Result<()> {
     Ok(())
 }
 
-fn warn_of_loss(table: &ModelTable, old: &Head, cells: usize) {
-    if (cells as f64) < (1.0 - ALARMING_LOSS) * old.cells as f64 {
+pub fn warn_of_loss(table: &ModelTable, before: usize, cells: usize) {
+    if (cells as f64) < (1.0 - ALARMING_LOSS) * before as f64 {
         warning(
             format!(
-                "the source of model {} has shrunk from {} cells to {cells}",
-                table.name, old.cells
+                "the source of model {} has shrunk from {before} cells to {cells}",
+                table.name
             ),
             "If it was only partly loaded, refresh again when it is whole.",
         );
@@ -171,8 +174,7 @@ fn store(
 ) -> Returned {
     let model = &storable.model;
     report_on(model, options);
-    recipe.fitted_at = humantime::format_rfc3339_micros(SystemTime::now()).to_string();
-    recipe.seconds = started.elapsed().as_secs_f64();
+    recipe.stamp(started);
     table.write(storable, matrix, &recipe)?;
     Ok(Some(summary(&model.head, FORMAT, &recipe)))
 }

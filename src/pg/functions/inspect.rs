@@ -1,9 +1,10 @@
 //! `targeted_info` and `targeted_factors`.
 
+use super::table_info;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Kept, jsonb};
 use crate::pg::output::{Rows, fields};
-use crate::pg::store::{self, Recipe, Stored};
+use crate::pg::store::{self, ModelTable, Recipe, Stored, WideModel};
 use mc_core::model::{Head, Latent, Ranker, Sharding};
 use mc_core::scale::Scale;
 use mc_numeric::matrix::Axis;
@@ -70,12 +71,19 @@ pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
 }
 
 pub fn info(call: &Call) -> Returned {
-    let stored = Stored::open(call.model()?)?;
-    Ok(Some(summary(
-        &stored.head,
-        stored.generation.format,
-        &stored.table.recipe(stored.generation)?,
-    )))
+    let mut table = ModelTable::open(call.model()?)?;
+    let generation = table.generation()?;
+    let recipe = table.recipe(generation)?;
+    Ok(Some(if recipe.table.is_some() {
+        let stored = WideModel::read(table, generation)?;
+        table_info::summary(&stored.model, &stored.layout, generation.format, &recipe)
+    } else {
+        summary(
+            &Stored::with_generation(generation, table)?.head,
+            generation.format,
+            &recipe,
+        )
+    }))
 }
 
 /// A `real[]` in Rust's memory, so that a large model's arrays do not pile up in the call's.

@@ -3,7 +3,9 @@
 mod blocks;
 mod complete;
 mod evaluate;
+mod fill;
 mod fit;
+mod fit_table;
 mod impute;
 mod inspect;
 mod plot;
@@ -12,6 +14,7 @@ mod recommend;
 mod request;
 mod segments;
 mod similar;
+mod table_info;
 mod update;
 
 use super::call::{Call, Returned, sql_function};
@@ -24,6 +27,9 @@ sql_function!("svp_explain" => blocks::explain);
 sql_function!("targeted_evaluate" => evaluate::evaluate);
 sql_function!("targeted_evaluate_columns" => evaluate::evaluate_columns);
 sql_function!("targeted_impute" => impute::impute);
+sql_function!("targeted_fit_table" => fit_table::fit_table);
+sql_function!("targeted_fill" => fill::fill);
+sql_function!("targeted_fill_explain" => fill::explain);
 sql_function!("targeted_fit" => fit::fit);
 sql_function!("targeted_refresh" => fit::refresh);
 sql_function!("targeted_refit" => fit::refit);

@@ -1,9 +1,10 @@
 //! The arguments that every fitting function shares, and the notices that follow a fit.
 
 use crate::pg::call::Call;
+use crate::pg::datum::Value;
 use crate::pg::error::{Result, SqlError, counted, notice, remark};
 use crate::pg::input::Matrix;
-use crate::pg::store::Recipe;
+use crate::pg::store::{Recipe, TableArguments};
 use crate::pg::workers;
 use mc_core::model::{Head, Model};
 use mc_core::options::{Method, Options};
@@ -59,6 +60,17 @@ impl Recipe {
                 "Give a flat JSON object with numbers of ordinary size.",
             )
         })
+    }
+}
+
+impl TableArguments {
+    /// From the arguments `columns` and `order_by`, which start at `first`.
+    pub fn of(call: &Call, first: usize) -> Self {
+        let names = call.value(first).and_then(Value::elements);
+        Self {
+            columns: names.map(|names| names.into_iter().flatten().map(Value::string).collect()),
+            order_by: call.string(first + 1),
+        }
     }
 }
 

@@ -63,6 +63,16 @@ impl IdKind {
         })
     }
 
+    /// That of integers.
+    pub fn bigint() -> Result<Self> {
+        Self::of(&Column {
+            name: String::new(),
+            kind: Type::BIGINT,
+            declared: (pg_sys::INT8OID, -1),
+            collation: Oid::INVALID,
+        })
+    }
+
     pub fn is_bytewise(self) -> bool {
         self.comparison.is_none()
     }
@@ -217,7 +227,7 @@ impl IdKind {
 }
 
 /// An id's text, with no exponent and no rounding if it is a floating-point number.
-fn exact_text(id: Value) -> Vec<u8> {
+pub fn exact_text(id: Value) -> Vec<u8> {
     match id.float().filter(|number| number.is_finite()) {
         Some(number) if number.fract() == 0.0 => format!("{number:.0}").into(),
         Some(number) if id.kind.oid == pg_sys::FLOAT4OID => (number as f32).to_string().into(),

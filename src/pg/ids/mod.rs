@@ -5,7 +5,7 @@
 
 mod kind;
 
-pub use kind::IdKind;
+pub use kind::{IdKind, exact_text};
 
 use super::datum::{Kept, Type, Value};
 use super::error::Result;

@@ -11,12 +11,14 @@ mod recent;
 mod recipe;
 mod table;
 mod updates;
+mod wide;
 mod write;
 
 pub use cache::{Opened, open};
 pub use column_cache::RowChances;
 pub use new_rows::NewRows;
 pub use read::Stored;
-pub use recipe::{Recipe, RowSource};
+pub use recipe::{Recipe, RowSource, TableArguments};
 pub use table::ModelTable;
 pub use updates::{Retirement, Updater};
+pub use wide::WideModel;

@@ -63,7 +63,7 @@ impl ModelTable {
         Ok(found)
     }
 
-    fn record(&self, place: Place, column: usize) -> Result<Vec<u8>> {
+    pub(super) fn record(&self, place: Place, column: usize) -> Result<Vec<u8>> {
         self.find_record(place, column)?.ok_or_else(|| {
             if self.filtered {
                 self.hidden()

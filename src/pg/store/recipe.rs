@@ -11,7 +11,7 @@ use mc_core::options::{Feedback, Options, Ranking};
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Oid};
 use serde::{Deserialize, Serialize};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 /// How a model was asked for, so that it can be fitted again, and when it last was.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -28,12 +28,22 @@ pub struct Recipe {
     /// recommendations.
     #[serde(default = "yes")]
     pub ranks_by_estimate: bool,
+    /// Only a model of a wide table has these.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub table: Option<TableArguments>,
     pub rank: Option<i32>,
     pub blocks: Option<i32>,
     pub options: serde_json::Value,
     pub settings: Settings,
     pub fitted_at: String,
     pub seconds: f64,
+}
+
+/// Those of `targeted_impute` and `targeted_fit_table`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TableArguments {
+    pub columns: Option<Vec<String>>,
+    pub order_by: Option<String>,
 }
 
 fn yes() -> bool {
@@ -46,7 +56,7 @@ impl Recipe {
         let mut options = Options::parse(self.rank, self.blocks, &self.options)?;
         if options.partition_by.is_some() {
             return Err(SqlError::invalid_argument(
-                "option \"partition_by\" applies only to targeted_impute",
+                "option \"partition_by\" applies only to targeted_impute and targeted_fit_table",
                 "Leave it out. In a table of (row, col, value), each row or column is a series already.",
             ));
         }
@@ -103,6 +113,12 @@ impl Recipe {
             input,
             options,
         })
+    }
+
+    /// Records that a fit which began at `started` has just ended.
+    pub fn stamp(&mut self, started: Instant) {
+        self.fitted_at = humantime::format_rfc3339_micros(SystemTime::now()).to_string();
+        self.seconds = started.elapsed().as_secs_f64();
     }
 
     /// Whether the fit ended after `time`, which is in PostgreSQL's microseconds since 2000.

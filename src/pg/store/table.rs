@@ -15,6 +15,8 @@ pub const HEAD: Place = (0, 1);
 pub const RECIPE: Place = (0, 2);
 pub const APPEALS: Place = (0, 3);
 pub const TRAITS: Place = (0, 4);
+/// Only in a model of a wide table.
+pub const LAYOUT: Place = (0, 5);
 /// The part that holds the rows which `targeted_update` has stored since the fit.
 pub const UPDATED: i16 = 3;
 /// This part and all later ones are for the journal of those updates.
@@ -68,7 +70,7 @@ fn not_a_model(name: &str) -> SqlError {
     SqlError::new(
         Code::ERRCODE_WRONG_OBJECT_TYPE,
         format!("{name} is not a targeted_mc model"),
-        "Give a table that targeted_fit made.",
+        "Give a table that targeted_fit or targeted_fit_table made.",
     )
 }
 
@@ -278,6 +280,22 @@ impl ModelTable {
     pub fn explain(&self, fault: Fault) -> SqlError {
         match fault {
             Fault::NotAModel => not_a_model(&self.name),
+            Fault::OfTable => SqlError::new(
+                Code::ERRCODE_WRONG_OBJECT_TYPE,
+                format!(
+                    "{} is a model of a wide table, and this function needs one of cells",
+                    self.name
+                ),
+                "Use targeted_fill, targeted_fill_explain or targeted_refresh, or fit (row, col, value) with targeted_fit.",
+            ),
+            Fault::OfCells => SqlError::new(
+                Code::ERRCODE_WRONG_OBJECT_TYPE,
+                format!(
+                    "{} is a model of cells, and this function needs one of a wide table",
+                    self.name
+                ),
+                "Use targeted_predict, or fit a wide table with targeted_fit_table.",
+            ),
             Fault::Newer(format) => SqlError::new(
                 Code::ERRCODE_FEATURE_NOT_SUPPORTED,
                 format!(

@@ -26,6 +26,16 @@ pub(super) struct Record {
 }
 
 impl Record {
+    /// One that has no id.
+    pub fn plain(place: Place, data: Kept) -> Self {
+        Self {
+            place,
+            ids: (None, None),
+            data,
+            seen: None,
+        }
+    }
+
     fn arguments(&self) -> [Option<Datum>; COLUMNS] {
         [
             Some(self.place.0.into()),
@@ -66,16 +76,11 @@ impl ModelTable {
         let lines = Axis::BOTH
             .into_iter()
             .flat_map(|axis| (0..model.head.shape[axis]).map(move |number| line(axis, number)));
-        let records = front
-            .into_iter()
-            .map(|(place, data)| Record {
-                place,
-                ids: (None, None),
-                data,
-                seen: None,
-            })
-            .chain(lines);
+        let records = front.into_iter().map(|(place, data)| Record::plain(place, data));
+        self.replace_fit(records.chain(lines))
+    }
 
+    pub(super) fn replace_fit(&self, records: impl Iterator<Item = Record>) -> Result<()> {
         self.statement(
             |name| format!("DELETE FROM ONLY {name} WHERE part {BELOW} {UPDATED}"),
             &[],

@@ -1,5 +1,6 @@
 //! One column of a wide table: its values as they are read, and its fills as they are written.
 
+use super::layout::Coding;
 use super::levels::Levels;
 use super::numbers::Numbers;
 use super::template::Attribute;
@@ -8,7 +9,7 @@ use crate::pg::error::Result;
 use crate::pg::ids::{IdKind, Ids};
 use crate::pg::query::Column;
 use mc_core::number::is_missing;
-use mc_core::schema::{FieldType, is_mostly_unique, is_row_number};
+use mc_core::schema::{self, FieldType, is_mostly_unique, is_row_number};
 use mc_core::table::{self, Fills};
 use pgrx::pg_sys::{self, Datum};
 
@@ -173,6 +174,16 @@ impl<'a> Field<'a> {
             },
             values: std::mem::take(&mut self.values),
             holes: if self.is_filled { &self.holes } else { &[] },
+        }
+    }
+
+    /// How a stored model reads and writes it. `described` is what the fit made of it.
+    pub fn coding(&self, described: &schema::Field) -> Result<Coding> {
+        let kind = self.attribute.column.kind;
+        match &self.content {
+            Content::Numbers(numbers) => Ok(Coding::Numbers(kind.oid.to_u32(), numbers.span.clone())),
+            Content::Levels(levels) => Coding::of_levels(&levels.ids, described),
+            Content::None(_) => unreachable!("a column that is left out is not stored"),
         }
     }
 

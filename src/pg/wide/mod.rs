@@ -3,15 +3,21 @@
 mod assignment;
 mod field;
 mod keys;
+mod layout;
 mod levels;
 mod nearest;
 mod numbers;
 mod ordering;
 mod origin;
+mod reading;
+mod record;
 mod selection;
 mod template;
 
 pub use field::Field;
+pub use layout::{Layout, Slot, label, name_hash};
 pub use ordering::Ordering;
+pub use reading::{Reading, Use, parse_options};
+pub use record::Record;
 pub use selection::Selection;
-pub use template::Template;
+pub use template::{Attribute, Template};

@@ -7,8 +7,10 @@ use crate::pg::error::Result;
 use crate::pg::values::ValueReader;
 use mc_core::number::is_missing;
 use pgrx::pg_sys::{self, Datum};
+use serde::{Deserialize, Serialize};
 
 /// Of a type that is a count of days, microseconds or cents: the grid that the column's values lie on.
+#[derive(Clone, Serialize, Deserialize)]
 struct Ticks {
     /// Of one tick, in seconds or cents.
     size: f64,
@@ -33,21 +35,23 @@ impl Ticks {
     }
 
     /// Gives its count of ticks, unless it is infinite.
-    fn add(&mut self, value: Value) -> Option<i64> {
+    fn count(value: Value) -> Option<i64> {
         let word = value.datum.value();
         let count = if value.kind.length == 4 {
             i64::from(word as i32)
         } else {
             word as i64
         };
-        (value.kind.oid == pg_sys::MONEYOID || value.coordinate().is_some()).then_some(())?;
+        (value.kind.oid == pg_sys::MONEYOID || value.coordinate().is_some()).then_some(count)
+    }
+
+    fn add(&mut self, count: i64) {
         let (low, high) = self.range.unwrap_or((count, count));
         let mut rest = count.abs_diff(low);
         while rest > 0 {
             (self.step, rest) = (rest, self.step % rest);
         }
         self.range = Some((low.min(count), high.max(count)));
-        Some(count)
     }
 
     /// The nearest count on the grid, within the range.
@@ -58,10 +62,70 @@ impl Ticks {
     }
 }
 
-pub struct Numbers {
-    reader: ValueReader,
+/// The values that a column has been seen to hold.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Span {
     ticks: Option<Ticks>,
     range: (f64, f64),
+}
+
+impl Span {
+    /// A value as a number, with its count of ticks if it has one. `None` for one of the `codes` for "missing".
+    /// NaN for NaN and infinity, which stay as they are and teach nothing.
+    pub fn read(&self, reader: &mut ValueReader, value: Value, codes: &[f64]) -> Option<(f64, Option<i64>)> {
+        let is_coded = !codes.is_empty() && !value.kind.is_time();
+        let given = (self.ticks.is_none() || is_coded)
+            .then(|| reader.read(value).ok())
+            .flatten()
+            .unwrap_or(f64::NAN);
+        if !given.is_nan() && is_missing(given, codes) {
+            return None;
+        }
+        let count = self
+            .ticks
+            .as_ref()
+            .and_then(|ticks| Some((Ticks::count(value)?, ticks.size)));
+        Some(count.map_or((given, None), |(count, size)| (count as f64 * size, Some(count))))
+    }
+
+    /// Whether it can be that of a column of this type.
+    pub fn suits(&self, kind: Type) -> bool {
+        self.ticks.is_some() == Ticks::of(kind).is_some()
+    }
+
+    /// The value nearest to `estimate` in the column's type. `None` if the column refuses it.
+    pub fn fill(&self, attribute: &Attribute, estimate: f64) -> Result<Option<Datum>> {
+        // The option clip may allow any `float8`. In other types, only what lies among the values seen is sure to fit.
+        if attribute.column.declared.0 == pg_sys::FLOAT8OID {
+            return Ok(Some(estimate.to_bits().into()));
+        }
+        let estimate = self.clamp(estimate);
+        let form = match (&self.ticks, attribute.column.kind.oid) {
+            (Some(ticks), _) => ticks.nearest(estimate).to_string(),
+            (_, pg_sys::FLOAT4OID) => format!("{:e}", estimate as f32),
+            (_, pg_sys::FLOAT8OID | pg_sys::NUMERICOID) => estimate.to_string(),
+            _ => (estimate.round() as i64).to_string(),
+        };
+        self.accept(attribute, &form)
+    }
+
+    fn clamp(&self, estimate: f64) -> f64 {
+        estimate.max(self.range.0).min(self.range.1)
+    }
+
+    /// `form` is a number's text, or a count of ticks. The text of a date follows the connection's settings, and need
+    /// not read back as the same value.
+    fn accept(&self, attribute: &Attribute, form: &str) -> Result<Option<Datum>> {
+        match self.ticks.as_ref().and_then(|_| form.parse::<i64>().ok()) {
+            Some(count) => attribute.accept(count.into()),
+            None => attribute.accept_text(form),
+        }
+    }
+}
+
+pub struct Numbers {
+    reader: ValueReader,
+    pub span: Span,
     /// Kept only if the column may refuse a fill.
     pub observed: Observed,
 }
@@ -72,58 +136,39 @@ impl Numbers {
         let ticks = Ticks::of(kind);
         (ticks.is_some() || kind.is_number()).then(|| Self {
             reader: ValueReader::default(),
-            ticks,
-            range: (f64::MAX, f64::MIN),
+            span: Span {
+                ticks,
+                range: (f64::MAX, f64::MIN),
+            },
             observed: Observed::default(),
         })
     }
 
-    /// `None` for one of the `codes` for "missing". NaN for NaN and infinity, which stay as they are and teach nothing.
+    /// As [`Span::read`], and takes note of the value.
     pub fn read(&mut self, value: Value, attribute: &Attribute, codes: &[f64]) -> Option<f64> {
-        let is_coded = !codes.is_empty() && !value.kind.is_time();
-        let given = (self.ticks.is_none() || is_coded)
-            .then(|| self.reader.read(value).ok())
-            .flatten()
-            .unwrap_or(f64::NAN);
-        if !given.is_nan() && is_missing(given, codes) {
-            return None;
+        let (number, count) = self.span.read(&mut self.reader, value, codes)?;
+        let Span { ticks, range } = &mut self.span;
+        if let Some((ticks, count)) = ticks.as_mut().zip(count) {
+            ticks.add(count);
         }
-        let count = self
-            .ticks
-            .as_mut()
-            .and_then(|ticks| Some((ticks.add(value)?, ticks.size)));
-        let number = count.map_or(given, |(count, size)| count as f64 * size);
+        *range = (range.0.min(number), range.1.max(number));
         if attribute.may_refuse() && !number.is_nan() {
             self.observed.add(number, || match (count, value.float()) {
-                (Some((count, _)), _) => count.to_string(),
+                (Some(count), _) => count.to_string(),
                 (_, Some(number)) => format!("{number:e}"),
                 _ => value.string(),
             });
         }
-        self.range = (self.range.0.min(number), self.range.1.max(number));
         Some(number)
     }
 
     /// The value nearest to `estimate` that the column accepts. `None` if none is known.
     pub fn fill(&mut self, attribute: &Attribute, estimate: f64) -> Result<Option<Datum>> {
-        // The option clip may allow any `float8`. In other types, only what lies among the values seen is sure to fit.
-        if attribute.column.declared.0 == pg_sys::FLOAT8OID {
-            return Ok(Some(estimate.to_bits().into()));
-        }
-        let estimate = estimate.clamp(self.range.0, self.range.1);
-        let form = match (&self.ticks, attribute.column.kind.oid) {
-            (Some(ticks), _) => ticks.nearest(estimate).to_string(),
-            (_, pg_sys::FLOAT4OID) => format!("{:e}", estimate as f32),
-            (_, pg_sys::FLOAT8OID | pg_sys::NUMERICOID) => estimate.to_string(),
-            _ => (estimate.round() as i64).to_string(),
-        };
-        // The text of a date follows the connection's settings, and need not read back as the same value.
-        let accept = |form: &str| match self.ticks.as_ref().and_then(|_| form.parse::<i64>().ok()) {
-            Some(count) => attribute.accept(count.into()),
-            None => attribute.accept_text(form),
-        };
-        match accept(&form)? {
-            None => self.observed.nearest(estimate, accept),
+        let span = &self.span;
+        match span.fill(attribute, estimate)? {
+            None => self
+                .observed
+                .nearest(span.clamp(estimate), |form| span.accept(attribute, form)),
             accepted => Ok(accepted),
         }
     }

@@ -1,12 +1,14 @@
 //! The columns that put a wide table's records in order, and those that name the entities which each have their own.
 
 use super::Template;
+use super::layout::{Coding, Slot, labels, name_hash};
 use crate::pg::datum::Value;
-use crate::pg::error::{Code, Result, SqlError, counted, notice};
+use crate::pg::error::{Code, Result, SqlError, counted, notice, remark};
 use crate::pg::ids::{IdKind, Ids};
 use crate::pg::source::Source;
 use mc_core::options::{Method, Options, Ordered};
-use mc_core::table::{Filled, KeyPart, Role};
+use mc_core::schema;
+use mc_core::table::{KeyPart, Report, Role};
 
 /// Stands for a NULL among the numbers of a column's values.
 const NULL: u32 = u32::MAX;
@@ -42,13 +44,14 @@ impl Part {
             self.role = Role::Label;
         }
         let coordinates = sorted.coordinates().filter(|_| !has_null);
+        self.ids = sorted;
         KeyPart {
             role: self.role,
             ranks: numbers
                 .into_iter()
                 .map(|number| ranks.get(number as usize).copied().unwrap_or(count))
                 .collect(),
-            is_moment: coordinates.is_some() && sorted.kind.stored.is_time(),
+            is_moment: coordinates.is_some() && self.ids.kind.stored.is_time(),
             coordinates: coordinates.unwrap_or_else(|| (0..count + u32::from(has_null)).map(f64::from).collect()),
         }
     }
@@ -204,9 +207,52 @@ impl Ordering {
         self.parts.iter_mut().map(Part::take).collect()
     }
 
-    /// Points out an order that was guessed, and any ties in it.
-    pub fn report(&self, filled: &Filled) {
-        let times: Vec<&Part> = filled.times.iter().map(|&part| &self.parts[part]).collect();
+    /// Refuses an order in which a new row's value would have no place.
+    pub fn require_coordinates(&self) -> Result<()> {
+        let lacks_them = |part: &&Part| part.role == Role::GivenTime && !part.ids.kind.stored.has_coordinates();
+        self.parts.iter().find(lacks_them).map_or(Ok(()), |part| {
+            Err(SqlError::new(
+                Code::ERRCODE_DATATYPE_MISMATCH,
+                format!(
+                    "column \"{}\" has type {}, which cannot order a stored model",
+                    part.name,
+                    part.ids.kind.stored.name()
+                ),
+                "Cast it to a number, a date or a timestamp, in the source and in the records that are filled.",
+            ))
+        })
+    }
+
+    /// Once the key has been taken: for each part that may name an entity, the hash at each rank, with NULL last.
+    pub fn hashes(&self) -> Result<Vec<Vec<u64>>> {
+        let of_part = |part: &Part| {
+            let count = if matches!(part.role, Role::GivenTime) {
+                0
+            } else {
+                part.ids.count()
+            };
+            labels(&part.ids, 0..=count, name_hash)
+        };
+        self.parts.iter().map(of_part).collect()
+    }
+
+    /// How a stored model reads a part of the key. `described` is what the fit made of it, if it helps as a column.
+    pub fn slot(&self, part: usize, described: Option<&schema::Field>) -> Result<Slot> {
+        let Part { name, ids, .. } = &self.parts[part];
+        let coding = match described.filter(|field| field.measure().is_none()) {
+            Some(category) => Coding::of_levels(ids, category)?,
+            None => Coding::Coordinates(ids.kind.stored.oid.to_u32()),
+        };
+        Ok(Slot::new(name, coding))
+    }
+
+    pub fn name(&self, part: usize) -> String {
+        self.parts[part].name.clone()
+    }
+
+    /// Points out an order that was guessed and any ties in it, and passes on the fit's remarks.
+    pub fn report(&self, report: &Report) {
+        let times: Vec<&Part> = report.times.iter().map(|&part| &self.parts[part]).collect();
         let names = times
             .iter()
             .map(|part| format!("\"{}\"", part.name))
@@ -218,15 +264,16 @@ impl Ordering {
                 Some(r#"To choose another order, use order_by. For none, pass options => '{"ordered": false}'."#),
             );
         }
-        if filled.tied > 0 {
+        if report.tied > 0 {
             notice(
                 format!(
                     "the order has ties: {} have the same {names} as another of their series, \
                      and count as readings of one value",
-                    counted(filled.tied, "row"),
+                    counted(report.tied, "row"),
                 ),
                 Some(r#"If they are of different entities, name those: options => '{"partition_by": ["device"]}'."#),
             );
         }
+        report.remarks.iter().cloned().for_each(remark);
     }
 }

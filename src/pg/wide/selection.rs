@@ -1,7 +1,7 @@
 //! Which of a wide table's columns are filled and which only help, and the notices about those that are neither.
 
 use super::field::LeftOut;
-use super::{Field, Ordering, Template};
+use super::{Field, Ordering, Template, Use};
 use crate::pg::error::{Code, Result, SqlError, notice};
 use crate::pg::source::Source;
 use std::collections::BTreeMap;
@@ -163,12 +163,13 @@ impl Selection {
         Ok(fields)
     }
 
-    /// Once the `fields` have been read, says which are left out, and which keep their NULLs.
-    pub fn report(&self, fields: &[Field], template: &Template, ordering: &Ordering) {
+    /// Once the `fields` have been read, says which are left out, and which keep their NULLs. A stored model may meet
+    /// NULLs where the table has none.
+    pub fn report(&self, fields: &[Field], template: &Template, ordering: &Ordering, purpose: Use) {
         let (mut left_out, mut unasked, mut in_keys, mut guessed) =
             (BTreeMap::<_, Vec<_>>::new(), Vec::new(), Vec::new(), Vec::new());
         for field in fields {
-            let has_holes = !field.holes.is_empty();
+            let has_holes = !field.holes.is_empty() || (purpose == Use::Store && !field.attribute.is_in_key());
             let is_of_interest = has_holes && (field.is_named || self.has_all || self.named.is_none());
             match field.left_out() {
                 // Nobody expects a key to be used.

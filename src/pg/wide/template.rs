@@ -1,4 +1,4 @@
-//! The row type that `targeted_impute` returns: what its columns accept, and which of them are filled unasked.
+//! The row type of a wide table: what its columns accept, and which of them are filled unasked.
 
 use super::assignment::Assignment;
 use super::keys::{self, Key};
@@ -18,7 +18,9 @@ pub struct Attribute {
     pub column: Column,
     /// In the template or in the source.
     keys: Vec<Key>,
-    /// For the source's values, if the column may refuse any.
+    /// Whether it may refuse a value that lies among the source's, or even one of those.
+    may_refuse: bool,
+    /// For values of the source's type, if it may refuse any.
     assignment: Option<Assignment>,
     /// The source's column has the same type, so only a NULL, as from an outer join, can be invalid.
     is_same_type: bool,
@@ -33,9 +35,24 @@ fn unless_refused(make: impl FnOnce() -> Result<Datum>) -> Result<Option<Datum>>
 }
 
 impl Attribute {
-    /// Whether it may refuse a value that lies among the source's, or even one of those.
+    /// Of a record that a stored model fills. Its type may be any other than the one that the model was fitted to.
+    pub fn of_record(place: usize, column: Column) -> Self {
+        let (kind, modifier) = column.declared;
+        // Only these are made from a count, and not from their text.
+        let has_ticks = column.kind.is_time() || column.kind.oid == pg_sys::MONEYOID;
+        let is_narrower = kind != column.kind.oid || modifier >= 0;
+        Self {
+            place,
+            keys: Vec::new(),
+            may_refuse: !matches!(kind, pg_sys::TEXTOID | pg_sys::BOOLOID),
+            assignment: (has_ticks && is_narrower).then(|| Assignment::new(column.kind, kind, modifier)),
+            is_same_type: true,
+            column,
+        }
+    }
+
     pub fn may_refuse(&self) -> bool {
-        self.assignment.is_some()
+        self.may_refuse
     }
 
     /// Makes a fill of the source's type one of the column's. `None` if the column refuses it.
@@ -154,14 +171,45 @@ impl Template {
             pg_sys::LockRelationOid(relation, pg_sys::AccessShareLock as i32);
             pgrx::PgTupleDesc::from_pg_unchecked(pg_sys::lookup_rowtype_tupdesc_copy(kind, -1))
         };
-        let places =
-            (0..description.len()).filter(|&place| description.get(place).is_some_and(|live| !live.attisdropped));
-        let places: Vec<usize> = places.collect();
+        let places = live_places(&description);
         // SAFETY: the description is valid.
         let columns = unsafe { columns_of(description.as_ptr()) };
         let source = Source::resolve("source", &given.unwrap_or_else(|| session::relation_name(relation)))?;
         require_match(&source, &columns)?;
-        let origins = origins_of(relation, &places, &source)?;
+        let mut origins = vec![Vec::new(); places.len()];
+        for (found, &place) in origins.iter_mut().zip(&places) {
+            origin::of_relation(relation, place as i16 + 1, found);
+        }
+        let template = Self::new(columns, places, description.len(), origins, &source)?;
+        Ok((template, source))
+    }
+
+    /// That of the source itself.
+    pub fn of_source(source: &Source) -> Result<Self> {
+        let width = source.columns.len();
+        Self::new(
+            source.columns.clone(),
+            (0..width).collect(),
+            width,
+            vec![Vec::new(); width],
+            source,
+        )
+    }
+
+    /// `origins` are those that each of the `columns` has besides the source's.
+    fn new(
+        columns: Vec<Column>,
+        places: Vec<usize>,
+        width: usize,
+        mut origins: Vec<Vec<Origin>>,
+        source: &Source,
+    ) -> Result<Self> {
+        prepared(&source.select_all(), &[], Mode::Volatile, |query| {
+            for (number, found) in (1..).zip(&mut origins) {
+                origin::of_query(&query.rewritten()[..1], number, found);
+            }
+            Ok(())
+        })?;
         let keys = keys::of_columns(&origins)?;
         let attribute = |(k, column): (usize, Column)| {
             let (kind, modifier) = column.declared;
@@ -173,17 +221,17 @@ impl Template {
             Attribute {
                 place: places[k],
                 keys: keys[k].clone(),
+                may_refuse,
                 assignment: may_refuse.then(|| Assignment::new(given.kind, kind, modifier)),
                 is_same_type,
                 column,
             }
         };
-        let template = Self {
+        Ok(Self {
             attributes: columns.into_iter().enumerate().map(attribute).collect(),
-            width: description.len(),
+            width,
             primary_key: keys::primary(&origins)?,
-        };
-        Ok((template, source))
+        })
     }
 }
 
@@ -228,15 +276,8 @@ fn require_match(source: &Source, columns: &[Column]) -> Result<()> {
     Ok(())
 }
 
-/// For each column, which is at one of `places` in `relation`.
-fn origins_of(relation: Oid, places: &[usize], source: &Source) -> Result<Vec<Vec<Origin>>> {
-    let mut origins = vec![Vec::new(); places.len()];
-    prepared(&source.select_all(), &[], Mode::Volatile, |query| {
-        for ((number, found), &place) in (1..).zip(&mut origins).zip(places) {
-            origin::of_relation(relation, place as i16 + 1, found);
-            origin::of_query(&query.rewritten()[..1], number, found);
-        }
-        Ok(())
-    })?;
-    Ok(origins)
+/// Those of the attributes that are not dropped.
+pub fn live_places(description: &pgrx::PgTupleDesc) -> Vec<usize> {
+    let is_live = |&place: &usize| description.get(place).is_some_and(|live| !live.attisdropped);
+    (0..description.len()).filter(is_live).collect()
 }

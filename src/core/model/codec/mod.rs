@@ -17,6 +17,8 @@ use serde::de::DeserializeOwned;
 
 /// The format that this release writes.
 pub const FORMAT: u32 = 3;
+/// The first byte in the head of a wide table's model. Any other head starts with JSON, or with the tag 0.
+pub const TABLE_HEAD: u8 = 255;
 const MAGIC: &[u8] = b"targeted_mc\0";
 /// Standardised factors are nowhere near this, and products of numbers under it stay finite.
 const LARGEST: f64 = 1e100;
@@ -30,6 +32,10 @@ pub enum Fault {
     Newer(u32),
     #[error("it has a stage with tag {0}")]
     UnknownStage(u8),
+    #[error("it is a model of a wide table")]
+    OfTable,
+    #[error("it is a model of cells")]
+    OfCells,
     #[error("{0}")]
     Damaged(&'static str),
 }
@@ -150,6 +156,7 @@ pub fn decode_head(payload: &[u8], format: u32) -> Result<Head, Fault> {
     let head: Head = match format {
         1 => decode_json::<format_1::Head>(payload)?.try_into()?,
         2 => decode_json::<format_2::Head>(payload)?.thaw()?,
+        _ if payload.first() == Some(&TABLE_HEAD) => return Err(Fault::OfTable),
         _ => format_3::decode_head(payload)?,
     };
     let lines = 1..=i32::MAX as usize;

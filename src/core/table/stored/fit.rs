@@ -1,0 +1,315 @@
+//! Fits the model: every column that it may have to fill, whether or not the table has holes there.
+
+use super::accuracy::Accuracy;
+use super::combinations::Combinations;
+use super::donors::Donors;
+use super::filler::{Filler, Sampler};
+use super::lookup::Lookup;
+use super::series::{Directory, STRETCH, entity_hash};
+use super::{Summary, TableModel, holdout};
+use crate::model::codec::encode_packed;
+use crate::options::Options;
+use crate::schema::Remark;
+use crate::table::column_model::ColumnModel;
+use crate::table::describe::Table;
+use crate::table::entities::{self, BYTES_PER_ROW, MOST_GROUPINGS, Pass, Relation};
+use crate::table::frame::Frame;
+use crate::table::key::KeyPart;
+use crate::table::kin::{Gap, Groups, Kin};
+use crate::table::local::Local;
+use crate::table::order::Order;
+use crate::table::plan::Plan;
+use crate::table::records::{self, Band};
+use crate::table::sampling::Sampling;
+use crate::table::target::Target;
+use crate::table::{Column, Report, parts};
+use mc_numeric::control::{enter_phase, reserve};
+use mc_numeric::parallel;
+use std::collections::HashSet;
+
+/// The most levels of a category, and the most values in one lookup.
+const MOST_LEVELS: usize = 10_000;
+/// The most values in all the lookups that there could be.
+const LOOKED_UP: usize = 600_000;
+/// A column has this many probes for each example, up to a bound.
+const PROBES_PER_EXAMPLE: usize = 6;
+const MOST_PROBES: usize = 1500;
+/// Where entities are short, a column is looked up only if its values are each shared by this many, on average.
+/// A date of birth would only recognise the entity.
+const ENTITIES_PER_VALUE: usize = 4;
+/// What a kept cell of a series takes, at most.
+const BYTES_PER_KEPT_CELL: usize = 32;
+
+/// A model, with its other records as they are stored.
+pub struct Fitted {
+    pub model: TableModel,
+    /// Each with its column.
+    pub fillers: Vec<(usize, Vec<u8>)>,
+    pub pages: Vec<Vec<u8>>,
+    /// The parts of the key that are the model's last fields.
+    pub key_fields: Vec<usize>,
+    pub report: Report,
+}
+
+/// A sorted table, and how it is to be fitted.
+struct Training<'a> {
+    frame: &'a Frame,
+    order: Option<&'a Order>,
+    plan: Plan,
+    sampling: Sampling,
+    /// The sets of related columns.
+    parts: Vec<Vec<usize>>,
+    forecast_gaps: Vec<Option<Gap>>,
+}
+
+/// The stages of a row: the local models of each band, and each target's model with the number of its band.
+type RowStages = (Vec<Vec<Local>>, Vec<Option<(usize, ColumnModel)>>);
+
+impl<'a> Training<'a> {
+    fn new(frame: &'a Frame, order: Option<&'a Order>, options: &Options) -> Self {
+        let plan = Plan::for_storing(frame, options);
+        let series = order.filter(|order| order.has_times());
+        Self {
+            frame,
+            order,
+            sampling: Sampling::new(plan.examples, 1, options.seed).with_units(order.and_then(holdout::units)),
+            plan,
+            parts: parts::split(frame, (0..frame.cols()).filter(|&col| frame.varies(col)).collect()),
+            forecast_gaps: series.map_or(Vec::new(), |order| holdout::forecast_gaps(order, options.seed)),
+        }
+    }
+
+    /// Its holes show how cells go missing, and are not filled.
+    fn target(&self, col: usize) -> (Target, Target) {
+        let holes = (0..self.frame.rows() as u32).filter(|&row| self.frame.get(row as usize, col).is_none());
+        let mut target = Target::new(self.frame, col, holes.collect(), &self.sampling);
+        target.fills = Vec::new();
+        let count = (PROBES_PER_EXAMPLE * target.examples.len())
+            .min(MOST_PROBES)
+            .min(self.plan.examples);
+        let probes = target.probes(self.frame, count, self.sampling.seed);
+        (target, probes)
+    }
+
+    fn fit_row_stages(&self, targets: &mut [Target], probes: &mut [Target]) -> RowStages {
+        let (mut bands, mut fitted) = (Vec::new(), Vec::from_iter((0..self.frame.cols()).map(|_| None)));
+        for part in &self.parts {
+            for Band {
+                views,
+                targets,
+                mut models,
+            } in records::fit(self.frame, part, targets, &self.sampling, &self.plan)
+            {
+                enter_phase("trying rows that lack much");
+                let own_probes = probes
+                    .iter_mut()
+                    .filter(|own| targets.iter().any(|target| target.col == own.col));
+                parallel::for_each(
+                    own_probes.zip(&targets).zip(&mut models),
+                    |((probes, target), model)| {
+                        views.hold_out(probes, &self.sampling, |question, probes| {
+                            model.fit_sparse(question, probes, target.variances.clone(), &self.sampling)
+                        });
+                    },
+                );
+                for (target, model) in targets.iter().zip(models) {
+                    fitted[target.col] = Some((bands.len(), model));
+                }
+                bands.push(views.locals);
+            }
+        }
+        (bands, fitted)
+    }
+
+    /// The rows that share a value in a column, for its commonest values.
+    fn groups(&self, col: usize) -> Groups {
+        let most = (LOOKED_UP / (MOST_GROUPINGS * self.frame.cols())).min(MOST_LEVELS);
+        let most = if self.frame.fields[col].measure().is_some() {
+            most
+        } else {
+            usize::MAX
+        };
+        Groups::by_value(self.frame.values[col].iter().copied()).limited(usize::MAX, most)
+    }
+
+    fn only_recognises_entities(&self, col: usize) -> bool {
+        self.order
+            .filter(|order| holdout::has_short_entities(order))
+            .is_some_and(|order| {
+                let values = self.frame.values[col].iter().zip(order.places());
+                let pairs: HashSet<_> = values
+                    .filter(|own| !own.0.is_nan())
+                    .map(|own| (own.0.to_bits(), own.1.entity))
+                    .collect();
+                pairs.len() < ENTITIES_PER_VALUE * HashSet::<_>::from_iter(pairs.iter().map(|pair| pair.0)).len()
+            })
+    }
+
+    fn fit_related_rows(&self, targets: &mut [Target]) {
+        enter_phase("comparing related rows");
+        let (frame, sampling) = (self.frame, &self.sampling);
+        let _memory = reserve(frame.rows() * (4 * frame.cols() + BYTES_PER_ROW));
+        for col in entities::groupings(frame)
+            .into_iter()
+            .filter(|&col| !self.only_recognises_entities(col))
+        {
+            Pass::new(frame, sampling, Relation::SameValue(col), Kin::Group(&self.groups(col)))
+                .run(targets, &self.parts);
+        }
+        if let Some(order) = self.order.filter(|order| order.has_entities()) {
+            let entities = Groups::by_value(order.places().iter().map(|place| place.entity.into()));
+            let short = entities.limited(STRETCH, usize::MAX);
+            Pass::new(frame, sampling, Relation::SameEntity, Kin::Group(&short)).run(targets, &self.parts);
+        }
+        if let Some(order) = self.order.filter(|order| order.has_times()) {
+            let neighbours = Kin::Neighbours(order.places(), holdout::horizon(order));
+            let mut pass = Pass::new(frame, sampling, Relation::Neighbours, neighbours);
+            (pass.order, pass.forecast_gaps) = (Some(order), &self.forecast_gaps);
+            pass.run(targets, &self.parts);
+        }
+    }
+
+    fn finish(&self, target: Target, probes: Target, of_row: Option<(usize, ColumnModel)>) -> (Summary, Vec<u8>) {
+        let (frame, col) = (self.frame, target.col);
+        let _memory = reserve(BYTES_PER_ROW * frame.rows());
+        let accuracy = Accuracy::of(frame, &target, |row| {
+            self.forecast_gaps.get(row).is_none_or(Option::is_none)
+        });
+        let sampler = match frame.fields[col].measure() {
+            Some(measure) => Sampler::Measure(Donors::new(frame, measure, &target, &probes)),
+            None => {
+                let related = self.parts.iter().find(|part| part.contains(&col));
+                Sampler::Category(Combinations::new(
+                    frame,
+                    &target,
+                    related.unwrap_or(&Vec::new()),
+                    MOST_LEVELS,
+                ))
+            }
+        };
+        let steps = [target.steps, probes.steps];
+        let is_looked_up = |&by: &usize| {
+            steps
+                .iter()
+                .flatten()
+                .any(|step| step.relation == Relation::SameValue(by))
+        };
+        let lookups = (0..frame.cols()).filter(is_looked_up);
+        let filler = Filler {
+            col,
+            centre: frame.centre(col),
+            of_row,
+            lookups: lookups.map(|by| Lookup::new(frame, col, by, self.groups(by))).collect(),
+            steps,
+            sampler,
+        };
+        let stages = filler.stages();
+        (Summary { accuracy, stages }, encode_packed(&filler))
+    }
+}
+
+/// The columns whose values in an entity's other rows some step needs, in rising order.
+fn needed_in_series(targets: &[Target]) -> Vec<usize> {
+    let mut cols = Vec::new();
+    for target in targets {
+        for step in target.steps.iter().filter(|step| step.relation.is_of_entities()) {
+            cols.push(target.col);
+            cols.extend(step.correction.iter().flat_map(|correction| &correction.cols));
+        }
+    }
+    cols.sort_unstable();
+    cols.dedup();
+    cols
+}
+
+/// Describes the table, and gives the parts of the key that help as columns.
+fn describe(columns: Vec<Column>, key: &[KeyPart], options: &Options) -> (Table, Vec<usize>) {
+    let names: Vec<&str> = columns.iter().map(|column| column.name).collect();
+    let mut table = Table::new(columns, key, options);
+    // The name of a short entity says nothing that its rows do not, and would grow with the table.
+    let short = table.order.as_ref().filter(|order| holdout::has_short_entities(order));
+    let entities = short.map_or(usize::MAX, |order| order.entities().count());
+    let names_entity = |part: &usize| table.report.entity.contains(part) && key[*part].coordinates.len() > entities / 2;
+    let helping: Vec<usize> = (0..key.len()).filter(|part| !names_entity(part)).collect();
+    let key_fields = table.add_key(key, helping.into_iter(), options);
+    for name in table
+        .frame
+        .limit_levels(MOST_LEVELS)
+        .into_iter()
+        .filter_map(|col| names.get(col))
+    {
+        table.report.remarks.push(Remark {
+            message: format!("only the {MOST_LEVELS} commonest values of column \"{name}\" are kept"),
+            hint: "The others count as unknown, and are never a fill. If it names an entity, put it in partition_by."
+                .into(),
+        });
+    }
+    (table, key_fields)
+}
+
+/// Of one or more columns that are all as long, to fill those at the places `filled`. The parts of the `key` are not
+/// among them. `hashes` has, for each part that may name an entity, a hash of the value at each rank.
+pub fn fit(columns: Vec<Column>, filled: &[usize], key: &[KeyPart], hashes: &[Vec<u64>], options: &Options) -> Fitted {
+    let width = columns.len();
+    let (
+        Table {
+            mut frame,
+            mut order,
+            report,
+        },
+        key_fields,
+    ) = describe(columns, key, options);
+    frame.sort(order.as_mut());
+    let training = Training::new(&frame, order.as_ref(), options);
+    let (mut targets, mut probes): (Vec<_>, Vec<_>) =
+        parallel::map(filled, |&col| training.target(col)).into_iter().unzip();
+    let (bands, mut of_rows) = training.fit_row_stages(&mut targets, &mut probes);
+    targets.append(&mut probes);
+    training.fit_related_rows(&mut targets);
+
+    enter_phase("packing the model");
+    let cols = needed_in_series(&targets);
+    let _memory = reserve(BYTES_PER_KEPT_CELL * cols.iter().map(|&col| frame.counts[col]).sum::<usize>());
+    let entity = |record: usize| {
+        entity_hash(
+            report
+                .entity
+                .iter()
+                .map(|&part| hashes[part][key[part].ranks[record] as usize]),
+        )
+    };
+    let times: Vec<&KeyPart> = report.times.iter().map(|&part| &key[part]).collect();
+    let series = order.as_ref().filter(|_| !cols.is_empty());
+    let (directory, pages) = series
+        .map(|order| Directory::new(&frame, order, cols, entity, &times))
+        .unzip();
+    let probes = targets.split_off(filled.len());
+    let each = targets
+        .into_iter()
+        .zip(probes)
+        .zip(filled)
+        .map(|(own, &col)| (own, of_rows[col].take()));
+    let finished = parallel::map(each, |((target, probes), of_row)| {
+        training.finish(target, probes, of_row)
+    });
+    let (mut summaries, mut fillers) = (Vec::from_iter((0..frame.cols()).map(|_| None)), Vec::new());
+    for (&col, (summary, bytes)) in filled.iter().zip(finished) {
+        summaries[col] = Some(summary);
+        fillers.push((col, bytes));
+    }
+    Fitted {
+        model: TableModel {
+            fields: frame.fields.clone(),
+            summaries,
+            bands,
+            directory,
+            rows: frame.rows(),
+            cells: frame.counts[..width].iter().sum(),
+            seed: options.seed,
+        },
+        fillers,
+        pages: pages.unwrap_or_default(),
+        key_fields,
+        report,
+    }
+}
