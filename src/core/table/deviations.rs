@@ -19,6 +19,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Serialize, Deserialize)]
 pub struct Correction {
     pub cols: Vec<usize>,
+    /// That last input at each time, for a row that the table lacks. In rising order.
+    pub at_times: Vec<(f64, f32)>,
     /// Of each input. The penalties are for inputs of unit size, and deviations from a smooth series are far smaller.
     sizes: Array1<f64>,
     /// In those sizes. An input that barely varies among the examples could else be thousands of times larger in a hole.
@@ -38,12 +40,18 @@ impl Correction {
         let (ridge, shifts) = Ridge::fit(inputs, missed.clone());
         let correction = Self {
             cols,
+            at_times: Vec::new(),
             sizes,
             farthest,
             ridge,
             variance: (missed - &shifts).pow2().sum() / shifts.len() as f64,
         };
         (correction, shifts)
+    }
+
+    pub fn at_time(&self, time: f64) -> Option<f64> {
+        let place = self.at_times.binary_search_by(|own| own.0.total_cmp(&time));
+        place.ok().map(|place| self.at_times[place].1.into())
     }
 
     /// For each row of the `inputs`.

@@ -219,7 +219,13 @@ impl<'a> Pass<'a> {
     ) -> Option<Step> {
         let values = self.frame.numbers(target.col, |value| measure.to_scale(value, true));
         let answers = self.kin.numbers(&values);
-        let own_deviations = self.deviations_of(&values, &answers);
+        let mut own_deviations = self.deviations_of(&values, &answers);
+        // At a time to come, no entity has a value yet.
+        let forecasts = own_deviations
+            .iter_mut()
+            .zip(self.forecast_gaps)
+            .filter(|own| own.1.is_some());
+        forecasts.for_each(|own| *own.0 = f64::NAN);
         let of_time = self.times.map(|times| Kin::Group(times).numbers(&own_deviations));
         let cols = self.predictors(target, related);
         let inputs = |rows: &[u32], hides: &dyn Fn(usize, usize) -> bool| {
@@ -229,6 +235,7 @@ impl<'a> Pass<'a> {
                     (row, Some(&col)) => self.deviations[col][row].into(),
                     (row, None) => of_time
                         .as_ref()
+                        .filter(|_| self.forecast_gap(row).is_none())
                         .and_then(|of| of(row, [0; 2]))
                         .map_or(0.0, |answer| answer.0),
                 }
@@ -248,7 +255,12 @@ impl<'a> Pass<'a> {
         let rows: Vec<u32> = cases.iter().map(|&case| target.examples[case]).collect();
         let companions = Companions::new(self.frame, target, &cols, self.sampling.seed);
         let training = inputs(&rows, &|place, col| companions.hides(cases[place], col));
-        let (correction, shifts) = Correction::fit(cols.clone(), training, &missed);
+        let (mut correction, shifts) = Correction::fit(cols.clone(), training, &missed);
+        if let Some((times, order)) = self.times.zip(self.order) {
+            let at_time = |(row, mean): (usize, f64)| (order.places()[row].time, mean as f32);
+            correction.at_times.extend(times.means(&own_deviations).map(at_time));
+            correction.at_times.sort_by(|a, b| a.0.total_cmp(&b.0));
+        }
         let mut shifts = shifts.into_iter();
         let held_out = answered
             .into_iter()

@@ -71,12 +71,32 @@ impl Groups {
     /// Adds a row to each group, after the table's own and in the order of the groups. Also gives an earlier row of
     /// each.
     pub fn with_newcomers(mut self) -> (Self, Vec<usize>) {
-        let mut members = vec![0; self.count];
-        for (row, &group) in self.of_row.iter().enumerate().filter(|own| *own.1 != NONE) {
-            members[group as usize] = row;
-        }
+        let members = self.one_row_each();
         self.of_row.extend(0..self.count as u32);
         (self, members)
+    }
+
+    /// The sum and the count of each group's `values`.
+    fn sums(&self, values: &[f64]) -> Vec<(f64, u32)> {
+        let mut sums = vec![(0.0, 0); self.count];
+        self.members(values)
+            .for_each(|(group, value)| sums[group] = (sums[group].0 + value, sums[group].1 + 1));
+        sums
+    }
+
+    /// For each group that has any of the `values`: one of its rows, and their mean.
+    pub fn means(&self, values: &[f64]) -> impl Iterator<Item = (usize, f64)> {
+        let each = self.one_row_each().into_iter().zip(self.sums(values));
+        each.filter(|own| own.1.1 > 0)
+            .map(|(row, (sum, count))| (row, sum / f64::from(count)))
+    }
+
+    fn one_row_each(&self) -> Vec<usize> {
+        let mut rows = vec![0; self.count];
+        for (row, &group) in self.of_row.iter().enumerate().filter(|own| *own.1 != NONE) {
+            rows[group as usize] = row;
+        }
+        rows
     }
 
     fn sizes(&self) -> Vec<u32> {
@@ -207,10 +227,7 @@ impl<'a> Kin<'a> {
     pub fn numbers(self, values: &'a [f64]) -> Answers<'a, f64> {
         match self {
             Self::Group(groups) => {
-                let mut sums = vec![(0.0, 0); groups.count];
-                groups
-                    .members(values)
-                    .for_each(|(group, value)| sums[group] = (sums[group].0 + value, sums[group].1 + 1));
+                let sums = groups.sums(values);
                 Box::new(move |row, _| {
                     let (sum, count) = *sums.get(groups.of_row[row] as usize)?;
                     let (sum, others) = if values[row].is_nan() {

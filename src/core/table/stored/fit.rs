@@ -164,6 +164,9 @@ impl<'a> Training<'a> {
         if let Some(order) = self.order.filter(|order| order.has_times()) {
             let neighbours = Kin::Neighbours(order.places(), holdout::horizon(order));
             let mut pass = Pass::new(frame, sampling, Relation::Neighbours, neighbours);
+            let times =
+                Groups::by_value(order.places().iter().map(|place| place.time)).limited(usize::MAX, MOST_LEVELS);
+            pass.times = Some(&times).filter(|_| order.has_entities());
             (pass.order, pass.forecast_gaps) = (Some(order), &self.forecast_gaps);
             pass.run(targets, &self.parts);
         }

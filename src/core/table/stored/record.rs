@@ -92,7 +92,9 @@ impl<'a> Record<'a> {
     ) -> Option<Proposal> {
         let answer = self.kin_number(relation, col)?;
         let deviation = |input: usize| {
-            let &other = correction.cols.get(input)?;
+            let Some(&other) = correction.cols.get(input) else {
+                return correction.at_time(self.relatives.as_ref()?.time());
+            };
             Some(self.frame.as_number(other, self.frame.get(0, other)?) - self.kin_number(relation, other)?.0)
         };
         let inputs = Tall::from_shape_fn((1, correction.cols.len() + 1), |(_, input)| {

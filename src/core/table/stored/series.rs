@@ -259,6 +259,10 @@ impl<'a> Relatives<'a> {
         })
     }
 
+    pub fn time(&self) -> f64 {
+        self.places[self.row].time
+    }
+
     fn cells(&self, col: usize) -> Option<&Cells> {
         Some(&self.stretch.cells[self.directory.cols.binary_search(&col).ok()?])
     }
@@ -295,6 +299,6 @@ impl<'a> Relatives<'a> {
             .values
             .iter()
             .map(|&(other, value)| (self.stretch.times[other as usize], value));
-        Readings::new(points.collect()).bounds(self.places[self.row].time)
+        Readings::new(points.collect()).bounds(self.time())
     }
 }
