@@ -63,7 +63,7 @@ impl<'a> Record<'a> {
                 let among = |rows: &[u32]| pick(&Vec::from_iter(rows.iter().map(weight)), uniform);
                 self.keep_monotone(answer.col(), measure, donors.draw(measure, position, doubt(0), among))
             }
-            (Sampler::Category(combinations), Field::Category(levels)) => {
+            (Sampler::Category(combinations, _), Field::Category(levels)) => {
                 let chances = answer.estimate.chances();
                 let shaken = |&(level, chance): &(u32, f64)| {
                     (

@@ -3,6 +3,7 @@
 use super::combinations::Combinations;
 use super::donors::Donors;
 use super::lookup::Lookup;
+use super::sharpness::Sharpness;
 use super::{TableModel, decode};
 use crate::model::codec::Fault;
 use crate::schema::Field;
@@ -15,7 +16,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Serialize, Deserialize)]
 pub enum Sampler {
     Measure(Donors),
-    Category(Combinations),
+    /// With a calibration for a usual row, and one for a sparse row.
+    Category(Combinations, [Sharpness; 2]),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -65,7 +67,7 @@ impl Filler {
         let width = model.fields.len();
         let suits_field = match (&self.sampler, model.fields.get(self.col)) {
             (Sampler::Measure(donors), Some(Field::Measure(_))) => donors.is_sound(),
-            (Sampler::Category(combinations), Some(Field::Category(levels))) => {
+            (Sampler::Category(combinations, _), Some(Field::Category(levels))) => {
                 combinations.is_sound(levels.len(), width)
             }
             _ => false,

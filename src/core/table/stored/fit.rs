@@ -6,6 +6,7 @@ use super::donors::Donors;
 use super::filler::{Filler, Sampler};
 use super::lookup::Lookup;
 use super::series::{Directory, STRETCH, entity_hash};
+use super::sharpness::Sharpness;
 use super::{Summary, TableModel, holdout};
 use crate::model::codec::encode_packed;
 use crate::options::Options;
@@ -31,9 +32,10 @@ use std::collections::HashSet;
 const MOST_LEVELS: usize = 10_000;
 /// The most values in all the lookups that there could be.
 const LOOKED_UP: usize = 600_000;
-/// A column has this many probes for each example, up to a bound.
+/// The probes of all the columns together, the bounds on those of one, and the most for each of its examples.
+const PROBES: usize = 18_000;
+const PROBES_OF_A_COLUMN: [usize; 2] = [200, 1500];
 const PROBES_PER_EXAMPLE: usize = 6;
-const MOST_PROBES: usize = 1500;
 /// Where entities are short, a column is looked up only if its values are each shared by this many, on average.
 /// A date of birth would only recognise the entity.
 const ENTITIES_PER_VALUE: usize = 4;
@@ -84,9 +86,8 @@ impl<'a> Training<'a> {
         let holes = (0..self.frame.rows() as u32).filter(|&row| self.frame.get(row as usize, col).is_none());
         let mut target = Target::new(self.frame, col, holes.collect(), &self.sampling);
         target.fills = Vec::new();
-        let count = (PROBES_PER_EXAMPLE * target.examples.len())
-            .min(MOST_PROBES)
-            .min(self.plan.examples);
+        let count = (PROBES / self.frame.cols()).clamp(PROBES_OF_A_COLUMN[0], PROBES_OF_A_COLUMN[1]);
+        let count = self.plan.scaled(count).min(PROBES_PER_EXAMPLE * target.examples.len());
         let probes = target.probes(self.frame, count, self.sampling.seed);
         (target, probes)
     }
@@ -178,16 +179,13 @@ impl<'a> Training<'a> {
         let accuracy = Accuracy::of(frame, &target, |row| {
             self.forecast_gaps.get(row).is_none_or(Option::is_none)
         });
+        let centre = frame.centre(col);
         let sampler = match frame.fields[col].measure() {
             Some(measure) => Sampler::Measure(Donors::new(frame, measure, &target, &probes)),
             None => {
                 let related = self.parts.iter().find(|part| part.contains(&col));
-                Sampler::Category(Combinations::new(
-                    frame,
-                    &target,
-                    related.unwrap_or(&Vec::new()),
-                    MOST_LEVELS,
-                ))
+                let combinations = Combinations::new(frame, &target, related.unwrap_or(&Vec::new()), MOST_LEVELS);
+                Sampler::Category(combinations, [&target, &probes].map(|own| Sharpness::fit(own, &centre)))
             }
         };
         let steps = [target.steps, probes.steps];
@@ -200,7 +198,7 @@ impl<'a> Training<'a> {
         let lookups = (0..frame.cols()).filter(is_looked_up);
         let filler = Filler {
             col,
-            centre: frame.centre(col),
+            centre,
             of_row,
             lookups: lookups.map(|by| Lookup::new(frame, col, by, self.groups(by))).collect(),
             steps,

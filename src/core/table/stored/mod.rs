@@ -19,6 +19,7 @@ mod holdout;
 mod lookup;
 mod record;
 mod series;
+mod sharpness;
 
 pub use accuracy::Accuracy;
 pub use answer::Answer;

@@ -2,7 +2,7 @@
 
 use super::TableModel;
 use super::answer::Answer;
-use super::filler::Filler;
+use super::filler::{Filler, Sampler};
 use super::series::{Address, Page, Relatives};
 use crate::schema::Measure;
 use crate::table::column_model::ColumnModel;
@@ -143,6 +143,10 @@ impl<'a> Record<'a> {
         let mut answer = Answer::new(filler, field, estimate, variance);
         if let Some(measure) = field.measure() {
             answer.value = self.keep_monotone(filler.col, measure, answer.value);
+        } else if let Sampler::Category(_, sharpness) = &filler.sampler
+            && answer.estimate != filler.centre
+        {
+            answer.estimate = sharpness[usize::from(is_sparse)].apply(&answer.estimate);
         }
         answer
     }
