@@ -132,8 +132,8 @@ impl<'a> Pass<'a> {
             .map_or(Vec::new(), |order| gaps(self.frame, order, target.col, &target.holes));
         let split = HashSplit::new(self.sampling.seed, "gaps");
         let like_hole = |row: usize| {
-            let gap = real.get((split.draw(row, target.col) * real.len() as f64) as usize);
-            gap.copied().filter(|gap| gap[0] + gap[1] + 1 >= LONG_GAP)
+            let gap = *real.get(target.like_hole(split.draw(row, target.col))?)?;
+            (gap[0] + gap[1] + 1 >= LONG_GAP).then_some(gap)
         };
         let hides_kin = |case: usize| {
             target.thinning.is_some_and(|thinning| match self.relation {

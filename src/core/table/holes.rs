@@ -58,10 +58,10 @@ impl<'a> Companions<'a> {
     pub fn hides(&self, case: usize, col: usize) -> bool {
         let Target { holes, examples, .. } = self.target;
         let draw = || self.split.draw(examples[case] as usize, self.target.col);
-        let like_hole = || holes[(draw() * holes.len() as f64) as usize] as usize;
+        let lacks_it = |hole: usize| self.frame.get(holes[hole] as usize, col).is_none();
         col == self.target.col
             || self.target.thinning.is_some_and(|thinning| thinning.hides(case, col))
-            || (self.cols.binary_search(&col).is_ok() && self.frame.get(like_hole(), col).is_none())
+            || (self.cols.binary_search(&col).is_ok() && self.target.like_hole(draw()).is_some_and(lacks_it))
     }
 }
 

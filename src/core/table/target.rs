@@ -117,6 +117,8 @@ pub struct Target {
     pub held_out: Vec<Estimate>,
     /// For each of those estimates, its variance on the column's power scale. They are right only beside each other.
     pub variances: Vec<f32>,
+    /// The share of the examples that are hidden as one of the holes is, with whatever is missing around that.
+    pub like_holes: f64,
     /// What else is hidden in the examples, if they are [probes](Self::probes).
     pub thinning: Option<Thinning>,
     /// How related rows have moved the estimates, in order.
@@ -145,11 +147,18 @@ impl Target {
                 .collect(),
             held_out: vec![centre; examples.len()],
             variances: vec![1.0; examples.len()],
+            like_holes: 1.0,
             thinning: None,
             steps: Vec::new(),
             examples,
             _memory,
         }
+    }
+
+    /// The place among the holes of the one that an example is hidden like, for its `draw` from 0 to 1.
+    pub fn like_hole(&self, draw: f64) -> Option<usize> {
+        let place = (draw < self.like_holes).then(|| (draw / self.like_holes * self.holes.len() as f64) as usize);
+        place.filter(|&place| place < self.holes.len())
     }
 
     /// The same column with no holes, and with `count` of the examples, some perhaps repeated, which are thinned out.

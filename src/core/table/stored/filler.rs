@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 pub enum Sampler {
     Measure(Donors),
     /// With a calibration for a usual row, and one for a sparse row.
-    Category(Combinations, [Sharpness; 2]),
+    Category(Combinations, Box<[Sharpness; 2]>),
 }
 
 #[derive(Serialize, Deserialize)]

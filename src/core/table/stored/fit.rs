@@ -36,6 +36,10 @@ const LOOKED_UP: usize = 600_000;
 const PROBES: usize = 18_000;
 const PROBES_OF_A_COLUMN: [usize; 2] = [200, 1500];
 const PROBES_PER_EXAMPLE: usize = 6;
+/// New rows need not lack what the table's rows do. So at most this share of the examples is hidden as its holes are, and
+/// half of that if it has only so many.
+const LIKE_HOLES: f64 = 0.5;
+const FEW_HOLES: usize = 20;
 /// Where entities are short, a column is looked up only if its values are each shared by this many, on average.
 /// A date of birth would only recognise the entity.
 const ENTITIES_PER_VALUE: usize = 4;
@@ -86,6 +90,7 @@ impl<'a> Training<'a> {
         let holes = (0..self.frame.rows() as u32).filter(|&row| self.frame.get(row as usize, col).is_none());
         let mut target = Target::new(self.frame, col, holes.collect(), &self.sampling);
         target.fills = Vec::new();
+        target.like_holes = LIKE_HOLES * target.holes.len() as f64 / (target.holes.len() + FEW_HOLES) as f64;
         let count = (PROBES / self.frame.cols()).clamp(PROBES_OF_A_COLUMN[0], PROBES_OF_A_COLUMN[1]);
         let count = self.plan.scaled(count).min(PROBES_PER_EXAMPLE * target.examples.len());
         let probes = target.probes(self.frame, count, self.sampling.seed);
@@ -185,7 +190,12 @@ impl<'a> Training<'a> {
             None => {
                 let related = self.parts.iter().find(|part| part.contains(&col));
                 let combinations = Combinations::new(frame, &target, related.unwrap_or(&Vec::new()), MOST_LEVELS);
-                Sampler::Category(combinations, [&target, &probes].map(|own| Sharpness::fit(own, &centre)))
+                Sampler::Category(
+                    combinations,
+                    [&target, &probes]
+                        .map(|own| Sharpness::fit(own, frame.fields[col].levels(), &centre))
+                        .into(),
+                )
             }
         };
         let steps = [target.steps, probes.steps];

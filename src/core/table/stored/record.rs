@@ -146,7 +146,7 @@ impl<'a> Record<'a> {
         } else if let Sampler::Category(_, sharpness) = &filler.sampler
             && answer.estimate != filler.centre
         {
-            answer.estimate = sharpness[usize::from(is_sparse)].apply(&answer.estimate);
+            answer.estimate = sharpness[usize::from(is_sparse)].apply(&answer.estimate, field.levels());
         }
         answer
     }

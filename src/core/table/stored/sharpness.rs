@@ -1,68 +1,106 @@
-//! Calibrates a category's chances. A mix of stages is good at ranking the levels, and less sure of them than it should be.
+//! Calibrates a category's chances. A mix of stages ranks the levels well, and is less sure of them than it should be.
 //!
 //! ```text
-//! chance' ∝ chance ^ power          rest' ∝ factor · rest ^ power
+//! chance' ∝ factor · share · (chance / share) ^ power
 //! ```
 //!
-//! The *rest* is the chance of all the levels that an estimate does not list.
+//! The power has the least held-out Brier score. Each level's factor makes its held-out chances add up to its count.
+//! The levels that an estimate does not list count as one more, the *rest*.
 
 use crate::table::estimate::Estimate;
 use crate::table::target::Target;
 use mc_numeric::control::checkpoint;
 use serde::{Deserialize, Serialize};
 
-const POWERS: [f64; 7] = [1.0, 0.85, 1.15, 1.3, 1.6, 2.0, 3.0];
-const FACTORS: [f64; 5] = [1.0, 0.5, 0.25, 0.1, 2.0];
-/// The most cases that choose among those.
-const CASES: usize = 2000;
+const POWERS: [f64; 6] = [1.0, 0.8, 1.25, 1.6, 2.0, 3.0];
+/// This many of the commonest levels have a factor of their own. The others share one, and the rest has the last.
+const OWN_FACTORS: usize = 24;
+const REST: usize = OWN_FACTORS + 1;
+/// The rounds of iterative proportional fitting, and the most cases that it takes.
+const ROUNDS: usize = 5;
+const CASES: usize = 5000;
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Sharpness {
     power: f64,
-    factor: f64,
+    factors: [f64; REST + 1],
+    /// The rows that the levels have in all.
+    rows: f64,
 }
 
-fn rest(estimate: &Estimate) -> f64 {
-    (1.0 - estimate.chances().iter().map(|own| own.1).sum::<f64>()).max(0.0)
-}
+/// A listed level, or `None` for the rest, with its weight.
+type Term = (Option<u32>, f64);
 
-/// With the rest as one more level.
-fn brier_score(estimate: &Estimate, truth: u32) -> f64 {
-    let is_listed = estimate.chances().iter().any(|own| own.0 == truth);
-    let listed = estimate.chances().iter().map(|own| (own.1 - f64::from(own.0 == truth)).powi(2));
-    listed.sum::<f64>() + (rest(estimate) - f64::from(!is_listed)).powi(2)
+fn place(level: Option<u32>) -> usize {
+    level.map_or(REST, |level| OWN_FACTORS.min(level as usize))
 }
 
 impl Sharpness {
-    /// With the least held-out Brier score. The column's own shares, which are its `centre`, need no calibration.
-    pub fn fit(target: &Target, centre: &Estimate) -> Self {
-        let cases = target.held_out.iter().zip(&target.truths).filter(|case| case.0 != centre);
+    /// For a category with these `levels`. Its own shares, which are its `centre`, need no calibration.
+    pub fn fit(target: &Target, levels: &[(u32, u32)], centre: &Estimate) -> Self {
+        let cases = target
+            .held_out
+            .iter()
+            .zip(&target.truths)
+            .filter(|case| case.0 != centre);
         let cases: Vec<_> = cases.step_by(target.truths.len().div_ceil(CASES)).collect();
-        let scored = |own: Self| {
-            checkpoint();
-            let score = |&(estimate, truth): &(&Estimate, &Estimate)| brier_score(&own.apply(estimate), truth.level());
-            (cases.iter().map(score).sum::<f64>(), own)
+        let with_power = |power: f64| {
+            let mut own = Self {
+                power,
+                factors: [1.0; REST + 1],
+                rows: levels.iter().map(|level| f64::from(level.1)).sum(),
+            };
+            let with_truth = |&(estimate, truth): &(&Estimate, &Estimate)| {
+                let terms = own.terms(estimate, levels);
+                let truth = Some(truth.level()).filter(|&level| terms.iter().any(|term| term.0 == Some(level)));
+                (terms, truth)
+            };
+            let cases: Vec<_> = cases.iter().map(with_truth).collect();
+            (0..ROUNDS).for_each(|_| own.match_counts(&cases));
+            let brier_score = |(terms, truth): &(Vec<Term>, Option<u32>)| {
+                own.chances(terms)
+                    .map(|term| (term.1 - f64::from(term.0 == *truth)).powi(2))
+                    .sum::<f64>()
+            };
+            (cases.iter().map(brier_score).sum::<f64>(), own)
         };
-        let all = POWERS.into_iter().flat_map(|power| FACTORS.map(|factor| Self { power, factor }));
-        all.map(scored).min_by(|a, b| a.0.total_cmp(&b.0)).expect("there are choices").1
+        let best = POWERS.into_iter().map(with_power).min_by(|a, b| a.0.total_cmp(&b.0));
+        best.expect("there are powers").1
     }
 
-    pub fn apply(self, estimate: &Estimate) -> Estimate {
-        let raised = || estimate.chances().iter().map(|own| (own.0, own.1.max(0.0).powf(self.power)));
-        let total = raised().map(|own| own.1).sum::<f64>() + self.factor * rest(estimate).powf(self.power);
-        Estimate::of_chances(raised().map(|own| (own.0, own.1 / total)))
+    fn match_counts(&mut self, cases: &[(Vec<Term>, Option<u32>)]) {
+        checkpoint();
+        // One more of each keeps the factor of a rare level near 1.
+        let (mut counted, mut expected) = ([1.0; REST + 1], self.factors);
+        for (terms, truth) in cases {
+            counted[place(*truth)] += 1.0;
+            self.chances(terms).for_each(|term| expected[place(term.0)] += term.1);
+        }
+        (0..=REST).for_each(|own| self.factors[own] *= counted[own] / expected[own]);
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+    /// Before the factors.
+    fn terms(&self, estimate: &Estimate, levels: &[(u32, u32)]) -> Vec<Term> {
+        let raised = |chance: f64, share: f64| share * (chance.max(0.0) / share).powf(self.power);
+        let (mut terms, mut rest) = (Vec::new(), (1.0, 1.0));
+        for &(level, chance) in estimate.chances() {
+            let share = levels.get(level as usize).map_or(1.0, |own| own.1.into()) / self.rows;
+            terms.push((Some(level), raised(chance, share)));
+            rest = (rest.0 - chance, rest.1 - share);
+        }
+        let are_all_listed = terms.len() >= levels.len();
+        terms.push((None, if are_all_listed { 0.0 } else { raised(rest.0, rest.1) }));
+        terms
+    }
 
-    #[test]
-    fn squaring_chances_squares_their_odds() {
-        let estimate = Estimate::of_chances([(0, 0.6), (3, 0.2)]);
-        let sharp = Sharpness { power: 2.0, factor: 0.5 }.apply(&estimate);
-        assert!((sharp.at(0) / sharp.at(3) - 9.0).abs() < 1e-12);
-        assert!((rest(&sharp) / sharp.at(3) - 0.5).abs() < 1e-12);
+    fn chances(&self, terms: &[Term]) -> impl Iterator<Item = Term> {
+        let weight = |term: &Term| self.factors[place(term.0)] * term.1;
+        let total = terms.iter().map(weight).sum::<f64>().max(f64::MIN_POSITIVE);
+        terms.iter().map(move |term| (term.0, weight(term) / total))
+    }
+
+    pub fn apply(&self, estimate: &Estimate, levels: &[(u32, u32)]) -> Estimate {
+        let terms = self.terms(estimate, levels);
+        Estimate::of_chances(self.chances(&terms).filter_map(|term| Some((term.0?, term.1))))
     }
 }
