@@ -95,11 +95,11 @@ impl Groundwork {
     }
 }
 
-/// How the stages are weighed in a *sparse* row: one that lacks more than the table's own rows do, or more that matters.
-/// The trees have seen no such rows, while the local models can take any.
+/// How the stages are weighed in a row that lacks more than the table's own rows do, or more that matters. The trees
+/// have seen no such rows, while the local models can take any.
 #[derive(Serialize, Deserialize)]
-struct Sparse {
-    /// A row is sparse above this share of other columns that it lacks, or above this variance of the local models.
+struct Tier {
+    /// A row is in it above this share of other columns that it lacks, or above this variance of the local models.
     lacking: f32,
     variance: f32,
     weighting: Weighting,
@@ -115,8 +115,8 @@ pub struct ColumnModel {
     weighting: Weighting,
     /// The mean share of the other columns that an example lacks.
     usual_lacking: f32,
-    /// Only a model for new rows has this.
-    sparse: Option<Sparse>,
+    /// For ever emptier rows. Only a model for new rows has any.
+    tiers: Vec<Tier>,
 }
 
 impl ColumnModel {
@@ -159,34 +159,40 @@ impl ColumnModel {
             forests,
             weighting,
             usual_lacking: (0..units.len()).map(|case| question.lacking(case)).sum::<f32>() / units.len() as f32,
-            sparse: None,
+            tiers: Vec::new(),
         };
         for (stage, forest) in (work.stages.len() - FORESTS.len()..).zip(&mut model.forests) {
             forest.take_if(|_| model.weighting.drop_if_under(stage, LEAST_WEIGHT));
         }
-        let held_out = model.mix(question, &work.stages);
+        let held_out = model.mix(question, &work.stages, |_| 0);
         (model, held_out)
     }
 
-    /// Learns how to weigh the stages in sparse rows, from a question about the `probes`. Gives their held-out
-    /// estimates. `variances` are those of the examples that it was fitted to.
-    pub fn fit_sparse(
+    /// Learns the next tier from a question about its `probes`, and gives their held-out estimates. `variances` are
+    /// those of the examples that the model was fitted to.
+    pub fn add_tier(
         &mut self,
         question: &Question,
         probes: &Target,
-        mut variances: Vec<f32>,
+        variances: &[f32],
         sampling: &Sampling,
     ) -> Vec<Estimate> {
         let units: Vec<usize> = question.rows.iter().map(|&row| sampling.unit(row)).collect();
         // The regressions have seen these rows whole, which matters little beside what the probes hide.
         let work = self.stages(question, |forest, features| forest.held_out(features, &units));
         let rank = (USUAL_VARIANCES * variances.len() as f64) as usize;
-        self.sparse = Some(Sparse {
-            lacking: self.usual_lacking + Thinning::SHARES.0 as f32 * (1.0 - self.usual_lacking),
-            variance: *variances.select_nth_unstable_by(rank, f32::total_cmp).1,
+        let usual_variance = *variances.to_vec().select_nth_unstable_by(rank, f32::total_cmp).1;
+        let hidden = Thinning::TIERS[self.tiers.len()][0] as f32;
+        self.tiers.push(Tier {
+            lacking: self.usual_lacking + hidden * (1.0 - self.usual_lacking),
+            variance: if self.tiers.is_empty() {
+                usual_variance
+            } else {
+                f32::MAX
+            },
             weighting: Weighting::learn(&work.stages, &probes.truths, &question.variances(), &work.prior()),
         });
-        self.mix(question, &work.stages)
+        self.mix(question, &work.stages, |_| self.tiers.len())
     }
 
     fn stages(&self, question: &Question, ask: impl Fn(&Forest, &Features) -> Vec<Option<Estimate>>) -> Groundwork {
@@ -206,26 +212,29 @@ impl ColumnModel {
         work
     }
 
-    /// Whether a case is weighed as a sparse one. `variance` is that of the local models.
-    pub fn is_sparse(&self, question: &Question, case: usize, variance: f32) -> bool {
-        self.sparse
-            .as_ref()
-            .is_some_and(|sparse| variance > sparse.variance || question.lacking(case) > sparse.lacking)
+    /// The number of a case's tier, from 1, or 0 for a usual row.
+    pub fn tier(&self, question: &Question, case: usize) -> usize {
+        let holds = |tier: &Tier| question.lacking(case) > tier.lacking || question.variance(case) > tier.variance;
+        self.tiers.iter().rposition(holds).map_or(0, |place| place + 1)
     }
 
-    fn mix(&self, question: &Question, stages: &[Vec<Estimate>]) -> Vec<Estimate> {
-        let of_case = |(case, variance): (usize, f32)| match &self.sparse {
-            Some(_) if question.lacking(case) == 1.0 => self.centre.clone(),
-            Some(sparse) if self.is_sparse(question, case, variance) => sparse.weighting.mix(stages, case, variance),
-            _ => self.weighting.mix(stages, case, variance),
+    fn mix(&self, question: &Question, stages: &[Vec<Estimate>], tier: impl Fn(usize) -> usize) -> Vec<Estimate> {
+        let of_case = |case: usize| match tier(case) {
+            0 => self.weighting.mix(stages, case, question.variance(case)),
+            _ if question.lacking(case) == 1.0 => self.centre.clone(),
+            tier => self.tiers[tier - 1]
+                .weighting
+                .mix(stages, case, question.variance(case)),
         };
-        question.variances().into_iter().enumerate().map(of_case).collect()
+        (0..question.rows.len()).map(of_case).collect()
     }
 
     /// For rows that lack the column.
     pub fn predict(&self, question: &Question) -> Vec<Estimate> {
         let ask = |forest: &Forest, features: &Features| forest.predict(features).into_iter().map(Some).collect();
-        self.mix(question, &self.stages(question, ask).stages)
+        self.mix(question, &self.stages(question, ask).stages, |case| {
+            self.tier(question, case)
+        })
     }
 
     /// The [leverages](Ridge::leverages) of a case, in the last view.
@@ -250,6 +259,7 @@ impl ColumnModel {
         };
         self.regressions.len() == locals.len()
             && self.regressions.iter().zip(locals).all(suits)
+            && self.tiers.len() == Thinning::TIERS.len()
             && self.forests.iter().flatten().all(Forest::is_sound)
     }
 }

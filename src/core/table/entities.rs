@@ -20,7 +20,7 @@ use mc_numeric::random::HashSplit;
 use serde::{Deserialize, Serialize};
 
 /// A column groups the rows if this many of its values are shared. Fewer are no trouble to the other stages.
-const FEWEST_GROUPS: usize = 12;
+pub const FEWEST_GROUPS: usize = 12;
 pub const MOST_GROUPINGS: usize = 6;
 /// The most other columns in the regression.
 const MOST_PREDICTORS: usize = 16;

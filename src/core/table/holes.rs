@@ -67,27 +67,32 @@ impl<'a> Companions<'a> {
 
 /// Hides a random share of each example's other cells, since a new row may lack far more than any row of the table.
 #[derive(Clone, Copy)]
-pub struct Thinning(HashSplit);
+pub struct Thinning {
+    split: HashSplit,
+    /// The least and the greatest share.
+    pub shares: [f64; 2],
+}
 
 impl Thinning {
-    /// The least and the greatest share. It goes past 1, so that many examples keep nothing.
-    pub const SHARES: (f64, f64) = (0.25, 1.1);
+    /// The bounds of each *tier* of probes. They go past 1, so that many keep nothing.
+    pub const TIERS: [[f64; 2]; 2] = [[0.25, 0.6], [0.6, 1.05]];
     /// These stand in the place of a column, for an example's own draws.
     const SHARE: usize = u32::MAX as usize;
     const ENTITY: usize = Self::SHARE - 1;
 
-    pub fn new(seed: u64) -> Self {
-        Self(HashSplit::new(seed, "thinning"))
+    pub fn new(seed: u64, shares: [f64; 2]) -> Self {
+        let split = HashSplit::new(seed ^ shares[0].to_bits(), "thinning");
+        Self { split, shares }
     }
 
     pub fn hides(self, case: usize, col: usize) -> bool {
-        let (least, most) = Self::SHARES;
-        self.0.draw(case, col) < least + (most - least) * self.0.draw(case, Self::SHARE)
+        let [least, most] = self.shares;
+        self.split.draw(case, col) < least + (most - least) * self.split.draw(case, Self::SHARE)
     }
 
     /// Whether the example stands for a row of an entity that the table lacks.
     pub fn hides_entity(self, case: usize) -> bool {
-        self.0.draw(case, Self::ENTITY) < 0.5
+        self.split.draw(case, Self::ENTITY) < 0.5
     }
 }
 

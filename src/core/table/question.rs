@@ -7,7 +7,7 @@ use super::local::{Completed, Local};
 use super::tree::Features;
 use crate::schema::Field;
 use mc_numeric::linalg::Tall;
-use ndarray::{ArrayView2, Axis, s};
+use ndarray::{ArrayView2, s};
 
 /// The trees get this many of a category's indicators. Its level's number lets them part the rest.
 const INDICATORS_FOR_TREES: usize = 4;
@@ -91,16 +91,18 @@ impl Question<'_> {
         )
     }
 
-    /// How unsure the local models are of each case.
-    pub fn variances(&self) -> Vec<f32> {
+    /// How unsure the local models are of a case.
+    pub fn variance(&self, case: usize) -> f32 {
         let view = self.views.len() - 1;
         let (encoding, slot) = self.place(view);
-        self.views[view]
-            .1
-            .variances
-            .slice(s![.., encoding.spans[slot].clone()])
-            .sum_axis(Axis(1))
-            .to_vec()
+        encoding.spans[slot]
+            .clone()
+            .map(|at| self.views[view].1.variances[(case, at)])
+            .sum()
+    }
+
+    pub fn variances(&self) -> Vec<f32> {
+        (0..self.rows.len()).map(|case| self.variance(case)).collect()
     }
 
     /// What the trees split on: the other columns as the local models complete them, and where any date lies in its

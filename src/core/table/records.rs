@@ -140,13 +140,13 @@ impl Band<'_> {
 pub fn fit<'a>(
     frame: &'a Frame,
     cols: &'a [usize],
-    targets: &'a mut [Target],
+    targets: impl IntoIterator<Item = &'a mut Target>,
     sampling: &'a Sampling,
     plan: &'a Plan,
 ) -> impl Iterator<Item = Band<'a>> {
     let fullest = cols.iter().map(|&col| frame.counts[col]).max().unwrap_or(0);
     let own = targets
-        .iter_mut()
+        .into_iter()
         .filter(|target| cols.len() > 1 && cols.contains(&target.col));
     let mut bands: [Vec<&mut Target>; BANDS] = Default::default();
     for target in own {

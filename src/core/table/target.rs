@@ -163,10 +163,10 @@ impl Target {
 
     /// The same column with no holes, and with `count` of the examples, some perhaps repeated, which are thinned out.
     /// They show how the stages fare in a row that lacks much.
-    pub fn probes(&self, frame: &Frame, count: usize, seed: u64) -> Self {
+    pub fn probes(&self, frame: &Frame, count: usize, thinning: Thinning) -> Self {
         let spread_out = (0..count).map(|probe| self.examples[probe * self.examples.len() / count]);
         Self {
-            thinning: Some(Thinning::new(seed)),
+            thinning: Some(thinning),
             ..Self::of_examples(frame, self.col, Vec::new(), spread_out.collect())
         }
     }

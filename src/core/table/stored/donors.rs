@@ -9,7 +9,7 @@ use crate::table::frame::Frame;
 use crate::table::target::Target;
 use serde::{Deserialize, Serialize};
 
-/// The most examples that are kept, besides the probes.
+/// The most cases that are kept of each kind of row.
 const MOST_EXAMPLES: usize = 2500;
 /// A case is near if it is among this many nearest, or lies within this distance.
 const NEAREST: usize = 16;
@@ -79,7 +79,8 @@ fn rounded(value: f64, decimals: i32) -> f64 {
 }
 
 impl Donors {
-    pub fn new(frame: &Frame, measure: &Measure, target: &Target, probes: &Target) -> Self {
+    /// From a column's target, followed by its probes.
+    pub fn new(frame: &Frame, measure: &Measure, targets: &[Target]) -> Self {
         let donor = |target: &Target, case: usize| {
             let (row, estimate) = (target.examples[case], measure.powered(target.held_out[case].value()));
             let value = frame.values[target.col][row as usize];
@@ -90,9 +91,11 @@ impl Donors {
                 row,
             }
         };
-        let count = target.examples.len();
-        let usual = (0..count.min(MOST_EXAMPLES)).map(|k| donor(target, k * count / count.min(MOST_EXAMPLES)));
-        let thinned = (0..probes.examples.len()).map(|case| donor(probes, case));
+        let some_of = |target: &Target| {
+            let (all, count) = (target.examples.len(), target.examples.len().min(MOST_EXAMPLES));
+            Vec::from_iter((0..count).map(|k| donor(target, k * all / count)))
+        };
+        let (target, count) = (&targets[0], targets[0].examples.len());
         let mut values: Vec<f64> = target
             .examples
             .iter()
@@ -102,7 +105,7 @@ impl Donors {
         let fewest = COMMON_COUNT.max((COMMON_SHARE * count as f64) as usize);
         let common = values.chunk_by(|a, b| a == b).filter(|same| same.len() >= fewest);
         Self {
-            cases: usual.chain(thinned).collect(),
+            cases: targets.iter().flat_map(some_of).collect(),
             common: common.map(|same| same[0]).collect(),
             decimals: (0..=MOST_DECIMALS).find(|&decimals| values.iter().all(|&value| is_rounded(value, decimals))),
         }

@@ -10,6 +10,7 @@ use super::donors::Position;
 use super::filler::{Filler, Sampler};
 use super::record::Record;
 use crate::schema::Field;
+use crate::table::entities::FEWEST_GROUPS;
 use crate::table::estimate::Estimate;
 use mc_numeric::random::{HashSplit, gaussian, mix};
 
@@ -26,9 +27,16 @@ fn pick(weights: &[f64], uniform: f64) -> usize {
 impl<'a> Record<'a> {
     /// For the holes that have these `fillers`, in some order. Rows that differ in `identity` get independent noise.
     pub fn draw(mut self, mut fillers: Vec<&'a Filler>, number: u64, identity: u64) -> Vec<Answer<'a>> {
-        // The finest category comes first, since it often settles the others.
-        let fields = &self.model.fields;
-        fillers.sort_by_key(|filler| (std::cmp::Reverse(fields[filler.col].levels().len()), filler.col));
+        // A category of many levels comes first, since it often settles other columns. One of few comes last: given
+        // only such categories, the local models favour the commonest levels.
+        fillers.sort_by_key(|filler| {
+            let levels = self.model.fields[filler.col].levels().len();
+            (
+                (1..FEWEST_GROUPS).contains(&levels),
+                std::cmp::Reverse(levels),
+                filler.col,
+            )
+        });
         let seed = mix(mix(self.model.seed) ^ number);
         let noise = HashSplit::new(seed ^ mix(identity), "noise");
         let of_hole = |filler: &'a Filler| {

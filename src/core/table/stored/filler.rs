@@ -10,14 +10,18 @@ use crate::schema::Field;
 use crate::table::column_model::ColumnModel;
 use crate::table::entities::{Relation, Step};
 use crate::table::estimate::Estimate;
+use crate::table::holes::Thinning;
 use serde::{Deserialize, Serialize};
+
+/// Usual rows, and each tier of emptier ones.
+pub const KINDS_OF_ROW: usize = 1 + Thinning::TIERS.len();
 
 /// What turns an estimate into a draw.
 #[derive(Serialize, Deserialize)]
 pub enum Sampler {
     Measure(Donors),
-    /// With a calibration for a usual row, and one for a sparse row.
-    Category(Combinations, Box<[Sharpness; 2]>),
+    /// With a calibration for each kind of row.
+    Category(Combinations, Box<[Sharpness; KINDS_OF_ROW]>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -27,8 +31,8 @@ pub struct Filler {
     pub(super) centre: Estimate,
     /// The stages of a row, with the number of their band. `None` if the column is alone, or does not vary.
     pub(super) of_row: Option<(usize, ColumnModel)>,
-    /// Those of related rows, for a usual row and for a sparse one.
-    pub(super) steps: [Vec<Step>; 2],
+    /// Those of related rows, for each kind of row.
+    pub(super) steps: [Vec<Step>; KINDS_OF_ROW],
     pub(super) lookups: Vec<Lookup>,
     pub(super) sampler: Sampler,
 }

@@ -3,7 +3,7 @@
 use super::accuracy::Accuracy;
 use super::combinations::Combinations;
 use super::donors::Donors;
-use super::filler::{Filler, Sampler};
+use super::filler::{Filler, KINDS_OF_ROW, Sampler};
 use super::lookup::Lookup;
 use super::series::{Directory, STRETCH, entity_hash};
 use super::sharpness::Sharpness;
@@ -15,6 +15,7 @@ use crate::table::column_model::ColumnModel;
 use crate::table::describe::Table;
 use crate::table::entities::{self, BYTES_PER_ROW, MOST_GROUPINGS, Pass, Relation};
 use crate::table::frame::Frame;
+use crate::table::holes::Thinning;
 use crate::table::key::KeyPart;
 use crate::table::kin::{Gap, Groups, Kin};
 use crate::table::local::Local;
@@ -32,10 +33,10 @@ use std::collections::HashSet;
 const MOST_LEVELS: usize = 10_000;
 /// The most values in all the lookups that there could be.
 const LOOKED_UP: usize = 600_000;
-/// The probes of all the columns together, the bounds on those of one, and the most for each of its examples.
-const PROBES: usize = 18_000;
-const PROBES_OF_A_COLUMN: [usize; 2] = [200, 1500];
-const PROBES_PER_EXAMPLE: usize = 6;
+/// In each tier: the probes of all the columns together, the bounds on those of one, and the most for each of its examples.
+const PROBES: usize = 10_000;
+const PROBES_OF_A_COLUMN: [usize; 2] = [100, 1000];
+const PROBES_PER_EXAMPLE: usize = 4;
 /// New rows need not lack what the table's rows do. So at most this share of the examples is hidden as its holes are, and
 /// half of that if it has only so many.
 const LIKE_HOLES: f64 = 0.5;
@@ -85,21 +86,24 @@ impl<'a> Training<'a> {
         }
     }
 
-    /// Its holes show how cells go missing, and are not filled.
-    fn target(&self, col: usize) -> (Target, Target) {
+    /// A column's target, followed by its probes of each tier. Its holes show how cells go missing, and are not filled.
+    fn targets(&self, col: usize) -> Vec<Target> {
         let holes = (0..self.frame.rows() as u32).filter(|&row| self.frame.get(row as usize, col).is_none());
         let mut target = Target::new(self.frame, col, holes.collect(), &self.sampling);
         target.fills = Vec::new();
         target.like_holes = LIKE_HOLES * target.holes.len() as f64 / (target.holes.len() + FEW_HOLES) as f64;
         let count = (PROBES / self.frame.cols()).clamp(PROBES_OF_A_COLUMN[0], PROBES_OF_A_COLUMN[1]);
         let count = self.plan.scaled(count).min(PROBES_PER_EXAMPLE * target.examples.len());
-        let probes = target.probes(self.frame, count, self.sampling.seed);
-        (target, probes)
+        let probes =
+            Thinning::TIERS.map(|shares| target.probes(self.frame, count, Thinning::new(self.sampling.seed, shares)));
+        [target].into_iter().chain(probes).collect()
     }
 
-    fn fit_row_stages(&self, targets: &mut [Target], probes: &mut [Target]) -> RowStages {
+    fn fit_row_stages(&self, all: &mut [Target]) -> RowStages {
         let (mut bands, mut fitted) = (Vec::new(), Vec::from_iter((0..self.frame.cols()).map(|_| None)));
         for part in &self.parts {
+            let by_column = all.chunks_mut(KINDS_OF_ROW).filter_map(<[_]>::split_first_mut);
+            let (targets, mut probes): (Vec<&mut Target>, Vec<&mut [Target]>) = by_column.unzip();
             for Band {
                 views,
                 targets,
@@ -107,17 +111,15 @@ impl<'a> Training<'a> {
             } in records::fit(self.frame, part, targets, &self.sampling, &self.plan)
             {
                 enter_phase("trying rows that lack much");
-                let own_probes = probes
-                    .iter_mut()
-                    .filter(|own| targets.iter().any(|target| target.col == own.col));
-                parallel::for_each(
-                    own_probes.zip(&targets).zip(&mut models),
-                    |((probes, target), model)| {
-                        views.hold_out(probes, &self.sampling, |question, probes| {
-                            model.fit_sparse(question, probes, target.variances.clone(), &self.sampling)
+                let is_in_band = |own: &&mut &mut [Target]| targets.iter().any(|target| target.col == own[0].col);
+                let each = probes.iter_mut().filter(is_in_band).zip(&targets).zip(&mut models);
+                parallel::for_each(each, |((tiers, target), model)| {
+                    for tier in tiers.iter_mut() {
+                        views.hold_out(tier, &self.sampling, |question, tier| {
+                            model.add_tier(question, tier, &target.variances, &self.sampling)
                         });
-                    },
-                );
+                    }
+                });
                 for (target, model) in targets.iter().zip(models) {
                     fitted[target.col] = Some((bands.len(), model));
                 }
@@ -178,27 +180,24 @@ impl<'a> Training<'a> {
         }
     }
 
-    fn finish(&self, target: Target, probes: Target, of_row: Option<(usize, ColumnModel)>) -> (Summary, Vec<u8>) {
-        let (frame, col) = (self.frame, target.col);
+    /// From a column's [targets](Self::targets).
+    fn finish(&self, targets: &mut [Target], of_row: Option<(usize, ColumnModel)>) -> (Summary, Vec<u8>) {
+        let (frame, target, col) = (self.frame, &targets[0], targets[0].col);
         let _memory = reserve(BYTES_PER_ROW * frame.rows());
-        let accuracy = Accuracy::of(frame, &target, |row| {
+        let accuracy = Accuracy::of(frame, target, |row| {
             self.forecast_gaps.get(row).is_none_or(Option::is_none)
         });
         let centre = frame.centre(col);
         let sampler = match frame.fields[col].measure() {
-            Some(measure) => Sampler::Measure(Donors::new(frame, measure, &target, &probes)),
+            Some(measure) => Sampler::Measure(Donors::new(frame, measure, targets)),
             None => {
                 let related = self.parts.iter().find(|part| part.contains(&col));
-                let combinations = Combinations::new(frame, &target, related.unwrap_or(&Vec::new()), MOST_LEVELS);
-                Sampler::Category(
-                    combinations,
-                    [&target, &probes]
-                        .map(|own| Sharpness::fit(own, frame.fields[col].levels(), &centre))
-                        .into(),
-                )
+                let combinations = Combinations::new(frame, target, related.unwrap_or(&Vec::new()), MOST_LEVELS);
+                let sharpness = |kind: usize| Sharpness::fit(&targets[kind], frame.fields[col].levels(), &centre);
+                Sampler::Category(combinations, Box::new(std::array::from_fn(sharpness)))
             }
         };
-        let steps = [target.steps, probes.steps];
+        let steps: [_; KINDS_OF_ROW] = std::array::from_fn(|kind| std::mem::take(&mut targets[kind].steps));
         let is_looked_up = |&by: &usize| {
             steps
                 .iter()
@@ -272,10 +271,8 @@ pub fn fit(columns: Vec<Column>, filled: &[usize], key: &[KeyPart], hashes: &[Ve
     ) = describe(columns, key, options);
     frame.sort(order.as_mut());
     let training = Training::new(&frame, order.as_ref(), options);
-    let (mut targets, mut probes): (Vec<_>, Vec<_>) =
-        parallel::map(filled, |&col| training.target(col)).into_iter().unzip();
-    let (bands, mut of_rows) = training.fit_row_stages(&mut targets, &mut probes);
-    targets.append(&mut probes);
+    let mut targets = parallel::concatenated(parallel::map(filled, |&col| training.targets(col)));
+    let (bands, mut of_rows) = training.fit_row_stages(&mut targets);
     training.fit_related_rows(&mut targets);
 
     enter_phase("packing the model");
@@ -294,15 +291,10 @@ pub fn fit(columns: Vec<Column>, filled: &[usize], key: &[KeyPart], hashes: &[Ve
     let (directory, pages) = series
         .map(|order| Directory::new(&frame, order, cols, entity, &times))
         .unzip();
-    let probes = targets.split_off(filled.len());
     let each = targets
-        .into_iter()
-        .zip(probes)
-        .zip(filled)
-        .map(|(own, &col)| (own, of_rows[col].take()));
-    let finished = parallel::map(each, |((target, probes), of_row)| {
-        training.finish(target, probes, of_row)
-    });
+        .chunks_mut(KINDS_OF_ROW)
+        .zip(filled.iter().map(|&col| of_rows[col].take()));
+    let finished = parallel::map(each, |(targets, of_row)| training.finish(targets, of_row));
     let (mut summaries, mut fillers) = (Vec::from_iter((0..frame.cols()).map(|_| None)), Vec::new());
     for (&col, (summary, bytes)) in filled.iter().zip(finished) {
         summaries[col] = Some(summary);

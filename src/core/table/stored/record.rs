@@ -8,7 +8,6 @@ use crate::schema::Measure;
 use crate::table::column_model::ColumnModel;
 use crate::table::deviations::Correction;
 use crate::table::entities::{Relation, Step};
-use crate::table::estimate::Estimate;
 use crate::table::frame::Frame;
 use crate::table::local::Completed;
 use crate::table::question::Question;
@@ -128,12 +127,12 @@ impl<'a> Record<'a> {
 
     /// The expected or the likeliest value for a hole.
     pub fn fill(&self, filler: &'a Filler) -> Answer<'a> {
-        let (mut estimate, mut variance, mut is_sparse): ([Estimate; 1], _, _) = ([filler.centre.clone()], 1.0, false);
+        let (mut estimate, mut variance, mut tier) = ([filler.centre.clone()], 1.0, 0);
         if let Some((question, model)) = self.question(filler) {
-            (estimate[0], variance) = (model.predict(&question).remove(0), question.variances()[0]);
-            is_sparse = model.is_sparse(&question, 0, variance);
+            (estimate[0], variance) = (model.predict(&question).remove(0), question.variance(0));
+            tier = model.tier(&question, 0);
         }
-        for step in &filler.steps[usize::from(is_sparse)] {
+        for step in &filler.steps[tier] {
             let proposal = self.propose(filler, step);
             variance *= proposal.as_ref().map_or(1.0, |own| step.error_ratios[own.situation]);
             let scale = step.relation.scale(&self.frame, filler.col);
@@ -146,7 +145,7 @@ impl<'a> Record<'a> {
         } else if let Sampler::Category(_, sharpness) = &filler.sampler
             && answer.estimate != filler.centre
         {
-            answer.estimate = sharpness[usize::from(is_sparse)].apply(&answer.estimate, field.levels());
+            answer.estimate = sharpness[tier].apply(&answer.estimate, field.levels());
         }
         answer
     }
