@@ -213,17 +213,15 @@ AS 'MODULE_PATHNAME' LANGUAGE c VOLATILE PARALLEL UNSAFE;
 COMMENT ON FUNCTION targeted_fit_table(text, text, text[], text, jsonb) IS
     'Fits a model of a wide table and stores it in a new table, for targeted_fill.';
 
--- A fill that a column refuses is undone in a subtransaction, which a parallel query cannot start before PostgreSQL 17.
-
 CREATE FUNCTION targeted_fill(model regclass, record anyelement, draw int DEFAULT NULL)
 RETURNS anyelement
-AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL UNSAFE COST 1000;
+AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED COST 1000;
 COMMENT ON FUNCTION targeted_fill(regclass, anyelement, int) IS
     'Returns a record with its NULLs filled in: by their estimates, or by a numbered random draw.';
 
 CREATE FUNCTION targeted_fill_explain(model regclass, record anyelement)
 RETURNS TABLE (column_name text, value text, stddev float8, probability float8)
-AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT PARALLEL UNSAFE COST 1000 ROWS 3;
+AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT PARALLEL RESTRICTED COST 1000 ROWS 3;
 COMMENT ON FUNCTION targeted_fill_explain(regclass, anyelement) IS
     'Lists the fills of a record, and says how sure each is.';
 

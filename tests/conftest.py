@@ -8,6 +8,7 @@ from helpers import watched_server
 from tools.database import connect, load
 from tools.matrices import Ratings
 from tools.server import installation
+from wide_tables import PEOPLE
 
 numbers = itertools.count()
 
@@ -59,6 +60,13 @@ def ratings(db):
     cells = Ratings(300, 120).draw(9000)
     load(db, "ratings", cells)
     return cells
+
+
+@pytest.fixture
+def people(db):
+    """The table `people`, with holes and a column of each kind, and its model `body`."""
+    db.execute(PEOPLE)
+    db.execute("SELECT targeted_fit_table('body', 'people', '{*}')")
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import pytest
 from helpers import check_recorded_answers, column, copy_by_dump, fingerprint, load_fixture, refused, rows, wait_until
 from tools.database import connect, scalar
 from tools.server import running
+from wide_tables import fills
 
 REFIT = "UPDATE ratings SET value = 6 - value; SELECT targeted_refresh('taste')"
 PREDICT = "targeted_predict('taste', 1, 1)"
@@ -29,6 +30,14 @@ def test_survives_dump_rename_move_and_restart(db, server, installed, model):
             assert scalar(target, "SELECT targeted_refresh('models.renamed')")["warm"]
 
 
+def test_a_model_of_a_wide_table_survives_a_dump(db, server, installed, people):
+    with running(installed, "restored") as other, connect(other.dsn()) as target:
+        copy_by_dump(server, db, target)
+        assert fills(target) == fills(db)
+        target.execute("SELECT targeted_refresh('body')")
+        assert fills(target) == fills(db)
+
+
 def test_format_1_still_opens(db, server):
     load_fixture(db, server, "format_1")
     now = "SELECT (targeted_explain('taste', viewer, film)).* FROM answers ORDER BY viewer, film"
@@ -47,7 +56,7 @@ def test_format_2_still_opens(db, server):
         assert scalar(db, f"SELECT targeted_refresh('{model}')")["n_observed"] > 200
 
 
-def test_serves_from_a_hot_standby(db, session, server, installed, model):
+def test_serves_from_a_hot_standby(db, session, server, installed, model, people):
     with running(installed, "standby", standby_of=server) as standby:
         reader = session(on=standby)
         for query in [
@@ -63,7 +72,7 @@ def test_serves_from_a_hot_standby(db, session, server, installed, model):
             assert rows(reader, query) == rows(db, query)
         with pytest.raises(psycopg.errors.ReadOnlySqlTransaction):
             reader.execute("SELECT targeted_refresh('taste')")
-        assert fingerprint(reader) == fingerprint(db)
+        assert fingerprint(reader) == fingerprint(db) and fills(reader) == fills(db)
         db.execute(REFIT)
         wait_until(lambda: fingerprint(reader) == fingerprint(db))
 
@@ -123,6 +132,19 @@ def test_damage_is_reported_and_a_cold_refresh_mends_it(db, session, model, dama
     refused(session(), "SELECT targeted_recommend('taste', 1)", "XX001", "damaged")
     db.execute("SELECT targeted_refresh('taste', warm => false)")
     assert fingerprint(db) == before
+
+
+def test_damage_to_any_record_of_a_wide_table_is_reported_and_mended(db, session, people):
+    before = fills(db)
+    for damage in [
+        "UPDATE body SET data = set_byte(data, 20, 255 - get_byte(data, 20)) WHERE (part, slot) = (0, 1)",
+        "UPDATE body SET data = substr(data, 1, 50) WHERE (part, slot) = (0, 5)",
+        "DELETE FROM body WHERE (part, slot) = (2, 1)",
+    ]:
+        db.execute(damage)
+        refused(session(), "SELECT targeted_fill('body', p) FROM people p", "XX001", "damaged")
+        db.execute("SELECT targeted_refresh('body')")
+        assert fills(db) == before
 
 
 def test_other_tables_and_newer_formats_are_refused(db, model):

@@ -99,6 +99,21 @@ def test_cancel_while_a_wide_table_is_filled(db):
     cancel_in_each(db, "SELECT targeted_impute(NULL::wide)", phases)
 
 
+def test_cancel_while_a_wide_table_is_stored_and_served(db):
+    columns = ", ".join(f"(k * {j + 2} % 101 + random())::int AS c{j}, 'v' || k * {j} % 7 AS t{j}" for j in range(1, 4))
+    db.execute(f"CREATE TABLE wide AS SELECT k, {columns} FROM generate_series(1, 20000) k")
+    db.execute("SET targeted_mc.progress = '1ms'")
+    fit = "SELECT targeted_fit_table('model', 'wide', '{*}', 'k')"
+    cancel_in_each(db, fit, ["growing trees", "trying rows that lack much", "comparing related", "packing the model"])
+    db.execute(f"{fit}; SET statement_timeout = '300ms'")
+    started = time.monotonic()
+    with pytest.raises(psycopg.errors.QueryCanceled):
+        db.execute(
+            "SELECT count(targeted_fill('model', json_populate_record(NULL::wide, '{}'), a.k)) FROM wide a, wide b"
+        )
+    assert time.monotonic() - started < 0.3 + PROMPT
+
+
 def test_other_connections_see_the_phase(db, session):
     start_noise(db)
     db.execute("SET application_name = 'nightly'")

@@ -6,7 +6,7 @@ import psycopg
 import pytest
 
 from helpers import ENDLESS, threads, wait_until, watched_server
-from tools.database import process_status
+from tools.database import peak_private_bytes, process_status, scalar
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def server(installed, monkeypatch):
         yield server
 
 
-def test_a_thousand_calls_leak_nothing(db, model):
+def test_a_thousand_calls_leak_nothing(db, model, people):
     small = "'SELECT row::text, col, value FROM ratings WHERE row < 12 AND col < 20'"
     calls = [
         (f"SELECT count(*) FROM targeted_complete({small})", None),
@@ -38,6 +38,15 @@ def test_a_thousand_calls_leak_nothing(db, model):
             None,
         ),
         (
+            "SELECT targeted_fill('body', p, id), targeted_fill_explain('body', p) FROM people p WHERE id % 35 = 0",
+            None,
+        ),
+        (
+            "SELECT targeted_fit_table('passing', 'SELECT height, town FROM people LIMIT 9'); "
+            "SELECT targeted_fill('passing', p) FROM people p WHERE id = 7; DROP TABLE passing",
+            None,
+        ),
+        (
             f"SET LOCAL statement_timeout = 15; SELECT targeted_complete('ratings', {ENDLESS})",
             psycopg.errors.QueryCanceled,
         ),
@@ -52,5 +61,15 @@ def test_a_thousand_calls_leak_nothing(db, model):
 
     settled = memory_after(120)
     # A cancelled worker can leave its heap untrimmed until the next call, but a leak would show in every reading.
-    assert min(memory_after(count) for count in (1000, 8, 9, 10)) - settled < 1024
+    assert min(memory_after(count) for count in (1000, 10, 11, 12)) - settled < 1024
     wait_until(lambda: threads(db) == 1)
+
+
+def test_one_statement_fills_many_records_in_constant_memory(db, people):
+    db.execute("CREATE DOMAIN past AS date CHECK (VALUE < '2000-01-01'); CREATE TABLE blanks (LIKE people)")
+    db.execute("ALTER TABLE blanks ALTER born TYPE past; INSERT INTO blanks (id) SELECT generate_series(1, 20000)")
+    query = "SELECT count(targeted_fill('body', b, nullif(id % 2, 0))) FROM blanks b WHERE id <= {}"
+    db.execute(query.format(500))
+    before = peak_private_bytes(db)
+    assert scalar(db, query.format(20_000)) == 20_000
+    assert peak_private_bytes(db) - before < 1 << 20

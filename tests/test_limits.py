@@ -59,13 +59,27 @@ def test_an_endless_source_is_refused_within_the_limit(db, row):
 )
 def test_the_budget_covers_the_measured_peak(db, session, cells, arguments):
     load(db, "cells", cells())
+    check_budget(session, ONE_CELL.format(arguments))
+
+
+def test_the_budget_covers_a_stored_table(db, session):
+    columns = ", ".join(f"sin(k / {j + 3.0}) + random() AS c{j}" for j in range(4))
+    db.execute(f"CREATE TABLE wide AS SELECT k, {columns}, 'v' || k % 40 AS kind FROM generate_series(1, 12000) k")
+    check_budget(session, "SELECT targeted_fit_table('model', 'wide', '{*}', 'k')")
+    reader = session()
+    reader.execute("SET targeted_mc.max_memory = '1MB'")
+    refused(reader, "SELECT targeted_fill('model', json_populate_record(NULL::wide, '{}'))", "53400", "max_memory")
+
+
+def check_budget(session, query):
+    """Raises the limit to each need that a refusal names, until the query runs."""
     limit = 1
     while True:
         attempt = session()
         attempt.execute(f"SELECT targeted_complete('SELECT 1, 1, 1'); SET targeted_mc.max_memory = '{limit}MB'")
         before = peak_private_bytes(attempt)
         try:
-            attempt.execute(ONE_CELL.format(arguments))
+            attempt.execute(query)
             break
         except psycopg.errors.ConfigurationLimitExceeded as refusal:
             need = int(re.search(r"at least (\d+)MB", str(refusal))[1])

@@ -15,6 +15,8 @@ CALLS = [
     "SELECT * FROM targeted_complete('spread', include_observed => true)",
     "SELECT * FROM targeted_complete('SELECT * FROM spread WHERE row < 30', cells => 'TABLE spread ORDER BY 1, 2')",
     "SELECT count(value) FROM targeted_impute(NULL::spread, 'SELECT row, col, nullif(value, 2) FROM spread')",
+    "SELECT targeted_fit_table('filler', 'spread') -> 'n_observed'",
+    "SELECT targeted_fill('filler', r)::text FROM (SELECT 1 AS row, 2 AS col, NULL::float8 AS value) r",
     "SELECT targeted_fit('taste', 'spread') -> 'n_observed'",
     "SELECT * FROM targeted_recommend('taste', 1, 3, 'SELECT col FROM spread')",
     """CREATE FUNCTION keep_up() RETURNS trigger LANGUAGE plpgsql

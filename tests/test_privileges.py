@@ -5,6 +5,7 @@ import pytest
 
 from helpers import column, fingerprint, noticed, refused, rows
 from tools.database import scalar
+from wide_tables import fills
 
 DENIED = "42501"
 COUNT = "SELECT count(*) FROM targeted_complete('ratings', include_observed => true) WHERE observed"
@@ -63,6 +64,21 @@ def test_a_model_needs_select_even_once_cached(db, session, model):
     for call in calls:
         refused(bob, f"SELECT {call}", DENIED)
         refused(db, f"SELECT {call}", DENIED)
+
+
+def test_a_model_of_a_wide_table_is_granted_as_any_other(db, session, people):
+    bob = session("bob")
+    refused(bob, "SELECT targeted_fit_table('own', 'people')", DENIED)
+    db.execute("GRANT SELECT (height, weight) ON people TO bob")
+    assert scalar(bob, "SELECT targeted_fit_table('own', 'people', '{height, weight}')")["n_rows"] == 200
+    db.execute("REVOKE ALL ON people FROM bob")
+    refused(db, "SELECT targeted_refresh('own')", DENIED, "people")
+    db.execute("GRANT SELECT ON people, body TO bob")
+    assert fills(bob) == fills(db)
+    refused(bob, "SELECT targeted_refresh('body')", DENIED, "owner")
+    db.execute("REVOKE SELECT ON body FROM bob")
+    for call in "targeted_fill('body', p)", "targeted_fill_explain('body', p)", "targeted_info('body')":
+        refused(bob, f"SELECT {call} FROM people p", DENIED)
 
 
 def test_a_cached_model_does_not_leak_out_of_a_definer_function(db, session, model):
@@ -165,6 +181,7 @@ def test_volatility_and_parallel_marks(db, model):
         "svp_explain",
         "targeted_evaluate",
         "targeted_fit",
+        "targeted_fit_table",
         "targeted_refresh",
         "targeted_refit",
         "targeted_recommend",

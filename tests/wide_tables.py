@@ -3,6 +3,23 @@
 from tools.database import scalar
 
 ALL = "columns => '{*}'"
+# A draw from the standard normal distribution.
+NORMAL = "sqrt(-2 * ln(1 - random())) * cos(2 * pi() * random())"
+PEOPLE = f"""
+    SELECT setseed(0.2); CREATE TYPE build AS ENUM ('slight', 'heavy');
+    CREATE TABLE people (id int PRIMARY KEY, height numeric(4, 1), weight int, build build, town text, born date);
+    INSERT INTO people
+    SELECT id, CASE WHEN id % 7 > 0 THEN 170 + 9 * tall END, CASE WHEN id % 5 > 0 THEN 72 + 9 * tall + 2 * noise END,
+           CASE WHEN id % 11 > 0 THEN (enum_range(NULL::build))[1 + (tall > 0)::int] END,
+           'town ' || id % 3, date '1980-01-07' + 7 * (id * 13 % 200)
+    FROM (SELECT id, {NORMAL} AS tall, {NORMAL} AS noise FROM generate_series(1, 200) id) AS drawn"""
+
+
+def fills(db, model="body"):
+    """A digest of all that a model says of the rows of `people`."""
+    said = f"""SELECT p.id, targeted_fill('{model}', p), targeted_fill('{model}', p, 3),
+                      ARRAY(SELECT targeted_fill_explain('{model}', p)) FROM people p"""
+    return scalar(db, f"SELECT md5(string_agg(said::text, '' ORDER BY id)) FROM ({said}) AS said")
 
 
 def with_holes(db, query, *names, key="id"):

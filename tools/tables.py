@@ -16,6 +16,25 @@ MOST_ROWS = 3000
 TUNED_ON = 48
 
 
+def sql_type(column: pd.Series) -> str:
+    if column.dtype.kind != "f":
+        return "text"
+    values = column.dropna()
+    return "bigint" if ((values % 1 == 0) & (values.abs() < 1e15)).all() else "float8"
+
+
+def load_frame(
+    db: Connection, frame: pd.DataFrame, key: tuple[str, ...] = (), types: dict[str, str] | None = None
+) -> None:
+    """Makes the table `wide`, whose `id` is each row's place in the frame."""
+    types = types or {name: sql_type(own) for name, own in frame.items()}
+    columns, primary = ", ".join(f"{name} {kind}" for name, kind in types.items()), ", ".join(key or ["id"])
+    db.execute(f"DROP TABLE IF EXISTS wide; CREATE TABLE wide (id int UNIQUE, {columns}, PRIMARY KEY ({primary}))")
+    whole = {name: "Int64" for name, kind in types.items() if kind == "bigint"}
+    with db.cursor().copy("COPY wide FROM STDIN CSV") as copy:
+        copy.write(frame.astype(whole).to_csv(header=False))
+
+
 @dataclass
 class Table:
     """Numbers are floats, and categories are text."""
@@ -47,26 +66,17 @@ class Table:
                 errors[name] = np.sqrt(((ours - true) ** 2).mean()) / self.truth[name].std(ddof=0)
         return pd.Series(errors)
 
-    def sql_type(self, name: str) -> str:
-        if name in self.categories:
-            return "text"
-        values = self.truth[name].dropna()
-        return "bigint" if ((values % 1 == 0) & (values.abs() < 1e15)).all() else "float8"
-
     def load(self, db: Connection) -> None:
-        """Makes the table `wide`, whose `id` is each row's place in the frame."""
-        types = {name: self.sql_type(name) for name in self.truth}
-        columns = ", ".join(f"{name} {kind}" for name, kind in types.items())
-        key = ", ".join(self.key or ["id"])
-        db.execute(f"DROP TABLE IF EXISTS wide; CREATE TABLE wide (id int UNIQUE, {columns}, PRIMARY KEY ({key}))")
-        whole = {name: "Int64" for name, kind in types.items() if kind == "bigint"}
-        with db.cursor().copy("COPY wide FROM STDIN CSV") as copy:
-            copy.write(self.given.astype(whole).to_csv(header=False))
+        load_frame(db, self.given, self.key, {name: sql_type(own) for name, own in self.truth.items()})
 
     def filled(self, db: Connection, options: str = "{}") -> pd.DataFrame:
         """What targeted_impute makes of `wide`."""
         query = "SELECT * FROM targeted_impute(NULL::wide, columns => '{*}', options => %s) ORDER BY id"
-        rows = [row[1:] for row in db.execute(query, [options])]
+        return self.fetch(db, query, options)
+
+    def fetch(self, db: Connection, query: str, *parameters: str) -> pd.DataFrame:
+        """From a query that gives the rows of `wide`, in order."""
+        rows = [row[1:] for row in db.execute(query, parameters or None)]
         return pd.DataFrame(rows, columns=self.truth.columns).astype(self.truth.dtypes)
 
 

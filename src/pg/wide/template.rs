@@ -26,15 +26,22 @@ pub struct Attribute {
     is_same_type: bool,
 }
 
-/// `None` if making the value raises an error about it.
-fn unless_refused(make: impl FnOnce() -> Result<Datum>) -> Result<Option<Datum>> {
-    match session::attempt(make)? {
-        Err(error) if error.is_about_a_value() => Ok(None),
-        outcome => outcome.map(Some),
-    }
-}
-
 impl Attribute {
+    /// `None` if making a value of the column raises an error about it.
+    fn unless_refused(&self, make: impl FnOnce() -> Result<Datum>) -> Result<Option<Datum>> {
+        let is_domain = self.column.declared.0 != self.column.kind.oid;
+        let outcome = if is_domain || session::allows_subtransactions() {
+            session::attempt(make)?
+        } else {
+            // A base type's input function runs no SQL, and holds nothing that an abort would have to release.
+            catch(make)
+        };
+        match outcome {
+            Err(error) if error.is_about_a_value() => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
     /// Of a record that a stored model fills. Its type may be any other than the one that the model was fitted to.
     pub fn of_record(place: usize, column: Column) -> Self {
         let (kind, modifier) = column.declared;
@@ -60,7 +67,7 @@ impl Attribute {
         let Some(assignment) = &self.assignment else {
             return Ok(Some(datum));
         };
-        unless_refused(|| {
+        self.unless_refused(|| {
             assignment.apply(&mut datum, &mut false);
             Ok(datum)
         })
@@ -81,7 +88,7 @@ impl Attribute {
             ))
         };
         if self.may_refuse() {
-            unless_refused(read)
+            self.unless_refused(read)
         } else {
             read().map(Some)
         }
