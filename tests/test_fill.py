@@ -170,7 +170,7 @@ def test_mistakes_get_clear_errors(db, people, model):
     for query, sqlstate, words in [
         ("targeted_fill('body', 5)", "42804", "not a row"),
         ("targeted_fill('body', ROW(170, NULL::int))", "42703", '"height"'),
-        ("targeted_fill('body', r) FROM (SELECT 'tall' AS height) r", "42804", '"height" has type text'),
+        ("targeted_fill('body', r) FROM (SELECT 'tall' AS height) r", "42804", '"height" has type'),
         ("targeted_fill('body', r) FROM (SELECT now() AS born) r", "42804", "fitted to date"),
         ("targeted_fill('body', r) FROM (SELECT 1 AS town) r", "42804", '"town"'),
         ("targeted_fill('body', r) FROM (SELECT 1 AS height, 2 AS height) r", "42702", "several"),

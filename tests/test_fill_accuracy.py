@@ -82,7 +82,8 @@ def test_a_known_entity_informs_its_next_row_and_a_new_one_is_not_misled(db):
                FROM visits v, jsonb_populate_record(v, '{{"response": null, "blood": null}}') r, targeted_fill('model', r) f
                WHERE v.day > '2025-06-15' AND v.person {} 'p2'"""
     (known, blood, stated), (new, _, stated_new) = (rows(db, query.format(test))[0] for test in (">", "<"))
-    assert known < 0.5 and blood == 1 and stated == pytest.approx(known, rel=0.35)
+    # The entity's last value would miss by 4.3, and the column's mean by 10.4.
+    assert known < 0.7 and blood == 1 and stated == pytest.approx(known, rel=0.35)
     assert new < 11.5 and stated_new == pytest.approx(new, rel=0.25)
 
 

@@ -142,6 +142,11 @@ impl Measure {
         if is_dropped { f64::NAN } else { value }
     }
 
+    /// Has the stages of a row take every value for the same. They still see where a date lies in its cycles.
+    pub fn flatten(&mut self) {
+        self.limits = (self.scale.centre, self.scale.centre);
+    }
+
     /// The nearest value that the stages can take.
     pub fn limited(&self, value: f64) -> f64 {
         value.max(self.limits.0).min(self.limits.1)

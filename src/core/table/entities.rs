@@ -10,7 +10,7 @@ use super::holes::{Companions, gaps};
 use super::kin::{Answers, Gap, Groups, Kin};
 use super::order::{Order, Place};
 use super::sampling::Sampling;
-use super::target::{MixingScale, Proposal, SITUATIONS, Target, Weights};
+use super::target::{MixingScale, Move, Proposal, Target};
 use super::unseen_times;
 use crate::schema::Measure;
 use mc_numeric::control::{enter_phase, reserve};
@@ -66,9 +66,7 @@ pub struct Step {
     pub relation: Relation,
     /// `None` if they propose their answer as it is.
     pub correction: Option<Correction>,
-    pub weights: Weights,
-    /// For each situation, the share of the squared error that the move leaves.
-    pub error_ratios: [f32; SITUATIONS],
+    pub made: Move,
 }
 
 /// One kind of kin, applied to a table.
@@ -169,8 +167,7 @@ impl<'a> Pass<'a> {
         Some(Step {
             relation: self.relation,
             correction: None,
-            weights,
-            error_ratios: target.move_held_out(self.frame, scale, &weights, held_out),
+            made: target.move_held_out(self.frame, scale, weights, held_out),
         })
     }
 

@@ -138,7 +138,7 @@ impl Frame {
     /// It is about 1 in size.
     pub fn as_number(&self, col: usize, value: f64) -> f64 {
         match self.fields[col].measure() {
-            Some(measure) => measure.to_scale(measure.limited(value), true),
+            Some(measure) => measure.to_scale(value, true),
             None => f64::from(value > 0.0),
         }
     }

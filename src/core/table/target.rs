@@ -91,6 +91,21 @@ impl Weights {
     }
 }
 
+/// How far estimates move toward a stage's proposals, and what that leaves of their variances.
+#[derive(Serialize, Deserialize)]
+pub struct Move {
+    pub weights: Weights,
+    factors: [f32; SITUATIONS],
+}
+
+impl Move {
+    /// `factor · before ^ (1 − weight)`: the more the proposal counts, the less the earlier doubt matters. On average it
+    /// falls as the held-out squared error did.
+    pub fn variance(&self, before: f32, situation: usize) -> f32 {
+        self.factors[situation] * before.powf(1.0 - self.weights.0[situation] as f32)
+    }
+}
+
 /// What a column's held-out cells say of a stage: in all, and in each situation.
 #[derive(Default)]
 pub struct Verdict {
@@ -171,38 +186,50 @@ impl Target {
         }
     }
 
-    /// Moves the held-out estimates toward the `proposals`. For each situation, gives the squared error that is left
-    /// as a share of that before.
+    /// Moves the held-out estimates toward the `proposals`, and their variances with them.
     pub fn move_held_out(
         &mut self,
         frame: &Frame,
         scale: MixingScale,
-        weights: &Weights,
+        weights: Weights,
         proposals: Vec<Option<Proposal>>,
-    ) -> [f32; SITUATIONS] {
+    ) -> Move {
         let situation = |(case, own): (usize, &Option<Proposal>)| Some((case, own.as_ref()?.situation));
         let moved: Vec<(usize, usize)> = proposals.iter().enumerate().filter_map(situation).collect();
-        let powered = MixingScale::powered(frame, self.col);
         // Each situation also counts one average case, which stands in for its own if it has none.
-        let squared_errors = |held_out: &[Estimate]| {
+        let sums = |of_case: &dyn Fn(usize, usize) -> f64| {
             let mut sums = [0.0; SITUATIONS];
-            for &(case, situation) in &moved {
-                let estimate = powered.forward(&held_out[case]);
-                sums[situation] += powered
-                    .forward(&self.truths[case])
-                    .product_of_changes(&estimate, &estimate);
-            }
+            moved
+                .iter()
+                .for_each(|&(case, situation)| sums[situation] += of_case(case, situation));
             let average = sums.iter().sum::<f64>() / moved.len() as f64;
             sums.map(|sum| sum + average)
         };
+        let powered = MixingScale::powered(frame, self.col);
+        let squared_errors = |held_out: &[Estimate]| {
+            sums(&|case, _| {
+                let estimate = powered.forward(&held_out[case]);
+                powered
+                    .forward(&self.truths[case])
+                    .product_of_changes(&estimate, &estimate)
+            })
+        };
         let before = squared_errors(&self.held_out);
-        scale.blend(weights, &mut self.held_out, proposals);
+        scale.blend(&weights, &mut self.held_out, proposals);
         let after = squared_errors(&self.held_out);
-        let ratios = std::array::from_fn(|own| (after[own] / before[own]).min(1.0).max(LEAST_ERROR_RATIO) as f32);
-        moved
-            .iter()
-            .for_each(|&(case, situation)| self.variances[case] *= ratios[situation]);
-        ratios
+        let (variances, counts) = (sums(&|case, _| self.variances[case].into()), sums(&|_, _| 1.0));
+        let factor = |own: usize| {
+            let ratio = (after[own] / before[own]).min(1.0).max(LEAST_ERROR_RATIO);
+            (ratio * (variances[own] / counts[own]).powf(weights.0[own])) as f32
+        };
+        let made = Move {
+            weights,
+            factors: std::array::from_fn(factor),
+        };
+        for (case, situation) in moved {
+            self.variances[case] = made.variance(self.variances[case], situation);
+        }
+        made
     }
 
     /// Of a stage's `proposals` for the examples. Rows with the same `group` were hidden together.

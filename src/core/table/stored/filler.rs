@@ -82,8 +82,9 @@ impl Filler {
                 .get(*band)
                 .is_some_and(|locals| own.is_sound(self.col, locals))
         };
-        let is_step =
-            |step: &Step| step.weights.is_sound() && step.correction.as_ref().is_none_or(|own| own.is_sound(width));
+        let is_step = |step: &Step| {
+            step.made.weights.is_sound() && step.correction.as_ref().is_none_or(|own| own.is_sound(width))
+        };
         suits_field
             && self.of_row.as_ref().is_none_or(suits_band)
             && self.steps.iter().flatten().all(is_step)

@@ -10,7 +10,7 @@ use super::sharpness::Sharpness;
 use super::{Summary, TableModel, holdout};
 use crate::model::codec::encode_packed;
 use crate::options::Options;
-use crate::schema::Remark;
+use crate::schema::{Field, Remark};
 use crate::table::column_model::ColumnModel;
 use crate::table::describe::Table;
 use crate::table::entities::{self, BYTES_PER_ROW, MOST_GROUPINGS, Pass, Relation};
@@ -28,6 +28,7 @@ use crate::table::{Column, Report, parts};
 use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::parallel;
 use std::collections::HashSet;
+use std::sync::Arc;
 
 /// The most levels of a category, and the most values in one lookup.
 const MOST_LEVELS: usize = 10_000;
@@ -241,7 +242,17 @@ fn describe(columns: Vec<Column>, key: &[KeyPart], options: &Options) -> (Table,
     let entities = short.map_or(usize::MAX, |order| order.entities().count());
     let names_entity = |part: &usize| table.report.entity.contains(part) && key[*part].coordinates.len() > entities / 2;
     let helping: Vec<usize> = (0..key.len()).filter(|part| !names_entity(part)).collect();
+    let has_short_entities = short.is_some();
     let key_fields = table.add_key(key, helping.into_iter(), options);
+    // A held-out run of a long series lies between others, so the time would seem to tell more than it can of a later row.
+    let slowest = key_fields
+        .iter()
+        .position(|part| table.report.times.first() == Some(part));
+    if let Some(place) = slowest.filter(|_| !has_short_entities)
+        && let Field::Measure(time) = &mut Arc::make_mut(&mut table.frame.fields)[names.len() + place]
+    {
+        time.flatten();
+    }
     for name in table
         .frame
         .limit_levels(MOST_LEVELS)

@@ -134,9 +134,11 @@ impl<'a> Record<'a> {
         }
         for step in &filler.steps[tier] {
             let proposal = self.propose(filler, step);
-            variance *= proposal.as_ref().map_or(1.0, |own| step.error_ratios[own.situation]);
+            variance = proposal
+                .as_ref()
+                .map_or(variance, |own| step.made.variance(variance, own.situation));
             let scale = step.relation.scale(&self.frame, filler.col);
-            scale.blend(&step.weights, &mut estimate, vec![proposal]);
+            scale.blend(&step.made.weights, &mut estimate, vec![proposal]);
         }
         let ([estimate], field) = (estimate, &self.model.fields[filler.col]);
         let mut answer = Answer::new(filler, field, estimate, variance);
