@@ -3,7 +3,21 @@
 import argparse
 from pathlib import Path
 
-from bench import blocks, boundary, future, implants, paper, ranking, ratings, series, sharded, tables, updates
+from bench import (
+    blocks,
+    boundary,
+    fills,
+    future,
+    implants,
+    inference,
+    paper,
+    ranking,
+    ratings,
+    series,
+    sharded,
+    tables,
+    updates,
+)
 from bench.harness import THREADS, Bench
 from tools.server import installation, pg_config, running
 
@@ -14,6 +28,8 @@ USUAL = [
     series.gaps,
     series.series_time,
     tables.imputing,
+    fills.new_rows,
+    fills.fill_time,
     ranking.recommending,
     future.future,
     ranking.serving,
@@ -35,7 +51,14 @@ USUAL = [
     paper.yeast,
     paper.traffic,
 ]
-EXTRA = [blocks.breakdown, ratings.real_beside_libmf, tables.tall_table, ranking.many_events, ratings.huge]
+EXTRA = [
+    inference.inference,
+    blocks.breakdown,
+    ratings.real_beside_libmf,
+    tables.tall_table,
+    ranking.many_events,
+    ratings.huge,
+]
 PARTS = {part.__name__: part for part in [*USUAL, *EXTRA]}
 SETTINGS = {
     "shared_buffers": "2GB",
@@ -48,7 +71,7 @@ SETTINGS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but the last five by default")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but the last six by default")
     parser.add_argument("--data", type=Path, help="a folder of CSV files with the columns row, col, and value or time")
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()

@@ -44,7 +44,7 @@ def test_draws_look_like_the_table(db, known):
     assert rows(db, "SELECT make, model FROM drawn EXCEPT SELECT make, model FROM claims") == []
     counts = "SELECT model, count(*) AS n FROM {} GROUP BY 1"
     both = f"({counts.format('drawn')}) a FULL JOIN ({counts.format('claims')}) b USING (model)"
-    assert scalar(db, f"SELECT sum(abs(coalesce(a.n, 0) - b.n)) / 4000 FROM {both}") < 0.09
+    assert scalar(db, f"SELECT max(abs(coalesce(a.n, 0) - b.n)) / 2000.0 FROM {both}") < 0.035
 
 
 def test_each_draw_has_an_error_of_its_own_as_large_as_the_models(db):
@@ -62,7 +62,7 @@ def test_each_draw_has_an_error_of_its_own_as_large_as_the_models(db):
 
 def test_draws_undo_the_bias_of_single_fills(db):
     single, drawn = [], []
-    for seed in range(25):
+    for seed in range(40):
         random = np.random.default_rng(seed)
         cause = random.normal(size=300)
         frame = pd.DataFrame({"outcome": 0.5 * cause + random.normal(size=300), "cause": cause})

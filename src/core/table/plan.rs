@@ -29,7 +29,7 @@ const FEWEST_COMPONENTS: usize = 8;
 const MOST_COMPONENTS: usize = 128;
 /// In a stored model: the most trees in a column's larger forest, the leaves of those forests together, and the bounds
 /// on the leaves of one.
-const STORED_TREES: usize = 48;
+const STORED_TREES: usize = 32;
 const STORED_LEAVES: usize = 600_000;
 const LEAVES_OF_A_COLUMN: [usize; 2] = [2000, 30_000];
 

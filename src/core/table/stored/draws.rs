@@ -14,6 +14,9 @@ use crate::table::entities::FEWEST_GROUPS;
 use crate::table::estimate::Estimate;
 use mc_numeric::random::{HashSplit, gaussian, mix};
 
+/// A mix with trees in it varies more from one sample to the next than a regression does.
+const WIDENING: f64 = 1.3;
+
 /// The place of one of the `weights`, for a number from 0 to 1.
 fn pick(weights: &[f64], uniform: f64) -> usize {
     let mut left = uniform * weights.iter().sum::<f64>();
@@ -60,7 +63,7 @@ impl<'a> Record<'a> {
             leverages
                 .iter()
                 .zip(normals)
-                .map(|(leverage, normal)| leverage * normal)
+                .map(|(leverage, normal)| WIDENING * leverage * normal)
                 .sum::<f64>()
         };
         match (&answer.filler.sampler, answer.field) {
