@@ -92,15 +92,15 @@ impl Forest {
     /// For each row, the mean of the trees that `votes` picks.
     fn average(&self, features: &Features, votes: impl Fn(usize, u32) -> bool + Sync) -> Vec<Option<Estimate>> {
         let of_chunk = |chunk: Range<usize>| {
-            let (mut tallies, mut rows) = (vec![Tally::default(); chunk.len()], Vec::new());
-            for (number, tree) in self.trees.iter().enumerate() {
+            let (mut tallies, votes) = (vec![Tally::default(); chunk.len()], &votes);
+            let pairs = self.trees.iter().enumerate().flat_map(|(number, tree)| {
                 checkpoint();
-                rows.clear();
-                rows.extend((chunk.start as u32..chunk.end as u32).filter(|&row| votes(number, row)));
-                tree.predict(features, &rows, |row, mean, shares| {
-                    tallies[row - chunk.start].add(mean, shares)
-                });
-            }
+                let rows = (chunk.start as u32..chunk.end as u32).filter(move |&row| votes(number, row));
+                rows.map(move |row| (tree, row))
+            });
+            Tree::descend(features, pairs, |row, mean, shares| {
+                tallies[row - chunk.start].add(mean, shares)
+            });
             tallies
                 .into_iter()
                 .map(|tally| tally.estimate(self.has_levels))

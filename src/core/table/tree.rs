@@ -8,6 +8,7 @@ use mc_numeric::control::checkpoint;
 use mc_numeric::kernels::{FEATURE_BLOCK, Node, Split};
 use mc_numeric::random::mix;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 use std::ops::Range;
 
 /// The chance that a node tries a feature.
@@ -18,8 +19,8 @@ const DRAWS: usize = 1024;
 const ATTEMPTS: usize = 3;
 /// Stands for the feature of a leaf.
 const LEAF: u32 = u32::MAX;
-/// Rows go down a tree this many at a time, so that the processor can overlap their steps.
-const TOGETHER: usize = 8;
+/// This many rows go down their trees at a time, so that the processor can overlap their steps.
+const TOGETHER: usize = 16;
 
 /// What a tree estimates, for each example.
 #[derive(Clone, Copy)]
@@ -55,6 +56,7 @@ impl Features {
         self.values.len() / self.width
     }
 
+    #[inline]
     fn get(&self, row: u32, feature: usize) -> f32 {
         self.values[row as usize * self.width + feature]
     }
@@ -182,25 +184,34 @@ impl Tree {
         self.starts.push(self.shares.len() as u32);
     }
 
-    /// Calls `found` with each of the `rows`, and its leaf's mean and shares.
-    pub fn predict(&self, features: &Features, rows: &[u32], mut found: impl FnMut(usize, f32, &[(u32, f32)])) {
-        for rows in rows.chunks(TOGETHER) {
-            let (mut nodes, mut is_moving) = ([0; TOGETHER], true);
+    /// Takes each row down its tree, and calls `found` with the row, and its leaf's mean and shares.
+    pub fn descend<'a>(
+        features: &Features,
+        mut pairs: impl Iterator<Item = (&'a Self, u32)>,
+        mut found: impl FnMut(usize, f32, &[(u32, f32)]),
+    ) {
+        let mut walks: SmallVec<[(&Self, u32, u32); TOGETHER]> = SmallVec::new();
+        loop {
+            walks.extend(pairs.by_ref().take(TOGETHER).map(|(tree, row)| (tree, row, 0)));
+            if walks.is_empty() {
+                return;
+            }
+            let mut is_moving = true;
             while std::mem::take(&mut is_moving) {
-                for (&row, node) in rows.iter().zip(&mut nodes) {
-                    let Branch { feature, value, next } = self.branches[*node as usize];
-                    let child = next + u32::from(features.get(row, (feature as usize).min(features.width - 1)) > value);
-                    *node = std::hint::select_unpredictable(feature == LEAF, *node, child);
+                for (tree, row, node) in walks.iter_mut() {
+                    let Branch { feature, value, next } = tree.branches[*node as usize];
+                    let is_above = features.get(*row, (feature as usize).min(features.width - 1)) > value;
+                    *node = std::hint::select_unpredictable(feature == LEAF, *node, next.wrapping_add(is_above.into()));
                     is_moving |= feature != LEAF;
                 }
             }
-            for (&row, node) in rows.iter().zip(nodes) {
-                let Branch { value, next, .. } = self.branches[node as usize];
-                let ends = self.starts.get(next as usize..next as usize + 2);
+            for (tree, row, node) in walks.drain(..) {
+                let Branch { value, next, .. } = tree.branches[node as usize];
+                let ends = tree.starts.get(next as usize..next as usize + 2);
                 found(
                     row as usize,
                     value,
-                    ends.map_or(&[], |ends| &self.shares[ends[0] as usize..ends[1] as usize]),
+                    ends.map_or(&[], |ends| &tree.shares[ends[0] as usize..ends[1] as usize]),
                 );
             }
         }
