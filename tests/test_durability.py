@@ -1,5 +1,9 @@
 """A model as a table: dumps, restarts, standbys, caches and damage."""
 
+import random
+import struct
+import zlib
+
 import psycopg
 import pytest
 
@@ -145,6 +149,28 @@ def test_damage_to_any_record_of_a_wide_table_is_reported_and_mended(db, session
         refused(session(), "SELECT targeted_fill('body', p) FROM people p", "XX001", "damaged")
         db.execute("SELECT targeted_refresh('body')")
         assert fills(db) == before
+
+
+def test_a_mutated_layout_with_a_right_checksum_is_used_or_refused(db, people):
+    """The layout is decoded beside the server, where the core's fuzzer cannot reach."""
+    label, layout = column(db, "SELECT data FROM body WHERE part = 0 AND slot IN (0, 5) ORDER BY slot")
+    generation, outcomes, chance = label[-16:], set(), random.Random(1)
+    for case in range(150):
+        payload = bytearray(layout[:-4])
+        payload[chance.randrange(len(payload))] = chance.randrange(256)
+        checksum = zlib.crc32(generation + struct.pack("<hi", 0, 5) + payload).to_bytes(4, "little")
+        db.execute("UPDATE body SET data = %s WHERE (part, slot) = (0, 5)", [bytes(payload) + checksum])
+        # A new name has the model read again.
+        db.execute(f"ALTER TABLE body RENAME TO body{case}")
+        try:
+            db.execute(
+                f"SELECT targeted_info('body{case}'), targeted_fill_explain('body{case}', json_populate_record(NULL::people, '{{}}'))"
+            )
+            outcomes.add("used")
+        except psycopg.Error as error:
+            outcomes.add(error.sqlstate)
+        db.execute(f"ALTER TABLE body{case} RENAME TO body")
+    assert {"used", "XX001"} <= outcomes and "XX000" not in outcomes
 
 
 def test_other_tables_and_newer_formats_are_refused(db, model):

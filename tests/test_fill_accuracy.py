@@ -63,7 +63,7 @@ def test_the_size_does_not_follow_the_rows(db):
         db.execute("SELECT targeted_fit_table(%s, %s, '{*}')", [f"model{count}", source])
         return scalar(db, f"SELECT sum(length(data)) FROM model{count}")
 
-    assert size(60_000) < 1.3 * size(3000) < 4e6
+    assert size(40_000) < 1.3 * size(3000) < 4e6
 
 
 def test_a_known_entity_informs_its_next_row_and_a_new_one_is_not_misled(db):

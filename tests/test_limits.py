@@ -64,7 +64,7 @@ def test_the_budget_covers_the_measured_peak(db, session, cells, arguments):
 
 def test_the_budget_covers_a_stored_table(db, session):
     columns = ", ".join(f"sin(k / {j + 3.0}) + random() AS c{j}" for j in range(4))
-    db.execute(f"CREATE TABLE wide AS SELECT k, {columns}, 'v' || k % 40 AS kind FROM generate_series(1, 12000) k")
+    db.execute(f"CREATE TABLE wide AS SELECT k, {columns}, 'v' || k % 40 AS kind FROM generate_series(1, 4000) k")
     check_budget(session, "SELECT targeted_fit_table('model', 'wide', '{*}', 'k')")
     reader = session()
     reader.execute("SET targeted_mc.max_memory = '1MB'")

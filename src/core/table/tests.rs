@@ -7,7 +7,11 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 /// Values of one of six kinds, from standard normal numbers. The first is always given.
-fn column(kind: usize, draws: impl Iterator<Item = (f64, f64)>, missing_above: f64) -> (Vec<f64>, FieldType) {
+pub(super) fn column(
+    kind: usize,
+    draws: impl Iterator<Item = (f64, f64)>,
+    missing_above: f64,
+) -> (Vec<f64>, FieldType) {
     let value = |(row, (draw, chance)): (usize, (f64, f64))| match kind {
         _ if row > 0 && chance > missing_above => f64::NAN,
         0 => draw,

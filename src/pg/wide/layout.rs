@@ -69,6 +69,18 @@ pub enum Coding {
 }
 
 impl Coding {
+    /// Whether it names a type that a measure can have.
+    fn is_measure(&self) -> bool {
+        let (Self::Numbers(oid, _) | Self::Coordinates(oid)) = *self else {
+            return false;
+        };
+        let kind = Type {
+            oid: oid.into(),
+            ..Type::BIGINT
+        };
+        kind.has_coordinates() || kind.oid == pg_sys::MONEYOID
+    }
+
     /// For the values `ids`, which the fit has `described`.
     pub fn of_levels(ids: &Ids, described: &Field) -> Result<Self> {
         let numbers = described.levels().iter().map(|level| level.0 as usize);
@@ -187,10 +199,12 @@ impl Layout {
     pub fn decode(payload: &[u8], model: &TableModel) -> Result<Self, Fault> {
         let suits = |(slot, field): (&Slot, &Field)| match &slot.coding {
             Coding::Levels(_, labels) => labels.len() == field.levels().len() && !labels.is_empty(),
-            _ => field.measure().is_some(),
+            _ => field.measure().is_some() && slot.coding.is_measure(),
         };
         stored::decode(payload, |layout: &Self| {
-            layout.slots.len() == model.fields.len() && layout.slots.iter().zip(model.fields.iter()).all(suits)
+            layout.time.iter().all(|slot| slot.coding.is_measure())
+                && layout.slots.len() == model.fields.len()
+                && layout.slots.iter().zip(model.fields.iter()).all(suits)
         })
     }
 }

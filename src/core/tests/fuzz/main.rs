@@ -3,6 +3,8 @@
 //!
 //! A failure prints the case's seed. Add that seed to `KEPT`, and it is run every time.
 
+mod tables;
+
 use mc_core::features::{Categories, Feature};
 use mc_core::model::codec::{self, Generation};
 use mc_core::model::{Head, Model, Seen, plot::Plot};
