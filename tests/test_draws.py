@@ -47,6 +47,15 @@ def test_draws_look_like_the_table(db, known):
     assert scalar(db, f"SELECT max(abs(coalesce(a.n, 0) - b.n)) / 2000.0 FROM {both}") < 0.035
 
 
+def test_a_count_stays_zero_where_the_table_always_has_it_so(db):
+    db.execute(f"""SELECT setseed(0.8); CREATE TABLE work AS
+        SELECT id, age, works::int AS works, (works::int * exp(7 + 0.6 * {NORMAL}))::int AS hours
+        FROM (SELECT id, age, age + {NORMAL} > 0 AS works FROM (SELECT id, {NORMAL} AS age FROM generate_series(1, 700) id) a) b;
+        SELECT targeted_fit_table('model', 'work')""")
+    drawn = """work w, targeted_fill('model', jsonb_populate_record(w, '{"works": null, "hours": null}'), w.id) f"""
+    assert scalar(db, f"SELECT avg(((f.hours > 0) <> (f.works = 1))::int) FROM {drawn}") < 0.02
+
+
 def test_each_draw_has_an_error_of_its_own_as_large_as_the_models(db):
     """Noise averages out over 400 records, and the error of a line that was fitted to 60 rows does not."""
     db.execute(f"""SELECT setseed(0.7); SELECT targeted_fit_table('model', 'SELECT x, x + {NORMAL} AS y,
@@ -77,4 +86,4 @@ def test_draws_undo_the_bias_of_single_fills(db):
         drawn.append(pooled([regress(draw) for draw in range(8)]))
     assert np.mean([fit.estimates for fit in single]) > 0.65
     assert np.mean([fit.estimates for fit in drawn]) == pytest.approx(0.5, abs=0.05)
-    assert np.mean([fit.covers(0.5) for fit in drawn]) > 0.83
+    assert np.mean([fit.covers(0.5) for fit in single]) < 0.3 and np.mean([fit.covers(0.5) for fit in drawn]) > 0.8

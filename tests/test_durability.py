@@ -138,7 +138,7 @@ def test_damage_is_reported_and_a_cold_refresh_mends_it(db, session, model, dama
     assert fingerprint(db) == before
 
 
-def test_damage_to_any_record_of_a_wide_table_is_reported_and_mended(db, session, people):
+def test_damage_to_a_model_of_a_wide_table_is_reported_and_mended(db, session, people):
     before = fills(db)
     for damage in [
         "UPDATE body SET data = set_byte(data, 20, 255 - get_byte(data, 20)) WHERE (part, slot) = (0, 1)",

@@ -1,6 +1,5 @@
 """targeted_fit_table, targeted_fill and targeted_fill_explain: the records that they take, and what they return."""
 
-import json
 from datetime import date
 from decimal import Decimal
 
@@ -68,9 +67,9 @@ def test_values_that_say_nothing_stay_and_codes_are_filled(db, people):
     assert filled(db, with_height.format(-999, "'-999'").replace("-999::", "'-999'::"), "coded") == usual
     for odd in "NaN", "Infinity":
         assert filled(db, with_height.format(f"'{odd}'", "NULL"), "coded") == usual | {"height": odd}
-    assert filled(db, with_height.format(1e300, "NULL"), "coded")["weight"] <= scalar(
-        db, "SELECT max(weight) FROM people"
-    )
+    tallest = scalar(db, "SELECT max(height) FROM people")
+    far, at_edge = (filled(db, with_height.format(height, "NULL"), "coded")["weight"] for height in (1e300, tallest))
+    assert far == at_edge
 
 
 def test_every_type_is_filled_whatever_the_settings(db):
@@ -136,7 +135,10 @@ def test_only_the_columns_asked_for_are_filled(db, people):
     info = scalar(db, "SELECT targeted_fit_table('usual', 'people')")
     assert info == scalar(db, "SELECT targeted_info('usual')")
     assert info["columns"] == ["height", "weight"] and set(info["accuracy"]) == {"height", "weight"}
-    assert noticed(db, '"build", "town", "born" keep their NULLs') and filled(db, TALL, "usual")["build"] is None
+    assert (
+        noticed(db, '"build", "town", "born" help, and will not be filled')
+        and filled(db, TALL, "usual")["build"] is None
+    )
 
 
 def test_refresh_and_refit_follow_the_source_and_roll_back(db, session, people):
@@ -160,7 +162,7 @@ def test_the_order_of_the_rows_and_the_threads_change_nothing(db, people):
 def test_tiny_and_constant_tables(db):
     for number, source in enumerate(["VALUES (1.5, 'a')", "VALUES (1.5, 'a'), (1.5, NULL), (NULL, 'a')"]):
         info = scalar(db, "SELECT targeted_fit_table(%s, %s, '{*}')", f"model{number}", source)
-        assert [own["error"] for own in info["accuracy"].values()] == [0, 0], json.dumps(info)
+        assert [own["error"] for own in info["accuracy"].values()] == [None, None]
         for draw in "NULL", 1:
             found = filled(db, "SELECT NULL::real AS column1, NULL AS column2", f"model{number}", draw)
             assert found == {"column1": 1.5, "column2": "a"}
@@ -171,7 +173,7 @@ def test_mistakes_get_clear_errors(db, people, model):
         ("targeted_fill('body', 5)", "42804", "not a row"),
         ("targeted_fill('body', ROW(170, NULL::int))", "42703", '"height"'),
         ("targeted_fill('body', r) FROM (SELECT 'tall' AS height) r", "42804", '"height" has type'),
-        ("targeted_fill('body', r) FROM (SELECT now() AS born) r", "42804", "fitted to date"),
+        ("targeted_fill('body', r) FROM (SELECT now() AS born) r", "42804", "fitted to"),
         ("targeted_fill('body', r) FROM (SELECT 1 AS town) r", "42804", '"town"'),
         ("targeted_fill('body', r) FROM (SELECT 1 AS height, 2 AS height) r", "42702", "several"),
         ("targeted_fill('taste', p) FROM people p", "42809", "targeted_fit_table"),

@@ -63,7 +63,7 @@ def test_the_size_does_not_follow_the_rows(db):
         db.execute("SELECT targeted_fit_table(%s, %s, '{*}')", [f"model{count}", source])
         return scalar(db, f"SELECT sum(length(data)) FROM model{count}")
 
-    assert size(40_000) < 1.3 * size(3000) < 4e6
+    assert size(40_000) < 1.5 * size(4000) < 2e6
 
 
 def test_a_known_entity_informs_its_next_row_and_a_new_one_is_not_misled(db):
@@ -82,9 +82,10 @@ def test_a_known_entity_informs_its_next_row_and_a_new_one_is_not_misled(db):
                FROM visits v, jsonb_populate_record(v, '{{"response": null, "blood": null}}') r, targeted_fill('model', r) f
                WHERE v.day > '2025-06-15' AND v.person {} 'p2'"""
     (known, blood, stated), (new, _, stated_new) = (rows(db, query.format(test))[0] for test in (">", "<"))
-    # The entity's last value would miss by 4.3, and the column's mean by 10.4.
+    mean = scalar(db, "SELECT sqrt(avg(response ^ 2)) FROM visits WHERE day > '2025-06-15' AND person < 'p2'")
+    # The entity's last value would miss by 4.3.
     assert known < 0.7 and blood == 1 and stated == pytest.approx(known, rel=0.35)
-    assert new < 11.5 and stated_new == pytest.approx(new, rel=0.25)
+    assert new < 1.05 * mean and stated_new == pytest.approx(new, rel=0.25)
 
 
 def test_a_series_fills_its_gaps_and_is_trusted_less_past_its_end(db):

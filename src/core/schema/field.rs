@@ -2,7 +2,7 @@
 
 use super::{Domain, Remark};
 use crate::options::Clip;
-use crate::scale::{Scale, half_gap};
+use crate::scale::Scale;
 use crate::units::Transform;
 use mc_numeric::control::checkpoint;
 use serde::{Deserialize, Serialize};
@@ -34,8 +34,10 @@ pub struct Measure {
     pub power: Option<Box<Transform>>,
     /// The least and the greatest fill.
     pub bounds: (f64, f64),
-    /// The range that a new row's value is held to, so that no stage extrapolates far.
-    limits: (f64, f64),
+    /// The least and the greatest value that was learned from.
+    range: (f64, f64),
+    /// Whether the stages of a row take all its values for the same, and see only where a date lies in its cycles.
+    pub ignores_trend: bool,
     /// The only values that it has, in order, if they are few.
     codes: Vec<f64>,
     /// A value that looks like a stand-in for "missing".
@@ -119,8 +121,6 @@ impl Measure {
             Clip::Off if !is_moment => (f64::MIN, f64::MAX),
             _ => (usual[0], usual[usual.len() - 1]),
         };
-        let (low, high) = (usual[0], usual[usual.len() - 1]);
-        let margin = if is_moment { 0.0 } else { half_gap(high, low) };
         let mut codes = codes_of(&usual).filter(|_| clip != Clip::Off).unwrap_or_default();
         codes.retain(|code| (bounds.0..=bounds.1).contains(code));
         let power = (allow_power && !is_moment).then(|| Transform::standardising(&usual, &domain, true));
@@ -129,7 +129,8 @@ impl Measure {
             scale: Scale::standardising(&usual),
             power: power.filter(|transform| transform.power.is_some()).map(Box::new),
             bounds,
-            limits: (bounds.0.min(low - margin), bounds.1.max(high + margin)),
+            range: (usual[0], usual[usual.len() - 1]),
+            ignores_trend: false,
             codes,
             suspect,
             drops_suspect: suspect.is_some_and(|value| !usual.contains(&value)),
@@ -137,19 +138,28 @@ impl Measure {
     }
 
     /// A new row's value, or NaN if it stands for "missing".
-    pub fn admit(&self, value: f64) -> f64 {
+    pub fn without_stand_in(&self, value: f64) -> f64 {
         let is_dropped = self.drops_suspect && self.suspect == Some(value);
         if is_dropped { f64::NAN } else { value }
     }
 
-    /// Has the stages of a row take every value for the same. They still see where a date lies in its cycles.
-    pub fn flatten(&mut self) {
-        self.limits = (self.scale.centre, self.scale.centre);
+    /// The nearest value within the range that was learned from.
+    pub fn in_range(&self, value: f64) -> f64 {
+        value.max(self.range.0).min(self.range.1)
     }
 
-    /// The nearest value that the stages can take.
-    pub fn limited(&self, value: f64) -> f64 {
-        value.max(self.limits.0).min(self.limits.1)
+    /// What the stages of a row take a value for. None of them is fit to extrapolate.
+    pub fn as_input(&self, value: f64) -> f64 {
+        if self.ignores_trend {
+            self.scale.centre
+        } else {
+            self.in_range(value)
+        }
+    }
+
+    /// Whether a new row's fill may lie outside that range: a date's may, and a number's if the option `clip` says so.
+    pub fn may_leave_range(&self) -> bool {
+        self.is_moment || self.bounds.0 < self.range.0 || self.bounds.1 > self.range.1
     }
 
     /// An estimate in the user's units, held to the bounds and put in standard ones.
@@ -170,8 +180,13 @@ impl Measure {
 
     /// The mean in standard units, held to the bounds, of a normal distribution on that same scale.
     pub fn expected(&self, mean: f64, variance: f64, is_powered: bool) -> f64 {
+        self.standard(self.unbounded(mean, variance, is_powered))
+    }
+
+    /// That mean in the user's units, wherever it lies.
+    pub fn unbounded(&self, mean: f64, variance: f64, is_powered: bool) -> f64 {
         let power = self.power.as_ref().filter(|_| is_powered);
-        self.standard(power.map_or_else(|| self.scale.restore(mean), |power| power.restore(mean, variance).0))
+        power.map_or_else(|| self.scale.restore(mean), |power| power.restore(mean, variance).0)
     }
 
     /// The value that the column could hold which is nearest to an estimate in standard units.

@@ -84,7 +84,7 @@ impl Encoding {
         value: f64,
     ) -> impl Iterator<Item = (usize, f32)> + use<'a> {
         let (span, measure) = (self.spans[slot].clone(), frame.fields[self.cols[slot]].measure());
-        let number = measure.map(|measure| measure.to_scale(measure.limited(value), self.is_powered));
+        let number = measure.map(|measure| measure.to_scale(measure.as_input(value), self.is_powered));
         let of_level = move |(level, coordinate)| {
             (
                 coordinate,

@@ -66,7 +66,7 @@ pub struct Step {
     pub relation: Relation,
     /// `None` if they propose their answer as it is.
     pub correction: Option<Correction>,
-    pub made: Move,
+    pub movement: Move,
 }
 
 /// One kind of kin, applied to a table.
@@ -79,7 +79,8 @@ pub struct Pass<'a> {
     pub order: Option<&'a Order>,
     /// The rows at each time, if there are entities and they share times.
     pub times: Option<&'a Groups>,
-    /// For each row, a gap that it is always held out in, if it is to stand for one past the end of its series.
+    /// For each row, a gap that it is always held out in, if it is to stand for one past the end of its series. Such
+    /// a row has no kin but its neighbours.
     pub forecast_gaps: &'a [Option<Gap>],
     /// For each column, how far each row lies from its kin's answer, or else zero. Only entities have these.
     deviations: Vec<Vec<f32>>,
@@ -134,10 +135,12 @@ impl<'a> Pass<'a> {
             (gap[0] + gap[1] + 1 >= LONG_GAP).then_some(gap)
         };
         let hides_kin = |case: usize| {
-            target.thinning.is_some_and(|thinning| match self.relation {
-                Relation::SameValue(col) => thinning.hides(case, col),
-                _ => thinning.hides_entity(case),
-            })
+            let is_forecast = self.forecast_gap(target.examples[case] as usize).is_some();
+            (is_forecast && self.relation != Relation::Neighbours)
+                || target.thinning.is_some_and(|thinning| match self.relation {
+                    Relation::SameValue(col) => thinning.hides(case, col),
+                    _ => thinning.hides_entity(case),
+                })
         };
         let gap = |row: usize| self.forecast_gap(row).or_else(|| like_hole(row)).unwrap_or_default();
         let cases = target.examples.iter().enumerate();
@@ -167,7 +170,7 @@ impl<'a> Pass<'a> {
         Some(Step {
             relation: self.relation,
             correction: None,
-            made: target.move_held_out(self.frame, scale, weights, held_out),
+            movement: target.move_held_out(self.frame, scale, weights, held_out),
         })
     }
 

@@ -70,7 +70,9 @@ impl<'a> Companions<'a> {
 pub struct Thinning {
     split: HashSplit,
     /// The least and the greatest share.
-    pub shares: [f64; 2],
+    shares: [f64; 2],
+    /// The column of the order's time, which a row has wherever it has neighbours.
+    time: Option<usize>,
 }
 
 impl Thinning {
@@ -80,14 +82,15 @@ impl Thinning {
     const SHARE: usize = u32::MAX as usize;
     const ENTITY: usize = Self::SHARE - 1;
 
-    pub fn new(seed: u64, shares: [f64; 2]) -> Self {
+    pub fn new(seed: u64, shares: [f64; 2], time: Option<usize>) -> Self {
         let split = HashSplit::new(seed ^ shares[0].to_bits(), "thinning");
-        Self { split, shares }
+        Self { split, shares, time }
     }
 
     pub fn hides(self, case: usize, col: usize) -> bool {
         let [least, most] = self.shares;
-        self.split.draw(case, col) < least + (most - least) * self.split.draw(case, Self::SHARE)
+        (Some(col) != self.time || self.hides_entity(case))
+            && self.split.draw(case, col) < least + (most - least) * self.split.draw(case, Self::SHARE)
     }
 
     /// Whether the example stands for a row of an entity that the table lacks.

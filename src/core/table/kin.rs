@@ -48,12 +48,9 @@ impl Groups {
         }
     }
 
-    /// Without the groups that have over `most_rows`, and with only the `most` largest of the others.
-    pub fn limited(mut self, most_rows: usize, most: usize) -> Self {
-        let sizes = self.sizes();
-        let mut kept: Vec<usize> = (0..self.count)
-            .filter(|&group| sizes[group] as usize <= most_rows)
-            .collect();
+    /// With only the `most` largest groups.
+    pub fn largest(mut self, most: usize) -> Self {
+        let (sizes, mut kept) = (self.sizes(), Vec::from_iter(0..self.count));
         kept.sort_by_key(|&group| std::cmp::Reverse(sizes[group]));
         kept.truncate(most);
         let mut numbers = vec![NONE; self.count];
@@ -70,7 +67,7 @@ impl Groups {
 
     /// Adds a row to each group, after the table's own and in the order of the groups. Also gives an earlier row of
     /// each.
-    pub fn with_newcomers(mut self) -> (Self, Vec<usize>) {
+    pub fn with_blank_rows(mut self) -> (Self, Vec<usize>) {
         let members = self.one_row_each();
         self.of_row.extend(0..self.count as u32);
         (self, members)

@@ -99,7 +99,7 @@ impl Plan {
     /// The fewest examples in a leaf, for a forest that has leaves `times` as large as the plan's.
     pub fn leaf(&self, examples: usize, times: usize) -> usize {
         let to_stay_small = ((examples as f32 * IN_BAG) as usize).div_ceil(self.most_leaves);
-        (times * self.leaf.min(1 + examples / EXAMPLES_PER_STEP)).max(to_stay_small)
+        (times * self.leaf.min(1 + examples / EXAMPLES_PER_STEP)).max(times.min(2) * to_stay_small)
     }
 
     /// For local models of this many coordinates. A `minor` view gets one small mixture, since a full one gains little.

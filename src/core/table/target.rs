@@ -10,7 +10,8 @@ use crate::schema::Measure;
 use mc_numeric::control::{Reservation, checkpoint, reserve};
 use serde::{Deserialize, Serialize};
 
-/// The situations that a stage can tell apart: eight by three facts of yes or no, and eight distances past an end.
+/// The situations that a stage can tell apart. Those of the first half combine three facts of yes or no, and the others
+/// are [distances](super::kin::Horizon) past the end of a series.
 pub const SITUATIONS: usize = 16;
 /// No stage is taken to leave less than this share of the squared error.
 const LEAST_ERROR_RATIO: f64 = 1e-6;
@@ -99,7 +100,7 @@ pub struct Move {
 }
 
 impl Move {
-    /// `factor · before ^ (1 − weight)`: the more the proposal counts, the less the earlier doubt matters. On average it
+    /// `factor · before ^ (1 − weight)`: the more the proposal counts, the less the earlier variance matters. On average it
     /// falls as the held-out squared error did.
     pub fn variance(&self, before: f32, situation: usize) -> f32 {
         self.factors[situation] * before.powf(1.0 - self.weights.0[situation] as f32)
@@ -222,14 +223,14 @@ impl Target {
             let ratio = (after[own] / before[own]).min(1.0).max(LEAST_ERROR_RATIO);
             (ratio * (variances[own] / counts[own]).powf(weights.0[own])) as f32
         };
-        let made = Move {
+        let movement = Move {
             weights,
             factors: std::array::from_fn(factor),
         };
         for (case, situation) in moved {
-            self.variances[case] = made.variance(self.variances[case], situation);
+            self.variances[case] = movement.variance(self.variances[case], situation);
         }
-        made
+        movement
     }
 
     /// Of a stage's `proposals` for the examples. Rows with the same `group` were hidden together.

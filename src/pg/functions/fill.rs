@@ -7,7 +7,7 @@ use crate::pg::output::{Rows, fields};
 use crate::pg::store::WideModel;
 use crate::pg::wide::{Attribute, Record, Slot, label, name_hash};
 use crate::pg::{text, workers};
-use mc_core::table::stored::{self, Address, Answer, Page};
+use mc_core::table::stored::{Address, Answer, NewRow, Page};
 use mc_numeric::parallel;
 use std::rc::Rc;
 
@@ -39,7 +39,8 @@ impl<'a> Matched<'a> {
             let read = |value: Value| layout.slots[col].read(&record.columns[column], value, &layout.codes);
             match record.get(column).and_then(read) {
                 Some(value) => values[col] = value,
-                None => holes.extend(summaries[col].as_ref().map(|_| col)),
+                None if summaries[col].is_some() => holes.push(col),
+                None => values[col] = layout.slots[col].read_null(),
             }
         }
         holes.sort_by_key(|&col| columns[col]);
@@ -80,9 +81,9 @@ impl<'a> Matched<'a> {
             .filter(|own| own.1.is_none())
             .map(|own| &own.0.name);
         let mut absent: Vec<&String> = of_slots.collect();
-        for own in layout.entity.iter().filter(|_| self.stored.model.directory.is_some()) {
-            if self.record.find(own)?.is_none() && !absent.contains(&own) {
-                absent.push(own);
+        for slot in layout.entity.iter().filter(|_| self.stored.model.directory.is_some()) {
+            if column_of(slot, &self.record)?.is_none() && !absent.contains(&&slot.name) {
+                absent.push(&slot.name);
             }
         }
         if !absent.is_empty() {
@@ -100,7 +101,7 @@ impl<'a> Matched<'a> {
         let Some(directory) = &self.stored.model.directory else {
             return Ok(None);
         };
-        let name = |own: &String| Ok(record.find(own)?.map(|column| name_hash(label(record.get(column)))));
+        let name = |slot: &Slot| Ok(column_of(slot, record)?.map(|column| name_hash(label(record.get(column)))));
         let time = |slot: &Slot| Ok(column_of(slot, record)?.and_then(|column| record.get(column)?.coordinate()));
         let entity: Option<Vec<u64>> = layout.entity.iter().map(name).collect::<Result<_>>()?;
         let time: Option<Vec<f64>> = layout.time.iter().map(time).collect::<Result<_>>()?;
@@ -125,7 +126,7 @@ impl<'a> Matched<'a> {
         let place = place.as_ref().map(|(address, page)| (*address, &**page));
         let draw = draw.map(|number| (number as u64, self.record.identity()));
         let answers = parallel::serially(|| {
-            let row = stored::Record::new(&stored.model, std::mem::take(&mut self.values), place);
+            let row = NewRow::new(&stored.model, std::mem::take(&mut self.values), place);
             match draw {
                 Some((number, identity)) => row.draw(fillers, number, identity),
                 None => fillers.into_iter().map(|filler| row.fill(filler)).collect(),

@@ -6,7 +6,7 @@ use crate::pg::call::{Call, Returned};
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::IdKind;
 use crate::pg::source::Source;
-use crate::pg::store::{ModelTable, Recipe, TableArguments, WideModel};
+use crate::pg::store::{Cached, ModelTable, Recipe, TableArguments, WideModel};
 use crate::pg::wide::{Field, Layout, Reading, Slot, Template, Use, parse_options};
 use crate::pg::{environment, session, workers};
 use mc_core::model::codec::{FORMAT, Generation};
@@ -45,7 +45,7 @@ pub fn fit_again(table: ModelTable, generation: Generation, recipe: Recipe, star
     }
     environment::apply(&recipe.settings);
     let (fitted, layout) = fit_source(&Source::resolve("source", &recipe.source)?, &recipe)?;
-    match WideModel::read(table.clone(), generation) {
+    match WideModel::load(table.clone(), generation) {
         Err(error) if error.is_damage() => {}
         before => warn_of_loss(&table, before?.model.cells, fitted.model.cells),
     }
@@ -67,7 +67,7 @@ fn fit_source(source: &Source, recipe: &Recipe) -> Result<(Fitted, Layout)> {
         .iter()
         .try_for_each(|column| source.named(&column.name).map(drop))?;
     let template = Template::of_source(source)?;
-    let mut reading = Reading::of(source, &template, arguments, &options, None)?;
+    let mut reading = Reading::of(source, &template, arguments, &options, Use::Store, |_| {})?;
     let filled: Vec<usize> = (0..reading.fields.len())
         .filter(|&col| reading.fields[col].is_filled)
         .collect();
@@ -102,7 +102,11 @@ fn layout(reading: &Reading, fitted: &Fitted, options: &Options) -> Result<Layou
         .map(|(&part, described)| ordering.slot(part, Some(described)));
     Ok(Layout {
         slots: own.chain(of_key).collect::<Result<_>>()?,
-        entity: report.entity.iter().map(|&part| ordering.name(part)).collect(),
+        entity: report
+            .entity
+            .iter()
+            .map(|&part| ordering.entity_slot(part))
+            .collect::<Result<_>>()?,
         time: report
             .times
             .iter()

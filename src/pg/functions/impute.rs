@@ -29,7 +29,7 @@ pub fn impute(call: &Call) -> Returned {
     let mut spool = rows.spool();
     let mut datums = vec![Datum::null(); template.width];
     let mut nulls = vec![true; template.width];
-    let mut keep = |row: &Row| {
+    let keep = |row: &Row| {
         for (column, attribute) in template.attributes.iter().enumerate() {
             nulls[attribute.place] = row
                 .get(column)
@@ -39,7 +39,7 @@ pub fn impute(call: &Call) -> Returned {
         spool.push_values(&mut datums, &mut nulls);
     };
     let arguments = TableArguments::of(call, 2);
-    let mut reading = Reading::of(&source, &template, &arguments, &options, Some(&mut keep))?;
+    let mut reading = Reading::of(&source, &template, &arguments, &options, Use::Fill, keep)?;
     let fills = estimate(&mut reading, &options)?;
     let filled = reading
         .fields

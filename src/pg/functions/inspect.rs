@@ -4,7 +4,7 @@ use super::table_info;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Kept, jsonb};
 use crate::pg::output::{Rows, fields};
-use crate::pg::store::{self, ModelTable, Recipe, Stored, WideModel};
+use crate::pg::store::{self, Cached, ModelTable, Recipe, Stored, WideModel};
 use mc_core::model::{Head, Latent, Ranker, Sharding};
 use mc_core::scale::Scale;
 use mc_numeric::matrix::Axis;
@@ -75,7 +75,7 @@ pub fn info(call: &Call) -> Returned {
     let generation = table.generation()?;
     let recipe = table.recipe(generation)?;
     Ok(Some(if recipe.table.is_some() {
-        let stored = WideModel::read(table, generation)?;
+        let stored = WideModel::load(table, generation)?;
         table_info::summary(&stored.model, &stored.layout, generation.format, &recipe)
     } else {
         summary(

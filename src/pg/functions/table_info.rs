@@ -21,7 +21,7 @@ fn accuracy(model: &TableModel, layout: &Layout) -> Map<String, Value> {
         let slot = &layout.slots[col];
         let own = json!({
             "metric": if model.fields[col].measure().is_some() { "rmse" } else { "share wrong" },
-            "error": slot.in_own_units(accuracy.error),
+            "error": accuracy.error.map(|error| slot.in_own_units(error)),
             "naive_error": slot.in_own_units(accuracy.naive_error),
             "n_held_out": accuracy.cells,
         });
@@ -42,7 +42,7 @@ fn schema(model: &TableModel, layout: &Layout) -> Value {
     };
     json!({
         "columns": Map::from_iter((0..layout.slots.len()).map(of_column)),
-        "entity": layout.entity,
+        "entity": Vec::from_iter(layout.entity.iter().map(|slot| &slot.name)),
         "order": Vec::from_iter(layout.time.iter().map(|slot| &slot.name)),
     })
 }

@@ -18,6 +18,7 @@ pub use cache::{Opened, open};
 pub use column_cache::RowChances;
 pub use new_rows::NewRows;
 pub use read::Stored;
+pub use recent::Cached;
 pub use recipe::{Recipe, RowSource, TableArguments};
 pub use table::ModelTable;
 pub use updates::{Retirement, Updater};

@@ -16,7 +16,7 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
-/// How many times its stored bytes a record takes in memory, at most.
+/// How many times its stored bytes a record takes in memory, about.
 const GROWTH: usize = 4;
 const MOST_PAGES: usize = 256;
 /// A value can have up to 1 GB, and an insertion copies it.
@@ -133,11 +133,6 @@ impl WideModel {
         RECENT.with(|recent| recent.open(oid))
     }
 
-    /// Afresh.
-    pub fn read(table: ModelTable, generation: Generation) -> Result<Self> {
-        Self::load(table, generation)
-    }
-
     /// Of a column that the model fills.
     pub fn filler(&self, col: usize) -> Result<&Filler> {
         let decode = |payload: &[u8]| Filler::decode(payload, col, &self.model);
@@ -155,6 +150,7 @@ impl WideModel {
             return Ok(Rc::clone(page));
         }
         let decode = |payload: &[u8]| Page::decode(payload, directory).map(Rc::new);
+        // Pages come and go, so each is checked against the limit and none is added to the count.
         let page = self
             .table
             .load(self.generation, place(Axis::Row, number), &self.bytes.clone(), decode)?;

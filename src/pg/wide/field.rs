@@ -181,8 +181,8 @@ impl<'a> Field<'a> {
     pub fn coding(&self, described: &schema::Field) -> Result<Coding> {
         let kind = self.attribute.column.kind;
         match &self.content {
-            Content::Numbers(numbers) => Ok(Coding::Numbers(kind.oid.to_u32(), numbers.span.clone())),
-            Content::Levels(levels) => Coding::of_levels(&levels.ids, described),
+            Content::Numbers(numbers) => Ok(Coding::Numbers(kind.oid.to_u32(), numbers.span.for_new_rows(kind))),
+            Content::Levels(levels) => Coding::of_levels(&levels.ids, described.levels()),
             Content::None(_) => unreachable!("a column that is left out is not stored"),
         }
     }

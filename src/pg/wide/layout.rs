@@ -27,7 +27,13 @@ pub fn label(value: Option<Value>) -> String {
     let Some(value) = value else { return NULL_LABEL.into() };
     match value.kind.is_time().then(|| value.coordinate()).flatten() {
         Some(seconds) => seconds.to_string(),
-        None => text::from_server(&exact_text(value)).into_owned(),
+        // 90.0 is 90.
+        None => match text::from_server(&exact_text(value)) {
+            form if value.kind.is_number() && form.contains('.') => {
+                form.trim_end_matches('0').trim_end_matches('.').into()
+            }
+            form => form.into_owned(),
+        },
     }
 }
 
@@ -81,9 +87,9 @@ impl Coding {
         kind.has_coordinates() || kind.oid == pg_sys::MONEYOID
     }
 
-    /// For the values `ids`, which the fit has `described`.
-    pub fn of_levels(ids: &Ids, described: &Field) -> Result<Self> {
-        let numbers = described.levels().iter().map(|level| level.0 as usize);
+    /// For the values `ids`, of which the fit has kept these `levels`.
+    pub fn of_levels(ids: &Ids, levels: &[(u32, u32)]) -> Result<Self> {
+        let numbers = levels.iter().map(|level| level.0 as usize);
         Ok(Self::Levels(
             family(ids.kind.stored),
             labels(ids, numbers, |label| label)?,
@@ -137,17 +143,23 @@ impl Slot {
         ))
     }
 
+    fn levels(&self, labels: &[String]) -> &HashMap<String, usize> {
+        self.levels.get_or_init(|| labels.iter().cloned().zip(0..).collect())
+    }
+
     fn level(&self, labels: &[String], column: &Column, value: Value) -> Option<usize> {
-        let levels = self.levels.get_or_init(|| labels.iter().cloned().zip(0..).collect());
         // Types such as citext hold values equal that are spelled differently.
         let search = || {
             let kind = IdKind::of(column).ok().filter(|kind| !kind.is_bytewise())?;
             (column.kind.category() == pg_sys::TYPCATEGORY_STRING).then_some(())?;
             let is_equal =
                 |own: &String| own != NULL_LABEL && kind.are_equal(kind.stored.input(&text::to_server(own)), value);
-            labels.iter().position(is_equal)
+            labels
+                .iter()
+                .inspect(|_| workers::check_for_interrupts())
+                .position(is_equal)
         };
-        levels.get(&label(Some(value))).copied().or_else(search)
+        self.levels(labels).get(&label(Some(value))).copied().or_else(search)
     }
 
     /// A record's value as a number or a level. `None` for one of the `codes` for "missing", and NaN for one that says
@@ -159,6 +171,16 @@ impl Slot {
             Coding::Levels(..) if value.coordinate().is_some_and(|number| is_missing(number, codes)) => None,
             Coding::Levels(_, labels) => Some(self.level(labels, column, value).map_or(f64::NAN, |level| level as f64)),
         }
+    }
+
+    /// What a NULL is. In the key it names an entity like any other.
+    pub fn read_null(&self) -> f64 {
+        let Coding::Levels(_, labels) = &self.coding else {
+            return f64::NAN;
+        };
+        self.levels(labels)
+            .get(NULL_LABEL)
+            .map_or(f64::NAN, |&level| level as f64)
     }
 
     /// A number or a level as a value of a record's column. `None` if that refuses it.
@@ -189,7 +211,7 @@ pub struct Layout {
     /// For each of the model's fields.
     pub slots: Vec<Slot>,
     /// The columns that name an entity, and those that order its rows.
-    pub entity: Vec<String>,
+    pub entity: Vec<Slot>,
     pub time: Vec<Slot>,
     /// The option `missing`.
     pub codes: Vec<f64>,
@@ -203,6 +225,10 @@ impl Layout {
         };
         stored::decode(payload, |layout: &Self| {
             layout.time.iter().all(|slot| slot.coding.is_measure())
+                && layout
+                    .entity
+                    .iter()
+                    .all(|slot| matches!(slot.coding, Coding::Levels(..)))
                 && layout.slots.len() == model.fields.len()
                 && layout.slots.iter().zip(model.fields.iter()).all(suits)
         })

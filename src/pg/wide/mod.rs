@@ -7,6 +7,7 @@ mod layout;
 mod levels;
 mod nearest;
 mod numbers;
+mod options;
 mod ordering;
 mod origin;
 mod reading;
@@ -16,8 +17,9 @@ mod template;
 
 pub use field::Field;
 pub use layout::{Layout, Slot, label, name_hash};
+pub use options::{Use, parse_options};
 pub use ordering::Ordering;
-pub use reading::{Reading, Use, parse_options};
+pub use reading::Reading;
 pub use record::Record;
 pub use selection::Selection;
 pub use template::{Attribute, Template};

@@ -88,6 +88,27 @@ impl Span {
         Some(count.map_or((given, None), |(count, size)| (count as f64 * size, Some(count))))
     }
 
+    /// For a stored model, whose dates and timestamps may lie in any year from 1 to 9999.
+    pub fn for_new_rows(&self, kind: Type) -> Self {
+        const YEAR: f64 = 365.2425 * 86_400.0;
+        let mut span = self.clone();
+        if let Some(Ticks {
+            size,
+            range: Some((low, high)),
+            step,
+        }) = span.ticks.as_mut().filter(|_| kind.is_moment())
+        {
+            span.range = (self.range.0.min(-1998.0 * YEAR), self.range.1.max(7998.0 * YEAR));
+            let step = (*step).max(1) as i64;
+            let whole_steps = |seconds: f64| (seconds / *size) as i64 / step * step;
+            (*low, *high) = (
+                *low - whole_steps(self.range.0 - span.range.0),
+                *high + whole_steps(span.range.1 - self.range.1),
+            );
+        }
+        span
+    }
+
     /// Whether it can be that of a column of this type.
     pub fn suits(&self, kind: Type) -> bool {
         self.ticks.is_some() == Ticks::of(kind).is_some()

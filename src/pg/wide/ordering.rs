@@ -240,14 +240,16 @@ impl Ordering {
     pub fn slot(&self, part: usize, described: Option<&schema::Field>) -> Result<Slot> {
         let Part { name, ids, .. } = &self.parts[part];
         let coding = match described.filter(|field| field.measure().is_none()) {
-            Some(category) => Coding::of_levels(ids, category)?,
+            Some(category) => Coding::of_levels(ids, category.levels())?,
             None => Coding::Coordinates(ids.kind.stored.oid.to_u32()),
         };
         Ok(Slot::new(name, coding))
     }
 
-    pub fn name(&self, part: usize) -> String {
-        self.parts[part].name.clone()
+    /// The same for a part that names the entity, which is known by its hash.
+    pub fn entity_slot(&self, part: usize) -> Result<Slot> {
+        let Part { name, ids, .. } = &self.parts[part];
+        Ok(Slot::new(name, Coding::of_levels(ids, &[])?))
     }
 
     /// Points out an order that was guessed and any ties in it, and passes on the fit's remarks.

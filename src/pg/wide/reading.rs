@@ -1,69 +1,14 @@
-//! Checks what a call asks of a wide table, and reads the table.
+//! Reads a wide table's source into its fields and its key.
 
-use super::{Field, Ordering, Selection, Template};
-use crate::pg::error::{Result, SqlError, notice};
+use super::{Field, Ordering, Selection, Template, Use};
+use crate::pg::error::Result;
 use crate::pg::input::Meter;
 use crate::pg::query::{Mode, Row};
 use crate::pg::source::Source;
 use crate::pg::store::TableArguments;
 use crate::pg::workers;
-use mc_core::options::{Feedback, Options};
+use mc_core::options::Options;
 use mc_core::table;
-
-/// What a table is read for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Use {
-    /// By `targeted_impute`.
-    Fill,
-    /// By `targeted_fit_table`.
-    Store,
-}
-
-/// Refuses those that cannot be honoured.
-pub fn parse_options(given: &serde_json::Value, purpose: Use) -> Result<Options> {
-    let options = Options::parse(None, None, given)?;
-    options.check_time()?;
-    let for_cells = [
-        ("time", options.time.is_some()),
-        ("weight", options.weight.is_some()),
-        ("row_features", options.features.rows.is_some()),
-        ("col_features", options.features.cols.is_some()),
-        ("symmetric", options.symmetric),
-        ("repeats", options.repeats),
-        ("feedback", options.feedback == Feedback::Events),
-    ];
-    // Earlier releases of `targeted_impute` accepted these, so it cannot refuse them.
-    let idle = [
-        ("duplicates", options.duplicates.is_some()),
-        ("ranking", options.ranking.is_some()),
-        ("row_segments", options.segments.rows.is_some()),
-        ("col_segments", options.segments.cols.is_some()),
-        ("sharded", options.sharded),
-    ];
-    let (function, other, refused) = match purpose {
-        Use::Fill => ("targeted_impute", "targeted_complete", for_cells.to_vec()),
-        Use::Store => ("targeted_fit_table", "targeted_fit", [&for_cells[..], &idle].concat()),
-    };
-    if let Some((name, _)) = refused.into_iter().find(|option| option.1) {
-        return Err(SqlError::invalid_argument(
-            format!("option \"{name}\" does not apply to {function}"),
-            format!("It describes a table of (row, col, value). Leave it out, or use {other}."),
-        ));
-    }
-    for (name, _) in idle.into_iter().filter(|option| option.1) {
-        notice(
-            format!("option \"{name}\" has no effect on {function}"),
-            Some("Leave it out."),
-        );
-    }
-    if purpose == Use::Store && options.steers_the_matrix() {
-        return Err(SqlError::invalid_argument(
-            "the options steer a low-rank model, which targeted_fit_table does not fit",
-            "It takes effort, seed, missing, clip, transform, partition_by and \"ordered\": false.",
-        ));
-    }
-    Ok(options)
-}
 
 /// A table that has been read.
 pub struct Reading<'a> {
@@ -74,16 +19,15 @@ pub struct Reading<'a> {
 }
 
 impl<'a> Reading<'a> {
-    /// A table that is to be filled has `keep`, which is given each whole row. One that is to be stored has not, and
-    /// only the columns that may be used are read.
+    /// `keep` is given each row. That has all the columns for [`Use::Fill`], and else only those that may be used.
     pub fn of(
         source: &Source,
         template: &'a Template,
         arguments: &TableArguments,
         options: &Options,
-        mut keep: Option<&mut dyn FnMut(&Row)>,
+        purpose: Use,
+        mut keep: impl FnMut(&Row),
     ) -> Result<Self> {
-        let purpose = if keep.is_some() { Use::Fill } else { Use::Store };
         let ordering = Ordering::of(arguments.order_by.clone(), options, template, source)?;
         let selection = Selection::new(arguments.columns.clone(), source)?;
         let mut reading = Self {
@@ -110,7 +54,7 @@ impl<'a> Reading<'a> {
             })? {
                 return Ok(());
             }
-            keep.iter_mut().for_each(|keep| keep(row));
+            keep(row);
             reading.records += 1;
             reading.ordering.push(|column| row.get(places[column]))?;
             reading

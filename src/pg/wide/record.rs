@@ -101,10 +101,14 @@ impl Record {
         (self.datums[place], self.nulls[place]) = (datum, false);
     }
 
-    /// A hash of its names and values, in any order. It survives a dump, which an enum's OID does not.
+    /// A hash of its names and values, in any order. It survives a dump, which OIDs do not: an enum counts by its
+    /// label, and arrays and rows, which hold OIDs, not at all.
     pub fn identity(&self) -> u64 {
         let of_column = |(number, column): (usize, &Column)| {
-            let (value, name) = (self.get(number)?, hash(0, column.name.as_bytes()));
+            let (value, name) = (
+                self.get(number).filter(|value| value.kind.is_scalar())?,
+                hash(0, column.name.as_bytes()),
+            );
             Some(match value.kind {
                 kind if kind.category() == pg_sys::TYPCATEGORY_ENUM => hash(name, &value.output()),
                 kind if kind.by_value => hash(name, &value.datum.value().to_le_bytes()),

@@ -193,7 +193,11 @@ impl Selection {
         }
         let hint =
             "Only numeric and boolean columns are filled unasked. To fill the others too, pass columns => '{*}'.";
-        notice_on(&unasked, ["keeps its NULLs", "keep their NULLs"], hint);
+        let rest = match purpose {
+            Use::Fill => ["keeps its NULLs", "keep their NULLs"],
+            Use::Store => ["helps, and will not be filled", "help, and will not be filled"],
+        };
+        notice_on(&unasked, rest, hint);
         let hint = "Such a column still helps. To fill a foreign key of one column, name it in the argument columns.";
         notice_on(
             &in_keys,

@@ -6,10 +6,14 @@ use crate::table::frame::Frame;
 use crate::table::target::Target;
 use serde::{Deserialize, Serialize};
 
+/// With fewer cells, each has too much say in the stages that it is held out of.
+const FEWEST_CELLS: usize = 8;
+
 /// An error is a measure's RMSE, in its own units, or a category's share of wrong fills.
 #[derive(Serialize, Deserialize)]
 pub struct Accuracy {
-    pub error: f64,
+    /// `None` if there are too few cells to tell.
+    pub error: Option<f64>,
     pub naive_error: f64,
     /// The cells that they were measured on.
     pub cells: usize,
@@ -31,7 +35,7 @@ impl Accuracy {
                     let squares = |case: usize| (fill(case) - scale.standardise(truth(case))).powi(2);
                     scale.restore_spread(mean(&squares).sqrt())
                 };
-                let centre = frame.centre(target.col).value();
+                let centre = mean(&|case| scale.standardise(truth(case)));
                 let fill = |estimate: &Estimate| scale.standardise(measure.fill(estimate.value()));
                 (rmse(&|case| fill(&target.held_out[case])), rmse(&|_| centre))
             }
@@ -44,7 +48,7 @@ impl Accuracy {
             }
         };
         Self {
-            error,
+            error: (cases.len() >= FEWEST_CELLS).then_some(error),
             naive_error,
             cells: cases.len(),
         }

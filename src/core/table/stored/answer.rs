@@ -2,7 +2,8 @@
 
 use super::donors::Position;
 use super::filler::{Filler, Sampler};
-use crate::schema::Field;
+use super::trend::Extrapolation;
+use crate::schema::{Field, Measure};
 use crate::table::estimate::Estimate;
 use crate::table::fills::likeliest;
 
@@ -12,6 +13,11 @@ pub struct Answer<'a> {
     pub(super) estimate: Estimate,
     /// Of the estimate, as [`crate::table::target::Target::variances`] has them.
     pub(super) variance: f32,
+    /// For a row outside the table's ranges: how far the value has been moved for that, in the user's units, the rest
+    /// of a straight line's shift, in standard ones, and the leverage that the row has.
+    pub(super) moved: f64,
+    unmoved: f64,
+    leverage: f64,
     /// A number, or a level.
     pub value: f64,
 }
@@ -24,6 +30,9 @@ impl<'a> Answer<'a> {
             field,
             estimate,
             variance,
+            moved: 0.0,
+            unmoved: 0.0,
+            leverage: 0.0,
             value: 0.0,
         };
         answer.value = match field.measure() {
@@ -31,6 +40,26 @@ impl<'a> Answer<'a> {
             None => answer.likeliest().next().unwrap_or(0.0),
         };
         answer
+    }
+
+    /// Follows a straight line if it `may_move`. What it does not follow is the error if the line holds.
+    pub(super) fn extrapolate(&mut self, measure: &Measure, beyond: Extrapolation, may_move: bool, rows: usize) {
+        let further = measure
+            .scale
+            .restore(measure.scale.standardise(self.value) + beyond.shift);
+        if may_move {
+            let further = if measure.is_moment {
+                further
+            } else {
+                measure.nearest(further)
+            };
+            self.moved = Some(further - self.value)
+                .filter(|moved| moved.is_finite())
+                .unwrap_or(0.0);
+        }
+        self.value += self.moved;
+        self.unmoved = beyond.shift - self.moved / measure.scale.unit;
+        self.leverage = beyond.distance.powi(2) / rows as f64;
     }
 
     pub fn col(&self) -> usize {
@@ -67,7 +96,8 @@ impl<'a> Answer<'a> {
             return None;
         };
         let position = Position::new(measure.powered(self.estimate.value()), self.variance);
-        Some(donors.stddev(measure, position, value))
+        let within = donors.stddev(measure, position, value - self.moved) * (1.0 + self.leverage).sqrt();
+        Some(measure.scale.restore_spread(within.hypot(self.unmoved)))
     }
 
     /// For a category: the chance that `level` is the true one.

@@ -12,7 +12,7 @@ const MOST_PARTNERS: usize = 4;
 /// The pairs that were seen count as all there are if at most this share of the rows has one that no other has. That
 /// share is the chance that the next row has a new one (I. J. Good, Biometrika 40, 1953).
 const NOVELTY: f64 = 0.02;
-/// And if the others would come this many times as often as that, were the two columns unrelated.
+/// A partner is kept if unrelated columns would give an unseen pair this many times as often as that.
 const SURPRISE: f64 = 4.0;
 
 #[derive(Serialize, Deserialize)]
@@ -44,7 +44,9 @@ impl Partner {
                 .iter()
                 .map(|pair| shares[0][pair.0 as usize] * shares[1][pair.1 as usize])
                 .sum::<f64>();
-        let once = pairs.iter().filter(|pair| pair.2 == 1).count() as f64;
+        // A level of the partner that only one row has says nothing of how well the others are known.
+        let with_several = pairs.chunk_by(|a, b| a.0 == b.0).filter(|same| same.len() > 1);
+        let once = with_several.flatten().filter(|pair| pair.2 == 1).count() as f64;
         let rows = all.len() as f64;
         (once <= NOVELTY * rows && unseen * rows > SURPRISE * (once + 1.0)).then_some((unseen, Self { col, pairs }))
     }

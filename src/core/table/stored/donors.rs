@@ -14,14 +14,18 @@ const MOST_EXAMPLES: usize = 2500;
 /// A case is near if it is among this many nearest, or lies within this distance.
 const NEAREST: usize = 16;
 const NEAR: f32 = 0.1;
+/// A standard deviation takes more, or it would rest on the luck of a few.
+const NEAREST_FOR_STDDEV: usize = 64;
 /// The distance between estimates is in standard units. Spreads that differ by a factor of e are this far apart.
 const SPREAD_DISTANCE: f32 = 0.5;
 /// A value is *common* if it makes up this share of a column, as zero may, and comes this many times.
 const COMMON_SHARE: f64 = 0.02;
 const COMMON_COUNT: usize = 3;
-/// These shares of the near cases' error are too slight to move a common value by, and to part a draw from an observed
-/// value.
-const SLIGHT_SHIFT: f64 = 0.5;
+/// A shift of up to so many times the near cases' error does not move a common value. The second is for one that nearly
+/// all of those cases have, so that their error is only that of their estimates.
+const SLIGHT_SHIFTS: [f64; 2] = [0.5, 4.0];
+const NEARLY_ALL: f64 = 0.8;
+/// A draw becomes an observed value that lies within this share of that error.
 const SLIGHT_GAP: f64 = 0.1;
 /// Values with more decimals than this are not taken to be rounded.
 const MOST_DECIMALS: i32 = 6;
@@ -121,11 +125,11 @@ impl Donors {
     }
 
     /// At least one case.
-    fn near(&self, position: Position) -> Vec<&Donor> {
+    fn near(&self, position: Position, fewest: usize) -> Vec<&Donor> {
         let distances = || self.cases.iter().map(|case| position.squared_distance(case.position));
         let mut sorted: Vec<f32> = distances().collect();
         let farthest = *sorted
-            .select_nth_unstable_by(NEAREST.min(self.cases.len()) - 1, f32::total_cmp)
+            .select_nth_unstable_by(fewest.min(self.cases.len()) - 1, f32::total_cmp)
             .1;
         let is_near = |distance: f32| distance <= NEAR * NEAR || distance.total_cmp(&farthest).is_le();
         self.cases
@@ -136,26 +140,36 @@ impl Donors {
             .collect()
     }
 
-    /// Of the truth about a `fill`, in the user's units.
+    /// Of the truth about a `fill`, in standard units.
     pub fn stddev(&self, measure: &Measure, position: Position, fill: f64) -> f64 {
-        let (near, fill) = (self.near(position), measure.scale.standardise(fill));
-        let miss = |case: &&Donor| measure.expected(f64::from(position.estimate + case.error), 0.0, true) - fill;
+        let (near, fill) = (self.near(position, NEAREST_FOR_STDDEV), measure.scale.standardise(fill));
+        // The truth need not keep to the bounds that fills do.
+        let truth = |case: &Donor| measure.unbounded(f64::from(position.estimate + case.error), 0.0, true);
+        let miss = |case: &Donor| measure.scale.standardise(truth(case)) - fill;
         let variance = near.iter().map(|case| miss(case).powi(2)).sum::<f64>() / near.len() as f64;
-        measure.scale.restore_spread(variance.sqrt())
+        variance.sqrt()
     }
 
-    /// A value that the column could hold. `doubt` is the model's own error in this draw, in units of the noise.
+    /// A value that the column could hold. `model_error` is the model's own error in this draw, in units of the noise.
     /// `pick` chooses among cases, given their rows.
-    pub fn draw(&self, measure: &Measure, position: Position, doubt: f64, pick: impl FnOnce(&[u32]) -> usize) -> f64 {
-        let near = self.near(position);
+    pub fn draw(
+        &self,
+        measure: &Measure,
+        position: Position,
+        model_error: f64,
+        pick: impl FnOnce(&[u32]) -> usize,
+    ) -> f64 {
+        let near = self.near(position, NEAREST);
         let noise = (near.iter().map(|case| f64::from(case.error).powi(2)).sum::<f64>() / near.len() as f64).sqrt();
-        let estimate = position.estimate + (doubt * noise) as f32;
-        let near = self.near(Position { estimate, ..position });
+        let estimate = position.estimate + (model_error * noise) as f32;
+        let near = self.near(Position { estimate, ..position }, NEAREST);
         let donor = near[pick(&Vec::from_iter(near.iter().map(|case| case.row)))];
         let shift = f64::from(estimate - donor.position.estimate);
         let in_units = |powered: f64| measure.scale.restore(measure.expected(powered, 0.0, true));
         let drawn = f64::from(estimate + donor.error);
-        let value = if self.common.contains(&donor.value) && shift.abs() <= SLIGHT_SHIFT * noise {
+        let alike = near.iter().filter(|case| case.value == donor.value).count();
+        let slight = SLIGHT_SHIFTS[usize::from(alike as f64 >= NEARLY_ALL * near.len() as f64)];
+        let value = if self.common.contains(&donor.value) && shift.abs() <= slight * noise {
             donor.value
         } else {
             let (value, slight) = (

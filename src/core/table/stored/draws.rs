@@ -8,7 +8,7 @@
 use super::answer::Answer;
 use super::donors::Position;
 use super::filler::{Filler, Sampler};
-use super::record::Record;
+use super::new_row::NewRow;
 use crate::schema::Field;
 use crate::table::entities::FEWEST_GROUPS;
 use crate::table::estimate::Estimate;
@@ -27,7 +27,7 @@ fn pick(weights: &[f64], uniform: f64) -> usize {
     weights.iter().position(is_reached).unwrap_or(0)
 }
 
-impl<'a> Record<'a> {
+impl<'a> NewRow<'a> {
     /// For the holes that have these `fillers`, in some order. Rows that differ in `identity` get independent noise.
     pub fn draw(mut self, mut fillers: Vec<&'a Filler>, number: u64, identity: u64) -> Vec<Answer<'a>> {
         // A category of many levels comes first, since it often settles other columns. One of few comes last: given
@@ -58,7 +58,7 @@ impl<'a> Record<'a> {
             |(question, model)| model.leverages(&question, 0),
         );
         // The model's error in one of the column's coordinates, in units of the noise.
-        let doubt = |coordinate: u32| {
+        let model_error = |coordinate: u32| {
             let normals = gaussian(leverages.len(), 1, seed.wrapping_add(coordinate.into()));
             leverages
                 .iter()
@@ -72,21 +72,22 @@ impl<'a> Record<'a> {
                 let weight = |&row: &u32| -(1.0 - bootstrap.draw(row as usize, 0)).ln();
                 let position = Position::new(measure.powered(answer.estimate.value()), answer.variance);
                 let among = |rows: &[u32]| pick(&Vec::from_iter(rows.iter().map(weight)), uniform);
-                self.keep_monotone(answer.col(), measure, donors.draw(measure, position, doubt(0), among))
+                let drawn = donors.draw(measure, position, model_error(0), among);
+                (self.keep_monotone(answer.col(), measure, drawn) + answer.moved).clamp(f64::MIN, f64::MAX)
             }
             (Sampler::Category(combinations, _), Field::Category(levels)) => {
                 let chances = answer.estimate.chances();
-                let shaken = |&(level, chance): &(u32, f64)| {
+                let perturbed = |&(level, chance): &(u32, f64)| {
                     (
                         level,
-                        (chance + doubt(level) * (chance * (1.0 - chance)).max(0.0).sqrt()).max(0.0),
+                        (chance + model_error(level) * (chance * (1.0 - chance)).max(0.0).sqrt()).max(0.0),
                     )
                 };
-                let shaken: Vec<(u32, f64)> = chances.iter().map(shaken).collect();
+                let perturbed: Vec<(u32, f64)> = chances.iter().map(perturbed).collect();
                 // The listed levels keep their total, so that the others keep theirs.
                 let total = |all: &[(u32, f64)]| all.iter().map(|own| own.1).sum::<f64>();
-                let factor = total(chances) / total(&shaken).max(f64::MIN_POSITIVE);
-                let estimate = Estimate::of_chances(shaken.iter().map(|own| (own.0, own.1 * factor)));
+                let factor = total(chances) / total(&perturbed).max(f64::MIN_POSITIVE);
+                let estimate = Estimate::of_chances(perturbed.iter().map(|own| (own.0, own.1 * factor)));
                 pick(&combinations.weights(levels, &estimate, &self.frame), uniform) as f64
             }
             _ => unreachable!("a sampler is of its column's kind"),

@@ -1,9 +1,9 @@
 //! All that fills one column of a new row.
 
+use super::calibration::Calibration;
 use super::combinations::Combinations;
 use super::donors::Donors;
 use super::lookup::Lookup;
-use super::sharpness::Sharpness;
 use super::{TableModel, decode};
 use crate::model::codec::Fault;
 use crate::schema::Field;
@@ -21,7 +21,7 @@ pub const KINDS_OF_ROW: usize = 1 + Thinning::TIERS.len();
 pub enum Sampler {
     Measure(Donors),
     /// With a calibration for each kind of row.
-    Category(Combinations, Box<[Sharpness; KINDS_OF_ROW]>),
+    Category(Combinations, Box<[Calibration; KINDS_OF_ROW]>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -83,7 +83,7 @@ impl Filler {
                 .is_some_and(|locals| own.is_sound(self.col, locals))
         };
         let is_step = |step: &Step| {
-            step.made.weights.is_sound() && step.correction.as_ref().is_none_or(|own| own.is_sound(width))
+            step.movement.weights.is_sound() && step.correction.as_ref().is_none_or(|own| own.is_sound(width))
         };
         suits_field
             && self.of_row.as_ref().is_none_or(suits_band)

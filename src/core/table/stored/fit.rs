@@ -1,16 +1,17 @@
 //! Fits the model: every column that it may have to fill, whether or not the table has holes there.
 
 use super::accuracy::Accuracy;
+use super::calibration::Calibration;
+use super::columns::{MOST_VALUES, describe, time_col};
 use super::combinations::Combinations;
 use super::donors::Donors;
 use super::filler::{Filler, KINDS_OF_ROW, Sampler};
 use super::lookup::Lookup;
-use super::series::{Directory, STRETCH, entity_hash};
-use super::sharpness::Sharpness;
+use super::series::{Directory, entity_hash, whole_entities};
+use super::trend::Trend;
 use super::{Summary, TableModel, holdout};
 use crate::model::codec::encode_packed;
 use crate::options::Options;
-use crate::schema::{Field, Remark};
 use crate::table::column_model::ColumnModel;
 use crate::table::describe::Table;
 use crate::table::entities::{self, BYTES_PER_ROW, MOST_GROUPINGS, Pass, Relation};
@@ -28,18 +29,15 @@ use crate::table::{Column, Report, parts};
 use mc_numeric::control::{enter_phase, reserve};
 use mc_numeric::parallel;
 use std::collections::HashSet;
-use std::sync::Arc;
 
-/// The most levels of a category, and the most values in one lookup.
-const MOST_LEVELS: usize = 10_000;
 /// The most values in all the lookups that there could be.
 const LOOKED_UP: usize = 600_000;
 /// In each tier: the probes of all the columns together, the bounds on those of one, and the most for each of its examples.
 const PROBES: usize = 10_000;
 const PROBES_OF_A_COLUMN: [usize; 2] = [100, 1000];
 const PROBES_PER_EXAMPLE: usize = 4;
-/// New rows need not lack what the table's rows do. So at most this share of the examples is hidden as its holes are, and
-/// half of that if it has only so many.
+/// New rows need not lack what the table's rows do. So the share of the examples that is hidden as its holes are is
+/// `LIKE_HOLES · holes / (holes + FEW_HOLES)`.
 const LIKE_HOLES: f64 = 0.5;
 const FEW_HOLES: usize = 20;
 /// Where entities are short, a column is looked up only if its values are each shared by this many, on average.
@@ -68,18 +66,21 @@ struct Training<'a> {
     /// The sets of related columns.
     parts: Vec<Vec<usize>>,
     forecast_gaps: Vec<Option<Gap>>,
+    /// The column that holds the time of the order, or its slowest part.
+    time_col: Option<usize>,
 }
 
 /// The stages of a row: the local models of each band, and each target's model with the number of its band.
 type RowStages = (Vec<Vec<Local>>, Vec<Option<(usize, ColumnModel)>>);
 
 impl<'a> Training<'a> {
-    fn new(frame: &'a Frame, order: Option<&'a Order>, options: &Options) -> Self {
+    fn new(frame: &'a Frame, order: Option<&'a Order>, time_col: Option<usize>, options: &Options) -> Self {
         let plan = Plan::for_storing(frame, options);
         let series = order.filter(|order| order.has_times());
         Self {
             frame,
             order,
+            time_col,
             sampling: Sampling::new(plan.examples, 1, options.seed).with_units(order.and_then(holdout::units)),
             plan,
             parts: parts::split(frame, (0..frame.cols()).filter(|&col| frame.varies(col)).collect()),
@@ -95,8 +96,13 @@ impl<'a> Training<'a> {
         target.like_holes = LIKE_HOLES * target.holes.len() as f64 / (target.holes.len() + FEW_HOLES) as f64;
         let count = (PROBES / self.frame.cols()).clamp(PROBES_OF_A_COLUMN[0], PROBES_OF_A_COLUMN[1]);
         let count = self.plan.scaled(count).min(PROBES_PER_EXAMPLE * target.examples.len());
-        let probes =
-            Thinning::TIERS.map(|shares| target.probes(self.frame, count, Thinning::new(self.sampling.seed, shares)));
+        let probes = Thinning::TIERS.map(|shares| {
+            target.probes(
+                self.frame,
+                count,
+                Thinning::new(self.sampling.seed, shares, self.time_col),
+            )
+        });
         [target].into_iter().chain(probes).collect()
     }
 
@@ -112,8 +118,12 @@ impl<'a> Training<'a> {
             } in records::fit(self.frame, part, targets, &self.sampling, &self.plan)
             {
                 enter_phase("trying rows that lack much");
-                let is_in_band = |own: &&mut &mut [Target]| targets.iter().any(|target| target.col == own[0].col);
-                let each = probes.iter_mut().filter(is_in_band).zip(&targets).zip(&mut models);
+                let is_in_band = |col: usize| targets.iter().any(|target| target.col == col);
+                let each = probes
+                    .iter_mut()
+                    .filter(|tiers| is_in_band(tiers[0].col))
+                    .zip(&targets)
+                    .zip(&mut models);
                 parallel::for_each(each, |((tiers, target), model)| {
                     for tier in tiers.iter_mut() {
                         views.hold_out(tier, &self.sampling, |question, tier| {
@@ -132,13 +142,13 @@ impl<'a> Training<'a> {
 
     /// The rows that share a value in a column, for its commonest values.
     fn groups(&self, col: usize) -> Groups {
-        let most = (LOOKED_UP / (MOST_GROUPINGS * self.frame.cols())).min(MOST_LEVELS);
+        let most = (LOOKED_UP / (MOST_GROUPINGS * self.frame.cols())).min(MOST_VALUES);
         let most = if self.frame.fields[col].measure().is_some() {
             most
         } else {
             usize::MAX
         };
-        Groups::by_value(self.frame.values[col].iter().copied()).limited(usize::MAX, most)
+        Groups::by_value(self.frame.values[col].iter().copied()).largest(most)
     }
 
     fn only_recognises_entities(&self, col: usize) -> bool {
@@ -162,19 +172,27 @@ impl<'a> Training<'a> {
             .into_iter()
             .filter(|&col| !self.only_recognises_entities(col))
         {
-            Pass::new(frame, sampling, Relation::SameValue(col), Kin::Group(&self.groups(col)))
-                .run(targets, &self.parts);
+            let groups = self.groups(col);
+            let mut pass = Pass::new(frame, sampling, Relation::SameValue(col), Kin::Group(&groups));
+            // No other row has the time of a row past the end.
+            if self.time_col == Some(col) {
+                pass.forecast_gaps = &self.forecast_gaps;
+            }
+            pass.run(targets, &self.parts);
         }
         if let Some(order) = self.order.filter(|order| order.has_entities()) {
-            let entities = Groups::by_value(order.places().iter().map(|place| place.entity.into()));
-            let short = entities.limited(STRETCH, usize::MAX);
-            Pass::new(frame, sampling, Relation::SameEntity, Kin::Group(&short)).run(targets, &self.parts);
+            Pass::new(
+                frame,
+                sampling,
+                Relation::SameEntity,
+                Kin::Group(&whole_entities(order)),
+            )
+            .run(targets, &self.parts);
         }
         if let Some(order) = self.order.filter(|order| order.has_times()) {
             let neighbours = Kin::Neighbours(order.places(), holdout::horizon(order));
             let mut pass = Pass::new(frame, sampling, Relation::Neighbours, neighbours);
-            let times =
-                Groups::by_value(order.places().iter().map(|place| place.time)).limited(usize::MAX, MOST_LEVELS);
+            let times = Groups::by_value(order.places().iter().map(|place| place.time)).largest(MOST_VALUES);
             pass.times = Some(&times).filter(|_| order.has_entities());
             (pass.order, pass.forecast_gaps) = (Some(order), &self.forecast_gaps);
             pass.run(targets, &self.parts);
@@ -193,9 +211,9 @@ impl<'a> Training<'a> {
             Some(measure) => Sampler::Measure(Donors::new(frame, measure, targets)),
             None => {
                 let related = self.parts.iter().find(|part| part.contains(&col));
-                let combinations = Combinations::new(frame, target, related.unwrap_or(&Vec::new()), MOST_LEVELS);
-                let sharpness = |kind: usize| Sharpness::fit(&targets[kind], frame.fields[col].levels(), &centre);
-                Sampler::Category(combinations, Box::new(std::array::from_fn(sharpness)))
+                let combinations = Combinations::new(frame, target, related.unwrap_or(&Vec::new()), MOST_VALUES);
+                let calibration = |kind: usize| Calibration::fit(&targets[kind], frame.fields[col].levels(), &centre);
+                Sampler::Category(combinations, Box::new(std::array::from_fn(calibration)))
             }
         };
         let steps: [_; KINDS_OF_ROW] = std::array::from_fn(|kind| std::mem::take(&mut targets[kind].steps));
@@ -233,41 +251,6 @@ fn needed_in_series(targets: &[Target]) -> Vec<usize> {
     cols
 }
 
-/// Describes the table, and gives the parts of the key that help as columns.
-fn describe(columns: Vec<Column>, key: &[KeyPart], options: &Options) -> (Table, Vec<usize>) {
-    let names: Vec<&str> = columns.iter().map(|column| column.name).collect();
-    let mut table = Table::new(columns, key, options);
-    // The name of a short entity says nothing that its rows do not, and would grow with the table.
-    let short = table.order.as_ref().filter(|order| holdout::has_short_entities(order));
-    let entities = short.map_or(usize::MAX, |order| order.entities().count());
-    let names_entity = |part: &usize| table.report.entity.contains(part) && key[*part].coordinates.len() > entities / 2;
-    let helping: Vec<usize> = (0..key.len()).filter(|part| !names_entity(part)).collect();
-    let has_short_entities = short.is_some();
-    let key_fields = table.add_key(key, helping.into_iter(), options);
-    // A held-out run of a long series lies between others, so the time would seem to tell more than it can of a later row.
-    let slowest = key_fields
-        .iter()
-        .position(|part| table.report.times.first() == Some(part));
-    if let Some(place) = slowest.filter(|_| !has_short_entities)
-        && let Field::Measure(time) = &mut Arc::make_mut(&mut table.frame.fields)[names.len() + place]
-    {
-        time.flatten();
-    }
-    for name in table
-        .frame
-        .limit_levels(MOST_LEVELS)
-        .into_iter()
-        .filter_map(|col| names.get(col))
-    {
-        table.report.remarks.push(Remark {
-            message: format!("only the {MOST_LEVELS} commonest values of column \"{name}\" are kept"),
-            hint: "The others count as unknown, and are never a fill. If it names an entity, put it in partition_by."
-                .into(),
-        });
-    }
-    (table, key_fields)
-}
-
 /// Of one or more columns that are all as long, to fill those at the places `filled`. The parts of the `key` are not
 /// among them. `hashes` has, for each part that may name an entity, a hash of the value at each rank.
 pub fn fit(columns: Vec<Column>, filled: &[usize], key: &[KeyPart], hashes: &[Vec<u64>], options: &Options) -> Fitted {
@@ -281,10 +264,11 @@ pub fn fit(columns: Vec<Column>, filled: &[usize], key: &[KeyPart], hashes: &[Ve
         key_fields,
     ) = describe(columns, key, options);
     frame.sort(order.as_mut());
-    let training = Training::new(&frame, order.as_ref(), options);
+    let training = Training::new(&frame, order.as_ref(), time_col(&report, &key_fields, width), options);
     let mut targets = parallel::concatenated(parallel::map(filled, |&col| training.targets(col)));
     let (bands, mut of_rows) = training.fit_row_stages(&mut targets);
     training.fit_related_rows(&mut targets);
+    let trends = parallel::map(&training.parts, |part| Trend::fit(&frame, part, options.seed));
 
     enter_phase("packing the model");
     let cols = needed_in_series(&targets);
@@ -316,6 +300,7 @@ pub fn fit(columns: Vec<Column>, filled: &[usize], key: &[KeyPart], hashes: &[Ve
             fields: frame.fields.clone(),
             summaries,
             bands,
+            trends: trends.into_iter().flatten().collect(),
             directory,
             rows: frame.rows(),
             cells: frame.counts[..width].iter().sum(),

@@ -16,13 +16,12 @@ pub struct Lookup {
 impl Lookup {
     /// For the column `col`, from the `groups` that the column `by` makes.
     pub fn new(frame: &Frame, col: usize, by: usize, groups: Groups) -> Self {
-        let (groups, members) = groups.with_newcomers();
+        let (groups, members) = groups.with_blank_rows();
         let mut values = frame.numbers(col, |value| frame.standard(col, value));
         values.resize(frame.rows() + members.len(), f64::NAN);
         let answers = Kin::Group(&groups).estimates(frame.fields[col].measure().is_some(), &values);
-        let entry = |(newcomer, member): (usize, usize)| {
-            Some((frame.values[by][member] + 0.0, answers(newcomer, [0; 2])?.into()))
-        };
+        let entry =
+            |(blank, member): (usize, usize)| Some((frame.values[by][member] + 0.0, answers(blank, [0; 2])?.into()));
         let mut entries: Vec<(f64, Proposal)> = (frame.rows()..).zip(members).filter_map(entry).collect();
         entries.sort_by(|a, b| a.0.total_cmp(&b.0));
         Self { by, entries }

@@ -10,6 +10,8 @@
 
 mod accuracy;
 mod answer;
+mod calibration;
+mod columns;
 mod combinations;
 mod donors;
 mod draws;
@@ -17,15 +19,16 @@ mod filler;
 mod fit;
 mod holdout;
 mod lookup;
-mod record;
+mod new_row;
+mod relatives;
 mod series;
-mod sharpness;
+mod trend;
 
 pub use accuracy::Accuracy;
 pub use answer::Answer;
 pub use filler::{Filler, Stages};
 pub use fit::{Fitted, fit};
-pub use record::Record;
+pub use new_row::NewRow;
 pub use series::{Address, Directory, Page};
 
 use super::local::Local;
@@ -34,6 +37,7 @@ use crate::schema::Field;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
+use trend::Trend;
 
 /// What is told of a column that the model fills.
 #[derive(Serialize, Deserialize)]
@@ -51,6 +55,8 @@ pub struct TableModel {
     pub summaries: Vec<Option<Summary>>,
     /// The local models of each band of columns, in each view.
     bands: Vec<Vec<Local>>,
+    /// One for each set of related columns that has any.
+    trends: Vec<Trend>,
     /// `None` if it keeps no entity's rows.
     pub directory: Option<Directory>,
     pub rows: usize,
@@ -76,6 +82,7 @@ impl TableModel {
                 |band: &Vec<Local>| !band.is_empty() && band.iter().all(|local| local.is_sound(&model.fields));
             model.fields.iter().all(Field::is_sound)
                 && model.summaries.len() == model.fields.len()
+                && model.trends.iter().all(|trend| trend.is_sound(&model.fields))
                 && model.bands.iter().all(is_band)
         })
     }

@@ -6,24 +6,24 @@
 use super::decode;
 use crate::model::codec::{Fault, encode_packed};
 use crate::stages::readings::Readings;
-use crate::table::entities::Relation;
 use crate::table::frame::Frame;
 use crate::table::key::KeyPart;
-use crate::table::kin::{Answers, Groups, Horizon, Kin};
+use crate::table::kin::{Groups, Horizon};
 use crate::table::order::{Order, Place};
 use mc_numeric::control::checkpoint;
 use mc_numeric::random::mix;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
-/// The most rows in a stretch, and the fewest in a page but the last. An entity with more has no mean of its own here.
+/// The most rows in a stretch, and the fewest in a page but the last. A longer series has no mean of its own here, and
+/// with no order, that of an entity comes from this many of its rows.
 pub const STRETCH: usize = 32;
 
 /// Where a row lies among the table's.
 #[derive(Clone, Copy, PartialEq, PartialOrd, Serialize, Deserialize)]
 pub struct Address {
-    entity: u64,
-    time: f64,
+    pub(super) entity: u64,
+    pub(super) time: f64,
 }
 
 /// From the hashes of the values that name it.
@@ -32,28 +32,28 @@ pub fn entity_hash(parts: impl Iterator<Item = u64>) -> u64 {
 }
 
 /// The values of one column in a stretch.
-#[derive(Default, Serialize, Deserialize)]
-struct Cells {
+#[derive(Serialize, Deserialize)]
+pub struct Cells {
     /// Each with its place among the stretch's times.
-    values: Vec<(u32, f64)>,
-    /// Whether the entity's never fall, or never rise.
-    is_monotone: bool,
+    pub values: Vec<(u32, f64)>,
+    /// `None` unless the entity's never fall, or never rise.
+    pub is_rising: Option<bool>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Stretch {
+pub struct Stretch {
     /// An entity's first stretch starts before all times.
-    start: Address,
-    /// Whether it has all the rows of its entity.
-    is_whole: bool,
-    times: Vec<f64>,
+    pub start: Address,
+    /// Whether its rows stand for the whole entity.
+    pub is_whole: bool,
+    pub times: Vec<f64>,
     /// For each of the directory's `cols`.
-    cells: Vec<Cells>,
+    pub cells: Vec<Cells>,
 }
 
 /// Stretches, in the order of their starts.
 #[derive(Serialize, Deserialize)]
-pub struct Page(Vec<Stretch>);
+pub struct Page(pub(super) Vec<Stretch>);
 
 /// Says which page a row falls in.
 #[derive(Serialize, Deserialize)]
@@ -62,7 +62,7 @@ pub struct Directory {
     pub cols: Vec<usize>,
     /// For each part of a time such as (year, month), its values in order. Empty for a time of one part, or none.
     calendar: Vec<Vec<f64>>,
-    horizon: Option<Horizon>,
+    pub(super) horizon: Option<Horizon>,
     /// Of each page.
     starts: Vec<Address>,
 }
@@ -78,6 +78,20 @@ fn rank(sorted: &[f64], value: f64) -> f64 {
         .map_or(0.0, |ends| above as f64 - (ends[1] - value) / (ends[1] - ends[0]))
 }
 
+/// The rows that are kept of each entity whose stretch stands for all of it.
+pub fn whole_entities(order: &Order) -> Groups {
+    let of_entity = |places: &[Place]| {
+        let (entity, rows) = (f64::from(places[0].entity), places.len());
+        let kept = if order.has_times() && rows > STRETCH {
+            0
+        } else {
+            STRETCH
+        };
+        (0..rows).map(move |row| if row < kept { entity } else { f64::NAN })
+    };
+    Groups::by_value(order.entities().flat_map(of_entity))
+}
+
 /// The stretches of the entity that has these `rows`.
 fn stretches(
     frame: &Frame,
@@ -90,9 +104,11 @@ fn stretches(
     let of_column = |&col: &usize| {
         let given: Vec<usize> = rows.clone().filter(|&row| frame.get(row, col).is_some()).collect();
         let points = given.iter().map(|&row| (time(row), frame.values[col][row]));
-        (Readings::new(points.collect()).is_monotone && order.has_times(), given)
+        let readings = Readings::new(points.collect());
+        let is_rising = || readings.points()[0].1 < readings.points()[given.len() - 1].1;
+        ((readings.is_monotone && order.has_times()).then(is_rising), given)
     };
-    let columns: Vec<(bool, Vec<usize>)> = cols.iter().map(of_column).collect();
+    let columns: Vec<(Option<bool>, Vec<usize>)> = cols.iter().map(of_column).collect();
     rows.clone().step_by(STRETCH).map(move |first| {
         checkpoint();
         let with_edges = |given: &[usize]| {
@@ -103,11 +119,11 @@ fn stretches(
         kept.extend(columns.iter().flat_map(|(_, given)| &given[with_edges(given)]));
         kept.sort_unstable();
         kept.dedup();
-        let cells = |(&col, (is_monotone, given)): (&usize, &(bool, Vec<usize>))| {
+        let cells = |(&col, (is_rising, given)): (&usize, &(Option<bool>, Vec<usize>))| {
             let cell = |&row: &usize| (kept.partition_point(|&own| own < row) as u32, frame.values[col][row]);
             Cells {
                 values: given[with_edges(given)].iter().map(cell).collect(),
-                is_monotone: *is_monotone,
+                is_rising: *is_rising,
             }
         };
         Stretch {
@@ -139,7 +155,9 @@ impl Directory {
             ))
         };
         let mut entities: Vec<(u64, Range<usize>)> = order.entities().scan(0, span).collect();
-        entities.retain(|own| order.has_times() || own.1.len() <= STRETCH);
+        for (_, rows) in entities.iter_mut().filter(|_| !order.has_times()) {
+            rows.end = rows.end.min(rows.start + STRETCH);
+        }
         entities.sort_unstable_by_key(|own| (own.0, own.1.start));
         let mut all = entities
             .into_iter()
@@ -167,10 +185,6 @@ impl Directory {
             starts,
         };
         (directory, pages)
-    }
-
-    pub fn pages(&self) -> usize {
-        self.starts.len()
     }
 
     /// A row's address, and the page that it falls in, from the hashes of its entity's parts and the parts of its time.
@@ -202,103 +216,5 @@ impl Page {
                     .all(|cell| (cell.0 as usize) < own.times.len())
         };
         decode(payload, |page: &Self| page.0.iter().all(is_sound))
-    }
-}
-
-/// A new row, put among the rows of its stretch.
-pub struct Relatives<'a> {
-    directory: &'a Directory,
-    stretch: &'a Stretch,
-    /// Of those rows, with the new one at `row`.
-    places: Vec<Place>,
-    row: usize,
-    entity: Groups,
-    /// The stretch's row that is the new one itself, if that comes from the table.
-    itself: Option<usize>,
-}
-
-impl<'a> Relatives<'a> {
-    /// `None` if the page lacks the entity. `values` are the new row's.
-    pub fn new(directory: &'a Directory, page: &'a Page, address: Address, values: &[f64]) -> Option<Self> {
-        let stretch = page.0.iter().rfind(|stretch| stretch.start <= address);
-        let stretch = stretch.filter(|stretch| stretch.start.entity == address.entity)?;
-        let (count, row) = (
-            stretch.times.len(),
-            stretch.times.partition_point(|&time| time <= address.time),
-        );
-        let is_copy = |&other: &usize| {
-            directory.cols.iter().zip(&stretch.cells).all(|(&col, cells)| {
-                let stored = cells
-                    .values
-                    .iter()
-                    .find(|cell| cell.0 as usize == other)
-                    .map(|cell| cell.1);
-                stored == values.get(col).copied().filter(|value| !value.is_nan())
-            })
-        };
-        let at_its_time: Vec<usize> = (0..count)
-            .filter(|&other| stretch.times[other] == address.time)
-            .collect();
-        let mut times = stretch.times.clone();
-        times.insert(row, address.time);
-        let place = |time| Place {
-            record: 0,
-            entity: 0,
-            time,
-        };
-        Some(Self {
-            directory,
-            stretch,
-            entity: Groups::by_value(std::iter::repeat_n(0.0, count + 1)),
-            places: times.into_iter().map(place).collect(),
-            row,
-            itself: match at_its_time[..] {
-                [only] if directory.horizon.is_some() => Some(only),
-                _ => at_its_time.into_iter().find(is_copy),
-            },
-        })
-    }
-
-    pub fn time(&self) -> f64 {
-        self.places[self.row].time
-    }
-
-    fn cells(&self, col: usize) -> Option<&Cells> {
-        Some(&self.stretch.cells[self.directory.cols.binary_search(&col).ok()?])
-    }
-
-    /// The other rows' values in a column, each changed by `number`. NaN where there is none.
-    pub fn column(&self, col: usize, number: impl Fn(f64) -> f64) -> Vec<f64> {
-        let mut values = vec![f64::NAN; self.stretch.times.len()];
-        for &(other, value) in self.cells(col).iter().flat_map(|cells| &cells.values) {
-            if Some(other as usize) != self.itself {
-                values[other as usize] = number(value);
-            }
-        }
-        values.insert(self.row, f64::NAN);
-        values
-    }
-
-    /// What they say of the new row. `ask` puts the question about a [column](Self::column).
-    pub fn answer<'b, T>(
-        &'b self,
-        relation: Relation,
-        ask: impl FnOnce(Kin<'b>) -> Answers<'b, T>,
-    ) -> Option<(T, usize)> {
-        let kin = match relation {
-            Relation::Neighbours => Kin::Neighbours(&self.places, self.directory.horizon),
-            _ => self.stretch.is_whole.then_some(Kin::Group(&self.entity))?,
-        };
-        ask(kin)(self.row, [0; 2])
-    }
-
-    /// The least and the greatest value that the new row can have, if the entity is monotone in this column.
-    pub fn bounds(&self, col: usize) -> Option<(f64, f64)> {
-        let cells = self.cells(col).filter(|cells| cells.is_monotone)?;
-        let points = cells
-            .values
-            .iter()
-            .map(|&(other, value)| (self.stretch.times[other as usize], value));
-        Readings::new(points.collect()).bounds(self.time())
     }
 }

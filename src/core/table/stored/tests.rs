@@ -56,7 +56,7 @@ fn answers(fitted: &Fitted, entity: u64, time: f64, draw: Option<u64>) -> Vec<(u
         let (address, page) = directory.locate(&[entity], &[time])?;
         Some((address, Page::decode(&fitted.pages[page], directory).unwrap()))
     });
-    let record = Record::new(
+    let record = NewRow::new(
         &model,
         vec![f64::NAN; model.fields.len()],
         place.as_ref().map(|own| (own.0, &own.1)),

@@ -3,7 +3,7 @@
 use super::{fuzz, mutate_bytes};
 use mc_core::options::Options;
 use mc_core::schema::{Field, FieldType};
-use mc_core::table::stored::{self, Filler, Fitted, Page, Record, TableModel};
+use mc_core::table::stored::{self, Filler, Fitted, NewRow, Page, TableModel};
 use mc_core::table::{Column, KeyPart, Role};
 use mc_numeric::{parallel, random};
 use rand::RngExt;
@@ -88,7 +88,7 @@ fn whatever_the_decoders_of_a_table_accept_is_safe_to_use() {
             ))
         });
         let value = |col: usize| if given.get(col) == Some(&true) { 0.0 } else { f64::NAN };
-        let row = Record::new(
+        let row = NewRow::new(
             &model,
             (0..model.fields.len()).map(value).collect(),
             place.as_ref().map(|own| (own.0, &own.1)),

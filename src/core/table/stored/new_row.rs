@@ -1,9 +1,10 @@
-//! Estimates the holes of one new row. It takes the steps that the held-out rows took in the fit.
+//! Estimates the holes of one new row. It goes through the stages in the order of the fit.
 
 use super::TableModel;
 use super::answer::Answer;
 use super::filler::{Filler, Sampler};
-use super::series::{Address, Page, Relatives};
+use super::relatives::Relatives;
+use super::series::{Address, Page};
 use crate::schema::Measure;
 use crate::table::column_model::ColumnModel;
 use crate::table::deviations::Correction;
@@ -17,7 +18,7 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 
 /// Its methods run the loops of [`mc_numeric::parallel`], and are meant to be run serially.
-pub struct Record<'a> {
+pub struct NewRow<'a> {
     pub(super) model: &'a TableModel,
     /// Of this row alone.
     pub(super) frame: Frame,
@@ -28,12 +29,14 @@ pub struct Record<'a> {
     kin_numbers: Vec<[OnceCell<Option<(f64, usize)>>; 2]>,
 }
 
-impl<'a> Record<'a> {
+impl<'a> NewRow<'a> {
     /// It has a value for each of the model's fields: a number, a level that the field has, or NaN. `place` is where
     /// the model's directory puts it.
     pub fn new(model: &'a TableModel, mut values: Vec<f64>, place: Option<(Address, &'a Page)>) -> Self {
         for (value, field) in values.iter_mut().zip(model.fields.iter()) {
-            *value = field.measure().map_or(*value, |measure| measure.admit(*value));
+            *value = field
+                .measure()
+                .map_or(*value, |measure| measure.without_stand_in(*value));
         }
         let among = model.directory.as_ref().zip(place);
         Self {
@@ -132,22 +135,30 @@ impl<'a> Record<'a> {
             (estimate[0], variance) = (model.predict(&question).remove(0), question.variance(0));
             tier = model.tier(&question, 0);
         }
+        let mut has_drifted = false;
         for step in &filler.steps[tier] {
             let proposal = self.propose(filler, step);
+            has_drifted |= proposal.is_some() && step.correction.is_some();
             variance = proposal
                 .as_ref()
-                .map_or(variance, |own| step.made.variance(variance, own.situation));
+                .map_or(variance, |own| step.movement.variance(variance, own.situation));
             let scale = step.relation.scale(&self.frame, filler.col);
-            scale.blend(&step.made.weights, &mut estimate, vec![proposal]);
+            scale.blend(&step.movement.weights, &mut estimate, vec![proposal]);
         }
         let ([estimate], field) = (estimate, &self.model.fields[filler.col]);
         let mut answer = Answer::new(filler, field, estimate, variance);
         if let Some(measure) = field.measure() {
             answer.value = self.keep_monotone(filler.col, measure, answer.value);
-        } else if let Sampler::Category(_, sharpness) = &filler.sampler
+            let mut trends = self.model.trends.iter();
+            if let Some(beyond) = trends.find_map(|trend| trend.extrapolate(&self.frame, filler.col)) {
+                // A correction has carried a number on already, and has held a date to its range.
+                let may_move = measure.may_leave_range() && (measure.is_moment || !has_drifted);
+                answer.extrapolate(measure, beyond, may_move, self.model.rows);
+            }
+        } else if let Sampler::Category(_, calibration) = &filler.sampler
             && answer.estimate != filler.centre
         {
-            answer.estimate = sharpness[tier].apply(&answer.estimate, field.levels());
+            answer.estimate = calibration[tier].apply(&answer.estimate, field.levels());
         }
         answer
     }

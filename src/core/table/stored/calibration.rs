@@ -21,7 +21,7 @@ const ROUNDS: usize = 5;
 const CASES: usize = 5000;
 
 #[derive(Serialize, Deserialize)]
-pub struct Sharpness {
+pub struct Calibration {
     power: f64,
     factors: [f64; REST + 1],
     /// The rows that the levels have in all.
@@ -35,7 +35,7 @@ fn place(level: Option<u32>) -> usize {
     level.map_or(REST, |level| OWN_FACTORS.min(level as usize))
 }
 
-impl Sharpness {
+impl Calibration {
     /// For a category with these `levels`. Its own shares, which are its `centre`, need no calibration.
     pub fn fit(target: &Target, levels: &[(u32, u32)], centre: &Estimate) -> Self {
         let cases = target
