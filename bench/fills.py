@@ -18,7 +18,7 @@ RECORDS = 1000
 
 
 def errors(bench: Bench, case: Table) -> list[float]:
-    """In the last fifth of the rows: the mean error over the columns, of a model of the others and of two more fills."""
+    """In the last fifth of the rows, the errors of a model of the others, of targeted_impute, and of the means."""
     known = len(case.truth) * 4 // 5
     case.hidden.iloc[:known] = False
     with bench.connect() as db:

@@ -15,7 +15,7 @@ from tools.database import Connection
 from tools.inference import Fit, least_squares, pooled
 from tools.tables import load_frame
 
-SAMPLES = 200
+SAMPLES = 150
 ROWS = 500
 DRAWS = 10
 # The share of its values that a cause loses, on average.

@@ -14,7 +14,8 @@ CLAIMS = f"""
     SELECT setseed(0.6);
     CREATE TABLE claims AS
     SELECT id, age, 'make ' || model / 6 AS make, 'model ' || model AS model, (random() < 0.06) AS rare,
-           CASE WHEN random() < 0.3 + 0.1 * sign(age) THEN round(exp(5 + {NORMAL})::numeric, 2) ELSE 0 END::float8 AS paid,
+           CASE WHEN random() < 0.3 + 0.1 * sign(age) THEN round(exp(5 + {NORMAL})::numeric, 2)
+               ELSE 0 END::float8 AS paid,
            age + 0.3 * {NORMAL} AS tenure
     FROM (SELECT id, {NORMAL} AS age, floor(30 * random() ^ 2)::int AS model FROM generate_series(1, 2000) id) AS drawn;
     ALTER TABLE claims ADD PRIMARY KEY (id); SELECT targeted_fit_table('model', 'claims', '{{*}}')"""
@@ -50,7 +51,8 @@ def test_draws_look_like_the_table(db, known):
 def test_a_count_stays_zero_where_the_table_always_has_it_so(db):
     db.execute(f"""SELECT setseed(0.8); CREATE TABLE work AS
         SELECT id, age, works::int AS works, (works::int * exp(7 + 0.6 * {NORMAL}))::int AS hours
-        FROM (SELECT id, age, age + {NORMAL} > 0 AS works FROM (SELECT id, {NORMAL} AS age FROM generate_series(1, 700) id) a) b;
+        FROM (SELECT id, age, age + {NORMAL} > 0 AS works
+              FROM (SELECT id, {NORMAL} AS age FROM generate_series(1, 700) id) a) b;
         SELECT targeted_fit_table('model', 'work')""")
     drawn = """work w, targeted_fill('model', jsonb_populate_record(w, '{"works": null, "hours": null}'), w.id) f"""
     assert scalar(db, f"SELECT avg(((f.hours > 0) <> (f.works = 1))::int) FROM {drawn}") < 0.02

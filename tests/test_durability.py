@@ -155,6 +155,7 @@ def test_a_mutated_layout_with_a_right_checksum_is_used_or_refused(db, people):
     """The layout is decoded beside the server, where the core's fuzzer cannot reach."""
     label, layout = column(db, "SELECT data FROM body WHERE part = 0 AND slot IN (0, 5) ORDER BY slot")
     generation, outcomes, chance = label[-16:], set(), random.Random(1)
+    blank = "json_populate_record(NULL::people, '{}')"
     for case in range(150):
         payload = bytearray(layout[:-4])
         payload[chance.randrange(len(payload))] = chance.randrange(256)
@@ -163,9 +164,7 @@ def test_a_mutated_layout_with_a_right_checksum_is_used_or_refused(db, people):
         # A new name has the model read again.
         db.execute(f"ALTER TABLE body RENAME TO body{case}")
         try:
-            db.execute(
-                f"SELECT targeted_info('body{case}'), targeted_fill_explain('body{case}', json_populate_record(NULL::people, '{{}}'))"
-            )
+            db.execute(f"SELECT targeted_info('body{case}'), targeted_fill_explain('body{case}', {blank})")
             outcomes.add("used")
         except psycopg.Error as error:
             outcomes.add(error.sqlstate)

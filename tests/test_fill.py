@@ -64,7 +64,7 @@ def test_values_that_say_nothing_stay_and_codes_are_filled(db, people):
     db.execute(f"SELECT targeted_fit_table('coded', 'people', {options(missing=[-999])})")
     with_height = "SELECT {}::float8 AS height, {}::int AS weight, 'heavy' AS build"
     usual = filled(db, with_height.format("NULL", "NULL"), "coded")
-    assert filled(db, with_height.format(-999, "'-999'").replace("-999::", "'-999'::"), "coded") == usual
+    assert filled(db, with_height.format("'-999'", "'-999'"), "coded") == usual
     for odd in "NaN", "Infinity":
         assert filled(db, with_height.format(f"'{odd}'", "NULL"), "coded") == usual | {"height": odd}
     tallest = scalar(db, "SELECT max(height) FROM people")
@@ -75,12 +75,14 @@ def test_values_that_say_nothing_stay_and_codes_are_filled(db, people):
 def test_every_type_is_filled_whatever_the_settings(db):
     db.execute("""
         CREATE TABLE kinds AS
-        SELECT k % 2 AS side, k % 2 = 1 AS flag, (1.25 + k % 2)::money AS price, time '08:00' + k % 2 * interval '1h' AS at,
+        SELECT k % 2 AS side, k % 2 = 1 AS flag, (1.25 + k % 2)::money AS price,
+            time '08:00' + k % 2 * interval '1h' AS at,
                date '2025-02-01' + k % 2 AS day, timestamptz '2025-02-01 00:00Z' + k % 2 * interval '1h' AS moment,
                md5((k % 2)::text)::uuid AS tag, ('10.0.0.' || k % 2)::inet AS host, ('é' || k % 2)::char(4) AS code,
                (7 + k % 2 * 3)::numeric AS ward_id
         FROM generate_series(1, 40) k;
-        SET DateStyle = 'SQL, DMY'; SET TimeZone = 'Asia/Tokyo'; SELECT targeted_fit_table('model', 'kinds', '{*}'); RESET ALL""")
+        SET DateStyle = 'SQL, DMY'; SET TimeZone = 'Asia/Tokyo'; SELECT targeted_fit_table('model', 'kinds', '{*}');
+            RESET ALL""")
     given = "json_populate_record(NULL::kinds, json_build_object('{0}', k.{0}))"
     for name in "side", "flag", "price", "at", "day", "moment", "tag", "host", "code", "ward_id":
         for draw in "NULL", 1:

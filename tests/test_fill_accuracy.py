@@ -48,7 +48,8 @@ def test_spreads_and_chances_hold_for_rows_that_lack_what_the_source_never_did(d
 def test_a_lookup_is_exact(db):
     db.execute("""
         CREATE TABLE places AS
-        SELECT 'code ' || code AS postcode, 'town ' || abs(hashint4(code)) % 150 AS town, abs(hashint4(-code)) % 500 AS rate
+        SELECT 'code ' || code AS postcode, 'town ' || abs(hashint4(code)) % 150 AS town,
+            abs(hashint4(-code)) % 500 AS rate
         FROM generate_series(1, 600) code, generate_series(1, 4);
         SELECT targeted_fit_table('model', 'places', '{*}')""")
     blank = "json_populate_record(NULL::places, json_build_object('postcode', postcode))"
@@ -76,10 +77,13 @@ def test_a_known_entity_informs_its_next_row_and_a_new_one_is_not_misled(db):
              LATERAL (SELECT date '2025-01-01' + 30 * visit AS day, {NORMAL} + 0 * level AS dose
                       FROM generate_series(1, 6) visit) AS own;
         ALTER TABLE visits ADD PRIMARY KEY (person, day);
-        SELECT targeted_fit_table('model', $$SELECT * FROM visits WHERE day < '2025-06-15' AND person > 'p2'$$, '{{*}}')""")
+        SELECT targeted_fit_table(
+            'model', $$SELECT * FROM visits WHERE day < '2025-06-15' AND person > 'p2'$$, '{{*}}')""")
     query = """SELECT sqrt(avg((f.response - v.response) ^ 2)), avg((f.blood = v.blood)::int),
-                      sqrt(avg((SELECT stddev ^ 2 FROM targeted_fill_explain('model', r) WHERE column_name = 'response')))
-               FROM visits v, jsonb_populate_record(v, '{{"response": null, "blood": null}}') r, targeted_fill('model', r) f
+                      sqrt(avg((SELECT stddev ^ 2 FROM targeted_fill_explain('model', r)
+                          WHERE column_name = 'response')))
+               FROM visits v, jsonb_populate_record(v, '{{"response": null, "blood": null}}') r,
+                   targeted_fill('model', r) f
                WHERE v.day > '2025-06-15' AND v.person {} 'p2'"""
     (known, blood, stated), (new, _, stated_new) = (rows(db, query.format(test))[0] for test in (">", "<"))
     mean = scalar(db, "SELECT sqrt(avg(response ^ 2)) FROM visits WHERE day > '2025-06-15' AND person < 'p2'")
@@ -94,8 +98,10 @@ def test_a_series_fills_its_gaps_and_is_trusted_less_past_its_end(db):
         CREATE TABLE readings AS
         SELECT device, timestamp '2025-01-01' + step * interval '1h' AS at, step,
                sum({NORMAL}) OVER earlier AS walk, sum(1 + (random() < 0.1)::int * 40) OVER earlier AS meter
-        FROM generate_series(1, 8) device, generate_series(1, 400) step WINDOW earlier AS (PARTITION BY device ORDER BY step);
-        SELECT targeted_fit_table('model', 'SELECT device, at, walk, meter FROM readings WHERE step <= 300 AND step % 10 <> 5',
+        FROM generate_series(1, 8) device, generate_series(1, 400) step
+            WINDOW earlier AS (PARTITION BY device ORDER BY step);
+        SELECT targeted_fit_table('model',
+                                  'SELECT device, at, walk, meter FROM readings WHERE step <= 300 AND step % 10 <> 5',
                                   order_by => 'at', {options(partition_by=["device"])})""")
     blank = """FROM readings v, jsonb_populate_record(v, '{"walk": null, "meter": null}') r"""
 
@@ -112,6 +118,7 @@ def test_a_series_fills_its_gaps_and_is_trusted_less_past_its_end(db):
     for steps in 1, 50:
         assert error_and_stddev(f"v.step = 300 + {steps}")[1] == pytest.approx(steps**0.5, rel=0.4)
     between = """JOIN readings a ON (a.device, a.step) = (f.device, f.step - 1)
-                 JOIN readings b ON (b.device, b.step) = (f.device, f.step + 1) WHERE f.step < 300 AND f.step % 10 = 5"""
+                 JOIN readings b ON (b.device, b.step) = (f.device, f.step + 1) WHERE f.step < 300
+                     AND f.step % 10 = 5"""
     is_between = "bool_and(f.meter BETWEEN a.meter AND b.meter)"
     assert scalar(db, f"SELECT {is_between} {blank}, targeted_fill('model', r, 1) f {between}")

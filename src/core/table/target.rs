@@ -220,7 +220,7 @@ impl Target {
         let after = squared_errors(&self.held_out);
         let (variances, counts) = (sums(&|case, _| self.variances[case].into()), sums(&|_, _| 1.0));
         let factor = |own: usize| {
-            let ratio = (after[own] / before[own]).min(1.0).max(LEAST_ERROR_RATIO);
+            let ratio = (after[own] / before[own].max(f64::MIN_POSITIVE)).clamp(LEAST_ERROR_RATIO, 1.0);
             (ratio * (variances[own] / counts[own]).powf(weights.0[own])) as f32
         };
         let movement = Move {

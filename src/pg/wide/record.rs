@@ -134,11 +134,12 @@ impl Record {
             pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)
         };
         if Type::of(self.declared).oid != self.declared {
-            // SAFETY: the datum is of the domain's base type.
             let check = || {
-                Ok(unsafe {
+                // SAFETY: the datum is of the domain's base type.
+                unsafe {
                     pg_sys::domain_check(datum, false, self.declared, std::ptr::null_mut(), std::ptr::null_mut())
-                })
+                };
+                Ok(())
             };
             catch(check).map_err(|error| {
                 error.about(

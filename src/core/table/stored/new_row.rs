@@ -17,6 +17,9 @@ use mc_numeric::linalg::Tall;
 use std::cell::OnceCell;
 use std::sync::Arc;
 
+/// What related rows say of a column as a number, and in which situation. `None` if none has a value.
+type KinNumber = Option<(f64, usize)>;
+
 /// Its methods run the loops of [`mc_numeric::parallel`], and are meant to be run serially.
 pub struct NewRow<'a> {
     pub(super) model: &'a TableModel,
@@ -25,8 +28,8 @@ pub struct NewRow<'a> {
     /// For each band, what its local models make of the row.
     completed: Vec<OnceCell<Vec<Completed>>>,
     relatives: Option<Relatives<'a>>,
-    /// For each column, what the entity and the neighbours say of it as a number.
-    kin_numbers: Vec<[OnceCell<Option<(f64, usize)>>; 2]>,
+    /// For each column, that of the entity and that of the neighbours.
+    kin_numbers: Vec<[OnceCell<KinNumber>; 2]>,
 }
 
 impl<'a> NewRow<'a> {
@@ -77,7 +80,7 @@ impl<'a> NewRow<'a> {
         Some((question, model))
     }
 
-    fn kin_number(&self, relation: Relation, col: usize) -> Option<(f64, usize)> {
+    fn kin_number(&self, relation: Relation, col: usize) -> KinNumber {
         *self.kin_numbers[col][usize::from(relation == Relation::Neighbours)].get_or_init(|| {
             let relatives = self.relatives.as_ref()?;
             let values = relatives.column(col, |value| self.frame.as_number(col, value));
