@@ -67,6 +67,16 @@ def test_the_size_does_not_follow_the_rows(db):
     assert size(40_000) < 1.5 * size(4000) < 2e6
 
 
+def test_rows_that_say_nothing_of_each_other_are_not_kept(db):
+    source = "SELECT k / 6 shop, k % 6 week, random() a, random() b, random() c FROM generate_series(1, 3000) k"
+    db.execute("SELECT setseed(0.1)")
+    db.execute(
+        f"SELECT targeted_fit_table('model', %s, order_by => 'week', {options(partition_by=['shop'])})", [source]
+    )
+    assert scalar(db, "SELECT count(*) FROM model WHERE part = 1") == 0
+    assert "skipped" in scalar(db, "SELECT targeted_info('model')")["stages"]["entity's rows"]
+
+
 def test_a_known_entity_informs_its_next_row_and_a_new_one_is_not_misled(db):
     db.execute(f"""
         SELECT setseed(0.4);

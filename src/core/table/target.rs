@@ -97,6 +97,9 @@ impl Weights {
 pub struct Move {
     pub weights: Weights,
     factors: [f32; SITUATIONS],
+    /// The share of the held-out squared error that it took away.
+    #[serde(skip)]
+    pub gain: f64,
 }
 
 impl Move {
@@ -226,6 +229,7 @@ impl Target {
         let movement = Move {
             weights,
             factors: std::array::from_fn(factor),
+            gain: 1.0 - after.iter().sum::<f64>() / before.iter().sum::<f64>().max(f64::MIN_POSITIVE),
         };
         for (case, situation) in moved {
             self.variances[case] = movement.variance(self.variances[case], situation);

@@ -43,6 +43,8 @@ const FEW_HOLES: usize = 20;
 /// Where entities are short, a column is looked up only if its values are each shared by this many, on average.
 /// A date of birth would only recognise the entity.
 const ENTITIES_PER_VALUE: usize = 4;
+/// The share of the squared error that an entity's rows must take away. Chance alone gives some step a slight weight.
+const LEAST_GAIN: f64 = 0.03;
 /// What a kept cell of a series takes, at most.
 const BYTES_PER_KEPT_CELL: usize = 32;
 
@@ -237,6 +239,14 @@ impl<'a> Training<'a> {
     }
 }
 
+/// Forgets the steps that ask an entity's rows, unless they gain enough to be worth keeping those rows for.
+fn drop_slight_entity_steps(target: &mut Target) {
+    let of_entities = target.steps.iter().filter(|step| step.relation.is_of_entities());
+    if of_entities.map(|step| step.movement.gain).sum::<f64>() < LEAST_GAIN {
+        target.steps.retain(|step| !step.relation.is_of_entities());
+    }
+}
+
 /// The columns whose values in an entity's other rows some step needs, in rising order.
 fn needed_in_series(targets: &[Target]) -> Vec<usize> {
     let mut cols = Vec::new();
@@ -271,6 +281,7 @@ pub fn fit(columns: Vec<Column>, filled: &[usize], key: &[KeyPart], hashes: &[Ve
     let trends = parallel::map(&training.parts, |part| Trend::fit(&frame, part, options.seed));
 
     enter_phase("packing the model");
+    targets.iter_mut().for_each(drop_slight_entity_steps);
     let cols = needed_in_series(&targets);
     let _memory = reserve(BYTES_PER_KEPT_CELL * cols.iter().map(|&col| frame.counts[col]).sum::<usize>());
     let entity = |record: usize| {
