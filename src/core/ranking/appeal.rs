@@ -4,6 +4,7 @@ use super::features::typical_counts;
 use super::{Incoming, Interactions};
 use crate::model::{Appeal, Clock, Ranker, Settings, Trend};
 use mc_numeric::control::checkpoint;
+use serde::{Deserialize, Serialize};
 
 /// Recent counts are shrunk toward those of all time, as if by this many cells in all.
 const PRIOR_CELLS: f64 = 20.0;
@@ -35,9 +36,8 @@ pub fn recent_counts(interactions: &Interactions, half_life: f32) -> Vec<f64> {
     counts
 }
 
-/// For each column, its decayed count of occasions plus one, over the count that its share of all predicts, plus one.
-/// This is the geometric mean of that at the half-life, at four times it, and at a quarter of it.
-fn momentum(interactions: &Interactions, clock: Clock, half_life: f32) -> Vec<f32> {
+/// For each column, its count of occasions: as it is, and decayed at four times the half-life, at it, and at a quarter.
+fn decayed_occasions(interactions: &Interactions, clock: Clock, half_life: f32) -> Vec<[f64; 4]> {
     let mut counts = vec![[0.0f64; 4]; interactions.strengths.width()];
     for row in 0..interactions.strengths.len() {
         checkpoint();
@@ -53,12 +53,82 @@ fn momentum(interactions: &Interactions, clock: Clock, half_life: f32) -> Vec<f3
             }
         }
     }
+    counts
+}
+
+/// For each column, its decayed count of occasions plus one, over the count that its share of all predicts, plus one.
+/// This is the geometric mean of that at the three rates of [`decayed_occasions`].
+fn momentum(counts: &[[f64; 4]]) -> Vec<f32> {
     let totals: [f64; 4] = std::array::from_fn(|k| counts.iter().map(|own| own[k]).sum());
     let ratio = |own: &[f64; 4], k: usize| (own[k] + 1.0) / (own[0] / totals[0] * totals[k] + 1.0);
     counts
         .iter()
         .map(|own| (ratio(own, 1) * ratio(own, 2) * ratio(own, 3)).cbrt() as f32)
         .collect()
+}
+
+/// How often each column was chosen. Those of different rows add up.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Popularity {
+    rows: usize,
+    counts: Vec<f64>,
+    /// [`recent_counts`] and [`decayed_occasions`]. Both are empty without a trend.
+    recent: Vec<f64>,
+    occasions: Vec<[f64; 4]>,
+}
+
+impl Popularity {
+    /// With the trend that has this half-life.
+    pub fn of(interactions: &Interactions, half_life: Option<f32>) -> Self {
+        let over_time = |(clock, half_life)| {
+            (
+                recent_counts(interactions, half_life),
+                decayed_occasions(interactions, clock, half_life),
+            )
+        };
+        let (recent, occasions) = interactions.clock.zip(half_life).map(over_time).unwrap_or_default();
+        Self {
+            rows: interactions.strengths.len(),
+            counts: recent_counts(interactions, f32::INFINITY),
+            recent,
+            occasions,
+        }
+    }
+
+    /// Of no row.
+    pub fn nothing(cols: usize, has_trend: bool) -> Self {
+        let timed = if has_trend { cols } else { 0 };
+        Self {
+            rows: 0,
+            counts: vec![0.0; cols],
+            recent: vec![0.0; timed],
+            occasions: vec![[0.0; 4]; timed],
+        }
+    }
+
+    /// Adds that of other rows, in the columns that this has. `None` if it is not sound.
+    pub fn add(&mut self, other: &Self) -> Option<()> {
+        self.rows = self.rows.checked_add(other.rows)?;
+        let lists = [
+            (&mut self.counts[..], &other.counts[..]),
+            (&mut self.recent[..], &other.recent[..]),
+            (self.occasions.as_flattened_mut(), other.occasions.as_flattened()),
+        ];
+        for (sums, parts) in lists {
+            for (sum, part) in sums.iter_mut().enumerate().map(|(k, sum)| (sum, parts.get(k))) {
+                *sum += part.filter(|part| (0.0..1e15).contains(*part))?;
+            }
+        }
+        Some(())
+    }
+
+    /// Sets the share and the gain of each column, in a ranking whose links were learned from a `sample` of these rows.
+    /// Rarity makes up for how links are shrunk, so it goes by the sample's counts.
+    pub fn apply(&self, settings: &Settings, sample: &[usize], appeals: &mut [Appeal]) {
+        let mut demand = Demand::from(self, settings.trend);
+        demand.counts = sample.iter().map(|&count| count as f32).collect();
+        demand.apply(settings, appeals);
+    }
 }
 
 /// What a column's appeal is made from, under one half-life.
@@ -71,37 +141,29 @@ pub(super) struct Demand {
 
 impl Demand {
     pub fn new(interactions: &Interactions, trend: Option<Trend>) -> Self {
-        let half_life = trend.map(|trend| trend.half_life);
-        let counts = recent_counts(interactions, f32::INFINITY);
-        let (rows, cells) = (interactions.strengths.len() as f64, counts.iter().sum::<f64>());
-        let (shares, momentum) = match interactions.clock.zip(half_life) {
-            Some((clock, half_life)) => {
-                let recent = recent_counts(interactions, half_life);
-                let scale = cells / (recent.iter().sum::<f64>() + PRIOR_CELLS) / rows;
-                let odds = recent
-                    .iter()
-                    .zip(&counts)
-                    .map(|(recent, all)| (recent + PRIOR_CELLS * all / cells) * scale);
-                (
-                    odds.map(|odds| (odds / (1.0 + odds)) as f32).collect(),
-                    momentum(interactions, clock, half_life),
-                )
-            }
-            None => {
-                // Weights can give a column more than one for each row.
-                let most = counts.iter().copied().fold(rows, f64::max);
-                (
-                    counts
-                        .iter()
-                        .map(|count| ((count + 0.5) / (most + 1.0)) as f32)
-                        .collect(),
-                    vec![1.0; counts.len()],
-                )
-            }
+        Self::from(&Popularity::of(interactions, trend.map(|trend| trend.half_life)), trend)
+    }
+
+    fn from(popularity: &Popularity, trend: Option<Trend>) -> Self {
+        let Popularity { counts, recent, .. } = popularity;
+        let (rows, cells) = (popularity.rows as f64, counts.iter().sum::<f64>());
+        let (shares, momentum) = if recent.is_empty() {
+            // Weights can give a column more than one for each row.
+            let most = counts.iter().copied().fold(rows, f64::max);
+            let shares = counts.iter().map(|count| ((count + 0.5) / (most + 1.0)) as f32);
+            (shares.collect(), vec![1.0; counts.len()])
+        } else {
+            let scale = cells / (recent.iter().sum::<f64>() + PRIOR_CELLS) / rows;
+            let odds = recent
+                .iter()
+                .zip(counts)
+                .map(|(recent, all)| (recent + PRIOR_CELLS * all / cells) * scale);
+            let shares = odds.map(|odds| (odds / (1.0 + odds)) as f32);
+            (shares.collect(), momentum(&popularity.occasions))
         };
         Self {
-            half_life,
-            counts: counts.into_iter().map(|count| count as f32).collect(),
+            half_life: trend.map(|trend| trend.half_life),
+            counts: counts.iter().map(|&count| count as f32).collect(),
             shares,
             momentum,
         }

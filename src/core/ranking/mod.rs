@@ -11,7 +11,7 @@ mod metrics;
 mod trial;
 mod tune;
 
-pub use appeal::{Ranked, recent_counts};
+pub use appeal::{Popularity, Ranked, recent_counts};
 pub use interactions::{Interactions, IsLiked, hits, seen_in};
 pub use links::Incoming;
 pub use metrics::{ndcg, sample_rows};

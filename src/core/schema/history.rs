@@ -3,6 +3,7 @@
 use super::{Dataset, NO_TIME};
 use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Assembled, Csr, Duplicates, Pair};
+use serde::{Deserialize, Serialize};
 
 /// A source lists repeats one by one if at least this share of its occasions are repeats. Fewer may be slips.
 pub(super) const OFTEN_REPEATED: f64 = 0.01;
@@ -39,7 +40,7 @@ pub struct Entry {
 }
 
 /// How a source's entries become cells.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Reading {
     pub duplicates: Duplicates,
     pub is_events: bool,
@@ -142,6 +143,17 @@ impl Dataset {
             .entries(row)
             .filter(|&(col, entry)| has_happened(entry[0], reading.is_events) && self.cells.get(row, col).is_some());
         happened.map(of_entry).collect()
+    }
+
+    /// The row's entries as far as they are known, each as its column, its value and its time. Returns are among them.
+    pub fn entries_of(&self, row: usize) -> Vec<(usize, f64, Option<f64>)> {
+        let Some(History { entries, reading, .. }) = &self.history else {
+            let time = |place: usize| self.times.as_ref().map(|times| times.line(row).1[place]);
+            let cells = self.cells.entries(row).enumerate();
+            return cells.map(|(place, (col, value))| (col, value, time(place))).collect();
+        };
+        let of_entry = |(col, [value, _, time]): (usize, [f64; 3])| (col, value, reading.has_times.then_some(time));
+        entries.entries(row).map(of_entry).collect()
     }
 
     /// How many of the source's entries are behind the cells, as far as that is known.

@@ -15,7 +15,7 @@ pub struct Prior {
     pub occupied: f64,
     presence: Vec<f64>,
     feature_gram: Small,
-    coefficients: Small,
+    pub coefficients: Small,
     /// A ridge penalty for each feature, learned by automatic relevance determination (ARD), so that useless features
     /// drop out.
     penalties: DVector<f64>,
@@ -55,16 +55,33 @@ impl Prior {
     /// Learned from the present posteriors of the lines that have cells.
     pub fn resume(features: &Features, counts: impl Iterator<Item = usize>, side: &mut Side) -> Self {
         let presence: Vec<f64> = counts.map(|count| f64::from(count > 0)).collect();
-        let mut prior = Self {
-            precision: Small::zeros(0, 0),
-            occupied: presence.iter().sum(),
-            feature_gram: weighted_gram(features.values.view(), features.values.view(), &presence),
-            presence,
-            coefficients: Small::zeros(0, 0),
-            penalties: DVector::from_element(features.values.ncols(), 1.0),
-        };
+        let feature_gram = weighted_gram(features.values.view(), features.values.view(), &presence);
+        let mut prior = Self::unlearned(presence.iter().sum(), feature_gram);
+        prior.presence = presence;
         prior.learn(features, side, ROUNDS_ON_RESUMING);
         prior
+    }
+
+    /// Learned from lines that are not at hand. `gram` sums the outer products of `[f, m]` over those that have cells.
+    pub fn from_gram(gram: &Small, of_unknown: &DVector<f64>, population: &mut Population) -> Self {
+        let (width, size) = (of_unknown.len(), gram.nrows() - of_unknown.len());
+        // The first feature is a constant 1.
+        let mut prior = Self::unlearned(gram[(0, 0)], gram.view((0, 0), (width, width)).into());
+        let cross = gram.view((0, width), (width, size)).into();
+        let squares = gram.view((width, width), (size, size)).into();
+        prior.regress(&cross, squares, of_unknown, population, ROUNDS_ON_RESUMING);
+        prior
+    }
+
+    fn unlearned(occupied: f64, feature_gram: Small) -> Self {
+        Self {
+            precision: Small::zeros(0, 0),
+            occupied,
+            presence: Vec::new(),
+            coefficients: Small::zeros(0, 0),
+            penalties: DVector::from_element(feature_gram.nrows(), 1.0),
+            feature_gram,
+        }
     }
 
     /// `Bᵀ f` for each line.
@@ -75,13 +92,26 @@ impl Prior {
     /// Learns from the lines' current posteriors, and records the outcome in their population.
     pub fn learn(&mut self, features: &Features, side: &mut Side, rounds: usize) {
         let vectors = side.vectors.view();
-        let count = self.occupied.max(1.0);
         let cross = weighted_gram(features.values.view(), vectors, &self.presence);
-        let second = weighted_gram(vectors, vectors, &self.presence) / count + &side.population.uncertainty;
-        let size = vectors.ncols() as f64;
+        let squares = weighted_gram(vectors, vectors, &self.presence);
+        self.regress(&cross, squares, &features.of_unknown, &mut side.population, rounds);
+    }
+
+    /// From `FᵀM` and `MᵀM`.
+    fn regress(
+        &mut self,
+        cross: &Small,
+        squares: Small,
+        of_unknown: &DVector<f64>,
+        population: &mut Population,
+        rounds: usize,
+    ) {
+        let count = self.occupied.max(1.0);
+        let size = squares.ncols() as f64;
+        let second = squares / count + &population.uncertainty;
         for _ in 0..rounds {
             let inverse = pseudo_inverse(&(&self.feature_gram + Small::from_diagonal(&self.penalties)));
-            self.coefficients = &inverse * &cross;
+            self.coefficients = &inverse * cross;
             self.precision = precision_of(&(&second - cross.tr_mul(&self.coefficients) / count)).0;
             let weighted = &self.coefficients * &self.precision;
             for feature in 1..self.penalties.len() {
@@ -90,10 +120,10 @@ impl Prior {
             }
         }
         let mean = cross.row(0) / count;
-        side.population.covariance = second - mean.tr_mul(&mean);
+        population.covariance = second - mean.tr_mul(&mean);
         // The penalty holds the regression short of the mean, which would show wherever lines are nearly alike.
-        let from_mean = &features.of_unknown - self.feature_gram.column(0) / count;
-        side.population.unknown.vector = (mean.transpose() + self.coefficients.tr_mul(&from_mean))
+        let from_mean = of_unknown - self.feature_gram.column(0) / count;
+        population.unknown.vector = (mean.transpose() + self.coefficients.tr_mul(&from_mean))
             .as_slice()
             .into();
     }

@@ -48,7 +48,8 @@ impl Clock {
         (-age as f32 / half_life).exp2()
     }
 
-    pub(super) fn is_sound(&self) -> bool {
+    /// Whether it holds nothing that could make an age NaN.
+    pub fn is_sound(&self) -> bool {
         self.now.is_finite() && self.earliest.is_finite() && self.span.is_normal() && self.span > 0.0
     }
 }
