@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from helpers import refused
+from tools.citus import cluster
 from tools.database import connect, scalar
 from tools.server import OBSERVED, running
 
@@ -52,21 +52,12 @@ def beside(installed, extension, settings):
 
 
 def test_a_table_that_citus_distributes_is_a_source(installed, usual):
-    settings = {
-        "shared_preload_libraries": "citus",
-        "citus.enable_statistics_collection": "off",
-        # Citus connects back to this server, which listens on its socket alone.
-        "citus.local_hostname": str(installed.folder / "citus.socket"),
-        "citus.node_conninfo": "sslmode=disable",
-    }
-    with beside(installed, "citus", settings) as db:
-        db.execute("SELECT citus_set_coordinator_host(%s, 5432)", [settings["citus.local_hostname"]])
-        db.execute("SELECT citus_set_node_property(nodename, nodeport, 'shouldhaveshards', true) FROM pg_dist_node")
+    if not installed.has_extension("citus"):
+        pytest.skip("this server has no citus")
+    with cluster(installed) as servers, servers.join() as db:
+        db.execute(f"CREATE TABLE spread AS {CELLS}")
         db.execute("SELECT create_distributed_table('spread', 'row', shard_count => 4)")
         assert answers(db) == usual
-        db.execute("SELECT targeted_update('taste', '{1}')")
-        db.execute("SELECT create_reference_table('taste')")
-        refused(db, "SELECT targeted_update('taste', '{1}')", "0A000", "undistribute_table")
 
 
 def test_extensions_that_watch_every_statement(installed, usual):

@@ -1,5 +1,6 @@
 """Sharded fits, on a coordinator and three more servers."""
 
+import struct
 from contextlib import ExitStack
 
 import psycopg
@@ -15,6 +16,8 @@ SHARDED = options(sharded=True)
 FIT = f"SELECT targeted_fit('taste', 'everywhere', {SHARDED})"
 REFRESH = "SELECT targeted_refresh('taste')"
 BOUNDS = [0, 100, 700, 1500]
+# A request with no options, for the rows whose draws lie from 0 to 1, and of the first task.
+SURVEY = bytes(8) + struct.pack("<dd", 0, 1) + bytes(1)
 
 
 @pytest.fixture(scope="module")
@@ -167,7 +170,7 @@ def test_what_cannot_be_honoured_is_refused(db, session, shards, ratings):
 def test_the_aggregate_checks_its_arguments(db, ratings):
     step = "SELECT targeted_shard_step(0, {}, row, col, value) FROM ratings"
     version = scalar(db, "SELECT extversion FROM pg_extension WHERE extname = 'targeted_mc'")
-    survey = f"convert_to('targeted_mc {version}' || chr(10), 'UTF8') || '\\x00000000'::bytea"
+    survey = f"convert_to('targeted_mc {version}' || chr(10), 'UTF8') || '\\x{SURVEY.hex()}'::bytea"
     assert rows(db, step.format(survey))[0][0].startswith(b"targeted_mc")
     refused(db, step.format("'nonsense'"), "22P03")
     refused(db, step.format("NULL"), "22004")

@@ -69,9 +69,9 @@ unsafe fn argument_types(info: FunctionCallInfo) -> &'static [Type] {
         if (*function).fn_extra.is_null() {
             let types: *mut Type = pg_sys::MemoryContextAlloc((*function).fn_mcxt, count * size_of::<Type>()).cast();
             (0..count).for_each(|k| {
-                types
-                    .add(k)
-                    .write(Type::of(pg_sys::get_fn_expr_argtype(function, k as i32)))
+                // The planner calls a support function with no expression, and passes `internal`.
+                let declared = Some(pg_sys::get_fn_expr_argtype(function, k as i32)).filter(|&oid| oid != Oid::INVALID);
+                types.add(k).write(Type::of(declared.unwrap_or(pg_sys::INTERNALOID)));
             });
             (*function).fn_extra = types.cast();
         }
@@ -85,6 +85,10 @@ impl Call {
         let kind = self.types[position];
         // SAFETY: `types` has an entry for each argument, so the position is in range and the type is right.
         unsafe { pgrx::pg_getarg_datum(self.info, position).map(|datum| Value::new(datum, kind)) }
+    }
+
+    pub fn argument_count(&self) -> usize {
+        self.types.len()
     }
 
     /// The type that the caller passed, even for NULL. A domain is not taken for its base type.

@@ -33,20 +33,36 @@ unsafe extern "C-unwind" {
     fn pg_re_throw() -> !;
 }
 
-/// Copies the report in progress if it is an error, and says whether it is.
-///
 /// # Safety
 /// PostgreSQL has a report in progress.
-unsafe fn remember() -> bool {
+unsafe fn copy_report() -> Caught {
     // SAFETY: the caller's promise, and the copy is made outside `ErrorContext`.
-    let caught = unsafe {
+    unsafe {
         let memory =
             AllocSetContextCreateInternal(pg_sys::TopMemoryContext, c"targeted_mc error".as_ptr(), 0, 1024, 8192);
         let previous = pg_sys::MemoryContextSwitchTo(memory);
         let data = CopyErrorData();
         pg_sys::MemoryContextSwitchTo(previous);
         Caught { data, memory }
-    };
+    }
+}
+
+/// Gives what `read` makes of the report in progress.
+///
+/// # Safety
+/// PostgreSQL has one.
+pub unsafe fn inspect<T>(read: impl FnOnce(&pg_sys::ErrorData) -> T) -> T {
+    // SAFETY: the caller's promise.
+    read(unsafe { copy_report() }.data())
+}
+
+/// Copies the report in progress if it is an error, and says whether it is.
+///
+/// # Safety
+/// PostgreSQL has a report in progress.
+unsafe fn remember() -> bool {
+    // SAFETY: the caller's promise.
+    let caught = unsafe { copy_report() };
     let is_error = caught.data().elevel == pg_sys::PGERROR as i32;
     if is_error {
         LATEST.set(Some(caught));

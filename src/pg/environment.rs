@@ -39,6 +39,11 @@ pub fn current() -> Settings {
         .collect()
 }
 
+pub fn has_setting(name: &str) -> bool {
+    // SAFETY: takes a terminated string, and is told to raise no error.
+    !unsafe { pg_sys::GetConfigOption(text::palloc(name), true, false) }.is_null()
+}
+
 fn setting(name: &str) -> String {
     // SAFETY: the setting exists, and its value is a terminated string.
     unsafe { text::from_c(pg_sys::GetConfigOption(text::palloc(name), false, false)) }

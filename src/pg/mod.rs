@@ -7,6 +7,7 @@
 mod allocator;
 mod call;
 mod caught;
+mod citus;
 mod datum;
 mod environment;
 mod error;

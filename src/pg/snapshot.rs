@@ -90,6 +90,12 @@ pub fn with_catalogs<T>(table: Oid, work: impl FnOnce() -> Result<T>) -> Result<
     Ok(result)
 }
 
+/// As [`with_catalogs`], for tables that PostgreSQL does not know to be catalogs. It sees all that is committed by now.
+pub fn with_latest<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // The snapshot for a table that has no cache of its own is always a new one.
+    with_catalogs(Oid::INVALID, work)
+}
+
 /// Of a row's `xmin`.
 pub fn is_own_transaction(id: Value) -> bool {
     // SAFETY: reads this backend's state.

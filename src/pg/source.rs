@@ -43,7 +43,7 @@ pub struct Source {
     /// The relation's qualified name, or the query.
     pub text: String,
     pub columns: Vec<Column>,
-    pub is_relation: bool,
+    pub relation: Option<Oid>,
 }
 
 fn refuse_query(argument: &str, code: Code, fault: &str) -> SqlError {
@@ -85,7 +85,8 @@ impl Source {
                 return Err(writes());
             }
         }
-        let sql = relation
+        let name = relation.map(session::relation_name);
+        let sql = name
             .as_ref()
             .map_or(given.into(), |name| format!("SELECT * FROM {name}"));
         let columns = prepared(&sql, &[], Mode::Volatile, |query| {
@@ -96,8 +97,8 @@ impl Source {
             }
         })?;
         Ok(Self {
-            is_relation: relation.is_some(),
-            text: relation.unwrap_or(sql),
+            relation,
+            text: name.unwrap_or(sql),
             columns,
         })
     }
@@ -105,7 +106,7 @@ impl Source {
     /// Streams the `wanted` columns of each row, with the caller's rights.
     pub fn read(&self, wanted: &[usize], mode: Mode, each: impl FnMut(&Row) -> Result<()>) -> Result<()> {
         // A relation is asked for the wanted columns alone, so that grants on those are enough.
-        if self.is_relation {
+        if self.relation.is_some() {
             let names: Vec<String> = wanted
                 .iter()
                 .map(|&column| text::quoted(&self.columns[column].name))
@@ -163,7 +164,7 @@ impl Source {
 
     /// The relation, or the query in brackets and without a closing semicolon.
     fn as_from_item(&self) -> String {
-        if self.is_relation {
+        if self.relation.is_some() {
             return self.text.clone();
         }
         let query = text::palloc(&self.text);
@@ -264,7 +265,7 @@ impl Source {
     }
 }
 
-fn find_relation(name: *mut pg_sys::RangeVar, given: &str) -> Result<String> {
+fn find_relation(name: *mut pg_sys::RangeVar, given: &str) -> Result<Oid> {
     let lock = pg_sys::AccessShareLock as i32;
     let missing_ok = pg_sys::RVROption::RVR_MISSING_OK;
     // SAFETY: `name` came from `parse_name`.
@@ -274,6 +275,6 @@ fn find_relation(name: *mut pg_sys::RangeVar, given: &str) -> Result<String> {
             format!("relation \"{given}\" does not exist"),
             "Check the spelling and search_path. A name with capitals needs double quotes, as in '\"Ratings\"'.",
         )),
-        relation => Ok(session::relation_name(relation)),
+        relation => Ok(relation),
     }
 }

@@ -95,6 +95,12 @@ pub fn quoted(name: &str) -> String {
     unsafe { from_c(pg_sys::quote_identifier(palloc(name))) }
 }
 
+/// A string, as SQL.
+pub fn literal(text: &str) -> String {
+    // SAFETY: takes and returns a terminated string.
+    unsafe { from_c(pg_sys::quote_literal_cstr(palloc(text))) }
+}
+
 /// The start of a value, for a message.
 pub fn excerpt(text: &str) -> String {
     const LONGEST: usize = 60;

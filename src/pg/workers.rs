@@ -71,6 +71,12 @@ impl Reporter {
         }
     }
 
+    /// As [`Self::tick`], when other work may have shown its own phase since the last.
+    pub fn resume(&mut self, phase: &'static str, detail: impl FnOnce() -> String) {
+        self.shown = "";
+        self.tick(phase, detail);
+    }
+
     pub fn tick(&mut self, phase: &'static str, detail: impl FnOnce() -> String) {
         if std::mem::replace(&mut self.shown, phase) != phase {
             show_phase(Some(phase));

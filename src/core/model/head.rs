@@ -125,7 +125,7 @@ impl BlockHead {
 }
 
 /// How a sharded model was fitted. Its rows are stored without their columns.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Sharding {
     /// Those that had cells.
     pub shards: usize,

@@ -38,8 +38,6 @@ impl Options {
                     (self.units == UnitsOption::Rows, "units by row"),
                     (ordered, "ordered"),
                     (features, "features"),
-                    (self.time.is_some(), "time"),
-                    (self.repeats, "repeats"),
                     (self.weight.is_some(), "weight"),
                     (self.blocks.is_some_and(|count| count > 0), "blocks"),
                     (thorough, "effort \"thorough\""),

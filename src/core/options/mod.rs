@@ -117,6 +117,12 @@ pub fn nearest<'a>(given: &str, candidates: impl IntoIterator<Item = &'a str>) -
 }
 
 impl Options {
+    /// The rule for duplicates. Repeated events add up.
+    pub fn duplicates(&self, events: bool) -> Duplicates {
+        self.duplicates
+            .unwrap_or(if events { Duplicates::Sum } else { Duplicates::Mean })
+    }
+
     /// From the SQL arguments `rank`, `blocks` and `options`.
     pub fn parse(rank: Option<i32>, blocks: Option<i32>, object: &Value) -> Result<Self, InvalidOption> {
         let argument = |name, value: Option<i32>, least, most| {

@@ -1,74 +1,143 @@
 //! A shard's side of each pass.
 
-use super::{Reply, Task};
+use super::protocol::{Answer, Page, Placing, Solving, Survey, Task};
+use super::{Reply, Request, Sketch};
+use crate::model::Clock;
+use crate::ranking::{Interactions, Popularity};
+use crate::schema::Dataset;
 use crate::units::Transform;
-use mc_numeric::control::{enter_phase, reserve};
+use mc_numeric::control::{checkpoint, enter_phase, reserve};
 use mc_numeric::kernels::sparse_times;
 use mc_numeric::linalg::Tall;
-use mc_numeric::matrix::{Csr, Observed, Pair};
+use mc_numeric::matrix::{Csr, Pair};
+use mc_numeric::parallel::runs_of;
 
-/// What a sampled cell takes, as it is and encoded.
-const BYTES_PER_SENT_CELL: usize = 60;
+/// What a sampled entry takes, as it is and encoded.
+const BYTES_PER_SENT_ENTRY: usize = 80;
+/// Rows are solved this many at a time, since each takes 2 kB meanwhile.
+const BAND_ROWS: usize = 1 << 14;
 
-/// `None` if the task does not suit these cells. A survey's `ids` are left for the caller to fill in.
-pub fn perform(task: &Task, cells: &Csr<f64>) -> Option<Reply> {
+/// The rows of one shard that a request is for.
+pub struct Holding {
+    pub shard: i64,
+    /// Its columns are as [`Request::number_columns`] numbers them.
+    pub data: Dataset,
+    /// The columns' are those that were given to that. The rows' are here if [`Request::needs_row_ids`].
+    pub ids: Pair<Vec<String>>,
+    /// Of the rows' ids.
+    pub hashes: Vec<u32>,
+    pub sketch: Sketch,
+}
+
+/// `None` if the request does not suit these cells.
+pub fn perform(request: &Request, mut holding: Holding) -> Option<Reply> {
     enter_phase("working for a coordinator");
-    let shape = Pair {
-        rows: cells.len(),
-        cols: cells.width(),
+    let (cells, known) = (&holding.data.cells, request.known_columns());
+    let answer = match &request.task {
+        Task::Survey => Answer::Survey(survey(request, &holding)),
+        Task::Sample => sample(&holding, known),
+        Task::Sweep(solving) => Answer::Sweep(solving.round.sweep(solving.bands(cells, known)?)),
+        Task::Rows(placing, trend) => {
+            Answer::Rows(page(&holding, placing, known)?, popularity(&mut holding.data, *trend)?)
+        }
     };
-    match task {
-        Task::Survey => {
-            let counts = Pair {
-                rows: cells.counts().collect(),
-                cols: cells.counts_across(),
-            };
-            let counts = counts.map(|counts: &Vec<usize>| counts.iter().map(|&count| count as u32).collect());
-            Some(Reply::Survey {
-                ids: Pair::default(),
-                counts,
-                all_ones: cells.values().iter().all(|&value| value == 1.0),
-            })
+    Some(Reply {
+        shard: holding.shard,
+        sketch: holding.sketch,
+        answer,
+    })
+}
+
+fn survey(request: &Request, Holding { data, ids, hashes, .. }: &Holding) -> Survey {
+    let counts = data.cells.counts_across().into_iter().map(|count| count as u32);
+    let occupied = hashes.iter().zip(data.cells.counts()).filter(|row| row.1 > 0);
+    Survey {
+        cols: ids.cols.iter().cloned().zip(counts).collect(),
+        rows: data.cells.len() as u32,
+        entries: data.entries() as u32,
+        least_draw: occupied.map(|row| *row.0).map(request.draw()).fold(1.0, f64::min),
+        only_ones: data.has_only_ones,
+    }
+}
+
+fn sample(Holding { data, ids, .. }: &Holding, known: usize) -> Answer {
+    let _memory = reserve(data.entries() * BYTES_PER_SENT_ENTRY);
+    let of_row = |(row, id): (usize, &String)| {
+        checkpoint();
+        let entries = data.entries_of(row).into_iter().filter(|entry| entry.0 < known);
+        let entries = entries.map(|(col, value, time)| (col as u32, value, time));
+        (id.clone(), entries.collect())
+    };
+    Answer::Sample(ids.rows.iter().enumerate().map(of_row).collect())
+}
+
+/// The cells in the first `known` columns, as `change` gives them, some rows at a time.
+fn bands(cells: &Csr<f64>, known: usize, change: impl Fn(usize, f64) -> f32 + Sync) -> impl Iterator<Item = Csr> {
+    runs_of(cells.len(), BAND_ROWS).map(move |rows| {
+        Csr::collect(rows.len(), known, |row| {
+            let entries = cells.entries(rows.start + row).filter(|cell| cell.0 < known);
+            entries.map(|(col, value)| (col, change(col, value)))
+        })
+    })
+}
+
+impl Solving {
+    /// In standard units. `None` if it does not suit this many columns.
+    fn bands(&self, cells: &Csr<f64>, known: usize) -> Option<impl Iterator<Item = Csr>> {
+        let Self { transforms, round } = self;
+        (round.suits(known) && [1, known].contains(&transforms.len()) && transforms.iter().all(Transform::is_sound))
+            .then(|| bands(cells, known, |col, value| self.standardise(col, value)))
+    }
+
+    pub(super) fn standardise(&self, col: usize, value: f64) -> f32 {
+        self.transforms[col.min(self.transforms.len() - 1)].standardise(value) as f32
+    }
+}
+
+fn page(Holding { data, ids, .. }: &Holding, placing: &Placing, known: usize) -> Option<Page> {
+    let cells = &data.cells;
+    let mut places = Vec::new();
+    let reserve_places = || reserve(cells.len() * placing.width() * 4 * size_of::<f32>());
+    match placing {
+        Placing::Solve(solving) => {
+            let (bands, _memory) = (solving.bands(cells, known)?, reserve_places());
+            for side in solving.round.solve(bands) {
+                for row in 0..side.lines() {
+                    places.extend(side.vector(row).iter().map(|&entry| entry as f32));
+                    places.extend([side.precision[row], side.posterior_variance[row]]);
+                }
+            }
         }
-        Task::Sample(rows) => {
-            (rows.is_sorted_by(|a, b| a < b) && rows.last().is_none_or(|&last| (last as usize) < shape.rows))
-                .then_some(())?;
-            let _memory =
-                reserve(rows.iter().map(|&row| cells.count(row as usize)).sum::<usize>() * BYTES_PER_SENT_CELL);
-            Some(Reply::Sample(
-                rows.iter()
-                    .map(|&row| {
-                        cells
-                            .entries(row as usize)
-                            .map(|(col, value)| (col as u32, value))
-                            .collect()
-                    })
-                    .collect(),
-            ))
-        }
-        Task::Project(vectors) => {
-            let width = vectors.first()?.len();
-            (vectors.len() == shape.cols && width > 0 && vectors.iter().all(|vector| vector.len() == width))
-                .then_some(())?;
-            let _memory = reserve(shape.sum() * width * 24 + cells.cells() * 8);
-            let dense = Tall::from_shape_fn((shape.cols, width), |(col, k)| vectors[col][k].into());
-            let sums = sparse_times(&cells.map(|_, _, _| 1.0f32), dense.view());
-            Some(Reply::Project(
-                sums.rows()
-                    .into_iter()
-                    .map(|row| row.iter().map(|&sum| sum as f32).collect())
-                    .collect(),
-            ))
-        }
-        Task::Sweep(transforms, round) => {
-            ([1, shape.cols].contains(&transforms.len())
-                && transforms.iter().all(Transform::is_sound)
-                && round.suits(shape))
-            .then_some(())?;
-            let _memory = reserve(cells.cells() * Observed::BYTES_PER_CELL);
-            let standardise =
-                |_, col: usize, value| transforms[col.min(transforms.len() - 1)].standardise(value) as f32;
-            Some(Reply::Sweep(round.run(&Observed::from_rows(cells.map(standardise)))))
+        Placing::Sum(vectors) => {
+            let width = placing.width();
+            (vectors.len() == known && width > 0 && vectors.iter().all(|vector| vector.len() == width)).then_some(())?;
+            let _memory = (
+                reserve_places(),
+                reserve((known + BAND_ROWS.min(cells.len())) * width * 16),
+            );
+            let vectors = Tall::from_shape_fn((known, width), |(col, k)| vectors[col][k].into());
+            for band in bands(cells, known, |_, _| 1.0) {
+                places.extend(sparse_times(&band, vectors.view()).iter().map(|&sum| sum as f32));
+            }
         }
     }
+    let counts = cells.per_line(|row| cells.line(row).0.partition_point(|&col| (col as usize) < known) as u32);
+    Some(Page {
+        ids: ids.rows.iter().flat_map(|id| [id, "\0"]).collect(),
+        left_out: cells.cells() as u32 - counts.iter().sum::<u32>(),
+        counts,
+        places,
+    })
+}
+
+fn popularity(data: &mut Dataset, trend: Option<(Clock, f32)>) -> Option<Popularity> {
+    let (clock, half_life) = trend.unzip();
+    clock.is_none_or(|clock| clock.is_sound()).then_some(())?;
+    if let Some(clock) = clock.filter(|_| data.times.is_none()) {
+        // Every time here is unknown, which counts as the earliest.
+        data.times = Some(data.cells.map(|_, _, _| clock.earliest));
+    }
+    let mut interactions = Interactions::new(data, false);
+    interactions.clock = clock;
+    Some(Popularity::of(&interactions, half_life))
 }

@@ -2,17 +2,22 @@
 
 use super::fit_table;
 use super::inspect::summary;
-use super::request::report_on;
+use super::request::{report_empty_lines, report_on};
 use crate::pg::call::{Call, Returned};
 use crate::pg::error::{Result, remark, warning};
+use crate::pg::ids::IdList;
 use crate::pg::input::{Input, Matrix, Roles, empty_source};
 use crate::pg::store::{ModelTable, Recipe, Retirement, RowSource, Stored};
 use crate::pg::{environment, session, shards, snapshot, workers};
+use mc_core::model::Seen;
 use mc_core::model::codec::FORMAT;
 use mc_core::options::Options;
 use mc_core::plan::Purpose;
+use mc_core::sharded;
 use mc_core::targeted::{self, Previous, Storable};
+use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys::{self, Oid};
+use std::borrow::Cow;
 use std::time::Instant;
 
 /// The share of its cells that a source must lose for a refresh to warn of it.
@@ -35,25 +40,64 @@ pub fn fit(call: &Call) -> Returned {
     if Roles::choose(&input.source, &names, recipe.valueless, &options).is_ok_and(|roles| roles == input.roles) {
         recipe.columns = names;
     }
-    let (model, matrix) = fit_source(&input, &options, false, |_, _| Ok(None))?;
-    store(&table, &model, &matrix, &options, recipe, started)
+    fit_source(&input, &options, None)?.store(&table, &options, recipe, started)
 }
 
-/// `previous` gets the source's ids and cells, and its count of cells. It gives any earlier model, with its bytes.
-fn fit_source(
-    input: &Input,
-    options: &Options,
+/// The stored model that a fit replaces.
+#[derive(Clone, Copy)]
+struct Earlier<'a> {
+    stored: &'a Stored,
     warm: bool,
-    previous: impl FnOnce(&Matrix, usize) -> Result<Option<(Previous, usize)>>,
-) -> Result<(Storable, Matrix)> {
+}
+
+impl Earlier<'_> {
+    /// What `read` gives of it, with its bytes, now that the source has this many `cells`. A cold fit does without a
+    /// damaged model.
+    fn previous(
+        self,
+        cells: usize,
+        read: impl FnOnce(&Stored) -> Result<(Previous, usize)>,
+    ) -> Result<Option<(Previous, usize)>> {
+        match read(self.stored) {
+            Err(error) if error.is_damage() && !self.warm => Ok(None),
+            previous => previous
+                .inspect(|_| warn_of_loss(&self.stored.table, self.stored.head.cells, cells))
+                .map(Some),
+        }
+    }
+}
+
+struct Fitted {
+    storable: Storable,
+    lines: Lines,
+}
+
+/// A model's ids, and what else is stored of its rows.
+enum Lines {
+    Local(Box<Matrix>),
+    Sharded(Box<sharded::Rows>, Pair<IdList>),
+}
+
+fn fit_source(input: &Input, options: &Options, earlier: Option<Earlier>) -> Result<Fitted> {
     if options.sharded {
-        return shards::fit(input, options, previous);
+        let previous = |ids: &Pair<IdList>, cells: usize| {
+            earlier.map_or(Ok(None), |earlier| {
+                earlier.previous(cells, |stored| stored.previous_among(ids))
+            })
+        };
+        let (sharded::Fitted { storable, rows }, ids) = shards::fit(input, options, &previous)?;
+        let lines = Lines::Sharded(rows.into(), ids);
+        return Ok(Fitted { storable, lines });
     }
     let matrix = Some(input.read(options)?)
         .filter(|matrix| matrix.cells() > 0)
         .ok_or_else(empty_source)?;
     let data = &matrix.data;
-    let (previous, bytes) = previous(&matrix, matrix.cells())?.unzip();
+    let previous = earlier.map_or(Ok(None), |earlier| {
+        earlier.previous(matrix.cells(), |stored| stored.previous(&matrix))
+    });
+    let (previous, bytes) = previous?.unzip();
+    let warm = earlier.is_some_and(|earlier| earlier.warm);
     let storable = workers::run(matrix.bytes() + bytes.unwrap_or(0), || {
         let model = match &previous {
             Some(previous) => targeted::refresh(data, options, previous, warm),
@@ -61,7 +105,30 @@ fn fit_source(
         };
         targeted::make_storable(model, data, options, previous.as_ref())
     })?;
-    Ok((storable, matrix))
+    let lines = Lines::Local(matrix.into());
+    Ok(Fitted { storable, lines })
+}
+
+impl Fitted {
+    fn store(&self, table: &ModelTable, options: &Options, mut recipe: Recipe, started: Instant) -> Returned {
+        let storable = &self.storable;
+        let model = &storable.model;
+        recipe.stamp(started);
+        match &self.lines {
+            Lines::Local(matrix) => {
+                report_on(model, options);
+                let row = |row: usize| (Cow::Borrowed(&model.profiles.rows[row]), model.seen(&matrix.data, row));
+                table.write(storable, |axis, line| matrix.ids[axis].get(line).datum, row, &recipe)?;
+            }
+            Lines::Sharded(rows, ids) => {
+                report_empty_lines(&model.head, Axis::Row, rows.counts(), options);
+                report_on(model, options);
+                let row = |row: usize| (Cow::Owned(rows.profile(&model.head, row)), Seen::default());
+                table.write(storable, |axis, line| ids[axis].get(line).datum, row, &recipe)?;
+            }
+        }
+        Ok(Some(summary(&model.head, FORMAT, &recipe)))
+    }
 }
 
 /// How a stored model is fitted again. Only new arguments let it forget its schema.
@@ -116,25 +183,12 @@ fn fit_as_owner(oid: Oid, again: Again, change: impl FnOnce(Recipe) -> Result<Re
     };
     let kept = stored.as_ref().filter(|_| again != Again::WithNewArguments);
     input.declared.stored = kept.map(|stored| stored.head.schema.clone());
-    let (model, matrix) = fit_source(&input, &options, warm, |matrix, cells| {
-        let Some(stored) = &stored else { return Ok(None) };
-        match stored.previous(matrix) {
-            Err(error) if error.is_damage() && !warm => Ok(None),
-            previous => previous
-                .inspect(|(previous, _)| warn_of_loss(&table, previous.model.head.cells, cells))
-                .map(Some),
-        }
-    })?;
+    let fitted = fit_source(&input, &options, stored.as_ref().map(|stored| Earlier { stored, warm }))?;
     if let Some(schema) = &input.declared.stored {
-        model
-            .model
-            .head
-            .schema
-            .changes_since(schema)
-            .into_iter()
-            .for_each(remark);
+        let changes = fitted.storable.model.head.schema.changes_since(schema);
+        changes.into_iter().for_each(remark);
     }
-    let summary = store(&table, &model, &matrix, &options, recipe, started)?;
+    let summary = fitted.store(&table, &options, recipe, started)?;
     retirement.carry_out(&table)?;
     Ok(summary)
 }
@@ -162,19 +216,4 @@ pub fn warn_of_loss(table: &ModelTable, before: usize, cells: usize) {
             "If it was only partly loaded, refresh again when it is whole.",
         );
     }
-}
-
-fn store(
-    table: &ModelTable,
-    storable: &Storable,
-    matrix: &Matrix,
-    options: &Options,
-    mut recipe: Recipe,
-    started: Instant,
-) -> Returned {
-    let model = &storable.model;
-    report_on(model, options);
-    recipe.stamp(started);
-    table.write(storable, matrix, &recipe)?;
-    Ok(Some(summary(&model.head, FORMAT, &recipe)))
 }

@@ -54,6 +54,8 @@ sql_function!("targeted_plot" => plot::plot);
 sql_function!("targeted_plot_labelled" => plot::labelled);
 sql_function!("targeted_shard_gather" => super::shards::aggregate::gather);
 sql_function!("targeted_shard_reply" => super::shards::aggregate::reply);
+sql_function!("targeted_shard_scan" => super::shards::distributed::scan);
+sql_function!("targeted_model_support" => super::citus::support);
 sql_function!("targeted_panic_in_worker" => panic_in_worker);
 
 /// The extension does not declare this. The tests do, as a superuser, since no input is known to cause a panic.

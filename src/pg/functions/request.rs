@@ -91,20 +91,28 @@ pub fn fit_if_any(matrix: &Matrix, options: &Options, purpose: Purpose) -> Resul
 
 /// As [`report_caveats`], and points out the rows and columns of which nothing is known.
 pub fn report_on(model: &Model, options: &Options) {
-    let head = &model.head;
-    for (axis, noun) in [(Axis::Row, "row"), (Axis::Col, "column")] {
-        let empty = model.profiles[axis].iter().filter(|profile| profile.cells == 0).count();
-        if empty > 0 && options.features[axis].is_none() && head.schema.order.value != Some(axis) {
-            notice(
-                format!(
-                    "no observed values in {}; estimates there fall back on a typical {noun}",
-                    counted(empty, noun)
-                ),
-                None,
-            );
-        }
+    for axis in Axis::BOTH {
+        let counts = model.profiles[axis].iter().map(|profile| profile.cells);
+        report_empty_lines(&model.head, axis, counts, options);
     }
-    report_caveats(head, options);
+    report_caveats(&model.head, options);
+}
+
+/// Given each line's count of cells.
+pub fn report_empty_lines(head: &Head, axis: Axis, counts: impl Iterator<Item = u32>, options: &Options) {
+    let (empty, noun) = (
+        counts.filter(|&count| count == 0).count(),
+        axis.orient("row", "column").0,
+    );
+    if empty > 0 && options.features[axis].is_none() && head.schema.order.value != Some(axis) {
+        notice(
+            format!(
+                "no observed values in {}; estimates there fall back on a typical {noun}",
+                counted(empty, noun)
+            ),
+            None,
+        );
+    }
 }
 
 /// Says whatever should lower the user's trust in a result.

@@ -19,7 +19,9 @@ pub fn update(call: &Call) -> Returned {
     let Some(array) = call.array(1) else {
         return Ok(0u32.field());
     };
-    let updater = Updater::new(&table)?;
+    let Some(updater) = Updater::new(&table)? else {
+        return Ok(0u32.field());
+    };
     let kind = table.kinds.rows;
     let (mut group, mut count) = (Ids::new(kind), 0);
     let mut store = |group: Ids| {

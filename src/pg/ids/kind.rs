@@ -119,6 +119,15 @@ impl IdKind {
         }
     }
 
+    /// As [`Self::hash`], but a type that has no hash function goes by its bytes, so that its ids are spread out too.
+    #[inline]
+    pub fn scatter(self, id: Value) -> u32 {
+        match self.hasher {
+            None if !self.stored.by_value => crc32fast::hash(id.bytes()),
+            _ => self.hash(id),
+        }
+    }
+
     /// An id of this kind that was kept.
     #[inline]
     pub fn value(self, id: &Kept) -> Value<'_> {

@@ -4,14 +4,16 @@
 //! such as `1.0` and `1.00`, and keeps the form with the lowest bytes.
 
 mod kind;
+mod list;
 
 pub use kind::{IdKind, exact_text};
+pub use list::IdList;
 
 use super::datum::{Kept, Type, Value};
 use super::error::Result;
 use super::scratch::Scratch;
-use super::text;
 use super::workers::check_for_interrupts;
+use super::{environment, text};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use mc_numeric::matrix::Pair;
 use pgrx::pg_sys::{INT2OID, INT4OID};
@@ -193,19 +195,8 @@ impl Ids {
 
     /// The distinct ids in order, and the new number of each present one.
     pub fn sorted(&self) -> (Self, Vec<u32>) {
-        let compare = |a: &u32, b: &u32| {
-            check_for_interrupts();
-            self.kind.compare(self.get(*a as usize), self.get(*b as usize))
-        };
-        let form = |number: &u32| Some(self.get(*number as usize)).map(|id| (id.bytes(), id.datum.value()));
-        let mut order: Vec<u32> = (0..self.count() as u32).collect();
-        order.sort_unstable_by(|a, b| compare(a, b).then_with(|| form(a).cmp(&form(b))));
         let mut sorted = Self::new(self.kind);
-        let mut numbers = vec![0; self.count()];
-        for equal in order.chunk_by(|a, b| compare(a, b).is_eq()) {
-            let number = sorted.push(self.get(equal[0] as usize));
-            equal.iter().for_each(|&old| numbers[old as usize] = number);
-        }
+        let numbers = list::number_in_order(self.kind, self.count(), |old| self.get(old), |id| _ = sorted.push(id));
         (sorted, numbers)
     }
 
@@ -282,8 +273,12 @@ impl Ids {
         Kept::varying(&self.get(number).text_form())
     }
 
-    /// For use under [`super::environment::PORTABLE_TEXT`], as is reading them back.
+    /// In forms that any server reads back as the same ids, whatever its settings.
     pub fn portable_texts(&self) -> Result<Vec<String>> {
+        environment::with_settings(&environment::PORTABLE_TEXT, || self.output_texts())
+    }
+
+    fn output_texts(&self) -> Result<Vec<String>> {
         let (mut texts, scratch) = (Vec::with_capacity(self.count()), Scratch::new());
         for number in 0..self.count() {
             check_for_interrupts();

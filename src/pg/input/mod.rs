@@ -10,6 +10,7 @@ mod untidy;
 pub use meter::Meter;
 pub use roles::Roles;
 pub use scan::{CellReader, cell_name};
+pub use scanned::Scanned;
 
 use super::error::{Code, Result, SqlError, notice, remark};
 use super::ids::{IdKind, Ids};
@@ -19,9 +20,8 @@ use super::workers::{self, TrimOnDrop};
 use mc_core::options::Options;
 use mc_core::schema::{Dataset, Declared, Reading, Tally, suspected_code, suspected_events};
 use mc_core::targeted::budget;
-use mc_numeric::matrix::{Axis, Csr, Duplicates, Pair};
+use mc_numeric::matrix::{Axis, Duplicates, Pair};
 use scan::Scan;
-use scanned::Scanned;
 
 pub struct Matrix {
     pub ids: Pair<Ids>,
@@ -36,13 +36,6 @@ pub struct Input {
     pub kinds: Pair<IdKind>,
     pub declared: Declared,
     features: Pair<Option<Source>>,
-}
-
-/// The rule for duplicates. Repeated events add up.
-pub fn duplicates(options: &Options, events: bool) -> Duplicates {
-    options
-        .duplicates
-        .unwrap_or(if events { Duplicates::Sum } else { Duplicates::Mean })
 }
 
 /// The error for a model that would have no cell.
@@ -145,7 +138,7 @@ impl Input {
         let events = declared.events(options, only_ones).value;
         let (ids, numbers) = Ids::both_sorted(&ids.rows, &ids[owner(Axis::Col)]);
         let shape = ids.map(Ids::count);
-        let rule = duplicates(options, events);
+        let rule = options.duplicates(events);
         let mut untidy = reader.untidy;
         if !events {
             options.check_values()?;
@@ -208,16 +201,6 @@ impl Input {
 }
 
 impl Matrix {
-    /// These ids, with no cell.
-    pub fn without_cells(ids: Pair<Ids>) -> Result<Self> {
-        let Pair { rows, cols } = ids.map(Ids::count);
-        Ok(Self {
-            ids,
-            data: workers::run(0, || Dataset::new(Csr::collect(rows, cols, |_| std::iter::empty())))?,
-            _trim: TrimOnDrop,
-        })
-    }
-
     /// The bytes that the matrix takes.
     pub fn bytes(&self) -> usize {
         self.ids.rows.bytes() + self.ids.cols.bytes() + budget::of_dataset(&self.data)

@@ -88,8 +88,7 @@ impl Roles {
         let may_be_pairs = given[2].is_none()
             && (valueless || options.feedback == Feedback::Events || (free.len() == 2 && options.may_be_events()));
         // A third column of dates holds no values, so it says when each event happened.
-        let may_be_timed =
-            time.is_none() && given[2].is_none() && !valueless && !options.sharded && options.may_be_events();
+        let may_be_timed = time.is_none() && given[2].is_none() && !valueless && options.may_be_events();
         let is_timed = |columns: &Vec<usize>| may_be_timed && source.columns[columns[2]].kind.is_moment();
         if let Some(columns) = choose(source, &given, &free).filter(is_timed) {
             return Ok(Self {

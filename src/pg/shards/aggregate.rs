@@ -6,29 +6,79 @@ use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::{IdKind, Ids};
-use crate::pg::input::{Meter, cell_name, unmergeable};
+use crate::pg::input::{Input, Meter, Scanned, cell_name, unmergeable};
 use crate::pg::values::ValueReader;
-use crate::pg::{environment, workers};
+use crate::pg::{text, workers};
 use mc_core::number::is_missing;
-use mc_core::sharded::{Reply, Request, Unreadable, decode, encode, perform};
+use mc_core::schema::{Dataset, NO_TIME, Reading};
+use mc_core::sharded::{Holding, Request, Sketch, Unreadable, decode, encode, perform};
+use mc_core::targeted::budget;
+use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Pair, Triple, Triples};
 use pgrx::pg_sys::{self, Datum};
 use std::cell::{Cell, RefCell};
 
 pub const AGGREGATE: &str = "targeted_shard_step";
-/// While cells are gathered and sorted, and once they are.
-const BYTES_PER_CELL: (usize, usize) = (30, 12);
+/// While entries are gathered and sorted: without their times, and with them.
+const BYTES_PER_ENTRY: (usize, usize) = (30, 100);
 /// What decoding can make of one byte of a request, at worst.
 const GROWTH: usize = 32;
-/// A reply travels as hexadecimal text, of which PostgreSQL allows 1 GB.
-pub const LONGEST_MESSAGE: usize = 500_000_000;
+/// A message may travel as hexadecimal text, of which PostgreSQL allows 1 GB.
+const LONGEST_MESSAGE: usize = 500_000_000;
+/// The place of the optional argument `time`.
+const TIME: usize = 6;
+
+/// The names of the source's columns that are the aggregate's arguments after the request. One may have no values.
+pub fn columns_of(input: &Input) -> Vec<Option<&str>> {
+    let name = |column: usize| input.source.columns[column].name.as_str();
+    let roles = input.roles;
+    let mut names = vec![
+        Some(name(roles.ids.rows)),
+        Some(name(roles.ids.cols)),
+        roles.value.map(name),
+    ];
+    names.extend(roles.time.map(|time| Some(name(time))));
+    names
+}
+
+/// Those arguments, as SQL.
+pub fn arguments<'a>(columns: impl IntoIterator<Item = Option<&'a str>>) -> String {
+    let argument = |name: Option<&str>| name.map_or("1".into(), text::quoted);
+    columns.into_iter().map(argument).collect::<Vec<_>>().join(", ")
+}
+
+enum Entries {
+    Values(Triples<f64>),
+    Timed(Triples<[f64; 3]>),
+}
+
+impl Entries {
+    /// What gathering and sorting take, with this many more.
+    fn bytes(&self, more: usize) -> usize {
+        match self {
+            Self::Values(triples) => (triples.count() + more) * BYTES_PER_ENTRY.0,
+            Self::Timed(triples) => (triples.count() + more) * BYTES_PER_ENTRY.1,
+        }
+    }
+
+    fn merge(self, numbers: &Pair<Vec<u32>>, shape: Pair<usize>, reading: Reading) -> Result<Dataset, Pair<usize>> {
+        let merged = match self {
+            Self::Values(triples) => Scanned::merge(triples, numbers, shape, reading),
+            Self::Timed(triples) => Scanned::merge(triples, numbers, shape, reading),
+        };
+        Ok(merged?.data)
+    }
+}
 
 struct Gathering {
     token: usize,
-    shard: i32,
+    shard: i64,
     request: Request,
+    is_wanted: Box<dyn Fn(u32) -> bool>,
     ids: Pair<Ids>,
-    triples: Triples<f64>,
+    entries: Entries,
+    only_ones: bool,
+    sketch: Sketch,
     reader: ValueReader,
     meter: Meter,
 }
@@ -38,13 +88,19 @@ thread_local! {
     static LAST_TOKEN: Cell<usize> = const { Cell::new(0) };
 }
 
-pub fn too_long(bytes: usize) -> SqlError {
-    let message = format!("a message of {bytes} bytes is too long to pass between servers");
-    SqlError::new(
+/// Refuses a request or a reply that is too long to travel. Only the columns can make it so.
+pub fn require_short(message: &[u8]) -> Result<&[u8]> {
+    if message.len() <= LONGEST_MESSAGE {
+        return Ok(message);
+    }
+    Err(SqlError::new(
         Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
-        message,
-        "Use more partitions, or a lower max_rank.",
-    )
+        format!(
+            "a message of {} bytes is too long to pass between servers",
+            message.len()
+        ),
+        "Lower max_rank, or leave out the rarest columns.",
+    ))
 }
 
 pub fn unreadable(why: Unreadable) -> SqlError {
@@ -76,6 +132,7 @@ fn start(call: &Call) -> Result<Box<Gathering>> {
         bytes.len().saturating_mul(GROWTH).min(4 * bytes.len() + (64 << 20)),
         bytes.len(),
     )?;
+    let request: Request = decode(bytes).map_err(unreadable)?;
     let column = |position: usize| call.aggregated_column(position);
     let token = LAST_TOKEN.replace(LAST_TOKEN.get() + 1) + 1;
     let mut context = std::ptr::null_mut();
@@ -93,13 +150,19 @@ fn start(call: &Call) -> Result<Box<Gathering>> {
     }
     Ok(Box::new(Gathering {
         token,
-        shard: call.int(1).unwrap_or_default(),
-        request: decode(bytes).map_err(unreadable)?,
+        shard: call.value(1).and_then(Value::integer).unwrap_or_default(),
+        is_wanted: Box::new(request.row_filter()),
         ids: Pair {
             rows: Ids::new(IdKind::of(&column(3))?),
             cols: Ids::new(IdKind::of(&column(4))?),
         },
-        triples: Triples::default(),
+        entries: match request.keeps_entries {
+            true => Entries::Timed(Triples::default()),
+            false => Entries::Values(Triples::default()),
+        },
+        request,
+        only_ones: true,
+        sketch: Sketch::default(),
         reader: ValueReader::for_column(&column(5))?,
         meter: Meter::start(),
     }))
@@ -123,25 +186,34 @@ impl Gathering {
         self.ids.rows.bytes() + self.ids.cols.bytes()
     }
 
-    fn add(&mut self, row: Value, col: Value, value: Option<Value>) -> Result<()> {
+    fn add(&mut self, row: Value, col: Value, value: Option<Value>, time: Option<Value>) -> Result<()> {
         let id_bytes = self.id_bytes();
-        let cells = self.triples.count();
-        if !self
-            .meter
-            .admit(id_bytes, |more| 2 * id_bytes + (cells + more) * BYTES_PER_CELL.0)?
-        {
-            return Ok(());
-        }
-        let numbers = (self.ids.rows.intern(row)?, self.ids.cols.intern(col)?);
         let value = value
             .map_or(Ok(f64::NAN), |value| self.reader.read(value))
             .map_err(|bad| bad.at(&cell_name(row, col)))?;
-        if !is_missing(value, &self.request.missing) {
-            self.triples.push(Triple {
-                row: numbers.0,
-                col: numbers.1,
-                value,
-            })?;
+        let hash = |ids: &Ids, id: Value| Ok::<_, SqlError>(ids.kind.convert(id)?.map_or(0, |id| ids.kind.scatter(id)));
+        let row_hash = hash(&self.ids.rows, row)?;
+        let is_observed = !is_missing(value, &self.request.missing);
+        if is_observed {
+            self.sketch.count(row_hash, hash(&self.ids.cols, col)?, value);
+        }
+        if !(self.is_wanted)(row_hash)
+            || !self
+                .meter
+                .admit(id_bytes, |more| 2 * id_bytes + self.entries.bytes(more))?
+        {
+            return Ok(());
+        }
+        let (row, col) = (self.ids.rows.intern(row)?, self.ids.cols.intern(col)?);
+        if is_observed {
+            self.only_ones &= value == 1.0;
+            match &mut self.entries {
+                Entries::Values(triples) => triples.push(Triple { row, col, value })?,
+                Entries::Timed(triples) => {
+                    let value = [value, 1.0, time.and_then(Value::coordinate).unwrap_or(NO_TIME)];
+                    triples.push(Triple { row, col, value })?;
+                }
+            }
         }
         Ok(())
     }
@@ -150,7 +222,8 @@ impl Gathering {
 pub fn gather(call: &Call) -> Returned {
     let mut gathering = call.value(0).map_or_else(|| start(call), resume)?;
     if let Some((row, col)) = call.value(3).zip(call.value(4)) {
-        gathering.add(row, col, call.value(5))?;
+        let time = (call.argument_count() > TIME).then(|| call.value(TIME)).flatten();
+        gathering.add(row, col, call.value(5), time)?;
     }
     let token = Datum::from(gathering.token);
     CURRENT.set(Some(gathering));
@@ -162,44 +235,43 @@ pub fn reply(call: &Call) -> Returned {
     let Some(gathering) = call.value(0).map(resume).transpose()? else {
         return Ok(None);
     };
-    let id_bytes = 2 * gathering.id_bytes();
-    let Gathering {
-        shard,
-        request,
-        ids,
-        triples,
-        meter,
-        ..
-    } = *gathering;
-    let count = triples.count() + meter.skipped();
-    workers::require_memory(id_bytes + count * BYTES_PER_CELL.0, 0)?;
-    if ids.rows.count() == 0 {
-        return Ok(None);
-    }
-    let (ids, numbers) = Ids::both_sorted(&ids.rows, &ids.cols);
-    let shape = ids.map(Ids::count);
-    let work = || {
-        let cells = triples.assemble(&numbers, shape, request.duplicates)?.rows;
-        let cells = if request.events {
-            cells.filter(|_, _, count| count > 0.0)
-        } else {
-            cells
-        };
-        Ok(perform(&request.task, &cells))
+    let id_bytes = gathering.id_bytes();
+    workers::require_memory(2 * id_bytes + gathering.entries.bytes(gathering.meter.skipped()), 0)?;
+    let Gathering { request, entries, .. } = *gathering;
+    let (ids, mut numbers) = Ids::both_sorted(&gathering.ids.rows, &gathering.ids.cols);
+    drop(gathering.ids);
+    let mut texts = Pair {
+        rows: Vec::new(),
+        cols: ids.cols.portable_texts()?,
     };
-    let name = |at: Pair<usize>| cell_name(ids.rows.get(at.rows), ids.cols.get(at.cols));
-    let performed = workers::run(id_bytes + count * BYTES_PER_CELL.1, work)?
-        .map_err(|at| unmergeable(request.duplicates, &name(at)))?;
-    let mut reply = performed.ok_or_else(|| unreadable(Unreadable::Malformed))?;
-    if let Reply::Survey { ids: texts, .. } = &mut reply {
-        *texts = environment::with_settings(&environment::PORTABLE_TEXT, || {
-            Pair::try_from_fn(|axis| ids[axis].portable_texts())
-        })?;
+    if request.needs_row_ids() {
+        texts.rows = ids.rows.portable_texts()?;
     }
-    let bytes = encode(&(shard, reply));
-    if bytes.len() > LONGEST_MESSAGE {
-        Err(too_long(bytes.len()))
-    } else {
-        Ok(Some(Value::text(&bytes).datum))
-    }
+    let (col_numbers, cols) = request.number_columns(&texts.cols);
+    numbers
+        .cols
+        .iter_mut()
+        .for_each(|col| *col = col_numbers[*col as usize]);
+    let rows = ids.rows.count();
+    let hashes = (0..rows).map(|row| ids.rows.kind.scatter(ids.rows.get(row))).collect();
+    let (shard, sketch, has_only_ones) = (gathering.shard, gathering.sketch, gathering.only_ones);
+    let work = || {
+        let data = entries.merge(&numbers, Pair { rows, cols }, request.reading)?;
+        let _memory = reserve(budget::of_dataset(&data));
+        let holding = Holding {
+            shard,
+            data: Dataset { has_only_ones, ..data },
+            ids: texts,
+            hashes,
+            sketch,
+        };
+        Ok(perform(&request, holding).map(|reply| encode(&reply)))
+    };
+    let name = |at: Pair<usize>| {
+        let col = col_numbers.iter().position(|&number| number as usize == at.cols);
+        cell_name(ids.rows.get(at.rows), ids.cols.get(col.unwrap_or_default()))
+    };
+    let performed = workers::run(id_bytes, work)?.map_err(|at| unmergeable(request.reading.duplicates, &name(at)))?;
+    let reply = performed.ok_or_else(|| unreadable(Unreadable::Malformed))?;
+    Ok(Some(Value::text(require_short(&reply)?).datum))
 }

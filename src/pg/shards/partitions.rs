@@ -1,22 +1,21 @@
-//! The partitions of a sharded source, and the one query that asks something of them all.
+//! The partitions of a sharded source, local or of postgres_fdw, and the one query that asks something of them all.
 
-use super::aggregate::{AGGREGATE, LONGEST_MESSAGE, too_long, unreadable};
+use super::aggregate::{self, AGGREGATE, require_short};
 use super::pushdown::{Server, as_if_unanalysed};
+use super::{Engine, qualified};
 use crate::pg::datum::{Kept, Value};
 use crate::pg::error::{Code, Result, SqlError, catch, notice};
 use crate::pg::input::Input;
 use crate::pg::query::{Column, Mode, Prepared, Row, prepared};
 use crate::pg::{session, text};
-use mc_core::sharded::{Reply, Request, Unreadable, decode, encode};
+use mc_core::sharded::Shards;
 use pgrx::pg_sys::{self, Oid};
-use std::cell::Cell;
 
 const UNREACHABLE: &str = "Check that its server is running, and the host and login in its options and user mapping.";
 
-/// The leaves of a partitioned table, each with its server if it is foreign, and the extension's schema.
+/// The leaves of a partitioned table, each with its server if it is foreign.
 const LEAVES: &str = "
-    SELECT relid::pg_catalog.oid, server.oid, srvname, pg_catalog.array_cat(ftoptions, srvoptions), proname,
-           (SELECT extnamespace FROM pg_catalog.pg_extension WHERE extname OPERATOR(pg_catalog.=) 'targeted_mc')
+    SELECT relid::pg_catalog.oid, server.oid, srvname, pg_catalog.array_cat(ftoptions, srvoptions), proname
     FROM pg_catalog.pg_partition_tree($1::pg_catalog.regclass)
     LEFT JOIN pg_catalog.pg_foreign_table ON ftrelid OPERATOR(pg_catalog.=) relid
     LEFT JOIN pg_catalog.pg_foreign_server server ON server.oid OPERATOR(pg_catalog.=) ftserver
@@ -31,10 +30,8 @@ struct Partition {
 
 pub struct Partitions {
     all: Vec<Partition>,
-    /// The aggregate's qualified name, and its last three arguments.
+    /// The aggregate's qualified name, and its arguments after the request.
     call: (String, String),
-    /// Of the requests and replies so far.
-    pub bytes: Cell<usize>,
 }
 
 impl Partitions {
@@ -42,7 +39,6 @@ impl Partitions {
     pub fn of(input: &Input) -> Result<Self> {
         let source = &input.source;
         let mut all = Vec::new();
-        let mut schema = Oid::INVALID;
         let name = Kept::varying(&text::to_server(&source.text));
         let list = |query: &Prepared| {
             query.stream(&[Some(name.datum())], |row| {
@@ -60,18 +56,18 @@ impl Partitions {
                     relation: session::relation_name(oid(0)),
                     server,
                 });
-                schema = oid(5);
                 Ok(())
             })
         };
-        if source.is_relation {
+        if source.relation.is_some() {
             prepared(LEAVES, &[pg_sys::TEXTOID], Mode::Volatile, list)?;
         }
         if all.is_empty() {
-            let hint = "Give the name of a table that is partitioned by its row id, or leave out the option sharded.";
+            let hint =
+                "Name a table that is distributed or partitioned by its row id, or leave out the option sharded.";
             return Err(SqlError::new(
                 Code::ERRCODE_WRONG_OBJECT_TYPE,
-                "a sharded source must be a table with partitions",
+                "a sharded source must be a table that Citus distributes, or one with partitions",
                 hint,
             ));
         }
@@ -81,14 +77,11 @@ impl Partitions {
             .into_iter()
             .map(|column| &source.columns[column])
             .collect();
-        let mut columns: Vec<String> = wanted.iter().map(|column| text::quoted(&column.name)).collect();
-        columns.resize(3, "1".into());
         let partitions = Self {
             all,
-            bytes: Cell::new(0),
             call: (
-                format!("{}.{AGGREGATE}", session::schema_name(schema)),
-                columns.join(", "),
+                qualified(AGGREGATE)?,
+                aggregate::arguments(aggregate::columns_of(input)),
             ),
         };
         for relation in std::iter::once(&source.text).chain(partitions.all.iter().map(|leaf| &leaf.relation)) {
@@ -132,7 +125,10 @@ impl Partitions {
         server.require_pushdown(&self.step(shard, "''::pg_catalog.bytea"), relation, columns)?;
         if !server.is_asynchronous() {
             notice(
-                format!("{} will not work at the same time as the others", self.name(shard)),
+                format!(
+                    "{} will not work at the same time as the others",
+                    self.name(shard as i64)
+                ),
                 Some(&format!(
                     "Set the option async_capable of server {} to true.",
                     server.name
@@ -142,33 +138,14 @@ impl Partitions {
         Ok(())
     }
 
-    pub fn count(&self) -> usize {
-        self.all.len()
-    }
-
-    pub fn name(&self, shard: usize) -> String {
-        match &self.all[shard] {
-            Partition {
-                relation,
-                server: Some(server),
-            } => format!("shard {relation} on server {}", server.name),
-            Partition { relation, .. } => format!("shard {relation}"),
-        }
-    }
-
-    pub fn blame(&self, shard: usize, error: SqlError) -> SqlError {
+    fn blame(&self, shard: usize, error: SqlError) -> SqlError {
         let remedy = remedy(&error);
         // The server's own hint would be to cast the arguments.
         let error = match Code::ERRCODE_UNDEFINED_FUNCTION {
             code if error.is(code) => SqlError::new(code, error.message(), remedy),
             _ => error,
         };
-        error.about(&self.name(shard), remedy)
-    }
-
-    /// The error for a reply that does not answer its request.
-    pub fn malformed(&self, shard: usize) -> SqlError {
-        self.blame(shard, unreadable(Unreadable::Malformed))
+        error.about(&self.name(shard as i64), remedy)
     }
 
     fn step(&self, shard: usize, request: &str) -> String {
@@ -177,64 +154,52 @@ impl Partitions {
             self.call.0, self.call.1, self.all[shard].relation
         )
     }
+}
 
-    /// Sends each of these shards its request, all at once. The replies are in the same order, however they arrive.
-    /// A shard that has no rows gives `None`.
-    pub fn ask(&self, requests: impl Iterator<Item = (usize, Request)>) -> Result<Vec<Option<Reply>>> {
-        let mut shards = Vec::new();
-        let mut messages = Vec::new();
-        for (shard, request) in requests {
-            let bytes = encode(&request);
-            if bytes.len() > LONGEST_MESSAGE {
-                return Err(self.blame(shard, too_long(bytes.len())));
-            }
-            self.bytes.update(|sum| sum + bytes.len());
-            shards.push(shard);
-            messages.push(Kept::varying(&bytes));
+impl Engine for Partitions {
+    fn name(&self, shard: i64) -> String {
+        match self.all.get(shard as usize) {
+            Some(Partition {
+                relation,
+                server: Some(server),
+            }) => format!("shard {relation} on server {}", server.name),
+            Some(Partition { relation, .. }) => format!("shard {relation}"),
+            None => format!("shard {shard}"),
         }
+    }
+}
+
+impl Shards<SqlError> for Partitions {
+    fn ask(&mut self, request: &[u8], each: &mut dyn FnMut(&[u8])) -> Result<()> {
+        let request = Kept::varying(require_short(request)?);
         // Foreign partitions come first, so that they are at work while the local ones are read.
-        let mut order: Vec<usize> = (0..shards.len()).collect();
-        order.sort_by_key(|&k| self.all[shards[k]].server.is_none());
-        let steps: Vec<String> = order
-            .iter()
-            .map(|&k| self.step(shards[k], &format!("${}", k + 1)))
-            .collect();
-        let arguments: Vec<_> = messages.iter().map(|message| Some(message.datum())).collect();
-        let mut replies: Vec<Option<Reply>> = vec![None; shards.len()];
+        let mut shards: Vec<usize> = (0..self.all.len()).collect();
+        shards.sort_by_key(|&shard| self.all[shard].server.is_none());
+        let steps: Vec<String> = shards.iter().map(|&shard| self.step(shard, "$1")).collect();
         let run = |query: &Prepared| {
-            query.stream(&arguments, |row| {
-                let Some(bytes) = row.get(0) else { return Ok(()) };
-                self.bytes.update(|sum| sum + bytes.bytes().len());
-                let (shard, reply): (i32, Reply) = decode(bytes.bytes()).map_err(unreadable)?;
-                replies[shards
-                    .iter()
-                    .position(|&asked| asked as i32 == shard)
-                    .ok_or_else(|| unreadable(Unreadable::Malformed))?] = Some(reply);
+            query.stream(&[Some(request.datum())], |row| {
+                row.get(0).into_iter().for_each(|reply| each(reply.bytes()));
                 Ok(())
             })
         };
-        // Every pass must see the same cells. postgres_fdw sees to that on the other servers.
-        catch(|| {
-            let types = vec![pg_sys::BYTEAOID; shards.len()];
-            as_if_unanalysed(|| prepared(&steps.join(" UNION ALL "), &types, Mode::Stable, run))
-        })
-        .map_err(|error| {
-            // postgres_fdw quotes the query that failed, and that has the shard's number in it.
-            let context = error.context();
-            let remote = context
-                .lines()
-                .find(|line| line.starts_with("remote SQL command"))
-                .unwrap_or_default();
-            match shards
-                .iter()
-                .find(|shard| remote.contains(&format!("{AGGREGATE}({shard}, ")))
-            {
-                Some(&shard) => self.blame(shard, error),
-                _ if error.in_class(&["08", "2F"]) => error.about("a shard cannot be reached", UNREACHABLE),
-                _ => error,
-            }
-        })?;
-        Ok(replies)
+        // Every pass sees the same cells: here by the snapshot, and on the other servers by postgres_fdw's.
+        catch(|| as_if_unanalysed(|| prepared(&steps.join(" UNION ALL "), &[pg_sys::BYTEAOID], Mode::Stable, run)))
+            .map_err(|error| {
+                // postgres_fdw quotes the query that failed, and that has the shard's number in it.
+                let context = error.context();
+                let remote = context
+                    .lines()
+                    .find(|line| line.starts_with("remote SQL command"))
+                    .unwrap_or_default();
+                match shards
+                    .iter()
+                    .find(|shard| remote.contains(&format!("{AGGREGATE}({shard}, ")))
+                {
+                    Some(&shard) => self.blame(shard, error),
+                    _ if error.in_class(&["08", "2F"]) => error.about("a shard cannot be reached", UNREACHABLE),
+                    _ => error,
+                }
+            })
     }
 }
 

@@ -5,9 +5,9 @@ use super::{Opened, RowSource};
 use crate::pg::datum::Value;
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
-use crate::pg::input::{CellReader, cell_name, duplicates, unmergeable};
+use crate::pg::input::{CellReader, cell_name, unmergeable};
 use crate::pg::query::Mode;
-use crate::pg::{session, snapshot, text, workers};
+use crate::pg::{citus, session, snapshot, text, workers};
 use mc_core::model::{Profile, Seen};
 use mc_core::schema::{NO_TIME, Occasion, has_happened};
 use mc_core::targeted::{NewCell, NewRow, fold_in};
@@ -86,6 +86,7 @@ impl<'a> NewRows<'a> {
                 Some(mut rows) => rows.fold_in_as(ids, fitted.iter().map(Option::as_deref)),
                 None => Ok(Vec::new()),
             };
+            let read = || citus::reading_from_a_shard(read);
             let mut rows = read()?;
             // Reading has locked the tables, so they cannot be rewritten again.
             if source.is_newer_than_snapshot() {
@@ -143,7 +144,7 @@ impl<'a> NewRows<'a> {
         let head = &self.model.stored.head;
         let options = self.model.options()?;
         let (ids, numbers) = self.cols.sorted();
-        let rule = duplicates(options, head.is_events());
+        let rule = options.duplicates(head.is_events());
         let cols = (0..ids.count()).map(|number| self.model.fitted(Axis::Col, ids.get(number)));
         let cols = cols.collect::<Result<Vec<_>>>()?;
         self.cells.iter_mut().for_each(|cell| cell.1 = numbers[cell.1 as usize]);

@@ -1,10 +1,12 @@
 //! Matches a stored model to the cells that its source has now.
 
 use super::Stored;
+use super::read::BYTES_PER_LINE;
 use crate::pg::error::Result;
-use crate::pg::ids::Ids;
+use crate::pg::ids::{IdList, Ids};
 use crate::pg::input::Matrix;
-use crate::pg::workers::check_for_interrupts;
+use crate::pg::workers::{check_for_interrupts, require_memory};
+use mc_core::model::{Model, Profile};
 use mc_core::targeted::Previous;
 use mc_numeric::matrix::{Axis, Pair};
 
@@ -17,6 +19,31 @@ fn numbers_among(ids: &Ids, others: &Ids) -> Vec<Option<u32>> {
 }
 
 impl Stored {
+    /// As [`Self::previous`], with only the lines that have these `ids`. It serves to keep the segments' numbers.
+    pub fn previous_among(&self, ids: &Pair<IdList>) -> Result<(Previous, usize)> {
+        let bytes = ids.rows.count() * BYTES_PER_LINE + self.bytes(Axis::Col);
+        require_memory(bytes, bytes)?;
+        let mut profiles: Pair<Vec<Profile>> = Pair::default();
+        let mut old_numbers = ids.map(|ids| vec![None; ids.count()]);
+        for axis in Axis::BOTH {
+            self.each_line(
+                axis,
+                |id| ids[axis].find(id),
+                |number, _, _, profile| {
+                    old_numbers[axis][number] = Some(profiles[axis].len() as u32);
+                    profiles[axis].push(profile);
+                },
+            )?;
+        }
+        let head = self.head.clone();
+        let previous = Previous {
+            model: Model { head, profiles },
+            old_numbers,
+            kept_cells: 0,
+        };
+        Ok((previous, bytes))
+    }
+
     /// The model as the start of a refresh, and the bytes that it takes.
     pub fn previous(&self, matrix: &Matrix) -> Result<(Previous, usize)> {
         let (model, ids) = self.model()?;

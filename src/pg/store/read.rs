@@ -8,7 +8,7 @@ use crate::pg::ids::Ids;
 use crate::pg::query::{Mode, Row};
 use crate::pg::scratch::Scratch;
 use crate::pg::workers::{check_for_interrupts, require_memory};
-use crate::pg::{session, snapshot};
+use crate::pg::{citus, session, snapshot};
 use mc_core::model::codec::{
     Fault, Generation, Place, decode_head, decode_json, decode_profile, decode_seen, decode_traits,
 };
@@ -21,7 +21,7 @@ pub(super) const AT_LEAST: &str = "OPERATOR(pg_catalog.>=)";
 pub(super) const BELOW: &str = "OPERATOR(pg_catalog.<)";
 pub(super) const MISSING: Fault = Fault::Damaged("records are missing");
 /// Roughly what a line takes in memory besides its vectors.
-const BYTES_PER_LINE: usize = 500;
+pub(super) const BYTES_PER_LINE: usize = 500;
 
 impl ModelTable {
     pub(super) fn select(
@@ -34,7 +34,10 @@ impl ModelTable {
         let sql = |name: &str| format!("SELECT {columns} FROM ONLY {name} WHERE {condition}");
         let types: Vec<_> = arguments.iter().map(|value| value.kind.oid).collect();
         let read = || self.statement(sql, &types, Mode::Stable, |query| query.stream_for(arguments, each));
-        let read = || catch(read).map_err(|error| error.or_hint("Reading a model takes SELECT on its table."));
+        let read = || {
+            catch(|| citus::reading_from_a_shard(read))
+                .map_err(|error| error.or_hint("Reading a model takes SELECT on its table."))
+        };
         if self.newer_than_statement {
             snapshot::with_catalogs(self.oid, read)
         } else {
@@ -245,23 +248,40 @@ impl Stored {
         }
     }
 
-    pub fn whole(&self, axis: Axis) -> Result<WholeAxis> {
-        require_memory(self.bytes(axis), self.bytes(axis))?;
-        let mut lines: Vec<Option<(Kept, Profile)>> =
-            std::iter::repeat_with(|| None).take(self.head.shape[axis]).collect();
+    /// Calls `each` for every line whose id `select` makes something of: with that, the id, the slot and the profile.
+    pub(super) fn each_line<T>(
+        &self,
+        axis: Axis,
+        select: impl Fn(Value) -> Option<T>,
+        mut each: impl FnMut(T, Value, usize, Profile),
+    ) -> Result<()> {
         let columns = format!("slot, data, {}", id_column(axis));
         let condition = format!("part {EQUALS} {}", part(axis));
         // Damage is reported once the scan has ended cleanly, so that a refresh can go on to mend it.
         let mut sound = Ok(());
         self.table.select(&columns, &condition, &[], |row| {
+            let Some((selected, id)) = row.get(2).and_then(|id| Some((select(id)?, id))) else {
+                return Ok(());
+            };
             match self.profile(axis, row) {
-                Ok((slot, profile)) => lines[slot] = row.get(2).map(|id| (Kept::new(id), profile)),
+                Ok((slot, profile)) => each(selected, id, slot, profile),
                 Err(error) if error.is_damage() => sound = Err(error),
                 Err(error) => return Err(error),
             }
             Ok(())
         })?;
-        sound?;
+        sound
+    }
+
+    pub fn whole(&self, axis: Axis) -> Result<WholeAxis> {
+        require_memory(self.bytes(axis), self.bytes(axis))?;
+        let mut lines: Vec<Option<(Kept, Profile)>> =
+            std::iter::repeat_with(|| None).take(self.head.shape[axis]).collect();
+        self.each_line(
+            axis,
+            |_| Some(()),
+            |(), id, slot, profile| lines[slot] = Some((Kept::new(id), profile)),
+        )?;
         let mut whole = WholeAxis {
             ids: Ids::new(self.table.kinds[axis]),
             profiles: Vec::with_capacity(lines.len()),

@@ -60,7 +60,7 @@ impl Recipe {
                 "Leave it out. In a table of (row, col, value), each row or column is a series already.",
             ));
         }
-        options.time = options.time.or(self.time.clone().filter(|_| !options.sharded));
+        options.time = options.time.or(self.time.clone());
         if self.ranks_by_estimate && options.ranking.is_none() && options.feedback != Feedback::Events {
             options.ranking = Some(Ranking::Estimate);
             options.feedback = Feedback::Values;

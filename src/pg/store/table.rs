@@ -265,6 +265,15 @@ impl ModelTable {
         if self.filtered { Err(self.hidden()) } else { Ok(self) }
     }
 
+    /// The error for an update of a model whose records lie in other tables.
+    pub fn not_local(&self) -> SqlError {
+        SqlError::new(
+            Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+            format!("model {} is not a local table, and cannot have updated rows", self.name),
+            "Use targeted_refresh. Or, if Citus manages it, run undistribute_table on it and serve it from the coordinator.",
+        )
+    }
+
     /// The error for a call that needs records which row-level security hides.
     pub fn hidden(&self) -> SqlError {
         SqlError::new(

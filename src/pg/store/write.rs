@@ -5,14 +5,15 @@ use super::table::{APPEALS, HEAD, LABEL, RECIPE, TRAITS, UPDATED, part};
 use super::{ModelTable, Recipe};
 use crate::pg::datum::Kept;
 use crate::pg::error::Result;
-use crate::pg::input::Matrix;
 use crate::pg::query::{Mode, Prepared};
 use mc_core::model::codec::{
     Generation, Place, encode_head, encode_json, encode_links, encode_packed, encode_profile, encode_seen,
 };
+use mc_core::model::{Profile, Seen};
 use mc_core::targeted::Storable;
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Datum, Oid};
+use std::borrow::Cow;
 
 const RECORDS_PER_INSERT: usize = 64;
 const COLUMNS: usize = 6;
@@ -49,8 +50,14 @@ impl Record {
 }
 
 impl ModelTable {
-    /// Replaces the fit. The records of updated rows stay.
-    pub fn write(&self, storable: &Storable, matrix: &Matrix, recipe: &Recipe) -> Result<()> {
+    /// Replaces the fit. The records of updated rows stay. `row` gives each row's profile and columns.
+    pub fn write<'a>(
+        &self,
+        storable: &Storable,
+        id: impl Fn(Axis, usize) -> Datum,
+        row: impl Fn(usize) -> (Cow<'a, Profile>, Seen),
+        recipe: &Recipe,
+    ) -> Result<()> {
         let Storable { model, ranking, traits } = storable;
         let generation = Generation::new(rand::random());
         let sealed = |place: Place, payload: Vec<u8>| Kept::varying(&generation.seal(place, payload));
@@ -63,14 +70,21 @@ impl ModelTable {
         ];
         let line = |axis: Axis, line: usize| {
             let place = (part(axis), line as i32);
+            let (data, seen) = match axis {
+                Axis::Row => {
+                    let (profile, seen) = row(line);
+                    (encode_profile(&profile), Some(encode_seen(&seen)))
+                }
+                Axis::Col => (
+                    encode_profile(&model.profiles.cols[line]),
+                    ranking.links.get(line).map(|links| encode_links(links)),
+                ),
+            };
             Record {
                 place,
-                ids: axis.orient(Some(matrix.ids[axis].get(line).datum), None),
-                data: sealed(place, encode_profile(&model.profiles[axis][line])),
-                seen: match axis {
-                    Axis::Row => Some(sealed(place, encode_seen(&model.seen(&matrix.data, line)))),
-                    Axis::Col => ranking.links.get(line).map(|links| sealed(place, encode_links(links))),
-                },
+                ids: axis.orient(Some(id(axis, line)), None),
+                data: sealed(place, data),
+                seen: seen.map(|seen| sealed(place, seen)),
             }
         };
         let lines = Axis::BOTH
@@ -81,13 +95,13 @@ impl ModelTable {
     }
 
     pub(super) fn replace_fit(&self, records: impl Iterator<Item = Record>) -> Result<()> {
-        self.statement(
-            |name| format!("DELETE FROM ONLY {name} WHERE part {BELOW} {UPDATED}"),
-            &[],
-            Mode::Volatile,
-            |delete| delete.execute(&[]),
-        )?;
+        self.delete(&format!("part {BELOW} {UPDATED}"))?;
         self.insert(records)
+    }
+
+    pub(super) fn delete(&self, condition: &str) -> Result<()> {
+        let sql = |name: &str| format!("DELETE FROM ONLY {name} WHERE {condition}");
+        self.statement(sql, &[], Mode::Volatile, |delete| delete.execute(&[]))
     }
 
     pub(super) fn insert(&self, mut records: impl Iterator<Item = Record>) -> Result<()> {

@@ -50,13 +50,15 @@ mod prior;
 mod rank;
 #[cfg(test)]
 mod reference;
+mod round;
 mod shared_sweep;
 mod solver;
 mod statistics;
 
 pub use features::Features;
 pub use half_sweep::project;
-pub use rank::{drop_fading, leftover_pattern, principal_components, weakest_signal};
-pub use shared_sweep::{Partial, Round, SharedSolver};
+pub use rank::{ChangeOfBasis, drop_fading, leftover_pattern, principal_components, weakest_signal};
+pub use round::{Partial, Round};
+pub use shared_sweep::SharedSolver;
 pub use solver::{NOISE_FLOOR, Outcome, Solver, has_converged, is_exact, quick_fit, sweep_work};
 pub use statistics::working_bytes;

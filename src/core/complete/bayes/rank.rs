@@ -22,10 +22,7 @@ struct Components {
 
 impl Components {
     fn of(data: &Observed, factors: &Factors) -> Self {
-        Self::by_counts(&data.map(|lines| lines.counts().collect()), factors)
-    }
-
-    fn by_counts(counts: &Pair<Vec<usize>>, factors: &Factors) -> Self {
+        let counts: Pair<Vec<usize>> = data.map(|lines| lines.counts().collect());
         let cells = counts.rows.iter().sum::<usize>().max(1) as f64;
         let weights = counts.map(|counts| counts.iter().map(|&count| count as f64 / cells).collect::<Vec<_>>());
         let means = Pair::side_by_side(|axis| weighted_mean(factors.sides[axis].factors(), &weights[axis]));
@@ -52,19 +49,24 @@ impl Components {
         }
     }
 
-    /// Rewrites `factors` in the first `rank` components. The factors' means move into the biases.
+    /// What takes the vectors of `axis` to the first `rank` components. The factors' means move into the biases.
+    fn change_of_basis(&self, axis: Axis, rank: usize) -> ChangeOfBasis {
+        let own = &self.means[axis];
+        let other = &self.means[axis.other()];
+        let map = Small::from_fn(own.len() + 1, rank + 1, |from, to| match (from, to) {
+            (0, _) => f64::from(to == 0),
+            (_, 0) => other[from - 1],
+            _ => self.maps[axis][(from - 1, to - 1)],
+        });
+        let moved = |to: usize| (0..own.len()).map(|from| own[from] * map[(from + 1, to)]).sum::<f64>();
+        let shift = Array1::from_shape_fn(rank + 1, |to| if to == 0 { moved(0) / 2.0 } else { moved(to) });
+        ChangeOfBasis { map, shift }
+    }
+
+    /// Rewrites `factors` in the first `rank` components.
     fn apply(&self, factors: &mut Factors, rank: usize) {
-        let old = factors.rank();
         for axis in Axis::BOTH {
-            let own = &self.means[axis];
-            let other = &self.means[axis.other()];
-            let map = Small::from_fn(old + 1, rank + 1, |from, to| match (from, to) {
-                (0, _) => f64::from(to == 0),
-                (_, 0) => other[from - 1],
-                _ => self.maps[axis][(from - 1, to - 1)],
-            });
-            let moved = |to: usize| (0..old).map(|from| own[from] * map[(from + 1, to)]).sum::<f64>();
-            let shift = Array1::from_shape_fn(rank + 1, |to| if to == 0 { moved(0) / 2.0 } else { moved(to) });
+            let ChangeOfBasis { map, shift } = self.change_of_basis(axis, rank);
             let side = &mut factors.sides[axis];
             side.vectors = times(side.vectors.view(), &map) - &shift;
             let population = &mut side.population;
@@ -73,6 +75,30 @@ impl Components {
             population.covariance = map.tr_mul(&population.covariance) * &map;
             population.uncertainty = map.tr_mul(&population.uncertainty) * &map;
         }
+    }
+
+    fn count_from(&self, least_signal: f64) -> usize {
+        self.signals.iter().filter(|&&signal| signal >= least_signal).count()
+    }
+}
+
+/// `z ↦ z · map − shift`, for the `[bias, factors]` of one axis.
+pub struct ChangeOfBasis {
+    map: Small,
+    shift: Array1<f64>,
+}
+
+impl ChangeOfBasis {
+    /// The entries of one line's new vector.
+    pub fn of(&self, vector: &[f32]) -> impl Iterator<Item = f64> {
+        let columns = self.map.as_slice().chunks(vector.len());
+        columns.zip(&self.shift).map(move |(column, shift)| {
+            let terms = column
+                .iter()
+                .zip(vector)
+                .map(|(weight, &entry)| weight * f64::from(entry));
+            terms.sum::<f64>() - shift
+        })
     }
 }
 
@@ -83,11 +109,7 @@ pub fn prune(data: &Observed, factors: &mut Factors, fewest: usize) -> bool {
 
 fn keep_from(least_signal: f64, data: &Observed, factors: &mut Factors, fewest: usize) -> bool {
     let components = Components::of(data, factors);
-    let alive = components
-        .signals
-        .iter()
-        .filter(|&&signal| signal >= least_signal)
-        .count();
+    let alive = components.count_from(least_signal);
     let worthwhile = factors.rank() - alive >= fewest;
     if worthwhile {
         components.apply(factors, alive);
@@ -111,13 +133,12 @@ pub fn principal_components(data: &Observed, factors: &mut Factors) {
     prune(data, factors, 0);
 }
 
-/// The same, for cells of which only each line's count is at hand.
-pub(super) fn principal_components_by_counts(counts: &Pair<Vec<usize>>, factors: &mut Factors) {
-    let components = Components::by_counts(counts, factors);
-    components.apply(
-        factors,
-        components.signals.iter().filter(|&&signal| signal >= FADED).count(),
-    );
+/// The same, where `data` is a sample of the rows. It gives what the other rows' vectors must undergo.
+pub(super) fn principal_components_of_sample(data: &Observed, factors: &mut Factors) -> ChangeOfBasis {
+    let components = Components::of(data, factors);
+    let rank = components.count_from(FADED);
+    components.apply(factors, rank);
+    components.change_of_basis(Axis::Row, rank)
 }
 
 /// The signal of the weakest component. If even that is clear, the data may hold more.

@@ -1,248 +1,157 @@
-//! A sweep over cells that lie in several places, each row whole in one. A place solves its own rows and sums for the
-//! columns. The sums are added up, and the columns, the priors and the noise are solved as in a local sweep.
+//! Sweeps over cells that lie in several places, each row whole in one. A place solves its own rows and sums over them
+//! (`round.rs`). Here the sums are added up, and the columns, the priors and the noise are solved as in a local sweep.
 
 use super::half_sweep::HalfSweep;
+use super::noise::{self, Spread};
 use super::prior::{self, Prior};
-use super::rank::principal_components_by_counts;
-use super::statistics::{Accumulator, BATCH_LINES, Batch, Source, working_bytes};
-use super::{Features, NOISE_FLOOR, noise, pools};
-use crate::model::codec::{component_is_sound, latent_is_sound};
+use super::rank::{ChangeOfBasis, principal_components_of_sample};
+use super::round::{MaskProjection, Partial, Round};
+use super::statistics::{Source, working_bytes};
+use super::{Features, NOISE_FLOOR, pools};
 use crate::model::{Component, Factors, Latent, Side};
 use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::kernels::{Moments, Table, packed_len};
-use mc_numeric::linalg::{Small, Tall};
-use mc_numeric::matrix::{Axis, Observed, Pair, Region};
-use mc_numeric::parallel;
-use serde::{Deserialize, Serialize};
+use mc_numeric::linalg::{Search, Small, count_weights, weighted_singular};
+use mc_numeric::matrix::{Observed, Pair};
+use nalgebra::DVector;
 
-/// What one place needs for a sweep. The lines are its own.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Round {
-    component: Component,
-    lines: Pair<Vec<Latent>>,
-    /// Of the rows.
-    prior_means: Vec<f32>,
-    prior_precision: Vec<f64>,
-    scale_width: f64,
+/// The singular vectors of the mask that serve as features.
+const MASK_VECTORS: usize = 16;
+
+/// Holds the columns between sweeps, and no row.
+pub struct SharedSolver {
+    round: Round,
+    /// The features of a row of which nothing is known.
+    of_unknown_row: DVector<f64>,
+    col_features: Features,
+    col_prior: Prior,
 }
 
-/// What a sweep found in one place.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Partial {
-    rows: Vec<Latent>,
-    /// Each row's `e_i`.
-    errors: Vec<f32>,
-    covariance_sum: Vec<f64>,
-    /// Each column's packed `G_j` and `r_j`.
-    sums: Vec<f32>,
-    misfit: f64,
-}
-
-impl Round {
-    /// Whether it is safe to run on cells of this shape.
-    pub fn suits(&self, shape: Pair<usize>) -> bool {
-        component_is_sound(&self.component) && self.component.noise > 0.0 && self.scale_width >= 0.0 && {
-            let size = self.component.rank() + 1;
-            self.lines.map(Vec::len) == shape
-                && self
-                    .lines
-                    .rows
-                    .iter()
-                    .chain(&self.lines.cols)
-                    .all(|latent| latent_is_sound(latent, size))
-                && (self.prior_means.len(), self.prior_precision.len()) == (shape.rows * size, size * size)
-        }
-    }
-
-    /// Solves the rows of `cells`, and sums for the columns.
-    pub fn run(&self, cells: &Observed) -> Partial {
-        let Component { noise, populations } = &self.component;
-        let rank = self.component.rank();
-        let shape = cells.shape();
-        let singles = pools::singles(cells.rows.counts(), rank + 1);
-        let _memory = reserve(working_bytes(shape, singles + 3 * shape.cols, rank));
-        let Pair { mut rows, cols } =
-            Pair::from_fn(|axis| Side::from_latents(&populations[axis], self.lines[axis].iter().map(Some)));
-        let mut moments = pools::approximate_moments(&rows, singles);
-        let sweep = HalfSweep {
-            source: Source::Cells(Accumulator {
-                lines: &cells.rows,
-                other: &pools::approximate_moments(&cols, 0),
-                scale_width: self.scale_width,
-            }),
-            other: &populations.cols,
-            noise: *noise,
-            prior_means: &Tall::from_shape_fn((shape.rows, rank + 1), |(row, k)| {
-                self.prior_means[row * (rank + 1) + k].into()
-            }),
-            prior_precision: &Small::from_column_slice(rank + 1, rank + 1, &self.prior_precision),
-        };
-        let totals = sweep.run(&mut rows, &mut moments);
-        let accumulator = Accumulator {
-            lines: &cells.cols,
-            other: &moments,
-            scale_width: self.scale_width,
-        };
-        let accumulate = |lines: &[usize]| {
-            let sums = accumulator.sums(&Batch::of(lines, &cols, *noise), rank);
-            let packed: Vec<f32> = (0..lines.len())
-                .flat_map(|slot| &sums.products.row(slot)[..packed_len(rank + 2)])
-                .copied()
-                .collect();
-            (packed, sums.misfit)
-        };
-        let (sums, misfits): (Vec<_>, Vec<f64>) =
-            parallel::map(Vec::from_iter(0..shape.cols).chunks(BATCH_LINES), accumulate)
-                .into_iter()
-                .unzip();
-        Partial {
-            rows: (0..shape.rows).map(|row| rows.latent(row)).collect(),
-            errors: totals.lines.iter().map(|line| line.error).collect(),
-            covariance_sum: totals.covariance_sum.as_slice().to_vec(),
-            sums: sums.concat(),
-            misfit: misfits.iter().sum(),
-        }
-    }
-}
-
-/// Holds every line's state between sweeps, and no cell.
-pub struct SharedSolver<'a> {
-    factors: Factors,
-    counts: &'a Pair<Vec<usize>>,
-    features: Pair<Features>,
-    priors: Pair<Prior>,
-    scale_width: f64,
-}
-
-impl<'a> SharedSolver<'a> {
-    /// The priors start as those of `factors` are, and the lines that `is_fitted` denies start from them.
+impl SharedSolver {
+    /// Starts from the `factors` of a `sample` of the rows. `col_counts` and `rows` are those of all the cells.
     pub fn new(
+        sample: &Observed,
         mut factors: Factors,
-        counts: &'a Pair<Vec<usize>>,
-        features: Pair<Features>,
-        is_fitted: impl Fn(Axis, usize) -> bool,
+        (rows, col_counts): (usize, &[usize]),
         scale_width: f64,
+        seed: u64,
     ) -> Self {
+        let weights = count_weights(sample);
+        let mask = sample.map_values(|_, _, _| 1.0f32);
+        let col_places = weighted_singular(&mask, &weights, Search::rough(MASK_VECTORS, 5, seed))
+            .vectors
+            .cols;
+        let single = |vector: ndarray::ArrayView1<f64>| vector.iter().map(|&entry| entry as f32).collect();
+        let projection = MaskProjection {
+            vectors: (&col_places * &weights.cols).rows().into_iter().map(single).collect(),
+            mean_cells: col_counts.iter().sum::<usize>() as f64 / rows as f64,
+        };
+        let (row_features, scaling) = Features::with_scaling(sample.rows.counts(), &projection.of(&sample.rows), None);
+        let col_features = Features::standardised(col_counts.iter().copied(), &col_places, None);
+        let row_prior = Prior::resume(&row_features, sample.rows.counts(), &mut factors.sides.rows);
+        let col_prior = Prior::resume(&col_features, sample.cols.counts(), &mut factors.sides.cols);
         factors.noise = factors.noise.max(NOISE_FLOOR);
-        let priors = Pair::from_fn(|axis| {
-            let taught = (0..counts[axis].len()).map(|line| usize::from(is_fitted(axis, line)));
-            Prior::resume(&features[axis], taught, &mut factors.sides[axis])
-        });
-        Self {
-            factors,
-            counts,
-            features,
-            priors,
+        let mut round = Round {
+            component: Component::of(&factors),
+            cols: latents(&factors.sides.cols),
+            projection,
+            scaling,
+            coefficients: row_prior.coefficients.as_slice().to_vec(),
+            prior_precision: row_prior.precision.as_slice().to_vec(),
+            spread: Spread::learn(&[], NOISE_FLOOR, false).0,
             scale_width,
+        };
+        // How much the rows differ in their noise is learned once, from the sample.
+        let solved = round.solve_each(std::iter::once(sample.rows.clone()));
+        let errors: Vec<_> = solved
+            .flat_map(|solved| solved.totals.errors(sample.rows.counts()))
+            .collect();
+        round.spread = Spread::learn(&errors, NOISE_FLOOR, scale_width > 0.0).0;
+        Self {
+            round,
+            of_unknown_row: row_features.of_unknown,
+            col_features,
+            col_prior,
         }
     }
 
-    /// The next sweep, for each of the places that hold these `regions`.
-    pub fn rounds(&self, regions: &[Region]) -> Vec<Round> {
-        let means = self.priors.rows.means(&self.features.rows);
-        let round = |region: &Region| Round {
-            component: Component::of(&self.factors),
-            lines: Pair::from_fn(|axis| {
-                region[axis]
-                    .iter()
-                    .map(|&line| self.factors.sides[axis].latent(line as usize))
-                    .collect()
-            }),
-            prior_means: region
-                .rows
-                .iter()
-                .flat_map(|&row| means.row(row as usize))
-                .map(|&mean| mean as f32)
-                .collect(),
-            prior_precision: self.priors.rows.precision.as_slice().to_vec(),
-            scale_width: self.scale_width,
-        };
-        regions.iter().inspect(|_| checkpoint()).map(round).collect()
+    /// The next sweep.
+    pub fn round(&self) -> &Round {
+        &self.round
     }
 
-    /// Whether `partial` is a sound answer to the round for `region`.
-    pub fn accepts(&self, region: &Region, partial: &Partial) -> bool {
-        let size = self.factors.rank() + 1;
-        let Pair { rows, cols } = region.size();
-        [
-            partial.rows.len(),
-            partial.errors.len(),
-            partial.covariance_sum.len(),
-            partial.sums.len(),
-        ] == [rows, rows, size * size, cols * packed_len(size + 1)]
-            && partial.rows.iter().all(|latent| latent_is_sound(latent, size))
-            && partial.sums.iter().chain(&partial.errors).all(|sum| sum.is_finite())
-    }
-
-    /// Ends the sweep, and gives its mean squared residual. The sums are added in the order of `regions`.
-    pub fn merge(&mut self, regions: &[Region], partials: Vec<Partial>) -> f64 {
-        let rank = self.factors.rank();
-        let shape = self.factors.shape();
-        let counts = self.counts;
-        let _memory = reserve(working_bytes(shape, shape.cols, rank));
-        let mut sums = Table::zeros(shape.cols, packed_len(rank + 2));
-        let mut covariance_sum = Small::zeros(rank + 1, rank + 1);
-        let mut errors = vec![(0.0, 0.0); shape.rows];
+    /// Ends a sweep with the `partials` that its round accepts, and gives its mean squared residual.
+    pub fn merge(&mut self, partials: Vec<Partial>) -> f64 {
+        let round = &mut self.round;
+        let (size, cols) = (round.rank() + 1, round.cols.len());
+        let _memory = reserve(working_bytes(Pair { rows: 0, cols }, 2 * cols, size - 1));
+        let joint = self.of_unknown_row.len() + size;
+        let (mut gram, mut covariance_sum) = (Small::zeros(joint, joint), Small::zeros(size, size));
+        let (mut sums, mut counts) = (Table::zeros(cols, packed_len(size + 1)), vec![0; cols]);
         let mut misfit = 0.0;
-        for (region, partial) in regions.iter().zip(partials) {
+        for partial in partials {
             checkpoint();
-            let side = &mut self.factors.sides.rows;
-            for ((row, latent), error) in region
-                .rows
-                .iter()
-                .map(|&row| row as usize)
-                .zip(partial.rows)
-                .zip(partial.errors)
-            {
-                side.vectors
-                    .row_mut(row)
-                    .assign(&ndarray::ArrayView1::from(&latent.vector[..]));
-                side.posterior_variance[row] = latent.posterior_variance;
-                errors[row] = (counts.rows[row] as f64, error.into());
-            }
-            for (&col, part) in region.cols.iter().zip(partial.sums.chunks(packed_len(rank + 2))) {
-                sums.row_mut(col as usize)
-                    .iter_mut()
-                    .zip(part)
-                    .for_each(|(sum, part)| *sum += part);
-            }
-            covariance_sum += Small::from_vec(rank + 1, rank + 1, partial.covariance_sum);
+            gram += Small::from_vec(joint, joint, partial.gram);
+            covariance_sum += Small::from_vec(size, size, partial.covariance_sum);
             misfit += partial.misfit;
+            for (col, count, parts) in partial.cols {
+                counts[col as usize] += count as usize;
+                let total = sums.row_mut(col as usize);
+                total.iter_mut().zip(parts).for_each(|(sum, part)| *sum += part);
+            }
         }
-        self.learn(Axis::Row, &covariance_sum, &errors);
-        let Pair { rows, cols } = &mut self.factors.sides;
+        let Pair { rows, cols } = &mut round.component.populations;
+        rows.uncertainty = covariance_sum / gram[(0, 0)].max(1.0);
+        let row_prior = Prior::from_gram(&gram, &self.of_unknown_row, rows);
+        rows.unknown.posterior_variance = prior::prior_variance(rows, cols);
+        round.coefficients = row_prior.coefficients.as_slice().to_vec();
+        round.prior_precision = row_prior.precision.as_slice().to_vec();
+        self.solve_columns(&sums, &counts);
+        misfit / counts.iter().sum::<usize>().max(1) as f64
+    }
+
+    /// And then their prior, and the noise.
+    fn solve_columns(&mut self, sums: &Table, counts: &[usize]) {
+        let round = &mut self.round;
+        let rank = round.rank();
+        let Component { noise, populations } = &mut round.component;
+        let mut side = Side::from_latents(&populations.cols, round.cols.iter().map(Some));
         let sweep = HalfSweep {
-            source: Source::Merged(&sums, &counts.cols),
-            other: &rows.population,
-            noise: self.factors.noise,
-            prior_means: &self.priors.cols.means(&self.features.cols),
-            prior_precision: &self.priors.cols.precision,
+            source: Source::Merged(sums, counts),
+            other: &populations.rows,
+            noise: *noise,
+            prior_means: &self.col_prior.means(&self.col_features),
+            prior_precision: &self.col_prior.precision,
         };
-        let totals = sweep.run(
-            cols,
-            &mut Moments::zeros(shape.cols, pools::singles(counts.cols.iter().copied(), rank + 1), rank),
-        );
-        self.learn(
-            Axis::Col,
-            &totals.covariance_sum,
-            &totals.errors(counts.cols.iter().copied()),
-        );
-        misfit / counts.rows.iter().sum::<usize>().max(1) as f64
+        let counts = || counts.iter().copied();
+        let mut moments = Moments::zeros(side.lines(), pools::singles(counts(), rank + 1), rank);
+        let totals = sweep.run(&mut side, &mut moments);
+        side.population.uncertainty =
+            &totals.covariance_sum / counts().filter(|&count| count > 0).count().max(1) as f64;
+        self.col_prior = Prior::resume(&self.col_features, counts(), &mut side);
+        side.population.unknown.posterior_variance = prior::prior_variance(&side.population, &populations.rows);
+        (*noise, side.precision) = noise::learn(&totals.errors(counts()), NOISE_FLOOR, round.scale_width > 0.0);
+        round.cols = latents(&side);
+        populations.cols = side.population;
     }
 
-    /// The prior and the noise, once the lines of `axis` are solved.
-    fn learn(&mut self, axis: Axis, covariance_sum: &Small, errors: &[(f64, f64)]) {
-        let counts = &self.counts[axis];
-        let (side, other) = self.factors.sides.split_mut(axis);
-        side.population.uncertainty = covariance_sum / counts.iter().filter(|&&count| count > 0).count().max(1) as f64;
-        self.priors[axis] = Prior::resume(&self.features[axis], counts.iter().copied(), side);
-        side.population.unknown.posterior_variance = prior::prior_variance(&side.population, &other.population);
-        (self.factors.noise, side.precision) = noise::learn(errors, NOISE_FLOOR, self.scale_width > 0.0);
+    /// The factors of the `sample`'s rows and of the columns, as principal components. A row that [`Self::round`] solves
+    /// joins them by the change of basis.
+    pub fn finish(&self, sample: &Observed) -> (Factors, ChangeOfBasis) {
+        let Round { component, cols, .. } = &self.round;
+        let rows = self.round.solve(std::iter::once(sample.rows.clone())).next();
+        let mut factors = Factors {
+            sides: Pair {
+                rows: rows.expect("a band gives a side"),
+                cols: Side::from_latents(&component.populations.cols, cols.iter().map(Some)),
+            },
+            noise: component.noise,
+        };
+        let change = principal_components_of_sample(sample, &mut factors);
+        (factors, change)
     }
+}
 
-    /// The factors, as principal components.
-    pub fn finish(mut self) -> Factors {
-        principal_components_by_counts(self.counts, &mut self.factors);
-        self.factors
-    }
+fn latents(side: &Side) -> Vec<Latent> {
+    (0..side.lines()).map(|line| side.latent(line)).collect()
 }

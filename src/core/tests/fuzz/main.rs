@@ -12,9 +12,10 @@ use mc_core::number;
 use mc_core::options::{KEYS, Options};
 use mc_core::plan::Purpose;
 use mc_core::schema::{Dataset, Occasion};
-use mc_core::sharded::{self, Census, Pilot, Request, Task};
+use mc_core::sharded;
+use mc_core::sharded::testing::{answer, fit_by};
 use mc_core::targeted::{NewCell, NewRow, fit, fold_in, make_storable};
-use mc_numeric::matrix::{Axis, Csr, Duplicates, Pair};
+use mc_numeric::matrix::{Axis, Csr, Pair};
 use mc_numeric::random;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -124,49 +125,34 @@ fn small_table() -> Csr<f64> {
 
 #[test]
 fn whatever_a_shard_is_sent_it_answers_or_refuses() {
-    let (cells, options) = (small_table(), Options::default());
-    let region = Pair {
-        rows: Vec::from_iter(0..20),
-        cols: Vec::from_iter(0..12),
-    };
-    let census = Census {
-        regions: vec![region.clone()],
-        counts: Pair {
-            rows: vec![12; 20],
-            cols: vec![20; 12],
-        },
-        declared: Default::default(),
-        has_only_ones: false,
-    };
-    let sample = (0..20)
-        .map(|row| cells.entries(row).map(|(col, value)| (col as u32, value)).collect())
-        .collect();
-    let pilot = Pilot::fit(&census, region.rows.clone(), sample, &options);
-    let round = pilot
-        .solver(random::gaussian(20, pilot.width(), 4), &options)
-        .rounds(&census.regions)
-        .remove(0);
-    let tasks = [
-        Task::Survey,
-        Task::Sample(vec![1, 5, 19]),
-        pilot.projection(&region),
-        pilot.sweep(&region, round),
-    ];
-    assert!(tasks.iter().all(|task| sharded::perform(task, &cells).is_some()));
-    let requests = tasks.map(|task| {
-        sharded::encode(&Request {
-            missing: vec![-1.0],
-            duplicates: Duplicates::Mean,
-            events: false,
-            task,
+    let (cells, mut requests) = (small_table(), Vec::new());
+    let entries: Vec<_> = (0..20)
+        .flat_map(|row| {
+            cells
+                .entries(row)
+                .map(move |(col, value)| (row as u32, col as u32, value, value))
         })
-    });
+        .collect();
+    let events: Vec<_> = entries
+        .iter()
+        .filter(|entry| entry.2 > 0.0)
+        .map(|&(row, col, _, time)| (row, col, 1.0, time))
+        .collect();
+    let options = Options::parse(None, None, &json!({"sharded": true, "time": "at"})).unwrap();
+    for own in [&entries, &events] {
+        let shard = |request: &[u8]| {
+            requests.push(request.to_vec());
+            vec![answer(0, own, request).unwrap()]
+        };
+        fit_by(shard, 1 << 30, &options).unwrap();
+    }
     fuzz(|random| {
-        if let Ok(request) = sharded::decode::<Request>(&mutate_bytes(requests.choose(random).unwrap().clone(), random))
-        {
-            let reply = sharded::perform(&request.task, &cells);
-            assert!(reply.is_none_or(|reply| sharded::decode::<sharded::Reply>(&sharded::encode(&reply)).is_ok()));
-        }
+        let reply = answer(
+            0,
+            &entries,
+            &mutate_bytes(requests.choose(random).unwrap().clone(), random),
+        );
+        assert!(reply.is_none_or(|reply| sharded::decode::<sharded::Reply>(&reply).is_ok()));
     });
 }
 

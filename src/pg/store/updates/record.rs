@@ -1,7 +1,7 @@
 //! One record of an updated row: reading it, and finding it a place.
 
 use crate::pg::datum::{Kept, Value};
-use crate::pg::error::{Code, Result, SqlError};
+use crate::pg::error::Result;
 use crate::pg::query::Row;
 use crate::pg::snapshot;
 use crate::pg::store::heap::Tid;
@@ -63,16 +63,7 @@ impl<'a> Found<'a> {
             .0
             .get(5)
             .filter(|_| self.0.get(7).map(Value::oid) == Some(table.oid));
-        tid.map(Tid::of).ok_or_else(|| {
-            SqlError::new(
-                Code::ERRCODE_FEATURE_NOT_SUPPORTED,
-                format!(
-                    "model {} is not a local table, and cannot have updated rows",
-                    table.name
-                ),
-                "If Citus distributes it, run undistribute_table on it.",
-            )
-        })
+        tid.map(Tid::of).ok_or_else(|| table.not_local())
     }
 
     pub(super) fn is_own(self) -> bool {

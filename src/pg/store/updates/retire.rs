@@ -5,7 +5,7 @@ use crate::pg::error::Result;
 use crate::pg::store::read::AT_LEAST;
 use crate::pg::store::table::UPDATED;
 use crate::pg::store::{ModelTable, Recipe, RowSource};
-use crate::pg::{remote, session};
+use crate::pg::{citus, remote, session};
 use pgrx::pg_sys;
 
 /// Which of the records that the active snapshot shows are sure to be in a fit that starts now.
@@ -33,8 +33,12 @@ impl Retirement {
 
     /// For use under the snapshot that was active for [`Self::plan`]. Records that have come since stay, and are stale.
     pub fn carry_out(self, table: &ModelTable) -> Result<()> {
-        let mut placer = Placer::new(table);
         let all = format!("part {AT_LEAST} {UPDATED}");
+        if citus::manages(table.oid)? {
+            // Any records are from before Citus took the table over, since no update can write to it.
+            return table.delete(&all);
+        }
+        let mut placer = Placer::new(table);
         table.select(Found::COLUMNS_TO_DELETE, &all, &[], |record| {
             let record = Found(record);
             let is_old = record

@@ -2,13 +2,13 @@
 
 use super::record::{Content, Found, Placer};
 use super::{journal, repeats};
-use crate::pg::error::{Code, Result, SqlError, counted};
+use crate::pg::error::{Code, Result, SqlError, counted, warning};
 use crate::pg::ids::Ids;
 use crate::pg::query::Mode;
 use crate::pg::store::heap::Tid;
 use crate::pg::store::new_rows::NewRows;
 use crate::pg::store::{self, ModelTable, Opened};
-use crate::pg::{environment, remote, session, settings, workers};
+use crate::pg::{citus, environment, remote, session, settings, workers};
 use mc_numeric::matrix::Axis;
 
 /// The rows that are updated together take at most this share of the memory limit, since the model's columns need
@@ -17,6 +17,7 @@ const SHARE_OF_LIMIT: usize = 4;
 const MOST_BYTES: usize = 256 << 20;
 /// A row takes about this many times the memory of its id, or more.
 const ROW_TO_ID_BYTES: usize = 20;
+const WENT_AHEAD: &str = "The write went ahead, and the next refresh will take it in.";
 
 /// What to store for some rows.
 struct Change {
@@ -46,14 +47,24 @@ pub struct Updater<'a> {
 }
 
 impl<'a> Updater<'a> {
-    pub fn new(table: &'a ModelTable) -> Result<Self> {
+    /// `None`, after a warning, in a trigger whose model cannot have updated rows.
+    pub fn new(table: &'a ModelTable) -> Result<Option<Self>> {
         let is_in_trigger = session::is_in_trigger();
-        Ok(Self {
+        // Citus makes the writers of a reference table take turns.
+        if citus::manages(table.oid)? {
+            let refusal = table.not_local();
+            if !is_in_trigger {
+                return Err(refusal);
+            }
+            warning(refusal.message(), WENT_AHEAD);
+            return Ok(None);
+        }
+        Ok(Some(Self {
             table,
             is_in_trigger,
             may_read_foreign_tables: !is_in_trigger && !remote::may_hold_snapshot()?,
             budget: MOST_BYTES.min(settings::max_memory() / SHARE_OF_LIMIT),
-        })
+        }))
     }
 
     /// The memory that the ids of one group should take.
@@ -75,11 +86,7 @@ impl<'a> Updater<'a> {
                     self.table.name,
                     counted(ids.count(), "row")
                 );
-                error.warn(
-                    self.table.owner,
-                    message,
-                    "The write went ahead, and the next refresh will take it in.",
-                );
+                error.warn(self.table.owner, message, WENT_AHEAD);
                 Some(Change::marks(ids))
             })
         };

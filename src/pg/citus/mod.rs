@@ -1,0 +1,103 @@
+//! What this extension knows of Citus. Where that is not loaded, nothing here does anything.
+
+mod hint;
+
+pub use hint::support;
+
+use super::datum::Value;
+use super::environment;
+use super::error::Result;
+use super::query::{Mode, Planning, Row, kept};
+use pgrx::pg_sys::{self, Oid};
+use std::cell::LazyCell;
+
+const NESTED: &str = "citus.allow_nested_distributed_execution";
+
+thread_local! {
+    /// Citus is loaded when the server starts, or never. It has had this setting since version 11.
+    static IS_LOADED: LazyCell<bool> = LazyCell::new(|| environment::has_setting(NESTED));
+}
+
+fn is_loaded() -> bool {
+    IS_LOADED.with(|is_loaded| **is_loaded)
+}
+
+/// Whether this database has it.
+fn is_installed() -> bool {
+    // SAFETY: a catalog lookup, told to raise no error.
+    is_loaded() && unsafe { pg_sys::get_extension_oid(c"citus".as_ptr(), true) } != Oid::INVALID
+}
+
+/// Runs a query on Citus's catalogs, whose `$1` is the `table`.
+fn look_up(sql: &str, table: Oid, mut each: impl FnMut(&Row)) -> Result<()> {
+    kept(
+        sql,
+        || sql.into(),
+        &[pg_sys::OIDOID],
+        Mode::Stable,
+        Planning::Once,
+        |query| {
+            query.stream(&[Some(table.into())], |row| {
+                each(row);
+                Ok(())
+            })
+        },
+    )
+}
+
+/// `None` unless Citus manages the table. Otherwise the column that it is distributed by, if it has several shards.
+pub fn distribution(table: Oid) -> Result<Option<Option<String>>> {
+    let sql = "SELECT pg_catalog.column_to_column_name(logicalrelid, partkey) FROM pg_catalog.pg_dist_partition
+               WHERE logicalrelid OPERATOR(pg_catalog.=) $1";
+    let mut found = None;
+    if is_installed() {
+        // A table's entry holds from the moment that it is made, as those of PostgreSQL's own catalogs do.
+        super::snapshot::with_latest(|| look_up(sql, table, |row| found = Some(row.get(0).map(Value::string))))?;
+    }
+    Ok(found)
+}
+
+pub fn manages(table: Oid) -> Result<bool> {
+    Ok(distribution(table)?.is_some())
+}
+
+/// Where a shard lies.
+#[derive(PartialEq, Eq)]
+pub struct Placement {
+    pub shard: i64,
+    /// It is new after each move, even one that leads back.
+    id: i64,
+    pub node: String,
+}
+
+pub fn placements(table: Oid) -> Result<Vec<Placement>> {
+    let sql = "SELECT shardid, placementid, pg_catalog.concat(nodename, ':', nodeport)
+               FROM pg_catalog.pg_dist_shard JOIN pg_catalog.pg_dist_shard_placement USING (shardid)
+               WHERE logicalrelid OPERATOR(pg_catalog.=) $1";
+    let mut all = Vec::new();
+    look_up(sql, table, |row| {
+        all.push(Placement {
+            shard: row.integer(0),
+            id: row.integer(1),
+            node: row.get(2).map(Value::string).unwrap_or_default(),
+        });
+    })?;
+    Ok(all)
+}
+
+/// From the name of a shard's table, which ends with it. Zero for any other table.
+pub fn shard_number(relation: &str) -> i64 {
+    let digits = relation.trim_end_matches('"').rsplit('_').next();
+    digits.and_then(|digits| digits.parse().ok()).unwrap_or(0)
+}
+
+/// Lets `work` read Citus's tables even inside a shard's part of a query. Citus forbids that by default, since writes
+/// and connections that are made there escape its coordinator. This is for reads of a model and of single rows, which
+/// it serves from the worker's own copies where it can.
+pub fn reading_from_a_shard<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    if is_loaded() {
+        environment::with_settings(&[(NESTED, "on")], work)
+    } else {
+        work()
+    }
+}

@@ -1,0 +1,128 @@
+//! This server as the host of a sharded fit, and that fit's failures as SQL errors.
+
+use super::Engine;
+use super::aggregate::unreadable;
+use super::distributed::Distributed;
+use super::partitions::Partitions;
+use crate::pg::error::{Code, Result, SqlError, counted, notice};
+use crate::pg::ids::{IdKind, IdList};
+use crate::pg::input::{Input, empty_source};
+use crate::pg::workers::{self, Reporter};
+use crate::pg::{settings, snapshot, text};
+use mc_core::options::Options;
+use mc_core::sharded::{self, Failure, Fitted, Host, Shards};
+use mc_core::targeted::Previous;
+use mc_numeric::matrix::{Axis, Pair};
+
+/// Gets the ids of the sample and the source's count of cells. It gives any earlier model, with its bytes.
+type ReadPrevious<'a> = &'a dyn Fn(&Pair<IdList>, usize) -> Result<Option<(Previous, usize)>>;
+
+struct Coordinator<'a> {
+    kinds: Pair<IdKind>,
+    ids: Pair<IdList>,
+    previous: ReadPrevious<'a>,
+}
+
+impl Host for Coordinator<'_> {
+    type Error = SqlError;
+
+    fn memory_limit(&self) -> usize {
+        settings::max_memory()
+    }
+
+    fn compute<T: Send>(&self, held: usize, job: impl FnOnce() -> T + Send) -> Result<T> {
+        workers::run(held, job)
+    }
+
+    fn number<'a>(&mut self, axis: Axis, ids: impl Iterator<Item = &'a str>) -> Result<Vec<u32>> {
+        let numbers;
+        (self.ids[axis], numbers) = IdList::read(self.kinds[axis], ids)?;
+        Ok(numbers)
+    }
+
+    fn previous(&mut self, cells: usize) -> Result<Option<(Previous, usize)>> {
+        (self.previous)(&self.ids, cells)
+    }
+}
+
+/// An engine whose passes show as progress.
+struct Reported {
+    engine: Box<dyn Engine>,
+    passes: usize,
+    reporter: Reporter,
+}
+
+impl Shards<SqlError> for Reported {
+    fn ask(&mut self, request: &[u8], each: &mut dyn FnMut(&[u8])) -> Result<()> {
+        self.passes += 1;
+        self.reporter
+            .resume("waiting for the shards", || format!("pass {}", self.passes));
+        self.engine.ask(request, each)
+    }
+}
+
+/// Gives the model and its ids.
+pub fn fit(input: &Input, options: &Options, previous: ReadPrevious) -> Result<(Fitted, Pair<IdList>)> {
+    let engine: Box<dyn Engine> = match Distributed::of(input)? {
+        Some(distributed) => Box::new(distributed),
+        None => Box::new(Partitions::of(input)?),
+    };
+    let mut shards = Reported {
+        engine,
+        passes: 0,
+        reporter: Reporter::start(),
+    };
+    let mut host = Coordinator {
+        kinds: input.kinds,
+        ids: input.kinds.map(|&kind| IdList::empty(kind)),
+        previous,
+    };
+    let fitted = snapshot::with_new(|| {
+        sharded::fit(&mut host, &mut shards, &input.declared, options).map_err(|why| explain(why, &*shards.engine))
+    })?;
+    if let left_out @ 1.. = fitted.rows.left_out() {
+        notice(
+            format!(
+                "left out {} in columns that were added during the fit",
+                counted(left_out, "cell")
+            ),
+            Some("The next refresh takes them in."),
+        );
+    }
+    Ok((fitted, host.ids))
+}
+
+fn explain(failure: Failure<SqlError>, engine: &dyn Engine) -> SqlError {
+    match failure {
+        Failure::Host(error) => error,
+        Failure::Option(invalid) => invalid.into(),
+        Failure::Empty => empty_source(),
+        Failure::Unreadable(None, why) => unreadable(why),
+        Failure::Unreadable(Some(shard), why) => unreadable(why).about(&engine.name(shard), ""),
+        Failure::EqualIds(shard, axis, id) => SqlError::new(
+            Code::ERRCODE_DATATYPE_MISMATCH,
+            format!(
+                "{} has several {} ids that are all equal to \"{}\" here",
+                engine.name(shard),
+                axis.name(),
+                text::excerpt(&id)
+            ),
+            "Give its table the same types and collations as the source has here.",
+        ),
+        Failure::SplitRow([first, second], id) => SqlError::new(
+            Code::ERRCODE_INTEGRITY_CONSTRAINT_VIOLATION,
+            format!(
+                "row {} has cells in both {} and {}",
+                text::excerpt(&id),
+                engine.name(first),
+                engine.name(second)
+            ),
+            "Partition the source by its row id.",
+        ),
+        Failure::Changed => SqlError::new(
+            Code::ERRCODE_T_R_SERIALIZATION_FAILURE,
+            "too much of the source changed during the fit",
+            "No model was changed. Try again once it is loaded, or in a REPEATABLE READ transaction.",
+        ),
+    }
+}
