@@ -58,6 +58,7 @@ EXTRA = [
     tables.tall_table,
     ranking.many_events,
     ratings.huge,
+    sharded.many_rows,
 ]
 PARTS = {part.__name__: part for part in [*USUAL, *EXTRA]}
 SETTINGS = {
@@ -71,7 +72,7 @@ SETTINGS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but the last six by default")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but the last seven by default")
     parser.add_argument("--data", type=Path, help="a folder of CSV files with the columns row, col, and value or time")
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()
