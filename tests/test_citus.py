@@ -1,6 +1,7 @@
 """Fitting and serving on a coordinator and two workers of Citus."""
 
 import itertools
+import re
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
@@ -11,6 +12,7 @@ from helpers import column, failure, fingerprint, in_background, options, refuse
 from tools.citus import cluster
 from tools.database import connect, load, scalar
 from tools.matrices import Ratings, orders
+from tools.server import ROOT
 
 SHARDED = options(sharded=True)
 FIT = f"SELECT targeted_fit('taste', 'everywhere', {SHARDED})"
@@ -278,6 +280,13 @@ def test_workers_serve_a_model_that_is_a_reference_table(db, session, given):
         SET LOCAL min_parallel_table_scan_size = 0""")
     assert "Gather" in " ".join(column(db, f"EXPLAIN {QUERIES[0]}"))
     check_serving(db)
+
+
+def test_the_manuals_examples_run(db):
+    section = (ROOT / "docs/scaling.md").read_text().split("## On partitions")[0]
+    statements = "".join(re.findall(r"```sql\n(.*?)```", section, re.DOTALL)).split(";\n")[:-1]
+    answers = [result.fetchall() for result in map(db.execute, statements) if result.description]
+    assert len(answers) > 6 and all(answers)
 
 
 def test_a_write_neither_fails_nor_waits_for_a_reference_table(db, session, fitted):

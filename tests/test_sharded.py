@@ -3,12 +3,13 @@
 import struct
 from contextlib import ExitStack
 
+import numpy as np
 import psycopg
 import pytest
 
 from helpers import column, fingerprint, in_background, noticed, options, refused, rmse, rows, wait_until
 from tools.database import connect, load, scalar
-from tools.matrices import KINDS, Ratings, purchases
+from tools.matrices import KINDS, Ratings, orders, purchases
 from tools.server import running
 from tools.shards import attach
 
@@ -79,6 +80,21 @@ def test_as_good_as_a_local_fit_and_an_ordinary_model(db, shards):
     assert scalar(db, "SELECT targeted_refit('local', rank => 3, " + SHARDED + ")")["rank"] == 3
 
 
+@pytest.mark.parametrize("feedback", ["values", "events"])
+def test_a_refresh_turns_the_factors_toward_the_old_ones(db, shards, feedback):
+    train, test = Ratings(1700, 120).draw(60_000).split(0.05)
+    spread(db, shards, train)
+    given = {"sharded": True, "feedback": feedback}
+    db.execute(f"SELECT targeted_fit('taste', 'everywhere', {options(**given)})")
+    factors = "SELECT factors[:3] FROM targeted_factors('{}') ORDER BY axis, id"
+    before = np.array(column(db, factors.format("taste")))
+    db.execute(f"SELECT targeted_refit('taste', {options(**given, seed=7)})")
+    db.execute(f"SELECT targeted_fit('anew', 'everywhere', {options(**given, seed=7)})")
+    turned, anew = (np.linalg.norm(column(db, factors.format(name)) - before) for name in ("taste", "anew"))
+    assert turned < 0.7 * anew
+    assert errors(db, test, "taste") == pytest.approx(errors(db, test, "anew"), rel=1e-5)
+
+
 def test_the_order_of_replies_changes_nothing(db, shards, fitted):
     for shard in shards[0], shards[2]:
         shard.execute("""ALTER TABLE cells RENAME TO hidden;
@@ -96,6 +112,26 @@ def test_events(db, shards):
     assert scalar(
         db, "SELECT bool_and(value = targeted_predict('taste', 1, col_id)) FROM targeted_recommend('taste', 1)"
     )
+
+
+def test_times_reach_the_ranking_and_decide_duplicates(db, shards):
+    for shard in shards:
+        shard.execute("ALTER TABLE cells ADD day float8")
+    db.execute("ALTER TABLE everywhere ADD day float8")
+    load(db, "given", orders(1700, 120, 20_000))
+    db.execute("INSERT INTO everywhere SELECT row, col, 1 + value::int % 5, value FROM given")
+    asked = "SELECT {}('{}', row, col) FROM (TABLE given ORDER BY value LIMIT 300) some_cells"
+    for function, given, tolerance in [
+        ("targeted_score", {"feedback": "events", "repeats": True}, {"rel": 1e-3}),
+        ("targeted_predict", {"duplicates": "latest"}, {"abs": 0.1}),
+    ]:
+        db.execute("DROP TABLE IF EXISTS taste, local")
+        for model in "taste", "local":
+            arguments = options(**given, time="day", sharded=model == "taste")
+            assert scalar(db, f"SELECT targeted_fit('{model}', 'everywhere', {arguments})")["ranking_settings"]["trend"]
+        sharded, local = (column(db, asked.format(function, model)) for model in ("taste", "local"))
+        assert sharded == pytest.approx(local, **tolerance)
+    refused(db, f"SELECT targeted_refit('taste', {options(time='day', repeats=True, sharded=True)})", "22023", "events")
 
 
 def test_local_partitions_fit_what_the_limit_refuses(db):

@@ -59,13 +59,15 @@ impl Component {
 
 impl Model {
     /// Takes over the old model's block numbers, signs and basis. No estimate changes, and no distance between factors.
-    pub fn follow(&mut self, old: &Self, old_numbers: &OldNumbers) {
+    /// It gives the rotation of the background's factors, if there was one.
+    pub fn follow(&mut self, old: &Self, old_numbers: &OldNumbers) -> Option<Small> {
         let matches = self.keep_block_tags(old, old_numbers);
-        self.align(None, old, None, old_numbers);
+        let turn = self.align(None, old, None, old_numbers);
         for (position, before) in matches.into_iter().enumerate().filter(|(_, before)| before.is_some()) {
             self.align(Some(position), old, before, old_numbers);
         }
         self.update_mirrors();
+        turn
     }
 
     /// In a symmetric model, gives each line a copy of its id's place on the other axis.
@@ -130,7 +132,13 @@ impl Model {
     }
 
     /// Turns the factors of the background or of a block as near to the old ones as a rotation can: Procrustes.
-    fn align(&mut self, block: Option<usize>, old: &Self, old_block: Option<usize>, old_numbers: &OldNumbers) {
+    fn align(
+        &mut self,
+        block: Option<usize>,
+        old: &Self,
+        old_block: Option<usize>,
+        old_numbers: &OldNumbers,
+    ) -> Option<Small> {
         let rank = block
             .map_or(&self.head.background, |block| &self.head.blocks[block].component)
             .rank();
@@ -146,7 +154,7 @@ impl Model {
                     .ger(1.0, &factors_of(now), &factors_of(then).rows(0, shared), 1.0);
             }
         }
-        let Some(turn) = nearest_rotation(cross) else { return };
+        let turn = nearest_rotation(cross)?;
         block
             .map_or(&mut self.head.background, |block| {
                 &mut self.head.blocks[block].component
@@ -164,5 +172,6 @@ impl Model {
                 None => {}
             }
         }
+        Some(turn)
     }
 }

@@ -97,16 +97,19 @@ impl Pilot {
         self.model.head.parts = 1;
         let lines = self.model.profiles.rows.iter_mut().chain(&mut self.model.profiles.cols);
         lines.for_each(|line| line.part = None);
-        let (placing, change) = if let Some(solver) = solver {
+        let mut change = solver.as_ref().map(|solver| {
             let (factors, change) = solver.finish(&self.standardised());
             self.adopt(&factors);
-            (Placing::Solve(self.solving(solver.round())), Some(change))
-        } else {
-            let direction = |col: &Profile| col.background.vector[1..].iter().map(|&entry| entry as f32).collect();
-            (
-                Placing::Sum(self.model.profiles.cols.iter().map(direction).collect()),
-                None,
-            )
+            change
+        });
+        let turn = previous.and_then(|previous| self.model.follow(&previous.model, &previous.old_numbers));
+        if let Some((change, turn)) = change.as_mut().zip(turn) {
+            change.rotate(&turn);
+        }
+        let direction = |col: &Profile| col.background.vector[1..].iter().map(|&entry| entry as f32).collect();
+        let placing = match solver {
+            Some(solver) => Placing::Solve(self.solving(solver.round())),
+            None => Placing::Sum(self.model.profiles.cols.iter().map(direction).collect()),
         };
         Finished {
             storable: targeted::make_storable(self.model, &self.data, options, previous),

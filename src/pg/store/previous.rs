@@ -19,7 +19,7 @@ fn numbers_among(ids: &Ids, others: &Ids) -> Vec<Option<u32>> {
 }
 
 impl Stored {
-    /// As [`Self::previous`], with only the lines that have these `ids`. It serves to keep the segments' numbers.
+    /// As [`Self::previous`], with only the lines that have these `ids`. It serves to keep the basis and the segments' numbers.
     pub fn previous_among(&self, ids: &Pair<IdList>) -> Result<(Previous, usize)> {
         let bytes = ids.rows.count() * BYTES_PER_LINE + self.bytes(Axis::Col);
         require_memory(bytes, bytes)?;

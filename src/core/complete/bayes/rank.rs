@@ -2,12 +2,12 @@
 
 use crate::model::Factors;
 use mc_numeric::linalg::{
-    Search, Small, count_weights, principal_axes, times, weighted_gram, weighted_mean, weighted_singular,
+    Search, Small, count_weights, principal_axes, times, to_array, weighted_gram, weighted_mean, weighted_singular,
 };
 use mc_numeric::matrix::{Axis, Observed, Pair};
 use mc_numeric::random::HashSplit;
 use nalgebra::DVector;
-use ndarray::{Array1, ArrayView1};
+use ndarray::{Array1, ArrayView1, s};
 
 /// A component with less signal than this has faded.
 const FADED: f64 = 0.01;
@@ -89,6 +89,14 @@ pub struct ChangeOfBasis {
 }
 
 impl ChangeOfBasis {
+    /// Goes on to rotate the factors.
+    pub fn rotate(&mut self, turn: &Small) {
+        let turned = self.map.columns(1, turn.nrows()) * turn;
+        self.map.columns_mut(1, turn.nrows()).copy_from(&turned);
+        let shift = self.shift.slice(s![1..]).dot(&to_array(turn));
+        self.shift.slice_mut(s![1..]).assign(&shift);
+    }
+
     /// The entries of one line's new vector.
     pub fn of(&self, vector: &[f32]) -> impl Iterator<Item = f64> {
         let columns = self.map.as_slice().chunks(vector.len());
