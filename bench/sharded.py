@@ -108,10 +108,10 @@ def across_servers(bench: Bench) -> None:
 
 
 def many_rows(bench: Bench) -> None:
-    """Ten million short rows, under the default memory limit."""
-    users, parts = 1_300_000, 10
+    """Over ten million rows, under the default memory limit. Most are short, and a few long ones raise the rank."""
+    users, parts = 1_300_000, 14
     ratings = Ratings(users, 3700)
-    draws = (ratings.draw(3_000_000) for _ in range(parts))
+    draws = [ratings.draw(20_000_000, range(60_000)), *(ratings.draw(2_400_000) for _ in range(1, parts))]
     cells = joined(*(Cells(part.rows + k * users, part.cols, part.values) for k, part in enumerate(draws)))
     train, test = cells.split(0.0003)
 
@@ -124,4 +124,4 @@ def many_rows(bench: Bench) -> None:
                     info = scalar(db, "SELECT targeted_info('taste')")
                 yield [call, info["n_rows"], info["rank"], len(train), *found]
 
-    table("Short rows of ratings, one run each", ["call", "rows", "rank", *HEADER], measured())
+    table("Many rows of ratings, one run each", ["call", "rows", "rank", *HEADER], measured())
