@@ -282,6 +282,35 @@ def test_workers_serve_a_model_that_is_a_reference_table(db, session, given):
     check_serving(db)
 
 
+@pytest.mark.parametrize(
+    "setup, kind, id",
+    [
+        ("CREATE DOMAIN positive AS int CHECK (VALUE > 0)", "positive", "r"),
+        ("SET DateStyle = 'SQL, DMY'", "date", "date '2026-01-01' + r"),
+        ("SET IntervalStyle = sql_standard", "interval", "r * interval '-1 day -1 hour'"),
+    ],
+)
+def test_a_row_is_found_on_its_shard_under_any_type_and_style(db, session, setup, kind, id):
+    db.execute(setup)
+    cells = f"SELECT ({id})::{kind} AS row, c AS col FROM generate_series(1, 60) r, generate_series(1, 30) c"
+    cells += " WHERE (r + c) % 3 = 0"
+    db.execute(f"CREATE TABLE given AS {cells}; CREATE TABLE everywhere AS TABLE given; {DISTRIBUTE}")
+    db.execute(FIT)
+    scored = "SELECT count(targeted_score('taste', row, col)), count(targeted_score('taste', row, col % 30 + 1)) FROM "
+    assert rows(session(), scored + "given") == [(0, 600)]
+    db.execute(f"SELECT create_reference_table('taste'); {REFRESH}")
+    assert rows(session(), scored + "everywhere") == [(0, 600)]
+
+
+def test_what_citus_forbids_gets_a_hint(db, session, fitted):
+    db.execute("CREATE ROLE erin LOGIN; GRANT INSERT ON everywhere TO erin; GRANT SELECT ON taste TO erin")
+    erin = session("erin")
+    erin.execute("BEGIN; INSERT INTO everywhere VALUES (5, 999, 1)")
+    refused(erin, "SELECT * FROM targeted_recommend('taste', 5)", "25001", "Commit first")
+    db.execute("SELECT create_distributed_table('taste', 'slot')")
+    refused(db, "SELECT targeted_predict('taste', 1, 1)", "0A000", "undistribute_table")
+
+
 def test_the_manuals_examples_run(db):
     section = (ROOT / "docs/scaling.md").read_text().split("## On partitions")[0]
     statements = "".join(re.findall(r"```sql\n(.*?)```", section, re.DOTALL)).split(";\n")[:-1]

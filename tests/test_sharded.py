@@ -114,6 +114,40 @@ def test_events(db, shards):
     )
 
 
+def test_an_untidy_source_gets_the_notices_of_a_local_fit(db, session):
+    db.execute("CREATE TABLE everywhere (row text, col int, value float8) PARTITION BY HASH (row)")
+    for k in range(2):
+        db.execute(f"CREATE TABLE part{k} PARTITION OF everywhere FOR VALUES WITH (MODULUS 2, REMAINDER {k})")
+    load(db, "given", Ratings(200, 40).draw(3000))
+    db.execute("""INSERT INTO everywhere SELECT row, col, CASE WHEN (row + col) % 50 = 0 THEN -999 ELSE value END FROM given;
+        INSERT INTO everywhere VALUES (NULL, 1, 1), ('1', NULL, 1), ('2', 1, 'NaN'), ('3 ', 1, 2), ('3 ', 1, 3)""")
+    local = session()
+    local.execute("SELECT targeted_fit('local', 'everywhere')")
+    db.execute(FIT)
+    assert db.notices[:5] == local.notices[:5] and "-999" in db.notices[4]
+    db.execute("SELECT targeted_refit('taste')")
+    assert noticed(db, "no longer be sharded")
+
+
+def test_a_rank_that_is_asked_for_is_kept_though_its_factors_fade(db, shards):
+    cells = Ratings(1700, 120).draw(6000)
+    spread(db, shards, cells)
+    for rank in 0, 12:
+        db.execute("DROP TABLE IF EXISTS taste")
+        assert scalar(db, FIT.replace("options", f"rank => {rank}, options"))["rank"] == rank
+        assert column(db, "SELECT DISTINCT cardinality(factors) FROM targeted_factors('taste')") == [rank]
+        assert errors(db, cells, "taste")[0] < 0.9 * cells.values.std()
+
+
+def test_too_many_columns_for_so_many_shards_are_named(db):
+    db.execute("CREATE TABLE everywhere (row int, col int, value float8) PARTITION BY HASH (row)")
+    for k in range(40):
+        db.execute(f"CREATE TABLE part{k} PARTITION OF everywhere FOR VALUES WITH (MODULUS 40, REMAINDER {k})")
+    load(db, "everywhere", Ratings(400, 1500).draw(60_000), append=True)
+    db.execute("SET targeted_mc.max_memory = '40MB'")
+    refused(db, FIT.replace("options", "rank => 20, options"), "53400", "fewer shards")
+
+
 def test_times_reach_the_ranking_and_decide_duplicates(db, shards):
     for shard in shards:
         shard.execute("ALTER TABLE cells ADD day float8")

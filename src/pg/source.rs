@@ -5,7 +5,7 @@ use super::error::{Code, Result, SqlError, catch};
 use super::ids::Ids;
 use super::lists::items;
 use super::query::{Column, Mode, Plan, Planning, Prepared, Row, columns_changed, kept, prepared, prepared_by};
-use super::{session, text};
+use super::{citus, session, text};
 use mc_core::options::nearest;
 use pgrx::pg_sys::{self, Oid};
 
@@ -131,7 +131,7 @@ impl Source {
         each: impl FnMut(&Row) -> Result<()>,
     ) -> Result<()> {
         let name = |column: &usize| format!("c{column}");
-        let Some((condition, argument)) = ids.among(&name(&wanted[0]), self.columns[wanted[0]].kind) else {
+        let Some((condition, argument)) = ids.among(&name(&wanted[0]), &self.columns[wanted[0]]) else {
             return self.read(wanted, mode, each);
         };
         let sql = format!(
@@ -198,7 +198,7 @@ impl Source {
             }
             query.stream_for(arguments, |row| each(&row.picking(places)))
         };
-        session::read_only(|| catch(|| prepare(&mut read))).map_err(|error| error.or_hint(WHAT_IT_IS))
+        session::read_only(|| catch(|| prepare(&mut read))).map_err(|error| citus::with_hint(error).or_hint(WHAT_IT_IS))
     }
 
     fn refuse_columns(&self, code: Code, message: String, hint: String) -> SqlError {

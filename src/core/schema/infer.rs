@@ -203,13 +203,22 @@ pub fn infer(data: &Dataset, options: &Options) -> Inferred {
 }
 
 /// Counts from the reading of a source.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
 pub struct Tally {
     /// The entries that have a value, and those whose value is a whole number above zero.
     pub entries: usize,
     pub whole: usize,
     /// The cells that had more than one entry.
     pub duplicated: usize,
+}
+
+impl Tally {
+    /// Counts an entry that has this value.
+    #[inline]
+    pub fn count(&mut self, value: f64) {
+        self.entries += 1;
+        self.whole += usize::from(value > 0.0 && f64::from(value as u32) == value);
+    }
 }
 
 /// Whether the values could all be Unix times from 1980 to 2100, in seconds or in milliseconds.

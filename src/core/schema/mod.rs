@@ -12,6 +12,7 @@ mod infer;
 mod levels;
 mod order;
 mod spreads;
+mod untidy;
 
 pub use dataset::{Dataset, NO_TIME, per_line, relative_weight};
 pub use declared::{Declared, WideTable};
@@ -22,3 +23,4 @@ pub use finding::Finding;
 pub use grid::Grid;
 pub use history::{Entry, History, Merged, Occasion, Reading, has_happened};
 pub use infer::{Inferred, Tally, infer, suspected_code, suspected_events};
+pub use untidy::Untidy;

@@ -1,6 +1,8 @@
 //! What the survey of all the shards found, and the sample that this allows.
 
 use super::protocol::Survey;
+use crate::options::Options;
+use crate::schema::{Dataset, Remark, Tally, Untidy, suspected_code, suspected_events};
 
 /// The entries of the sample, unless the memory limit allows fewer, at this many bytes for each and for each row.
 const SAMPLE_ENTRIES: f64 = 2e6;
@@ -19,13 +21,25 @@ pub struct Census {
     /// The sum over the shards of their columns.
     pub cols_on_shards: usize,
     pub only_ones: bool,
+    pub untidy: Untidy,
+    tally: Tally,
     least_draw: f64,
 }
 
 impl Census {
     /// `numbers` are those of each survey's columns in turn.
     pub fn new(surveys: Vec<Survey>, numbers: &[u32]) -> Self {
+        let total = |get: fn(&Tally) -> usize| surveys.iter().map(|own| get(&own.tally)).fold(0, usize::saturating_add);
         let mut census = Self {
+            untidy: surveys
+                .iter()
+                .map(|survey| survey.untidy)
+                .fold(Untidy::default(), Untidy::plus),
+            tally: Tally {
+                entries: total(|tally| tally.entries),
+                whole: total(|tally| tally.whole),
+                duplicated: 0,
+            },
             shards: surveys.len(),
             rows: surveys.iter().map(|survey| survey.rows as usize).sum(),
             entries: surveys.iter().map(|survey| survey.entries as usize).sum(),
@@ -46,6 +60,20 @@ impl Census {
 
     pub fn cells(&self) -> usize {
         self.counts.iter().sum()
+    }
+
+    /// What the values of a `sample` may have been meant as.
+    pub fn remarks(&self, sample: &Dataset, options: &Options) -> Vec<Remark> {
+        let share = sample.cells.cells() as f64 / self.cells() as f64;
+        let duplicated = (share * self.untidy.duplicated as f64) as usize;
+        let tally = Tally {
+            duplicated,
+            ..self.tally
+        };
+        suspected_code(sample)
+            .into_iter()
+            .chain(suspected_events(sample, tally, options))
+            .collect()
     }
 
     /// The rows whose draws are under this are the sample. At least one has cells.

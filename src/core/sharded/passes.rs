@@ -10,7 +10,7 @@ use crate::model::{EventLine, Model, Sharding, Tag};
 use crate::options::{InvalidOption, Options};
 use crate::plan::StoppingRule;
 use crate::ranking::Popularity;
-use crate::schema::{Dataset, Declared, NO_TIME, Reading};
+use crate::schema::{Dataset, Declared, NO_TIME, Reading, Remark, Untidy};
 use crate::targeted::{Previous, Storable, budget};
 use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Axis, Csr, Duplicates};
@@ -43,6 +43,9 @@ pub trait Host {
     /// Numbers `ids` from zero in their order, with one number for equal ones. They replace any earlier ids of `axis`.
     fn number<'a>(&mut self, axis: Axis, ids: impl Iterator<Item = &'a str>) -> Result<Vec<u32>, Self::Error>;
 
+    /// Tells the user how the source was read, once the ids that were last numbered are those of the sample.
+    fn report(&mut self, untidy: Untidy, reading: Reading, remarks: Vec<Remark>);
+
     /// Any model that is being fitted again, beside the ids that were last numbered, and the bytes that it takes.
     fn previous(&mut self, cells: usize) -> Result<Option<(Previous, usize)>, Self::Error>;
 }
@@ -60,6 +63,10 @@ pub enum Failure<Error> {
     EqualIds(i64, Axis, String),
     /// The row with this id has cells in both these shards.
     SplitRow([i64; 2], String),
+    /// The sums for the columns of all the shards need these bytes, which are past the memory limit.
+    TooManyColumns {
+        need: usize,
+    },
     /// Too many entries have come or gone since the first pass.
     Changed,
 }
@@ -111,6 +118,7 @@ pub fn fit<H: Host>(
     }
     let (ids, sample) = passes.sample(&census, declared)?;
     options.check_shape(sample.shape()).map_err(Failure::Option)?;
+    passes.report(&census, &sample)?;
     let pilot = passes.compute(0, || Pilot::fit(sample, options))?;
     let id_bytes = ids.iter().map(String::len).sum::<usize>().div_ceil(ids.len());
     let (sent_bytes, row_bytes) = Rows::bytes(census.rows, pilot.rank() + 3, id_bytes);
@@ -271,6 +279,17 @@ impl<H: Host> Passes<'_, H> {
         Ok((ids, data))
     }
 
+    fn report(&mut self, census: &Census, sample: &Dataset) -> Outcome<(), H> {
+        let (mut untidy, mut remarks, options) = (census.untidy, Vec::new(), self.options);
+        if self.is_events {
+            untidy.duplicated = 0;
+        } else {
+            remarks = self.compute(0, || census.remarks(sample, options))?;
+        }
+        self.host.report(untidy, self.reading(), remarks);
+        Ok(())
+    }
+
     /// Says whether the sweeps converged.
     fn sweep(
         &mut self,
@@ -282,7 +301,9 @@ impl<H: Host> Passes<'_, H> {
         // Each shard sends a triangle of sums for each of its columns, which is held as it is and encoded.
         let size = pilot.rank() + 2;
         let held = pilot.bytes() + census.cols_on_shards * size * (20 + 4 * size);
-        self.compute(0, || drop(reserve(held)))?;
+        if held > self.host.memory_limit() {
+            return Err(Failure::TooManyColumns { need: held });
+        }
         let mut previous = f64::INFINITY;
         for _ in 0..stopping.sweeps {
             let round = solver.round();

@@ -98,7 +98,7 @@ impl Pilot {
         let lines = self.model.profiles.rows.iter_mut().chain(&mut self.model.profiles.cols);
         lines.for_each(|line| line.part = None);
         let mut change = solver.as_ref().map(|solver| {
-            let (factors, change) = solver.finish(&self.standardised());
+            let (factors, change) = solver.finish(&self.standardised(), options.rank.unwrap_or(0));
             self.adopt(&factors);
             change
         });

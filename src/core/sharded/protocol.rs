@@ -5,7 +5,7 @@ use crate::complete::bayes::{Partial, Round};
 use crate::model::Clock;
 use crate::model::codec::encode_packed;
 use crate::ranking::Popularity;
-use crate::schema::Reading;
+use crate::schema::{Reading, Tally, Untidy};
 use crate::units::Transform;
 use mc_numeric::random::HashSplit;
 use serde::de::DeserializeOwned;
@@ -139,6 +139,8 @@ pub(super) struct Survey {
     /// The lowest draw of a row that has cells.
     pub least_draw: f64,
     pub only_ones: bool,
+    pub untidy: Untidy,
+    pub tally: Tally,
 }
 
 /// Some of one shard's rows.

@@ -8,7 +8,7 @@ use mc_numeric::parallel;
 use std::collections::HashMap;
 
 /// What a row takes besides its place and the text of its id: its count, its tag, its number, and its id in the host.
-const BYTES_PER_ROW: usize = 100;
+const BYTES_PER_ROW: usize = 140;
 
 /// The number, the score and the place of a row's [`Tag`].
 type Tagged = Option<(u32, f32, u32)>;

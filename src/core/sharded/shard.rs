@@ -4,7 +4,7 @@ use super::protocol::{Answer, Page, Placing, Solving, Survey, Task};
 use super::{Reply, Request, Sketch};
 use crate::model::Clock;
 use crate::ranking::{Interactions, Popularity};
-use crate::schema::Dataset;
+use crate::schema::{Dataset, Tally, Untidy};
 use crate::units::Transform;
 use mc_numeric::control::{checkpoint, enter_phase, reserve};
 use mc_numeric::kernels::sparse_times;
@@ -27,6 +27,8 @@ pub struct Holding {
     /// Of the rows' ids.
     pub hashes: Vec<u32>,
     pub sketch: Sketch,
+    pub untidy: Untidy,
+    pub tally: Tally,
 }
 
 /// `None` if the request does not suit these cells.
@@ -48,7 +50,8 @@ pub fn perform(request: &Request, mut holding: Holding) -> Option<Reply> {
     })
 }
 
-fn survey(request: &Request, Holding { data, ids, hashes, .. }: &Holding) -> Survey {
+fn survey(request: &Request, holding: &Holding) -> Survey {
+    let Holding { data, ids, hashes, .. } = holding;
     let counts = data.cells.counts_across().into_iter().map(|count| count as u32);
     let occupied = hashes.iter().zip(data.cells.counts()).filter(|row| row.1 > 0);
     Survey {
@@ -57,6 +60,8 @@ fn survey(request: &Request, Holding { data, ids, hashes, .. }: &Holding) -> Sur
         entries: data.entries() as u32,
         least_draw: occupied.map(|row| *row.0).map(request.draw()).fold(1.0, f64::min),
         only_ones: data.has_only_ones,
+        untidy: holding.untidy,
+        tally: holding.tally,
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::{Failure, Fitted, Holding, Host, Request, Shards, Sketch, decode, encode, fit, perform};
 use crate::options::Options;
-use crate::schema::{Dataset, Declared};
+use crate::schema::{Dataset, Declared, Reading, Remark, Tally, Untidy};
 use crate::targeted::Previous;
 use mc_numeric::matrix::{Axis, Pair, Triple, Triples};
 use std::collections::BTreeSet;
@@ -57,6 +57,8 @@ pub fn answer(shard: i64, entries: &[Entry], request: &[u8]) -> Option<Vec<u8>> 
         ids: texts,
         hashes: ids.rows,
         sketch,
+        untidy: Untidy::default(),
+        tally: Tally::default(),
     };
     perform(&request, holding).map(|reply| encode(&reply))
 }
@@ -91,6 +93,8 @@ impl Host for Local {
         self.ids[axis] = distinct(ids.iter().copied());
         Ok(ids.into_iter().map(|id| place(&self.ids[axis], id)).collect())
     }
+
+    fn report(&mut self, _: Untidy, _: Reading, _: Vec<Remark>) {}
 
     fn previous(&mut self, _: usize) -> Result<Option<(Previous, usize)>, Infallible> {
         Ok(None)

@@ -6,7 +6,7 @@ pub use hint::support;
 
 use super::datum::Value;
 use super::environment;
-use super::error::Result;
+use super::error::{Code, Result, SqlError};
 use super::query::{Mode, Planning, Row, kept};
 use pgrx::pg_sys::{self, Oid};
 use std::cell::LazyCell;
@@ -91,6 +91,21 @@ pub fn shard_number(relation: &str) -> i64 {
     digits.and_then(|digits| digits.parse().ok()).unwrap_or(0)
 }
 
+/// Runs `work` so that its queries' arguments mean the same on a worker. Citus sends them as text, in this connection's
+/// styles. `DateStyle` keeps its order of fields, so it reads dates as before.
+pub fn with_portable_arguments<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let styles = [
+        ("DateStyle", "ISO"),
+        ("IntervalStyle", "postgres"),
+        ("extra_float_digits", "3"),
+    ];
+    if is_loaded() {
+        environment::with_settings(&styles, work)
+    } else {
+        work()
+    }
+}
+
 /// Lets `work` read Citus's tables even inside a shard's part of a query. Citus forbids that by default, since writes
 /// and connections that are made there escape its coordinator. This is for reads of a model and of single rows, which
 /// it serves from the worker's own copies where it can.
@@ -100,4 +115,27 @@ pub fn reading_from_a_shard<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     } else {
         work()
     }
+}
+
+/// Explains the refusal to read a source that the transaction has written to as another role.
+pub fn with_hint(error: SqlError) -> SqlError {
+    if !(error.is(Code::ERRCODE_ACTIVE_SQL_TRANSACTION) && error.message().contains("placements")) {
+        return error;
+    }
+    error.or_hint(
+        "A model's source is read as the model's owner, and Citus lets no other role read a shard that the transaction \
+         has written to. Commit first, or write as that owner.",
+    )
+}
+
+/// Explains the refusal to plan a look-up in a model that is spread over shards.
+pub fn with_hint_for_model(error: SqlError, name: &str) -> SqlError {
+    if !(error.is(Code::ERRCODE_FEATURE_NOT_SUPPORTED) && error.message().contains("distributed plan")) {
+        return error;
+    }
+    SqlError::new(
+        Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+        format!("model {name} cannot be read while Citus spreads it over shards"),
+        "Run undistribute_table on it, and then create_reference_table to give every worker a whole copy.",
+    )
 }

@@ -4,7 +4,7 @@ use super::fit_table;
 use super::inspect::summary;
 use super::request::{report_empty_lines, report_on};
 use crate::pg::call::{Call, Returned};
-use crate::pg::error::{Result, remark, warning};
+use crate::pg::error::{Result, notice, remark, warning};
 use crate::pg::ids::IdList;
 use crate::pg::input::{Input, Matrix, Roles, empty_source};
 use crate::pg::store::{ModelTable, Recipe, Retirement, RowSource, Stored};
@@ -152,7 +152,15 @@ pub fn refresh(call: &Call) -> Returned {
 pub fn refit(call: &Call) -> Returned {
     session::refuse_if_read_only("targeted_refit()");
     fit_in_place(call.model()?, Again::WithNewArguments, |recipe| {
-        recipe.with_fit_arguments(call, 1)
+        let was_sharded = recipe.options["sharded"] == true;
+        let recipe = recipe.with_fit_arguments(call, 1)?;
+        if was_sharded && recipe.options["sharded"].is_null() {
+            notice(
+                "the model will no longer be sharded, so all its cells are read into this server",
+                Some("The new arguments replace all the old ones. Give the option sharded again to keep it."),
+            );
+        }
+        Ok(recipe)
     })
 }
 

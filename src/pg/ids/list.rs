@@ -1,6 +1,6 @@
 //! Putting ids in order, and a plain list of such ids.
 
-use super::IdKind;
+use super::{IdKind, Ids};
 use crate::pg::datum::{Kept, Value};
 use crate::pg::error::Result;
 use crate::pg::scratch::Scratch;
@@ -72,6 +72,14 @@ impl IdList {
 
     pub fn get(&self, number: usize) -> Value<'_> {
         self.kind.value(&self.values[number])
+    }
+
+    pub fn to_ids(&self) -> Ids {
+        let mut ids = Ids::new(self.kind);
+        (0..self.count())
+            .inspect(|_| check_for_interrupts())
+            .for_each(|number| _ = ids.push(self.get(number)));
+        ids
     }
 
     /// `id` is of the list's own kind.

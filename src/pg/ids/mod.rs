@@ -11,6 +11,7 @@ pub use list::IdList;
 
 use super::datum::{Kept, Type, Value};
 use super::error::Result;
+use super::query::Column;
 use super::scratch::Scratch;
 use super::workers::check_for_interrupts;
 use super::{environment, text};
@@ -225,11 +226,17 @@ impl Ids {
         )
     }
 
-    /// A test that `expression`, of type `kind`, is among these ids, and its argument `$1`. `None` if there is none.
-    pub fn among(&self, expression: &str, kind: Type) -> Option<(String, Value<'_>)> {
-        if self.count() == 1 {
-            return Some((self.kind.equals(expression, "$1"), self.get(0)));
+    /// A test that `expression`, which is this `column`, is among these ids, and its argument `$1`. `None` if there is none.
+    pub fn among(&self, expression: &str, column: &Column) -> Option<(String, Value<'_>)> {
+        let only = (self.count() == 1).then(|| (self.kind.equals(expression, "$1"), self.get(0)));
+        // Citus looks in the wrong shard for one value of a domain that has a constraint, but not for a list of them.
+        if only.is_some() && column.declared.0 == column.kind.oid {
+            return only;
         }
+        self.among_list(expression, column.kind).or(only)
+    }
+
+    fn among_list(&self, expression: &str, kind: Type) -> Option<(String, Value<'_>)> {
         // PostgreSQL hashes a list only if it has the column's own type. Otherwise each row is compared with all of it.
         let narrow = matches!(kind.oid, INT2OID | INT4OID).then_some(kind);
         let fits = |id: &Value| {

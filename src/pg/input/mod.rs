@@ -5,7 +5,7 @@ mod meter;
 mod roles;
 mod scan;
 mod scanned;
-mod untidy;
+pub mod untidy;
 
 pub use meter::Meter;
 pub use roles::Roles;
@@ -110,6 +110,15 @@ impl Input {
         }
     }
 
+    pub fn report_unused_dates(&self, events: bool) {
+        if let Some(name) = self.roles.unused_dates(&self.source).filter(|_| events) {
+            notice(
+                format!("column \"{name}\" is not used, so old events count as much as new ones"),
+                Some("If it says when each happened, name it with the option time."),
+            );
+        }
+    }
+
     fn read_as<T: Scanned>(&self, options: &Options) -> Result<Matrix> {
         let mut scan = Scan::<T>::new(
             CellReader::new(&self.source, &self.roles, options)?,
@@ -131,7 +140,7 @@ impl Input {
             ids,
             triples,
             only_ones,
-            whole,
+            tally,
             ..
         } = scan;
         let declared = self.declared.clone();
@@ -150,7 +159,6 @@ impl Input {
             has_times: options.time.is_some(),
         };
         let assemble = || {
-            let entries = triples.count();
             let merge = if options.symmetric {
                 T::merge_mirrored
             } else {
@@ -164,25 +172,16 @@ impl Input {
             };
             let duplicated = if events { 0 } else { merged.duplicated };
             (untidy.duplicated, untidy.not_events) = (duplicated, merged.not_events);
-            let tally = Tally {
-                entries,
-                whole,
-                duplicated,
-            };
+            let tally = Tally { duplicated, ..tally };
             let remarks = (!events).then(|| [suspected_code(&data), suspected_events(&data, tally, options)]);
             Ok((data, remarks))
         };
         let (mut data, remarks) = workers::run(0, assemble)?
             .map_err(|at: Pair<usize>| unmergeable(rule, &cell_name(ids.rows.get(at.rows), ids.cols.get(at.cols))))?;
-        untidy.report(rule);
+        untidy::report(&untidy, rule);
         untidy::report_ids(&ids, options.symmetric);
         remarks.into_iter().flatten().flatten().for_each(remark);
-        if let Some(name) = self.roles.unused_dates(&self.source).filter(|_| events) {
-            notice(
-                format!("column \"{name}\" is not used, so old events count as much as new ones"),
-                Some("If it says when each happened, name it with the option time."),
-            );
-        }
+        self.report_unused_dates(events);
         for (axis, table) in [(Axis::Row, tables.rows), (Axis::Col, tables.cols)] {
             if let Some(table) = table {
                 (data.features[axis], data.categories[axis]) = table.encode(&ids[axis], &numbers[axis])?;

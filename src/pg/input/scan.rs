@@ -3,7 +3,6 @@
 use super::meter::Meter;
 use super::roles::Roles;
 use super::scanned::Scanned;
-use super::untidy::Untidy;
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::{IdKind, Ids};
@@ -13,7 +12,7 @@ use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
 use mc_core::number::is_missing;
 use mc_core::options::Options;
-use mc_core::schema::{Declared, NO_TIME};
+use mc_core::schema::{Declared, NO_TIME, Tally, Untidy};
 use mc_core::targeted::budget;
 use mc_numeric::matrix::{Pair, Triple, Triples};
 
@@ -115,8 +114,7 @@ pub struct Scan<'a, T> {
     pub triples: Triples<T>,
     /// Whether every value so far is 1.
     pub only_ones: bool,
-    /// How many values are whole numbers above zero.
-    pub whole: usize,
+    pub tally: Tally,
     declared: &'a Declared,
     meter: Meter,
 }
@@ -128,7 +126,7 @@ impl<'a, T: Scanned> Scan<'a, T> {
             ids: kinds.map(|&kind| Ids::new(kind)),
             triples: Triples::default(),
             only_ones: true,
-            whole: 0,
+            tally: Tally::default(),
             declared,
             meter: Meter::start(),
         }
@@ -150,7 +148,7 @@ impl<'a, T: Scanned> Scan<'a, T> {
             ids,
             triples,
             only_ones,
-            whole,
+            tally,
             declared,
             meter,
         } = self;
@@ -177,7 +175,7 @@ impl<'a, T: Scanned> Scan<'a, T> {
         .intern(col_id)?;
         if let Some(observation) = reader.observation(row, || cell_name(row_id, col_id))? {
             *only_ones &= observation[0] == 1.0;
-            *whole += usize::from(observation[0] > 0.0 && f64::from(observation[0] as u32) == observation[0]);
+            tally.count(observation[0]);
             triples.push(Triple {
                 row: row_number,
                 col: col_number,

@@ -5,64 +5,52 @@ use crate::pg::ids::Ids;
 use crate::pg::text;
 use crate::pg::workers::check_for_interrupts;
 use hashbrown::{DefaultHashBuilder, HashMap};
+use mc_core::schema::Untidy;
 use mc_numeric::matrix::{Duplicates, Pair};
 use std::hash::BuildHasher;
 use unicode_normalization::UnicodeNormalization;
 
-/// Counts of rows and cells.
-#[derive(Default)]
-pub struct Untidy {
-    pub null_ids: usize,
-    pub not_numbers: usize,
-    pub null_times: usize,
-    pub null_weights: usize,
-    pub duplicated: usize,
-    pub not_events: usize,
-}
-
-impl Untidy {
-    pub fn report(&self, rule: Duplicates) {
-        let tell = |count: usize, noun: &str, message: &str, hint: Option<&str>| {
-            if count > 0 {
-                notice(message.replace("{}", &counted(count, noun)), hint);
-            }
-        };
-        tell(self.null_ids, "row", "skipped {} with a NULL id", None);
-        tell(
-            self.not_numbers,
-            "value",
-            "treated {} (NaN, empty, NA or the like) as missing",
-            None,
-        );
-        tell(
-            self.null_times,
-            "row",
-            "took {} with a NULL or infinite time to be among the earliest",
-            None,
-        );
-        tell(
-            self.null_weights,
-            "row",
-            "gave {} with a NULL weight a weight of 1",
-            None,
-        );
-        tell(
-            self.not_events,
-            "cell",
-            "left out {} whose count of events is not above zero",
-            None,
-        );
-        let merged = format!(
-            "found duplicate values for {{}}, and took their {}",
-            format!("{rule:?}").to_lowercase()
-        );
-        tell(
-            self.duplicated,
-            "cell",
-            &merged,
-            Some("The option duplicates chooses mean, sum, min, max, latest or error."),
-        );
-    }
+pub fn report(untidy: &Untidy, rule: Duplicates) {
+    let tell = |count: usize, noun: &str, message: &str, hint: Option<&str>| {
+        if count > 0 {
+            notice(message.replace("{}", &counted(count, noun)), hint);
+        }
+    };
+    tell(untidy.null_ids, "row", "skipped {} with a NULL id", None);
+    tell(
+        untidy.not_numbers,
+        "value",
+        "treated {} (NaN, empty, NA or the like) as missing",
+        None,
+    );
+    tell(
+        untidy.null_times,
+        "row",
+        "took {} with a NULL or infinite time to be among the earliest",
+        None,
+    );
+    tell(
+        untidy.null_weights,
+        "row",
+        "gave {} with a NULL weight a weight of 1",
+        None,
+    );
+    tell(
+        untidy.not_events,
+        "cell",
+        "left out {} whose count of events is not above zero",
+        None,
+    );
+    let merged = format!(
+        "found duplicate values for {{}}, and took their {}",
+        format!("{rule:?}").to_lowercase()
+    );
+    tell(
+        untidy.duplicated,
+        "cell",
+        &merged,
+        Some("The option duplicates chooses mean, sum, min, max, latest or error."),
+    );
 }
 
 /// Two ids that differ only in letter case or Unicode form, and how many such there are.

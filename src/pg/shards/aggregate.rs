@@ -10,7 +10,7 @@ use crate::pg::input::{Input, Meter, Scanned, cell_name, unmergeable};
 use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
 use mc_core::number::is_missing;
-use mc_core::schema::{Dataset, NO_TIME, Reading};
+use mc_core::schema::{Dataset, Merged, NO_TIME, Reading, Tally, Untidy};
 use mc_core::sharded::{Holding, Request, Sketch, Unreadable, decode, encode, perform};
 use mc_core::targeted::budget;
 use mc_numeric::control::reserve;
@@ -61,12 +61,11 @@ impl Entries {
         }
     }
 
-    fn merge(self, numbers: &Pair<Vec<u32>>, shape: Pair<usize>, reading: Reading) -> Result<Dataset, Pair<usize>> {
-        let merged = match self {
+    fn merge(self, numbers: &Pair<Vec<u32>>, shape: Pair<usize>, reading: Reading) -> Result<Merged, Pair<usize>> {
+        match self {
             Self::Values(triples) => Scanned::merge(triples, numbers, shape, reading),
             Self::Timed(triples) => Scanned::merge(triples, numbers, shape, reading),
-        };
-        Ok(merged?.data)
+        }
     }
 }
 
@@ -79,6 +78,8 @@ struct Gathering {
     entries: Entries,
     only_ones: bool,
     sketch: Sketch,
+    untidy: Untidy,
+    tally: Tally,
     reader: ValueReader,
     meter: Meter,
 }
@@ -163,6 +164,8 @@ fn start(call: &Call) -> Result<Box<Gathering>> {
         request,
         only_ones: true,
         sketch: Sketch::default(),
+        untidy: Untidy::default(),
+        tally: Tally::default(),
         reader: ValueReader::for_column(&column(5))?,
         meter: Meter::start(),
     }))
@@ -188,9 +191,10 @@ impl Gathering {
 
     fn add(&mut self, row: Value, col: Value, value: Option<Value>, time: Option<Value>) -> Result<()> {
         let id_bytes = self.id_bytes();
-        let value = value
-            .map_or(Ok(f64::NAN), |value| self.reader.read(value))
-            .map_err(|bad| bad.at(&cell_name(row, col)))?;
+        let value = value.map(|value| self.reader.read(value)).transpose();
+        let value = value.map_err(|bad| bad.at(&cell_name(row, col)))?;
+        self.untidy.not_numbers += usize::from(value.is_some_and(f64::is_nan));
+        let value = value.unwrap_or(f64::NAN);
         let hash = |ids: &Ids, id: Value| Ok::<_, SqlError>(ids.kind.convert(id)?.map_or(0, |id| ids.kind.scatter(id)));
         let row_hash = hash(&self.ids.rows, row)?;
         let is_observed = !is_missing(value, &self.request.missing);
@@ -207,10 +211,13 @@ impl Gathering {
         let (row, col) = (self.ids.rows.intern(row)?, self.ids.cols.intern(col)?);
         if is_observed {
             self.only_ones &= value == 1.0;
+            self.tally.count(value);
             match &mut self.entries {
                 Entries::Values(triples) => triples.push(Triple { row, col, value })?,
                 Entries::Timed(triples) => {
-                    let value = [value, 1.0, time.and_then(Value::coordinate).unwrap_or(NO_TIME)];
+                    let time = time.and_then(Value::coordinate);
+                    self.untidy.null_times += usize::from(time.is_none() && self.request.reading.has_times);
+                    let value = [value, 1.0, time.unwrap_or(NO_TIME)];
                     triples.push(Triple { row, col, value })?;
                 }
             }
@@ -224,6 +231,8 @@ pub fn gather(call: &Call) -> Returned {
     if let Some((row, col)) = call.value(3).zip(call.value(4)) {
         let time = (call.argument_count() > TIME).then(|| call.value(TIME)).flatten();
         gathering.add(row, col, call.value(5), time)?;
+    } else {
+        gathering.untidy.null_ids += 1;
     }
     let token = Datum::from(gathering.token);
     CURRENT.set(Some(gathering));
@@ -237,7 +246,13 @@ pub fn reply(call: &Call) -> Returned {
     };
     let id_bytes = gathering.id_bytes();
     workers::require_memory(2 * id_bytes + gathering.entries.bytes(gathering.meter.skipped()), 0)?;
-    let Gathering { request, entries, .. } = *gathering;
+    let Gathering {
+        request,
+        entries,
+        untidy,
+        tally,
+        ..
+    } = *gathering;
     let (ids, mut numbers) = Ids::both_sorted(&gathering.ids.rows, &gathering.ids.cols);
     drop(gathering.ids);
     let mut texts = Pair {
@@ -256,7 +271,11 @@ pub fn reply(call: &Call) -> Returned {
     let hashes = (0..rows).map(|row| ids.rows.kind.scatter(ids.rows.get(row))).collect();
     let (shard, sketch, has_only_ones) = (gathering.shard, gathering.sketch, gathering.only_ones);
     let work = || {
-        let data = entries.merge(&numbers, Pair { rows, cols }, request.reading)?;
+        let Merged {
+            data,
+            duplicated,
+            not_events,
+        } = entries.merge(&numbers, Pair { rows, cols }, request.reading)?;
         let _memory = reserve(budget::of_dataset(&data));
         let holding = Holding {
             shard,
@@ -264,6 +283,12 @@ pub fn reply(call: &Call) -> Returned {
             ids: texts,
             hashes,
             sketch,
+            untidy: Untidy {
+                duplicated,
+                not_events,
+                ..untidy
+            },
+            tally,
         };
         Ok(perform(&request, holding).map(|reply| encode(&reply)))
     };

@@ -4,12 +4,13 @@ use super::Engine;
 use super::aggregate::unreadable;
 use super::distributed::Distributed;
 use super::partitions::Partitions;
-use crate::pg::error::{Code, Result, SqlError, counted, notice};
-use crate::pg::ids::{IdKind, IdList};
-use crate::pg::input::{Input, empty_source};
+use crate::pg::error::{Code, Result, SqlError, counted, megabytes, notice, remark};
+use crate::pg::ids::IdList;
+use crate::pg::input::{Input, empty_source, untidy};
 use crate::pg::workers::{self, Reporter};
 use crate::pg::{settings, snapshot, text};
 use mc_core::options::Options;
+use mc_core::schema::{Reading, Remark, Untidy};
 use mc_core::sharded::{self, Failure, Fitted, Host, Shards};
 use mc_core::targeted::Previous;
 use mc_numeric::matrix::{Axis, Pair};
@@ -18,7 +19,7 @@ use mc_numeric::matrix::{Axis, Pair};
 type ReadPrevious<'a> = &'a dyn Fn(&Pair<IdList>, usize) -> Result<Option<(Previous, usize)>>;
 
 struct Coordinator<'a> {
-    kinds: Pair<IdKind>,
+    input: &'a Input,
     ids: Pair<IdList>,
     previous: ReadPrevious<'a>,
 }
@@ -36,8 +37,15 @@ impl Host for Coordinator<'_> {
 
     fn number<'a>(&mut self, axis: Axis, ids: impl Iterator<Item = &'a str>) -> Result<Vec<u32>> {
         let numbers;
-        (self.ids[axis], numbers) = IdList::read(self.kinds[axis], ids)?;
+        (self.ids[axis], numbers) = IdList::read(self.input.kinds[axis], ids)?;
         Ok(numbers)
+    }
+
+    fn report(&mut self, untidy: Untidy, reading: Reading, remarks: Vec<Remark>) {
+        untidy::report(&untidy, reading.duplicates);
+        untidy::report_ids(&self.ids.map(IdList::to_ids), false);
+        remarks.into_iter().for_each(remark);
+        self.input.report_unused_dates(reading.is_events);
     }
 
     fn previous(&mut self, cells: usize) -> Result<Option<(Previous, usize)>> {
@@ -63,6 +71,10 @@ impl Shards<SqlError> for Reported {
 
 /// Gives the model and its ids.
 pub fn fit(input: &Input, options: &Options, previous: ReadPrevious) -> Result<(Fitted, Pair<IdList>)> {
+    snapshot::with_new(|| fit_now(input, options, previous))
+}
+
+fn fit_now(input: &Input, options: &Options, previous: ReadPrevious) -> Result<(Fitted, Pair<IdList>)> {
     let engine: Box<dyn Engine> = match Distributed::of(input)? {
         Some(distributed) => Box::new(distributed),
         None => Box::new(Partitions::of(input)?),
@@ -73,13 +85,12 @@ pub fn fit(input: &Input, options: &Options, previous: ReadPrevious) -> Result<(
         reporter: Reporter::start(),
     };
     let mut host = Coordinator {
-        kinds: input.kinds,
+        input,
         ids: input.kinds.map(|&kind| IdList::empty(kind)),
         previous,
     };
-    let fitted = snapshot::with_new(|| {
-        sharded::fit(&mut host, &mut shards, &input.declared, options).map_err(|why| explain(why, &*shards.engine))
-    })?;
+    let fitted =
+        sharded::fit(&mut host, &mut shards, &input.declared, options).map_err(|why| explain(why, &*shards.engine))?;
     if let left_out @ 1.. = fitted.rows.left_out() {
         notice(
             format!(
@@ -118,6 +129,14 @@ fn explain(failure: Failure<SqlError>, engine: &dyn Engine) -> SqlError {
                 engine.name(second)
             ),
             "Partition the source by its row id.",
+        ),
+        Failure::TooManyColumns { need } => SqlError::new(
+            Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
+            format!(
+                "the sums for the columns of all the shards need {}, more than targeted_mc.max_memory allows",
+                megabytes(need)
+            ),
+            "Use fewer shards, leave out the rarest columns, or have a superuser raise the limit on the coordinator.",
         ),
         Failure::Changed => SqlError::new(
             Code::ERRCODE_T_R_SERIALIZATION_FAILURE,

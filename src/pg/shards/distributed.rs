@@ -136,7 +136,7 @@ fn with_remedy(error: SqlError) -> SqlError {
     } else {
         "No model was changed. Mend the cause on that worker, and try again."
     };
-    error.about("a sharded fit failed", remedy)
+    citus::with_hint(error).about("a sharded fit failed", remedy)
 }
 
 /// `targeted_shard_scan`: one reply for the table that the calling query scans, however many rows that has.

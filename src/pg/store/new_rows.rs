@@ -6,7 +6,7 @@ use crate::pg::datum::Value;
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
 use crate::pg::input::{CellReader, cell_name, unmergeable};
-use crate::pg::query::Mode;
+use crate::pg::query::{Mode, Row};
 use crate::pg::{citus, session, snapshot, text, workers};
 use mc_core::model::{Profile, Seen};
 use mc_core::schema::{NO_TIME, Occasion, has_happened};
@@ -57,17 +57,25 @@ impl<'a> NewRows<'a> {
         let mut reader = CellReader::new(&input.source, &input.roles, options)?;
         let mut rows = Self::new(model);
         let fits = |rows: &Self| ids.count() == 1 || rows.bytes(ids.count()) <= budget;
-        input
-            .source
-            .read_among(&input.roles.wanted(), ids, mode, source.plan_key(), |cell| {
-                let Some((row, col)) = reader.ids(cell).filter(|_| fits(&rows)) else {
-                    return Ok(());
-                };
-                let Some(number) = ids.look_up(row)? else { return Ok(()) };
-                reader
-                    .observation(cell, || cell_name(row, col))?
-                    .map_or(Ok(()), |observation| rows.add(number, col, observation))
-            })?;
+        let add = |cell: &Row| {
+            let Some((row, col)) = reader.ids(cell).filter(|_| fits(&rows)) else {
+                return Ok(());
+            };
+            let Some(number) = ids.look_up(row)? else { return Ok(()) };
+            reader
+                .observation(cell, || cell_name(row, col))?
+                .map_or(Ok(()), |observation| rows.add(number, col, observation))
+        };
+        let read = || {
+            input
+                .source
+                .read_among(&input.roles.wanted(), ids, mode, source.plan_key(), add)
+        };
+        if source.is_distributed {
+            citus::reading_from_a_shard(|| citus::with_portable_arguments(read))?;
+        } else {
+            read()?;
+        }
         Ok(fits(&rows).then_some(rows))
     }
 
@@ -86,7 +94,6 @@ impl<'a> NewRows<'a> {
                 Some(mut rows) => rows.fold_in_as(ids, fitted.iter().map(Option::as_deref)),
                 None => Ok(Vec::new()),
             };
-            let read = || citus::reading_from_a_shard(read);
             let mut rows = read()?;
             // Reading has locked the tables, so they cannot be rewritten again.
             if source.is_newer_than_snapshot() {

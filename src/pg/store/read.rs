@@ -34,10 +34,9 @@ impl ModelTable {
         let sql = |name: &str| format!("SELECT {columns} FROM ONLY {name} WHERE {condition}");
         let types: Vec<_> = arguments.iter().map(|value| value.kind.oid).collect();
         let read = || self.statement(sql, &types, Mode::Stable, |query| query.stream_for(arguments, each));
-        let read = || {
-            catch(|| citus::reading_from_a_shard(read))
-                .map_err(|error| error.or_hint("Reading a model takes SELECT on its table."))
-        };
+        let explain =
+            |error| citus::with_hint_for_model(error, &self.name).or_hint("Reading a model takes SELECT on its table.");
+        let read = || catch(|| citus::reading_from_a_shard(read)).map_err(explain);
         if self.newer_than_statement {
             snapshot::with_catalogs(self.oid, read)
         } else {

@@ -6,7 +6,7 @@ use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::input::Input;
 use crate::pg::lists::oids;
 use crate::pg::query::Plan;
-use crate::pg::{remote, snapshot};
+use crate::pg::{citus, remote, snapshot};
 use mc_core::options::{Feedback, Options, Ranking};
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Oid};
@@ -90,7 +90,15 @@ impl Recipe {
     /// As [`Self::check`] for the recipe of `table`, under its own settings. For use inside [`crate::pg::session::as_owner`].
     pub fn resume(&self, table: &ModelTable) -> Result<RowSource> {
         environment::apply(&self.settings);
-        let (input, options) = self.check()?;
+        let (input, options) = self
+            .check()
+            .map_err(|error| match error.is(Code::ERRCODE_UNDEFINED_TABLE) {
+                true => error.about(
+                    &format!("the source of model {}", table.name),
+                    "Restore it, or drop the model.",
+                ),
+                false => error,
+            })?;
         if let Some(axis) = Axis::BOTH
             .into_iter()
             .find(|&axis| !input.kinds[axis].same_as(table.kinds[axis]))
@@ -107,8 +115,11 @@ impl Recipe {
                 "Drop the model and fit it again.",
             ));
         }
+        let plan = input.source.plan();
+        let managed = plan.relations().into_iter().map(citus::manages);
         Ok(RowSource {
-            plan: input.source.plan(),
+            is_distributed: managed.collect::<Result<Vec<_>>>()?.contains(&true),
+            plan,
             settings: self.settings.clone(),
             input,
             options,
@@ -132,6 +143,8 @@ impl Recipe {
 pub struct RowSource {
     pub input: Input,
     pub options: Options,
+    /// Citus manages one of its tables.
+    pub(super) is_distributed: bool,
     settings: Settings,
     plan: Plan,
 }

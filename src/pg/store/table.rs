@@ -5,7 +5,7 @@ use crate::pg::error::{Code, Result, SqlError, catch};
 use crate::pg::ids::IdKind;
 use crate::pg::query::{Mode, Planning, Prepared, columns_of, execute, kept, prepared};
 use crate::pg::source::parse_name;
-use crate::pg::{session, text};
+use crate::pg::{citus, session, text};
 use mc_core::model::codec::{FORMAT, Fault, Place};
 use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys::{self, Oid};
@@ -213,7 +213,7 @@ impl ModelTable {
             check()
         };
         let key = sql(&self.oid.to_u32().to_string());
-        kept(&key, by_name, parameters, mode, Planning::Once, checked)
+        citus::with_portable_arguments(|| kept(&key, by_name, parameters, mode, Planning::Once, checked))
     }
 
     /// The error for a model that another transaction has changed under this one.

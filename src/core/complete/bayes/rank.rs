@@ -142,11 +142,22 @@ pub fn principal_components(data: &Observed, factors: &mut Factors) {
 }
 
 /// The same, where `data` is a sample of the rows. It gives what the other rows' vectors must undergo.
-pub(super) fn principal_components_of_sample(data: &Observed, factors: &mut Factors) -> ChangeOfBasis {
+/// Factors that are zero make up the `least_rank`.
+pub(super) fn principal_components_of_sample(
+    data: &Observed,
+    factors: &mut Factors,
+    least_rank: usize,
+) -> ChangeOfBasis {
     let components = Components::of(data, factors);
     let rank = components.count_from(FADED);
     components.apply(factors, rank);
-    components.change_of_basis(Axis::Row, rank)
+    factors.pad_to(least_rank);
+    let ChangeOfBasis { map, shift } = components.change_of_basis(Axis::Row, rank);
+    let size = factors.rank() + 1;
+    ChangeOfBasis {
+        map: map.resize_horizontally(size, 0.0),
+        shift: (0..size).map(|to| shift.get(to).copied().unwrap_or(0.0)).collect(),
+    }
 }
 
 /// The signal of the weakest component. If even that is clear, the data may hold more.

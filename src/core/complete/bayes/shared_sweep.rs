@@ -137,7 +137,7 @@ impl SharedSolver {
 
     /// The factors of the `sample`'s rows and of the columns, as principal components. A row that [`Self::round`] solves
     /// joins them by the change of basis.
-    pub fn finish(&self, sample: &Observed) -> (Factors, ChangeOfBasis) {
+    pub fn finish(&self, sample: &Observed, least_rank: usize) -> (Factors, ChangeOfBasis) {
         let Round { component, cols, .. } = &self.round;
         let rows = self.round.solve(std::iter::once(sample.rows.clone())).next();
         let mut factors = Factors {
@@ -147,7 +147,7 @@ impl SharedSolver {
             },
             noise: component.noise,
         };
-        let change = principal_components_of_sample(sample, &mut factors);
+        let change = principal_components_of_sample(sample, &mut factors, least_rank);
         (factors, change)
     }
 }
