@@ -218,6 +218,23 @@ def test_writes_go_on_during_a_fit_and_too_many_end_it(db, session, servers, fit
     assert fingerprint(db) == fitted
 
 
+def test_repeatable_read_sees_no_write_between_passes(db, session, servers, fitted, hold_up):
+    _, own = on_second_worker(db, servers)
+    db.execute("SET citus.max_adaptive_executor_pool_size = 1; BEGIN ISOLATION LEVEL REPEATABLE READ")
+    write = f"DELETE FROM everywhere WHERE row = ANY (ARRAY{own})"
+    assert refresh_around(write, db, session, servers, hold_up)["n_observed"] == 20_000
+
+
+def test_a_partitioned_table_that_citus_only_manages_is_fitted_by_its_partitions(db):
+    db.execute("CREATE TABLE everywhere (row int, col int, value float8) PARTITION BY HASH (row)")
+    for k in range(3):
+        db.execute(f"CREATE TABLE part{k} PARTITION OF everywhere FOR VALUES WITH (MODULUS 3, REMAINDER {k})")
+    load(db, "everywhere", Ratings(300, 120).draw(9000), append=True)
+    db.execute("SELECT citus_add_local_table_to_metadata('everywhere')")
+    info = scalar(db, FIT)
+    assert (info["sharded"]["shards"], info["n_observed"]) == (3, 9000)
+
+
 def test_a_denied_role_is_told_what_it_needs(db, session, servers):
     spread(db, Ratings(300, 120).draw(9000))
     db.execute("CREATE ROLE dave LOGIN; GRANT CREATE ON SCHEMA public TO dave")
@@ -266,7 +283,8 @@ def test_workers_serve_a_model_that_is_a_reference_table(db, session, given):
     db.execute(f"SELECT targeted_fit('taste', 'everywhere', {options(**given)})")
     for query in QUERIES:
         refused(session(), query, "42P01", "create_reference_table")
-    assert failure(db, "SELECT 'missing'::text::regclass FROM everywhere").message_hint is None
+    report = failure(db, "SELECT ('missing' || row)::regclass FROM everywhere")
+    assert report.sqlstate == "42P01" and "worker" in report.context and report.message_hint is None
     db.execute("DELETE FROM everywhere WHERE row = 5 AND col < 60; SELECT targeted_update('taste', '{5}')")
     db.execute("SELECT create_reference_table('taste')")
     check_serving(db)

@@ -119,9 +119,11 @@ def test_an_untidy_source_gets_the_notices_of_a_local_fit(db, session):
     for k in range(2):
         db.execute(f"CREATE TABLE part{k} PARTITION OF everywhere FOR VALUES WITH (MODULUS 2, REMAINDER {k})")
     load(db, "given", Ratings(200, 40).draw(3000))
-    db.execute("""INSERT INTO everywhere SELECT row, col, CASE WHEN (row + col) % 50 = 0 THEN -999 ELSE value END FROM given;
+    db.execute("""INSERT INTO everywhere
+        SELECT row, col, CASE WHEN (row + col) % 50 = 0 THEN -999 ELSE value END FROM given;
         INSERT INTO everywhere VALUES (NULL, 1, 1), ('1', NULL, 1), ('2', 1, 'NaN'), ('3 ', 1, 2), ('3 ', 1, 3)""")
     local = session()
+    db.notices.clear()
     local.execute("SELECT targeted_fit('local', 'everywhere')")
     db.execute(FIT)
     assert db.notices[:5] == local.notices[:5] and "-999" in db.notices[4]
@@ -132,7 +134,7 @@ def test_an_untidy_source_gets_the_notices_of_a_local_fit(db, session):
 def test_a_rank_that_is_asked_for_is_kept_though_its_factors_fade(db, shards):
     cells = Ratings(1700, 120).draw(6000)
     spread(db, shards, cells)
-    for rank in 0, 12:
+    for rank in 1, 12:
         db.execute("DROP TABLE IF EXISTS taste")
         assert scalar(db, FIT.replace("options", f"rank => {rank}, options"))["rank"] == rank
         assert column(db, "SELECT DISTINCT cardinality(factors) FROM targeted_factors('taste')") == [rank]
@@ -178,6 +180,8 @@ def test_local_partitions_fit_what_the_limit_refuses(db):
     refused(db, "SELECT targeted_fit('taste', 'parts')", "53400", "sharded")
     db.execute(f"SELECT targeted_fit('taste', 'parts', {SHARDED})")
     assert errors(db, test, "taste")[0] < 0.87
+    db.execute("SET targeted_mc.max_memory = '3MB'")
+    refused(db, REFRESH, "53400", "more shards")
 
 
 @pytest.mark.parametrize(
@@ -331,6 +335,30 @@ def test_each_id_keeps_its_own_collation(db, of_rows, of_cols):
     ids = ", ".join(f"substr('xX', 1 + {id} % 2, 1) || {id} / 2" for id in "rc")
     one_partition(db, f'row text COLLATE "{of_rows}", col text COLLATE "{of_cols}"', ids)
     check_ids_of_a_sharded_fit(db)
+
+
+def test_a_rare_form_of_an_id_does_not_hide_its_column_from_the_sample(db):
+    load(db, "given", Ratings(3000, 30).draw(30_000))
+    db.execute("""CREATE TABLE everywhere (row int, col numeric, value float8) PARTITION BY LIST (row);
+        CREATE TABLE part PARTITION OF everywhere DEFAULT;
+        INSERT INTO everywhere SELECT row, round(col, 1), value FROM given;
+        INSERT INTO everywhere SELECT 5000 + col, col, 3 FROM generate_series(0, 29) col;
+        SET targeted_mc.max_memory = '16MB'""")
+    info = scalar(db, FIT)
+    share = info["sharded"]["sample_cells"] / 30_030
+    assert info["n_observed"] == 30_030 and share == pytest.approx(16 * 2**20 / (400 * 30_030 + 6000 * 3030), rel=0.1)
+
+
+def test_unknown_times_are_the_earliest_of_all_shards(db):
+    db.execute("""CREATE TABLE everywhere (row int, col int, day int) PARTITION BY RANGE (row);
+        CREATE TABLE early PARTITION OF everywhere FOR VALUES FROM (0) TO (300);
+        CREATE TABLE late PARTITION OF everywhere DEFAULT;
+        INSERT INTO everywhere SELECT r, c, CASE WHEN c > 0 THEN r END
+        FROM generate_series(0, 339) r, generate_series(0, 29) c WHERE abs(hashint4(r * 30 + c)) % 4 = 0""")
+    db.execute(f"SELECT targeted_fit('local', 'everywhere', {options(time='day')})")
+    db.execute(f"SELECT targeted_fit('taste', 'everywhere', {options(time='day', sharded=True)})")
+    scores = "SELECT targeted_score('{}', -1, c) FROM generate_series(0, 29) c"
+    assert column(db, scores.format("taste")) == pytest.approx(column(db, scores.format("local")), rel=1e-3)
 
 
 def test_a_partitions_policy_is_refused(db, session):

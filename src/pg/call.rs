@@ -69,13 +69,27 @@ unsafe fn argument_types(info: FunctionCallInfo) -> &'static [Type] {
         if (*function).fn_extra.is_null() {
             let types: *mut Type = pg_sys::MemoryContextAlloc((*function).fn_mcxt, count * size_of::<Type>()).cast();
             (0..count).for_each(|k| {
-                // The planner calls a support function with no expression, and passes `internal`.
-                let declared = Some(pg_sys::get_fn_expr_argtype(function, k as i32)).filter(|&oid| oid != Oid::INVALID);
-                types.add(k).write(Type::of(declared.unwrap_or(pg_sys::INTERNALOID)));
+                let passed = pg_sys::get_fn_expr_argtype(function, k as i32);
+                types.add(k).write(Type::of(if passed == Oid::INVALID {
+                    parameter_type((*function).fn_oid, k)
+                } else {
+                    passed
+                }));
             });
             (*function).fn_extra = types.cast();
         }
         std::slice::from_raw_parts((*function).fn_extra.cast(), count)
+    }
+}
+
+/// For a call that has no expression, as when the planner calls a support function.
+#[cold]
+fn parameter_type(function: Oid, position: usize) -> Oid {
+    let (mut types, mut count) = (std::ptr::null_mut(), 0);
+    // SAFETY: a catalog lookup, which gives a list of this length.
+    unsafe {
+        pg_sys::get_func_signature(function, &raw mut types, &raw mut count);
+        std::slice::from_raw_parts(types, count as usize)[position]
     }
 }
 

@@ -289,7 +289,7 @@ impl From<Halt> for SqlError {
                 ),
                 format!(
                     "Have a superuser raise the limit, as in ALTER DATABASE ... SET targeted_mc.max_memory = '{}', {SMALLER}. \
-                     With the option sharded, a model of a partitioned or distributed table needs room for one shard's cells.",
+                     A model of a partitioned or distributed table can be fitted with the option sharded.",
                     megabytes(need.saturating_mul(2).max(LEAST_SUGGESTED_MEMORY))
                 ),
             )

@@ -54,7 +54,7 @@ pub struct Interactions<'a> {
 }
 
 impl<'a> Interactions<'a> {
-    /// `data` has at least one cell.
+    /// Only a `data` that has a cell can be fitted.
     pub fn new(data: &'a Dataset, is_events: bool) -> Self {
         let memory = reserve(data.cells.cells() * size_of::<f32>());
         let strengths = strengths(data, is_events);

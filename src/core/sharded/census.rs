@@ -49,9 +49,9 @@ impl Census {
             only_ones: surveys.iter().all(|survey| survey.only_ones),
             least_draw: surveys.iter().map(|survey| survey.least_draw).fold(1.0, f64::min),
         };
-        for ((id, count), &number) in surveys.into_iter().flat_map(|survey| survey.cols).zip(numbers) {
+        for ((forms, count), &number) in surveys.into_iter().flat_map(|survey| survey.cols).zip(numbers) {
             census.counts[number as usize] += count as usize;
-            census.columns.push((id, number));
+            census.columns.extend(forms.into_iter().map(|form| (form, number)));
         }
         census.columns.sort_unstable();
         census.columns.dedup();

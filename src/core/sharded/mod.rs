@@ -9,6 +9,8 @@
 //! [`Shards`] carries the requests, and [`Host`] is the coordinator's server.
 
 mod census;
+mod exchange;
+mod host;
 mod passes;
 mod pilot;
 mod protocol;
@@ -20,8 +22,9 @@ pub mod testing;
 #[cfg(test)]
 mod tests;
 
-pub use passes::{Failure, Fitted, Host, Shards, fit};
-pub use protocol::{Reply, Request, Unreadable, decode, encode};
+pub use host::{Failure, Host, Shards};
+pub use passes::{Fitted, fit};
+pub use protocol::{LONG_AGO, Reply, Request, Unreadable, decode, encode};
 pub use rows::Rows;
 pub use shard::{Holding, perform};
 pub use sketch::Sketch;

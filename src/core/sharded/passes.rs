@@ -1,98 +1,33 @@
 //! The passes of a sharded fit, in order. Nothing that a shard says is used before it is checked.
 
+use super::Unreadable;
 use super::census::Census;
+use super::exchange::Exchange;
+use super::host::{Failure, Host, Outcome, Shards, malformed};
 use super::pilot::{Finished, Pilot};
-use super::protocol::{Answer, Entry, Task};
+use super::protocol::{Answer, Entry, LONG_AGO, Task};
 use super::rows::Rows;
-use super::{Reply, Request, Sketch, Unreadable, decode, encode};
 use crate::complete::bayes::{SharedSolver, has_converged};
 use crate::model::{EventLine, Model, Sharding, Tag};
-use crate::options::{InvalidOption, Options};
+use crate::options::Options;
 use crate::plan::StoppingRule;
 use crate::ranking::Popularity;
-use crate::schema::{Dataset, Declared, NO_TIME, Reading, Remark, Untidy};
-use crate::targeted::{Previous, Storable, budget};
+use crate::schema::{Dataset, Declared, NO_TIME};
+use crate::targeted::{Storable, budget};
 use mc_numeric::control::reserve;
-use mc_numeric::matrix::{Axis, Csr, Duplicates};
+use mc_numeric::matrix::{Axis, Csr, Pair};
 use std::collections::HashMap;
-use std::ops::Range;
 
-/// A fit ends if more than this share of the entries come or go while it runs.
-const MOST_CHANGE: f64 = 0.2;
 /// The rows come in pages of up to this many bytes from all the shards together.
 const PAGE_BYTES: usize = 128 << 20;
-/// Buffers on the way may hold this many times a page, which is kept to a quarter of the memory limit.
-const COPIES_IN_TRANSIT: usize = 8;
-
-/// Whatever carries requests to the shards.
-pub trait Shards<Error> {
-    /// Sends `request` to every shard at once, and calls `each` with the replies in any order. A shard that has no
-    /// entries need give none.
-    fn ask(&mut self, request: &[u8], each: &mut dyn FnMut(&[u8])) -> Result<(), Error>;
-}
-
-/// What a fit needs of the server that coordinates it.
-pub trait Host {
-    type Error;
-
-    fn memory_limit(&self) -> usize;
-
-    /// Runs `job`, which may use the memory limit less the `held` bytes that the caller has.
-    fn compute<T: Send>(&self, held: usize, job: impl FnOnce() -> T + Send) -> Result<T, Self::Error>;
-
-    /// Numbers `ids` from zero in their order, with one number for equal ones. They replace any earlier ids of `axis`.
-    fn number<'a>(&mut self, axis: Axis, ids: impl Iterator<Item = &'a str>) -> Result<Vec<u32>, Self::Error>;
-
-    /// Tells the user how the source was read, once the ids that were last numbered are those of the sample.
-    fn report(&mut self, untidy: Untidy, reading: Reading, remarks: Vec<Remark>);
-
-    /// Any model that is being fitted again, beside the ids that were last numbered, and the bytes that it takes.
-    fn previous(&mut self, cells: usize) -> Result<Option<(Previous, usize)>, Self::Error>;
-}
-
-/// Why there is no model. Shards are known by the numbers in their replies.
-#[derive(Debug)]
-pub enum Failure<Error> {
-    Host(Error),
-    Option(InvalidOption),
-    /// No shard has a cell.
-    Empty,
-    /// A reply from this shard, if that is known, does not answer its request.
-    Unreadable(Option<i64>, Unreadable),
-    /// A shard tells this id from another that the host holds equal to it.
-    EqualIds(i64, Axis, String),
-    /// The row with this id has cells in both these shards.
-    SplitRow([i64; 2], String),
-    /// The sums for the columns of all the shards need these bytes, which are past the memory limit.
-    TooManyColumns {
-        need: usize,
-    },
-    /// Too many entries have come or gone since the first pass.
-    Changed,
-}
-
-type Outcome<T, H> = Result<T, Failure<<H as Host>::Error>>;
-
-fn malformed<Error>(shard: i64) -> Failure<Error> {
-    Failure::Unreadable(Some(shard), Unreadable::Malformed)
-}
+/// And of up to this fraction of the memory limit, so that eight copies on the way take a quarter of that.
+const PAGES_IN_LIMIT: usize = 32;
 
 /// A sharded model. Its ids are those that the host last numbered.
 pub struct Fitted {
     /// It has no profiles of rows.
     pub storable: Storable,
     pub rows: Rows,
-}
-
-struct Passes<'a, H: Host> {
-    host: &'a mut H,
-    shards: &'a mut dyn Shards<H::Error>,
-    options: &'a Options,
-    is_events: bool,
-    columns: Vec<(String, u32)>,
-    /// Of the first pass.
-    first: Option<Sketch>,
-    sharding: Sharding,
 }
 
 /// Fits the cells that `shards` hold.
@@ -102,7 +37,7 @@ pub fn fit<H: Host>(
     declared: &Declared,
     options: &Options,
 ) -> Outcome<Fitted, H> {
-    let mut passes = Passes {
+    let mut exchange = Exchange {
         host,
         shards,
         options,
@@ -111,120 +46,46 @@ pub fn fit<H: Host>(
         first: None,
         sharding: Sharding::default(),
     };
-    let census = passes.survey()?;
-    passes.is_events = declared.events(options, census.only_ones).value;
-    if !passes.is_events {
+    let census = exchange.survey()?;
+    exchange.is_events = declared.events(options, census.only_ones).value;
+    if !exchange.is_events {
         options.check_values().map_err(Failure::Option)?;
     }
-    let (ids, sample) = passes.sample(&census, declared)?;
+    let (ids, sample) = exchange.sample(&census, declared)?;
     options.check_shape(sample.shape()).map_err(Failure::Option)?;
-    passes.report(&census, &sample)?;
-    let pilot = passes.compute(0, || Pilot::fit(sample, options))?;
+    exchange.report(&census, &sample)?;
+    let pilot = exchange.compute(0, || Pilot::fit(sample, options))?;
     let id_bytes = ids.iter().map(String::len).sum::<usize>().div_ceil(ids.len());
-    let (sent_bytes, row_bytes) = Rows::bytes(census.rows, pilot.rank() + 3, id_bytes);
+    let row_bytes = Rows::bytes_per_row(pilot.summary_width(), id_bytes);
+    let col_bytes = budget::of_lines(Pair {
+        rows: 0,
+        cols: census.counts.len(),
+    });
     // Rows that will not fit are refused before the sweeps, and not after them.
-    passes.compute(0, || drop(reserve(row_bytes)))?;
+    exchange.compute(col_bytes, || drop(reserve(census.rows * row_bytes)))?;
 
     let (mut solver, mut converged) = (None, true);
-    if let Some((mut started, stopping)) = passes.compute(pilot.bytes(), || pilot.solver(&census, options))? {
-        converged = passes.sweep(&census, &pilot, &mut started, stopping)?;
+    if let Some((mut started, stopping)) = exchange.compute(pilot.bytes(), || pilot.solver(&census, options))? {
+        converged = exchange.sweep(&census, &pilot, &mut started, stopping)?;
         solver = Some(started);
     }
-    let (previous, bytes) = passes.host.previous(census.cells()).map_err(Failure::Host)?.unzip();
+    let (previous, bytes) = exchange.host.previous(census.cells()).map_err(Failure::Host)?.unzip();
     let held = budget::of_dataset(pilot.data()) + bytes.unwrap_or(0);
-    let mut finished = passes.compute(held, || pilot.finish(solver, &census, options, previous.as_ref()))?;
+    let mut finished = exchange.compute(held, || pilot.finish(solver, &census, options, previous.as_ref()))?;
     drop(previous);
     finished.storable.model.head.converged = converged;
-    passes.rows(finished, ids, sent_bytes)
+    exchange.rows(finished, ids, census.rows, id_bytes)
 }
 
-impl<H: Host> Passes<'_, H> {
-    fn compute<T: Send>(&self, held: usize, job: impl FnOnce() -> T + Send) -> Outcome<T, H> {
-        self.host.compute(held, job).map_err(Failure::Host)
-    }
-
-    fn reading(&self) -> Reading {
-        Reading {
-            duplicates: self.options.duplicates(self.is_events),
-            is_events: self.is_events,
-            has_weights: false,
-            has_times: self.options.time.is_some(),
-        }
-    }
-
-    /// One pass, for the rows with these `draws`. It gives what `accept` makes of each shard's answer, by shard.
-    fn ask<T>(
-        &mut self,
-        task: Task,
-        draws: Range<f64>,
-        accept: impl Fn(Answer) -> Option<T>,
-    ) -> Outcome<Vec<(i64, T)>, H> {
-        let (options, reading) = (self.options, self.reading());
-        let needs_entries = !matches!(task, Task::Sweep(_) | Task::Rows(_, None));
-        let request = encode(&Request {
-            missing: options.missing.clone(),
-            reading,
-            keeps_entries: reading.duplicates == Duplicates::Latest
-                || (needs_entries && (reading.has_times || options.repeats)),
-            columns: self.columns.clone(),
-            seed: options.seed,
-            draws,
-            task,
-        });
-        let (mut replies, mut bytes) = (Vec::new(), 0);
-        let mut receive = |reply: &[u8]| {
-            bytes += request.len() + reply.len();
-            replies.push(decode::<Reply>(reply));
-        };
-        self.shards.ask(&request, &mut receive).map_err(Failure::Host)?;
-        self.sharding.passes += 1;
-        self.sharding.bytes += bytes;
-        let replies: Result<Vec<Reply>, _> = replies.into_iter().collect();
-        let mut replies = replies.map_err(|why| Failure::Unreadable(None, why))?;
-        // Sums then do not depend on which shard was quickest.
-        replies.sort_by_key(|reply| reply.shard);
-        if let Some(twice) = replies.windows(2).find(|pair| pair[0].shard == pair[1].shard) {
-            return Err(malformed(twice[0].shard));
-        }
-        let mut sketch = Sketch::default();
-        replies.iter().for_each(|reply| sketch.add(&reply.sketch));
-        if self
-            .first
-            .as_ref()
-            .is_some_and(|first| replies.is_empty() || sketch.change_since(first) > MOST_CHANGE)
-        {
-            return Err(Failure::Changed);
-        }
-        self.first.get_or_insert(sketch);
-        let accepted = |Reply { shard, answer, .. }| Ok((shard, accept(answer).ok_or_else(|| malformed(shard))?));
-        replies.into_iter().map(accepted).collect()
-    }
-
-    /// Numbers `ids`, which come with their shards. It fails if one shard has two equal ones, or two have one row.
-    fn number<'a>(&mut self, axis: Axis, ids: impl Iterator<Item = (i64, &'a str)> + Clone) -> Outcome<Vec<u32>, H> {
-        let numbers = self
-            .host
-            .number(axis, ids.clone().map(|id| id.1))
-            .map_err(Failure::Host)?;
-        let mut holders: Vec<Option<i64>> = vec![None; numbers.len()];
-        for ((shard, id), &number) in ids.zip(&numbers) {
-            match holders[number as usize].replace(shard) {
-                Some(other) if other == shard => return Err(Failure::EqualIds(shard, axis, id.into())),
-                Some(other) if axis == Axis::Row => return Err(Failure::SplitRow([other, shard], id.into())),
-                _ => {}
-            }
-        }
-        Ok(numbers)
-    }
-
+impl<H: Host> Exchange<'_, H> {
     fn survey(&mut self) -> Outcome<Census, H> {
         let surveys = self.ask(Task::Survey, 0.0..1.0, |answer| match answer {
-            Answer::Survey(survey) => Some(survey),
+            Answer::Survey(survey) if survey.cols.iter().all(|col| !col.0.is_empty()) => Some(survey),
             _ => None,
         })?;
         let ids = surveys
             .iter()
-            .flat_map(|(shard, survey)| survey.cols.iter().map(|col| (*shard, col.0.as_str())));
+            .flat_map(|(shard, survey)| survey.cols.iter().map(|col| (*shard, col.0[0].as_str())));
         let numbers = self.number(Axis::Col, ids)?;
         let mut census = Census::new(surveys.into_iter().map(|survey| survey.1).collect(), &numbers);
         if census.cells() == 0 {
@@ -259,7 +120,8 @@ impl<H: Host> Passes<'_, H> {
             rows[number as usize] = row;
         }
         let (ids, entries): (Vec<String>, Vec<Vec<Entry>>) = rows.into_iter().unzip();
-        let observation = |&(col, value, time): &Entry| (col as usize, [value, 1.0, time.unwrap_or(NO_TIME)]);
+        let known = |time: Option<f64>| time.filter(|&time| time > LONG_AGO).unwrap_or(NO_TIME);
+        let observation = |&(col, value, time): &Entry| (col as usize, [value, 1.0, known(time)]);
         let merge = || {
             reading.merge(Csr::collect(ids.len(), cols, |row| {
                 entries[row].iter().map(observation)
@@ -300,8 +162,9 @@ impl<H: Host> Passes<'_, H> {
     ) -> Outcome<bool, H> {
         // Each shard sends a triangle of sums for each of its columns, which is held as it is and encoded.
         let size = pilot.rank() + 2;
-        let held = pilot.bytes() + census.cols_on_shards * size * (20 + 4 * size);
-        if held > self.host.memory_limit() {
+        let sums = census.cols_on_shards * size * (20 + 4 * size);
+        let held = pilot.bytes() + sums;
+        if held > self.host.memory_limit() && sums > pilot.bytes() {
             return Err(Failure::TooManyColumns { need: held });
         }
         let mut previous = f64::INFINITY;
@@ -320,12 +183,12 @@ impl<H: Host> Passes<'_, H> {
         Ok(false)
     }
 
-    /// Puts all the rows, whose pages come to about `bytes`, in the place of the `sampled` ones.
-    fn rows(&mut self, finished: Finished, sampled: Vec<String>, bytes: usize) -> Outcome<Fitted, H> {
+    /// Replaces the `sampled` rows with all of them. There are about `count`, and an id takes about `id_bytes`.
+    fn rows(&mut self, finished: Finished, sampled: Vec<String>, count: usize, id_bytes: usize) -> Outcome<Fitted, H> {
         let Finished {
             mut storable,
             sample_counts,
-            placing,
+            summarising,
             change,
         } = finished;
         let Model { head, profiles } = &mut storable.model;
@@ -335,11 +198,14 @@ impl<H: Host> Passes<'_, H> {
             .ranker()
             .and_then(|ranker| Some((ranker.clock?, ranker.settings.trend?.half_life)));
         let mut popularity = Popularity::nothing(head.shape.cols, trend.is_some());
-        let mut rows = Rows::new(placing.width(), change);
-        let pages = bytes.div_ceil(PAGE_BYTES.min(self.host.memory_limit() / 4 / COPIES_IN_TRANSIT).max(1));
+        let mut rows = Rows::new(summarising.width(), change);
+        let page_bytes = (self.host.memory_limit() / PAGES_IN_LIMIT).clamp(1, PAGE_BYTES);
+        let pages = (count * Rows::bytes_in_page(summarising.width(), id_bytes))
+            .div_ceil(page_bytes)
+            .max(1);
         for page in 0..pages {
             let draws = page as f64 / pages as f64..(page + 1) as f64 / pages as f64;
-            let answers = self.ask(Task::Rows(placing.clone(), trend), draws, |answer| match answer {
+            let answers = self.ask(Task::Rows(summarising.clone(), trend), draws, |answer| match answer {
                 Answer::Rows(page, popularity) if rows.accepts(&page) => Some((page, popularity)),
                 _ => None,
             })?;
@@ -349,6 +215,9 @@ impl<H: Host> Passes<'_, H> {
             let keep = |(shard, (page, _))| rows.add(head, shard, page, &sampled);
             self.compute(0, || answers.into_iter().for_each(keep))?;
         }
+        // Rows may have come since the survey.
+        let bytes = rows.counts().count() * Rows::bytes_per_row(summarising.width(), id_bytes);
+        self.compute(0, || drop(reserve(bytes)))?;
         let numbers = self.number(Axis::Row, rows.ids())?;
         rows.number(&numbers, head);
         if head.cells == 0 {

@@ -1,7 +1,7 @@
 //! The fit of a sample of whole rows. It makes every choice, and becomes the model's head and columns.
 
 use super::census::Census;
-use super::protocol::{Placing, Solving};
+use super::protocol::{Solving, Summarising};
 use crate::complete::bayes::{ChangeOfBasis, Round, SharedSolver};
 use crate::model::{Component, Factors, Model, Profile};
 use crate::options::Options;
@@ -23,7 +23,7 @@ pub struct Finished {
     pub storable: Storable,
     /// Each column's cells in the sample.
     pub sample_counts: Vec<usize>,
-    pub placing: Placing,
+    pub summarising: Summarising,
     /// From the solver's basis to the model's. `None` for events.
     pub change: Option<ChangeOfBasis>,
 }
@@ -46,6 +46,11 @@ impl Pilot {
 
     pub fn rank(&self) -> usize {
         self.model.head.background.rank()
+    }
+
+    /// The most numbers that a row's summary will have.
+    pub fn summary_width(&self) -> usize {
+        Summarising::width_at(self.rank(), self.model.head.is_events())
     }
 
     /// The solver that starts from this fit, and when its sweeps end. `None` for events, which need none.
@@ -107,14 +112,14 @@ impl Pilot {
             change.rotate(&turn);
         }
         let direction = |col: &Profile| col.background.vector[1..].iter().map(|&entry| entry as f32).collect();
-        let placing = match solver {
-            Some(solver) => Placing::Solve(self.solving(solver.round())),
-            None => Placing::Sum(self.model.profiles.cols.iter().map(direction).collect()),
+        let summarising = match solver {
+            Some(solver) => Summarising::Solve(self.solving(solver.round())),
+            None => Summarising::Sum(self.model.profiles.cols.iter().map(direction).collect()),
         };
         Finished {
             storable: targeted::make_storable(self.model, &self.data, options, previous),
             sample_counts: self.data.cells.counts_across(),
-            placing,
+            summarising,
             change,
         }
     }

@@ -5,13 +5,17 @@ use crate::complete::bayes::{Partial, Round};
 use crate::model::Clock;
 use crate::model::codec::encode_packed;
 use crate::ranking::Popularity;
-use crate::schema::{Reading, Tally, Untidy};
+use crate::schema::{NO_TIME, Reading, Tally, Untidy};
 use crate::units::Transform;
 use mc_numeric::random::HashSplit;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::ops::Range;
+
+/// A shard takes an unknown time for this, which is earlier than any. A `Dataset` would replace `NO_TIME` itself by the
+/// earliest time that it has, and that depends on the sharding.
+pub const LONG_AGO: f64 = NO_TIME.next_up();
 
 const MAGIC: &[u8] = b"targeted_mc ";
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -56,18 +60,20 @@ impl Request {
         highest.map_or(0, |highest| (highest + 1).min(self.columns.len()))
     }
 
-    /// The numbers of a shard's columns, and how many numbers there are. Those that the survey did not meet come last.
-    pub fn number_columns(&self, ids: &[String]) -> (Vec<u32>, usize) {
+    /// The numbers of a shard's columns, each of which has these equal forms of its id, and how many numbers there are.
+    /// Those that the survey did not meet come last.
+    pub fn number_columns(&self, forms: &[Vec<String>]) -> (Vec<u32>, usize) {
         let mut width = self.known_columns() as u32;
         let known = self.columns.iter().filter(|column| column.1 < width);
         let numbers: HashMap<&str, u32> = known.map(|(id, number)| (id.as_str(), *number)).collect();
-        let number = |id: &String| {
-            numbers.get(id.as_str()).copied().unwrap_or_else(|| {
+        let number = |forms: &Vec<String>| {
+            let known = forms.iter().find_map(|form| numbers.get(form.as_str()));
+            known.copied().unwrap_or_else(|| {
                 width += 1;
                 width - 1
             })
         };
-        (ids.iter().map(number).collect(), width as usize)
+        (forms.iter().map(number).collect(), width as usize)
     }
 }
 
@@ -78,7 +84,7 @@ pub(super) enum Task {
     Sample,
     Sweep(Box<Solving>),
     /// With the clock and the half-life of the ranking's trend, if it has one.
-    Rows(Placing, Option<(Clock, f32)>),
+    Rows(Summarising, Option<(Clock, f32)>),
 }
 
 /// What solves rows of values.
@@ -89,20 +95,25 @@ pub(super) struct Solving {
     pub round: Round,
 }
 
-/// How a row gets its *place*: the numbers from which its profile is made.
+/// How a row gets its *summary*: the numbers from which its profile is made.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) enum Placing {
+pub(super) enum Summarising {
     /// For values, they are its vector, its precision and its posterior variance.
     Solve(Box<Solving>),
     /// For events, they are the sum over its columns of these vectors.
     Sum(Vec<Vec<f32>>),
 }
 
-impl Placing {
-    /// How many numbers a place has.
+impl Summarising {
+    /// [`Self::width`], in a model of this rank.
+    pub fn width_at(rank: usize, is_events: bool) -> usize {
+        if is_events { rank } else { rank + 3 }
+    }
+
+    /// How many numbers a summary has.
     pub fn width(&self) -> usize {
         match self {
-            Self::Solve(solving) => solving.round.rank() + 3,
+            Self::Solve(solving) => Self::width_at(solving.round.rank(), false),
             Self::Sum(vectors) => vectors.first().map_or(0, Vec::len),
         }
     }
@@ -132,8 +143,8 @@ pub(super) type Entry = (u32, f64, Option<f64>);
 /// What a shard holds.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Survey {
-    /// Each one's id, and its count of cells.
-    pub cols: Vec<(String, u32)>,
+    /// The forms of each one's id, as in [`super::Holding`], and its count of cells.
+    pub cols: Vec<(Vec<String>, u32)>,
     pub rows: u32,
     pub entries: u32,
     /// The lowest draw of a row that has cells.
@@ -149,7 +160,7 @@ pub(super) struct Page {
     /// Each ends with NUL, which no id's text can hold.
     pub ids: String,
     pub counts: Vec<u32>,
-    pub places: Vec<f32>,
+    pub summaries: Vec<f32>,
     /// The cells that were left out, since their columns have come since the survey.
     pub left_out: u32,
 }

@@ -36,8 +36,8 @@ pub fn answer(shard: i64, entries: &[Entry], request: &[u8]) -> Option<Vec<u8>> 
         let (row, col, value) = (place(&ids.rows, row), place(&ids.cols, col), [value, 1.0, time]);
         triples.push(Triple { row, col, value }).ok()?;
     }
-    let texts = ids.map(|ids| ids.iter().map(u32::to_string).collect::<Vec<_>>());
-    let (cols, width) = request.number_columns(&texts.cols);
+    let col_forms: Vec<Vec<String>> = ids.cols.iter().map(|id| vec![id.to_string()]).collect();
+    let (cols, width) = request.number_columns(&col_forms);
     let rows = (0..ids.rows.len() as u32).collect();
     let shape = Pair {
         rows: ids.rows.len(),
@@ -54,7 +54,8 @@ pub fn answer(shard: i64, entries: &[Entry], request: &[u8]) -> Option<Vec<u8>> 
     let holding = Holding {
         shard,
         data,
-        ids: texts,
+        row_ids: ids.rows.iter().map(u32::to_string).collect(),
+        col_forms,
         hashes: ids.rows,
         sketch,
         untidy: Untidy::default(),

@@ -1,7 +1,8 @@
 //! Sharded fits beside local fits of the same cells.
 
+use super::protocol::Answer;
 use super::testing::{Entry, answer, fit_by};
-use super::{Failure, Fitted};
+use super::{Failure, Fitted, Reply, decode};
 use crate::model::Model;
 use crate::options::Options;
 use crate::plan::Purpose;
@@ -15,12 +16,16 @@ use serde_json::{Value, json};
 
 const ROWS: usize = 1500;
 const COLS: usize = 80;
-/// This leaves a third of the rows in the sample, and makes several pages.
+/// This leaves a third of the rows in the sample.
 const TIGHT: usize = 8 << 20;
 
 fn sharded_options(mut given: Value) -> Options {
     given["sharded"] = true.into();
     Options::parse(None, None, &given).unwrap()
+}
+
+fn fast() -> Options {
+    sharded_options(json!({"effort": "fast"}))
 }
 
 fn truth() -> Tall {
@@ -95,7 +100,7 @@ fn values_are_as_good_as_a_local_fit_with_any_noise_or_outliers() {
 
 #[test]
 fn how_the_rows_are_sharded_hardly_matters_and_the_order_of_replies_not_at_all() {
-    let (entries, options) = (entries_of(&noisy_cells(0.5)), sharded_options(json!({})));
+    let (entries, options) = (entries_of(&noisy_cells(0.5)), fast());
     let (one, five) = (
         sharded(&entries, 1, TIGHT, &options),
         sharded(&entries, 5, TIGHT, &options),
@@ -105,6 +110,22 @@ fn how_the_rows_are_sharded_hardly_matters_and_the_order_of_replies_not_at_all()
     );
     let backward = |request: &[u8]| replies(&entries, 5, request).into_iter().rev().collect();
     assert!(whole(fit_by(backward, TIGHT, &options).unwrap().0) == five);
+}
+
+#[test]
+fn rows_come_in_pages_of_which_a_small_shard_may_have_none() {
+    let entries = entries_of(&noisy_cells(0.5));
+    let mut empty_pages = 0;
+    let shards = |request: &[u8]| {
+        let (small, rest): (Vec<Entry>, Vec<Entry>) = entries.iter().partition(|entry| entry.0 == 0);
+        let replies = vec![answer(0, &small, request).unwrap(), answer(1, &rest, request).unwrap()];
+        let answer = decode::<Reply>(&replies[0]).unwrap().answer;
+        empty_pages += usize::from(matches!(answer, Answer::Rows(page, _) if page.counts.is_empty()));
+        replies
+    };
+    let paged = whole(fit_by(shards, TIGHT / 8, &fast()).unwrap().0);
+    let unpaged = sharded(&entries, 2, TIGHT, &fast());
+    assert!(empty_pages > 0 && paged.head.cells == entries.len() && rmse(&paged) < 1.01 * rmse(&unpaged));
 }
 
 /// Rows buy in their own fifth of the columns, some again. Column 1 sells only early, and column 2 only late.
@@ -196,11 +217,12 @@ fn with_writes(
         }
         replies(&entries, 3, request)
     };
-    fit_by(shards, TIGHT, &sharded_options(json!({}))).map(|(fitted, ids)| (fitted, ids.rows))
+    fit_by(shards, TIGHT, &fast()).map(|(fitted, ids)| (fitted, ids.rows))
 }
 
 #[test]
 fn rows_may_come_and_go_between_passes_and_new_columns_are_counted() {
+    let undisturbed = rmse(&whole(with_writes(0, |_| ()).unwrap().0));
     for pass in 2..=4 {
         let (fitted, ids) = with_writes(pass, |entries| {
             entries
@@ -219,7 +241,7 @@ fn rows_may_come_and_go_between_passes_and_new_columns_are_counted() {
         let mut model = whole(fitted);
         assert_eq!(model.profiles.rows.pop().unwrap().cells, 0);
         model.profiles.rows.rotate_right(20);
-        assert!(rmse(&model) < 1.02 * rmse(&whole(with_writes(0, |_| ()).unwrap().0)));
+        assert!(rmse(&model) < 1.02 * undisturbed);
     }
 }
 
@@ -244,7 +266,7 @@ fn a_row_on_two_shards_is_found_even_outside_the_sample() {
             all.extend(answer(7, &[(row, 0, 1.0, 0.0)], request));
             all
         };
-        let failure = fit_by(shards, TIGHT, &Options::default()).err();
+        let failure = fit_by(shards, TIGHT, &fast()).err();
         assert!(
             matches!(failure, Some(Failure::SplitRow([first, 7], id)) if first == i64::from(row % 2) && id == row.to_string())
         );

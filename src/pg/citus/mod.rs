@@ -45,14 +45,28 @@ fn look_up(sql: &str, table: Oid, mut each: impl FnMut(&Row)) -> Result<()> {
     )
 }
 
-/// `None` unless Citus manages the table. Otherwise the column that it is distributed by, if it has several shards.
-pub fn distribution(table: Oid) -> Result<Option<Option<String>>> {
+/// How Citus holds a table.
+pub enum Distribution {
+    /// In shards, by the column with this name.
+    By(String),
+    /// Whole: on one node, or on each.
+    Whole,
+}
+
+/// `None` unless Citus manages the table.
+pub fn distribution(table: Oid) -> Result<Option<Distribution>> {
     let sql = "SELECT pg_catalog.column_to_column_name(logicalrelid, partkey) FROM pg_catalog.pg_dist_partition
                WHERE logicalrelid OPERATOR(pg_catalog.=) $1";
     let mut found = None;
+    let read = |row: &Row| {
+        found = Some(
+            row.get(0)
+                .map_or(Distribution::Whole, |key| Distribution::By(key.string())),
+        )
+    };
     if is_installed() {
         // A table's entry holds from the moment that it is made, as those of PostgreSQL's own catalogs do.
-        super::snapshot::with_latest(|| look_up(sql, table, |row| found = Some(row.get(0).map(Value::string))))?;
+        super::snapshot::with_latest(|| look_up(sql, table, read))?;
     }
     Ok(found)
 }
@@ -107,8 +121,8 @@ pub fn with_portable_arguments<T>(work: impl FnOnce() -> Result<T>) -> Result<T>
 }
 
 /// Lets `work` read Citus's tables even inside a shard's part of a query. Citus forbids that by default, since writes
-/// and connections that are made there escape its coordinator. This is for reads of a model and of single rows, which
-/// it serves from the worker's own copies where it can.
+/// and connections that are made there escape its coordinator. This is only for reading a model, or some rows of its
+/// source. Citus takes those from the worker's own shards where it can.
 pub fn reading_from_a_shard<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     if is_loaded() {
         environment::with_settings(&[(NESTED, "on")], work)

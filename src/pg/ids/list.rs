@@ -76,9 +76,10 @@ impl IdList {
 
     pub fn to_ids(&self) -> Ids {
         let mut ids = Ids::new(self.kind);
-        (0..self.count())
-            .inspect(|_| check_for_interrupts())
-            .for_each(|number| _ = ids.push(self.get(number)));
+        for number in 0..self.count() {
+            check_for_interrupts();
+            ids.push(self.get(number));
+        }
         ids
     }
 

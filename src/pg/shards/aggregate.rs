@@ -2,6 +2,7 @@
 //!
 //! A backend runs one at a time, so that `GROUP BY` cannot multiply its memory. The SQL state is only a token for it.
 
+use super::with_hint_on_memory;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
@@ -10,8 +11,8 @@ use crate::pg::input::{Input, Meter, Scanned, cell_name, unmergeable};
 use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
 use mc_core::number::is_missing;
-use mc_core::schema::{Dataset, Merged, NO_TIME, Reading, Tally, Untidy};
-use mc_core::sharded::{Holding, Request, Sketch, Unreadable, decode, encode, perform};
+use mc_core::schema::{Dataset, Merged, Reading, Tally, Untidy};
+use mc_core::sharded::{Holding, LONG_AGO, Request, Sketch, Unreadable, decode, encode, perform};
 use mc_core::targeted::budget;
 use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Pair, Triple, Triples};
@@ -25,6 +26,7 @@ const BYTES_PER_ENTRY: (usize, usize) = (30, 100);
 const GROWTH: usize = 32;
 /// A message may travel as hexadecimal text, of which PostgreSQL allows 1 GB.
 const LONGEST_MESSAGE: usize = 500_000_000;
+const MORE_SHARDS: &str = "Use more shards, or have a superuser raise the limit on this shard's own server.";
 /// The place of the optional argument `time`.
 const TIME: usize = 6;
 
@@ -217,7 +219,7 @@ impl Gathering {
                 Entries::Timed(triples) => {
                     let time = time.and_then(Value::coordinate);
                     self.untidy.null_times += usize::from(time.is_none() && self.request.reading.has_times);
-                    let value = [value, 1.0, time.unwrap_or(NO_TIME)];
+                    let value = [value, 1.0, time.unwrap_or(LONG_AGO)];
                     triples.push(Triple { row, col, value })?;
                 }
             }
@@ -230,7 +232,9 @@ pub fn gather(call: &Call) -> Returned {
     let mut gathering = call.value(0).map_or_else(|| start(call), resume)?;
     if let Some((row, col)) = call.value(3).zip(call.value(4)) {
         let time = (call.argument_count() > TIME).then(|| call.value(TIME)).flatten();
-        gathering.add(row, col, call.value(5), time)?;
+        gathering
+            .add(row, col, call.value(5), time)
+            .map_err(|error| with_hint_on_memory(error, MORE_SHARDS))?;
     } else {
         gathering.untidy.null_ids += 1;
     }
@@ -241,9 +245,13 @@ pub fn gather(call: &Call) -> Returned {
 
 /// NULL for a shard that has no rows.
 pub fn reply(call: &Call) -> Returned {
-    let Some(gathering) = call.value(0).map(resume).transpose()? else {
-        return Ok(None);
-    };
+    let gathering = call.value(0).map(resume).transpose()?;
+    gathering
+        .map_or(Ok(None), |gathering| answer(*gathering))
+        .map_err(|error| with_hint_on_memory(error, MORE_SHARDS))
+}
+
+fn answer(gathering: Gathering) -> Returned {
     let id_bytes = gathering.id_bytes();
     workers::require_memory(2 * id_bytes + gathering.entries.bytes(gathering.meter.skipped()), 0)?;
     let Gathering {
@@ -252,17 +260,21 @@ pub fn reply(call: &Call) -> Returned {
         untidy,
         tally,
         ..
-    } = *gathering;
+    } = gathering;
     let (ids, mut numbers) = Ids::both_sorted(&gathering.ids.rows, &gathering.ids.cols);
-    drop(gathering.ids);
-    let mut texts = Pair {
-        rows: Vec::new(),
-        cols: ids.cols.portable_texts()?,
-    };
-    if request.needs_row_ids() {
-        texts.rows = ids.rows.portable_texts()?;
+    let mut col_forms: Vec<Vec<String>> = ids.cols.portable_texts()?.into_iter().map(|form| vec![form]).collect();
+    if gathering.ids.cols.count() > ids.cols.count() {
+        for (form, &col) in gathering.ids.cols.portable_texts()?.into_iter().zip(&numbers.cols) {
+            col_forms[col as usize].push(form);
+        }
     }
-    let (col_numbers, cols) = request.number_columns(&texts.cols);
+    drop(gathering.ids);
+    let row_ids = if request.needs_row_ids() {
+        ids.rows.portable_texts()?
+    } else {
+        Vec::new()
+    };
+    let (col_numbers, cols) = request.number_columns(&col_forms);
     numbers
         .cols
         .iter_mut()
@@ -280,7 +292,8 @@ pub fn reply(call: &Call) -> Returned {
         let holding = Holding {
             shard,
             data: Dataset { has_only_ones, ..data },
-            ids: texts,
+            row_ids,
+            col_forms,
             hashes,
             sketch,
             untidy: Untidy {

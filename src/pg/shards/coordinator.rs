@@ -1,9 +1,9 @@
 //! This server as the host of a sharded fit, and that fit's failures as SQL errors.
 
-use super::Engine;
 use super::aggregate::unreadable;
 use super::distributed::Distributed;
 use super::partitions::Partitions;
+use super::{Engine, with_hint_on_memory};
 use crate::pg::error::{Code, Result, SqlError, counted, megabytes, notice, remark};
 use crate::pg::ids::IdList;
 use crate::pg::input::{Input, empty_source, untidy};
@@ -32,7 +32,8 @@ impl Host for Coordinator<'_> {
     }
 
     fn compute<T: Send>(&self, held: usize, job: impl FnOnce() -> T + Send) -> Result<T> {
-        workers::run(held, job)
+        let hint = "Have a superuser raise the limit on the coordinator, leave out the rarest ids, or lower max_rank.";
+        workers::run(held, job).map_err(|error| with_hint_on_memory(error, hint))
     }
 
     fn number<'a>(&mut self, axis: Axis, ids: impl Iterator<Item = &'a str>) -> Result<Vec<u32>> {
@@ -133,7 +134,7 @@ fn explain(failure: Failure<SqlError>, engine: &dyn Engine) -> SqlError {
         Failure::TooManyColumns { need } => SqlError::new(
             Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
             format!(
-                "the sums for the columns of all the shards need {}, more than targeted_mc.max_memory allows",
+                "the shards' replies about their columns need {}, more than targeted_mc.max_memory allows",
                 megabytes(need)
             ),
             "Use fewer shards, leave out the rarest columns, or have a superuser raise the limit on the coordinator.",

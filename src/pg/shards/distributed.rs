@@ -5,9 +5,9 @@
 //! shard's first row, that runs the aggregate over the whole shard, and for the others it gives nothing.
 
 use super::aggregate::{self, AGGREGATE, require_short, unreadable};
-use super::{Engine, qualified};
+use super::{Engine, blamed, qualified};
 use crate::pg::call::{Call, Returned};
-use crate::pg::citus::{self, Placement};
+use crate::pg::citus::{self, Distribution, Placement};
 use crate::pg::datum::{Kept, Type, Value};
 use crate::pg::error::{Code, Result, SqlError, catch};
 use crate::pg::input::Input;
@@ -32,16 +32,16 @@ pub struct Distributed {
 }
 
 impl Distributed {
-    /// `None` unless Citus manages the source.
+    /// `None` unless Citus distributes the source.
     pub fn of(input: &Input) -> Result<Option<Self>> {
         let source = &input.source;
         let Some(table) = source.relation else { return Ok(None) };
-        let Some(key) = citus::distribution(table)? else {
+        let Some(Distribution::By(key)) = citus::distribution(table)? else {
             return Ok(None);
         };
         let columns = aggregate::columns_of(input);
         let row_id = &source.columns[input.roles.ids.rows].name;
-        if let Some(key) = key.filter(|key| key != row_id) {
+        if key != *row_id {
             let swap = if columns[1] == Some(&key) {
                 "Swap row_column and col_column, distribute"
             } else {
@@ -126,9 +126,7 @@ fn with_remedy(error: SqlError) -> SqlError {
     } else if error.is(Code::ERRCODE_INSUFFICIENT_PRIVILEGE) {
         "The model's owner needs SELECT on the table, and the use of targeted_mc, on the coordinator and every worker."
     } else if error.is(Code::ERRCODE_UNDEFINED_FUNCTION) {
-        let hint = "Install this version of targeted_mc on every worker, and run ALTER EXTENSION targeted_mc UPDATE.";
-        // The server's own hint would be to cast the arguments.
-        return SqlError::new(Code::ERRCODE_UNDEFINED_FUNCTION, error.message(), hint).with_detail(error.context());
+        "Install this version of targeted_mc on every worker, and run ALTER EXTENSION targeted_mc UPDATE."
     } else if error.is(Code::ERRCODE_UNDEFINED_TABLE) {
         "No model was changed. If a shard was being moved, try again once the rebalancing is over."
     } else if error.in_class(&["08", "28", "57"]) {
@@ -136,7 +134,7 @@ fn with_remedy(error: SqlError) -> SqlError {
     } else {
         "No model was changed. Mend the cause on that worker, and try again."
     };
-    citus::with_hint(error).about("a sharded fit failed", remedy)
+    blamed(citus::with_hint(error), "a sharded fit failed", remedy)
 }
 
 /// `targeted_shard_scan`: one reply for the table that the calling query scans, however many rows that has.
@@ -170,7 +168,10 @@ pub fn scan(call: &Call) -> Returned {
         );
         prepared(&sql, &[Type::BYTEA.oid], Mode::Stable, |query| {
             query.stream_for(&[call.required(1, "request")?], |row| {
-                reply = row.get(0).map(Kept::new);
+                // SAFETY: copies a value of varying length into the memory that was current before the query.
+                reply = row
+                    .get(0)
+                    .map(|reply| unsafe { pg_sys::SPI_datumTransfer(reply.datum, false, -1) });
                 Ok(())
             })
         })?;
@@ -178,8 +179,7 @@ pub fn scan(call: &Call) -> Returned {
     if reply.is_none() {
         status.isDone = pg_sys::ExprDoneCond::ExprEndResult;
     }
-    // SAFETY: what was kept is a `bytea`.
-    Ok(reply.map(|reply| Value::text(unsafe { Value::new(reply.datum(), Type::BYTEA) }.bytes()).datum))
+    Ok(reply)
 }
 
 /// The first table of the query that calls a set-returning function, and where that function says that its set has ended.

@@ -11,7 +11,7 @@ pub use coordinator::fit;
 pub use pushdown::install_planner_hook;
 
 use super::datum::Value;
-use super::error::{Result, SqlError};
+use super::error::{Code, Result, SqlError};
 use super::query::{Mode, prepared};
 use super::session;
 use mc_core::sharded::Shards;
@@ -36,4 +36,24 @@ fn qualified(function: &str) -> Result<String> {
         "{}.{function}",
         session::schema_name(schema.unwrap_or_default())
     ))
+}
+
+/// A shard's error, with `subject` before its message and with the `remedy` as its hint, unless it has a good one.
+fn blamed(error: SqlError, subject: &str, remedy: &str) -> SqlError {
+    match Code::ERRCODE_UNDEFINED_FUNCTION {
+        // The server's own hint would be to cast the arguments.
+        code if error.is(code) => SqlError::new(code, error.message(), remedy).with_detail(error.context()),
+        _ => error,
+    }
+    .about(subject, remedy)
+}
+
+/// Replaces the hint of a refusal for want of memory, which would be to use the option sharded.
+fn with_hint_on_memory(error: SqlError, hint: &str) -> SqlError {
+    let code = Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED;
+    if error.is(code) {
+        SqlError::new(code, error.message(), hint)
+    } else {
+        error
+    }
 }

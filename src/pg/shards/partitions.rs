@@ -2,12 +2,12 @@
 
 use super::aggregate::{self, AGGREGATE, require_short};
 use super::pushdown::{Server, as_if_unanalysed};
-use super::{Engine, qualified};
+use super::{Engine, blamed, qualified};
 use crate::pg::datum::{Kept, Value};
 use crate::pg::error::{Code, Result, SqlError, catch, notice};
 use crate::pg::input::Input;
-use crate::pg::query::{Column, Mode, Prepared, Row, prepared};
-use crate::pg::{session, text};
+use crate::pg::query::{Column, Mode, Planning, Prepared, Row, prepared, prepared_by};
+use crate::pg::{citus, session, text};
 use mc_core::sharded::Shards;
 use pgrx::pg_sys::{self, Oid};
 
@@ -31,7 +31,9 @@ struct Partition {
 pub struct Partitions {
     all: Vec<Partition>,
     /// The aggregate's qualified name, and its arguments after the request.
-    call: (String, String),
+    aggregate: String,
+    arguments: String,
+    planning: Planning,
 }
 
 impl Partitions {
@@ -79,10 +81,14 @@ impl Partitions {
             .collect();
         let partitions = Self {
             all,
-            call: (
-                qualified(AGGREGATE)?,
-                aggregate::arguments(aggregate::columns_of(input)),
-            ),
+            aggregate: qualified(AGGREGATE)?,
+            arguments: aggregate::arguments(aggregate::columns_of(input)),
+            // Citus cannot plan for an unknown argument, and postgres_fdw would put a known one in its query's text.
+            planning: if source.relation.map_or(Ok(false), citus::manages)? {
+                Planning::ByArguments
+            } else {
+                Planning::Once
+            },
         };
         for relation in std::iter::once(&source.text).chain(partitions.all.iter().map(|leaf| &leaf.relation)) {
             catch(|| partitions.check_rights(relation))
@@ -98,7 +104,7 @@ impl Partitions {
     fn check_rights(&self, relation: &str) -> Result<()> {
         let sql = format!(
             "SELECT pg_catalog.row_security_active($1), EXISTS (SELECT {} FROM {relation} WHERE false OFFSET 0)",
-            self.call.1
+            self.arguments
         );
         let refuse_if_filtered = |row: &Row| match row.get(0).is_some_and(|active| active.datum.value() != 0) {
             true => Err(SqlError::new(
@@ -140,18 +146,13 @@ impl Partitions {
 
     fn blame(&self, shard: usize, error: SqlError) -> SqlError {
         let remedy = remedy(&error);
-        // The server's own hint would be to cast the arguments.
-        let error = match Code::ERRCODE_UNDEFINED_FUNCTION {
-            code if error.is(code) => SqlError::new(code, error.message(), remedy),
-            _ => error,
-        };
-        error.about(&self.name(shard as i64), remedy)
+        blamed(error, &self.name(shard as i64), remedy)
     }
 
     fn step(&self, shard: usize, request: &str) -> String {
         format!(
             "SELECT {}({shard}, {request}, {}) FROM {}",
-            self.call.0, self.call.1, self.all[shard].relation
+            self.aggregate, self.arguments, self.all[shard].relation
         )
     }
 }
@@ -182,24 +183,34 @@ impl Shards<SqlError> for Partitions {
                 Ok(())
             })
         };
-        // Every pass sees the same cells: here by the snapshot, and on the other servers by postgres_fdw's.
-        catch(|| as_if_unanalysed(|| prepared(&steps.join(" UNION ALL "), &[pg_sys::BYTEAOID], Mode::Stable, run)))
-            .map_err(|error| {
-                // postgres_fdw quotes the query that failed, and that has the shard's number in it.
-                let context = error.context();
-                let remote = context
-                    .lines()
-                    .find(|line| line.starts_with("remote SQL command"))
-                    .unwrap_or_default();
-                match shards
-                    .iter()
-                    .find(|shard| remote.contains(&format!("{AGGREGATE}({shard}, ")))
-                {
-                    Some(&shard) => self.blame(shard, error),
-                    _ if error.in_class(&["08", "2F"]) => error.about("a shard cannot be reached", UNREACHABLE),
-                    _ => error,
-                }
+        // Local partitions are read under the fit's snapshot, and postgres_fdw keeps one on each other server.
+        catch(|| {
+            as_if_unanalysed(|| {
+                prepared_by(
+                    &steps.join(" UNION ALL "),
+                    &[pg_sys::BYTEAOID],
+                    Mode::Stable,
+                    self.planning,
+                    run,
+                )
             })
+        })
+        .map_err(|error| {
+            // postgres_fdw quotes the query that failed, and that has the shard's number in it.
+            let context = error.context();
+            let remote = context
+                .lines()
+                .find(|line| line.starts_with("remote SQL command"))
+                .unwrap_or_default();
+            match shards
+                .iter()
+                .find(|shard| remote.contains(&format!("{AGGREGATE}({shard}, ")))
+            {
+                Some(&shard) => self.blame(shard, error),
+                _ if error.in_class(&["08", "2F"]) => error.about("a shard cannot be reached", UNREACHABLE),
+                _ => error,
+            }
+        })
     }
 }
 

@@ -1,6 +1,6 @@
-//! One place's share of a sweep whose rows lie in several places. `shared_sweep.rs` has the rest.
+//! One shard's share of a sweep whose rows lie on several. `shared_sweep.rs` has the rest.
 //!
-//! A row is solved afresh from its own cells in each sweep, so nothing is kept of it, and every place gets the same
+//! A row is solved afresh from its own cells in each sweep, so nothing is kept of it, and every shard gets the same
 //! [`Round`].
 
 use super::features::{Scaling, unscaled};
@@ -58,15 +58,23 @@ pub struct Round {
     pub(super) scale_width: f64,
 }
 
-/// What a sweep found in one place.
+/// What a sweep found on one shard.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Partial {
     /// Over the rows: the sums of the outer products of `[f_i, m_i]`, and of `S_i`.
     pub(super) gram: Vec<f64>,
     pub(super) covariance_sum: Vec<f64>,
-    /// Each column that has cells there, with their count and its packed `G_j` and `r_j`.
-    pub(super) cols: Vec<(u32, u32, Vec<f32>)>,
+    /// Those that have cells there.
+    pub(super) cols: Vec<ColumnSums>,
     pub(super) misfit: f64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct ColumnSums {
+    pub col: u32,
+    pub cells: u32,
+    /// `G_j` and `r_j`, packed.
+    pub sums: Vec<f32>,
 }
 
 /// Some rows, solved.
@@ -173,7 +181,12 @@ impl Round {
         let (cols, col_moments, _memory) = self.columns();
         let mut gram = Small::zeros(width + rank + 1, width + rank + 1);
         let mut covariance_sum = Small::zeros(rank + 1, rank + 1);
-        let mut of_cols: Vec<(u32, u32, Vec<f32>)> = (0..cols.lines() as u32).map(|col| (col, 0, Vec::new())).collect();
+        let empty = |col| ColumnSums {
+            col,
+            cells: 0,
+            sums: Vec::new(),
+        };
+        let mut of_cols: Vec<ColumnSums> = (0..cols.lines() as u32).map(empty).collect();
         let mut misfit = 0.0;
         for band in bands {
             let solved = self.solve_beside(&band, &col_moments, SOLVES_IN_A_SWEEP);
@@ -187,15 +200,15 @@ impl Round {
                 other: &solved.moments,
                 scale_width: self.scale_width,
             };
-            let accumulate = |batch: &mut [(u32, u32, Vec<f32>)]| {
-                let first = batch[0].0 as usize;
+            let accumulate = |batch: &mut [ColumnSums]| {
+                let first = batch[0].col as usize;
                 let lines: Vec<usize> = (first..first + batch.len())
                     .filter(|&col| by_col.count(col) > 0)
                     .collect();
                 let sums = accumulator.sums(&Batch::of(&lines, &cols, self.component.noise), rank);
                 for (slot, &col) in lines.iter().enumerate() {
-                    let (_, count, total) = &mut batch[col - first];
-                    *count += by_col.count(col) as u32;
+                    let ColumnSums { cells, sums: total, .. } = &mut batch[col - first];
+                    *cells += by_col.count(col) as u32;
                     total.resize(packed_len(rank + 2), 0.0);
                     let parts = sums.products.row(slot);
                     total.iter_mut().zip(parts).for_each(|(sum, part)| *sum += part);
@@ -206,7 +219,7 @@ impl Round {
                 .iter()
                 .sum::<f64>();
         }
-        of_cols.retain(|col| col.1 > 0);
+        of_cols.retain(|col| col.cells > 0);
         Partial {
             gram: gram.as_slice().to_vec(),
             covariance_sum: covariance_sum.as_slice().to_vec(),
@@ -218,7 +231,7 @@ impl Round {
     /// Whether `partial` is a sound answer to it.
     pub fn accepts(&self, partial: &Partial) -> bool {
         let size = self.rank() + 1;
-        let is_sound = |(col, _, sums): &(u32, u32, Vec<f32>)| {
+        let is_sound = |ColumnSums { col, sums, .. }: &ColumnSums| {
             (*col as usize) < self.cols.len()
                 && sums.len() == packed_len(size + 1)
                 && sums.iter().all(|sum| sum.is_finite())

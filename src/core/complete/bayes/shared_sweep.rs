@@ -1,11 +1,11 @@
-//! Sweeps over cells that lie in several places, each row whole in one. A place solves its own rows and sums over them
+//! Sweeps over cells that lie on several shards, each row whole on one. A shard solves its own rows and sums over them
 //! (`round.rs`). Here the sums are added up, and the columns, the priors and the noise are solved as in a local sweep.
 
 use super::half_sweep::HalfSweep;
 use super::noise::{self, Spread};
 use super::prior::{self, Prior};
 use super::rank::{ChangeOfBasis, principal_components_of_sample};
-use super::round::{MaskProjection, Partial, Round};
+use super::round::{ColumnSums, MaskProjection, Partial, Round};
 use super::statistics::{Source, working_bytes};
 use super::{Features, NOISE_FLOOR, pools};
 use crate::model::{Component, Factors, Latent, Side};
@@ -94,8 +94,13 @@ impl SharedSolver {
             gram += Small::from_vec(joint, joint, partial.gram);
             covariance_sum += Small::from_vec(size, size, partial.covariance_sum);
             misfit += partial.misfit;
-            for (col, count, parts) in partial.cols {
-                counts[col as usize] += count as usize;
+            for ColumnSums {
+                col,
+                cells,
+                sums: parts,
+            } in partial.cols
+            {
+                counts[col as usize] += cells as usize;
                 let total = sums.row_mut(col as usize);
                 total.iter_mut().zip(parts).for_each(|(sum, part)| *sum += part);
             }
