@@ -5,6 +5,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from bench.harness import THREADS, Bench, table, timed
 from bench.ratings import rmse
 from tools.citus import cluster
@@ -108,7 +110,7 @@ def across_servers(bench: Bench) -> None:
 
 
 def many_rows(bench: Bench) -> None:
-    """Over ten million rows, under the default memory limit. Most are short, and a few long ones raise the rank."""
+    """Over ten million rows, under the default memory limit. Most are short, and a few are long."""
     users, parts = 1_300_000, 14
     ratings = Ratings(users, 3700)
     draws = [ratings.draw(20_000_000, range(60_000)), *(ratings.draw(2_400_000) for _ in range(1, parts))]
@@ -118,10 +120,7 @@ def many_rows(bench: Bench) -> None:
     def measured() -> Iterator[list[object]]:
         for engine in engines(bench, parts * users):
             engine.load(train)
-            for call, query in ("fit", FIT.format("true")), ("refresh", "SELECT targeted_refresh('taste')"):
-                found = engine.measure(query, test)
-                with connect(engine.servers[0].dsn()) as db:
-                    info = scalar(db, "SELECT targeted_info('taste')")
-                yield [call, info["n_rows"], info["rank"], len(train), *found]
+            found = engine.measure(FIT.format("true").replace("options", "rank => 20, options"), test)
+            yield [int(np.count_nonzero(np.bincount(train.rows))), len(train), *found]
 
-    table("Many rows of ratings, one run each", ["call", "rows", "rank", *HEADER], measured())
+    table("Many rows of ratings at rank 20, one run each", ["rows", *HEADER], measured())
