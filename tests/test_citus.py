@@ -225,6 +225,27 @@ def test_repeatable_read_sees_no_write_between_passes(db, session, servers, fitt
     assert refresh_around(write, db, session, servers, hold_up)["n_observed"] == 20_000
 
 
+@pytest.mark.parametrize(
+    "setup, shards",
+    [
+        ("SELECT citus_set_node_property(nodename, nodeport, 'shouldhaveshards', groupid = 0) FROM pg_dist_node", 4),
+        ("SET citus.shard_replication_factor = 2", 4),
+        ("", 1),
+    ],
+    ids=["on the coordinator", "replicated", "one shard"],
+)
+def test_each_shard_answers_once_wherever_it_lies(db, setup, shards):
+    db.execute(setup)
+    db.execute("CREATE TABLE everywhere (row int, col int, value float8)")
+    db.execute(DISTRIBUTE.replace("4", str(shards)))
+    load(db, "everywhere", Ratings(300, 120).draw(9000), append=True)
+    # Inside a transaction, Citus works on the coordinator's own shards in this very backend.
+    for query in FIT, f"SELECT 1; {REFRESH}":
+        db.execute(query)
+        info = scalar(db, "SELECT targeted_info('taste')")
+        assert (info["sharded"]["shards"], info["n_observed"]) == (shards, 9000)
+
+
 def test_a_partitioned_table_that_citus_only_manages_is_fitted_by_its_partitions(db):
     db.execute("CREATE TABLE everywhere (row int, col int, value float8) PARTITION BY HASH (row)")
     for k in range(3):
