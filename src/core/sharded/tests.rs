@@ -100,7 +100,7 @@ fn values_are_as_good_as_a_local_fit_with_any_noise_or_outliers() {
 
 #[test]
 fn how_the_rows_are_sharded_hardly_matters_and_the_order_of_replies_not_at_all() {
-    let (entries, options) = (entries_of(&noisy_cells(0.5)), fast());
+    let (entries, options) = (entries_of(&noisy_cells(0.5)), sharded_options(json!({})));
     let (one, five) = (
         sharded(&entries, 1, TIGHT, &options),
         sharded(&entries, 5, TIGHT, &options),
