@@ -101,6 +101,13 @@ def copy_by_dump(server, source, target):
     server.installation.run("psql", "-X", "--set=ON_ERROR_STOP=1", dsn(target), stdin=dump)
 
 
+def create_hash_partitioned(db, table, partitions, row_type="int"):
+    """An empty table of (row, col, value), partitioned by its row id."""
+    db.execute(f"CREATE TABLE {table} (row {row_type}, col int, value float8) PARTITION BY HASH (row)")
+    for k in range(partitions):
+        db.execute(f"CREATE TABLE part{k} PARTITION OF {table} FOR VALUES WITH (MODULUS {partitions}, REMAINDER {k})")
+
+
 def complete(db, train, test, arguments="blocks => NULL"):
     """The estimates and standard deviations of the test cells. The tables `train` and `test` stay."""
     load(db, "train", train)

@@ -8,7 +8,18 @@ import numpy as np
 import psycopg
 import pytest
 
-from helpers import column, failure, fingerprint, in_background, options, refused, rmse, rows, wait_until
+from helpers import (
+    column,
+    create_hash_partitioned,
+    failure,
+    fingerprint,
+    in_background,
+    options,
+    refused,
+    rmse,
+    rows,
+    wait_until,
+)
 from tools.citus import cluster
 from tools.database import connect, load, scalar
 from tools.matrices import Ratings, orders
@@ -247,9 +258,7 @@ def test_each_shard_answers_once_wherever_it_lies(db, setup, shards):
 
 
 def test_a_partitioned_table_that_citus_only_manages_is_fitted_by_its_partitions(db):
-    db.execute("CREATE TABLE everywhere (row int, col int, value float8) PARTITION BY HASH (row)")
-    for k in range(3):
-        db.execute(f"CREATE TABLE part{k} PARTITION OF everywhere FOR VALUES WITH (MODULUS 3, REMAINDER {k})")
+    create_hash_partitioned(db, "everywhere", 3)
     load(db, "everywhere", Ratings(300, 120).draw(9000), append=True)
     db.execute("SELECT citus_add_local_table_to_metadata('everywhere')")
     info = scalar(db, FIT)

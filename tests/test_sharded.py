@@ -7,7 +7,18 @@ import numpy as np
 import psycopg
 import pytest
 
-from helpers import column, fingerprint, in_background, noticed, options, refused, rmse, rows, wait_until
+from helpers import (
+    column,
+    create_hash_partitioned,
+    fingerprint,
+    in_background,
+    noticed,
+    options,
+    refused,
+    rmse,
+    rows,
+    wait_until,
+)
 from tools.database import connect, load, scalar
 from tools.matrices import KINDS, Ratings, orders, purchases
 from tools.server import running
@@ -115,9 +126,7 @@ def test_events(db, shards):
 
 
 def test_an_untidy_source_gets_the_notices_of_a_local_fit(db, session):
-    db.execute("CREATE TABLE everywhere (row text, col int, value float8) PARTITION BY HASH (row)")
-    for k in range(2):
-        db.execute(f"CREATE TABLE part{k} PARTITION OF everywhere FOR VALUES WITH (MODULUS 2, REMAINDER {k})")
+    create_hash_partitioned(db, "everywhere", 2, "text")
     load(db, "given", Ratings(200, 40).draw(3000))
     db.execute("""INSERT INTO everywhere
         SELECT row, col, CASE WHEN (row + col) % 50 = 0 THEN -999 ELSE value END FROM given;
@@ -142,9 +151,7 @@ def test_a_rank_that_is_asked_for_is_kept_though_its_factors_fade(db, shards):
 
 
 def test_too_many_columns_for_so_many_shards_are_named(db):
-    db.execute("CREATE TABLE everywhere (row int, col int, value float8) PARTITION BY HASH (row)")
-    for k in range(40):
-        db.execute(f"CREATE TABLE part{k} PARTITION OF everywhere FOR VALUES WITH (MODULUS 40, REMAINDER {k})")
+    create_hash_partitioned(db, "everywhere", 40)
     load(db, "everywhere", Ratings(400, 1500).draw(60_000), append=True)
     db.execute("SET targeted_mc.max_memory = '40MB'")
     refused(db, FIT.replace("options", "rank => 20, options"), "53400", "fewer shards")
@@ -171,9 +178,7 @@ def test_times_reach_the_ranking_and_decide_duplicates(db, shards):
 
 
 def test_local_partitions_fit_what_the_limit_refuses(db):
-    db.execute("CREATE TABLE parts (row int, col int, value float8) PARTITION BY HASH (row)")
-    for k in range(6):
-        db.execute(f"CREATE TABLE part{k} PARTITION OF parts FOR VALUES WITH (MODULUS 6, REMAINDER {k})")
+    create_hash_partitioned(db, "parts", 6)
     train, test = Ratings(3000, 700).draw(750_000).split(0.02)
     load(db, "parts", train, append=True)
     db.execute("SET targeted_mc.max_memory = '30MB'")
