@@ -32,6 +32,7 @@ def session(server):
 
     def open_session(user="postgres", on=server):
         db = connect(on.dsn(name, user))
+        db.execute("SELECT setseed(0)")  # so that a test draws the same random() in every run
         db.notices = []
         db.add_notice_handler(
             lambda notice: db.notices.append(f"{notice.message_primary} {notice.message_hint} {notice.message_detail}")

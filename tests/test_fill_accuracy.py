@@ -58,9 +58,11 @@ def test_a_lookup_is_exact(db):
 
 
 def test_the_size_does_not_follow_the_rows(db):
+    """A forest that does not help is not stored. Diagonal stripes make each column need one, at both sizes."""
+
     def size(count):
-        source = f"""SELECT sin(k) + random() AS a, (100 * sin(k) + 30 * random())::int AS b, 'v' || k % 5 AS c
-                     FROM generate_series(1, {count}) k"""
+        source = f"""SELECT a, (100 * b)::int AS b, 'v' || floor(5 * (a + b))::int % 5 AS c
+                     FROM (SELECT random() AS a, random() AS b FROM generate_series(1, {count})) AS drawn"""
         db.execute("SELECT targeted_fit_table(%s, %s, '{*}')", [f"model{count}", source])
         return scalar(db, f"SELECT sum(length(data)) FROM model{count}")
 
