@@ -8,14 +8,13 @@ use std::cell::OnceCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::mpsc::channel;
-use std::sync::{Arc, Barrier, Mutex, PoisonError};
+use std::sync::{Arc, Barrier, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
-/// How long a worker with nothing to do stays awake. A fit hands out work every millisecond or so, and a busy host can
-/// take longer than that to wake a virtual processor.
-const LINGER: Duration = Duration::from_millis(4);
+/// How long a worker with nothing to do stays awake. Loops often follow each other sooner than a thread can be woken.
+const LINGER: Duration = Duration::from_micros(50);
 const HEADROOM: usize = 48 << 20;
 
 /// Why a job ended without its result.
@@ -59,6 +58,9 @@ pub struct Progress {
 /// What a job shares with the thread that waits for it.
 pub struct Monitor {
     stop: AtomicBool,
+    /// How many times there has been news for idle workers, which wait on `news`.
+    announcements: Mutex<u64>,
+    news: Condvar,
     progress: Mutex<Progress>,
     reserved: AtomicUsize,
     memory_limit: usize,
@@ -73,6 +75,27 @@ impl Monitor {
     /// Ends the job at its next checkpoint.
     pub fn stop(&self) {
         self.stop.store(true, Ordering::Relaxed);
+        self.announce();
+    }
+
+    fn announcements(&self) -> MutexGuard<'_, u64> {
+        self.announcements.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn announce(&self) {
+        *self.announcements() += 1;
+        self.news.notify_all();
+    }
+
+    /// Does the pool's work until the job ends, and sleeps while there is none.
+    fn help(&self) {
+        loop {
+            let heard = *self.announcements();
+            if linger_until(&|| self.stop.load(Ordering::Relaxed)) {
+                return;
+            }
+            drop(self.news.wait_while(self.announcements(), |count| *count == heard));
+        }
     }
 }
 
@@ -182,6 +205,11 @@ pub fn zeroed<T: bytemuck::Zeroable>(len: usize) -> Vec<T> {
     buffer.unwrap_or_else(|| halt(Halt::OutOfMemory { need }))
 }
 
+/// Wakes the workers that sleep, since there is work for them.
+pub fn wake_workers() {
+    with_monitor(Monitor::announce);
+}
+
 /// Does the pool's other work until `is_done`, or until there has been none for a while. Says which.
 pub fn linger_until(is_done: &dyn Fn() -> bool) -> bool {
     let mut idle_since = Instant::now();
@@ -245,6 +273,8 @@ pub fn supervise(
 
     let monitor = Arc::new(Monitor {
         stop: AtomicBool::new(false),
+        announcements: Mutex::new(0),
+        news: Condvar::new(),
         progress: Mutex::default(),
         reserved: AtomicUsize::new(0),
         memory_limit,
@@ -274,10 +304,8 @@ pub fn supervise(
                 let mut job = job.lock().unwrap_or_else(PoisonError::into_inner);
                 drop(sender.send(catch_unwind(AssertUnwindSafe(&mut **job))));
             }
-            // The waiting thread sets this however the job ends.
-            while !linger_until(&|| monitor.stop.load(Ordering::Relaxed)) {
-                std::thread::sleep(LINGER / 4);
-            }
+            // The waiting thread stops the monitor however the job ends.
+            monitor.help();
         });
         let _stop = StopOnDrop(&monitor);
         loop {

@@ -3,7 +3,7 @@
 //! For workers only, or inside [`serially`]: on the backend's thread these would start a pool that nothing stops.
 //! Tasks reach rayon as trait objects, so that its machinery is compiled once and not for every loop.
 
-use crate::control::{checkpoint, linger_until};
+use crate::control::{checkpoint, linger_until, wake_workers};
 use std::cell::Cell;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -38,6 +38,9 @@ fn run_tasks(count: usize, task: &(dyn Fn(usize) + Sync)) {
     if IS_SERIAL.get() {
         return (0..count).for_each(task);
     }
+    if count < 2 || rayon::current_num_threads() == 1 {
+        return (0..count).inspect(|_| checkpoint()).for_each(task);
+    }
     let begun = AtomicUsize::new(0);
     let ended = AtomicUsize::new(0);
     let take_tasks = || {
@@ -52,6 +55,7 @@ fn run_tasks(count: usize, task: &(dyn Fn(usize) + Sync)) {
         for _ in 1..count.min(rayon::current_num_threads()) {
             scope.spawn(|_| take_tasks());
         }
+        wake_workers();
         take_tasks();
         linger_until(&|| ended.load(Ordering::Relaxed) == count);
     });
