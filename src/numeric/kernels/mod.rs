@@ -1,10 +1,13 @@
 //! SIMD inner loops. `pulp` picks the instruction set at run time; each loop is tested against a plain version.
 
 mod batched;
+mod counts;
 mod gather;
 mod gaussians;
+mod largest;
 mod moments;
 mod outer;
+mod pairs;
 mod posterior;
 mod residual;
 mod slices;
@@ -13,9 +16,12 @@ mod sums;
 mod table;
 
 pub use batched::{pack, packed, packed_len, unpack};
+pub use counts::Bits;
 pub use gather::{Gather, OUTLIER_SIGMAS, Sums};
 pub use gaussians::{Expectation, Expected, Gaussian, Scatter, softmax};
+pub use largest::largest;
 pub use moments::{Moments, Note, POOLS};
+pub use pairs::pair_products;
 pub use posterior::{LinePosterior, Posterior, move_bias_last};
 pub use residual::{dot, residual_times, residuals};
 pub use slices::{combine, inner, weighted_inner};
@@ -25,6 +31,12 @@ pub use table::Table;
 
 fn dispatch<Op: pulp::WithSimd>(op: Op) -> Op::Output {
     pulp::Arch::new().dispatch(op)
+}
+
+/// Runs plain loops, which must be inlined into `work`, with the best instructions that the processor has.
+#[inline(always)]
+pub fn vectorised<T>(work: impl FnOnce() -> T) -> T {
+    pulp::Arch::new().dispatch(work)
 }
 
 /// The `f32` lanes that rows are padded to: those of this processor's vectors, and at least eight.

@@ -29,7 +29,7 @@ pub fn combine(sum: &mut [f64], terms: &[(f64, &[f64])]) {
         checkpoint();
         let end = sum.len().min(start + RUN);
         let sum = &mut sum[..end];
-        pulp::Arch::new().dispatch(
+        super::vectorised(
             #[inline(always)]
             || {
                 let start = combine_blocks::<BLOCK>(sum, terms, start);
@@ -48,7 +48,7 @@ pub fn inner(a: &[f64], b: &[f64]) -> f64 {
 /// The same, with each product multiplied by its weight.
 pub fn weighted_inner(a: &[f64], b: &[f64], weights: &[f64]) -> f64 {
     let [(a, last_a), (b, last_b), (weights, last)] = [a, b, weights].map(<[f64]>::as_chunks::<BLOCK>);
-    let sums = pulp::Arch::new().dispatch(
+    let sums = super::vectorised(
         #[inline(always)]
         || {
             let mut sums = [0.0; BLOCK];
