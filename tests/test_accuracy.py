@@ -220,3 +220,9 @@ def test_four_diagonal_patches(db):
         for rows_, cols in fetch_blocks(db, "svp_discover('cells', blocks => 4)")
     }
     assert found == {(k, k, 50, 25) for k in range(4)}
+
+
+def test_a_rank_that_stalls_for_want_of_cells_gets_past_it(db):
+    case = Planted(0.1, (500, 500), rank=12, block_shape=(60, 60), noise=0.1)
+    load(db, "cells", case.cells)
+    assert case.relative_error(fetch_cells(db, "SELECT * FROM targeted_complete('cells')")) < 0.075

@@ -9,7 +9,8 @@ use crate::discover::parameters::NEARLY_ALL;
 use crate::plan::StoppingRule;
 use mc_numeric::control::available;
 
-/// A fit is short of cells if it has this many parameters for each.
+/// A fit is short of cells if it has this many parameters for each. A narrow table is counted as the square one of its
+/// area would be: its few long lines are well known, so it does not stall.
 const PARAMETERS_PER_CELL: f64 = 1.0 / 3.0;
 /// Its held-out error is then also this many times its noise.
 const OVERFIT: f64 = 1.4;
@@ -23,10 +24,10 @@ const GAIN: f64 = 0.9;
 /// Whether a fit is short of cells, and yet its lines have enough of them for a higher rank.
 fn has_stalled(trial: &Trial) -> bool {
     let (background, cells) = (&trial.fit.background, trial.remainder());
-    let (rank, lines) = (background.rank(), cells.occupied().sum());
+    let (rank, lines) = (background.rank(), cells.occupied());
     let enough = cells.map(|lines| lines.counts().filter(|&count| count > rank).count());
-    enough.sum() as f64 > NEARLY_ALL * lines as f64
-        && (rank * lines) as f64 > PARAMETERS_PER_CELL * cells.cells() as f64
+    enough.sum() as f64 > NEARLY_ALL * lines.sum() as f64
+        && rank as f64 * 2.0 * lines.area().sqrt() > PARAMETERS_PER_CELL * cells.cells() as f64
         && trial.held_out_error() > OVERFIT * background.noise
 }
 
