@@ -19,6 +19,8 @@ use std::collections::BTreeSet;
 const SEEDING_IN_MODEL: u64 = 3;
 /// Finding them in its residuals costs this many more, for the cells alone.
 const SEEDING_IN_RESIDUALS: u64 = 22;
+/// Two blocks are tried as one if each has this share of the lines that they have between them on one axis.
+const MOSTLY_SHARED: f64 = 0.7;
 
 /// Reviews the cuts and seeks more until neither changes anything. Says whether one did, and updates `outcome`.
 ///
@@ -148,7 +150,7 @@ fn confirmed_cuts(trial: &Trial) -> Vec<Block> {
     kept
 }
 
-/// One block in place of two that have the same lines on one axis, if it needs no more factors than either of them.
+/// One block in place of two that have much the same lines on one axis, if it needs no more factors than either of them.
 /// The fans and the critics of the same films can each look like a block.
 fn union(trial: &Trial, first: &Block, second: &Block) -> Option<Block> {
     let region = Pair::from_fn(|axis| {
@@ -157,7 +159,7 @@ fn union(trial: &Trial, first: &Block, second: &Block) -> Option<Block> {
         ))
     });
     let is_shared = |axis: Axis| {
-        first.region[axis].len().min(second.region[axis].len()) as f64 > NEARLY_ALL * region[axis].len() as f64
+        first.region[axis].len().min(second.region[axis].len()) as f64 > MOSTLY_SHARED * region[axis].len() as f64
     };
     Axis::BOTH.into_iter().find(|&axis| is_shared(axis))?;
     let rank = first.factors.rank().max(second.factors.rank());
