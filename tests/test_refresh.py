@@ -6,7 +6,7 @@ import pytest
 
 from helpers import column, fingerprint, in_background, is_waiting_for_lock, refused, rows, wait_until
 from tools.database import fetch_cells, load, scalar
-from tools.matrices import Cells, Planted, Ratings
+from tools.matrices import Cells, Planted, Ratings, purchases
 
 CHANGE = "UPDATE ratings SET value = 6 - value WHERE col % 2 = 0"
 REFRESH = "SELECT targeted_refresh('taste')"
@@ -183,3 +183,29 @@ def test_refit_changes_the_arguments_and_keeps_views_and_grants(db, session, mod
     info = scalar(db, """SELECT targeted_refit('taste', rank => 2, options => '{"seed": 1}')""")
     assert (info["rank"], info["options"], info["requested"]["blocks"]) == (2, {"seed": 1}, None)
     assert scalar(session("bob"), "TABLE one") != before and scalar(db, REFRESH)["rank"] == 2
+
+
+@pytest.mark.parametrize("kind", ["ratings", "events"])
+def test_links_that_are_kept_after_a_small_change_serve_as_new_ones_would(db, kind):
+    cells = purchases(9000, 600, 310_000)
+    if kind == "ratings":
+        liking = np.random.default_rng(1).normal(size=(9000, 60))[cells.rows, cells.cols % 60]
+        cells.values = (3 + liking + np.random.default_rng(2).normal(0, 0.5, len(cells))).round().clip(1, 5)
+    # One column comes and two go, so that the others get new numbers.
+    train, test = cells.split(0.05)
+    load(db, "test", test.take(test.cols > 1))
+    load(db, "ratings", train.take(train.cols != 5).split(0.005, seed=1)[0])
+    assert scalar(db, "SELECT targeted_fit('taste', 'ratings')")["ranking"] == "likely"
+    load(db, "ratings", train.take(train.cols > 1))
+    measures = """SELECT (SELECT count(*) FROM generate_series(0, 8999) r, targeted_recommend('taste', r), test
+                          WHERE (row, col) = (r, col_id::int)),
+                         (SELECT avg((targeted_predict('taste', row, col) - value) ^ 2) FROM test),
+                         (SELECT avg(targeted_score('taste', r, 5)) FROM generate_series(0, 8999, 5) r)"""
+    found = []
+    for warm in True, False:
+        info = scalar(db, "SELECT targeted_refresh('taste', %s)", warm)
+        assert info["warm"] == warm and (kind == "events" or "neighbours" in info["corrections"])
+        found.append(rows(db, measures)[0])
+    assert found[0][:2] == pytest.approx(found[1][:2], rel=0.03)
+    # The new column's scores follow the settings too, which the cold refresh chooses again.
+    assert found[0][2] == pytest.approx(found[1][2], rel=0.15)

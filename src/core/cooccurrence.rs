@@ -1,7 +1,8 @@
 //! Each column's nearest columns, by the cosine of who observed them. Estimates and rankings both build on these.
 
 use mc_numeric::control::{checkpoint, reserve};
-use mc_numeric::matrix::{Csr, Observed};
+use mc_numeric::kernels::{Bits, largest, vectorised};
+use mc_numeric::matrix::Csr;
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
 use std::ops::Range;
@@ -12,146 +13,179 @@ pub const NEIGHBOURS: usize = 100;
 const SHRINKAGE: f32 = 5.0;
 /// The most pairs of cells that are counted, on average for each cell.
 const PAIRS_PER_CELL: usize = 250;
+/// A table is counted as [`Bits`] if it has up to this many columns, and they take up to this many bytes for each cell.
+const WIDEST_AS_BITS: usize = 1 << 14;
+const BIT_BYTES_PER_CELL: usize = 16;
 
-/// What two columns have in common.
+/// A column's neighbour.
 #[derive(Debug, Clone, Copy)]
 pub struct Near {
     pub col: u32,
-    /// How many rows have both, and the sum over those of the product of the two values.
-    pub shared: f32,
-    pub product: f32,
+    /// How many rows have both.
+    pub shared: u32,
     /// Shrunk.
     pub cosine: f32,
 }
 
-/// The cells both ways, with the longest rows thinned so that their pairs grow no faster than the cells do.
-pub fn thinned(rows: Csr, seed: u64) -> Observed {
+/// The cells with the longest rows thinned, so that their pairs grow no faster than the cells do.
+/// `None` if none is too long.
+pub fn thinned(rows: &Csr, seed: u64) -> Option<Csr> {
     let pairs = |cap: usize| rows.counts().map(|count| count.min(cap).pow(2)).sum::<usize>();
     let mut cap = rows.counts().max().unwrap_or(0);
     if pairs(cap) <= PAIRS_PER_CELL * rows.cells() {
-        return Observed::from_rows(rows);
+        return None;
     }
     while pairs(cap) > PAIRS_PER_CELL * rows.cells() {
         cap = cap * 9 / 10;
     }
     let split = HashSplit::new(seed, "thin");
-    let kept = rows.filter(|row, col, _| split.draw(row, col) * (rows.count(row) as f64) < cap as f64);
-    drop(rows);
-    Observed::from_rows(kept)
+    Some(rows.filter(|row, col, _| split.draw(row, col) * (rows.count(row) as f64) < cap as f64))
 }
 
-/// For one column at a time, the count and the product that it has with every other: a row of `XᵀX`.
-struct Cooccurrence<'a> {
-    data: &'a Observed,
-    sums: Vec<[f32; 2]>,
-    /// The first `touched_count` are the columns whose sums are not zero.
+/// Whether [`nearest`] counts these rows as bits. It then takes no longer for long rows, so they need no thinning.
+pub fn suits_bits(rows: &Csr) -> bool {
+    rows.width() <= WIDEST_AS_BITS && Bits::bytes(rows) <= BIT_BYTES_PER_CELL * rows.cells()
+}
+
+/// For one column at a time, how many rows it shares with every other.
+struct Counter<'a> {
+    rows: &'a Csr,
+    cols: &'a Csr,
+    bits: Option<&'a Bits>,
+    /// For each column, the root of its count of cells.
+    roots: &'a [f32],
+    /// By column. They are zero between uses.
+    shared: Vec<u32>,
     touched: Vec<u32>,
-    touched_count: usize,
+    scores: Vec<f32>,
 }
 
-impl<'a> Cooccurrence<'a> {
-    /// With nothing counted yet.
-    fn new(data: &'a Observed) -> Self {
-        Self {
-            data,
-            sums: vec![[0.0; 2]; data.cols.len()],
-            touched: vec![0; data.cols.len() + 1],
-            touched_count: 0,
+/// The shrunk cosine of two columns, times the root of the first one's count. `root` is that of the second's.
+#[inline(always)]
+fn score(shared: u32, root: f32) -> f32 {
+    let shared = shared as i32 as f32;
+    shared * shared / ((shared + SHRINKAGE) * root)
+}
+
+impl Counter<'_> {
+    /// Scores every column.
+    fn score_all(&mut self, col: usize) {
+        let rows = self.cols.line(col).0;
+        if let Some(bits) = self.bits {
+            bits.count(rows, &mut self.shared);
+        } else {
+            let shared = &mut self.shared[..];
+            for &row in rows {
+                checkpoint();
+                let others = self.rows.line(row as usize).0;
+                others.iter().for_each(|&other| shared[other as usize] += 1);
+            }
         }
+        self.shared[col] = 0;
+        self.scores.clear();
+        let all = self.shared.iter().zip(self.roots);
+        vectorised(
+            #[inline(always)]
+            || self.scores.extend(all.map(|(&shared, &root)| score(shared, root))),
+        );
     }
 
-    /// Counts the pairs of `col`, in place of the last column's.
-    fn count(&mut self, col: usize) {
-        for &other in &self.touched[..self.touched_count] {
-            self.sums[other as usize] = [0.0; 2];
-        }
-        let rows = &self.data.rows;
-        let sums = &mut self.sums[..];
-        // With more pairs than columns, one look at every column afterwards is cheaper than a test for each pair.
-        let pairs: usize = self.data.cols.entries(col).map(|(row, _)| rows.count(row)).sum();
-        let is_dense = pairs > 2 * sums.len();
-        let touched = &mut self.touched[..];
+    /// Scores only the columns that share a row with `col`, and lists them in `touched`.
+    fn score_touched(&mut self, col: usize) {
+        let (shared, touched) = (&mut self.shared[..], &mut self.touched[..]);
         let mut count = 0;
-        for (row, own) in self.data.cols.entries(col) {
-            checkpoint();
-            if is_dense {
-                for (other, value) in rows.entries(row) {
-                    sums[other] = [sums[other][0] + 1.0, sums[other][1] + own * value];
-                }
-                continue;
-            }
-            for (other, value) in rows.entries(row) {
-                touched[count] = other as u32;
-                count += usize::from(sums[other][0].to_bits() == 0);
-                sums[other] = [sums[other][0] + 1.0, sums[other][1] + own * value];
+        shared[col] = 1;
+        for (row, _) in self.cols.entries(col) {
+            for &other in self.rows.line(row).0 {
+                touched[count] = other;
+                count += usize::from(shared[other as usize] == 0);
+                shared[other as usize] += 1;
             }
         }
-        for (other, sum) in (0..).zip(&*sums).take_while(|_| is_dense) {
-            touched[count] = other;
-            count += usize::from(sum[0] > 0.0);
-        }
-        self.touched_count = count;
+        shared[col] = 0;
+        self.scores.clear();
+        let of_col = |&other: &u32| score(shared[other as usize], self.roots[other as usize]);
+        self.scores.extend(touched[..count].iter().map(of_col));
     }
 
-    fn nearest(&mut self, col: usize, counts: &[f32]) -> Vec<Near> {
-        self.count(col);
-        let key = |other: u32| {
-            let shared = self.sums[other as usize][0];
-            shared * shared / ((shared + SHRINKAGE) * counts[other as usize])
-        };
-        // A positive float's bits sort as it does, and whole numbers are quicker to select among.
-        // Whenever the list fills, its better half is kept, and sets the bar for the rest.
-        let mut keys = [0; 2 * NEIGHBOURS];
-        let mut count = 0;
-        let mut least = 0.0;
-        for &other in &self.touched[..self.touched_count] {
-            let shared = self.sums[other as usize][0];
-            if shared * shared < least * (shared + SHRINKAGE) * counts[other as usize] || other as usize == col {
-                continue;
-            }
-            keys[count] = u64::from(!key(other).to_bits()) << 32 | u64::from(other);
-            count += 1;
-            if count == keys.len() {
-                least = 0.9999 * key(*keys.select_nth_unstable(NEIGHBOURS).1 as u32);
-                count = NEIGHBOURS;
-            }
+    fn nearest(&mut self, col: usize, least_cosine: f32) -> Vec<Near> {
+        checkpoint();
+        let pairs: usize = self.cols.entries(col).map(|(row, _)| self.rows.count(row)).sum();
+        // A look at every column is vectorised, so it is cheaper than a test for each pair unless those are few.
+        let are_few = 8 * pairs < self.roots.len();
+        if are_few {
+            self.score_touched(col);
+        } else {
+            self.score_all(col);
         }
-        if count > NEIGHBOURS {
-            keys[..count].select_nth_unstable(NEIGHBOURS);
-        }
-        let keys = &mut keys[..count.min(NEIGHBOURS)];
-        keys.sort_unstable_by_key(|&key| key as u32);
-        let near = |other: u32| {
-            let [shared, product] = self.sums[other as usize];
+        let near = |place: u32| {
+            let other = if are_few { self.touched[place as usize] } else { place };
             Near {
                 col: other,
-                shared,
-                product,
-                cosine: key(other) / counts[col],
+                shared: self.shared[other as usize],
+                cosine: self.scores[place as usize] / self.roots[col],
             }
         };
-        keys.iter().map(|&key| near(key as u32)).collect()
+        let places = largest(&self.scores, NEIGHBOURS, least_cosine * self.roots[col]);
+        let mut list: Vec<Near> = places.into_iter().map(near).collect();
+        if are_few {
+            let touched = &self.touched[..self.scores.len()];
+            touched.iter().for_each(|&other| self.shared[other as usize] = 0);
+        } else {
+            self.shared.fill(0);
+        }
+        list.sort_unstable_by_key(|near| near.col);
+        list
     }
 }
 
-/// The neighbours of each column that is `wanted`, by rising number.
-pub fn nearest(data: &Observed, wanted: impl Fn(usize) -> bool + Sync) -> Vec<Vec<Near>> {
-    let roots: Vec<f32> = data.cols.counts().map(|count| (count as f32).sqrt()).collect();
-    let of_run = |cols: Range<usize>| {
-        let mut counter = Cooccurrence::new(data);
-        cols.map(|col| {
+/// The neighbours of each column that is `wanted`, by rising number. `cols` has at least those columns' cells.
+pub fn nearest(rows: &Csr, cols: &Csr, least_cosine: f32, wanted: impl Fn(usize) -> bool + Sync) -> Vec<Vec<Near>> {
+    let width = rows.width();
+    let roots: Vec<f32> = rows
+        .counts_across()
+        .iter()
+        .map(|&count| (count.max(1) as f32).sqrt())
+        .collect();
+    let bits = suits_bits(rows).then(|| (reserve(Bits::bytes(rows)), Bits::of(rows)));
+    let of_run = |run: Range<usize>| {
+        let mut counter = Counter {
+            rows,
+            cols,
+            bits: bits.as_ref().map(|(_, bits)| bits),
+            roots: &roots,
+            shared: vec![0; width],
+            touched: vec![0; width + 1],
+            scores: Vec::new(),
+        };
+        run.map(|col| {
             if wanted(col) {
-                counter.nearest(col, &roots)
+                counter.nearest(col, least_cosine)
             } else {
                 Vec::new()
             }
         })
         .collect()
     };
-    parallel::concatenated(parallel::map(
-        parallel::runs_of(roots.len(), roots.len().div_ceil(64)),
-        of_run,
-    ))
+    parallel::concatenated(parallel::map(parallel::runs_of(width, width.div_ceil(64)), of_run))
+}
+
+/// Which columns keep the lists that an earlier model gave them.
+pub struct Unchanged {
+    /// For each present column that does, its earlier number.
+    pub old_numbers: Vec<Option<u32>>,
+    /// For each earlier column that is still there, its present number.
+    pub new_numbers: Vec<Option<u32>>,
+}
+
+impl Unchanged {
+    /// An earlier list of (other column, entry), under the present numbers and by rising column.
+    pub fn renumbered<T>(&self, list: impl Iterator<Item = (u32, T)>) -> Vec<(u32, T)> {
+        let renumber = |(col, entry): (u32, T)| Some(((*self.new_numbers.get(col as usize)?)?, entry));
+        let mut list: Vec<(u32, T)> = list.filter_map(renumber).collect();
+        list.sort_unstable_by_key(|entry| entry.0);
+        list
+    }
 }
 
 /// From each column's list of (other column, entry), the lists the other way round. They are by rising column.
@@ -172,35 +206,38 @@ pub fn inverted<T, I: Iterator<Item = (u32, T)>>(cols: usize, list: impl Fn(usiz
 #[cfg(test)]
 mod tests {
     use super::*;
+    use mc_numeric::matrix::Observed;
     use mc_numeric::testing::sparse;
 
     #[test]
-    fn counts_and_products_match_plain_sums() {
-        for share in [0.01, 0.3] {
-            let data = Observed::from_rows(
-                sparse(200, 150, share, 1, |row, col| ((row + col) % 5) as f64).map(|_, _, value| value as f32),
-            );
-            for (col, list) in nearest(&data, |_| true).iter().enumerate() {
-                let products = |other: usize| {
+    fn neighbours_are_the_nearest_by_the_plain_cosine() {
+        // These are counted by the columns that are touched, by all the columns, and as bits.
+        for (rows, cols, share) in [(300, 2000, 0.002), (2000, 400, 0.006), (200, 300, 0.3)] {
+            let data = Observed::from_rows(sparse(rows, cols, share, 1, |_, _| 1.0).map(|_, _, _| 1.0f32));
+            for (col, list) in nearest(&data.rows, &data.cols, 0.01, |_| true)
+                .iter()
+                .enumerate()
+                .step_by(7)
+            {
+                let shared = |other: usize| {
                     data.cols
                         .entries(col)
-                        .filter_map(|(row, own)| Some(own * data.rows.get(row, other)?))
-                        .collect::<Vec<_>>()
+                        .filter_map(|(row, _)| data.rows.get(row, other))
+                        .sum::<f32>()
                 };
-                assert_eq!(
-                    list.len(),
-                    (0..150)
-                        .filter(|&other| other != col && !products(other).is_empty())
-                        .count()
-                        .min(NEIGHBOURS)
-                );
+                let cosine = |other: usize| {
+                    let counts = (data.cols.count(col) * data.cols.count(other)).max(1) as f32;
+                    shared(other).powi(2) / (shared(other) + SHRINKAGE) / counts.sqrt()
+                };
                 for near in list {
-                    let products = products(near.col as usize);
-                    assert_eq!(
-                        (near.shared, near.product),
-                        (products.len() as f32, products.iter().sum())
-                    );
+                    assert_eq!(near.shared as f32, shared(near.col as usize));
+                    assert!((near.cosine / cosine(near.col as usize) - 1.0).abs() < 1e-5);
                 }
+                let least = list.iter().map(|near| near.cosine).fold(1.0, f32::min);
+                let bar = if list.len() == NEIGHBOURS { least } else { 0.01 };
+                let is_listed = |other: usize| list.iter().any(|near| near.col as usize == other);
+                assert!(!is_listed(col) && list.is_sorted_by_key(|near| near.col));
+                assert!((0..cols).all(|other| other == col || is_listed(other) || cosine(other) <= 1.0001 * bar));
             }
         }
     }
@@ -210,7 +247,7 @@ mod tests {
         let rows = Csr::collect(1000, 50_000, |row| {
             (0..if row == 0 { 50_000 } else { 10 }).map(|col| (col, 1.0))
         });
-        let pairs: usize = thinned(rows, 0).rows.counts().map(|count| count * count).sum();
+        let pairs: usize = thinned(&rows, 0).unwrap().counts().map(|count| count * count).sum();
         assert!(pairs < 2 * PAIRS_PER_CELL * 60_000);
     }
 }

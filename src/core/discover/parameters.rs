@@ -38,11 +38,7 @@ pub const SPREADING: f64 = 4.0;
 /// A block with under this share of its rows' error outside it is searched for smaller ones.
 pub const DISTINCT: f64 = 0.1;
 /// The sweeps of one round.
-pub const STOPPING: StoppingRule = StoppingRule {
-    tolerance: 2e-2,
-    streak: 2,
-    sweeps: 12,
-};
+pub const STOPPING: StoppingRule = StoppingRule::new(2e-2, 2, 12);
 /// A block that holds more of the cells than this is just the matrix.
 pub const LARGEST_SHARE: f64 = 0.6;
 /// The weakest component's signal above which a block's rank grows.

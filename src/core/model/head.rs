@@ -165,6 +165,9 @@ pub struct Head {
     pub converged: bool,
     /// The share of cells added or removed since the last fit from scratch. `None` if this is one.
     pub drift: Option<f64>,
+    /// How much has changed since every column's neighbours and links were learned, as `targeted::refresh` counts it.
+    /// `None` if an earlier release learned them.
+    pub staleness: Option<f64>,
 }
 
 impl Head {
@@ -185,6 +188,7 @@ impl Head {
             last_block: 0,
             converged: true,
             drift: None,
+            staleness: Some(0.0),
         }
     }
 

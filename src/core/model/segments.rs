@@ -45,6 +45,9 @@ pub struct Segments {
     pub map: Vec<Vec<f64>>,
     /// Where further components follow which cells a line has: the count of cells that shrinks those by half.
     pub presence: Option<f64>,
+    /// Whether those components count as much as the values.
+    #[serde(default)]
+    pub presence_counts_in_full: bool,
     /// A line with this many cells is at least half known, however unusual they are.
     pub half_known: Option<f64>,
 }

@@ -45,16 +45,25 @@ pub struct StoppingRule {
     pub streak: usize,
     /// The most sweeps in all.
     pub sweeps: usize,
+    /// For noisy cells, whose error soon rises as weak factors fade. The priors then take longer steps, and the fit has
+    /// also converged after this many rises.
+    pub most_rises: Option<usize>,
 }
 
 impl StoppingRule {
+    /// With no limit on rises.
+    pub const fn new(tolerance: f64, streak: usize, sweeps: usize) -> Self {
+        Self {
+            tolerance,
+            streak,
+            sweeps,
+            most_rises: None,
+        }
+    }
+
     /// This many sweeps, whatever their progress.
     pub const fn exactly(sweeps: usize) -> Self {
-        Self {
-            tolerance: 0.0,
-            streak: 1,
-            sweeps,
-        }
+        Self::new(0.0, 1, sweeps)
     }
 }
 
@@ -200,11 +209,22 @@ fn records(shape: Pair<usize>, cells: usize) -> Result<Axis, Skipped> {
     Ok(shape.longer_axis())
 }
 
-/// The rank that the default method starts from. Ratings are too noisy to need as many factors as measures do.
-pub fn first_rank(options: &Options, effort: Effort, shape: Pair<usize>, is_rating: bool) -> usize {
+/// The longer axis and a share of its lines, if under half of them are enough to make a fit's choices on.
+pub fn sample(shape: Pair<usize>, cells: usize) -> Option<(Axis, f64)> {
+    let longer = shape.longer_axis();
+    let for_lines_across = (SAMPLED_CELLS_PER_LINE * shape.shorter()) as f64 / cells as f64;
+    let share = for_lines_across.max(SAMPLED_LINES as f64 / shape[longer] as f64);
+    (share < 0.5).then_some((longer, share))
+}
+
+/// The rank that the default method starts from. Ratings are too noisy to need as many factors as measures do, unless
+/// their lines are long.
+pub fn first_rank(options: &Options, effort: Effort, shape: Pair<usize>, cells: usize, is_rating: bool) -> usize {
+    const CELLS_PER_FACTOR: usize = 8;
     let usual = match (effort, is_rating) {
         (Effort::Fast, true) => 10,
-        (Effort::Fast, false) | (_, true) => 14,
+        (Effort::Fast, false) => 14,
+        (_, true) => (cells / shape.sum().max(1) / CELLS_PER_FACTOR).clamp(14, 22),
         (_, false) => 20,
     };
     let rank = options.rank.unwrap_or(options.max_rank().min(usual));
@@ -219,18 +239,18 @@ impl Background {
         // A table has nearly as many factors as measures. Sweeps past the trial's lower its noise and not its error,
         // which would leave its intervals narrower than they were calibrated.
         let last = if is_table { 1e-2 } else { 1e-3 * slack };
-        let rough = |tolerance: f64, streak: usize| StoppingRule {
-            tolerance,
-            streak,
-            sweeps: options.max_iterations.unwrap_or(40),
+        let rough =
+            |tolerance: f64, streak: usize| StoppingRule::new(tolerance, streak, options.max_iterations.unwrap_or(40));
+        let fine = |tolerance: f64, streak: usize, sweeps: usize| {
+            let tolerance = options.tolerance.unwrap_or(tolerance);
+            StoppingRule::new(tolerance, streak, options.max_iterations.unwrap_or(sweeps))
         };
-        let fine = |tolerance: f64, streak: usize, sweeps: usize| StoppingRule {
-            tolerance: options.tolerance.unwrap_or(tolerance),
-            streak,
-            sweeps: options.max_iterations.unwrap_or(sweeps),
+        let hasty = |rule: StoppingRule, rises: usize| StoppingRule {
+            most_rises: (is_rating && options.tolerance.is_none()).then_some(rises),
+            ..rule
         };
         let normal = Self {
-            first_rank: first_rank(options, effort, shape, is_rating),
+            first_rank: first_rank(options, effort, shape, data.cells.cells(), is_rating),
             most_rank: options.rank.unwrap_or(options.max_rank()).min(shape.shorter()),
             // Ratings are mostly noise, and would take many sweeps to come back from a low start.
             start: if is_rating { 1.0 / 1.5 } else { LOW_START },
@@ -238,9 +258,9 @@ impl Background {
             // Ratings only lose time by it.
             anneals: !is_rating,
             mask: Search::rough(16, 5, options.seed),
-            rough: rough(1e-2, 1),
-            trial: Some(fine(3e-3 * slack, 1, 200)),
-            fine: fine(last, 2, 200),
+            rough: hasty(rough(1e-2, 1), 4),
+            trial: Some(hasty(fine(3e-3 * slack, 1, 200), 1)),
+            fine: hasty(fine(last, 2, 200), 16),
             sharded: fine(5e-3, 1, 10),
             grows_behind_series: false,
             behind_series: fine(4e-2, 1, 200),
@@ -313,8 +333,6 @@ impl Plan {
         background.grows_behind_series = !is_fast && schema.order.value == Some(Axis::Col);
         let has_no_blocks = options.sharded || matches!(purpose, Purpose::Biases | Purpose::Pilot);
         let longer = shape.longer_axis();
-        let share = SAMPLED_LINES as f64 / shape[longer] as f64;
-        let is_tall = share < 0.5 && share * cells as f64 > (SAMPLED_CELLS_PER_LINE * shape.shorter()) as f64;
         let stages = require(!options.symmetric, "the matrix is symmetric").and(require(
             !matches!(purpose, Purpose::Members | Purpose::Biases),
             "the call needs no stage",
@@ -336,7 +354,7 @@ impl Plan {
             },
             judging: Judging::new(data, schema, effort, purpose),
             series: SeriesEffort::new(effort, purpose),
-            sample: (is_tall && schema.order.value != Some(longer)).then_some((longer, share)),
+            sample: sample(shape, cells).filter(|_| schema.order.value != Some(longer)),
             starts_afresh: (FEWEST_TO_SPLIT..FEWEST_TO_CARRY_ON).contains(&cells),
             tries_exact: shape.rows * shape.cols <= SMALL_TABLE && purpose != Purpose::Biases,
             stages,

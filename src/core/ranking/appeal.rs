@@ -4,6 +4,7 @@ use super::features::typical_counts;
 use super::{Incoming, Interactions};
 use crate::model::{Appeal, Clock, Ranker, Settings, Trend};
 use mc_numeric::control::checkpoint;
+use mc_numeric::parallel;
 use serde::{Deserialize, Serialize};
 
 /// Recent counts are shrunk toward those of all time, as if by this many cells in all.
@@ -198,9 +199,15 @@ impl Interactions<'_> {
         (0..self.strengths.width()).map(of_col).collect()
     }
 
-    /// The ranking that has these settings.
-    pub fn fit(&self, settings: Settings, seed: u64) -> Ranked {
-        let incoming = self.links(&[settings.penalty], |_| true, seed);
+    /// The ranking that has these settings. Links are learned for the columns that have `kept` none.
+    pub fn fit(&self, settings: Settings, kept: impl Fn(usize) -> Option<Incoming> + Sync, seed: u64) -> Ranked {
+        let kept = parallel::tabulate(self.strengths.width(), 256, kept);
+        let learned = self.links(&[settings.penalty], |col| kept[col].is_none(), seed);
+        let incoming: Vec<Incoming> = kept
+            .into_iter()
+            .zip(learned)
+            .map(|(kept, new)| kept.unwrap_or(new))
+            .collect();
         let demand = Demand::new(self, settings.trend);
         let mut appeals = self.blank_appeals();
         demand.apply(&settings, &mut appeals);

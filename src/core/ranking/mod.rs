@@ -5,6 +5,7 @@
 
 mod appeal;
 mod features;
+mod grams;
 mod interactions;
 mod links;
 mod metrics;

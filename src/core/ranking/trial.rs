@@ -6,6 +6,7 @@ use crate::cooccurrence::inverted;
 use crate::model::{Appeal, Chooser, Link, Ranker, Settings, best, link_sums};
 use crate::schema::Dataset;
 use mc_numeric::control::{Reservation, reserve};
+use mc_numeric::kernels::largest;
 use mc_numeric::matrix::Csr;
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
@@ -14,8 +15,10 @@ const TOP: usize = 10;
 /// A row's list is made from its own columns, this many of its likeliest under the settings so far, and some popular.
 const LIKELIEST: usize = 60;
 const POPULAR: usize = 20;
-/// Of more columns than this, a random sample is ranked. Unlike a sample of the rows, that changes no link.
-const MOST_RANKED: f64 = 10_000.0;
+/// A random sample of the columns is ranked, which unlike a sample of the rows changes no link. Its size is in this
+/// range, and within that enough to have this many hidden cells.
+const RANKED: (f64, f64) = (1500.0, 10_000.0);
+const ENOUGH_HIDDEN: f64 = 50_000.0;
 
 /// How much work a trial's judges may be: their number, their cells, and their scores for all the columns.
 #[derive(Clone, Copy)]
@@ -57,8 +60,9 @@ impl<'a> Trial<'a> {
     ) -> Option<Self> {
         let width = training.cells.width();
         let draws = HashSplit::new(seed, "ranked");
+        let ranked = (width as f64 * ENOUGH_HIDDEN / hidden.cells.cells().max(1) as f64).clamp(RANKED.0, RANKED.1);
         let is_ranked: Vec<bool> = (0..width)
-            .map(|col| draws.draw(col, 0) * (width as f64) < MOST_RANKED)
+            .map(|col| draws.draw(col, 0) * (width as f64) < ranked)
             .collect();
         let hits = hits(hidden, is_liked.is_none(), |row, col| {
             is_ranked[col] && (repeats || training.cells.get(row, col).is_none())
@@ -78,7 +82,7 @@ impl<'a> Trial<'a> {
         Some(Self {
             interactions: Interactions::new(training, is_liked.is_none()),
             rows: sample_rows(hits.len(), count, can_judge),
-            _memory: reserve(Incoming::bytes(training.cells.cells(), width.min(MOST_RANKED as usize)) + 500 * width),
+            _memory: reserve(Incoming::bytes(training.cells.cells(), width.min(ranked as usize)) + 500 * width),
             is_liked,
             is_ranked,
             hits,
@@ -137,11 +141,8 @@ impl<'a> Trial<'a> {
             .filter(|&col| self.is_ranked[col]);
         let mut listed: Vec<(usize, f32)> = own.map(|col| (col, std::mem::take(&mut sums[col]))).collect();
         listed.retain(|_| ranker.repeats());
-        let linked = sums.iter().enumerate().filter(|entry| *entry.1 > 0.0);
-        let likeliest = best(
-            linked.map(|(col, &sum)| (col, ranker.plain_odds(row, &appeals[col], sum).into())),
-            LIKELIEST,
-        );
+        let odds = |(&sum, col): (&f32, &Appeal)| ranker.plain_odds(row, col, sum) * f32::from(u8::from(sum > 0.0));
+        let likeliest = largest(&sums.iter().zip(appeals).map(odds).collect::<Vec<_>>(), LIKELIEST, 0.0);
         let popular = popular
             .iter()
             .copied()
@@ -150,7 +151,7 @@ impl<'a> Trial<'a> {
         listed.extend(
             likeliest
                 .iter()
-                .map(|entry| entry.0)
+                .map(|&col| col as usize)
                 .chain(popular)
                 .map(|col| (col, sums[col])),
         );

@@ -28,6 +28,8 @@ const JUDGES: Judges = Judges {
     cells: 300_000,
     scores: 60_000_000,
 };
+/// Cells that are hidden at random judge fewer settings, and need only the judges that have this many.
+const JUDGING_CELLS_AT_RANDOM: usize = 100_000;
 /// The standard errors by which a setting must beat the one so far.
 const SIGMAS: f64 = 1.0;
 /// Choices can be foreseen if a list in random order gains under this share of ours, beyond chance.
@@ -187,7 +189,11 @@ fn search(splits: &[Split], by_time: bool, usual: Settings, is_liked: IsLiked, o
     let count = splits.len().max(1);
     let judges = Judges {
         rows: rows / count,
-        cells: cells / count,
+        cells: if by_time {
+            cells / count
+        } else {
+            JUDGING_CELLS_AT_RANDOM
+        },
         scores: scores / count,
     };
     let trials: Vec<Trial> = splits

@@ -4,10 +4,9 @@
 //! Distinct groups show as an *elbow*: a count after which both stop improving. Most real tables have none, and the count
 //! at which their likelihood happens to peak is chance. The height of the whole curve is steady, so that gives theirs.
 
-use super::kmeans::{Cloud, Clusters};
-use crate::model::square_distance;
-use mc_numeric::linalg::{Small, Tall, inverse_root, times, weighted_gram};
-use nalgebra::DVector;
+use super::kmeans::Cloud;
+use super::mixture::Mixture;
+use mc_numeric::parallel;
 
 /// The most segments that are found unasked.
 const MOST: usize = 16;
@@ -25,58 +24,6 @@ const FAR_APART: f64 = 0.45;
 /// With no elbow, there is a segment for each such gain in nats that 9 to 16 of them give.
 const GAIN_PER_SEGMENT: f64 = 0.29;
 const EM_ROUNDS: usize = 6;
-
-/// The mean log likelihood of the mixture that `rounds` of EM reach from some labels, short of its constant.
-pub fn likelihood(cloud: &Cloud, clusters: &Clusters, rounds: usize) -> f64 {
-    let points = &cloud.points;
-    let count = clusters.centres.len();
-    let size = cloud.points.ncols();
-    let total: f64 = cloud.weights.iter().sum();
-    let weighted = |share: &dyn Fn(usize, usize) -> f64| {
-        Tall::from_shape_fn((points.nrows(), count), |(place, k)| {
-            share(place, k) * cloud.weights[place] / total
-        })
-    };
-    let mut shares = weighted(&|place, k| f64::from(clusters.labels[place] == k));
-    let scatter = weighted_gram(points.view(), points.view(), &cloud.weights) / total;
-    // The ridge keeps tied points, as votes give, from making a component of no width.
-    let ridge = Small::identity(size, size) * (1e-2 * scatter.trace() / size as f64).max(1e-12);
-    let mut mean = 0.0;
-    for _ in 0..rounds {
-        let sizes = shares.sum_axis(ndarray::Axis(0)).mapv(|size| size.max(1e-12));
-        let centres = shares.t().dot(points) / sizes.view().insert_axis(ndarray::Axis(1));
-        let mut covariance = &scatter + &ridge;
-        for (centre, &size) in centres.rows().into_iter().zip(&sizes) {
-            let centre = DVector::from_iterator(centre.len(), centre.iter().copied());
-            covariance.ger(-size, &centre, &centre, 1.0);
-        }
-        let whiten = inverse_root(&covariance);
-        let white = times(points.view(), &whiten);
-        let centres = times(centres.view(), &whiten);
-        let white = white.as_slice().expect("a product is by line");
-        let centres = centres.as_slice().expect("as above");
-        let log_sizes = sizes.ln();
-        mean = whiten.determinant().abs().ln();
-        for ((mut shares, point), weight) in shares
-            .rows_mut()
-            .into_iter()
-            .zip(white.chunks(size))
-            .zip(&cloud.weights)
-        {
-            shares
-                .iter_mut()
-                .zip(centres.chunks(size))
-                .zip(&log_sizes)
-                .for_each(|((log, centre), own)| *log = own - 0.5 * square_distance(point, centre));
-            let most = shares.fold(f64::MIN, |most, &log| most.max(log));
-            shares.mapv_inplace(|log| (log - most).exp());
-            let sum = shares.sum();
-            shares *= weight / (total * sum);
-            mean += weight / total * (most + sum.ln());
-        }
-    }
-    mean
-}
 
 /// How partitions improve with their count, from 1.
 struct Curve {
@@ -104,8 +51,9 @@ impl Curve {
     /// Partitions the points of `view`, and judges that on `cloud`, which has the same lines.
     fn trace(cloud: &Cloud, view: &Cloud, seed: u64) -> Self {
         let cost = EVIDENCE.0 * (cloud.points.ncols() + 1) as f64 / cloud.weights.iter().sum::<f64>();
+        let mixture = Mixture::of(cloud);
         let mut clusters = view.cluster(1, 1, seed);
-        let (single, inertia) = (likelihood(cloud, &clusters, 1), clusters.inertia);
+        let (single, inertia) = (mixture.likelihood(&clusters, 1), clusters.inertia);
         let mut curve = Self {
             gains: vec![0.0],
             explained: vec![0.0],
@@ -113,14 +61,18 @@ impl Curve {
             cost,
         };
         let mut best = 0;
+        let mut next = view.grow(&clusters, seed);
         for place in 1..(MOST + WINDOW).min(cloud.weights.len() / 5) {
-            let Some(grown) = view.grow(&clusters, seed).filter(|_| place <= best.max(1) + WINDOW) else {
+            let Some(grown) = next.filter(|_| place <= best.max(1) + WINDOW) else {
                 break;
             };
             clusters = grown;
-            curve
-                .gains
-                .push(likelihood(cloud, &clusters, EM_ROUNDS) - single - cost * place as f64);
+            let likelihood;
+            (likelihood, next) = parallel::join(
+                || mixture.likelihood(&clusters, EM_ROUNDS),
+                || view.grow(&clusters, seed),
+            );
+            curve.gains.push(likelihood - single - cost * place as f64);
             curve.gaps.push(view.least_gap(&clusters));
             curve.explained.push(inertia - clusters.inertia);
             if curve.gains[place] > curve.gains[best] + EVIDENCE.1 {

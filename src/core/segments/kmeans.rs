@@ -2,6 +2,7 @@
 
 use crate::model::square_distance;
 use mc_numeric::control::checkpoint;
+use mc_numeric::kernels::{Table, sum_rows};
 use mc_numeric::linalg::{Tall, eigen_descending, weighted_gram};
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
@@ -13,6 +14,9 @@ const MOST_ROUNDS: usize = 40;
 pub struct Cloud {
     pub points: Tall,
     pub weights: Vec<f64>,
+    /// The points in single precision, with a row for each coordinate, and their squared lengths.
+    by_coordinate: Table,
+    squares: Vec<f32>,
 }
 
 /// A label for each point, with the centres and the weighted sum of squared distances to them.
@@ -28,6 +32,12 @@ impl Cloud {
     pub fn of(points: &Tall, weights: &[f64], lines: &[usize]) -> Self {
         let points = Tall::from_shape_fn((lines.len(), points.ncols()), |(place, k)| points[(lines[place], k)]);
         Self {
+            by_coordinate: Table::from_array(points.t()),
+            squares: points
+                .rows()
+                .into_iter()
+                .map(|point| point.dot(&point) as f32)
+                .collect(),
             points,
             weights: lines.iter().map(|&line| weights[line]).collect(),
         }
@@ -37,6 +47,46 @@ impl Cloud {
     #[inline]
     pub fn point(&self, place: usize) -> &[f64] {
         self.points.row(place).to_slice().expect("points are stored by line")
+    }
+
+    /// Sets `products` to that of `vector` with each point, in single precision, and with some padding.
+    pub fn project(&self, vector: impl Iterator<Item = f64>, products: &mut Vec<f32>) {
+        let (coordinates, vector): (Vec<u32>, Vec<f32>) = (0..).zip(vector.map(|entry| entry as f32)).unzip();
+        products.resize(self.by_coordinate.stride(), 0.0);
+        sum_rows(products, &self.by_coordinate, &coordinates, &vector);
+    }
+
+    /// For each point, the number of the nearest of the `centres`.
+    fn nearest(&self, centres: &[Vec<f64>]) -> Vec<u32> {
+        let (mut labels, mut least) = (vec![0; self.weights.len()], vec![f32::INFINITY; self.weights.len()]);
+        let mut products = Vec::new();
+        for (number, centre) in (0..).zip(centres) {
+            self.project(centre.iter().copied(), &mut products);
+            let half_square = centre.iter().map(|entry| 0.5 * entry * entry).sum::<f64>() as f32;
+            for ((label, least), product) in labels.iter_mut().zip(&mut least).zip(&products) {
+                // Half the squared distance, less a term that all the centres share.
+                let distance = half_square - product;
+                *label += u32::from(distance < *least) * (number - *label);
+                *least = least.min(distance);
+            }
+        }
+        labels
+    }
+
+    /// Each point's weighted squared distance from the one at `place`. It is zero where only rounding parts them.
+    fn distances_from(&self, place: usize) -> Vec<f64> {
+        let mut products = Vec::new();
+        self.project(self.point(place).iter().copied(), &mut products);
+        let distance = |((product, square), weight): ((&f32, &f32), &f64)| {
+            let squares = square + self.squares[place];
+            weight * f64::from((squares * (1.0 - 1e-6) - 2.0 * product).max(0.0))
+        };
+        products
+            .iter()
+            .zip(&self.squares)
+            .zip(&self.weights)
+            .map(distance)
+            .collect()
     }
 
     /// The means of `count` clusters, from the points that have a label. `None` for a cluster with no weight.
@@ -55,58 +105,73 @@ impl Cloud {
             .collect()
     }
 
-    /// Lloyd's algorithm, for at most `rounds`.
-    pub fn improve(&self, centres: Vec<Vec<f64>>, rounds: usize) -> Clusters {
-        let mut clusters = Clusters {
-            labels: vec![usize::MAX; self.weights.len()],
-            centres,
-            inertia: 0.0,
-        };
+    /// Lloyd's algorithm, for at least one round and at most `rounds`.
+    pub fn improve(&self, mut centres: Vec<Vec<f64>>, rounds: usize) -> Clusters {
+        let mut labels = vec![usize::MAX; self.weights.len()];
+        // Each cluster's sum, weight and count. Only the points that move change them.
+        let mut sums = vec![(vec![0.0; self.points.ncols()], 0.0, 0.0); centres.len()];
+        let mut before = Vec::new();
         for _ in 0..rounds {
             checkpoint();
             let mut moved = 0;
-            clusters.inertia = 0.0;
-            for (place, label) in clusters.labels.iter_mut().enumerate() {
-                let distances = clusters
-                    .centres
-                    .iter()
-                    .map(|centre| square_distance(self.point(place), centre))
-                    .enumerate();
-                let (nearest, distance) = distances.fold(
-                    (0, f64::INFINITY),
-                    |best, next| if next.1 < best.1 { next } else { best },
-                );
-                moved += usize::from(std::mem::replace(label, nearest) != nearest);
-                clusters.inertia += self.weights[place] * distance;
+            for (place, (label, nearest)) in labels.iter_mut().zip(self.nearest(&centres)).enumerate() {
+                if *label == nearest as usize {
+                    continue;
+                }
+                moved += 1;
+                let left = std::mem::replace(label, nearest as usize);
+                for (cluster, sign) in [(left, -1.0), (*label, 1.0)] {
+                    let Some((sum, total, count)) = sums.get_mut(cluster) else {
+                        continue;
+                    };
+                    let weight = sign * self.weights[place];
+                    let entries = sum.iter_mut().zip(self.point(place));
+                    entries.for_each(|(sum, entry)| *sum += weight * entry);
+                    *total += weight;
+                    *count += sign * f64::from(weight != 0.0);
+                }
             }
-            let means = self.means(clusters.centres.len(), |place| Some(clusters.labels[place]));
-            clusters
-                .centres
-                .iter_mut()
-                .zip(means)
-                .for_each(|(centre, mean)| mean.into_iter().for_each(|mean| *centre = mean));
+            before.clone_from(&centres);
+            for (centre, (sum, total, _)) in centres.iter_mut().zip(&sums).filter(|(_, sums)| sums.2 > 0.0) {
+                *centre = sum.iter().map(|sum| sum / total).collect();
+            }
             if moved <= self.weights.len() / 1000 {
                 break;
             }
         }
-        clusters
+        let inertia = self.distances_to(&before, &labels).sum();
+        Clusters {
+            labels,
+            centres,
+            inertia,
+        }
+    }
+
+    /// Each point's weighted squared distance from its centre.
+    fn distances_to(&self, centres: &[Vec<f64>], labels: &[usize]) -> impl Iterator<Item = f64> {
+        let distance = |(place, &label): (usize, &usize)| {
+            self.weights[place] * square_distance(self.point(place), &centres[label])
+        };
+        labels.iter().enumerate().map(distance)
     }
 
     /// The best of some `draws` for one more centre. `odds` are the points' weighted squared distances from the centres so
     /// far, or with none their weights. Gives its place, and the odds with it.
     fn draw_centre(&self, odds: &[f64], is_first: bool, draws: impl Iterator<Item = f64>) -> (usize, Vec<f64>) {
         checkpoint();
+        let total: f64 = odds.iter().sum();
         let candidate = |draw: f64| {
-            let mut left = draw * odds.iter().sum::<f64>();
+            let mut left = draw * total;
             let is_reached = |&own: &f64| {
                 left -= own;
                 left < 0.0
             };
             let place = odds.iter().position(is_reached).unwrap_or(0);
-            let most = |other: usize| if is_first { f64::INFINITY } else { odds[other] };
-            let distance = |other: usize| self.weights[other] * square_distance(self.point(other), self.point(place));
-            let after: Vec<f64> = (0..odds.len()).map(|other| most(other).min(distance(other))).collect();
-            (after.iter().sum::<f64>(), place, after)
+            let mut after = self.distances_from(place);
+            for (after, &before) in after.iter_mut().zip(odds).filter(|_| !is_first) {
+                *after = after.min(before);
+            }
+            (ArrayView1::from(&after).sum(), place, after)
         };
         let (_, place, after) = draws
             .map(candidate)
@@ -136,10 +201,7 @@ impl Cloud {
     /// With one more centre. There are enough draws to hit on a rare group. `None` if every point is at a centre.
     pub fn grow(&self, clusters: &Clusters, seed: u64) -> Option<Clusters> {
         const DRAWS: usize = 16;
-        let distance = |(place, &label): (usize, &usize)| {
-            self.weights[place] * square_distance(self.point(place), &clusters.centres[label])
-        };
-        let odds: Vec<f64> = clusters.labels.iter().enumerate().map(distance).collect();
+        let odds: Vec<f64> = self.distances_to(&clusters.centres, &clusters.labels).collect();
         let split = HashSplit::new(seed, "grow");
         let from_start = |start: usize| {
             let draws = (start * DRAWS..(start + 1) * DRAWS).map(|k| split.draw(clusters.centres.len(), k));

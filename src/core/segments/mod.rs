@@ -3,6 +3,7 @@
 mod count;
 mod embedding;
 mod kmeans;
+mod mixture;
 mod partition;
 mod presence;
 mod traits;

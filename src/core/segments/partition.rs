@@ -1,8 +1,9 @@
 //! Chooses the partition of one axis, numbers its segments, and tags every line.
 
-use super::count::{Count, estimate, likelihood};
+use super::count::{Count, estimate};
 use super::embedding::{Completed, Embedding, View};
 use super::kmeans::{Cloud, Clusters};
+use super::mixture::Mixture;
 use super::presence::{Placed, Presence};
 use crate::model::{Model, Segment, Segments, Tag, best_matches, square_distance};
 use crate::schema::Dataset;
@@ -37,6 +38,8 @@ pub struct Evidence<'a> {
 pub struct Earlier<'a> {
     pub segments: &'a Segments,
     pub numbers: Vec<Option<u32>>,
+    /// So little has changed that no other segments are sought.
+    pub is_settled: bool,
 }
 
 /// A sample of the lines, in the embedding and with their levels taken out.
@@ -90,7 +93,7 @@ impl Sample {
 
 /// Of the labels as they are, with no EM to mend them.
 fn hard_likelihood(cloud: &Cloud, clusters: &Clusters) -> f64 {
-    likelihood(cloud, clusters, 1)
+    Mixture::of(cloud).likelihood(clusters, 1)
 }
 
 /// The old segments' members, moved a little, if every one of those segments still has some.
@@ -139,13 +142,15 @@ fn estimated_count(embedding: &Embedding, seed: u64) -> Count {
 }
 
 /// All that the lines of `axis` are placed by: their values, and which cells they have where that tells something.
+/// Also says whether that counts in full. Both choices are those of the `settled` segments, if there are any.
 fn embed(
     model: &Model,
     evidence: &Evidence,
     axis: Axis,
     wanted: Option<usize>,
+    settled: Option<&Segments>,
     seed: u64,
-) -> (Embedding, Option<Placed>) {
+) -> (Embedding, Option<(Placed, bool)>) {
     let Evidence {
         data,
         completed,
@@ -153,7 +158,10 @@ fn embed(
     } = evidence;
     let embedding = completed.embed(axis, wanted.map_or(0, |count| count - 1), seed);
     // In a table that is mostly full, a hole is more often an accident than a choice, so the values come first.
-    let tells = |_: &&Presence| completed.is_sparse() || estimated_count(&embedding, seed).segments == 1;
+    let tells = |_: &&Presence| {
+        let has_no_groups = || estimated_count(&embedding, seed).segments == 1;
+        completed.is_sparse() || settled.map_or_else(has_no_groups, |old| old.presence.is_some())
+    };
     let Some(presence) = presence.as_ref().filter(tells) else {
         return (embedding, None);
     };
@@ -162,11 +170,13 @@ fn embed(
     if let Some(categories) = &data.categories[axis] {
         categories.place_new_lines(&mut placed.points, |line| lines[line].cells > 0);
     }
-    if completed.is_rating && !estimated_count(&Embedding::of_presence(&placed, lines), seed).is_clear {
+    let is_clear = || estimated_count(&Embedding::of_presence(&placed, lines), seed).is_clear;
+    let counts_in_full = !completed.is_rating || settled.map_or_else(is_clear, |old| old.presence_counts_in_full);
+    if !counts_in_full {
         placed.points *= BESIDE_RATINGS;
         placed.directions *= BESIDE_RATINGS;
     }
-    (embedding.with_presence(&placed, lines), Some(placed))
+    (embedding.with_presence(&placed, lines), Some((placed, counts_in_full)))
 }
 
 /// The clusters, and whether they are of the levelled points.
@@ -176,8 +186,12 @@ fn choose(
     earlier: Option<&Earlier>,
     seed: u64,
 ) -> (Sample, Clusters, bool) {
-    let count = wanted.unwrap_or_else(|| estimated_count(embedding, seed).segments);
     let sample = Sample::new(embedding, SAMPLES.1, seed);
+    let settled = earlier.filter(|earlier| earlier.is_settled && sample.levelled.is_none());
+    if let Some(kept) = settled.and_then(|earlier| carried_on(&sample.cloud, &sample.lines, earlier)) {
+        return (sample, kept, false);
+    }
+    let count = wanted.unwrap_or_else(|| estimated_count(embedding, seed).segments);
     let starts = (STARTS * SAMPLES.1 / sample.lines.len()).clamp(STARTS, MOST_STARTS);
     let (mut fresh, levelled) = sample.partition(count, if count > 1 { starts } else { 1 }, seed);
     // Tastes shade into each other, so many partitions are almost equally good. One that no seed decides is preferred.
@@ -211,7 +225,11 @@ pub fn attach(
     seed: u64,
 ) {
     enter_phase("finding segments");
-    let (mut embedding, placed) = embed(model, evidence, axis, wanted, seed);
+    let settled = earlier
+        .filter(|earlier| earlier.is_settled)
+        .map(|earlier| earlier.segments);
+    let (mut embedding, presence) = embed(model, evidence, axis, wanted, settled, seed);
+    let (placed, counts_in_full) = presence.unzip();
     let (sample, clusters, levelled) = choose(&embedding, wanted, earlier, seed);
     let (reliability, half_known) = (std::mem::take(&mut embedding.reliability), embedding.half_known);
     let View {
@@ -233,6 +251,7 @@ pub fn attach(
         total: cloud.improve(vec![vec![0.0; points.ncols()]], 1).inertia / mass,
         map,
         presence: placed.as_ref().map(|placed| placed.half_known),
+        presence_counts_in_full: counts_in_full == Some(true),
         half_known: Some(half_known),
     };
     let point = |line: usize| points.row(line).to_vec();

@@ -195,7 +195,7 @@ fn trend_and_repeats_are_those_of_a_local_fit_and_come_from_all_the_rows() {
     );
     let mut interactions = crate::ranking::Interactions::new(&data, true);
     interactions.clock = ranker.clock;
-    let of_all = interactions.fit(ranker.settings, 0).appeals;
+    let of_all = interactions.fit(ranker.settings, |_| None, 0).appeals;
     assert!(
         appeals(&sampled)
             .iter()

@@ -6,18 +6,26 @@
 //! covarying:  w_jk = cosine · correlation / 2               the shrunk correlation of their residuals
 //! ```
 
-use super::{At, Cells, Fitted, Known, Proposal, Stage, Training, WholeRow};
-use crate::cooccurrence::{NEIGHBOURS, Near, inverted, nearest, thinned};
+use super::{At, Cells, Fitted, Known, Listed, Proposal, Stage, Training, WholeRow};
+use crate::cooccurrence::{NEIGHBOURS, Near, inverted, nearest, suits_bits, thinned};
 use crate::plan::{Plan, Skipped};
 use crate::schema::{Dataset, Schema};
 use mc_numeric::control::{enter_phase, reserve};
+use mc_numeric::kernels::pair_products;
 use mc_numeric::matrix::{Axis, Pair};
+use mc_numeric::parallel;
 use serde::{Deserialize, Serialize};
+use std::hint::select_unpredictable;
 
 /// For each kind of weight.
 const SHRINKAGE: [f32; 2] = [0.1, 0.2];
 /// The covariance of two columns' residuals is shrunk as if by this many shared rows.
 const COVARIANCE_SHRINKAGE: f32 = 30.0;
+/// A column with fewer cells than this, or a neighbour with a lower cosine, would have next to no weight.
+const FEWEST_CELLS: usize = 3;
+const LEAST_COSINE: f32 = 0.05;
+/// How many neighbours are sought in a row at once.
+const SEARCHES: usize = 10;
 
 /// Residuals in neighbouring columns.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -57,6 +65,22 @@ impl Sums {
     }
 }
 
+/// For each of the `neighbours`, the place that it has among the `residuals` if it is there. The binary searches go in
+/// step and without branches, so that none waits for another.
+#[inline]
+fn places_among(residuals: &[(u32, f32)], neighbours: &[(u32, [f32; 2])]) -> [usize; SEARCHES] {
+    let cols: [u32; SEARCHES] = std::array::from_fn(|k| neighbours.get(k).map_or(0, |near| near.0));
+    let (mut places, mut left) = ([0; SEARCHES], residuals.len());
+    while left > 1 {
+        let half = left / 2;
+        for (place, &col) in places.iter_mut().zip(&cols) {
+            *place = select_unpredictable(residuals[*place + half].0 <= col, *place + half, *place);
+        }
+        left -= half;
+    }
+    places
+}
+
 impl Neighbours {
     fn no_sums(&self) -> Sums {
         Sums {
@@ -79,20 +103,41 @@ impl Stage for Neighbours {
         enter_phase("finding neighbours");
         let residuals = training.cells.residuals();
         let pairs = (residuals.width() * NEIGHBOURS.min(residuals.width())).min(residuals.cells() * NEIGHBOURS);
-        let _memory = reserve(pairs * (size_of::<Near>() + size_of::<(u32, [f32; 2])>()));
+        let _memory = reserve(pairs * (2 * size_of::<Near>() + size_of::<(u32, [f32; 2])>()));
         let variance = residuals.capped_mean_square(f64::INFINITY).max(1e-12) as f32;
-        let weighted = |near: Near| {
-            let covarying = near.cosine * near.product / (2.0 * variance * (near.shared + COVARIANCE_SHRINKAGE));
+        let thinned = (!suits_bits(residuals))
+            .then(|| thinned(residuals, training.seed))
+            .flatten();
+        let rows = thinned.as_ref().unwrap_or(residuals);
+        let kept = |col: usize| {
+            let (unchanged, lines) = training.earlier?;
+            let old = Self::line(lines(unchanged.old_numbers[col]? as usize));
+            Some(unchanged.renumbered(old.neighbours.iter().copied()))
+        };
+        let kept = parallel::tabulate(rows.width(), 256, kept);
+        let counts = rows.counts_across();
+        let is_wanted = |col: usize| counts[col] >= FEWEST_CELLS && kept[col].is_none() && (training.is_asked)(col);
+        let wanted: Vec<bool> = (0..rows.width()).map(is_wanted).collect();
+        let cols = rows.filter(|_, col, _| wanted[col]).transposed();
+        let lists = nearest(rows, &cols, LEAST_COSINE, |col| wanted[col]);
+        drop(cols);
+        let numbers = |list: &Vec<Near>| list.iter().map(|near| near.col).collect();
+        let sums = pair_products(rows, &lists.iter().map(numbers).collect::<Vec<_>>());
+        let weighted = |(near, product): (Near, f32)| {
+            let covarying = near.cosine * product / (2.0 * variance * (near.shared as f32 + COVARIANCE_SHRINKAGE));
             (near.col, [near.cosine.powi(4), covarying])
         };
-        let of_col = |list: Vec<Near>| Line {
+        let of_col = |((list, sums), kept): ((Vec<Near>, Vec<f32>), Option<_>)| Line {
             residuals: Vec::new(),
-            neighbours: list.into_iter().map(weighted).collect(),
+            neighbours: kept.unwrap_or_else(|| list.into_iter().zip(sums).map(weighted).collect()),
         };
-        let lists = nearest(&thinned(residuals.clone(), training.seed), training.is_asked);
         Some(Fitted {
             stage: Self { shrinkage: SHRINKAGE },
-            lines: Pair::oriented(Axis::Col, lists.into_iter().map(of_col).collect(), Vec::new()),
+            lines: Pair::oriented(
+                Axis::Col,
+                lists.into_iter().zip(sums).zip(kept).map(of_col).collect(),
+                Vec::new(),
+            ),
         })
     }
 
@@ -107,9 +152,10 @@ impl Stage for Neighbours {
     #[inline]
     fn predict(&self, row: At<Line>, col: At<Line>, _: Option<f64>, proposals: &mut [Proposal]) {
         let (residuals, mut sums) = (&row.line.residuals, self.no_sums());
-        for &(other, weights) in &col.line.neighbours {
-            if let Ok(place) = residuals.binary_search_by_key(&other, |cell| cell.0) {
-                sums.add(weights, residuals[place].1);
+        for neighbours in col.line.neighbours.chunks(SEARCHES).filter(|_| !residuals.is_empty()) {
+            for (&(other, weights), place) in neighbours.iter().zip(places_among(residuals, neighbours)) {
+                let (found, residual) = residuals[place];
+                sums.add(select_unpredictable(found == other, weights, [0.0; 2]), residual);
             }
         }
         proposals.copy_from_slice(&sums.shifts());

@@ -1,5 +1,7 @@
 //! What a stage learns from.
 
+use super::Lines;
+use crate::cooccurrence::Unchanged;
 use crate::plan::Plan;
 use crate::schema::{Dataset, Schema};
 use mc_numeric::matrix::Csr;
@@ -10,6 +12,9 @@ const FARTHEST: f64 = 4.0;
 
 /// Gives the mean and the variance of the background and its blocks at a row and a column, in standard units.
 pub type Background<'a> = &'a (dyn Fn(usize, usize) -> (f64, f64) + Sync);
+
+/// Gives the lines of an earlier model's column.
+type EarlierLines<'a> = &'a (dyn Fn(usize) -> &'a Lines + Sync);
 
 /// The cells of some rows, with no held-out cell and no outlier among them.
 pub struct Cells<'a> {
@@ -61,6 +66,8 @@ pub struct Training<'a> {
     pub is_probe: bool,
     /// Whether any cell of a column will be asked for.
     pub is_asked: &'a (dyn Fn(usize) -> bool + Sync),
+    /// In a refresh after little change: the columns that may keep their lines, and those lines by their old numbers.
+    pub earlier: Option<(&'a Unchanged, EarlierLines<'a>)>,
 }
 
 /// For a stage's example: most cells of a table, with noise added. `value` gets a cell's row and column, and a table of

@@ -3,8 +3,8 @@
 use super::validate::bytes_of_judges;
 use crate::complete::{bayes, lmafit};
 use crate::options::{Method, Options};
-use crate::plan::first_rank;
 use crate::plan::thresholds::{CELLS_IN_ALL_FOLDS, JUDGING_CELLS, LEAST_HELD_OUT};
+use crate::plan::{first_rank, sample};
 use crate::schema::{Dataset, History};
 use crate::survey;
 use mc_numeric::matrix::{Observed, Pair};
@@ -23,9 +23,8 @@ const FIXED: usize = 4 << 20;
 /// The peak bytes for each cell, the input included.
 fn per_cell(method: Method) -> usize {
     match method {
-        // A working copy, its residuals, and the held-out cells or a candidate block.
-        Method::Targeted => INPUT_PER_CELL + COPY_PER_CELL + 12,
-        Method::Lmafit => INPUT_PER_CELL + COPY_PER_CELL + 8,
+        // A working copy, and its residuals or its mask.
+        Method::Targeted | Method::Lmafit => INPUT_PER_CELL + COPY_PER_CELL + 8,
         // SVP keeps a copy of what earlier blocks and factors leave.
         Method::Paper => INPUT_PER_CELL + 3 * COPY_PER_CELL,
     }
@@ -34,6 +33,11 @@ fn per_cell(method: Method) -> usize {
 /// The bytes that a fit needs besides its input and its solvers.
 pub fn base(cells: usize, shape: Pair<usize>, method: Method) -> usize {
     cells * (per_cell(method) - INPUT_PER_CELL) + of_lines(shape)
+}
+
+/// The part of [`base`] that is idle during sweeps over all the cells, whose copy shares the input's positions.
+pub fn spare(cells: usize) -> usize {
+    12 * cells
 }
 
 /// The bytes of a finished model's profiles, and of what is worked out from them.
@@ -72,8 +76,14 @@ pub fn first_need(cells: usize, shape: Pair<usize>, events: bool, options: &Opti
         _ if events => 0,
         Method::Targeted => {
             let held_out = (LEAST_HELD_OUT * cells as f64).clamp(CELLS_IN_ALL_FOLDS as f64, JUDGING_CELLS) as usize;
-            bayes::working_bytes(shape, shape.sum(), first_rank(options, options.effort, shape, true))
-                + bytes_of_judges(held_out.min(cells))
+            let sweeps = bayes::working_bytes(
+                shape,
+                shape.sum(),
+                first_rank(options, options.effort, shape, cells, true),
+            );
+            // A sample borrows the memory of the whole.
+            let is_sampled = sample(shape, cells).is_some();
+            bytes_of_judges(held_out.min(cells)) + sweeps.saturating_sub(if is_sampled { spare(cells) } else { 0 })
         }
         Method::Paper | Method::Lmafit => lmafit::working_bytes(shape, options.rank.unwrap_or(1)),
     };

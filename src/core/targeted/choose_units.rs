@@ -111,7 +111,7 @@ impl UnitSearch<'_> {
         grow(&mut trial, false);
         let validated = validate(
             whole,
-            &trial,
+            &mut trial,
             &mut Stages::candidates(whole.data, &whole.schema, &whole.plan),
         );
         let size = whole.units.shared.domain.half_width().max(f64::MIN_POSITIVE);

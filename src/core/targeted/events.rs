@@ -2,28 +2,46 @@
 
 use super::event_factors::{latent, profiles};
 use super::{budget, review};
+use crate::cooccurrence::Unchanged;
 use crate::model::{Component, Estimator, EventLine, Events, Head, Model, Population, Predecessor, Profile, Settings};
 use crate::options::Options;
 use crate::plan::Purpose;
-use crate::ranking::{Interactions, Ranked, seen_in, tune, usual_settings};
+use crate::ranking::{Incoming, Interactions, Ranked, seen_in, tune, usual_settings};
 use crate::schema::{Dataset, Schema};
 use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::linalg::Small;
 use mc_numeric::matrix::Pair;
 
-/// With these `settings`, or else with those that held-out events choose.
-pub fn fit(data: &Dataset, schema: Schema, options: &Options, settings: Option<Settings>, purpose: Purpose) -> Model {
+/// What a warm refresh takes over.
+pub struct Warm<'a> {
+    pub settings: Settings,
+    /// The columns that keep their links, and the model that has those.
+    pub earlier: Option<(Unchanged, &'a Model)>,
+}
+
+/// Unless it is `warm`, held-out events choose the settings.
+pub fn fit(data: &Dataset, schema: Schema, options: &Options, warm: Option<Warm>, purpose: Purpose) -> Model {
     let _memory = reserve(budget::base(data.cells.cells(), data.shape(), options.method));
-    let settings = settings.unwrap_or_else(|| match purpose {
-        Purpose::Members => usual_settings(data, options),
-        _ => tune(data, None, options).settings,
-    });
+    let settings = match (&warm, purpose) {
+        (Some(warm), _) => warm.settings,
+        (None, Purpose::Members) => usual_settings(data, options),
+        (None, _) => tune(data, None, options).settings,
+    };
+    let kept = |col: usize| {
+        let (unchanged, old) = warm.as_ref()?.earlier.as_ref()?;
+        let list = old.profiles.cols[unchanged.old_numbers[col]? as usize]
+            .predecessors()
+            .iter();
+        Some(Incoming::of(
+            unchanged.renumbered(list.map(|from| (from.col, (from.cosine, from.link)))),
+        ))
+    };
     let interactions = Interactions::new(data, true);
     let Ranked {
         ranker,
         appeals,
         incoming,
-    } = interactions.fit(settings, options.seed);
+    } = interactions.fit(settings, kept, options.seed);
     let tallies = data.categories.cols.as_ref();
     let _tallies = reserve(tallies.map_or(0, |all| all.bytes_of_tallies(&interactions.strengths)));
     let mut profiles = profiles(data, interactions.strengths, options);
@@ -37,7 +55,7 @@ pub fn fit(data: &Dataset, schema: Schema, options: &Options, settings: Option<S
         let neighbours = incoming.neighbours.iter().zip(incoming.links(0));
         let predecessors = neighbours.map(|(near, (col, link))| Predecessor {
             col,
-            cosine: near.cosine,
+            cosine: near.1,
             link,
         });
         col.events = Some(EventLine::Col(predecessors.collect(), appeal).into());

@@ -113,7 +113,7 @@ fn fit_background(problem: &Problem, data: &Observed, fit: &mut Fit) -> Outcome 
         &features,
         problem.scale_width,
     );
-    let outcome = solver.iterate(&mut fit.background, problem.plan.background.fine);
+    let outcome = problem.lending_spare_memory(|| solver.iterate(&mut fit.background, problem.plan.background.fine));
     // Distances between factors mean something only in a canonical basis.
     principal_components(solver.data, &mut fit.background);
     if problem.plan.purpose == Purpose::Everything && outcome != Outcome::AtFloor {

@@ -6,7 +6,7 @@ use super::problem::Problem;
 use super::trial::Trial;
 use super::validate::validate;
 use super::with_stages::attach;
-use super::{assemble, blend, events, finish, grow, published, review};
+use super::{assemble, blend, budget, events, finish, grow, published, review};
 use crate::discover::groups::admit;
 use crate::holdout::Fold;
 use crate::model::{Fit, Model, OldNumbers, SearchLog, Validation, Values};
@@ -16,6 +16,7 @@ use crate::schema::{Dataset, Inferred, infer};
 use crate::stages::mixture::Mixture;
 use crate::stages::{Stages, Weighting};
 use crate::units::Units;
+use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Axis, Cover, Pair};
 
 /// Fits a model to at least one cell.
@@ -108,7 +109,7 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
     if let Some(reason) = problem.plan.slow_stages.err().filter(|_| is_outdone) {
         stages.skip::<Mixture>(reason);
     }
-    let validated = validate(problem, &trial, &mut stages);
+    let validated = validate(problem, &mut trial, &mut stages);
     let refutes_exactness = is_outdone || trial.refutes_exactness();
     let (mut fit, search) = trial.into_parts();
 
@@ -146,17 +147,17 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
 }
 
 fn from_sample(mut problem: Problem, axis: Axis, share: f64) -> Model {
-    let data = problem.data;
-    let options = problem.options;
-    let (sample, region) = data.sample(axis, share, options.seed);
-    let units = Units::new(&sample.cells, problem.units.layout, options.clip());
-    let (old, mut choices) = {
-        let mut sampled = Problem::new(&sample, options, problem.schema.clone(), units, problem.plan.purpose);
+    let (old, mut choices, old_numbers) = problem.lending_memory(|whole| {
+        let Problem { data, options, .. } = *whole;
+        let _memory = reserve((share * budget::of_dataset(data) as f64) as usize);
+        let (sample, region) = data.sample(axis, share, options.seed);
+        let units = Units::new(&sample.cells, whole.units.layout, options.clip());
+        let mut sampled = Problem::new(&sample, options, whole.schema.clone(), units, whole.plan.purpose);
         sampled.plan = sampled.plan.on_sample(&sampled.schema);
         let (fit, choices) = from_scratch(&mut sampled);
-        (assemble::whole(&sampled, &fit), choices)
-    };
-    let old_numbers = Pair::from_fn(|axis| region.places(axis, data.shape()[axis]));
+        let old_numbers = Pair::from_fn(|axis| region.places(axis, data.shape()[axis]));
+        (assemble::whole(&sampled, &fit), choices, old_numbers)
+    });
     if let Some(axis) = choices.weighting.axis {
         let own = |line: &Option<u32>| choices.weighting.own.get((*line)? as usize)?.clone();
         choices.weighting.own = old_numbers[axis].iter().map(own).collect();
@@ -165,6 +166,7 @@ fn from_sample(mut problem: Problem, axis: Axis, share: f64) -> Model {
     problem.plan = problem.plan.after_sample();
     let mut fit = carry_on(&problem, &old, &old_numbers, &choices);
     fit.converged = old.head.converged;
+    drop(old);
     complete(&problem, fit, choices)
 }
 

@@ -2,14 +2,16 @@
 
 use super::budget;
 use crate::complete::bayes::Features;
+use crate::cooccurrence::Unchanged;
 use crate::holdout::Fold;
-use crate::model::{Block, cover};
+use crate::model::{Block, Model, cover};
 use crate::options::Options;
 use crate::plan::{Plan, Purpose};
 use crate::schema::{Dataset, Schema};
 use crate::units::Units;
 use mc_numeric::control::{Reservation, enter_phase, reserve};
 use mc_numeric::matrix::{Axis, Cover, Csr, Observed, Pair};
+use std::sync::{Mutex, PoisonError};
 
 /// What stays the same through one fit.
 pub struct Problem<'a> {
@@ -20,23 +22,53 @@ pub struct Problem<'a> {
     pub units: Units,
     /// [`Units::scale_width`].
     pub scale_width: f64,
-    _memory: Option<Reservation>,
+    /// In a refresh after little change: the columns that need no new neighbours, and the model that has their old ones.
+    pub earlier: Option<(Unchanged, &'a Model)>,
+    /// Both are reserved unless another problem on the same cells has them. Sweeps have no use for the second.
+    memory: Option<Reservation>,
+    spare_memory: Mutex<Option<Reservation>>,
 }
 
 impl<'a> Problem<'a> {
     /// Reserves the memory that any fit needs.
     pub fn new(data: &'a Dataset, options: &'a Options, schema: Schema, units: Units, purpose: Purpose) -> Self {
         enter_phase("preparing");
-        let _memory = Some(reserve(budget::base(data.cells.cells(), data.shape(), options.method)));
-        Self {
+        let mut problem = Self {
             data,
             options,
             plan: Plan::new(data, &schema, options, purpose),
             schema,
             scale_width: units.scale_width(),
             units,
-            _memory,
-        }
+            earlier: None,
+            memory: None,
+            spare_memory: Mutex::default(),
+        };
+        problem.reserve_memory();
+        problem
+    }
+
+    fn reserve_memory(&mut self) {
+        let (cells, spare) = (self.data.cells.cells(), budget::spare(self.data.cells.cells()));
+        self.memory = Some(reserve(budget::base(cells, self.shape(), self.options.method) - spare));
+        self.spare_memory = Mutex::new(Some(reserve(spare)));
+    }
+
+    /// Lends all its memory to `work`, which may make no copy of its cells.
+    pub fn lending_memory<T>(&mut self, work: impl FnOnce(&Self) -> T) -> T {
+        (self.memory, self.spare_memory) = Default::default();
+        let result = work(self);
+        self.reserve_memory();
+        result
+    }
+
+    /// Lends [`budget::spare`] to `work`, which may have just the one copy of its cells.
+    pub fn lending_spare_memory<T>(&self, work: impl FnOnce() -> T) -> T {
+        let mut spare = self.spare_memory.lock().unwrap_or_else(PoisonError::into_inner);
+        let had_any = spare.take().is_some();
+        let result = work();
+        *spare = had_any.then(|| reserve(budget::spare(self.data.cells.cells())));
+        result
     }
 
     /// The same, in the units that the training cells of `fold` alone would give.
@@ -48,7 +80,9 @@ impl<'a> Problem<'a> {
             plan: self.plan.clone().on_fold(fold.number),
             scale_width: units.scale_width(),
             units,
-            _memory: None,
+            earlier: None,
+            memory: None,
+            spare_memory: Mutex::default(),
             ..*self
         }
     }
@@ -89,10 +123,15 @@ impl<'a> Problem<'a> {
 
     /// The informative cells that pass `keep` and are not outliers. Only the background has a defence against the others.
     pub fn without_outliers(&self, keep: impl Fn(usize, usize) -> bool + Sync) -> Csr {
-        let kept = self.data.cells.filter(|row, col, value| {
-            keep(row, col) && self.units.holds(row, col, value) && self.units.is_informative(row, col)
-        });
-        kept.map(|row, col, value| self.units.standardise(row, col, value) as f32)
+        let standard = |row, col, value| {
+            let is_kept = keep(row, col) && self.units.holds(row, col, value) && self.units.is_informative(row, col);
+            if is_kept {
+                self.units.standardise(row, col, value) as f32
+            } else {
+                f32::NAN
+            }
+        };
+        self.data.cells.map(standard).filter(|_, _, value| !value.is_nan())
     }
 
     /// For the priors of a fit to `cells`, as if those that are set `apart` did not exist.

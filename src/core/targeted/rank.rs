@@ -5,7 +5,7 @@ use super::refresh::Previous;
 use crate::cooccurrence::inverted;
 use crate::model::{Appeal, Link, Model, Seen};
 use crate::options::{self, Options};
-use crate::ranking::{Interactions, Ranked, seen_in, tune};
+use crate::ranking::{Incoming, Interactions, Ranked, seen_in, tune};
 use crate::schema::{Dataset, Domain};
 use mc_numeric::control::reserve;
 
@@ -90,6 +90,20 @@ pub(super) fn rank(
             tuned.is_foreseeable.then_some(tuned.settings)
         }
     };
+    let earlier = previous.and_then(|previous| {
+        let unchanged = previous.unchanged(data, model.head.staleness)?;
+        let links = &previous.links;
+        let has_all = links.len() == unchanged.new_numbers.len();
+        has_all.then(|| (unchanged, inverted(links.len(), |col| links[col].iter().copied())))
+    });
+    // A model of values stores no cosines.
+    let kept = |col: usize| {
+        let (unchanged, incoming) = earlier.as_ref()?;
+        let list = incoming[unchanged.old_numbers[col]? as usize].iter();
+        Some(Incoming::of(
+            unchanged.renumbered(list.map(|&(from, link)| (from, (0.0, link)))),
+        ))
+    };
     let Some((settings, values)) = settings.zip(model.head.values_mut()) else {
         return RankedColumns::default();
     };
@@ -97,7 +111,7 @@ pub(super) fn rank(
         ranker,
         appeals,
         incoming,
-    } = Interactions::new(data, false).fit(settings, options.seed);
+    } = Interactions::new(data, false).fit(settings, kept, options.seed);
     values.ranker = Some(ranker);
     RankedColumns {
         links: inverted(incoming.len(), |col| incoming[col].links(0)),

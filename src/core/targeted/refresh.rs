@@ -3,14 +3,17 @@
 use super::events;
 use super::pipeline::{Choices, adopt_units, carry_on, complete, fit_as};
 use super::problem::Problem;
-use crate::model::{Clock, Model, OldNumbers};
+use crate::cooccurrence::Unchanged;
+use crate::model::{Clock, Link, Model, OldNumbers};
 use crate::options::{Method, Options};
 use crate::plan::Purpose;
-use crate::plan::thresholds::{MOST_DRIFT, NEW_PATTERN, STALE_ERROR};
+use crate::plan::thresholds::{
+    FEWEST_TO_KEEP_LINKS, LEAST_CHANGE, MOST_DRIFT, MOST_STALENESS, NEW_PATTERN, STALE_ERROR,
+};
 use crate::schema::{Dataset, Inferred, infer};
 use crate::units::Units;
 
-const SAMPLED_CELLS: usize = 30_000;
+const SAMPLED_CELLS: usize = 10_000;
 
 /// A stored model, beside the cells that its source has now.
 pub struct Previous {
@@ -18,8 +21,10 @@ pub struct Previous {
     pub model: Model,
     /// For each line of the new matrix, its number in the model, if it had one.
     pub old_numbers: OldNumbers,
-    /// How many of the model's cells are still observed.
-    pub kept_cells: usize,
+    /// For each column of the new matrix, how many of the model's cells it still has. Empty if that is not known.
+    pub kept_cells: Vec<usize>,
+    /// For a model of values that has a ranking, the links that lead from each of its columns.
+    pub links: Vec<Vec<Link>>,
 }
 
 impl Previous {
@@ -29,6 +34,38 @@ impl Previous {
         self.model.head.ranker().is_none_or(|ranker| {
             (ranker.settings.trend.is_some() || data.with_times(Clock::of).is_none())
                 && (!ranker.repeats() || ranker.counts_entries == data.listed_repeats().is_some())
+        })
+    }
+
+    /// The staleness of a warm refresh in which this share of the cells has `changed`. It is zero if all is to be learned
+    /// again. The time that has passed counts too, as a share of the history.
+    fn staleness(&self, data: &Dataset, changed: f64) -> f64 {
+        let head = &self.model.head;
+        let passed = |old: Clock| Some((data.with_times(Clock::of)?.now - old.now).abs() / old.span);
+        let passed = head.ranker().and_then(|ranker| passed(ranker.clock?)).unwrap_or(0.0);
+        let staleness = head.staleness.unwrap_or(MOST_STALENESS) + changed.max(passed).max(LEAST_CHANGE);
+        let may_keep =
+            staleness < MOST_STALENESS && data.cells.cells() >= FEWEST_TO_KEEP_LINKS && self.is_tuned_for(data);
+        if may_keep { staleness } else { 0.0 }
+    }
+
+    /// The columns that keep their neighbours and links, in a model that has this `staleness`.
+    pub(super) fn unchanged(&self, data: &Dataset, staleness: Option<f64>) -> Option<Unchanged> {
+        staleness.filter(|&staleness| staleness > 0.0)?;
+        let old = &self.model.profiles.cols;
+        let mut new_numbers = vec![None; old.len()];
+        let mut old_numbers = self.old_numbers.cols.clone();
+        for (col, count) in data.cells.counts_across().into_iter().enumerate() {
+            let Some(number) = old_numbers[col] else { continue };
+            new_numbers[number as usize] = Some(col as u32);
+            let changed = (count + old[number as usize].cells as usize).saturating_sub(2 * self.kept_cells[col]);
+            if changed as f64 > MOST_STALENESS * count as f64 {
+                old_numbers[col] = None;
+            }
+        }
+        Some(Unchanged {
+            old_numbers,
+            new_numbers,
         })
     }
 }
@@ -50,21 +87,25 @@ fn warm_start(data: &Dataset, inferred: &Inferred, options: &Options, previous: 
         model: old,
         old_numbers,
         kept_cells,
+        ..
     } = previous;
-    let changed = (data.cells.cells() + old.head.cells).saturating_sub(2 * kept_cells);
-    let drift = old.head.drift.unwrap_or(0.0) + changed as f64 / data.cells.cells() as f64;
+    let changed = (data.cells.cells() + old.head.cells).saturating_sub(2 * kept_cells.iter().sum::<usize>());
+    let changed = changed as f64 / data.cells.cells() as f64;
+    let drift = old.head.drift.unwrap_or(0.0) + changed;
     if drift > MOST_DRIFT || !inferred.agrees_with(&old.head.schema) {
         return None;
     }
     let schema = inferred.schema.with_units(old.head.schema.units.value);
+    let staleness = Some(previous.staleness(data, changed));
+    let earlier = previous.unchanged(data, staleness).map(|unchanged| (unchanged, old));
     let Some(values) = old.head.values() else {
-        let settings = old
-            .head
-            .ranker()
-            .filter(|_| previous.is_tuned_for(data))
-            .map(|ranker| ranker.settings);
-        let mut model = events::fit(data, schema, options, settings, Purpose::Everything);
-        model.head.drift = Some(drift);
+        let ranker = old.head.ranker().filter(|_| previous.is_tuned_for(data));
+        let warm = ranker.map(|ranker| events::Warm {
+            settings: ranker.settings,
+            earlier,
+        });
+        let mut model = events::fit(data, schema, options, warm, Purpose::Everything);
+        (model.head.drift, model.head.staleness) = (Some(drift), staleness);
         return Some(model);
     };
     let usual_error = values.validation?.standard_rmse;
@@ -75,6 +116,7 @@ fn warm_start(data: &Dataset, inferred: &Inferred, options: &Options, previous: 
         Units::new(&data.cells, values.layout, options.clip()),
         Purpose::Everything,
     );
+    problem.earlier = earlier;
     adopt_units(&mut problem, old, old_numbers);
 
     if error_now(&problem, old, old_numbers) > STALE_ERROR * usual_error {
@@ -94,7 +136,7 @@ fn warm_start(data: &Dataset, inferred: &Inferred, options: &Options, previous: 
     if options.blocks.is_some() && model.head.blocks.len() < old.head.blocks.len() {
         return None;
     }
-    model.head.drift = Some(drift);
+    (model.head.drift, model.head.staleness) = (Some(drift), staleness);
     Some(model)
 }
 

@@ -57,7 +57,7 @@ fn error_ratio<S: Listed>(example: &Dataset, data: &Dataset, seed: u64) -> f64 {
     let mut trial = Trial::start(&problem, Fold::first(&training, &problem.schema, 0.2, &options));
     trial.fit = blank.clone();
     let mut stages = alone::<S>(&problem);
-    let weighting = calibrate(&problem, &validate(&problem, &trial, &mut stages), false).weighting;
+    let weighting = calibrate(&problem, &validate(&problem, &mut trial, &mut stages), false).weighting;
     let error = |model: &Model| {
         let square = |row: usize, col: usize, value: f64| {
             let time = data.times.as_ref().and_then(|times| times.get(row, col));
@@ -184,7 +184,7 @@ fn neither_a_stage_nor_the_units_see_the_cells_that_judge_them() {
         let said = |data: &Dataset| {
             let whole = problem(data, &inferred, &options);
             let on_fold = whole.on_fold(&fold);
-            let validated = validate(&whole, &Trial::start(&on_fold, fold.clone()), &mut alone::<S>(&whole));
+            let validated = validate(&whole, &mut Trial::start(&on_fold, fold.clone()), &mut alone::<S>(&whole));
             let proposals: Vec<_> = validated.records.iter().map(|record| record.proposals).collect();
             (proposals, on_fold.units.shared.transform.clone())
         };

@@ -153,14 +153,7 @@ fn a_new_line_among_equal_ones_gets_their_value() {
     let features = Features::constant(data.shape());
     let solver = Solver::new(&data, &features, 0.0);
     let mut factors = solver.biases();
-    solver.iterate(
-        &mut factors,
-        StoppingRule {
-            tolerance: 1e-6,
-            streak: 1,
-            sweeps: 50,
-        },
-    );
+    solver.iterate(&mut factors, StoppingRule::new(1e-6, 1, 50));
     let Pair { rows, cols } = &factors.sides;
     let (new, _) = project(&data.rows, &rows.population, cols, 0.01);
     assert!((crate::model::estimate(new.vector(0), cols.vector(0)) - 4.0).abs() < 1e-2);

@@ -9,7 +9,7 @@ use crate::holdout::Fold;
 use crate::model::{Block, Factors, Fit, SearchLog};
 use crate::plan::StoppingRule;
 use mc_numeric::control::{Reservation, enter_phase, reserve};
-use mc_numeric::matrix::{Cover, Observed, Pair, Region};
+use mc_numeric::matrix::{Cover, Csr, Observed, Pair, Region};
 use mc_numeric::parallel;
 
 /// What reading the cells, the features and the final fit cost together, in half sweeps of the biases.
@@ -71,6 +71,12 @@ impl<'a> Trial<'a> {
             remainder: None,
             features,
         }
+    }
+
+    /// Gives up the training cells, once the fit is final, to make room for the stages.
+    pub fn free_training(&mut self) {
+        self.training = Observed::from_rows(Csr::collect(0, 0, |_| std::iter::empty()));
+        self.remainder = None;
     }
 
     /// The fit and the log, with the memory of the cells given back.

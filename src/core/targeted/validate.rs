@@ -99,9 +99,11 @@ fn ask(trial: &Trial, model: &Model, judges: &Csr, stages: &Stages, lines: &AllL
 }
 
 /// With `may_probe`, a stage that has a probe is tried by that first, and is ruled out if it does not help.
-fn records(trial: &Trial, stages: &mut Stages, may_probe: bool) -> Vec<HeldOutCell> {
+fn records(trial: &mut Trial, stages: &mut Stages, may_probe: bool) -> Vec<HeldOutCell> {
     let (problem, judges) = (trial.problem, judges(trial));
     let model = assemble::of_fit(problem, &trial.fit, &trial.training.rows, None);
+    trial.free_training();
+    let trial = &*trial;
     if !stages.wants_any(false) {
         return ask(
             trial,
@@ -188,11 +190,11 @@ fn further_fold(whole: &Problem, first: &Trial, number: usize, mut stages: Stage
         fit_block(&problem, &trial.training, &mut trial.fit, position);
     }
     grow(&mut trial, false);
-    (records(&trial, &mut stages, false), problem.units.clone())
+    (records(&mut trial, &mut stages, false), problem.units.clone())
 }
 
-/// Tries those of `stages` that are not ruled out. `trial` is on the first fold of `whole`.
-pub fn validate(whole: &Problem, trial: &Trial, stages: &mut Stages) -> Validated {
+/// Tries those of `stages` that are not ruled out. `trial` is on the first fold of `whole`, and can be fitted no further.
+pub fn validate(whole: &Problem, trial: &mut Trial, stages: &mut Stages) -> Validated {
     enter_phase("calibrating");
     let judging = whole.plan.judging;
     let held_out = (judging.folds as f64 * trial.held_out.cells.cells() as f64).min(judging.cells);
@@ -200,6 +202,7 @@ pub fn validate(whole: &Problem, trial: &Trial, stages: &mut Stages) -> Validate
     let mut all = records(trial, stages, true);
     let mut units = vec![trial.problem.units.clone()];
     let folds = if trial.needs_no_stages() { 1 } else { judging.folds };
+    let trial = &*trial;
     all.reserve((folds - 1) * all.len());
     for (records, own) in parallel::map(1..folds, |number| further_fold(whole, trial, number, stages.clone())) {
         all.extend(records);

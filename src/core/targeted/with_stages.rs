@@ -1,10 +1,8 @@
 //! Runs the stages on a model's cells.
 
-use super::budget::COPY_PER_CELL;
 use super::problem::Problem;
 use crate::model::Model;
-use crate::stages::{AllLines, Cells, Stages, Training, Weighting};
-use mc_numeric::control::reserve;
+use crate::stages::{AllLines, Cells, Lines, Stages, Training, Weighting};
 use mc_numeric::matrix::{Axis, Cover};
 
 /// Gives `work` the cells that pass `keep`, beside the background of `model`, and lines with nothing in them yet.
@@ -15,11 +13,12 @@ pub fn on_training<T>(
     is_asked: &(dyn Fn(usize) -> bool + Sync),
     work: impl FnOnce(Training, AllLines) -> T,
 ) -> T {
-    let _memory = reserve(problem.data.cells.cells() * COPY_PER_CELL / 2);
     let background = |row: usize, col: usize| {
         let raw = model.uncorrected(row, col);
         (raw.mean, raw.variance)
     };
+    let old_cols = problem.earlier.as_ref().map_or(&[][..], |(_, old)| &old.profiles.cols);
+    let old_lines = |col: usize| Lines::or_none(&old_cols[col].stages);
     let training = Training {
         cells: Cells::new(problem.data, problem.without_outliers(keep), &background),
         schema: &problem.schema,
@@ -27,6 +26,10 @@ pub fn on_training<T>(
         seed: problem.options.seed,
         is_probe: false,
         is_asked,
+        earlier: problem
+            .earlier
+            .as_ref()
+            .map(|(unchanged, _)| (unchanged, &old_lines as _)),
     };
     work(training, problem.shape().map(|&len| vec![None; len]))
 }

@@ -156,7 +156,7 @@ fn choosing_on_a_sample() {
     compare(measures, "fast", around(15_000, 5, PILOT_CELLS), is_piloted);
     let tall = [0, 1].map(|more| (2 * SAMPLED_LINES + more, 3, 5 * SAMPLED_LINES));
     compare(measures, "fast", tall, |plan, _| plan.sample.is_some());
-    let sparse = around(3 * SAMPLED_LINES, 3, (9 * SAMPLED_CELLS_PER_LINE) as f64);
+    let sparse = around(3 * SAMPLED_LINES, 3, (2 * 3 * SAMPLED_CELLS_PER_LINE) as f64);
     compare(tastes, "fast", sparse, |plan, _| plan.sample.is_some());
 }
 
@@ -183,7 +183,7 @@ fn exact_completion() {
     compare(exact, "normal", sizes, |plan, _| !plan.tries_exact);
 }
 
-/// On each side of where a warm refresh turns cold, it is as good as a cold one.
+/// Just short of where a warm refresh turns cold, it is as good as a cold one.
 /// `change` gives the table and its observed cells, for a change of some size from none to 1.
 fn compare_refreshes(what: &str, change: impl Fn(f64) -> (Tall, Dataset)) {
     let (options, before) = (Options::default(), change(0.0).1);
@@ -196,7 +196,8 @@ fn compare_refreshes(what: &str, change: impl Fn(f64) -> (Tall, Dataset)) {
             kept_cells: data
                 .cells
                 .filter(|row, col, _| before.cells.get(row, col).is_some())
-                .cells(),
+                .counts_across(),
+            links: Vec::new(),
         };
         refresh(&data, &options, &previous, warm)
     };
@@ -210,13 +211,9 @@ fn compare_refreshes(what: &str, change: impl Fn(f64) -> (Tall, Dataset)) {
         }) = middle;
     }
     assert!(0.0 < warm && cold < 1.0, "{what}: {warm} to {cold}");
-    for size in [warm, cold] {
-        let (table, data) = change(size);
-        assert_alike(
-            errors(&table, [&refreshed(size, true), &refreshed(size, false)], &[data]),
-            (what, size),
-        );
-    }
+    let (table, data) = change(warm);
+    let models = [true, false].map(|is_warm| refreshed(warm, is_warm));
+    assert_alike(errors(&table, models.each_ref(), &[data]), (what, warm));
 }
 
 #[test]

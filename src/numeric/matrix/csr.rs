@@ -299,6 +299,9 @@ impl<T: Pod + Send + Sync> Csr<T> {
     fn select(&self, marks: &Csr<u8>) -> Self {
         let count = |line: usize| marks.line(line).1.iter().map(|&mark| u32::from(mark)).sum::<u32>() as usize;
         let starts = starts_of(marks.per_line(count).into_iter());
+        if starts == *self.starts {
+            return self.map(|_, _, value| value);
+        }
         let kept = Self::fill(
             starts,
             self.width,

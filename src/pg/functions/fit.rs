@@ -10,7 +10,7 @@ use crate::pg::input::{Input, Matrix, Roles, empty_source};
 use crate::pg::store::{ModelTable, Recipe, Retirement, RowSource, Stored};
 use crate::pg::{environment, session, shards, snapshot, workers};
 use mc_core::model::Seen;
-use mc_core::model::codec::FORMAT;
+use mc_core::model::codec::{FORMAT, encode_seen};
 use mc_core::options::Options;
 use mc_core::plan::Purpose;
 use mc_core::sharded;
@@ -74,7 +74,8 @@ struct Fitted {
 
 /// A model's ids, and what else is stored of its rows.
 enum Lines {
-    Local(Box<Matrix>),
+    /// With each row's `Seen`, encoded.
+    Local(Box<Matrix>, Vec<Vec<u8>>),
     Sharded(Box<sharded::Rows>, Pair<IdList>),
 }
 
@@ -98,14 +99,17 @@ fn fit_source(input: &Input, options: &Options, earlier: Option<Earlier>) -> Res
     });
     let (previous, bytes) = previous?.unzip();
     let warm = earlier.is_some_and(|earlier| earlier.warm);
-    let storable = workers::run(matrix.bytes() + bytes.unwrap_or(0), || {
+    let (storable, seen) = workers::run(matrix.bytes() + bytes.unwrap_or(0), || {
         let model = match &previous {
             Some(previous) => targeted::refresh(data, options, previous, warm),
             None => targeted::fit(data, options, Purpose::Everything),
         };
-        targeted::make_storable(model, data, options, previous.as_ref())
+        let storable = targeted::make_storable(model, data, options, previous.as_ref());
+        // This takes less memory than the fit has just given back.
+        let seen = data.cells.per_line(|row| encode_seen(&storable.model.seen(data, row)));
+        (storable, seen)
     })?;
-    let lines = Lines::Local(matrix.into());
+    let lines = Lines::Local(matrix.into(), seen);
     Ok(Fitted { storable, lines })
 }
 
@@ -115,15 +119,16 @@ impl Fitted {
         let model = &storable.model;
         recipe.stamp(started);
         match &self.lines {
-            Lines::Local(matrix) => {
+            Lines::Local(matrix, seen) => {
                 report_on(model, options);
-                let row = |row: usize| (Cow::Borrowed(&model.profiles.rows[row]), model.seen(&matrix.data, row));
+                let row = |row: usize| (Cow::Borrowed(&model.profiles.rows[row]), &seen[row][..]);
                 table.write(storable, |axis, line| matrix.ids[axis].get(line).datum, row, &recipe)?;
             }
             Lines::Sharded(rows, ids) => {
                 report_empty_lines(&model.head, Axis::Row, rows.counts(), options);
                 report_on(model, options);
-                let row = |row: usize| (Cow::Owned(rows.profile(&model.head, row)), Seen::default());
+                let nothing = encode_seen(&Seen::default());
+                let row = |row: usize| (Cow::Owned(rows.profile(&model.head, row)), &nothing[..]);
                 table.write(storable, |axis, line| ids[axis].get(line).datum, row, &recipe)?;
             }
         }

@@ -39,7 +39,8 @@ impl Stored {
         let previous = Previous {
             model: Model { head, profiles },
             old_numbers,
-            kept_cells: 0,
+            kept_cells: Vec::new(),
+            links: Vec::new(),
         };
         Ok((previous, bytes))
     }
@@ -49,7 +50,7 @@ impl Stored {
         let (model, ids) = self.model()?;
         let old_numbers = Pair::from_fn(|axis| numbers_among(&matrix.ids[axis], &ids[axis]));
         let present = Pair::from_fn(|axis| numbers_among(&ids[axis], &matrix.ids[axis]));
-        let mut kept_cells = 0;
+        let mut kept_cells = vec![0; matrix.ids.cols.count()];
         self.each_seen(|row, cols| {
             let Some(&Some(row)) = present.rows.get(row) else {
                 return;
@@ -58,14 +59,17 @@ impl Stored {
             let mut now = matrix.data.cells.line(row as usize).0.iter().peekable();
             for col in cols.iter().filter_map(|&col| present.cols[col as usize]) {
                 while now.next_if(|&&other| other < col).is_some() {}
-                kept_cells += usize::from(now.peek() == Some(&&col));
+                kept_cells[col as usize] += usize::from(now.peek() == Some(&&col));
             }
         })?;
+        let has_links = !self.head.is_events() && self.head.ranker().is_some() && self.head.staleness.is_some();
+        let links = if has_links { self.all_links()? } else { Vec::new() };
         Ok((
             Previous {
                 model,
                 old_numbers,
                 kept_cells,
+                links,
             },
             self.bytes(Axis::Row) + self.bytes(Axis::Col),
         ))

@@ -10,9 +10,9 @@ use crate::pg::scratch::Scratch;
 use crate::pg::workers::{check_for_interrupts, require_memory};
 use crate::pg::{citus, session, snapshot};
 use mc_core::model::codec::{
-    Fault, Generation, Place, decode_head, decode_json, decode_profile, decode_seen, decode_traits,
+    Fault, Generation, Place, decode_head, decode_json, decode_links, decode_profile, decode_seen, decode_traits,
 };
-use mc_core::model::{Head, Model, Profile, Seen, Trait};
+use mc_core::model::{Head, Link, Model, Profile, Seen, Trait};
 use mc_numeric::matrix::{Axis, Pair};
 use pgrx::pg_sys::Oid;
 
@@ -321,25 +321,48 @@ impl Stored {
         ))
     }
 
+    /// Calls `each` with the number and the decoded `seen` of every line of `axis`.
+    fn each_second_record<T>(
+        &self,
+        axis: Axis,
+        decode: impl Fn(&[u8]) -> Result<T, Fault>,
+        mut each: impl FnMut(usize, T),
+    ) -> Result<()> {
+        let mut sound = Ok(());
+        let condition = format!("part {EQUALS} {}", part(axis));
+        self.table.select("slot, seen", &condition, &[], |row| {
+            let slot = row.integer(0);
+            let record = row.get(1).map_or(&[][..], Value::bytes);
+            match self
+                .generation
+                .unseal((part(axis), slot as i32), record)
+                .and_then(&decode)
+            {
+                Ok(decoded) => each(slot as usize, decoded),
+                Err(fault) => sound = Err(fault),
+            }
+            Ok(())
+        })?;
+        sound.map_err(|fault| self.table.explain(fault))
+    }
+
     /// Calls `each` with every row's number and the columns that it had values for.
     pub fn each_seen(&self, mut each: impl FnMut(usize, &[u32])) -> Result<()> {
-        let mut sound = Ok(());
-        self.table.select(
-            "slot, seen",
-            &format!("part {EQUALS} {}", part(Axis::Row)),
-            &[],
-            |row| {
-                let slot = row.integer(0);
-                let record = row.get(1).map_or(&[][..], Value::bytes);
-                let payload = self.generation.unseal((part(Axis::Row), slot as i32), record);
-                match payload.and_then(|payload| decode_seen(payload, self.generation.format, &self.head)) {
-                    Ok(seen) => each(slot as usize, &seen.cols),
-                    Err(fault) => sound = Err(fault),
-                }
-                Ok(())
-            },
-        )?;
-        sound.map_err(|fault| self.table.explain(fault))
+        let decode = |payload: &[u8]| decode_seen(payload, self.generation.format, &self.head);
+        self.each_second_record(Axis::Row, decode, |row, seen| each(row, &seen.cols))
+    }
+
+    /// The links that lead from each column, in a model that has a ranking.
+    pub(super) fn all_links(&self) -> Result<Vec<Vec<Link>>> {
+        let mut all = vec![Vec::new(); self.head.shape.cols];
+        let keep = |col: usize, links| {
+            all.get_mut(col)
+                .into_iter()
+                .zip([links])
+                .for_each(|(own, links)| *own = links)
+        };
+        self.each_second_record(Axis::Col, |payload| decode_links(payload, &self.head), keep)?;
+        Ok(all)
     }
 
     /// The columns that the row stored at `place` has.

@@ -6,10 +6,8 @@ use super::{ModelTable, Recipe};
 use crate::pg::datum::Kept;
 use crate::pg::error::Result;
 use crate::pg::query::{Mode, Prepared};
-use mc_core::model::codec::{
-    Generation, Place, encode_head, encode_json, encode_links, encode_packed, encode_profile, encode_seen,
-};
-use mc_core::model::{Profile, Seen};
+use mc_core::model::Profile;
+use mc_core::model::codec::{Generation, Place, encode_head, encode_json, encode_links, encode_packed, encode_profile};
 use mc_core::targeted::Storable;
 use mc_numeric::matrix::Axis;
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -50,12 +48,12 @@ impl Record {
 }
 
 impl ModelTable {
-    /// Replaces the fit. The records of updated rows stay. `row` gives each row's profile and columns.
+    /// Replaces the fit. The records of updated rows stay. `row` gives each row's profile and encoded `Seen`.
     pub fn write<'a>(
         &self,
         storable: &Storable,
         id: impl Fn(Axis, usize) -> Datum,
-        row: impl Fn(usize) -> (Cow<'a, Profile>, Seen),
+        row: impl Fn(usize) -> (Cow<'a, Profile>, &'a [u8]),
         recipe: &Recipe,
     ) -> Result<()> {
         let Storable { model, ranking, traits } = storable;
@@ -73,7 +71,7 @@ impl ModelTable {
             let (data, seen) = match axis {
                 Axis::Row => {
                     let (profile, seen) = row(line);
-                    (encode_profile(&profile), Some(encode_seen(&seen)))
+                    (encode_profile(&profile), Some(seen.to_vec()))
                 }
                 Axis::Col => (
                     encode_profile(&model.profiles.cols[line]),

@@ -7,6 +7,11 @@ use nalgebra::DVector;
 
 /// Enough for the features' penalties to converge when they are learned from scratch.
 const ROUNDS_ON_RESUMING: usize = 10;
+/// A hastened step of `B` is this many times EM's, plus this share of the last step. Under 2, no step overshoots.
+const RELAXATION: f64 = 1.9;
+const MOMENTUM: f64 = 0.6;
+/// A hastened step of `Σ` goes this far from EM's toward MacKay's, and so is at most five times as long.
+const TOWARD_MACKAY: f64 = 0.8;
 
 /// `N(Bᵀ f, Σ)`, with what it takes to learn it again.
 pub struct Prior {
@@ -16,6 +21,8 @@ pub struct Prior {
     presence: Vec<f64>,
     feature_gram: Small,
     pub coefficients: Small,
+    /// Their last hastened change.
+    last_step: Option<Small>,
     /// A ridge penalty for each feature, learned by automatic relevance determination (ARD), so that useless features
     /// drop out.
     penalties: DVector<f64>,
@@ -51,6 +58,19 @@ pub fn prior_variance(population: &Population, other: &Population) -> f32 {
     population.covariance.dot(&typical_regressors(other)).max(0.0) as f32
 }
 
+/// A covariance beyond that of the precision `by_em`, given the precision `before` and the lines' mean `uncertainty` `U`
+/// under it. Where the old covariance is `I`, EM gives `M + U` and MacKay's update `M / (I − U)`.
+fn toward_mackay(by_em: &Small, before: Small, uncertainty: &Small) -> Option<Small> {
+    let root = before.cholesky()?.unpack();
+    let (unknown, axes) = eigen_descending(&(root.tr_mul(uncertainty) * &root));
+    let restore = (root * axes).try_inverse()?;
+    let mut white = (&restore * by_em * restore.transpose()).try_inverse()?;
+    let left_out = DVector::from_vec(unknown).map(|share| TOWARD_MACKAY * share.min(1.0));
+    white -= Small::from_diagonal(&left_out);
+    let restore = Small::from_diagonal(&left_out.map(|share| (1.0 - share).powf(-0.5))) * restore;
+    Some(restore.tr_mul(&white) * restore)
+}
+
 impl Prior {
     /// Learned from the present posteriors of the lines that have cells.
     pub fn resume(features: &Features, counts: impl Iterator<Item = usize>, side: &mut Side) -> Self {
@@ -79,6 +99,7 @@ impl Prior {
             occupied,
             presence: Vec::new(),
             coefficients: Small::zeros(0, 0),
+            last_step: None,
             penalties: DVector::from_element(feature_gram.nrows(), 1.0),
             feature_gram,
         }
@@ -95,6 +116,20 @@ impl Prior {
         let cross = weighted_gram(features.values.view(), vectors, &self.presence);
         let squares = weighted_gram(vectors, vectors, &self.presence);
         self.regress(&cross, squares, &features.of_unknown, &mut side.population, rounds);
+    }
+
+    /// One round of [`Self::learn`], with longer steps toward the same end. Where lines have little signal, they mostly
+    /// repeat their prior, and EM hardly moves.
+    pub fn learn_hastily(&mut self, features: &Features, side: &mut Side) {
+        let (coefficients, precision) = (self.coefficients.clone(), self.precision.clone());
+        self.learn(features, side, 1);
+        let mut step = (&self.coefficients - &coefficients) * RELAXATION;
+        self.last_step.iter().for_each(|last| step += last * MOMENTUM);
+        self.coefficients = coefficients + &step;
+        self.last_step = Some(step);
+        if let Some(covariance) = toward_mackay(&self.precision, precision, &side.population.uncertainty) {
+            self.precision = precision_of(&covariance).0;
+        }
     }
 
     /// From `FᵀM` and `MᵀM`.

@@ -140,14 +140,7 @@ fn the_bound_never_falls_and_the_fast_solver_agrees_to_two_percent() {
         let solver = Solver::new(&data, &features, 0.0);
         let mut factors = solver.biases();
         solver.grow(&mut factors, 3, crate::plan::LOW_START, seed);
-        solver.iterate(
-            &mut factors,
-            StoppingRule {
-                tolerance: 1e-6,
-                streak: 3,
-                sweeps: 150,
-            },
-        );
+        solver.iterate(&mut factors, StoppingRule::new(1e-6, 3, 150));
         // The bound has local optima, so the two are compared in the one that the fast solver reached.
         let mut reference = Reference::start(&data, factors.rank());
         for axis in Axis::BOTH {

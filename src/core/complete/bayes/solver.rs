@@ -105,14 +105,7 @@ impl<'a> Solver<'a> {
     /// Row and column biases alone.
     pub fn biases(&self) -> Factors {
         let mut factors = Factors::blank(self.data.shape(), self.energy);
-        self.iterate(
-            &mut factors,
-            StoppingRule {
-                tolerance: 1e-2,
-                streak: 1,
-                sweeps: 2,
-            },
-        );
+        self.iterate(&mut factors, StoppingRule::new(1e-2, 1, 2));
         factors
     }
 
@@ -157,12 +150,13 @@ impl<'a> Solver<'a> {
         let _memory = reserve(self.working_bytes(factors.rank()));
         let mut state = self.resume(factors);
         let mut previous = f64::INFINITY;
-        let mut streak = 0;
+        let (mut streak, mut rises) = (0, 0);
+        let is_hasty = stopping.most_rises.is_some();
         let mut outcome = Outcome::OutOfSweeps;
         for sweep in 1..=stopping.sweeps {
             let first = self.data.shape().longer_axis();
-            self.update(first, factors, &mut state);
-            let misfit = self.update(first.other(), factors, &mut state);
+            self.update(first, factors, &mut state, is_hasty);
+            let misfit = self.update(first.other(), factors, &mut state, is_hasty);
             finish_iteration((misfit / self.energy).sqrt());
 
             streak = if (misfit - previous).abs() < stopping.tolerance * misfit {
@@ -170,11 +164,12 @@ impl<'a> Solver<'a> {
             } else {
                 0
             };
+            rises += usize::from(misfit > previous);
             previous = misfit;
             if misfit < self.floor() && factors.noise < 10.0 * self.floor() {
                 outcome = Outcome::AtFloor;
                 break;
-            } else if streak == stopping.streak {
+            } else if streak == stopping.streak || Some(rises) == stopping.most_rises {
                 outcome = Outcome::Converged;
                 break;
             }
@@ -206,7 +201,7 @@ impl<'a> Solver<'a> {
     }
 
     /// Updates one axis, its prior and the noise. Gives the mean squared residual from before.
-    fn update(&self, axis: Axis, factors: &mut Factors, state: &mut Pair<Working>) -> f64 {
+    fn update(&self, axis: Axis, factors: &mut Factors, state: &mut Pair<Working>, is_hasty: bool) -> f64 {
         let lines = &self.data[axis];
         let features = &self.features[axis];
         self.work.fetch_add(
@@ -233,7 +228,14 @@ impl<'a> Solver<'a> {
         let totals = sweep.run(side, moments);
         side.population.uncertainty = &totals.covariance_sum / prior.occupied.max(1.0);
         let learn_noise = || noise::learn(&totals.errors(lines.counts()), self.floor(), self.scale_width > 0.0);
-        let ((noise, precisions), ()) = parallel::join(learn_noise, || prior.learn(features, side, 1));
+        let learn_prior = || {
+            if is_hasty {
+                prior.learn_hastily(features, side);
+            } else {
+                prior.learn(features, side, 1);
+            }
+        };
+        let ((noise, precisions), ()) = parallel::join(learn_noise, learn_prior);
         factors.noise = noise.min((self.cooling * factors.noise).max(self.floor()));
         side.precision = precisions;
         side.population.unknown.posterior_variance = prior::prior_variance(&side.population, &other.population);
@@ -248,11 +250,7 @@ impl<'a> Solver<'a> {
 
 /// A model of some cells, by row, with up to `rank` factors and no features, from a few sweeps.
 pub fn quick_fit(cells: Csr, rank: usize, scale_width: f64, seed: u64) -> Factors {
-    const STOPPING: StoppingRule = StoppingRule {
-        tolerance: 3e-3,
-        streak: 1,
-        sweeps: 12,
-    };
+    const STOPPING: StoppingRule = StoppingRule::new(3e-3, 1, 12);
     let _memory = reserve(cells.cells() * Observed::BYTES_PER_CELL);
     let cells = Observed::from_rows(cells);
     let features = Features::constant(cells.shape());

@@ -157,6 +157,7 @@ impl Thaw<model::Head> for Head {
             last_block: self.last_block,
             converged: self.converged,
             drift: self.drift,
+            staleness: None,
         })
     }
 }
