@@ -149,11 +149,27 @@ def test_each_kind_of_model_from_0_2_0_keeps_its_answers_and_its_updated_rows(db
         source = then["source"] if " " in then["source"] else f"TABLE {then['source']}"
         grid = "SELECT r, c FROM unnest('{1, 2, 38, 39}'::int[]) r, generate_series(1, 6) c"
         truth = rows(db, f"{grid} WHERE (r::text, c) IN (SELECT s.row::text, col FROM ({source}) s) ORDER BY 1, 2")
+        mirrors = rows(db, f"{grid} WHERE (c::text, r) IN (SELECT s.row::text, col FROM ({source}) s)")
         update, refresh = f"targeted_update('{model}', '{{1, 38, 39}}')", f"targeted_refresh('{model}')"
         for change in [refresh] if model == "mirrored" else [update, refresh]:
             db.execute(f"SELECT {change}")
             held = rows(db, f"{grid} WHERE targeted_score('{model}', r, c) IS NULL ORDER BY 1, 2")
-            assert held == truth or (model == "mirrored" and set(held) > set(truth)), change
+            assert held == truth or (model == "mirrored" and set(held) == {*truth, *mirrors}), change
+
+
+def test_format_3_keeps_its_answers_and_its_fills(db, server):
+    load_fixture(db, server, "format_3")
+    check_recorded_answers(db)
+    fills = """SELECT draw, f::text
+               FROM unnest('{NULL, 1}'::int[]) draw, people p, targeted_fill('of_people', p, draw) f
+               WHERE p.id % 5 = 0 OR p.id % 7 = 0
+               UNION ALL
+               SELECT draw, f::text
+               FROM unnest('{NULL, 1}'::int[]) draw, panel p, targeted_fill('of_panel', p, draw) f
+               WHERE p.level IS NULL"""
+    assert set(rows(db, fills)) == set(rows(db, "TABLE fills")) and len(rows(db, fills)) > 50
+    for model in *column(db, "SELECT DISTINCT model FROM answers"), "of_people", "of_panel":
+        assert scalar(db, f"SELECT targeted_refresh('{model}')")["n_observed"] > 50
 
 
 def test_installs_beside_functions_of_the_same_names(db):
