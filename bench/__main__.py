@@ -33,6 +33,7 @@ USUAL = [
     ranking.recommending,
     future.future,
     ranking.serving,
+    ranking.wide_events,
     updates.updating,
     sharded.across_servers,
     ratings.scaling,

@@ -2,13 +2,14 @@
 
 import contextlib
 import statistics
+from functools import partial
 
 import numpy as np
 import psycopg
 
 from bench.harness import Bench, table, timed
-from bench.ratings import million, rmse
-from tools.database import fetch_cells, load, scalar
+from bench.ratings import call, counted, million, read_csv, rmse
+from tools.database import fetch_cells, load
 from tools.matrices import Cells, Planted, Ratings, UnrulyRatings
 
 HEADER = ["work", "seconds", "beside", "seconds", "ratio"]
@@ -79,27 +80,44 @@ def stored(bench: Bench) -> None:
     table("A stored model of 100,000 × 20,000, rank 20", HEADER, rows)
 
 
-def refresh(bench: Bench) -> None:
-    train, test = million()
-    old, new = train.split(0.05, seed=1)
+def nightly(bench: Bench, name: str, train: Cells, test: Cells) -> list[object]:
+    bench.load("train", train)
     bench.load("test", test)
-    times: dict[bool, list[float]] = {True: [], False: []}
+    old, new = train.split(0.01, seed=1)
     errors = {}
     with bench.connect() as db:
-        for _ in range(bench.runs):
-            bench.load("train", old)
-            db.execute("DROP TABLE IF EXISTS nightly; SELECT targeted_fit('nightly', 'train')")
-            load(db, "train", new, append=True)
-            for warm in True, False:
-                times[warm].append(timed(db.execute, f"SELECT targeted_refresh('nightly', {warm})"))
-                assert scalar(db, "SELECT targeted_info('nightly')")["warm"] == warm
-                predictions = (
-                    "SELECT row AS row_id, col AS col_id, targeted_predict('nightly', row, col) AS value FROM test"
-                )
-                errors[warm] = rmse(test, fetch_cells(db, predictions).values)
-    warm_time, cold_time = (statistics.median(times[warm]) for warm in (True, False))
-    rows = [
-        ["seconds", warm_time, cold_time, warm_time / cold_time],
-        ["RMSE", errors[True], errors[False], errors[True] / errors[False]],
+
+        def storing(model: str, query: str) -> float:
+            seconds = timed(db.execute, query)
+            found = f"SELECT row AS row_id, col AS col_id, targeted_predict('{model}', row, col) AS value FROM test"
+            errors[model] = rmse(test, fetch_cells(db, found).values)
+            return seconds
+
+        def fit() -> float:
+            db.execute("DROP TABLE IF EXISTS fresh")
+            return storing("fresh", "SELECT targeted_fit('fresh', 'train')")
+
+        def refresh() -> float:
+            bench.load("growing", old)
+            db.execute("DROP TABLE IF EXISTS nightly; SELECT targeted_fit('nightly', 'growing')")
+            load(db, "growing", new, append=True)
+            return storing("nightly", "SELECT targeted_refresh('nightly')")
+
+        one_shot, fitting, refreshing = bench.in_turns(partial(timed, db.execute, counted(call())), fit, refresh)
+    return [name, one_shot, fitting / one_shot, refreshing / fitting, errors["nightly"] / errors["fresh"]]
+
+
+def refresh(bench: Bench) -> None:
+    """On a million generated ratings, and on the files that have at least half as many."""
+    files = ((path.name, read_csv(path)) for path in bench.files({"row", "col", "value"}))
+    sets = [("generated", million()), *((name, split) for name, split in files if len(split[0]) > 500_000)]
+    header = [
+        "ratings",
+        "one-shot seconds",
+        "stored fit, over that",
+        "refresh, over the fit",
+        "its RMSE, over the fit's",
     ]
-    table("A refresh of a million ratings, 5% of them new", ["", "warm", "cold", "ratio"], rows)
+    table(
+        "A stored fit, and a refresh after 1% has come", header, (nightly(bench, name, *split) for name, split in sets)
+    )

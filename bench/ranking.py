@@ -103,6 +103,16 @@ def serving(bench: Bench) -> None:
     table("A model of events, 100,000 × 20,000", ["", "milliseconds"], rows)
 
 
+def wide_events(bench: Bench) -> None:
+    cells = purchases(30_000, 41_000, 1_020_000)
+    bench.load("train", cells)
+    seen = mask(cells, (30_000, 41_000))
+    with bench.connect() as db:
+        ours, theirs = bench.medians(lambda: db.execute(FIT), lambda: fit_als(seen))
+    header = ["events", "seconds", "over implicit's ALS"]
+    table("A stored fit of 30,000 × 41,000", header, [[len(cells), ours, ours / theirs]])
+
+
 def many_events(bench: Bench) -> None:
     cells = purchases(1_000_000, 100_000, 20_200_000)
     bench.load("train", cells)

@@ -1,10 +1,12 @@
 """Accuracy and speed on ratings: beside peers, with more threads, and with more data."""
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -141,6 +143,18 @@ def scaling(bench: Bench) -> None:
     table("The default call by size", ["shape", "cells", "seconds", "over a million", *MEMORY_HEADER], rows)
 
 
+def processor_seconds(db: Connection, query: str) -> float:
+    """Of all the backend's threads, in user and system mode."""
+
+    def ticks() -> int:
+        fields = Path(f"/proc/{db.info.backend_pid}/stat").read_text().rpartition(")")[2].split()
+        return int(fields[11]) + int(fields[12])
+
+    before = ticks()
+    db.execute(query)
+    return (ticks() - before) / os.sysconf("SC_CLK_TCK")
+
+
 def threads(bench: Bench) -> None:
     """Two separate calls at once show how much the machine's second core is worth."""
     for name, cells in zip(("train", "test"), million(), strict=True):
@@ -158,6 +172,9 @@ def threads(bench: Bench) -> None:
         ["two calls at once, a thread each", together, 2 * alone / together],
     ]
     table("Threads, on a million ratings", ["", "seconds", "work a second"], rows)
+    with bench.connect() as db:
+        one_cpu, two_cpu = bench.in_turns(*(partial(processor_seconds, db, query) for query in (one, two)))
+    table("Their processor seconds", ["one thread", "two threads", "ratio"], [[one_cpu, two_cpu, two_cpu / one_cpu]])
 
 
 def huge(bench: Bench) -> None:
@@ -169,7 +186,7 @@ def huge(bench: Bench) -> None:
         cells = scalar(db, "SELECT count(*) FROM train")
     bench.load("test", ratings.draw(100_000))
     joined = f"({call()}) AS found JOIN test ON (row_id::int, col_id::int) = (test.row, test.col)"
-    with connect_for_large_fit(bench) as db:
+    with bench.connect() as db:
         started = time.perf_counter()
         error = scalar(db, f"SELECT sqrt(avg((found.value - test.value) ^ 2)) FROM {joined} WHERE NOT observed")
         row = [cells, time.perf_counter() - started, error, *memory(db, cells)]
