@@ -50,12 +50,13 @@ def test_an_endless_source_is_refused_within_the_limit(db, row):
     [
         (lambda: Ratings(3000, 2000).draw(600_000), options()),
         (lambda: Ratings(60_000, 300).draw(300_000), options(effort="fast")),
+        (lambda: Ratings(70_000, 100).draw(1_000_000), options()),
         (lambda: Planted(0.6).cells, options()),
         (lambda: purchases(30_000, 4000, 600_000), options()),
         (lambda: grid_cells(measures(12_000, 8)), options()),
         (lambda: Planted(0.6).cells, "blocks => 2, " + options(method="paper", overlap=True, max_iterations=20)),
     ],
-    ids=["ratings", "tall", "planted", "events", "measures", "paper"],
+    ids=["ratings", "tall", "sampled", "planted", "events", "measures", "paper"],
 )
 def test_the_budget_covers_the_measured_peak(db, session, cells, arguments):
     load(db, "cells", cells())

@@ -12,7 +12,7 @@ use crate::model::{Factors, Fit, Model, WholeRows};
 use crate::options::Options;
 use crate::plan::Purpose;
 use crate::schema::{Dataset, Inferred, infer};
-use crate::stages::{Listed, Stage, Stages, TERMS, Weighting, each_stage};
+use crate::stages::{Listed, Proposal, Stage, Stages, TERMS, Weighting, each_stage};
 use crate::units::{Layout, Units};
 use mc_numeric::random::{HashSplit, gaussian};
 
@@ -186,6 +186,7 @@ fn neither_a_stage_nor_the_units_see_the_cells_that_judge_them() {
             let on_fold = whole.on_fold(&fold);
             let validated = validate(&whole, &mut Trial::start(&on_fold, fold.clone()), &mut alone::<S>(&whole));
             let proposals: Vec<_> = validated.records.iter().map(|record| record.proposals).collect();
+            assert!(proposals.iter().any(|all| all[S::SPAN].iter().any(|&own| own != Proposal::None)), "{}", S::NAME);
             (proposals, on_fold.units.shared.transform.clone())
         };
         let stretch = |row, col, value: f64| if fold.hides(row, col) { 1.1 * value + 0.1 } else { value };

@@ -111,7 +111,7 @@ fn double_precision_residual_products() {
         for (k, found) in sum.iter().enumerate() {
             assert!((found - residuals().map(|(at, residual)| residual * by[(at, k)]).sum::<f64>()).abs() < 1e-9);
         }
-        assert!((dot(slices.0, slices.0) - own.dot(&own)).abs() < 1e-12);
+        assert!((dot(slices.0, other.row(0).as_slice().unwrap()) - own.dot(&other.row(0))).abs() < 1e-12);
     }
 }
 

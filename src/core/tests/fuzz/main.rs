@@ -41,6 +41,13 @@ fn fuzz(case: impl Fn(&mut Pcg64Mcg)) {
     }
 }
 
+/// As [`fuzz`], for a `case` that gives up where its input is refused. Some must get to the end, or little is tested.
+fn fuzz_past_refusals(case: impl Fn(&mut Pcg64Mcg) -> Option<()>) {
+    let finished = std::cell::Cell::new(0);
+    fuzz(|random| finished.set(finished.get() + u64::from(case(random).is_some())));
+    assert!(finished.get() > USUAL_CASES / 100, "{}", finished.get());
+}
+
 fn mutate_bytes(mut bytes: Vec<u8>, random: &mut Pcg64Mcg) -> Vec<u8> {
     for _ in 0..random.random_range(1..4) {
         let at = random.random_range(0..=bytes.len());
@@ -146,13 +153,14 @@ fn whatever_a_shard_is_sent_it_answers_or_refuses() {
         };
         fit_by(shard, 1 << 30, &options).unwrap();
     }
-    fuzz(|random| {
+    fuzz_past_refusals(|random| {
         let reply = answer(
             0,
             &entries,
             &mutate_bytes(requests.choose(random).unwrap().clone(), random),
-        );
-        assert!(reply.is_none_or(|reply| sharded::decode::<sharded::Reply>(&reply).is_ok()));
+        )?;
+        assert!(sharded::decode::<sharded::Reply>(&reply).is_ok());
+        Some(())
     });
 }
 
@@ -222,11 +230,9 @@ fn mutate_head(head: &Head, random: &mut Pcg64Mcg) -> Vec<u8> {
 #[test]
 fn whatever_the_decoder_accepts_is_safe_to_use() {
     let models = models_with_every_stage();
-    fuzz(|random| {
+    fuzz_past_refusals(|random| {
         let model = models.choose(random).unwrap();
-        let Ok(head) = codec::decode_head(&mutate_head(&model.head, random), codec::FORMAT) else {
-            return;
-        };
+        let head = codec::decode_head(&mutate_head(&model.head, random), codec::FORMAT).ok()?;
         if let Ok(seen) = codec::decode_seen(
             &mutate_bytes(
                 codec::encode_seen(&Seen {
@@ -279,12 +285,12 @@ fn whatever_the_decoder_accepts_is_safe_to_use() {
         for profile in profiles.rows.iter_mut().chain(&mut profiles.cols) {
             let sound = codec::encode_profile(profile);
             let decoded = codec::decode_profile(&mutate_bytes(sound.clone(), random), codec::FORMAT, &head);
-            let Ok(decoded) = decoded.or_else(|_| codec::decode_profile(&sound, codec::FORMAT, &head)) else {
-                return;
-            };
-            *profile = decoded;
+            *profile = decoded
+                .or_else(|_| codec::decode_profile(&sound, codec::FORMAT, &head))
+                .ok()?;
         }
         use_in_every_way(&Model { head, profiles });
+        Some(())
     });
 }
 

@@ -1,6 +1,6 @@
 //! The records of a wide table's model.
 
-use super::{fuzz, mutate_bytes};
+use super::{fuzz_past_refusals, mutate_bytes};
 use mc_core::options::Options;
 use mc_core::schema::{Field, FieldType};
 use mc_core::table::stored::{self, Filler, Fitted, NewRow, Page, TableModel};
@@ -64,7 +64,7 @@ fn whatever_the_decoders_of_a_table_accept_is_safe_to_use() {
     let stages = || model.summaries.iter().flatten().map(|summary| &summary.stages);
     assert!(stages().any(|own| own.uses_entity) && stages().any(|own| !own.lookups.is_empty()));
     let head = model.encode();
-    fuzz(|random| {
+    fuzz_past_refusals(|random| {
         let (col, filler) = fillers.choose(random).unwrap();
         let (damaged, entity) = (random.random_range(0..5), random.random_range(0..ENTITIES as u64));
         let given: Vec<bool> = (0..model.fields.len())
@@ -74,12 +74,8 @@ fn whatever_the_decoders_of_a_table_accept_is_safe_to_use() {
             true => mutate_bytes(bytes.to_vec(), random),
             false => bytes.to_vec(),
         };
-        let Ok(model) = TableModel::decode(&record(damaged == 0, &head)) else {
-            return;
-        };
-        let Ok(filler) = Filler::decode(&record(damaged > 1, filler), *col, &model) else {
-            return;
-        };
+        let model = TableModel::decode(&record(damaged == 0, &head)).ok()?;
+        let filler = Filler::decode(&record(damaged > 1, filler), *col, &model).ok()?;
         let place = model.directory.as_ref().and_then(|directory| {
             let (address, page) = directory.locate(&[entity], &[entity as f64 / 2.0])?;
             Some((
@@ -100,5 +96,6 @@ fn whatever_the_decoders_of_a_table_accept_is_safe_to_use() {
             let mut values = fill.alternatives().into_iter().chain([fill.value, draw.value]);
             assert!(values.all(|value| could_hold(&model.fields[*col], value)));
         });
+        Some(())
     });
 }
