@@ -151,3 +151,18 @@ def test_a_date_that_stands_for_missing_is_not_learned_from(db, stand_in):
 def test_a_code_for_missing_is_pointed_out_where_there_is_no_null(db):
     with_holes(db, "SELECT id, CASE WHEN id > 5 THEN random() ELSE -999 END AS y FROM generate_series(1, 50) id")
     assert scalar(db, "SELECT min(y) FROM targeted_impute(NULL::given)") == -999 and noticed(db, "-999")
+
+
+def test_an_option_with_no_effect_changes_no_fill(db):
+    waves = "SELECT id, sin(id / 9.0) + random() / 5 AS x, cos(id / 5.0) + random() / 5 AS y"
+    with_holes(db, f"{waves} FROM generate_series(1, 400) id", "y")
+    fills = "SELECT y FROM targeted_impute(NULL::given, order_by => 'id', {}) ORDER BY id"
+    assert column(db, fills.format(options(sharded=True))) == column(db, fills.format(options()))
+
+
+def test_a_range_for_numbers_leaves_flags_alone(db):
+    values = "SELECT id, 1 + 4 * x AS y, 2 + 2 * x AS z, x > 0.8 AS flag"
+    with_holes(db, f"{values} FROM (SELECT id, random() AS x FROM generate_series(1, 400) id) s", "flag")
+    fills = "SELECT flag FROM targeted_impute(NULL::given, {}) ORDER BY id"
+    with_range, without = (column(db, fills.format(options(method="lmafit", **own))) for own in ({"clip": [1, 5]}, {}))
+    assert with_range == without and 0.1 < sum(without) / 400 < 0.3

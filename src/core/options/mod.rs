@@ -264,6 +264,14 @@ impl Options {
         self.max_rank.unwrap_or(100)
     }
 
+    /// The same, but for any range that `clip` gives.
+    pub fn without_range(&self) -> Self {
+        Self {
+            clip: self.clip.filter(|clip| !matches!(clip, Clip::Range(..))),
+            ..self.clone()
+        }
+    }
+
     /// The range that estimates are held to.
     pub fn clip(&self) -> Clip {
         self.clip.unwrap_or(if self.method == Method::Targeted {

@@ -10,7 +10,7 @@ use super::target::{MixingScale, Proposal, Target, Weights};
 use super::weights::Evidence;
 use crate::holdout::Fold;
 use crate::model::Model;
-use crate::options::{Effort, Method, Options, Ordered};
+use crate::options::{Effort, Method, Options};
 use crate::plan::Purpose;
 use crate::schema::{Dataset, Schema, WideTable};
 use crate::targeted::budget::INPUT_PER_CELL;
@@ -141,10 +141,8 @@ pub fn estimate(
     if targets.is_empty() {
         return Outcome::Unused;
     }
-    let mut options = options.clone();
-    if order.is_some() {
-        options.ordered = Ordered::Auto;
-    }
+    // The matrix has flags and dates too. A range is for numbers, which are held to it as they are filled.
+    let options = options.without_range();
     let _memory = reserve(3 * INPUT_PER_CELL * cols.iter().map(|&col| frame.counts[col]).sum::<usize>());
     let data = dataset(frame, &cols, order);
     let weights = if is_published {

@@ -107,8 +107,10 @@ fn own_units(values: &Values, given: &[f64], fitted: Option<&Transform>) -> Opti
     let domain = Domain::of(given)?;
     // The user's range holds for every row, but a floor alone only says that no value so far was under it.
     let holds = |&(low, high): &(f64, f64)| high < f64::MAX || domain.low >= low;
+    let still_holds = |&(low, high): &(f64, f64)| low <= domain.low && domain.high <= high;
+    let own = fitted.and_then(|fitted| fitted.clip).filter(still_holds);
     let fresh = Transform {
-        clip: values.units.clip.filter(holds),
+        clip: own.or(values.units.clip.filter(holds)),
         spread: values.units.spread,
         ..Transform::standardising(given, &domain, values.layout.power)
     };
