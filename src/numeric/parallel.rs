@@ -39,7 +39,10 @@ fn run_tasks(count: usize, task: &(dyn Fn(usize) + Sync)) {
         return (0..count).for_each(task);
     }
     if count < 2 || rayon::current_num_threads() == 1 {
-        return (0..count).inspect(|_| checkpoint()).for_each(task);
+        return (0..count).for_each(|number| {
+            checkpoint();
+            task(number);
+        });
     }
     let begun = AtomicUsize::new(0);
     let ended = AtomicUsize::new(0);

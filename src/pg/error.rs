@@ -1,6 +1,7 @@
 //! Errors and notices as users see them: a SQLSTATE, what went wrong, and what to do about it.
 
 use super::caught::Caught;
+use super::notices::megabytes;
 use super::text;
 use mc_core::options::InvalidOption;
 use mc_numeric::control::Halt;
@@ -241,32 +242,9 @@ pub fn catch<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|payload| Err(SqlError::from_unwind(payload)))
 }
 
-fn send(level: u32, code: Code, message: String, hint: Option<&str>) {
+/// Reports at a `level` below that of an error.
+pub(super) fn send(level: u32, code: Code, message: String, hint: Option<&str>) {
     SqlError::of(Origin::Extension(code, message), hint.map(String::from)).send(level);
-}
-
-pub fn notice(message: impl Into<String>, hint: Option<&str>) {
-    send(
-        pg_sys::NOTICE,
-        Code::ERRCODE_SUCCESSFUL_COMPLETION,
-        message.into(),
-        hint,
-    );
-}
-
-/// Unlike a notice, this reaches the server's log, where a scheduled job's owner can find it.
-pub fn warning(message: impl Into<String>, hint: &str) {
-    send(pg_sys::WARNING, Code::ERRCODE_WARNING, message.into(), Some(hint));
-}
-
-/// "1 row", "2 rows".
-pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-/// Rounded up, in a form that `SET` accepts.
-pub fn megabytes(bytes: usize) -> String {
-    format!("{}MB", bytes.div_ceil(1 << 20))
 }
 
 impl From<InvalidOption> for SqlError {
@@ -317,9 +295,4 @@ impl From<Halt> for SqlError {
             ),
         }
     }
-}
-
-/// Passes on what the core says of how it read the data.
-pub fn remark(remark: mc_core::schema::Remark) {
-    notice(remark.message, Some(&remark.hint));
 }

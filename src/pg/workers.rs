@@ -1,12 +1,12 @@
 //! Runs the numeric core on worker threads, while the backend's thread answers interrupts and reports progress.
 
 use super::caught::guarded;
-use super::error::{Result, notice};
+use super::error::Result;
+use super::memory::TrimOnDrop;
+use super::progress::{Reporter, describe};
 use super::settings;
-use mc_numeric::control::{self, Halt, Monitor, Progress};
+use mc_numeric::control::{self, Halt, Monitor};
 use pgrx::pg_sys;
-use std::ffi::CStr;
-use std::time::Instant;
 
 /// Bytes of input from which memory is given back between phases, and not only at the end.
 const WORTH_TRIMMING: usize = 32 << 20;
@@ -56,79 +56,6 @@ pub fn check_for_interrupts() {
     }
 }
 
-/// Says how a long call is getting on: in notices, at the interval that `targeted_mc.progress` sets, and to other
-/// connections, by the phase in `pg_stat_activity.application_name`.
-pub struct Reporter {
-    last: Instant,
-    shown: &'static str,
-}
-
-impl Reporter {
-    pub fn start() -> Self {
-        Self {
-            last: Instant::now(),
-            shown: "",
-        }
-    }
-
-    /// As [`Self::tick`], when other work may have shown its own phase since the last.
-    pub fn resume(&mut self, phase: &'static str, detail: impl FnOnce() -> String) {
-        self.shown = "";
-        self.tick(phase, detail);
-    }
-
-    pub fn tick(&mut self, phase: &'static str, detail: impl FnOnce() -> String) {
-        if std::mem::replace(&mut self.shown, phase) != phase {
-            show_phase(Some(phase));
-        }
-        if settings::progress().is_some_and(|interval| self.last.elapsed() >= interval) {
-            notice(format!("targeted_mc: {phase}, {}", detail()), None);
-            self.last = Instant::now();
-        }
-    }
-}
-
-impl Drop for Reporter {
-    fn drop(&mut self) {
-        show_phase(None);
-    }
-}
-
-/// Puts the phase after the connection's own name, in what other connections see. The setting itself is not changed.
-fn show_phase(phase: Option<&str>) {
-    /// A longer name would push the phase out of the 63 bytes that are shown.
-    const LONGEST_NAME: usize = 22;
-    // This also runs while an error unwinds, and it cannot fail, so it needs none of pgrx's handling.
-    unsafe extern "C" {
-        fn pgstat_report_appname(name: *const std::ffi::c_char);
-    }
-    // SAFETY: the setting is null or a terminated string.
-    let own = unsafe {
-        pg_sys::application_name
-            .as_ref()
-            .map_or(&[][..], |name| CStr::from_ptr(name).to_bytes())
-    };
-    let shown = match phase {
-        Some(phase) => [
-            &own[..own.len().min(LONGEST_NAME)],
-            b" [targeted_mc: ",
-            phase.as_bytes(),
-            b"]\0",
-        ]
-        .concat(),
-        None => [own, b"\0"].concat(),
-    };
-    // SAFETY: takes a terminated string, and copies it.
-    unsafe { pgstat_report_appname(shown.as_ptr().cast()) };
-}
-
-fn describe(Progress { iteration, error, .. }: Progress) -> String {
-    format!(
-        "iteration {iteration}{}",
-        error.map_or(String::new(), |error| format!(", relative error {error:.3e}"))
-    )
-}
-
 /// Runs `job`, which may use the memory limit less the `held` bytes that the caller has.
 pub fn run<T: Send>(held: usize, job: impl FnOnce() -> T + Send) -> Result<T> {
     let (mut job, mut result) = (Some(job), None);
@@ -168,36 +95,4 @@ fn supervise(held: usize, job: &mut (dyn FnMut() + Send)) -> Result<()> {
         Halt::OverBudget { need } => Halt::OverBudget { need: need + held },
         other => other,
     })?)
-}
-
-/// Gives freed memory back to the system. glibc would keep a pooled connection at the size of its largest fit.
-pub struct TrimOnDrop;
-
-impl Drop for TrimOnDrop {
-    fn drop(&mut self) {
-        #[cfg(target_env = "gnu")]
-        // SAFETY: only releases free pages.
-        unsafe {
-            libc::malloc_trim(0);
-        }
-    }
-}
-
-/// Refuses a need that is past the memory limit.
-pub fn require_within_limit(need: usize) -> Result<()> {
-    if need > settings::max_memory() {
-        Err(Halt::OverBudget { need }.into())
-    } else {
-        Ok(())
-    }
-}
-
-/// Refuses, before it is allocated, memory that the backend's own thread is about to use.
-pub fn require_memory(need: usize, of_which_new: usize) -> Result<()> {
-    require_within_limit(need)?;
-    if !control::system_grants(of_which_new) {
-        Err(Halt::OutOfMemory { need: of_which_new }.into())
-    } else {
-        Ok(())
-    }
 }

@@ -1,4 +1,4 @@
-//! Every number that tunes the search for blocks.
+//! The numbers that tune the search for blocks.
 
 use crate::plan::StoppingRule;
 

@@ -12,10 +12,11 @@ use std::f64::consts::GOLDEN_RATIO;
 
 /// A gap is a run if fewer than this share of random gaps would be as long.
 const RARE: f64 = 1e-3;
-/// A hidden run has at most this share of the cells, so that enough runs are held out. A small table has many folds, and
-/// may have runs of this many cells. None is more than the last share of the axis.
+/// A hidden run has at most this share of the cells, so that enough runs are held out.
 const LONGEST_RUN: f64 = 0.02;
+/// A small table has many folds, and may have runs of this many cells.
 const SHORT_RUN: f64 = 600.0;
+/// No run is more than this share of the axis.
 const MOST_OF_THE_AXIS: f64 = 0.1;
 /// At least this share of the hidden cells are single ones, since a model can be asked about any cell.
 const LEAST_SINGLE: f64 = 0.15;

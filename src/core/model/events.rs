@@ -14,7 +14,7 @@ pub struct Events {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Predecessor {
     pub col: u32,
-    /// Of who had the two.
+    /// Between the sets of rows that have each of the two columns.
     pub cosine: f32,
     pub link: f32,
 }

@@ -158,7 +158,7 @@ impl Head {
             raw.mean = raw.mean.midpoint(mirrored.mean);
             raw.variance = raw.variance.midpoint(mirrored.variance);
         }
-        // A line that a row has yet to meet is taken to be like those that it has met.
+        // An unknown line is taken to be like those across from the known one's cells.
         let selection = |line: Option<&Profile>| line.map_or(0.0, |line| line.selection.into());
         match Basis::of(
             row.is_some_and(|row| row.cells > 0),

@@ -85,8 +85,9 @@ pub struct Background {
     pub trial: Option<StoppingRule>,
     pub fine: StoppingRule,
     pub sharded: StoppingRule,
-    /// Whether the rank grows even where the series stage is far ahead of it. If not, the rule on all the cells.
+    /// Whether the rank grows even where the series stage is far ahead of it.
     pub grows_behind_series: bool,
+    /// If it does not, this takes the place of `fine` there.
     pub behind_series: StoppingRule,
 }
 

@@ -1,4 +1,4 @@
-//! Every size at which a fit starts or stops doing some work.
+//! The sizes at which a fit starts or stops doing some work.
 //!
 //! A threshold may save time, but must not decide accuracy. `tests/thresholds.rs` fits a table on each side of each.
 

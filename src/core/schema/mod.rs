@@ -12,6 +12,7 @@ mod infer;
 mod levels;
 mod order;
 mod spreads;
+mod suspicions;
 mod untidy;
 
 pub use dataset::{Dataset, NO_TIME, per_line, relative_weight};
@@ -22,5 +23,6 @@ pub use field::{Field, FieldType, Measure, is_id_name, is_mostly_unique, is_row_
 pub use finding::Finding;
 pub use grid::Grid;
 pub use history::{Entry, History, Merged, Occasion, Reading, has_happened};
-pub use infer::{Inferred, Tally, infer, suspected_code, suspected_events};
+pub use infer::{Inferred, infer};
+pub use suspicions::{Tally, suspected_code, suspected_events};
 pub use untidy::Untidy;

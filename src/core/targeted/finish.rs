@@ -1,8 +1,8 @@
 //! Carries a fit on to all the cells, once its rank, blocks and weights are chosen.
 
 use super::budget::COPY_PER_CELL;
-use super::cut::refine_cuts;
 use super::problem::Problem;
+use super::refine_cuts::refine_cuts;
 use crate::complete::bayes::{
     Features, Outcome, Solver, drop_fading, leftover_pattern, principal_components, sweep_work,
 };

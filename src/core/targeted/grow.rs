@@ -1,7 +1,7 @@
 //! The rounds in which a trial's rank grows.
 
 use super::anneal::anneal;
-use super::blend::checkerboard_patches;
+use super::checkerboard::checkerboard_patches;
 use super::cut::cut_blocks;
 use super::outdone::is_outdone;
 use super::trial::Trial;

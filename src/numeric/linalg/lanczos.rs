@@ -22,7 +22,7 @@ pub struct Search {
 }
 
 impl Search {
-    /// A fixed number of steps.
+    /// To about 1%, or for as many `steps` as there are.
     pub fn rough(count: usize, steps: usize, seed: u64) -> Self {
         Self {
             count,

@@ -1,11 +1,11 @@
 //! Blocks and their members, from a source or from a stored model.
 
-use super::request::fit_if_any;
+use super::report::fit_if_any;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Kept, array};
-use crate::pg::error::notice;
 use crate::pg::ids::Ids;
 use crate::pg::input::Matrix;
+use crate::pg::notices::notice;
 use crate::pg::output::{Rows, fields};
 use crate::pg::settings;
 use crate::pg::store::{Recipe, Stored};

@@ -1,18 +1,20 @@
 //! `targeted_complete`.
 
-use super::request::fit_if_any;
+use super::report::fit_if_any;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
-use crate::pg::error::{Code, Result, SqlError, notice};
+use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::Ids;
 use crate::pg::input::Matrix;
+use crate::pg::notices::notice;
 use crate::pg::output::{Field, IntoField, Rows, fields};
 use crate::pg::packed::{Packed, Texts};
+use crate::pg::progress::Reporter;
 use crate::pg::query::Mode;
 use crate::pg::settings;
 use crate::pg::source::Source;
 use crate::pg::store::Recipe;
-use crate::pg::workers::{self, Reporter};
+use crate::pg::workers;
 use hashbrown::HashMap;
 use mc_core::model::{Estimate, Model, Profile, WholeRows};
 use mc_core::plan::Purpose;

@@ -1,8 +1,9 @@
 //! `targeted_evaluate` and its variants.
 
 use crate::pg::call::{Call, Returned};
-use crate::pg::error::{Result, SqlError, counted, notice};
+use crate::pg::error::{Result, SqlError};
 use crate::pg::input::Matrix;
+use crate::pg::notices::{counted, notice};
 use crate::pg::output::{Rows, fields};
 use crate::pg::store::Recipe;
 use crate::pg::workers;

@@ -2,11 +2,12 @@
 
 use super::fit_table;
 use super::inspect::summary;
-use super::request::{report_empty_lines, report_on};
+use super::report::{report_empty_lines, report_on};
 use crate::pg::call::{Call, Returned};
-use crate::pg::error::{Result, notice, remark, warning};
+use crate::pg::error::Result;
 use crate::pg::ids::IdList;
 use crate::pg::input::{Input, Matrix, Roles, empty_source};
+use crate::pg::notices::{notice, remark, warning};
 use crate::pg::store::{ModelTable, Recipe, Retirement, RowSource, Stored};
 use crate::pg::{environment, session, shards, snapshot, workers};
 use mc_core::model::Seen;

@@ -1,7 +1,8 @@
 //! `targeted_impute`.
 
 use crate::pg::call::{Call, Returned};
-use crate::pg::error::{Result, counted, notice};
+use crate::pg::error::Result;
+use crate::pg::notices::{counted, notice};
 use crate::pg::output::Rows;
 use crate::pg::query::Row;
 use crate::pg::store::{Recipe, TableArguments};

@@ -11,6 +11,7 @@ mod inspect;
 mod plot;
 mod predict;
 mod recommend;
+mod report;
 mod request;
 mod segments;
 mod similar;

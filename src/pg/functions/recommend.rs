@@ -2,7 +2,8 @@
 
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Kept, Value};
-use crate::pg::error::{Code, Result, SqlError, counted, notice};
+use crate::pg::error::{Code, Result, SqlError};
+use crate::pg::notices::{counted, notice};
 use crate::pg::output::{IntoField, Rows, fields};
 use crate::pg::query::Mode;
 use crate::pg::source::Source;

@@ -1,9 +1,10 @@
 //! Segments and their traits, from a source or from a stored model.
 
-use super::request::report_on;
+use super::report::report_on;
 use crate::pg::call::{Call, Returned};
-use crate::pg::error::{Code, Result, SqlError, counted, notice};
+use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::Ids;
+use crate::pg::notices::{counted, notice};
 use crate::pg::output::{IntoField, Rows, fields};
 use crate::pg::store::{self, Recipe, Stored};
 use crate::pg::workers;

@@ -1,7 +1,7 @@
 //! `targeted_similar`.
 
 use crate::pg::call::{Call, Returned};
-use crate::pg::error::notice;
+use crate::pg::notices::notice;
 use crate::pg::output::{Rows, fields};
 use crate::pg::{store, text};
 

@@ -2,8 +2,10 @@
 
 use super::meter::Meter;
 use crate::pg::datum::Value;
-use crate::pg::error::{Code, Result, SqlError, counted, notice};
+use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::Ids;
+use crate::pg::memory;
+use crate::pg::notices::{counted, notice};
 use crate::pg::query::{Column, Mode};
 use crate::pg::source::Source;
 use crate::pg::{text, workers};
@@ -90,7 +92,7 @@ impl<'a> Table<'a> {
                 .for_each(|(k, value)| table.add(k, line, value));
             Ok(())
         })?;
-        workers::require_memory(ids.bytes() + table.bytes, 0)?;
+        memory::require_memory(ids.bytes() + table.bytes, 0)?;
         if strangers > 0 {
             notice(
                 format!(

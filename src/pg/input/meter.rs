@@ -1,8 +1,10 @@
 //! Watches a scan's memory and reports its progress.
 
-use crate::pg::error::{Result, counted};
+use crate::pg::error::Result;
+use crate::pg::memory;
+use crate::pg::notices::counted;
+use crate::pg::progress::Reporter;
 use crate::pg::settings;
-use crate::pg::workers::{self, Reporter};
 use mc_numeric::control::Halt;
 use std::time::{Duration, Instant};
 
@@ -58,7 +60,7 @@ impl Meter {
                 Ok(())
             }
             // Growing the lists of ids may double them.
-            None => workers::require_memory(0, id_bytes),
+            None => memory::require_memory(0, id_bytes),
         }
     }
 }

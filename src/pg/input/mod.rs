@@ -12,11 +12,13 @@ pub use roles::Roles;
 pub use scan::{CellReader, cell_name};
 pub use scanned::Scanned;
 
-use super::error::{Code, Result, SqlError, notice, remark};
+use super::error::{Code, Result, SqlError};
 use super::ids::{IdKind, Ids};
+use super::memory::TrimOnDrop;
+use super::notices::{notice, remark};
 use super::query::Mode;
 use super::source::Source;
-use super::workers::{self, TrimOnDrop};
+use super::workers;
 use mc_core::options::Options;
 use mc_core::schema::{Dataset, Declared, Reading, Tally, suspected_code, suspected_events};
 use mc_core::targeted::budget;

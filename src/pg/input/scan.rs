@@ -6,10 +6,11 @@ use super::scanned::Scanned;
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::{IdKind, Ids};
+use crate::pg::memory;
 use crate::pg::query::Row;
 use crate::pg::source::Source;
+use crate::pg::text;
 use crate::pg::values::ValueReader;
-use crate::pg::{text, workers};
 use mc_core::number::is_missing;
 use mc_core::options::Options;
 use mc_core::schema::{Declared, NO_TIME, Tally, Untidy};
@@ -193,6 +194,6 @@ impl<'a, T: Scanned> Scan<'a, T> {
             self.triples.count() + self.meter.skipped(),
             self.declared.events(self.reader.options, self.only_ones).value,
         );
-        workers::require_memory(need, self.ids.rows.bytes() + self.ids.cols.bytes())
+        memory::require_memory(need, self.ids.rows.bytes() + self.ids.cols.bytes())
     }
 }

@@ -1,7 +1,7 @@
 //! Tells the user what was untidy about a source.
 
-use crate::pg::error::{counted, notice};
 use crate::pg::ids::Ids;
+use crate::pg::notices::{counted, notice};
 use crate::pg::text;
 use crate::pg::workers::check_for_interrupts;
 use hashbrown::{DefaultHashBuilder, HashMap};

@@ -8,6 +8,7 @@ use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::{IdKind, Ids};
 use crate::pg::input::{Input, Meter, Scanned, cell_name, unmergeable};
+use crate::pg::memory;
 use crate::pg::values::ValueReader;
 use crate::pg::{text, workers};
 use mc_core::number::is_missing;
@@ -131,7 +132,7 @@ unsafe extern "C-unwind" fn forget(token: *mut std::ffi::c_void) {
 
 fn start(call: &Call) -> Result<Box<Gathering>> {
     let bytes = call.required(2, "request")?.bytes();
-    workers::require_memory(
+    memory::require_memory(
         bytes.len().saturating_mul(GROWTH).min(4 * bytes.len() + (64 << 20)),
         bytes.len(),
     )?;
@@ -253,7 +254,7 @@ pub fn reply(call: &Call) -> Returned {
 
 fn answer(gathering: Gathering) -> Returned {
     let id_bytes = gathering.id_bytes();
-    workers::require_memory(2 * id_bytes + gathering.entries.bytes(gathering.meter.skipped()), 0)?;
+    memory::require_memory(2 * id_bytes + gathering.entries.bytes(gathering.meter.skipped()), 0)?;
     let Gathering {
         request,
         entries,

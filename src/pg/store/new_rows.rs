@@ -6,6 +6,7 @@ use crate::pg::datum::Value;
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
 use crate::pg::input::{CellReader, cell_name, unmergeable};
+use crate::pg::memory;
 use crate::pg::query::{Mode, Row};
 use crate::pg::{citus, session, snapshot, text, workers};
 use mc_core::model::{Profile, Seen};
@@ -113,7 +114,7 @@ impl<'a> NewRows<'a> {
             None => self.unknown += 1,
         }
         if self.cells.len() % 4096 == 4095 {
-            workers::require_memory(self.bytes(0), 0)?;
+            memory::require_memory(self.bytes(0), 0)?;
         }
         Ok(())
     }

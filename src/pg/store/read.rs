@@ -5,9 +5,10 @@ use super::{ModelTable, Recipe};
 use crate::pg::datum::{Kept, Value};
 use crate::pg::error::{Result, catch};
 use crate::pg::ids::Ids;
+use crate::pg::memory::require_memory;
 use crate::pg::query::{Mode, Row};
 use crate::pg::scratch::Scratch;
-use crate::pg::workers::{check_for_interrupts, require_memory};
+use crate::pg::workers::check_for_interrupts;
 use crate::pg::{citus, session, snapshot};
 use mc_core::model::codec::{
     Fault, Generation, Place, decode_head, decode_json, decode_links, decode_profile, decode_seen, decode_traits,

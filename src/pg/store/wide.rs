@@ -5,9 +5,11 @@ use super::table::{HEAD, LABEL, LAYOUT, RECIPE, part};
 use super::write::Record;
 use super::{ModelTable, Recipe};
 use crate::pg::datum::Kept;
-use crate::pg::error::{Code, Result, SqlError, megabytes};
+use crate::pg::error::{Code, Result, SqlError};
+use crate::pg::memory::require_memory;
+use crate::pg::notices::megabytes;
 use crate::pg::wide::Layout;
-use crate::pg::workers::{check_for_interrupts, require_memory};
+use crate::pg::workers::check_for_interrupts;
 use mc_core::model::codec::{Fault, Generation, Place, encode_json, encode_packed};
 use mc_core::table::stored::{Directory, Filler, Fitted, Page, TableModel};
 use mc_numeric::matrix::Axis;
@@ -165,7 +167,7 @@ impl WideModel {
     /// Raises a notice, unless this connection has had it. A trigger would else repeat it for every row.
     pub fn say_once(&self, message: String, hint: &str) {
         if self.said.borrow_mut().insert(message.clone()) {
-            crate::pg::error::notice(message, Some(hint));
+            crate::pg::notices::notice(message, Some(hint));
         }
     }
 }

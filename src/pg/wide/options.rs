@@ -1,6 +1,7 @@
 //! The options that apply to a wide table.
 
-use crate::pg::error::{Result, SqlError, notice};
+use crate::pg::error::{Result, SqlError};
+use crate::pg::notices::notice;
 use mc_core::options::{Feedback, Options};
 
 /// What a table is read for.
@@ -14,7 +15,7 @@ pub enum Use {
 
 /// Refuses those that cannot be honoured.
 pub fn parse_options(given: &serde_json::Value, purpose: Use) -> Result<Options> {
-    let options = Options::parse(None, None, given)?;
+    let mut options = Options::parse(None, None, given)?;
     options.check_time()?;
     let for_cells = [
         ("time", options.time.is_some()),
@@ -49,6 +50,7 @@ pub fn parse_options(given: &serde_json::Value, purpose: Use) -> Result<Options>
             Some("Leave it out."),
         );
     }
+    options.sharded = false;
     if purpose == Use::Store && options.steers_the_matrix() {
         return Err(SqlError::invalid_argument(
             "the options steer a low-rank model, which targeted_fit_table does not fit",

@@ -3,8 +3,9 @@
 use super::Template;
 use super::layout::{Coding, Slot, labels, name_hash};
 use crate::pg::datum::Value;
-use crate::pg::error::{Code, Result, SqlError, counted, notice, remark};
+use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::{IdKind, Ids};
+use crate::pg::notices::{counted, notice, remark};
 use crate::pg::source::Source;
 use mc_core::options::{Method, Options, Ordered};
 use mc_core::schema;

@@ -3,10 +3,10 @@
 use super::{Field, Ordering, Selection, Template, Use};
 use crate::pg::error::Result;
 use crate::pg::input::Meter;
+use crate::pg::memory;
 use crate::pg::query::{Mode, Row};
 use crate::pg::source::Source;
 use crate::pg::store::TableArguments;
-use crate::pg::workers;
 use mc_core::options::Options;
 use mc_core::table;
 
@@ -62,7 +62,7 @@ impl<'a> Reading<'a> {
                 .iter_mut()
                 .try_for_each(|field| field.push(row.get(places[field.column]), &options.missing))
         })?;
-        workers::require_memory(
+        memory::require_memory(
             reading.id_bytes() + table::first_need(reading.records + meter.skipped(), width),
             0,
         )?;

@@ -2,7 +2,8 @@
 
 use super::field::LeftOut;
 use super::{Field, Ordering, Template, Use};
-use crate::pg::error::{Code, Result, SqlError, notice};
+use crate::pg::error::{Code, Result, SqlError};
+use crate::pg::notices::notice;
 use crate::pg::source::Source;
 use std::collections::BTreeMap;
 

@@ -10,10 +10,11 @@ use super::stale;
 use crate::pg::datum::{Kept, Value};
 use crate::pg::error::Result;
 use crate::pg::ids::Ids;
+use crate::pg::memory;
 use crate::pg::store::read::{EQUALS, WholeAxis};
 use crate::pg::store::table::UPDATED;
 use crate::pg::store::{Opened, Stored};
-use crate::pg::{session, settings, workers};
+use crate::pg::{session, settings};
 use mc_core::model::codec::Place;
 use mc_numeric::matrix::Axis;
 use std::rc::Rc;
@@ -145,7 +146,7 @@ impl UpdateCache {
         let mut decoded = Vec::with_capacity(RECORDS_PER_RUN);
         let mut add_all = |decoded: &mut Vec<Decoded>| {
             decoded.drain(..).for_each(|record| self.add(stored, record));
-            workers::require_within_limit(self.bytes())
+            memory::require_within_limit(self.bytes())
         };
         stored
             .table

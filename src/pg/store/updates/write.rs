@@ -2,8 +2,9 @@
 
 use super::record::{Content, Found, Placer};
 use super::{journal, repeats};
-use crate::pg::error::{Code, Result, SqlError, counted, warning};
+use crate::pg::error::{Code, Result, SqlError};
 use crate::pg::ids::Ids;
+use crate::pg::notices::{counted, warning};
 use crate::pg::query::Mode;
 use crate::pg::store::heap::Tid;
 use crate::pg::store::new_rows::NewRows;

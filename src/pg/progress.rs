@@ -1,0 +1,81 @@
+//! Shows what a long call is doing.
+
+use super::notices::notice;
+use super::settings;
+use mc_numeric::control::Progress;
+use pgrx::pg_sys;
+use std::ffi::CStr;
+use std::time::Instant;
+
+/// Says how a long call is getting on: in notices, at the interval that `targeted_mc.progress` sets, and to other
+/// connections, by the phase in `pg_stat_activity.application_name`.
+pub struct Reporter {
+    last: Instant,
+    shown: &'static str,
+}
+
+impl Reporter {
+    pub fn start() -> Self {
+        Self {
+            last: Instant::now(),
+            shown: "",
+        }
+    }
+
+    /// As [`Self::tick`], when other work may have shown its own phase since the last.
+    pub fn resume(&mut self, phase: &'static str, detail: impl FnOnce() -> String) {
+        self.shown = "";
+        self.tick(phase, detail);
+    }
+
+    pub fn tick(&mut self, phase: &'static str, detail: impl FnOnce() -> String) {
+        if std::mem::replace(&mut self.shown, phase) != phase {
+            show_phase(Some(phase));
+        }
+        if settings::progress().is_some_and(|interval| self.last.elapsed() >= interval) {
+            notice(format!("targeted_mc: {phase}, {}", detail()), None);
+            self.last = Instant::now();
+        }
+    }
+}
+
+impl Drop for Reporter {
+    fn drop(&mut self) {
+        show_phase(None);
+    }
+}
+
+/// Puts the phase after the connection's own name, in what other connections see. The setting itself is not changed.
+fn show_phase(phase: Option<&str>) {
+    /// A longer name would push the phase out of the 63 bytes that are shown.
+    const LONGEST_NAME: usize = 22;
+    // This also runs while an error unwinds, and it cannot fail, so it needs none of pgrx's handling.
+    unsafe extern "C" {
+        fn pgstat_report_appname(name: *const std::ffi::c_char);
+    }
+    // SAFETY: the setting is null or a terminated string.
+    let own = unsafe {
+        pg_sys::application_name
+            .as_ref()
+            .map_or(&[][..], |name| CStr::from_ptr(name).to_bytes())
+    };
+    let shown = match phase {
+        Some(phase) => [
+            &own[..own.len().min(LONGEST_NAME)],
+            b" [targeted_mc: ",
+            phase.as_bytes(),
+            b"]\0",
+        ]
+        .concat(),
+        None => [own, b"\0"].concat(),
+    };
+    // SAFETY: takes a terminated string, and copies it.
+    unsafe { pgstat_report_appname(shown.as_ptr().cast()) };
+}
+
+pub(super) fn describe(Progress { iteration, error, .. }: Progress) -> String {
+    format!(
+        "iteration {iteration}{}",
+        error.map_or(String::new(), |error| format!(", relative error {error:.3e}"))
+    )
+}
