@@ -1,6 +1,7 @@
 //! Memory for what PostgreSQL allocates during one step of a long loop.
 
 use super::error::Result;
+use super::workers::check_for_interrupts;
 use pgrx::pg_sys;
 
 /// A child of the current context. Unless it is freed, as after an error, it ends with that.
@@ -37,6 +38,20 @@ impl Scratch {
         scratch.run(step)?;
         scratch.free();
         Ok(())
+    }
+
+    /// Runs a step for each item, with a check for a cancel. What `make` gives must not point into PostgreSQL's memory.
+    pub fn map<I, T>(items: impl Iterator<Item = I>, mut make: impl FnMut(I) -> T) -> Result<Vec<T>> {
+        let (mut all, scratch) = (Vec::with_capacity(items.size_hint().0), Self::new());
+        for item in items {
+            check_for_interrupts();
+            scratch.run(|| {
+                all.push(make(item));
+                Ok(())
+            })?;
+        }
+        scratch.free();
+        Ok(all)
     }
 
     pub fn free(self) {

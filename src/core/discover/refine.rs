@@ -3,7 +3,7 @@
 use super::parameters::*;
 use super::score::{HeldOut, Refiner, Score, Standard};
 use crate::complete::bayes::{Features, Outcome, Solver, weakest_signal};
-use crate::model::{Block, Factors, Rejection};
+use crate::model::{Block, Rejection};
 use crate::plan::LOW_START;
 use mc_numeric::control::reserve;
 use mc_numeric::linalg::orthonormal;
@@ -88,7 +88,7 @@ impl Refiner<'_> {
         held_out: &HeldOut,
         (allowance, if_likely_cut): (u64, u64),
     ) -> (Result<Refined, Rejection>, u64) {
-        let blank = Block::new(seed.clone(), Factors::blank(seed.size(), 1.0), seed.map(|_| Vec::new()));
+        let blank = Block::unfitted(seed.clone(), seed.map(|_| Vec::new()));
         let mut attempt = Attempt::new(blank, FIRST_RANK.min(self.most_rank()), true);
         let (mut clearest, mut reason): (Option<Refined>, _) = (None, Rejection::LowScore);
         for round in 0..MOST_ROUNDS {

@@ -4,7 +4,7 @@
 //! Holes that fall at random need nothing of this: a hidden cell then has as many holes around it as a real one has.
 
 use crate::schema::{Dataset, Grid, Schema};
-use mc_numeric::control::{checkpoint, reserve};
+use mc_numeric::control::checkpoint;
 use mc_numeric::matrix::{Axis, Csr};
 use mc_numeric::random::HashSplit;
 use std::cmp::Reverse;
@@ -209,11 +209,7 @@ impl Gaps {
             .iter_mut()
             .for_each(|leader| leader.1 = leader.1.min(1.0 - LEAST_SINGLE));
         let stretches = match schema.order.value {
-            Some(Axis::Row) => {
-                let _memory = reserve(data.cells.cells() * 12);
-                stretches(&data.cells.transposed(), &positions, seed)
-            }
-            Some(Axis::Col) => stretches(&data.cells, &positions, seed),
+            Some(axis) => stretches(&data.cells.along(axis.other()), &positions, seed),
             None => Vec::new(),
         };
         (!stretches.is_empty() || leaders.iter().any(|leader| leader.1 > 0.0)).then_some(Self {

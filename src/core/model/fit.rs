@@ -15,6 +15,12 @@ pub struct Block {
 }
 
 impl Block {
+    /// With members, and as yet no model.
+    pub fn unfitted(region: Region, scores: Pair<Vec<f32>>) -> Self {
+        let factors = Factors::blank(region.size(), 1.0);
+        Self::new(region, factors, scores)
+    }
+
     /// With nothing yet measured.
     pub fn new(region: Region, factors: Factors, scores: Pair<Vec<f32>>) -> Self {
         let loadings = region.map(|members| vec![0.0; members.len()]);

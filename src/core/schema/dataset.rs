@@ -2,7 +2,6 @@
 
 use super::{Declared, History};
 use crate::features::Categories;
-use mc_numeric::control::reserve;
 use mc_numeric::matrix::{Axis, Csr, Pair, Region};
 use mc_numeric::random::HashSplit;
 use ndarray::Array2;
@@ -179,7 +178,6 @@ impl Dataset {
 
 /// Computes something from the values of each line of `axis`, given the cells by row.
 pub fn per_line<T: Send>(cells: &Csr<f64>, axis: Axis, compute: impl Fn(&[f64]) -> T + Sync) -> Vec<T> {
-    let by_column = (axis == Axis::Col).then(|| (reserve(cells.cells() * 12), cells.transposed()));
-    let lines = by_column.as_ref().map_or(cells, |(_, lines)| lines);
+    let lines = cells.along(axis);
     lines.per_line(|line| compute(lines.line(line).1))
 }

@@ -2,8 +2,8 @@
 
 use crate::model::{Model, Trait};
 use crate::schema::Dataset;
-use mc_numeric::control::{checkpoint, reserve};
-use mc_numeric::matrix::Axis;
+use mc_numeric::control::checkpoint;
+use mc_numeric::matrix::{Axis, Csr};
 use mc_numeric::parallel;
 
 /// How many are kept for each segment.
@@ -87,8 +87,7 @@ pub fn traits(model: &Model, data: &Dataset, axis: Axis) -> Vec<Trait> {
         }
     };
     let levels: Vec<f64> = members.iter().map(level).collect();
-    let by_column = (axis == Axis::Row).then(|| (reserve(data.cells.cells() * 12), data.cells.transposed()));
-    let lines = by_column.as_ref().map_or(&data.cells, |(_, lines)| lines);
+    let lines: &Csr<f64> = &data.cells.along(axis.other());
     let keep_strongest = |found: &mut Vec<(f64, Trait)>| {
         found.sort_by(|a, b| a.1.segment.cmp(&b.1.segment).then(b.0.total_cmp(&a.0)));
         *found = found

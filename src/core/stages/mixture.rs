@@ -54,8 +54,7 @@ impl Stage for Mixture {
     fn fit(training: &Training) -> Option<Fitted<Self>> {
         enter_phase("fitting local models");
         let (axis, cells) = (training.plan.records.ok()?, &training.cells.standard);
-        let by_column = (axis == Axis::Col).then(|| cells.transposed());
-        let records = by_column.as_ref().unwrap_or(cells);
+        let records = &cells.along(axis);
         let mut settings = Settings::new(training.plan.starts, training.seed);
         let _memory = reserve(settings.bytes(records.width()));
         if training.is_probe {
@@ -63,7 +62,7 @@ impl Stage for Mixture {
             settings.most_work /= 16;
         }
         let mut starts = Mixtures::fit(records, settings).gaussians();
-        let cols = by_column.map(|records| condition(&std::mem::take(&mut starts), &records));
+        let cols = (axis == Axis::Col).then(|| condition(&std::mem::take(&mut starts), records));
         Some(Fitted {
             stage: Self { axis, starts },
             lines: Pair::oriented(Axis::Col, cols.unwrap_or_default(), Vec::new()),

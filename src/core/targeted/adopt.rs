@@ -5,7 +5,6 @@ use super::problem::Problem;
 use super::trial::Trial;
 use crate::discover::parameters::{AGREEMENT, PROOF};
 use crate::discover::support::Verdict;
-use crate::holdout::Fold;
 use crate::model::{Block, Fit, Role, cover};
 use crate::plan::Purpose;
 use mc_numeric::control::enter_phase;
@@ -14,10 +13,7 @@ use mc_numeric::matrix::{Observed, Region};
 /// Gives each of the `fit`'s blocks at the places `new` a model, and the role that held-out cells support.
 fn judge(problem: &Problem, fit: &mut Fit, new: &[usize]) {
     let (options, rough) = (problem.options, problem.plan.background.rough);
-    let mut trial = Trial::start(
-        problem,
-        Fold::first(problem.data, &problem.schema, problem.plan.judging.share, options),
-    );
+    let mut trial = Trial::start(problem, problem.first_fold());
     let mut cuts: Vec<Block> = fit
         .blocks
         .iter()

@@ -69,7 +69,7 @@ fn groups(trial: &Trial, count: usize) -> Vec<Block> {
     let cut = trial.fit.blocks.len();
     for pattern in 0..patterns.count() {
         let Group { region, scores } = patterns.group(pattern, &trial.problem.barred(&blocks));
-        let block = Block::new(region.clone(), Factors::blank(region.size(), 1.0), scores);
+        let block = Block::unfitted(region.clone(), scores);
         if region.size().shorter() >= 2 && is_distinct(trial, &block, &blocks) {
             blocks.push(block);
         }

@@ -3,7 +3,7 @@
 use super::assemble;
 use super::blend::own_model;
 use super::trial::Trial;
-use crate::model::{Block, Factors, best_matches};
+use crate::model::{Block, best_matches};
 use crate::options::MOST_SEGMENTS;
 use crate::segments::{Completed, checkerboard};
 use mc_numeric::control::checkpoint;
@@ -62,11 +62,7 @@ fn patches(trial: &Trial, wanted: usize, count: usize) -> Option<Vec<Block>> {
             rows: clusters[rows].rows.clone(),
             cols: clusters[cols].cols.clone(),
         };
-        let mut block = Block::new(
-            region.clone(),
-            Factors::blank(region.size(), 1.0),
-            region.map(|members| vec![1.0; members.len()]),
-        );
+        let mut block = Block::unfitted(region.clone(), region.map(|members| vec![1.0; members.len()]));
         block.factors = own_model(trial, &block);
         block
     };

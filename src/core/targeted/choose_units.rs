@@ -6,7 +6,6 @@ use super::problem::Problem;
 use super::trial::Trial;
 use super::validate::{HeldOutCell, validate};
 use crate::comparison::Comparison;
-use crate::holdout::Fold;
 use crate::options::{Effort, Method, Options};
 use crate::plan::Purpose;
 use crate::plan::thresholds::{PILOT_CELLS, SMALL_TABLE};
@@ -104,8 +103,7 @@ impl UnitSearch<'_> {
     }
 
     fn run(whole: &Problem) -> Pilot {
-        let fold = Fold::first(whole.data, &whole.schema, whole.plan.judging.share, whole.options);
-        let fold = fold.reshuffled("pilot", whole.options);
+        let fold = whole.first_fold().reshuffled("pilot", whole.options);
         let problem = whole.on_fold(&fold);
         let mut trial = Trial::start(&problem, fold);
         grow(&mut trial, false);

@@ -6,7 +6,7 @@ use super::problem::Problem;
 use super::trial::Trial;
 use crate::complete::bayes::Solver;
 use crate::holdout::Fold;
-use crate::model::{Block, Factors, Fit, Role};
+use crate::model::{Block, Fit, Role};
 use crate::plan::StoppingRule;
 use crate::survey::{Forecast, Forecasts, Null};
 use mc_numeric::control::reserve;
@@ -59,11 +59,11 @@ pub fn null(problem: &Problem, fit: &Fit) -> Null {
 /// block is off all around it, and its errors there would outweigh a real block.
 pub fn null_for_search(problem: &Problem, fit: &Fit, suspects: &[Region]) -> Null {
     let as_cut = |region: &Region| {
-        let mut block = Block::new(region.clone(), Factors::blank(region.size(), 1.0), Pair::default());
+        let mut block = Block::unfitted(region.clone(), Pair::default());
         block.traits.role = Role::Cut;
         block
     };
-    let mut trial = Trial::start(problem, Fold::of_single_cells(0.0, "trial", problem.options));
+    let mut trial = Trial::on_all_cells(problem);
     trial.fit.background = fit.background.clone();
     trial.set_cuts(suspects.iter().map(as_cut).collect());
     grow(&mut trial, false);

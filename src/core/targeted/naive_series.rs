@@ -26,8 +26,7 @@ impl NaiveSeries {
     pub fn new(data: &Dataset, axis: Axis) -> Self {
         let _memory = reserve(data.cells.cells() * 4 * size_of::<(f64, f64)>());
         let coordinates = data.coordinates_or_places(axis).into_owned();
-        let by_column = (axis == Axis::Row).then(|| data.cells.transposed());
-        let series = by_column.as_ref().unwrap_or(&data.cells);
+        let series = &data.cells.along(axis.other());
         let readings = Readings::of_lines(series, &coordinates);
         Self {
             axis,

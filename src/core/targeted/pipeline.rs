@@ -8,7 +8,6 @@ use super::validate::validate;
 use super::with_stages::attach;
 use super::{assemble, blend, budget, events, finish, grow, published, review};
 use crate::discover::groups::admit;
-use crate::holdout::Fold;
 use crate::model::{Fit, Model, OldNumbers, SearchLog, Validation, Values};
 use crate::options::{Method, Options};
 use crate::plan::Purpose;
@@ -89,12 +88,7 @@ impl Choices {
 
 /// Makes every choice on a trial, and carries its fit on to all the cells. The units are calibrated on the way.
 fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
-    let fold = Fold::first(
-        problem.data,
-        &problem.schema,
-        problem.plan.judging.share,
-        problem.options,
-    );
+    let fold = problem.first_fold();
     let on_fold = problem.on_fold(&fold);
     let mut trial = Trial::start(&on_fold, fold);
     grow::grow(&mut trial, true);
@@ -138,7 +132,7 @@ fn from_scratch(problem: &mut Problem) -> (Fit, Choices) {
         search,
     };
     if starts_afresh {
-        let mut afresh = Trial::start(problem, Fold::of_single_cells(0.0, "trial", problem.options));
+        let mut afresh = Trial::on_all_cells(problem);
         grow::grow(&mut afresh, false);
         fit.background = afresh.into_parts().0.background;
     }

@@ -71,7 +71,12 @@ impl<'a> Problem<'a> {
         result
     }
 
-    /// The same, in the units that the training cells of `fold` alone would give.
+    /// The cells that judge a trial.
+    pub fn first_fold(&self) -> Fold {
+        Fold::first(self.data, &self.schema, self.plan.judging.share, self.options)
+    }
+
+    /// The same problem, in the units that the training cells of `fold` alone would give.
     pub fn on_fold(&self, fold: &Fold) -> Self {
         let training = self.data.cells.filter(|row, col, _| !fold.hides(row, col));
         let units = self.units.learned_from(&training, self.options.clip());

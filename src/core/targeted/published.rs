@@ -83,7 +83,7 @@ fn discover(problem: &Problem) -> Vec<Block> {
         if region.size().shorter() == 0 || repeats || (options.blocks.is_none() && !supported) {
             break;
         }
-        let mut block = Block::new(region.clone(), Factors::blank(region.size(), 1.0), split.scores());
+        let mut block = Block::unfitted(region.clone(), split.scores());
         block.traits.number = blocks.len() as u32 + 1;
         block.traits.delta = Some(split.delta);
         block.traits.role = if supported { Role::Cut } else { Role::Forced };

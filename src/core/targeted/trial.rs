@@ -73,6 +73,11 @@ impl<'a> Trial<'a> {
         }
     }
 
+    /// One that holds no cell out, for its way of growing a background.
+    pub fn on_all_cells(problem: &'a Problem) -> Self {
+        Self::start(problem, Fold::of_single_cells(0.0, "trial", problem.options))
+    }
+
     /// Gives up the training cells, once the fit is final, to make room for the stages.
     pub fn free_training(&mut self) {
         self.training = Observed::from_rows(Csr::collect(0, 0, |_| std::iter::empty()));

@@ -1,5 +1,6 @@
 //! The observed cells, by row and by column, and parts of them.
 
+mod along;
 mod axis;
 mod csr;
 mod observed;

@@ -8,7 +8,7 @@ use mc_core::model::{Head, Model};
 use mc_core::options::{Method, Options};
 use mc_core::plan::Purpose;
 use mc_core::schema::Remark;
-use mc_core::targeted::{self};
+use mc_core::targeted;
 use mc_numeric::matrix::Axis;
 
 /// `None`, with a notice, if there is no cell to fit.

@@ -1,4 +1,4 @@
-//! The arguments that every fitting function shares, and the notices that follow a fit.
+//! The arguments that every fitting function shares.
 
 use crate::pg::call::Call;
 use crate::pg::datum::Value;

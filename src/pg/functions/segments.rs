@@ -11,7 +11,7 @@ use crate::pg::workers;
 use mc_core::model::{Profile, Segments};
 use mc_core::options::MOST_SEGMENTS;
 use mc_core::plan::Purpose;
-use mc_core::targeted::{self};
+use mc_core::targeted;
 use mc_numeric::matrix::Axis;
 
 fn put_members(rows: &mut Rows, profiles: &[Profile], ids: &Ids) {

@@ -45,17 +45,8 @@ impl IdList {
 
     /// From [`super::Ids::portable_texts`]. It also gives the number of each.
     pub fn read<'a>(kind: IdKind, texts: impl Iterator<Item = &'a str>) -> Result<(Self, Vec<u32>)> {
-        let (mut given, scratch) = (Vec::new(), Scratch::new());
-        environment::with_settings(&environment::PORTABLE_TEXT, || {
-            for form in texts {
-                check_for_interrupts();
-                scratch.run(|| {
-                    given.push(Kept::new(kind.stored.input(&text::to_server(form))));
-                    Ok(())
-                })?;
-            }
-            Ok(())
-        })?;
+        let id_of = |form: &str| Kept::new(kind.stored.input(&text::to_server(form)));
+        let given = environment::with_settings(&environment::PORTABLE_TEXT, || Scratch::map(texts, id_of))?;
         let mut values = Vec::with_capacity(given.len());
         let numbers = number_in_order(
             kind,

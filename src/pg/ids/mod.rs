@@ -282,19 +282,8 @@ impl Ids {
 
     /// In forms that any server reads back as the same ids, whatever its settings.
     pub fn portable_texts(&self) -> Result<Vec<String>> {
-        environment::with_settings(&environment::PORTABLE_TEXT, || self.output_texts())
-    }
-
-    fn output_texts(&self) -> Result<Vec<String>> {
-        let (mut texts, scratch) = (Vec::with_capacity(self.count()), Scratch::new());
-        for number in 0..self.count() {
-            check_for_interrupts();
-            scratch.run(|| {
-                texts.push(text::from_server(&self.get(number).output()).into_owned());
-                Ok(())
-            })?;
-        }
-        Ok(texts)
+        let text_of = |number: usize| text::from_server(&self.get(number).output()).into_owned();
+        environment::with_settings(&environment::PORTABLE_TEXT, || Scratch::map(0..self.count(), text_of))
     }
 
     pub fn texts(&self) -> Vec<Kept> {

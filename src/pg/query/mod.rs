@@ -100,6 +100,24 @@ pub fn execute(sql: &str) -> Result<()> {
     prepared(sql, &[], Mode::Volatile, |statement| statement.execute(&[]))
 }
 
+/// What `read` makes of each row of a query, where it makes something. Each argument comes with its type.
+pub fn collect<T>(
+    sql: &str,
+    arguments: &[(Oid, Datum)],
+    mode: Mode,
+    mut read: impl FnMut(&Row) -> Option<T>,
+) -> Result<Vec<T>> {
+    let (types, datums): (Vec<Oid>, Vec<_>) = arguments.iter().map(|&(kind, datum)| (kind, Some(datum))).unzip();
+    let mut all = Vec::new();
+    prepared(sql, &types, mode, |query| {
+        query.stream(&datums, |row| {
+            all.extend(read(row));
+            Ok(())
+        })
+    })?;
+    Ok(all)
+}
+
 fn succeeded(status: i32) -> Result<()> {
     let failure = || {
         SqlError::new(

@@ -12,7 +12,7 @@ pub use pushdown::install_planner_hook;
 
 use super::datum::Value;
 use super::error::{Code, Result, SqlError};
-use super::query::{Mode, prepared};
+use super::query::{Mode, collect};
 use super::session;
 use mc_core::sharded::Shards;
 
@@ -25,13 +25,7 @@ trait Engine: Shards<SqlError> {
 /// One of this extension's functions, with its schema.
 fn qualified(function: &str) -> Result<String> {
     let sql = "SELECT extnamespace FROM pg_catalog.pg_extension WHERE extname OPERATOR(pg_catalog.=) 'targeted_mc'";
-    let mut schema = None;
-    prepared(sql, &[], Mode::Stable, |query| {
-        query.stream(&[], |row| {
-            schema = row.get(0).map(Value::oid);
-            Ok(())
-        })
-    })?;
+    let schema = collect(sql, &[], Mode::Stable, |row| row.get(0).map(Value::oid))?.pop();
     Ok(format!(
         "{}.{function}",
         session::schema_name(schema.unwrap_or_default())

@@ -3,7 +3,7 @@
 use super::aggregate::AGGREGATE;
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
-use crate::pg::query::{Column, Mode, prepared};
+use crate::pg::query::{Column, Mode, collect};
 use crate::pg::text;
 use pgrx::pg_sys::{self, Oid};
 use std::cell::Cell;
@@ -146,12 +146,5 @@ impl Server {
 
 /// The first column of a query, as text.
 fn lines(sql: &str) -> Result<Vec<String>> {
-    let mut lines = Vec::new();
-    prepared(sql, &[], Mode::Volatile, |query| {
-        query.stream(&[], |row| {
-            lines.extend(row.get(0).map(Value::string));
-            Ok(())
-        })
-    })?;
-    Ok(lines)
+    collect(sql, &[], Mode::Volatile, |row| row.get(0).map(Value::string))
 }

@@ -3,7 +3,7 @@
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError, catch};
 use crate::pg::ids::IdKind;
-use crate::pg::query::{Mode, Planning, Prepared, columns_of, execute, kept, prepared};
+use crate::pg::query::{Mode, Planning, Prepared, collect, columns_of, execute, kept};
 use crate::pg::source::parse_name;
 use crate::pg::{citus, session, text};
 use mc_core::model::codec::{FORMAT, Fault, Place};
@@ -235,15 +235,10 @@ impl ModelTable {
                  pg_catalog.aclexplode(grants)
             WHERE oid OPERATOR(pg_catalog.=) $1 AND grantee OPERATOR(pg_catalog.<>) relowner
               AND privilege_type OPERATOR(pg_catalog.=) ANY ('{INSERT,UPDATE,DELETE,TRUNCATE,TRIGGER}')";
-        let mut roles = Vec::new();
-        prepared(sql, &[pg_sys::OIDOID], Mode::Volatile, |query| {
-            query.stream(&[Some(self.oid.into())], |row| {
-                let name = row.get(1).filter(|role| role.datum.value() != 0);
-                roles.push(name.map_or("PUBLIC".into(), Value::string));
-                Ok(())
-            })
-        })?;
-        Ok(roles)
+        collect(sql, &[(pg_sys::OIDOID, self.oid.into())], Mode::Volatile, |row| {
+            let name = row.get(1).filter(|role| role.datum.value() != 0);
+            Some(name.map_or("PUBLIC".into(), Value::string))
+        })
     }
 
     /// Opens the table for its owner alone, and takes a lock of this `mode`, which does not hold readers up.

@@ -44,16 +44,9 @@ pub fn name_hash(label: String) -> u64 {
 
 /// What `make` gives for the labels of the ids with these `numbers`. The number after the last stands for NULL.
 pub fn labels<T>(ids: &Ids, numbers: impl Iterator<Item = usize>, make: impl Fn(String) -> T) -> Result<Vec<T>> {
-    let (mut all, scratch) = (Vec::new(), Scratch::new());
-    for number in numbers {
-        workers::check_for_interrupts();
-        scratch.run(|| {
-            all.push(make(label((number < ids.count()).then(|| ids.get(number)))));
-            Ok(())
-        })?;
-    }
-    scratch.free();
-    Ok(all)
+    Scratch::map(numbers, |number| {
+        make(label((number < ids.count()).then(|| ids.get(number))))
+    })
 }
 
 /// The category of a type, with enums among the strings.

@@ -108,8 +108,7 @@ impl Stage for Series {
     fn fit(training: &Training) -> Option<Fitted<Self>> {
         enter_phase("filling series");
         let (axis, cells) = (training.schema.order.value?, &training.cells);
-        let by_column = (axis == Axis::Row).then(|| cells.standard.transposed());
-        let series = by_column.as_ref().unwrap_or(&cells.standard);
+        let series = &cells.standard.along(axis.other());
         let coordinates = cells.data.coordinates_or_places(axis);
         let gridded = Gridded::new(series, axis, &coordinates)?;
         let mut moments: Vec<Moment> = coordinates
