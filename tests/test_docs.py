@@ -11,7 +11,18 @@ from helpers import column, copy_by_dump, rows, wait_until
 from tools.database import connect, scalar
 from tools.server import ROOT, running
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs/recipes").glob("*.md"))]
+RECIPES = sorted((ROOT / "docs/recipes").glob("*.md"))
+PAGES = [ROOT / "README.md", *RECIPES]
+CSV_RECIPE = ROOT / "docs/recipes/impute.md"
+
+
+def examples(page):
+    """Each block of SQL, with the output that is shown for its last statement, if any."""
+    return re.findall(r"```sql\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.DOTALL)
+
+
+def shown_csv():
+    return re.search(r"```csv\n(.*?)```", CSV_RECIPE.read_text(), re.DOTALL)[1]
 
 
 def check_output(result, shown):
@@ -22,23 +33,35 @@ def check_output(result, shown):
         for cell, value in zip(line, row, strict=True):
             if isinstance(value, float | Decimal):
                 assert float(cell) == pytest.approx(float(value), rel=0.1, abs=0.02)
+            elif isinstance(value, bool):
+                assert cell == "ft"[value]
             elif value is None:
                 assert cell == ""
             else:
                 assert cell.replace('"', "") == ("{" + ",".join(value) + "}" if isinstance(value, list) else str(value))
 
 
+def run_example(db, example, file):
+    """Gives the last statement's result. `file` is the bytes that a \\copy reads."""
+    for statement in filter(str.strip, re.sub(r"(?m)^\\copy .*", r"\g<0>;", example).split(";\n")):
+        if copied := re.fullmatch(r"\\copy (\w+) FROM '\S+' (.*)", statement):
+            with db.cursor().copy(f"COPY {copied[1]} FROM STDIN {copied[2]}") as copy:
+                copy.write(file)
+            continue
+        result = db.execute(statement)
+        if result.description and "job_run_details" not in statement:
+            assert result.rowcount > 0, statement
+    return result
+
+
 def run_page(db, page, with_cron):
     db.execute((ROOT / "demo/ratings.sql").read_text())
-    examples = re.findall(r"```sql\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.DOTALL)
-    assert sum(example.count(";\n") for example, _ in examples) > 3
-    for example, shown in examples:
-        for statement in filter(str.strip, example.split(";\n") if with_cron or "cron." not in example else []):
-            result = db.execute(statement)
-            if result.description and "job_run_details" not in statement:
-                assert result.rowcount > 0, statement
-        if shown:
-            check_output(result, shown)
+    assert sum(example.count(";\n") for example, _ in examples(page)) > 3
+    for example, shown in examples(page):
+        if with_cron or "cron." not in example:
+            result = run_example(db, example, shown_csv().encode("cp1252"))
+            if shown:
+                check_output(result, shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -46,6 +69,42 @@ def test_examples_run(db, page):
     if page.name == "README.md":
         db.execute("DROP EXTENSION targeted_mc")
     run_page(db, page, with_cron=False)
+
+
+@pytest.mark.parametrize("page", RECIPES, ids=lambda page: page.name)
+def test_every_recipe_shows_output_and_all_of_it_is_checked(page):
+    checked = [shown for example, shown in examples(page) if shown and "cron." not in example]
+    assert len(checked) == page.read_text().count("```text") >= 2
+    for example, shown in examples(page):
+        last = example.split(";\n")[-2].strip()
+        is_question = re.match(r"(SELECT|WITH|EXECUTE) (?!targeted_(re)?fit)", last) and "cron." not in example
+        assert shown or not is_question, last
+
+
+@pytest.mark.parametrize(
+    "encoding, has_header, in_file, in_recipe",
+    [
+        ("utf-8-sig", True, {}, {"'WIN1252'": "'UTF8'"}),
+        (
+            "utf-8-sig",
+            False,
+            {},
+            {"'WIN1252'": "'UTF8'", "HEADER, ": "", "trim(viewer)": r"trim(ltrim(viewer, U&'\FEFF'))"},
+        ),
+        ("cp1252", True, {"\n": "\r\n", '"': "'"}, {"QUOTE '\"'": "QUOTE ''''"}),
+        ("latin-1", True, {";": "\t", "\t the": "; the"}, {"'WIN1252'": "'LATIN1'", "';'": r"E'\t'"}),
+    ],
+    ids=["byte-order mark", "byte-order mark and no header", "single quotes", "tabs"],
+)
+def test_the_csv_recipe_reads_other_files_as_it_advises(db, encoding, has_header, in_file, in_recipe):
+    [(example, shown)] = [each for each in examples(CSV_RECIPE) if "\\copy" in each[0]]
+    file = shown_csv() if has_header else shown_csv().partition("\n")[2]
+    for old, new in in_file.items():
+        file = file.replace(old, new)
+    for old, new in in_recipe.items():
+        assert old in example
+        example = example.replace(old, new)
+    check_output(run_example(db, example, file.encode(encoding)), shown)
 
 
 def test_pages_can_be_followed_in_one_database():
@@ -71,7 +130,8 @@ def test_the_refresh_recipe_with_pg_cron_after_dump_and_restore(installed):
         finished = "SELECT status FROM cron.job_run_details WHERE status IN ('succeeded', 'failed')"
         wait_until(lambda: len(column(restored, finished)) >= 2, 90)
         assert set(column(restored, finished)) == {"succeeded"}
-        assert scalar(restored, "SELECT basis FROM targeted_explain('taste', 'Newcomer', 'Beyond Titan')") != "col only"
+        basis = scalar(restored, "SELECT basis FROM targeted_explain('taste', 'Newcomer', 'Beyond Titan')")
+        assert basis in ("background", "block")
         assert scalar(restored, "SELECT count(*) FROM completed WHERE viewer = 'Newcomer'") == 159
 
 
