@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from helpers import noticed, options, rows
-from tools.database import fetch_blocks, fetch_cells, load
-from tools.matrices import Planted, Ratings, grid_cells
+from tools.database import fetch_blocks, fetch_cells, load, scalar
+from tools.matrices import Planted, Ratings, f_score, grid_cells
 from tools.server import ROOT
 
 SMALL = {"shape": (400, 400), "rank": 12, "block_shape": (50, 50)}
@@ -139,9 +139,13 @@ def test_published_svp(db, estimator, observed):
 
 
 def test_published_rules_for_several_blocks(db):
-    plant(db, 1, **NOISE_BACKGROUND, pi=4, count=2, shared_rows=20)
+    case = plant(db, 1, **NOISE_BACKGROUND, pi=4, count=2, shared_rows=20)
     by_delta = rows(db, f"SELECT delta FROM svp_blocks('cells', {options(method='paper', delta=0.15, max_rank=3)})")
     assert 1 <= len(by_delta) <= 3 and min(by_delta) > (0.15,)
+    discover = "svp_discover('cells', {})"
+    first, *_ = fetch_blocks(db, discover.format(options(method="paper", delta=0.15, max_rank=3)))
+    assert f_score(first, case.blocks) > 0.55
+    assert rows(db, "SELECT * FROM " + discover.format(options(method="paper", delta=0.5, max_rank=3))) == []
     for overlap in False, True:
         first, second = fetch_blocks(
             db, f"svp_discover('cells', blocks => 2, {options(method='paper', overlap=overlap)})"
@@ -180,6 +184,13 @@ def test_groups_on_ordinary_ratings_are_distinct(db, ratings):
         "SELECT min(score) >= 0.5, max(score) <= 1, min(loading) < 0, max(loading) > 0 "
         "FROM svp_discover('ratings', blocks => 1)",
     ) == [(True,) * 4]
+    # A row rates the columns of its own sign above what the two means lead one to expect.
+    agreement = """WITH members AS (SELECT axis, id::int, loading FROM svp_discover('ratings', blocks => 1)),
+                   centred AS (SELECT row, col, value - avg(value) OVER (PARTITION BY row)
+                                                      - avg(value) OVER (PARTITION BY col) AS rest FROM ratings)
+                   SELECT corr(r.loading * c.loading, rest) FROM centred
+                   JOIN members r ON (r.axis, r.id) = ('row', row) JOIN members c ON (c.axis, c.id) = ('col', col)"""
+    assert scalar(db, agreement) > 0.45
 
 
 def test_a_constant_patch_is_found_unasked(db):

@@ -24,6 +24,8 @@ def test_cells_gives_one_result_for_each_pair(db, ratings):
     found = rows(db, f"SELECT row_id, value, stddev, observed FROM targeted_complete('ratings', cells => '{wanted}')")
     assert found[:2] == [(str(row), value, 0, True)] * 2 and found[4] == (None, None, None, False)
     assert found[2][0] == "nobody" and 1 < found[2][1] < 5 and 0 < found[2][2] < found[3][2]
+    assert found[2][1] == pytest.approx(ratings.values[ratings.cols == col].mean(), abs=0.1)
+    assert found[3][1] == pytest.approx(ratings.values.mean(), abs=0.15)
 
 
 @pytest.mark.parametrize("row_id", ["row - 20", "row::bigint << 33", "row::text", "lpad(row::text, 300, ''0'')"])

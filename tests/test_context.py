@@ -102,6 +102,14 @@ def test_features_estimate_and_recommend_new_columns(db, films):
         )
         > 0.9
     )
+    unrated = "SELECT id FROM films EXCEPT SELECT col FROM train"
+    places = column(
+        db,
+        f"""SELECT place FROM generate_series(0, 299) u, targeted_recommend('model', u, 1000, '{unrated}')
+            WHERE col_id = '900' ORDER BY targeted_predict('model', u, 1) DESC""",
+    )
+    # Of the other new films, 15 are later ones of film 1's genre, which everyone likes more, and 15 are of another.
+    assert len(places) == 300 and np.median(places[:50]) == 16 and np.median(places[-50:]) == 31
     assert "900" in column(db, "SELECT col_id FROM targeted_recommend('model', 1, 1000)")
 
 

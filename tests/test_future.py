@@ -202,6 +202,23 @@ def test_times_that_tell_nothing_do_no_harm(db, lines, time):
     assert len(chances) == 220 and ((chances > 0) & (chances <= 1)).all()
 
 
+def lists_by_time(db, time):
+    """The pairs of customer and product that a model recommends."""
+    source = "SELECT customer, product" + (f", ({time})::float8 AS t" if time else "") + " FROM lines"
+    chosen = options(repeats=True, time="t") if time else options(repeats=True)
+    db.execute("DROP TABLE IF EXISTS shop")
+    db.execute(f"SELECT targeted_fit('shop', %s, {chosen})", [source])
+    return set(rows(db, "SELECT c, col_id FROM generate_series(-1, 20) c, targeted_recommend('shop', c)"))
+
+
+@pytest.mark.parametrize(
+    "time, like",
+    [("1", None), ("NULL::int", None), ("product * 1e100", "product"), ("product * 1e-100", "product")],
+)
+def test_equal_times_count_as_none_and_their_unit_does_not_matter(db, lines, time, like):
+    assert len(lists_by_time(db, time) & lists_by_time(db, like)) > 0.95 * 220
+
+
 def test_an_unknown_time_is_the_same_at_a_fit_and_at_an_update(db, lines):
     db.execute("UPDATE lines SET at = NULL WHERE customer = 5 AND product % 2 = 0 OR customer = 6")
     db.execute(f"SELECT targeted_fit('shop', 'lines', {options(repeats=True)})")

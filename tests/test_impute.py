@@ -60,6 +60,7 @@ def test_order_by_fills_whole_moments(db):
                   FROM generate_series(1, 500) k ORDER BY md5(k::text)""")
     filled = "targeted_impute(NULL::readings, columns => '{a, b}', order_by => 'day')"
     assert scalar(db, f"SELECT max(abs(a - sin(k / 9.0)) + abs(b / 50 - cos(k / 7.0))) FROM {filled}") < 0.15
+    assert rows(db, f"SELECT count(a), count(b) FROM {filled}") == [(500, 500)]
 
 
 def test_bad_arguments(db, session, patients):

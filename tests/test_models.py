@@ -38,7 +38,7 @@ def test_info(db, ratings):
         "converged": True,
     }
     assert info | expected == info and len(info["blocks"]) == 1 and 0.7 < info["validation_rmse"] < 1
-    assert scalar(db, "SELECT now() - %s::timestamptz < '1 min'", info["fitted_at"])
+    assert scalar(db, "SELECT now() - %s::timestamptz BETWEEN '0' AND '1 min'", info["fitted_at"])
 
 
 def test_bad_model_names(db, model):
@@ -47,12 +47,18 @@ def test_bad_model_names(db, model):
     refused(db, "SELECT targeted_fit('nowhere.model', 'ratings')", "3F000")
 
 
-def test_unknown_ids_fall_back_with_wider_intervals(db, model):
+def test_unknown_ids_fall_back_with_wider_intervals(db, ratings, model):
     found = [
         rows(db, f"SELECT * FROM targeted_explain('taste', {ids})")[0] for ids in ("1, 1", "1, -1", "-1, 1", "-1, -1")
     ]
     assert [each[3] for each in found[1:]] == ["row only", "col only", "mean"]
     assert all(1 <= each[0] <= 5 for each in found)
+    assert found[3][0] == pytest.approx(ratings.values.mean(), abs=0.15)
+    for ids, pair in (ratings.rows, "k, -1"), (ratings.cols, "-1, k"):
+        well_known = np.flatnonzero(np.bincount(ids) >= 50).tolist()
+        estimates = column(db, f"SELECT targeted_predict('taste', {pair}) FROM unnest(%s::int[]) k", well_known)
+        assert len(well_known) > 20
+        assert estimates == pytest.approx([ratings.values[ids == k].mean() for k in well_known], abs=0.1)
     assert found[0][1] < found[1][1] and found[0][1] < found[2][1]
     assert rows(db, "SELECT targeted_predict('taste', NULL, 1), targeted_predict('taste', 1, NULL::int)") == [
         (None, None)
@@ -97,6 +103,8 @@ def test_recommends_the_best_unobserved_columns(db, ratings):
     repeats = """SELECT count(*) FROM generate_series(0, 299) u, targeted_recommend('free', u, 1000)
                  WHERE EXISTS (SELECT FROM ratings WHERE row = u AND col = col_id::int)"""
     assert scalar(db, repeats) == 0
+    listed = scalar(db, "SELECT count(*) FROM generate_series(0, 299) u, targeted_recommend('free', u, 1000)")
+    assert listed + len(ratings) == 300 * len(set(ratings.cols))
 
 
 def test_recommendation_edges(db, ratings):
@@ -124,7 +132,8 @@ def test_recommendation_edges(db, ratings):
         == two
     )
     popular = column(db, "SELECT col::text FROM ratings GROUP BY col ORDER BY count(*) DESC LIMIT 15")
-    assert set(column(db, "SELECT col_id FROM targeted_recommend('taste', 'stranger', 5)")) <= set(popular)
+    for_a_stranger = set(column(db, "SELECT col_id FROM targeted_recommend('taste', 'stranger', 5)"))
+    assert len(for_a_stranger) == 5 and for_a_stranger <= set(popular)
     refused(db, "SELECT targeted_recommend('taste', 1, -1)", "22023")
 
 

@@ -192,6 +192,7 @@ def test_volatility_and_parallel_marks(db, model):
         "targeted_plot_labelled",
         "svp_segments",
     }
+    assert runs_user_sql < set(marks) and {"targeted_predict", "targeted_score", "targeted_fill"} < set(marks)
     assert marks == {name: "vu" if name in runs_user_sql else "sr" for name in marks}
     query = "SELECT sum(targeted_predict('passing', row, col)::numeric) FROM ratings"
     db.execute("SELECT targeted_fit('pg_temp.passing', 'ratings')")

@@ -107,7 +107,7 @@ def test_an_interrupt_halfway_through_writing_leaves_the_model_whole(db, session
 def test_the_source_may_widen_and_gain_columns(db, model):
     db.execute("ALTER TABLE ratings ALTER row TYPE bigint, ADD note text; INSERT INTO ratings VALUES (1e12, 1, 5)")
     db.execute(REFRESH)
-    assert scalar(db, "SELECT basis FROM targeted_explain('taste', 1e12, 1)") != "col only"
+    assert scalar(db, "SELECT basis FROM targeted_explain('taste', 1e12, 1)") in ("background", "block")
 
 
 @pytest.mark.parametrize("source", ["ratings", "SELECT * FROM ratings"])

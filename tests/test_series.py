@@ -178,6 +178,7 @@ def test_a_stray_timestamp_changes_no_fill_and_the_years_between_are_unsure(db):
     assert rmse(values, test.values) < 1.05 * rmse(plain, 0)
     value, stddev = rows(db, "SELECT value, stddev FROM targeted_complete('train', cells => 'VALUES (-900000, 0)')")[0]
     assert table.min() < value < table.max() and stddev > 3 * stddevs.mean()
+    assert abs(value - table[:, 0].mean()) < 0.75 * table[:, 0].std()
 
 
 def test_a_gap_longer_than_the_data_has_a_wide_interval(db):
@@ -243,6 +244,11 @@ def test_an_entity_with_few_values_or_none_is_still_filled(db, devices):
                   DELETE FROM readings WHERE device = 1 AND at > '2025-01-01 12:00'""")
     low, high = rows(db, f"SELECT min(humidity), max(humidity) FROM targeted_impute(NULL::readings{BY_DEVICE})")[0]
     assert 44 < low < high < 57
+    unmeasured = f"""SELECT count(f.humidity), sqrt(avg((f.humidity - t.humidity) ^ 2)) / stddev(t.humidity)
+                     FROM targeted_impute(NULL::readings{BY_DEVICE}) f JOIN truth t USING (indoors, device, at)
+                     WHERE device = 0"""
+    [(count, error)] = rows(db, unmeasured)
+    assert count == 600 and error < 1.1
     assert impute_error(db, BY_DEVICE, "device > 1") < 0.15 and impute_error(db, BY_DEVICE, "device = 1") < 1.5
 
 
@@ -267,7 +273,8 @@ def test_fields_that_say_more_than_the_order_fill_each_other(db):
                   INSERT INTO visits
                   SELECT p, date '2025-01-01' + 30 * k + p % 7, a, CASE WHEN random() < 0.8 THEN 2 * a END
                   FROM (SELECT p, k, random() AS a FROM generate_series(1, 200) p, generate_series(1, 4) k) t""")
-    assert scalar(db, "SELECT max(abs(b - 2 * a)) FROM targeted_impute(NULL::visits)") < 0.05
+    [(count, error)] = rows(db, "SELECT count(b), max(abs(b - 2 * a)) FROM targeted_impute(NULL::visits)")
+    assert count == 800 and error < 0.05
 
 
 def test_tied_rows_give_the_same_fills_in_any_order(db, devices):

@@ -141,13 +141,16 @@ def test_an_untidy_source_gets_the_notices_of_a_local_fit(db, session):
 
 
 def test_a_rank_that_is_asked_for_is_kept_though_its_factors_fade(db, shards):
-    cells = Ratings(1700, 120).draw(6000)
+    cells, test = Ratings(1700, 120).draw(6700).split(0.1)
     spread(db, shards, cells)
     for rank in 1, 12:
-        db.execute("DROP TABLE IF EXISTS taste")
+        db.execute("DROP TABLE IF EXISTS taste, local")
         assert scalar(db, FIT.replace("options", f"rank => {rank}, options"))["rank"] == rank
         assert column(db, "SELECT DISTINCT cardinality(factors) FROM targeted_factors('taste')") == [rank]
         assert errors(db, cells, "taste")[0] < 0.9 * cells.values.std()
+        db.execute(f"SELECT targeted_fit('local', 'everywhere', rank => {rank})")
+        sharded, local = errors(db, test, "taste", "local")
+        assert sharded < 1.02 * local
 
 
 def test_too_many_columns_for_so_many_shards_are_named(db):

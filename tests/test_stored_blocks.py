@@ -58,6 +58,7 @@ def test_a_refresh_lists_the_ten_strongest(db):
         table[30 * k : 30 * k + 5, 10 * k : 10 * k + 10] = table[30 * k, 10 * k : 10 * k + 10]
     load(db, "cells", grid_cells(table))
     first = sizes(f"targeted_fit('model', 'cells', {THOROUGH})")
+    assert len(first) >= 10 and set(first) == {5}
     assert len(first) == len(sizes("targeted_refresh('model')"))
     db.execute("UPDATE cells SET value = sin(col) WHERE row >= 390 AND col < 20")
     assert sizes("targeted_refresh('model')") == [*first[1:], 10]

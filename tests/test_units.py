@@ -33,9 +33,18 @@ def test_a_tall_table_is_fitted_from_a_sample_with_its_local_models(db):
     load(db, "wanted", test := test.take(np.arange(0, len(test), 10)))
     info = scalar(db, f"SELECT targeted_fit('tall', 'cells', {options(effort='fast')})")
     assert info["converged"] and "local models" in info["corrections"] and info["blocks"] == []
-    found = np.array(column(db, "SELECT targeted_predict('tall', row, col) FROM wanted"))
     spreads = np.array([train.values[train.cols == col].std() for col in range(5)])
-    assert rmse((found - test.values) / spreads[test.cols], 0) < 0.7
+
+    def errors(model):
+        found = np.array(column(db, f"SELECT targeted_predict('{model}', row, col) FROM wanted"))
+        return (found - test.values) / spreads[test.cols]
+
+    assert rmse(errors("tall"), 0) < 0.7
+    # Up to 60,000 rows, a table is fitted whole.
+    assert info["n_rows"] > 60_000
+    db.execute(f"SELECT targeted_fit('whole', 'SELECT * FROM cells WHERE row < 50000', {options(effort='fast')})")
+    in_both = test.rows < 50_000
+    assert rmse(errors("tall")[in_both], 0) < 1.03 * rmse(errors("whole")[in_both], 0)
 
 
 def test_intervals_hold_where_factors_are_nearly_as_many_as_measures(db):
