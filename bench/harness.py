@@ -3,7 +3,7 @@
 import os
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -38,6 +38,15 @@ class Bench:
         """The CSV files in the data folder that have these columns."""
         paths = sorted(self.data.glob("*.csv*")) if self.data else []
         return [path for path in paths if "labels" not in path.name and columns <= set(pd.read_csv(path, nrows=0))]
+
+    def named_files(self, names: Iterable[str], columns: Sequence[str]) -> Iterator[tuple[str, Path]]:
+        """Those of these files that the data folder has. It says which it lacks."""
+        paths = {path.name.split(".")[0]: path for path in self.files(set(columns))}
+        for name in names:
+            if name in paths:
+                yield name, paths[name]
+            else:
+                print(f"\nLeft out: DATA has no {name}.csv or {name}.csv.gz with the columns {', '.join(columns)}.")
 
     def in_turns(self, *timers: Callable[[], float]) -> list[float]:
         """The median of each timer's seconds. They take turns, so that a slow spell of the machine slows all alike."""

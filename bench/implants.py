@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 from sklearn.cluster import SpectralBiclustering
 
@@ -12,7 +13,7 @@ from bench.harness import Bench, table
 from bench.ratings import read_csv
 from tools.database import fetch_blocks, fetch_cells
 from tools.implants import PATCHES, RINGS, Implant, with_patch, with_ring
-from tools.matrices import Block, Cells, Planted, UnrulyRatings, f_score, joined, purchases
+from tools.matrices import Block, Cells, Indices, Planted, UnrulyRatings, f_score, joined, purchases
 
 SEEDS = 3
 FIRST = 10
@@ -97,20 +98,33 @@ def dense_subgraphs(cells: Cells) -> list[Block]:
     return found
 
 
-def implants(bench: Bench) -> None:
-    def scores(case: Implant) -> list[float]:
-        is_events = bool(np.all(case.cells.values == 1))
-        bench.load("train", case.cells)
-        with bench.connect() as db:
-            ours = fetch_blocks(db, "svp_discover('train')")[:FIRST]
-            paper = json.dumps({"method": "paper", "estimator": "zero_fill", "overlap": True, "max_rank": 1})
-            published = fetch_blocks(db, f"svp_discover('train', blocks => {FIRST}, options => '{paper}')")
-        peers = published, spectral_biclusters(case.cells, is_events)
-        greedy = f_score(case.block, dense_subgraphs(case.cells)) if is_events else np.nan
-        return [*(f_score(case.block, found) for found in (ours, *peers)), greedy]
+def outlying_lines(case: Implant) -> Block:
+    """The rows and columns with the most unusual means, or the most events. It is told how many to take."""
 
+    def side(ids: Indices, count: int) -> Indices:
+        lines = pd.Series(case.cells.values).groupby(ids)
+        oddness = lines.size() if np.all(case.cells.values == 1) else (lines.mean() - lines.mean().median()).abs()
+        return np.array(oddness.nlargest(count).index)
+
+    return side(case.cells.rows, len(case.block[0])), side(case.cells.cols, len(case.block[1]))
+
+
+def scores(bench: Bench, case: Implant) -> list[float]:
+    """The F-scores of svp_discover, the published method, spectral biclustering and, on events, greedy peeling."""
+    is_events = bool(np.all(case.cells.values == 1))
+    bench.load("train", case.cells)
+    with bench.connect() as db:
+        ours = fetch_blocks(db, "svp_discover('train')")[:FIRST]
+        paper = json.dumps({"method": "paper", "estimator": "zero_fill", "overlap": True, "max_rank": 1})
+        published = fetch_blocks(db, f"svp_discover('train', blocks => {FIRST}, options => '{paper}')")
+    peers = published, spectral_biclusters(case.cells, is_events)
+    greedy = f_score(case.block, dense_subgraphs(case.cells)) if is_events else np.nan
+    return [*(f_score(case.block, found) for found in (ours, *peers)), greedy]
+
+
+def implants(bench: Bench) -> None:
     def row(name: str, every: list[Implant]) -> list[object]:
-        means = np.mean([scores(case) for case in every], axis=0)
+        means = np.mean([scores(bench, case) for case in every], axis=0)
         call = "SELECT count(*) FROM svp_discover('train', blocks => {})"
         thorough, without = bench.seconds(call.format("NULL"), call.format(0))
         return [name, len(every), *("" if np.isnan(mean) else f"{mean:.2f}" for mean in means), thorough / without]

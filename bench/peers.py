@@ -22,6 +22,17 @@ def shape(train: Cells, test: Cells) -> tuple[int, int]:
     return int(max(train.rows.max(), test.rows.max())) + 1, int(max(train.cols.max(), test.cols.max())) + 1
 
 
+def row_and_column_means(train: Cells, test: Cells) -> Floats:
+    """A term for each row plus one for each column, by alternating means."""
+    height, width = shape(train, test)
+    row_counts, col_counts = np.bincount(train.rows, minlength=height), np.bincount(train.cols, minlength=width)
+    centred, by_row = train.values - train.values.mean(), np.zeros(height)
+    for _ in range(10):
+        by_col = np.bincount(train.cols, centred - by_row[train.rows], width) / col_counts.clip(1)
+        by_row = np.bincount(train.rows, centred - by_col[train.cols], height) / row_counts.clip(1)
+    return np.asarray(train.values.mean() + by_row[test.rows] + by_col[test.cols])
+
+
 def run_cmfrec(train: Cells, test: Cells, penalty: float) -> Result:
     model = cmfrec.CMF(k=50, niter=15, lambda_=penalty, use_float=True, nthreads=THREADS, verbose=False)
     seconds = timed(model.fit, sparse.coo_matrix((train.values, (train.rows, train.cols)), shape(train, test)))
