@@ -8,6 +8,7 @@ from bench import (
     boundary,
     fills,
     future,
+    headline,
     implants,
     inference,
     paper,
@@ -22,6 +23,7 @@ from bench.harness import THREADS, Bench
 from tools.server import installation, pg_config, running
 
 USUAL = [
+    headline.headline,
     ratings.beside_peers,
     ratings.shapes,
     ratings.real,
@@ -53,6 +55,7 @@ USUAL = [
     paper.traffic,
 ]
 EXTRA = [
+    *headline.EACH_JOB,
     inference.inference,
     blocks.breakdown,
     ratings.real_beside_libmf,
@@ -73,7 +76,7 @@ SETTINGS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but the last seven by default")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all but the last {len(EXTRA)} by default")
     parser.add_argument("--data", type=Path, help="a folder of CSV files with the columns row, col, and value or time")
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()
