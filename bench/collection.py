@@ -27,7 +27,7 @@ DEVELOPMENT = re.compile(
 TIME = re.compile("time|date|datetime|month|week|day", re.IGNORECASE)
 CALENDAR = re.compile("(time|date|year|mon|week|day).*", re.IGNORECASE)
 CASES = 12
-MOST_ROWS, MOST_MOMENTS, MOST_SERIES = 1500, 1000, 8
+MOST_ROWS, MOST_MOMENTS, MOST_SERIES = 1500, 1000, 4
 
 
 @cache

@@ -1,6 +1,7 @@
 """Other ways to fill series. Each gets standardised columns with a row for each moment, and is told a period."""
 
 import importlib
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -33,7 +34,7 @@ def kalman(given: pd.DataFrame, period: int, cyclic: bool) -> pd.DataFrame:
 
     def smoothed(own: pd.Series) -> pd.Series:
         model = UnobservedComponents(own.to_numpy(), "lltrend", autoregressive=1, freq_seasonal=cycle)
-        return own.fillna(pd.Series(model.fit(disp=False).smoother_results.smoothed_forecasts[0]))
+        return own.fillna(pd.Series(model.fit(disp=False, cov_type="none").smoother_results.smoothed_forecasts[0]))
 
     return given.apply(smoothed)
 
@@ -59,7 +60,7 @@ def iterative_with_lags(given: pd.DataFrame, period: int) -> pd.DataFrame:
     return pd.DataFrame(filled[:, : given.shape[1]], columns=given.columns)
 
 
-SMOOTHERS = {
+SMOOTHERS: dict[str, Callable[[pd.DataFrame, int], pd.DataFrame]] = {
     "straight line": straight_lines,
     "Kalman smoother": partial(kalman, cyclic=False),
     "Kalman smoother with a cycle": partial(kalman, cyclic=True),
