@@ -14,7 +14,7 @@ from bench.collection import CASES, known_cells
 from bench.harness import Bench
 from bench.imputers import IMPUTERS
 from bench.ratings import GRIDS, call, rmse
-from bench.smoothers import SMOOTHERS, periods
+from bench.smoothers import SMOOTHERS, fills, periods
 from bench.summary import Job, Outcome, report
 from tools.database import fetch_cells
 from tools.implants import PATCHES, RINGS, Implant, with_patch, with_ring
@@ -81,13 +81,12 @@ def filling_series(bench: Bench) -> Job:
         # The Kalman filter's matrices are tiny, and threads only slow it.
         with warnings.catch_warnings(), threadpool_limits(1):
             warnings.simplefilter("ignore")
-            for peer in SMOOTHERS.values():
-                fills = (given.mean() + given.std() * peer(scaled, period) for period in periods(truth))
-                errors.append(np.nanmin([error(filled) for filled in fills]))
+            for tries in fills(scaled, periods(truth)):
+                errors.append(np.nanmin([error(given.mean() + given.std() * filled) for filled in tries]))
         return Outcome("{}, {} × {}, {}".format(name, *truth.shape, loss), errors)
 
     cases = (case for several in (False, True) for case in islice(collection.series(several), CASES // 2))
-    return Job("gaps in series", "error", list(SMOOTHERS), (outcome(*c, loss) for c in cases for loss in LOSSES))
+    return Job("gaps in series", "error", SMOOTHERS, (outcome(*c, loss) for c in cases for loss in LOSSES))
 
 
 def filling_tables(bench: Bench) -> Job:

@@ -1,8 +1,7 @@
-"""Other ways to fill series. Each gets standardised columns with a row for each moment, and is told a period."""
+"""Other ways to fill series. Each gets standardised columns with a row for each moment."""
 
 import importlib
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,16 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 from statsmodels.tsa.stattools import acf
 
 MOST_HARMONICS = 6
+SMOOTHERS = [
+    "straight line",
+    "Kalman smoother",
+    "Kalman smoother with a cycle",
+    "STL and lines",
+    "IterativeImputer with lags",
+]
 
 
-def straight_lines(given: pd.DataFrame, period: int = 0) -> pd.DataFrame:
+def straight_lines(given: pd.DataFrame) -> pd.DataFrame:
     return given.interpolate(limit_direction="both")
 
 
@@ -28,9 +34,9 @@ def periods(truth: pd.DataFrame) -> set[int]:
     return {4 + int(np.argmax(likeness[4:])), round(1 / frequencies[fits][power[fits].sum(axis=1).argmax()])}
 
 
-def kalman(given: pd.DataFrame, period: int, cyclic: bool) -> pd.DataFrame:
+def kalman(given: pd.DataFrame, period: int = 0) -> pd.DataFrame:
     """For each series, a local linear trend and an AR(1) term, fitted by maximum likelihood."""
-    cycle = [{"period": period, "harmonics": min(period // 2, MOST_HARMONICS)}] if cyclic else None
+    cycle = [{"period": period, "harmonics": min(period // 2, MOST_HARMONICS)}] if period else None
 
     def smoothed(own: pd.Series) -> pd.Series:
         model = UnobservedComponents(own.to_numpy(), "lltrend", autoregressive=1, freq_seasonal=cycle)
@@ -60,10 +66,9 @@ def iterative_with_lags(given: pd.DataFrame, period: int) -> pd.DataFrame:
     return pd.DataFrame(filled[:, : given.shape[1]], columns=given.columns)
 
 
-SMOOTHERS: dict[str, Callable[[pd.DataFrame, int], pd.DataFrame]] = {
-    "straight line": straight_lines,
-    "Kalman smoother": partial(kalman, cyclic=False),
-    "Kalman smoother with a cycle": partial(kalman, cyclic=True),
-    "STL and lines": seasonal_lines,
-    "IterativeImputer with lags": iterative_with_lags,
-}
+def fills(given: pd.DataFrame, cycles: set[int]) -> Iterator[list[pd.DataFrame]]:
+    """For each of `SMOOTHERS`, its fill with each period that it can use."""
+    yield [straight_lines(given)]
+    yield [kalman(given)]
+    for smoother in kalman, seasonal_lines, iterative_with_lags:
+        yield [smoother(given, period) for period in cycles]
