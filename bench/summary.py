@@ -75,7 +75,8 @@ class Job:
         losses = others if self.measure == "error" else -others
         best, winners = losses.min(axis=1).abs(), losses.idxmin(axis=1)
         by_case = pd.Series({case: self.ratio(ours[[case]], best[[case]]) for case in ours.index})
-        worst = by_case.idxmax()
+        # Where we score zero more than once, the worst is where the most could be had.
+        worst = max(ours.index, key=lambda case: (by_case[case], best[case]))
         return [
             self.name,
             len(done),
