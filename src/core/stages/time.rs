@@ -22,7 +22,7 @@ const SAMPLED_CELLS: usize = 100_000;
 /// Residuals that are near in time.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Time {
-    /// From a few typical gaps toward the whole history.
+    /// From about the typical gap toward the whole history.
     pub spans: [f64; SPANS],
     /// The time of a cell that is asked for without one.
     pub latest: f64,
@@ -64,17 +64,22 @@ impl Stage for Time {
     fn fit(training: &Training) -> Option<Fitted<Self>> {
         enter_phase("ordering by time");
         let times = training.cells.data.times.as_ref()?;
-        let mut gaps = Vec::new();
+        let (mut gaps, mut ties) = (Vec::new(), 0);
         for row in (0..times.len()).step_by(1 + times.cells() / SAMPLED_CELLS) {
             let mut own = times.line(row).1.to_vec();
             own.sort_unstable_by(f64::total_cmp);
             let steps = own.windows(2).map(|pair| pair[1] - pair[0]);
+            ties += steps.clone().filter(|&gap| gap == 0.0).count();
             gaps.extend(steps.filter(|&gap| gap > 0.0 && gap.is_finite()));
         }
         gaps.sort_unstable_by(f64::total_cmp);
         let widen = |(first, last): (f64, f64), &time: &f64| (first.min(time), last.max(time));
         let (first, latest) = times.values().iter().fold((f64::MAX, f64::MIN), widen);
-        let shortest = gaps.get(gaps.len() / 2).map_or(1.0, |gap| (3.0 * gap).min(f64::MAX));
+        // Where most cells share their time, as with dates, one span must tell that time from the next.
+        let in_gaps = if ties > gaps.len() { 0.25 } else { 3.0 };
+        let shortest = gaps
+            .get(gaps.len() / 2)
+            .map_or(1.0, |gap| (in_gaps * gap).clamp(f64::MIN_POSITIVE, f64::MAX));
         let ratio = ((latest - first) / shortest).clamp(1.0, 1e12).powf(1.0 / SPANS as f64);
         let spans = std::array::from_fn(|k| (shortest * ratio.powi(k as i32)).min(f64::MAX));
         Some(Fitted {
