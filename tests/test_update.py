@@ -238,6 +238,15 @@ def test_an_updated_row_with_units_of_its_own_is_clipped(db, ratings):
     assert scalar(db, "SELECT targeted_predict('taste', 900, 4)") == 5
 
 
+def test_an_updated_row_keeps_a_range_of_its_own(db):
+    values = "CASE WHEN r = 1 THEN (sin(c * c) > 0)::int ELSE 50 * r * (3 + sin(c * c) + random() / 9) END AS value"
+    grid = "generate_series(1, 8) r, generate_series(1, 200) c WHERE (r * 3 + c) % 7 > 0"
+    db.execute(f"CREATE TABLE measures AS SELECT r AS row, c AS col, {values} FROM {grid}")
+    db.execute(f"SELECT targeted_fit('taste', 'measures', {options(units='rows')})")
+    db.execute("SELECT targeted_update('taste', ARRAY[1])")
+    assert scalar(db, "SELECT max(targeted_predict('taste', 1, c)) FROM generate_series(1, 200) c") == 1
+
+
 def test_an_updated_row_needs_no_source(db, model):
     db.execute(f"{TRIGGER}; INSERT INTO ratings VALUES (900, 1, 5); INSERT INTO ratings VALUES (900, 2, 5)")
     db.execute("DROP TABLE ratings")
