@@ -189,6 +189,24 @@ def test_a_gap_longer_than_the_data_has_a_wide_interval(db):
     assert stddevs[np.abs(test.rows - 600) < 300].min() > 3 and coverage(errors, stddevs) > 0.6
 
 
+@pytest.mark.parametrize("lost", [slice(None, 60), slice(-60, None)], ids=["first", "last"])
+def test_far_past_an_end_a_series_keeps_its_level_and_its_cycle(db, lost):
+    random, steps = np.random.default_rng(11), np.arange(800)[:, None]
+    missing = np.zeros((800, 1), bool)
+    missing[lost] = True
+    errors, stddevs, _ = filled(db, random.normal(0.3, 1, (800, 1)).cumsum(axis=0), missing)
+    # The series' mean is about 110 away.
+    assert np.abs(errors).max() < 40 and stddevs.max() > 1.5 * np.median(np.sort(stddevs)[:30])
+    errors, _, _ = filled(db, 10 * np.sin(2 * np.pi * steps / 20) + random.normal(0, 0.5, (800, 1)), missing)
+    assert rmse(errors, 0) < 1
+
+
+def test_far_past_an_end_noise_is_no_less_sure(db):
+    noise = np.random.default_rng(12).normal(size=(1000, 1))
+    _, stddevs, _ = filled(db, noise, np.arange(1000)[:, None] >= 600, options(ordered="rows"))
+    assert 0.8 < stddevs.min() <= stddevs.max() < 1.3
+
+
 @pytest.mark.parametrize("source", ["VALUES (1, 1, 5.0)", "VALUES (1, 1, 4.0), (1, 2, 5.0), (1, 3, 6.0)"])
 def test_readings_at_one_time(db, source):
     call = f"targeted_complete('{source}', cells => 'VALUES (9, 1)', {options(ordered='rows')})"

@@ -48,6 +48,12 @@ pub struct Series {
     pub period: Option<f64>,
 }
 
+impl Series {
+    fn period_in_nodes(&self) -> Option<f64> {
+        self.period.map(|period| period / self.grid.step)
+    }
+}
+
 /// What is kept of a moment or of a series.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub enum Line {
@@ -143,7 +149,7 @@ impl Stage for Series {
                 .or_else(new)?;
             let cell = |(col, value)| Some((col, (known.col)(col).series()?, value));
             let own: Vec<_> = cells.standard.entries(row).filter_map(cell).collect();
-            Some(Line::Moment(fitted.moment()?.revised(&own)))
+            Some(Line::Moment(fitted.moment()?.revised(&own, self.period_in_nodes())))
         };
         let of_series = |row: usize| {
             let cell = |(col, value)| Some(((known.col)(col).moment()?.node, value));
@@ -170,7 +176,7 @@ impl Stage for Series {
         let Some((moment, series)) = at.line.moment().zip(across.line.series()) else {
             return;
         };
-        let Some([mean, variance, to_curve]) = moment.estimate(series) else {
+        let Some([mean, variance, to_curve]) = moment.estimate(series, self.period_in_nodes()) else {
             return;
         };
         let distance = series.distance_to_a_cell(moment.node);

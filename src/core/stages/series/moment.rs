@@ -38,11 +38,11 @@ impl Moment {
         (self.cells, self.digest) = (self.cells + 1, self.digest.wrapping_add(own));
     }
 
-    /// Now that it has these cells: each with the number of its series, and that series.
-    pub(super) fn revised(&self, cells: &[(usize, &Posterior, f32)]) -> Self {
+    /// Now that it has these cells: each with the number of its series, and that series. The `period` is in nodes.
+    pub(super) fn revised(&self, cells: &[(usize, &Posterior, f32)], period: Option<f64>) -> Self {
         let surprise = |&(line, series, value): &(usize, &Posterior, f32)| {
             let seen = series.value_near(self.node).filter(|_| self.cells > 0);
-            let expected = seen.or_else(|| series.extended(self.node).map(|[mean, ..]| mean as f32));
+            let expected = seen.or_else(|| series.extended(self.node, period).map(|[mean, ..]| mean as f32));
             (line as u32, expected.map_or(0.0, |expected| value - expected))
         };
         let mut now = Self::at(self.node);
@@ -54,13 +54,12 @@ impl Moment {
         }
     }
 
-    /// What [`Posterior::between`] gives for a series here, moved by what has changed since the fit.
-    pub(super) fn estimate(&self, series: &Posterior) -> Option<[f64; 3]> {
+    /// What [`Posterior::extended`] gives for a series here, moved by what has changed since the fit.
+    pub(super) fn estimate(&self, series: &Posterior, period: Option<f64>) -> Option<[f64; 3]> {
+        let [mut mean, variance, to_curve] = series.extended(self.node, period)?;
         let Some(surprises) = &self.surprises else {
-            return series.between(self.node);
+            return Some([mean, variance, to_curve]);
         };
-        // Far past the data, a series still tells where an updated moment's own cells have moved from.
-        let [mut mean, variance, to_curve] = series.extended(self.node)?;
         let surprise = |place: usize| {
             let found = surprises.binary_search_by_key(series.peers.lines.get(place)?, |own| own.0);
             Some(f64::from(surprises[found.ok()?].1))

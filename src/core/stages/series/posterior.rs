@@ -31,15 +31,20 @@ impl Posterior {
         Some([0, 1, 2].map(|k| f64::from(a[k]) * (1.0 - share) + f64::from(b[k]) * share))
     }
 
-    /// The same, but off the grid the mean stays at that of the nearer end, and the variance grows as a random walk's.
-    pub(super) fn extended(&self, node: f64) -> Option<[f64; 3]> {
-        let end = node.min(self.nodes.len() as f64 - 2.0).max(0.0);
-        let [mean, variance, to_curve] = self.between(end)?;
-        Some([
-            mean,
-            variance + 2.0 * (node - end).abs() * self.peers.variance(),
-            to_curve,
-        ])
+    /// The same, anywhere. Off the grid, the mean repeats the nearest `period` nodes, or stays at that of the nearer end.
+    /// The variance goes on growing as it does at that end: hardly at all for noise, and steadily for a random walk.
+    pub(super) fn extended(&self, node: f64, period: Option<f64>) -> Option<[f64; 3]> {
+        if let Some(on_grid) = self.between(node) {
+            return Some(on_grid);
+        }
+        let onto_grid = |node: f64| node.min(self.nodes.len() as f64 - 2.0).max(0.0);
+        let end = onto_grid(node);
+        let (distance, inward) = ((node - end).abs(), (end - node).signum());
+        let in_phase = period.map_or(end, |period| onto_grid(end + inward * (-distance).rem_euclid(period)));
+        let [mean, _, to_curve] = self.between(in_phase)?;
+        let [outer, inner] = [0.0, 1.0].map(|step| self.between(onto_grid(end + inward * step)));
+        let (variance, growth) = (outer?[1], (outer?[1] - inner?[1]).max(0.0));
+        Some([mean, variance + distance * growth, to_curve])
     }
 
     /// The value at the nearest node, if that has a cell.
