@@ -167,9 +167,7 @@ impl Gridded {
             let [means, curve] = [&joint.means[line], &curves[line]].map(|fill| self.series[line].in_keeping(fill));
             let lost = self.lost_shares(&peers[line], nodes);
             let (least, most) = (&joint.variances_with_peers[line], &joint.variances_alone[line]);
-            // Coefficients that are learned from few cells add an error of their own.
-            let unsure = 1.0 + order as f64 / self.series[line].len() as f64;
-            let variance = |node: usize| unsure * (least[node] + lost[node] * (most[node] - least[node]).max(0.0));
+            let variance = |node: usize| least[node] + lost[node] * (most[node] - least[node]).max(0.0);
             let stored = |number: f64| (number as f32).clamp(-1e12, 1e12);
             let nodes = 0..self.grid.nodes;
             Posterior {
