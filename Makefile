@@ -18,7 +18,7 @@ CORE_TESTS := cargo test --profile quick --locked --package mc_numeric --package
 PYTHON := target/venv/bin/python
 SIDE_BY_SIDE := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: all library install uninstall package demo psql test test-core test-sql accuracy test-versions test-install lint fuzz bench clean
+.PHONY: all library install uninstall package demo psql psql-real test test-core test-sql accuracy test-versions test-install lint fuzz bench clean
 
 # The second make sees the server that the set-up may just have installed.
 all:
@@ -52,6 +52,10 @@ demo: all
 psql: all
 	@tools/setup.sh server
 	@python3 -m tools.shell --interactive demo/ratings.sql
+
+psql-real: all target/venv/test.txt
+	@tools/setup.sh server
+	@$(PYTHON) -m tools.samples
 
 target/venv/%.txt: tools/requirements-%.txt
 	@tools/setup.sh python

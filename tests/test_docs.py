@@ -9,6 +9,7 @@ import pytest
 
 from helpers import column, copy_by_dump, rows, wait_until
 from tools.database import connect, scalar
+from tools.samples import load_samples
 from tools.server import ROOT, running
 
 RECIPES = sorted((ROOT / "docs/recipes").glob("*.md"))
@@ -67,8 +68,22 @@ def run_page(db, page, with_cron):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(db, page):
     if page.name == "README.md":
-        db.execute("DROP EXTENSION targeted_mc")
+        load_samples(db)
     run_page(db, page, with_cron=False)
+
+
+def test_what_the_readme_says_of_its_real_results(db):
+    load_samples(db)
+    db.execute(
+        examples(PAGES[0])[0][0].partition(";")[0] + "; CREATE TABLE given AS TABLE movielens EXCEPT TABLE hidden"
+    )
+    errors = """SELECT sqrt(avg((value - stars) ^ 2)), sqrt(avg((mean - stars) ^ 2))
+                FROM targeted_complete('given', cells => 'hidden') JOIN hidden ON row_id::int = viewer AND col_id = film
+                LEFT JOIN (SELECT film, avg(stars) AS mean FROM given GROUP BY film) means USING (film)"""
+    assert rows(db, errors)[0] == pytest.approx((0.82, 1.00), abs=0.006)
+    carriers = """SELECT count(DISTINCT carrier) FROM svp_discover('SELECT plane, airport FROM flights')
+                  JOIN flights ON axis = 'row' AND id = plane GROUP BY block ORDER BY block"""
+    assert column(db, carriers) == [2] + 9 * [1]
 
 
 @pytest.mark.parametrize("page", RECIPES, ids=lambda page: page.name)
