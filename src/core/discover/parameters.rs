@@ -49,6 +49,8 @@ pub const NEARLY_ALL: f64 = 0.9;
 pub const STEADY: f64 = 0.9;
 /// The F-score from which the members have stopped changing.
 pub const UNCHANGED: f64 = 0.995;
+/// The leverage from which a member has a factor to itself.
+pub const HIGH_LEVERAGE: f64 = 0.7;
 /// A block with under this share of another's area may be a fragment of it, and is no rival to it.
 pub const FRAGMENT: f64 = 0.6;
 /// How many of a block's rows its score is estimated from.

@@ -6,7 +6,8 @@ use crate::complete::bayes::{Features, Outcome, Solver, weakest_signal};
 use crate::model::{Block, Rejection};
 use crate::plan::LOW_START;
 use mc_numeric::control::reserve;
-use mc_numeric::matrix::{Axis, Observed, Region};
+use mc_numeric::linalg::orthonormal;
+use mc_numeric::matrix::{Axis, Observed, Pair, Region};
 
 /// A block whose members have been chosen by its own model.
 #[derive(Clone)]
@@ -57,6 +58,25 @@ impl Attempt {
             work: 0,
         }
     }
+}
+
+/// Drops the members of high leverage, which have a factor almost to themselves. A spare factor fits a false member so
+/// well that it would never leave, whereas a true member joins again.
+fn without_high_leverage(block: &Block) -> Block {
+    let places: Region = block.factors.sides.map(|side| {
+        let leverage = orthonormal(side.factors()).pow2().sum_axis(ndarray::Axis(1));
+        (0..)
+            .zip(leverage)
+            .filter(|(_, leverage)| *leverage < HIGH_LEVERAGE)
+            .map(|(place, _)| place)
+            .collect()
+    });
+    let mut kept = block.clone();
+    if places.size().shorter() > 2 * block.factors.rank().max(SHORTEST_SIDE) {
+        kept.region = block.region.part(&places);
+        kept.factors.sides = Pair::from_fn(|axis| block.factors.sides[axis].select(&places[axis]));
+    }
+    kept
 }
 
 impl Refiner<'_> {
@@ -119,7 +139,11 @@ impl Refiner<'_> {
     /// `None` if the block dwindles to nothing or spreads over the matrix. After one round, it goes on only while its
     /// work, which is added to `work`, is within `allowance`.
     pub fn refine_block(&self, block: &Block, allowance: u64, work: &mut u64) -> Option<Refined> {
-        let mut attempt = Attempt::new(block.clone(), (block.factors.rank() + 1).min(self.most_rank()), false);
+        let mut attempt = Attempt::new(
+            without_high_leverage(block),
+            (block.factors.rank() + 1).min(self.most_rank()),
+            false,
+        );
         let survives = self.settle(&mut attempt, allowance).is_some();
         *work += attempt.work;
         survives.then_some(attempt.now)

@@ -122,10 +122,20 @@ fn of_model(background: &Factors) -> Singular {
     }
 }
 
-/// Seeds inside a block, in case a higher rank has merged several blocks together.
+/// Seeds inside a block, in case a higher rank has merged several blocks together, or a block and some non-members.
 pub fn pieces(block: &Block) -> Vec<Region> {
     let singular = of_model(&block.factors);
-    let places = distinct(concentrated(&singular, usize::MAX));
+    // Strangers are few and have factors of their own, so they weigh most in the singular vectors.
+    let core = singular.vectors.map(|vectors| {
+        let leverage = vectors.pow2().sum_axis(ndarray::Axis(1));
+        let typical = median(leverage.to_vec());
+        (0..)
+            .zip(leverage)
+            .filter(|(_, leverage)| *leverage <= 1.5 * typical)
+            .map(|(place, _)| place)
+            .collect()
+    });
+    let places = distinct([concentrated(&singular, usize::MAX), vec![core]].concat());
     places.iter().map(|places| block.region.part(places)).collect()
 }
 
