@@ -324,3 +324,15 @@ def test_partition_by_is_refused_where_it_cannot_be_honoured(db, devices):
     refused(
         db, f"SELECT targeted_complete('VALUES (1, 1, 1.0)', {options(partition_by='a')})", "22023", "targeted_impute"
     )
+
+
+@pytest.mark.parametrize("lost", range(4))
+def test_intervals_widen_in_a_long_gap_of_series_that_skip_the_same_days(db, lost):
+    steps = np.random.default_rng(13).normal(size=(1400, 5))
+    table = (steps[:, :4] + 1.5 * steps[:, 4:]).cumsum(axis=0)
+    missing = np.zeros(table.shape, bool)
+    missing[np.arange(1400) % 7 > 4] = True
+    missing[700:756, lost] = True
+    _, stddevs, test = filled(db, table, missing)
+    # Given the other three, a step has a variance of 1.29, and the gap is a bridge of 59 steps.
+    assert stddevs[(test.rows == 728) & (test.cols == lost)] == pytest.approx(np.sqrt(1.29 * 59 / 4), rel=0.25)

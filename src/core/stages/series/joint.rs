@@ -9,6 +9,7 @@ use super::preconditioner::{AtGaps, Preconditioner};
 use super::whitening::{Layout, Whitening};
 use crate::plan::SeriesEffort;
 use mc_numeric::kernels::inner;
+use mc_numeric::linalg::Banded;
 use mc_numeric::parallel;
 use mc_numeric::random::gaussian;
 
@@ -29,13 +30,8 @@ fn total_inner(a: &AtGaps, b: &AtGaps) -> f64 {
     a.iter().zip(b).map(|(a, b)| inner(a, b)).sum()
 }
 
-/// Moves the missing `values` to a draw with this seed, or with none to the mean. Gives the preconditioner that it used.
-fn solve<'a>(
-    whitening: &Whitening<'a>,
-    values: &mut [Vec<f64>],
-    seed: Option<u64>,
-    iterations: usize,
-) -> Preconditioner<'a> {
+/// Moves the missing `values` to a draw with this seed, or with none to the mean.
+fn solve(whitening: &Whitening, values: &mut [Vec<f64>], seed: Option<u64>, iterations: usize) {
     let layout = whitening.layout;
     let (preconditioner, run) = (Preconditioner::new(layout, whitening), layout.run());
     let gaps = |line: usize| layout.missing[line].iter().map(|&node| node as usize);
@@ -81,17 +77,18 @@ fn solve<'a>(
         });
         (left_before, gain) = (left, step * left);
     }
-    preconditioner
 }
 
-/// At every node of each series, given those at its gaps.
-fn variances(whitening: &Whitening, at_gaps: AtGaps) -> Vec<Vec<f64>> {
+/// At every node of each series, were the other series known throughout.
+fn variances(whitening: &Whitening) -> Vec<Vec<f64>> {
     let layout = whitening.layout;
     layout.each(|line| {
-        let middle = layout.nodes / 2;
-        let least = whitening.precision(whitening.users(line)).entry(middle, middle).recip();
+        let (precision, missing) = (whitening.precision(whitening.users(line)), &layout.missing[line]);
+        let at_gaps =
+            Banded::of_places(missing, precision.width(), |a, b| precision.entry(a, b)).into_inverse_diagonal();
+        let least = precision.entry(layout.nodes / 2, layout.nodes / 2).recip();
         let mut variances = vec![least; layout.nodes];
-        for (&node, variance) in layout.missing[line].iter().zip(&at_gaps[line]) {
+        for (&node, variance) in missing.iter().zip(at_gaps) {
             variances[node as usize] = variance.max(least);
         }
         if let Some(cycles) = whitening.cycles_of(line) {
@@ -116,13 +113,13 @@ impl Joint {
             whitening.learn(&values);
             draw.clone_from(&values);
         }
-        let at_gaps = solve(&whitening, &mut values, None, effort.iterations).into_variances();
-        let (variances_with_peers, movements) = (variances(&whitening, at_gaps), whitening.movements(&draw));
+        solve(&whitening, &mut values, None, effort.iterations);
+        let (variances_with_peers, movements) = (variances(&whitening), whitening.movements(&draw));
         whitening.forget_peers(&draw);
         Self {
             means: values,
             variances_with_peers,
-            variances_alone: variances(&whitening, Preconditioner::new(layout, &whitening).into_variances()),
+            variances_alone: variances(&whitening),
             movements,
         }
     }

@@ -58,7 +58,9 @@ impl Moment {
     pub(super) fn estimate(&self, series: &Posterior, period: Option<f64>) -> Option<[f64; 3]> {
         let [mut mean, variance, to_curve] = series.extended(self.node, period)?;
         let Some(surprises) = &self.surprises else {
-            return Some([mean, variance, to_curve]);
+            return series
+                .is_informed_at(self.node, variance)
+                .then_some([mean, variance, to_curve]);
         };
         let surprise = |place: usize| {
             let found = surprises.binary_search_by_key(series.peers.lines.get(place)?, |own| own.0);

@@ -2,7 +2,11 @@
 
 use super::peers::Peers;
 use super::points::Points;
+use ndarray::Array1;
 use serde::{Deserialize, Serialize};
+use std::f64::consts::GOLDEN_RATIO;
+
+const SAMPLED_NODES: usize = 64;
 
 /// One series on the grid, in standard units.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -33,6 +37,7 @@ impl Posterior {
 
     /// The same, anywhere. Off the grid, the mean repeats the nearest `period` nodes, or stays at that of the nearer end.
     /// The variance goes on growing as it does at that end: hardly at all for noise, and steadily for a random walk.
+    /// Each repeated cycle adds at least as much again, since it knows nothing of weeks or trends.
     pub(super) fn extended(&self, node: f64, period: Option<f64>) -> Option<[f64; 3]> {
         if let Some(on_grid) = self.between(node) {
             return Some(on_grid);
@@ -43,8 +48,22 @@ impl Posterior {
         let in_phase = period.map_or(end, |period| onto_grid(end + inward * (-distance).rem_euclid(period)));
         let [mean, _, to_curve] = self.between(in_phase)?;
         let [outer, inner] = [0.0, 1.0].map(|step| self.between(onto_grid(end + inward * step)));
-        let (variance, growth) = (outer?[1], (outer?[1] - inner?[1]).max(0.0));
+        let variance = outer?[1];
+        let growth = (variance - inner?[1]).max(period.map_or(0.0, |period| variance / period));
         Some([mean, variance + distance * growth, to_curve])
+    }
+
+    /// Whether what [`Self::extended`] gives at `node`, with this `variance`, says more than the series' mean would.
+    /// Off the grid, one from format 2 never does: it has no period, so its last value could be the top of a cycle.
+    pub(super) fn is_informed_at(&self, node: f64, variance: f64) -> bool {
+        let is_from_format_2 = self.to_curve.is_empty();
+        self.between(node).is_some() || (!is_from_format_2 && variance < self.variance_of_values())
+    }
+
+    /// From a sample of the nodes, which are a golden ratio apart so as not to fall in step with a cycle.
+    fn variance_of_values(&self) -> f64 {
+        let place = |k: usize| ((k as f64 * GOLDEN_RATIO).fract() * self.nodes.len() as f64) as usize;
+        Array1::from_shape_fn(SAMPLED_NODES, |k| f64::from(self.nodes[place(k)][0])).var(1.0)
     }
 
     /// The value at the nearest node, if that has a cell.

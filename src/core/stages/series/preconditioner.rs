@@ -93,9 +93,4 @@ impl<'a> Preconditioner<'a> {
         }
         values
     }
-
-    /// The variance at each missing node of each series, were the other series known there.
-    pub fn into_variances(self) -> AtGaps {
-        parallel::map(self.blocks, Banded::into_inverse_diagonal)
-    }
 }
