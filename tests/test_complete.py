@@ -120,3 +120,10 @@ def test_bad_input_gets_a_sqlstate_and_a_hint(db, ratings):
 def test_every_function_has_a_comment(db):
     ours = "SELECT obj_description(oid, 'pg_proc') FROM pg_proc WHERE probin LIKE '%targeted_mc'"
     assert len(column(db, ours)) >= 16 and all(column(db, ours))
+
+
+def test_cells_whose_ids_are_swapped_are_pointed_out(db):
+    source = "SELECT 'r' || r, 'c' || c, r * c FROM generate_series(1, 9) r, generate_series(1, 9) c"
+    for cells, is_noticed in ("VALUES ('r1', 'new'), ('new', 'new')", False), ("VALUES ('c1', 'r1')", True):
+        db.execute("SELECT * FROM targeted_complete(%s, cells => %s)", [source, cells])
+        assert bool(noticed(db, "none of the ids in cells")) == is_noticed

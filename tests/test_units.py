@@ -103,6 +103,16 @@ def test_a_code_for_missing_is_pointed_out_and_can_be_declared(db):
     assert noticed(db, "-99999 is repeated far from the others")
 
 
+def test_an_ordinary_value_that_is_the_least_of_one_column_is_no_code(db):
+    table = np.random.default_rng(5).normal(0, 4, (200, 6)).round()
+    table[:, 0] = np.maximum(table[:, 0] + 6, -1)
+    complete(db, *grid_cells(table).split(0.1))
+    assert not noticed(db, "looks like a code")
+    table[:, 1:] += 30
+    complete(db, *grid_cells(table).split(0.1))
+    assert noticed(db, "-1 is repeated")
+
+
 def test_a_symmetric_table_uses_the_mirror(db):
     points = np.random.default_rng(4).normal(size=(80, 2))
     cells = grid_cells(np.linalg.norm(points[:, None] - points, axis=2))

@@ -72,7 +72,13 @@ pub fn suspected_code(data: &Dataset) -> Option<Remark> {
     let in_a_column = || {
         let sample = data.sample(Axis::Row, SAMPLED_CELLS / data.cells.cells() as f64, 0).0;
         let codes = per_line(&sample.cells, Axis::Col, |values| Domain::of(values)?.code);
-        codes.into_iter().flatten().next()
+        // A value that is ordinary in the other columns may be the least of one by chance.
+        let is_mostly_a_code = |&code: &f64| {
+            let counts = sample.cells.filter(|_, _, value| value == code).counts_across();
+            let suspect = counts.iter().zip(&codes).filter(|(_, own)| **own == Some(code));
+            2 * suspect.map(|(count, _)| count).sum::<usize>() > counts.iter().sum()
+        };
+        codes.iter().flatten().copied().find(is_mostly_a_code)
     };
     let has_measures = !whole.has_few_steps() && data.cells.width() <= super::dataset::MOST_MEASURES;
     let code = whole.code.or_else(|| has_measures.then(in_a_column)?)?;

@@ -1,6 +1,6 @@
 //! Blocks and their members, from a source or from a stored model.
 
-use super::report::fit_if_any;
+use super::one_shot::fit_if_any;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::{Kept, array};
 use crate::pg::ids::Ids;

@@ -1,6 +1,6 @@
 //! `targeted_complete`.
 
-use super::report::fit_if_any;
+use super::one_shot::fit_if_any;
 use crate::pg::call::{Call, Returned};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, Result, SqlError};
@@ -178,6 +178,29 @@ impl Asked {
     }
 }
 
+/// Whether any cell has been asked for, and whether the source has either id of any.
+#[derive(Default)]
+struct Recognised {
+    any_asked: bool,
+    any_known: bool,
+}
+
+impl Recognised {
+    fn count(&mut self, lines: Pair<Option<u32>>) {
+        self.any_asked = true;
+        self.any_known |= lines.rows.or(lines.cols).is_some();
+    }
+
+    fn report(&self) {
+        if self.any_asked && !self.any_known {
+            notice(
+                "the source has none of the ids in cells, so each gets a typical value",
+                Some("Give the row id first and the column id second, as the source has them."),
+            );
+        }
+    }
+}
+
 /// If the fit is `timed`, a third column of `wanted` holds the cells' times.
 fn put_wanted(rows: &mut Rows, wanted: &Source, timed: bool, matrix: &Matrix, model: Option<&Model>) -> Result<()> {
     let time = wanted.columns.get(2).filter(|_| timed);
@@ -192,7 +215,7 @@ fn put_wanted(rows: &mut Rows, wanted: &Source, timed: bool, matrix: &Matrix, mo
             "Give a time there, or only the two ids.",
         ));
     }
-    let mut asked = Asked::default();
+    let (mut asked, mut recognised) = (Asked::default(), Recognised::default());
     let cells = &matrix.data.cells;
     wanted.read(
         if time.is_some() { &[0, 1, 2] } else { &[0, 1] },
@@ -206,6 +229,7 @@ fn put_wanted(rows: &mut Rows, wanted: &Source, timed: bool, matrix: &Matrix, mo
                 &matrix.ids,
                 model,
             )?;
+            recognised.count(asked.lines[asked.lines.len() - 1]);
             asked
                 .times
                 .extend(time.map(|_| cell.get(2).and_then(Value::coordinate)));
@@ -216,5 +240,8 @@ fn put_wanted(rows: &mut Rows, wanted: &Source, timed: bool, matrix: &Matrix, mo
             }
         },
     )?;
+    if model.is_some() {
+        recognised.report();
+    }
     asked.answer(rows, cells, model)
 }

@@ -8,6 +8,7 @@ mod fit;
 mod fit_table;
 mod impute;
 mod inspect;
+mod one_shot;
 mod plot;
 mod predict;
 mod recommend;

@@ -1,30 +1,10 @@
-//! Fits a model for one call, and tells the caller what to beware of in it.
+//! Tells the caller what to beware of in a model.
 
-use crate::pg::error::Result;
-use crate::pg::input::Matrix;
 use crate::pg::notices::{counted, notice, remark};
-use crate::pg::workers;
 use mc_core::model::{Head, Model};
 use mc_core::options::{Method, Options};
-use mc_core::plan::Purpose;
 use mc_core::schema::Remark;
-use mc_core::targeted;
 use mc_numeric::matrix::Axis;
-
-/// `None`, with a notice, if there is no cell to fit.
-pub fn fit_if_any(matrix: &Matrix, options: &Options, purpose: Purpose) -> Result<Option<Model>> {
-    let data = &matrix.data;
-    if matrix.cells() == 0 {
-        notice(
-            "the source is empty: it has no observed values, so nothing can be estimated",
-            None,
-        );
-        return Ok(None);
-    }
-    let model = workers::run(matrix.bytes(), || targeted::fit(data, options, purpose))?;
-    report_on(&model, options);
-    Ok(Some(model))
-}
 
 /// As [`report_caveats`], and points out the rows and columns of which nothing is known.
 pub fn report_on(model: &Model, options: &Options) {
