@@ -201,11 +201,28 @@ def test_links_that_are_kept_after_a_small_change_serve_as_new_ones_would(db, ki
                           WHERE (row, col) = (r, col_id::int)),
                          (SELECT avg((targeted_predict('taste', row, col) - value) ^ 2) FROM test),
                          (SELECT avg(targeted_score('taste', r, 5)) FROM generate_series(0, 8999, 5) r)"""
-    found = []
+    after_the_new_one = "SELECT col_id FROM targeted_recommend_new('taste', ARRAY[5], ARRAY[5.0])"
+    lists, found = [], []
     for warm in True, False:
         info = scalar(db, "SELECT targeted_refresh('taste', %s)", warm)
-        assert info["warm"] == warm and (kind == "events" or "neighbours" in info["corrections"])
+        assert info["warm"] == info["kept_links"] == warm and (kind == "events" or "neighbours" in info["corrections"])
+        lists.append(set(column(db, after_the_new_one)))
         found.append(rows(db, measures)[0])
     assert found[0][:2] == pytest.approx(found[1][:2], rel=0.03)
     # The new column's scores follow the settings too, which the cold refresh chooses again.
     assert found[0][2] == pytest.approx(found[1][2], rel=0.15)
+    assert len(lists[0] & lists[1]) >= 7
+
+
+def test_links_are_kept_for_seven_refreshes_and_lose_nothing_by_then(db):
+    train, test = purchases(9000, 600, 310_000).split(0.05)
+    load(db, "test", test)
+    hits = """SELECT count(*) FROM generate_series(0, 8999) r, targeted_recommend('taste', r), test
+              WHERE (row, col) = (r, col_id::int)"""
+    order, kept, found = np.random.default_rng(0).permutation(len(train)), [], []
+    for night in range(9):
+        load(db, "ratings", train.take(order[: len(train) - 1300 * (8 - night)]))
+        kept.append(scalar(db, REFRESH if night else "SELECT targeted_fit('taste', 'ratings')")["kept_links"])
+        found.append(scalar(db, hits))
+    assert kept == [False, *7 * [True], False]
+    assert found[7] == pytest.approx(found[8], rel=0.03)

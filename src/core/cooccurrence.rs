@@ -2,7 +2,7 @@
 
 use mc_numeric::control::{checkpoint, reserve};
 use mc_numeric::kernels::{Bits, largest, vectorised};
-use mc_numeric::matrix::Csr;
+use mc_numeric::matrix::{Csr, Observed};
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
 use std::ops::Range;
@@ -13,7 +13,8 @@ pub const NEIGHBOURS: usize = 100;
 const SHRINKAGE: f32 = 5.0;
 /// The most pairs of cells that are counted, on average for each cell.
 const PAIRS_PER_CELL: usize = 250;
-/// A table is counted as [`Bits`] if it has up to this many columns, and they take up to this many bytes for each cell.
+/// A table is counted as [`Bits`], which is exact and spares it the thinning, if it has up to this many columns, and
+/// they take up to this many bytes for each cell.
 const WIDEST_AS_BITS: usize = 1 << 14;
 const BIT_BYTES_PER_CELL: usize = 16;
 
@@ -179,12 +180,30 @@ pub struct Unchanged {
 }
 
 impl Unchanged {
-    /// An earlier list of (other column, entry), under the present numbers and by rising column.
-    pub fn renumbered<T>(&self, list: impl Iterator<Item = (u32, T)>) -> Vec<(u32, T)> {
+    /// The (other column, entry) list that `col` keeps, if any, under the present numbers and by rising column.
+    /// `earlier` gives a list by its column's earlier number.
+    pub fn kept<T, I: Iterator<Item = (u32, T)>>(
+        &self,
+        col: usize,
+        earlier: impl Fn(usize) -> I,
+    ) -> Option<Vec<(u32, T)>> {
         let renumber = |(col, entry): (u32, T)| Some(((*self.new_numbers.get(col as usize)?)?, entry));
-        let mut list: Vec<(u32, T)> = list.filter_map(renumber).collect();
+        let mut list: Vec<(u32, T)> = earlier(self.old_numbers[col]? as usize).filter_map(renumber).collect();
         list.sort_unstable_by_key(|entry| entry.0);
-        list
+        Some(list)
+    }
+
+    /// Takes the lists from the neighbours of the `risen` columns, since those lists may now have to name them.
+    pub fn without_neighbours_of(&mut self, risen: &[bool], cells: &Csr<f64>) {
+        if !risen.contains(&true) {
+            return;
+        }
+        let _memory = reserve(cells.cells() * Observed::BYTES_PER_CELL);
+        let rows = cells.map(|_, _, _| 1.0);
+        let cols = rows.filter(|_, col, _| risen[col]).transposed();
+        for near in nearest(&rows, &cols, 0.0, |col| risen[col]).iter().flatten() {
+            self.old_numbers[near.col as usize] = None;
+        }
     }
 }
 
@@ -206,7 +225,6 @@ pub fn inverted<T, I: Iterator<Item = (u32, T)>>(cols: usize, list: impl Fn(usiz
 #[cfg(test)]
 mod tests {
     use super::*;
-    use mc_numeric::matrix::Observed;
     use mc_numeric::testing::sparse;
 
     #[test]

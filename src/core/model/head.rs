@@ -192,6 +192,11 @@ impl Head {
         }
     }
 
+    /// Whether its last refresh kept most columns' neighbours and links, and the number of segments.
+    pub fn kept_links(&self) -> bool {
+        self.staleness > Some(0.0)
+    }
+
     /// `None` for a model of events.
     #[inline]
     pub fn values(&self) -> Option<&Values> {

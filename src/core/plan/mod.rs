@@ -47,7 +47,7 @@ pub struct StoppingRule {
     pub sweeps: usize,
     /// For noisy cells, whose error soon rises as weak factors fade. The priors then take longer steps, and the fit has
     /// also converged after this many rises.
-    pub most_rises: Option<usize>,
+    pub hasty_rises: Option<usize>,
 }
 
 impl StoppingRule {
@@ -57,7 +57,7 @@ impl StoppingRule {
             tolerance,
             streak,
             sweeps,
-            most_rises: None,
+            hasty_rises: None,
         }
     }
 
@@ -247,7 +247,7 @@ impl Background {
             StoppingRule::new(tolerance, streak, options.max_iterations.unwrap_or(sweeps))
         };
         let hasty = |rule: StoppingRule, rises: usize| StoppingRule {
-            most_rises: (is_rating && options.tolerance.is_none()).then_some(rises),
+            hasty_rises: (is_rating && options.tolerance.is_none()).then_some(rises),
             ..rule
         };
         let normal = Self {

@@ -27,9 +27,9 @@ pub const JUDGING_COLUMNS: f64 = 500.0;
 
 /// About how many cells the fits that choose the units get.
 pub const PILOT_CELLS: f64 = 60_000.0;
-/// A table with over twice this many lines, makes its choices on a sample of at least this many.
+/// A table with over twice this many lines makes its choices on a sample of at least this many.
 pub const SAMPLED_LINES: usize = 30_000;
-/// The cells that each line across must have in that sample, on average. It is at most half of the table.
+/// The cells that each line across must have in that sample, on average. The sample is at most half of the table.
 pub const SAMPLED_CELLS_PER_LINE: usize = 2000;
 
 /// An entity of a wide table needs this many values in a column for a model of its series to be tried.
@@ -60,7 +60,7 @@ pub const NEW_PATTERN: f64 = 1.08;
 /// So it does if the old model's error on the present cells is this many times its validation error.
 pub const STALE_ERROR: f64 = 1.25;
 /// A warm refresh keeps the neighbours and links of most columns, and the number of segments, until this share of the
-/// cells has changed. A column that has itself changed by this share keeps nothing.
+/// cells has changed. A column that has itself changed by this share since the last refresh keeps nothing.
 pub const MOST_STALENESS: f64 = 0.05;
 /// Changes to values and weights are not counted, so every refresh is taken to change at least this share.
 pub const LEAST_CHANGE: f64 = 0.007;

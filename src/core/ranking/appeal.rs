@@ -2,8 +2,9 @@
 
 use super::features::typical_counts;
 use super::{Incoming, Interactions};
-use crate::model::{Appeal, Clock, Ranker, Settings, Trend};
+use crate::model::{Appeal, Clock, Predecessor, Ranker, Settings, Trend};
 use mc_numeric::control::checkpoint;
+use mc_numeric::control::reserve;
 use mc_numeric::parallel;
 use serde::{Deserialize, Serialize};
 
@@ -202,6 +203,8 @@ impl Interactions<'_> {
     /// The ranking that has these settings. Links are learned for the columns that have `kept` none.
     pub fn fit(&self, settings: Settings, kept: impl Fn(usize) -> Option<Incoming> + Sync, seed: u64) -> Ranked {
         let kept = parallel::tabulate(self.strengths.width(), 256, kept);
+        let _memory =
+            reserve(kept.iter().flatten().map(|list| list.links(0).count()).sum::<usize>() * size_of::<Predecessor>());
         let learned = self.links(&[settings.penalty], |col| kept[col].is_none(), seed);
         let incoming: Vec<Incoming> = kept
             .into_iter()

@@ -2,7 +2,7 @@
 
 use super::grams::map_grams;
 use crate::cooccurrence::{NEIGHBOURS, Near, nearest, thinned};
-use crate::model::Link;
+use crate::model::{Link, Predecessor};
 use mc_numeric::control::{available, enter_phase, reserve};
 use mc_numeric::kernels::{Table, packed_len, sum_rows};
 use mc_numeric::matrix::{Csr, Observed};
@@ -19,9 +19,9 @@ const GRAM_BYTES_PER_COLUMN: usize = 4500;
 
 /// One column's neighbours, and their weights under each penalty.
 pub struct Incoming {
-    /// With their cosines.
-    pub neighbours: Vec<(u32, f32)>,
-    pub weights: Vec<Vec<f32>>,
+    /// Each one's number and cosine.
+    neighbours: Vec<(u32, f32)>,
+    weights: Vec<Vec<f32>>,
 }
 
 fn dot(a: &[f32], b: &[f32]) -> f32 {
@@ -70,6 +70,12 @@ impl Incoming {
             neighbours,
             weights: vec![links],
         }
+    }
+
+    /// Under the first penalty.
+    pub fn predecessors(&self) -> impl Iterator<Item = Predecessor> {
+        let both = self.neighbours.iter().zip(&self.weights[0]);
+        both.map(|(&(col, cosine), &link)| Predecessor { col, cosine, link })
     }
 
     /// The neighbours of `col` and that column itself, rising.
@@ -139,7 +145,9 @@ pub fn regress(
         penalties.iter().map(under).collect()
     });
     for (col, weights) in cols.iter_mut().zip(weights) {
-        weights.into_iter().for_each(|weights| col.weights = weights);
+        if let Some(weights) = weights {
+            col.weights = weights;
+        }
     }
     cols
 }

@@ -5,7 +5,7 @@
 //! at which their likelihood happens to peak is chance. The height of the whole curve is steady, so that gives theirs.
 
 use super::kmeans::Cloud;
-use super::mixture::Mixture;
+use super::mixture::PartitionJudge;
 use mc_numeric::parallel;
 
 /// The most segments that are found unasked.
@@ -51,9 +51,9 @@ impl Curve {
     /// Partitions the points of `view`, and judges that on `cloud`, which has the same lines.
     fn trace(cloud: &Cloud, view: &Cloud, seed: u64) -> Self {
         let cost = EVIDENCE.0 * (cloud.points.ncols() + 1) as f64 / cloud.weights.iter().sum::<f64>();
-        let mixture = Mixture::of(cloud);
+        let judge = PartitionJudge::of(cloud);
         let mut clusters = view.cluster(1, 1, seed);
-        let (single, inertia) = (mixture.likelihood(&clusters, 1), clusters.inertia);
+        let (single, inertia) = (judge.likelihood(&clusters, 1), clusters.inertia);
         let mut curve = Self {
             gains: vec![0.0],
             explained: vec![0.0],
@@ -68,10 +68,8 @@ impl Curve {
             };
             clusters = grown;
             let likelihood;
-            (likelihood, next) = parallel::join(
-                || mixture.likelihood(&clusters, EM_ROUNDS),
-                || view.grow(&clusters, seed),
-            );
+            (likelihood, next) =
+                parallel::join(|| judge.likelihood(&clusters, EM_ROUNDS), || view.grow(&clusters, seed));
             curve.gains.push(likelihood - single - cost * place as f64);
             curve.gaps.push(view.least_gap(&clusters));
             curve.explained.push(inertia - clusters.inertia);

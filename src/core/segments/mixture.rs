@@ -12,7 +12,7 @@ use mc_numeric::linalg::{Small, inverse_root, weighted_gram};
 use nalgebra::DVector;
 
 /// All about a cloud that no partition changes.
-pub struct Mixture<'a> {
+pub struct PartitionJudge<'a> {
     cloud: &'a Cloud,
     points: Table,
     /// They add up to one.
@@ -20,7 +20,7 @@ pub struct Mixture<'a> {
     scatter: Small,
 }
 
-impl<'a> Mixture<'a> {
+impl<'a> PartitionJudge<'a> {
     pub fn of(cloud: &'a Cloud) -> Self {
         let total: f64 = cloud.weights.iter().sum();
         Self {
@@ -110,7 +110,7 @@ mod tests {
             .enumerate()
             .for_each(|(k, x)| *x += [-5.0, 5.0][k % 2]);
         let cloud = Cloud::of(&points, &[2.0; 4000], &Vec::from_iter(0..4000));
-        let [one, two] = [1, 2].map(|count| Mixture::of(&cloud).likelihood(&cloud.cluster(count, 3, 1), 3));
+        let [one, two] = [1, 2].map(|count| PartitionJudge::of(&cloud).likelihood(&cloud.cluster(count, 3, 1), 3));
         // The whole variance is 26, of which a hundredth is the ridge.
         let expected = |variance: f64| -0.5 * (variance / (variance + 0.26) + (variance + 0.26).ln());
         assert!((one - expected(26.0)).abs() < 0.02, "{one}");

@@ -3,7 +3,7 @@
 use super::count::{Count, estimate};
 use super::embedding::{Completed, Embedding, View};
 use super::kmeans::{Cloud, Clusters};
-use super::mixture::Mixture;
+use super::mixture::PartitionJudge;
 use super::presence::{Placed, Presence};
 use crate::model::{Model, Segment, Segments, Tag, best_matches, square_distance};
 use crate::schema::Dataset;
@@ -93,7 +93,7 @@ impl Sample {
 
 /// Of the labels as they are, with no EM to mend them.
 fn hard_likelihood(cloud: &Cloud, clusters: &Clusters) -> f64 {
-    Mixture::of(cloud).likelihood(clusters, 1)
+    PartitionJudge::of(cloud).likelihood(clusters, 1)
 }
 
 /// The old segments' members, moved a little, if every one of those segments still has some.

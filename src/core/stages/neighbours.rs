@@ -104,6 +104,9 @@ impl Stage for Neighbours {
         let residuals = training.cells.residuals();
         let pairs = (residuals.width() * NEIGHBOURS.min(residuals.width())).min(residuals.cells() * NEIGHBOURS);
         let _memory = reserve(pairs * (2 * size_of::<Near>() + size_of::<(u32, [f32; 2])>()));
+        // The fit's budget counts on the residuals sharing the input's positions, which they cannot once a cell is left out.
+        let has_own_positions = residuals.cells() < training.cells.data.cells.cells();
+        let _positions = reserve(usize::from(has_own_positions) * residuals.cells() * 2 * size_of::<u32>());
         let variance = residuals.capped_mean_square(f64::INFINITY).max(1e-12) as f32;
         let thinned = (!suits_bits(residuals))
             .then(|| thinned(residuals, training.seed))
@@ -111,8 +114,7 @@ impl Stage for Neighbours {
         let rows = thinned.as_ref().unwrap_or(residuals);
         let kept = |col: usize| {
             let (unchanged, lines) = training.earlier?;
-            let old = Self::line(lines(unchanged.old_numbers[col]? as usize));
-            Some(unchanged.renumbered(old.neighbours.iter().copied()))
+            unchanged.kept(col, |col| Self::line(lines(col)).neighbours.iter().copied())
         };
         let kept = parallel::tabulate(rows.width(), 256, kept);
         let counts = rows.counts_across();

@@ -15,6 +15,8 @@ pub const INPUT_PER_CELL: usize = 12;
 pub const PER_ENTRY: usize = 28;
 /// A single-precision copy, by row and by column.
 pub const COPY_PER_CELL: usize = Observed::BYTES_PER_CELL;
+/// The residuals or the mask of such a copy, which share its positions.
+const RESIDUALS_PER_CELL: usize = 8;
 /// Mask features, singular vectors, spare copies of low-rank models and the finished profiles.
 const PER_LINE: usize = 1000;
 /// Thread stacks and small buffers.
@@ -23,8 +25,7 @@ const FIXED: usize = 4 << 20;
 /// The peak bytes for each cell, the input included.
 fn per_cell(method: Method) -> usize {
     match method {
-        // A working copy, and its residuals or its mask.
-        Method::Targeted | Method::Lmafit => INPUT_PER_CELL + COPY_PER_CELL + 8,
+        Method::Targeted | Method::Lmafit => INPUT_PER_CELL + COPY_PER_CELL + RESIDUALS_PER_CELL,
         // SVP keeps a copy of what earlier blocks and factors leave.
         Method::Paper => INPUT_PER_CELL + 3 * COPY_PER_CELL,
     }
@@ -37,7 +38,7 @@ pub fn base(cells: usize, shape: Pair<usize>, method: Method) -> usize {
 
 /// The part of [`base`] that is idle during sweeps over all the cells, whose copy shares the input's positions.
 pub fn spare(cells: usize) -> usize {
-    12 * cells
+    (RESIDUALS_PER_CELL + size_of::<u32>()) * cells
 }
 
 /// The bytes of a finished model's profiles, and of what is worked out from them.
@@ -76,11 +77,9 @@ pub fn first_need(cells: usize, shape: Pair<usize>, events: bool, options: &Opti
         _ if events => 0,
         Method::Targeted => {
             let held_out = (LEAST_HELD_OUT * cells as f64).clamp(CELLS_IN_ALL_FOLDS as f64, JUDGING_CELLS) as usize;
-            let sweeps = bayes::working_bytes(
-                shape,
-                shape.sum(),
-                first_rank(options, options.effort, shape, cells, true),
-            );
+            // Whether the values are ratings is not yet known.
+            let rank_if = |is_rating: bool| first_rank(options, options.effort, shape, cells, is_rating);
+            let sweeps = bayes::working_bytes(shape, shape.sum(), rank_if(true).min(rank_if(false)));
             // A sample borrows the memory of the whole.
             let is_sampled = sample(shape, cells).is_some();
             bytes_of_judges(held_out.min(cells)) + sweeps.saturating_sub(if is_sampled { spare(cells) } else { 0 })

@@ -29,12 +29,9 @@ pub fn fit(data: &Dataset, schema: Schema, options: &Options, warm: Option<Warm>
     };
     let kept = |col: usize| {
         let (unchanged, old) = warm.as_ref()?.earlier.as_ref()?;
-        let list = old.profiles.cols[unchanged.old_numbers[col]? as usize]
-            .predecessors()
-            .iter();
-        Some(Incoming::of(
-            unchanged.renumbered(list.map(|from| (from.col, (from.cosine, from.link)))),
-        ))
+        let entry = |from: &Predecessor| (from.col, (from.cosine, from.link));
+        let list = unchanged.kept(col, |col| old.profiles.cols[col].predecessors().iter().map(entry));
+        list.map(Incoming::of)
     };
     let interactions = Interactions::new(data, true);
     let Ranked {
@@ -52,13 +49,7 @@ pub fn fit(data: &Dataset, schema: Schema, options: &Options, warm: Option<Warm>
     };
     profiles.rows = profiles.rows.into_iter().enumerate().map(with_choices).collect();
     for ((col, incoming), appeal) in profiles.cols.iter_mut().zip(incoming).zip(appeals) {
-        let neighbours = incoming.neighbours.iter().zip(incoming.links(0));
-        let predecessors = neighbours.map(|(near, (col, link))| Predecessor {
-            col,
-            cosine: near.1,
-            link,
-        });
-        col.events = Some(EventLine::Col(predecessors.collect(), appeal).into());
+        col.events = Some(EventLine::Col(incoming.predecessors().collect(), appeal).into());
     }
     let size = profiles.cols[0].background.vector.len();
     let unknown = latent(ndarray::Array1::zeros(size - 1).view(), 0);

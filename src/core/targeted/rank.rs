@@ -91,18 +91,20 @@ pub(super) fn rank(
         }
     };
     let earlier = previous.and_then(|previous| {
+        let links = Some(&previous.links).filter(|links| links.len() == previous.model.head.shape.cols)?;
         let unchanged = previous.unchanged(data, model.head.staleness)?;
-        let links = &previous.links;
-        let has_all = links.len() == unchanged.new_numbers.len();
-        has_all.then(|| (unchanged, inverted(links.len(), |col| links[col].iter().copied())))
-    });
-    // A model of values stores no cosines.
-    let kept = |col: usize| {
-        let (unchanged, incoming) = earlier.as_ref()?;
-        let list = incoming[unchanged.old_numbers[col]? as usize].iter();
-        Some(Incoming::of(
-            unchanged.renumbered(list.map(|&(from, link)| (from, (0.0, link)))),
+        let memory = reserve(links.iter().map(|list| size_of_val(&list[..])).sum());
+        Some((
+            unchanged,
+            inverted(links.len(), |col| links[col].iter().copied()),
+            memory,
         ))
+    });
+    // A model of values neither stores nor uses the cosines.
+    let kept = |col: usize| {
+        let (unchanged, incoming, _) = earlier.as_ref()?;
+        let list = unchanged.kept(col, |col| incoming[col].iter().map(|&(from, link)| (from, (0.0, link))));
+        list.map(Incoming::of)
     };
     let Some((settings, values)) = settings.zip(model.head.values_mut()) else {
         return RankedColumns::default();

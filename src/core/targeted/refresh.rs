@@ -14,6 +14,8 @@ use crate::schema::{Dataset, Inferred, infer};
 use crate::units::Units;
 
 const SAMPLED_CELLS: usize = 10_000;
+/// A column has risen if a third of its cells are new, and at least this many. With fewer it would be no one's neighbour.
+const FEWEST_TO_RISE: usize = 3;
 
 /// A stored model, beside the cells that its source has now.
 pub struct Previous {
@@ -23,7 +25,7 @@ pub struct Previous {
     pub old_numbers: OldNumbers,
     /// For each column of the new matrix, how many of the model's cells it still has. Empty if that is not known.
     pub kept_cells: Vec<usize>,
-    /// For a model of values that has a ranking, the links that lead from each of its columns.
+    /// For a model of values that has a ranking, the links that lead from each of its columns. Empty if none can be kept.
     pub links: Vec<Vec<Link>>,
 }
 
@@ -51,22 +53,26 @@ impl Previous {
 
     /// The columns that keep their neighbours and links, in a model that has this `staleness`.
     pub(super) fn unchanged(&self, data: &Dataset, staleness: Option<f64>) -> Option<Unchanged> {
-        staleness.filter(|&staleness| staleness > 0.0)?;
-        let old = &self.model.profiles.cols;
-        let mut new_numbers = vec![None; old.len()];
-        let mut old_numbers = self.old_numbers.cols.clone();
-        for (col, count) in data.cells.counts_across().into_iter().enumerate() {
-            let Some(number) = old_numbers[col] else { continue };
-            new_numbers[number as usize] = Some(col as u32);
+        staleness.filter(|&staleness| staleness > 0.0 && !self.kept_cells.is_empty())?;
+        let (old, counts) = (&self.model.profiles.cols, data.cells.counts_across());
+        let mut unchanged = Unchanged {
+            old_numbers: self.old_numbers.cols.clone(),
+            new_numbers: vec![None; old.len()],
+        };
+        for (col, &count) in counts.iter().enumerate() {
+            let Some(number) = self.old_numbers.cols[col] else {
+                continue;
+            };
+            unchanged.new_numbers[number as usize] = Some(col as u32);
             let changed = (count + old[number as usize].cells as usize).saturating_sub(2 * self.kept_cells[col]);
             if changed as f64 > MOST_STALENESS * count as f64 {
-                old_numbers[col] = None;
+                unchanged.old_numbers[col] = None;
             }
         }
-        Some(Unchanged {
-            old_numbers,
-            new_numbers,
-        })
+        let has_risen = |(&count, &kept): (&usize, &usize)| count.saturating_sub(kept) >= FEWEST_TO_RISE.max(count / 3);
+        let risen = Vec::from_iter(counts.iter().zip(&self.kept_cells).map(has_risen));
+        unchanged.without_neighbours_of(&risen, &data.cells);
+        Some(unchanged)
     }
 }
 

@@ -33,7 +33,7 @@ pub fn segment(model: &mut Model, data: &Dataset, axes: &[Axis], options: &Optio
                 Some(Earlier {
                     segments: old.head.segments[axis].as_ref()?,
                     numbers: old_numbers[axis].iter().map(number).collect(),
-                    is_settled: model.head.staleness > Some(0.0),
+                    is_settled: model.head.kept_links(),
                 })
             },
         );

@@ -96,7 +96,7 @@ fn fit_source(input: &Input, options: &Options, earlier: Option<Earlier>) -> Res
         .ok_or_else(empty_source)?;
     let data = &matrix.data;
     let previous = earlier.map_or(Ok(None), |earlier| {
-        earlier.previous(matrix.cells(), |stored| stored.previous(&matrix))
+        earlier.previous(matrix.cells(), |stored| stored.previous(&matrix, earlier.warm))
     });
     let (previous, bytes) = previous?.unzip();
     let warm = earlier.is_some_and(|earlier| earlier.warm);
@@ -106,7 +106,7 @@ fn fit_source(input: &Input, options: &Options, earlier: Option<Earlier>) -> Res
             None => targeted::fit(data, options, Purpose::Everything),
         };
         let storable = targeted::make_storable(model, data, options, previous.as_ref());
-        // This takes less memory than the fit has just given back.
+        // This takes a few bytes for each cell, of the 24 that the fit has just given back.
         let seen = data.cells.per_line(|row| encode_seen(&storable.model.seen(data, row)));
         (storable, seen)
     })?;

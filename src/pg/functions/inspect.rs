@@ -65,6 +65,7 @@ pub fn summary(head: &Head, format: u32, recipe: &Recipe) -> Datum {
         "rejected_blocks": values.map(|values| values.search.rejected.clone()).unwrap_or_default(),
         "converged": head.converged,
         "warm": head.drift.is_some(),
+        "kept_links": head.kept_links(),
         "fitted_at": recipe.fitted_at,
         "seconds": recipe.seconds,
     }))

@@ -8,6 +8,7 @@ use crate::pg::input::Matrix;
 use crate::pg::memory::require_memory;
 use crate::pg::workers::check_for_interrupts;
 use mc_core::model::{Model, Profile};
+use mc_core::plan::thresholds::FEWEST_TO_KEEP_LINKS;
 use mc_core::targeted::Previous;
 use mc_numeric::matrix::{Axis, Pair};
 
@@ -46,8 +47,8 @@ impl Stored {
         Ok((previous, bytes))
     }
 
-    /// The model as the start of a refresh, and the bytes that it takes.
-    pub fn previous(&self, matrix: &Matrix) -> Result<(Previous, usize)> {
+    /// The model as the start of a refresh, which may be `warm`, and the bytes that it takes.
+    pub fn previous(&self, matrix: &Matrix, warm: bool) -> Result<(Previous, usize)> {
         let (model, ids) = self.model()?;
         let old_numbers = Pair::from_fn(|axis| numbers_among(&matrix.ids[axis], &ids[axis]));
         let present = Pair::from_fn(|axis| numbers_among(&ids[axis], &matrix.ids[axis]));
@@ -64,7 +65,12 @@ impl Stored {
             }
         })?;
         let has_links = !self.head.is_events() && self.head.ranker().is_some() && self.head.staleness.is_some();
-        let links = if has_links { self.all_links()? } else { Vec::new() };
+        let may_keep = warm && matrix.cells() >= FEWEST_TO_KEEP_LINKS;
+        let links = if has_links && may_keep {
+            self.all_links()?
+        } else {
+            Vec::new()
+        };
         Ok((
             Previous {
                 model,

@@ -323,7 +323,7 @@ impl Stored {
     }
 
     /// Calls `each` with the number and the decoded `seen` of every line of `axis`.
-    fn each_second_record<T>(
+    fn each_decoded_seen<T>(
         &self,
         axis: Axis,
         decode: impl Fn(&[u8]) -> Result<T, Fault>,
@@ -350,19 +350,18 @@ impl Stored {
     /// Calls `each` with every row's number and the columns that it had values for.
     pub fn each_seen(&self, mut each: impl FnMut(usize, &[u32])) -> Result<()> {
         let decode = |payload: &[u8]| decode_seen(payload, self.generation.format, &self.head);
-        self.each_second_record(Axis::Row, decode, |row, seen| each(row, &seen.cols))
+        self.each_decoded_seen(Axis::Row, decode, |row, seen| each(row, &seen.cols))
     }
 
     /// The links that lead from each column, in a model that has a ranking.
     pub(super) fn all_links(&self) -> Result<Vec<Vec<Link>>> {
         let mut all = vec![Vec::new(); self.head.shape.cols];
         let keep = |col: usize, links| {
-            all.get_mut(col)
-                .into_iter()
-                .zip([links])
-                .for_each(|(own, links)| *own = links)
+            if let Some(own) = all.get_mut(col) {
+                *own = links;
+            }
         };
-        self.each_second_record(Axis::Col, |payload| decode_links(payload, &self.head), keep)?;
+        self.each_decoded_seen(Axis::Col, |payload| decode_links(payload, &self.head), keep)?;
         Ok(all)
     }
 

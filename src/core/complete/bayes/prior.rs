@@ -124,7 +124,9 @@ impl Prior {
         let (coefficients, precision) = (self.coefficients.clone(), self.precision.clone());
         self.learn(features, side, 1);
         let mut step = (&self.coefficients - &coefficients) * RELAXATION;
-        self.last_step.iter().for_each(|last| step += last * MOMENTUM);
+        if let Some(last) = &self.last_step {
+            step += last * MOMENTUM;
+        }
         self.coefficients = coefficients + &step;
         self.last_step = Some(step);
         if let Some(covariance) = toward_mackay(&self.precision, precision, &side.population.uncertainty) {

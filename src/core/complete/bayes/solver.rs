@@ -151,7 +151,7 @@ impl<'a> Solver<'a> {
         let mut state = self.resume(factors);
         let mut previous = f64::INFINITY;
         let (mut streak, mut rises) = (0, 0);
-        let is_hasty = stopping.most_rises.is_some();
+        let is_hasty = stopping.hasty_rises.is_some();
         let mut outcome = Outcome::OutOfSweeps;
         for sweep in 1..=stopping.sweeps {
             let first = self.data.shape().longer_axis();
@@ -169,7 +169,7 @@ impl<'a> Solver<'a> {
             if misfit < self.floor() && factors.noise < 10.0 * self.floor() {
                 outcome = Outcome::AtFloor;
                 break;
-            } else if streak == stopping.streak || Some(rises) == stopping.most_rises {
+            } else if streak == stopping.streak || Some(rises) == stopping.hasty_rises {
                 outcome = Outcome::Converged;
                 break;
             }
