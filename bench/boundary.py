@@ -2,17 +2,17 @@
 
 import contextlib
 import statistics
-from functools import partial
 
 import numpy as np
 import psycopg
 
 from bench.harness import Bench, table, timed
 from bench.ratings import call, counted, million, read_csv, rmse
-from tools.database import fetch_cells, load
+from tools.database import fetch_cells, load, scalar
 from tools.matrices import Cells, Planted, Ratings, UnrulyRatings
 
 HEADER = ["work", "seconds", "beside", "seconds", "ratio"]
+NIGHTS = 5
 
 
 def ratio_row(work: str, peer: str, times: list[float]) -> list[object]:
@@ -83,7 +83,7 @@ def stored(bench: Bench) -> None:
 def nightly(bench: Bench, name: str, train: Cells, test: Cells) -> list[object]:
     bench.load("train", train)
     bench.load("test", test)
-    old, new = train.split(0.01, seed=1)
+    night_of = np.random.default_rng(1).integers(100, size=len(train))
     errors = {}
     with bench.connect() as db:
 
@@ -97,14 +97,23 @@ def nightly(bench: Bench, name: str, train: Cells, test: Cells) -> list[object]:
             db.execute("DROP TABLE IF EXISTS fresh")
             return storing("fresh", "SELECT targeted_fit('fresh', 'train')")
 
-        def refresh() -> float:
-            bench.load("growing", old)
+        def refreshes() -> list[float]:
+            """Over a round of nights, on the last of which every link is learned again."""
+            bench.load("growing", train.take(night_of >= NIGHTS))
             db.execute("DROP TABLE IF EXISTS nightly; SELECT targeted_fit('nightly', 'growing')")
-            load(db, "growing", new, append=True)
-            return storing("nightly", "SELECT targeted_refresh('nightly')")
+            times = []
+            for night in range(NIGHTS):
+                load(db, "growing", train.take(night_of == night), append=True)
+                db.execute("VACUUM nightly")
+                times.append(storing("nightly", "SELECT targeted_refresh('nightly')"))
+                info = scalar(db, "SELECT targeted_info('nightly')")
+                assert info["warm"] and (info["kept_links"] == (night < NIGHTS - 1))
+            return times
 
-        one_shot, fitting, refreshing = bench.in_turns(partial(timed, db.execute, counted(call())), fit, refresh)
-    return [name, one_shot, fitting / one_shot, refreshing / fitting, errors["nightly"] / errors["fresh"]]
+        rounds = [[timed(db.execute, counted(call())), fit(), *refreshes()] for _ in range(bench.runs)]
+    one_shot, fitting, *nights = np.median(rounds, axis=0)
+    shares = [float(seconds / fitting) for seconds in (nights[0], np.mean(nights), nights[-1])]
+    return [name, one_shot, fitting / one_shot, *shares, errors["nightly"] / errors["fresh"]]
 
 
 def refresh(bench: Bench) -> None:
@@ -115,9 +124,13 @@ def refresh(bench: Bench) -> None:
         "ratings",
         "one-shot seconds",
         "stored fit, over that",
-        "refresh, over the fit",
+        "first refresh, over the fit",
+        "mean refresh",
+        "last refresh",
         "its RMSE, over the fit's",
     ]
     table(
-        "A stored fit, and a refresh after 1% has come", header, (nightly(bench, name, *split) for name, split in sets)
+        "A stored fit, and five refreshes after 1% more has come",
+        header,
+        (nightly(bench, name, *split) for name, split in sets),
     )

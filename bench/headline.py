@@ -98,7 +98,7 @@ def filling_tables(bench: Bench) -> Job:
 
 
 def recommending(bench: Bench) -> Job:
-    sets = [(name, events, False) for name, events in collection.logs()]
+    sets = [(name, events, not collection.is_fresh(name.split("/")[1])) for name, events in collection.logs()]
     sets.append(("dslabs/movielens", future.films(), True))
     for name, path in bench.named_files(EVENT_FILES, ["row", "col", "time"]):
         sets.append((name, future.as_events(pd.read_csv(path), "row", "col", "time"), True))
@@ -126,7 +126,8 @@ def finding_blocks(bench: Bench) -> Job:
 
     def outcome(name: str, case: Implant) -> Outcome:
         ours, *others = implants.scores(bench, case)
-        return Outcome(name, [ours, f_score(case.block, [implants.outlying_lines(case)]), *others])
+        naive = f_score(case.block, [implants.outlying_lines(case)])
+        return Outcome(name, [ours, naive, *others], not collection.is_fresh(name.split("/")[1].split(",")[0]))
 
     others = ["outlying lines", "published SVP", "spectral biclustering", "greedy dense subgraphs"]
     return Job("finding a known block", "F-score", others, (outcome(*case) for case in cases()))

@@ -71,7 +71,8 @@ class Job:
         ours = others.pop(OURS)
         # pandas would leave such a case out of the means.
         assert ours.notna().all(), f"no figure of ours for {list(ours.index[ours.isna()])}"
-        singles = pd.Series({name: self.ratio(ours, own) for name, own in others.dropna(axis=1).items()})
+        # A peer is compared on the cases that it answers.
+        singles = pd.Series({name: self.ratio(ours[own.notna()], own.dropna()) for name, own in others.items()})
         losses = others if self.measure == "error" else -others
         best, winners = losses.min(axis=1).abs(), losses.idxmin(axis=1)
         by_case = pd.Series({case: self.ratio(ours[[case]], best[[case]]) for case in ours.index})
@@ -83,7 +84,7 @@ class Job:
             sum(each.is_development for each in done),
             RATIOS[self.measure],
             f"{singles[self.others[0]]:.2f} ({self.others[0]})",
-            f"{singles.max():.2f} ({singles.idxmax()})",
+            f"{singles.max():.2f} ({singles.idxmax()}, on {others[singles.idxmax()].count()})",
             f"{self.ratio(ours, best):.2f}",
             int((by_case > 1).sum()),
             f"{by_case[worst]:.2f} ({worst}: {ours[worst]:.3g} against {best[worst]:.3g} for {winners[worst]})",
