@@ -33,7 +33,9 @@ def check_output(result, shown):
     for line, row in zip(lines, result, strict=True):
         for cell, value in zip(line, row, strict=True):
             if isinstance(value, float | Decimal):
+                last_digit = 10.0 ** -len(cell.partition(".")[2])
                 assert float(cell) == pytest.approx(float(value), rel=0.1, abs=0.02)
+                assert float(cell) == pytest.approx(float(value), rel=0.03, abs=5.5 * last_digit)
             elif isinstance(value, bool):
                 assert cell == "ft"[value]
             elif value is None:
@@ -158,5 +160,10 @@ def test_the_demo_finds_its_three_genres():
 
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name}: {path}"
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower()) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], (
+                f"{page.name}: {anchor}"
+            )
