@@ -8,7 +8,9 @@ use crate::options::Clip;
 use crate::stages::series::DEPTHS;
 use crate::stages::{Case, Level, Weighting, blend, depth, stack_by_line};
 use crate::units::{Gain, Transform, Unit, Units};
+use mc_numeric::matrix::Axis;
 use mc_numeric::parallel;
+use std::collections::BTreeMap;
 
 /// The half-width of a normal distribution's central 90%, in standard deviations.
 pub const NINETY_PERCENT: f64 = 1.645;
@@ -24,6 +26,8 @@ const PRIOR_GAPS: f64 = 10.0;
 /// Totals are corrected if they are off by this share, and by this many standard errors.
 const LEAST_BIAS: f64 = 0.02;
 const BIAS_SIGMAS: f64 = 3.0;
+/// They are left alone if one line has this share of the bias, since the other lines would only be harmed.
+const MOST_IN_ONE_LINE: f64 = 0.75;
 
 /// What held-out cells have shown.
 pub struct Calibration {
@@ -56,10 +60,22 @@ impl Judged<'_> {
     }
 }
 
+/// Whether one line of `axis`, among others, holds nearly all of what the estimates' total misses.
+fn is_one_lines_bias(cells: &[Judged], axis: Axis) -> bool {
+    let mut missed = BTreeMap::<usize, f64>::new();
+    for cell in cells {
+        *missed
+            .entry(axis.orient(cell.record.row, cell.record.col).0)
+            .or_default() += cell.miss();
+    }
+    let total: f64 = missed.values().sum();
+    missed.len() > 1 && missed.values().any(|own| own / total > MOST_IN_ONE_LINE)
+}
+
 /// The gain that makes estimates add up as the values do, if they clearly do not.
 ///
 /// Heavy tails and down-weighted outliers both pull estimates toward the end of the scale where most values lie.
-fn gain(cells: &[Judged]) -> Option<Gain> {
+fn gain(cells: &[Judged], axis: Axis) -> Option<Gain> {
     let unit = cells[0].unit;
     let (low, high, median) = (unit.domain.low, unit.domain.high, unit.domain.median);
     let anchor = if median / 2.0 - low / 2.0 <= high / 2.0 - median / 2.0 {
@@ -81,7 +97,7 @@ fn gain(cells: &[Judged]) -> Option<Gain> {
     };
     let factor = 1.0 + bias / level;
     let is_clear = (factor - 1.0).abs() > LEAST_BIAS && bias.abs() > BIAS_SIGMAS * error;
-    (is_clear && cells.len() >= FEWEST_FOR_TOTALS && factor > 0.0).then(|| Gain {
+    (is_clear && cells.len() >= FEWEST_FOR_TOTALS && factor > 0.0 && !is_one_lines_bias(cells, axis)).then(|| Gain {
         anchor,
         factor: factor.clamp(0.25, 4.0),
     })
@@ -171,7 +187,7 @@ pub fn calibrate(problem: &Problem, validated: &Validated, exact: bool) -> Calib
     cells.sort_by_key(|cell| (line_of(cell), cell.record.group));
     if !exact {
         for own in cells.chunk_by_mut(|a, b| line_of(a) == line_of(b)) {
-            let Some(gain) = gain(own) else {
+            let Some(gain) = gain(own, problem.weighted_axis()) else {
                 continue;
             };
             units.line_mut(line_of(&own[0])).transform.gain = Some(gain);
