@@ -25,8 +25,10 @@ pub fn require(condition: bool, otherwise: Skipped) -> Result<(), Skipped> {
 /// estimates.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
-    /// The members of blocks or segments.
+    /// The members of blocks.
     Members,
+    /// The members of segments, which rest on weak factors that no estimate needs.
+    Segments,
     Estimates,
     /// A model with every measure of its blocks, and all that a refresh needs.
     Everything,
@@ -34,6 +36,13 @@ pub enum Purpose {
     Biases,
     /// A quick look at how some units do.
     Pilot,
+}
+
+impl Purpose {
+    /// Whether no estimate is wanted of the fit.
+    pub fn is_for_members(self) -> bool {
+        matches!(self, Self::Members | Self::Segments)
+    }
 }
 
 /// When to stop sweeping.
@@ -233,6 +242,16 @@ pub fn first_rank(options: &Options, effort: Effort, shape: Pair<usize>, cells: 
 }
 
 impl Background {
+    /// Sweeps on ratings until the weak factors have settled. That is of little use to estimates, but on three sets of film ratings it
+    /// raised the agreement between two seeds' segments of films from 0.66 to 0.79.
+    fn settle_weak_factors(&mut self) {
+        const TOLERANCE: f64 = 3e-4;
+        self.rough.hasty_rises = None;
+        for rule in self.trial.iter_mut().chain([&mut self.fine]) {
+            (rule.tolerance, rule.hasty_rises) = (TOLERANCE, None);
+        }
+    }
+
     fn new(options: &Options, effort: Effort, data: &Dataset, is_rating: bool, is_table: bool) -> Self {
         let shape = data.shape();
         // The last sweeps only fade weak factors, and on ratings that helps no estimate.
@@ -289,7 +308,7 @@ impl Judging {
         let folds = (CELLS_IN_ALL_FOLDS as f64 / (share * cells as f64)).clamp(1.0, share.recip()) as usize;
         Self {
             share: if cells < FEWEST_TO_SPLIT { 0.0 } else { share },
-            folds: if cells < FEWEST_TO_SPLIT || matches!(purpose, Purpose::Members | Purpose::Pilot) {
+            folds: if cells < FEWEST_TO_SPLIT || purpose.is_for_members() || purpose == Purpose::Pilot {
                 1
             } else {
                 folds
@@ -326,6 +345,9 @@ impl Plan {
         if purpose == Purpose::Biases {
             (background.first_rank, background.most_rank) = (0, 0);
         }
+        if purpose == Purpose::Segments && schema.ratings.value && !is_fast && options.tolerance.is_none() {
+            background.settle_weak_factors();
+        }
         // Series usually leave the background behind, so a fast fit does not wait for it to stall twice.
         if options.effort == Effort::Fast && schema.order.value.is_some() {
             background.rough.streak = 1;
@@ -335,7 +357,7 @@ impl Plan {
         let has_no_blocks = options.sharded || matches!(purpose, Purpose::Biases | Purpose::Pilot);
         let longer = shape.longer_axis();
         let stages = require(!options.symmetric, "the matrix is symmetric").and(require(
-            !matches!(purpose, Purpose::Members | Purpose::Biases),
+            !purpose.is_for_members() && purpose != Purpose::Biases,
             "the call needs no stage",
         ));
         let row_stages = require(!options.sharded, "a sharded fit sees only a sample of the rows");

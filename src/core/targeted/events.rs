@@ -24,7 +24,7 @@ pub fn fit(data: &Dataset, schema: Schema, options: &Options, warm: Option<Warm>
     let _memory = reserve(budget::base(data.cells.cells(), data.shape(), options.method));
     let settings = match (&warm, purpose) {
         (Some(warm), _) => warm.settings,
-        (None, Purpose::Members) => usual_settings(data, options),
+        (None, Purpose::Members | Purpose::Segments) => usual_settings(data, options),
         (None, _) => tune(data, None, options).settings,
     };
     let kept = |col: usize| {

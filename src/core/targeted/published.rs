@@ -43,7 +43,7 @@ pub fn fit(problem: &Problem) -> Fit {
         cells.update(|value| problem.units.shared.transform.standardise(value));
         fit.blocks[position].factors = complete(cells, problem.options.block_rank);
     }
-    if problem.plan.purpose != Purpose::Members {
+    if !problem.plan.purpose.is_for_members() {
         enter_phase("completing the remainder");
         let cut_out = fit.cut_out();
         let zeroed = problem.data.cells.map(|row, col, value| {

@@ -143,7 +143,7 @@ pub fn of_values(problem: &Problem, fit: &mut Fit, may_be_exact: bool) {
     }
     let fitted_without = cuts(fit);
     extend(problem, fit, null);
-    if plan.purpose != Purpose::Members {
+    if !plan.purpose.is_for_members() {
         adopt(problem, fit, &fitted_without, may_be_exact);
     }
 }

@@ -76,7 +76,7 @@ pub fn from_source(call: &Call) -> Returned {
     }
     let data = &matrix.data;
     let model = workers::run(matrix.bytes(), || {
-        let mut model = targeted::fit(data, &options, Purpose::Members);
+        let mut model = targeted::fit(data, &options, Purpose::Segments);
         targeted::segment(&mut model, data, &[axis], &options, None);
         model
     })?;
