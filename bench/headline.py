@@ -26,7 +26,7 @@ LOSSES = {"single cells": 0, "lost runs": 0.025}
 # The shares of the rows and of the columns that a patch takes.
 PATCH = 0.15, 0.25
 # Settings were chosen on all of these. docs/benchmarks.md says where they are from.
-EVENT_FILES = "online-retail-events", "groceries", "ml-100k"
+EVENT_FILES = "online-retail-events", "ml-100k"
 
 
 def completed(bench: Bench, train: Cells, test: Cells) -> Floats:
