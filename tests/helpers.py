@@ -42,6 +42,12 @@ def noticed(db, words):
     return any(words in notice for notice in db.notices)
 
 
+def phases_begun(db):
+    """In order. The connection needs `client_min_messages = debug1`."""
+    without_hint_or_detail = r"targeted_mc: began (.*) None None"
+    return re.findall(without_hint_or_detail, "\n".join(db.notices))
+
+
 def threads(db):
     return process_status(db.info.backend_pid, "Threads")
 

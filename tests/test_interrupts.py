@@ -6,7 +6,7 @@ import numpy as np
 import psycopg
 import pytest
 
-from helpers import ENDLESS, in_background, noticed, options, threads, wait_until
+from helpers import ENDLESS, in_background, noticed, options, phases_begun, threads, wait_until
 from tools.database import connect, load, scalar
 from tools.implants import with_ring
 from tools.matrices import Planted, Ratings, grid_cells, measures, purchases
@@ -27,7 +27,6 @@ def start_noise(db):
 @pytest.fixture
 def large(db):
     load(db, "cells", Planted(0.5, (1500, 1500), count=2).cells)
-    db.execute("SET targeted_mc.progress = '1ms'")
 
 
 @pytest.mark.parametrize(
@@ -87,24 +86,29 @@ def test_cancel_in_every_phase(db, large, arguments, phases):
 )
 def test_cancel_in_the_later_stages(db, cells, call, phases):
     load(db, "cells", cells())
-    db.execute("SET targeted_mc.progress = '1ms'")
     cancel_in_each(db, f"SELECT {call}", phases)
 
 
 def test_cancel_while_a_wide_table_is_filled(db):
     columns = ", ".join(f"nullif(k * {j + 2} % 101, 0) * random() AS c{j}" for j in range(12))
     db.execute(f"CREATE TABLE wide AS SELECT {columns} FROM generate_series(1, 50000) k")
-    db.execute("SET targeted_mc.progress = '1ms'")
-    phases = ["reading the source", "fitting local models", "growing trees", "filling the holes", "comparing related"]
+    phases = [
+        "reading the source",
+        "fitting local models",
+        "growing trees",
+        "filling the holes",
+        "comparing related rows",
+    ]
     cancel_in_each(db, "SELECT targeted_impute(NULL::wide)", phases)
 
 
 def test_cancel_while_a_wide_table_is_stored_and_served(db):
     columns = ", ".join(f"(k * {j + 2} % 101 + random())::int AS c{j}, 'v' || k * {j} % 7 AS t{j}" for j in range(1, 4))
     db.execute(f"CREATE TABLE wide AS SELECT k, {columns} FROM generate_series(1, 20000) k")
-    db.execute("SET targeted_mc.progress = '1ms'")
     fit = "SELECT targeted_fit_table('model', 'wide', '{*}', 'k')"
-    cancel_in_each(db, fit, ["growing trees", "trying rows that lack much", "comparing related", "packing the model"])
+    cancel_in_each(
+        db, fit, ["growing trees", "trying rows that lack much", "comparing related rows", "packing the model"]
+    )
     db.execute(f"{fit}; SET statement_timeout = '300ms'")
     started = time.monotonic()
     with pytest.raises(psycopg.errors.QueryCanceled):
@@ -124,10 +128,14 @@ def test_other_connections_see_the_phase(db, session):
 
 
 def cancel_in_each(db, query, phases):
+    """Cancels the query once in each phase, as soon as that has begun."""
+    db.execute("SET client_min_messages = debug1")
     for phase in phases:
         db.notices.clear()
-        with in_background(db, query) as call:
-            wait_until(lambda phase=phase: noticed(db, phase) or call.done(), 120)
+        # On a fast machine the query may end before the cancel arrives. The sleep is then there to take it.
+        with in_background(db, f"{query}; SELECT pg_sleep(10)") as call:
+            wait_until(lambda phase=phase: phase in phases_begun(db) or call.done(), 120)
+            assert not call.done(), f"the query ended without {phase}: {call.exception()}"
             asked = time.monotonic()
             db.cancel()
             assert isinstance(call.exception(), psycopg.errors.QueryCanceled), phase

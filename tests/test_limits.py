@@ -6,7 +6,7 @@ import subprocess
 import psycopg
 import pytest
 
-from helpers import column, failure, noticed, options, refused
+from helpers import column, failure, noticed, options, phases_begun, refused, wait_until
 from tools.database import load, peak_private_bytes, process_status, scalar
 from tools.matrices import Planted, Ratings, grid_cells, measures, purchases
 
@@ -113,8 +113,21 @@ def test_progress(db):
     load(db, "cells", Ratings(2000, 1000).draw(200_000))
     db.execute("SET targeted_mc.progress = 0;" + ONE_CELL.format(options()))
     assert not noticed(db, "targeted_mc:")
-    db.execute("SET targeted_mc.progress = '1ms';" + ONE_CELL.format(options()))
-    assert any(re.match(r"targeted_mc: fitting .*, iteration \d+, relative error \d", notice) for notice in db.notices)
+    db.execute("SET targeted_mc.progress = '1ms'")
+
+    def reports_an_iteration():
+        db.execute(ONE_CELL.format(options()))
+        return any(re.match(r"targeted_mc: fitting .*, iteration \d+, relative error \d", text) for text in db.notices)
+
+    # Progress is sampled, so one quick call may be missed.
+    wait_until(reports_an_iteration)
+
+
+def test_debug_messages_name_every_phase_once(db):
+    load(db, "cells", Ratings(100, 50).draw(1000))
+    db.execute("SET client_min_messages = debug1;" + ONE_CELL.format(options()))
+    phases = ["reading the source", "choosing units", "preparing", "fitting the background", "building the model"]
+    assert [phase for phase in phases_begun(db) if phase in phases] == phases
 
 
 def test_the_hint_raises_the_memory_limit_from_a_new_connection(db, session, ratings):

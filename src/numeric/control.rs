@@ -62,6 +62,7 @@ pub struct Monitor {
     announcements: Mutex<u64>,
     news: Condvar,
     progress: Mutex<Progress>,
+    phases: Mutex<Vec<&'static str>>,
     reserved: AtomicUsize,
     memory_limit: usize,
 }
@@ -70,6 +71,18 @@ impl Monitor {
     /// As last reported.
     pub fn progress(&self) -> Progress {
         *self.progress.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Each phase so far, once, in order. [`Self::progress`] misses those that begin and end between two looks.
+    pub fn phases(&self) -> Vec<&'static str> {
+        self.phases.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    fn record(&self, phase: &'static str) {
+        let mut phases = self.phases.lock().unwrap_or_else(PoisonError::into_inner);
+        if !phases.contains(&phase) {
+            phases.push(phase);
+        }
     }
 
     /// Ends the job at its next checkpoint.
@@ -128,6 +141,7 @@ fn update_progress(change: impl FnOnce(&mut Progress)) {
 
 /// Names what the job is doing now.
 pub fn enter_phase(phase: &'static str) {
+    with_monitor(|monitor| monitor.record(phase));
     update_progress(|progress| {
         *progress = Progress {
             phase,
@@ -225,7 +239,7 @@ pub fn linger_until(is_done: &dyn Fn() -> bool) -> bool {
     true
 }
 
-/// Runs `job` on a pool of its own, while this thread calls `watch` at once and then every few milliseconds.
+/// Runs `job` on a pool of its own, while this thread calls `watch` at once, every few milliseconds, and at the end.
 ///
 /// Every worker has finished when this returns, and also when `watch` unwinds through it.
 pub fn run<T: Send>(
@@ -276,6 +290,7 @@ pub fn supervise(
         announcements: Mutex::new(0),
         news: Condvar::new(),
         progress: Mutex::default(),
+        phases: Mutex::default(),
         reserved: AtomicUsize::new(0),
         memory_limit,
     });
@@ -311,6 +326,7 @@ pub fn supervise(
         loop {
             watch(&monitor);
             if let Ok(outcome) = receiver.recv_timeout(POLL_INTERVAL) {
+                watch(&monitor);
                 break outcome.map_err(Halt::from_unwind);
             }
         }
@@ -347,6 +363,14 @@ mod tests {
         thread_local!(static AT_EXIT: SlowExit = const { SlowExit });
         assert_eq!(run(2, usize::MAX, || AT_EXIT.with(|_| ()), |_| {}), Ok(()));
         assert_eq!(EXITED.load(Ordering::Relaxed), 1);
+    }
+
+    #[test]
+    fn the_watcher_learns_of_every_phase_however_short() {
+        let job = || ["first", "second", "first", "last"].into_iter().for_each(enter_phase);
+        let mut seen = Vec::new();
+        assert_eq!(run(2, usize::MAX, job, |monitor| seen = monitor.phases()), Ok(()));
+        assert_eq!(seen, ["first", "second", "last"]);
     }
 
     #[test]

@@ -12,6 +12,11 @@ pub fn notice(message: impl Into<String>, hint: Option<&str>) {
     );
 }
 
+/// Sent only where `client_min_messages` or `log_min_messages` is `debug1` or lower.
+pub fn debug(message: String) {
+    send(pg_sys::DEBUG1, Code::ERRCODE_SUCCESSFUL_COMPLETION, message, None);
+}
+
 /// Unlike a notice, this reaches the server's log, where a scheduled job's owner can find it.
 pub fn warning(message: impl Into<String>, hint: &str) {
     send(pg_sys::WARNING, Code::ERRCODE_WARNING, message.into(), Some(hint));

@@ -1,17 +1,18 @@
 //! Shows what a long call is doing.
 
-use super::notices::notice;
+use super::notices::{debug, notice};
 use super::settings;
 use mc_numeric::control::Progress;
 use pgrx::pg_sys;
 use std::ffi::CStr;
 use std::time::Instant;
 
-/// Says how a long call is getting on: in notices, at the interval that `targeted_mc.progress` sets, and to other
-/// connections, by the phase in `pg_stat_activity.application_name`.
+/// Says how a long call is getting on: in notices, at the interval that `targeted_mc.progress` sets; to other
+/// connections, by the phase in `pg_stat_activity.application_name`; and in a debug message as each phase begins.
 pub struct Reporter {
     last: Instant,
     shown: &'static str,
+    begun: Vec<&'static str>,
 }
 
 impl Reporter {
@@ -19,6 +20,15 @@ impl Reporter {
         Self {
             last: Instant::now(),
             shown: "",
+            begun: Vec::new(),
+        }
+    }
+
+    /// Sends the debug message for `phase`, unless it has been sent.
+    pub fn begin(&mut self, phase: &'static str) {
+        if !self.begun.contains(&phase) {
+            self.begun.push(phase);
+            debug(format!("targeted_mc: began {phase}"));
         }
     }
 
@@ -30,6 +40,7 @@ impl Reporter {
 
     pub fn tick(&mut self, phase: &'static str, detail: impl FnOnce() -> String) {
         if std::mem::replace(&mut self.shown, phase) != phase {
+            self.begin(phase);
             show_phase(Some(phase));
         }
         if settings::progress().is_some_and(|interval| self.last.elapsed() >= interval) {

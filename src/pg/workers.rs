@@ -78,6 +78,7 @@ fn supervise(held: usize, job: &mut (dyn FnMut() + Send)) -> Result<()> {
             if std::mem::replace(&mut phase, monitor.progress().phase) != phase && held > WORTH_TRIMMING {
                 drop(TrimOnDrop);
             }
+            monitor.phases().into_iter().for_each(|phase| reporter.begin(phase));
             reporter.tick(if phase.is_empty() { "computing" } else { phase }, || {
                 describe(monitor.progress())
             });
