@@ -9,12 +9,21 @@ use mc_numeric::parallel;
 const BYTES_PER_ENTRY: usize = 5;
 /// The columns are shared among this many tasks.
 const TASKS: usize = 64;
+/// A column's rows lie far apart in memory, so each is prefetched this many rows before its turn.
+const ROWS_AHEAD: usize = 3;
+const ROWS_PER_CHECKPOINT: usize = 64;
 
 /// Adds to `products` those of a column with each one up to itself, which is the last that `products` has a place for.
 fn add_products(data: &Observed, products: &mut [f32]) {
-    for (row, own) in data.cols.entries(products.len() - 1) {
-        checkpoint();
-        for (other, theirs) in data.rows.entries(row) {
+    let (rows, owns) = data.cols.line(products.len() - 1);
+    for (place, (&row, own)) in rows.iter().zip(owns).enumerate() {
+        if place.is_multiple_of(ROWS_PER_CHECKPOINT) {
+            checkpoint();
+        }
+        if let Some(&later) = rows.get(place + ROWS_AHEAD) {
+            data.rows.prefetch(later as usize);
+        }
+        for (other, theirs) in data.rows.entries(row as usize) {
             let Some(product) = products.get_mut(other) else { break };
             *product += own * theirs;
         }

@@ -32,6 +32,8 @@ pub struct Trial<'a> {
     interactions: Interactions<'a>,
     is_liked: IsLiked<'a>,
     is_ranked: Vec<bool>,
+    /// The same columns, rising. Links lead to no others.
+    ranked: Vec<usize>,
     /// The hidden cells that a list could have, with their gains, and the rows that judge.
     hits: Csr,
     rows: Vec<usize>,
@@ -84,6 +86,7 @@ impl<'a> Trial<'a> {
             rows: sample_rows(hits.len(), count, can_judge),
             _memory: reserve(Incoming::bytes(training.cells.cells(), width.min(ranked as usize)) + 500 * width),
             is_liked,
+            ranked: (0..width).filter(|&col| is_ranked[col]).collect(),
             is_ranked,
             hits,
             incoming: Vec::new(),
@@ -141,8 +144,9 @@ impl<'a> Trial<'a> {
             .filter(|&col| self.is_ranked[col]);
         let mut listed: Vec<(usize, f32)> = own.map(|col| (col, std::mem::take(&mut sums[col]))).collect();
         listed.retain(|_| ranker.repeats());
-        let odds = |(&sum, col): (&f32, &Appeal)| ranker.plain_odds(row, col, sum) * f32::from(u8::from(sum > 0.0));
-        let likeliest = largest(&sums.iter().zip(appeals).map(odds).collect::<Vec<_>>(), LIKELIEST, 0.0);
+        let odds =
+            |&col: &usize| ranker.plain_odds(row, &appeals[col], sums[col]) * f32::from(u8::from(sums[col] > 0.0));
+        let likeliest = largest(&self.ranked.iter().map(odds).collect::<Vec<_>>(), LIKELIEST, 0.0);
         let popular = popular
             .iter()
             .copied()
@@ -151,7 +155,7 @@ impl<'a> Trial<'a> {
         listed.extend(
             likeliest
                 .iter()
-                .map(|&col| col as usize)
+                .map(|&place| self.ranked[place as usize])
                 .chain(popular)
                 .map(|col| (col, sums[col])),
         );
@@ -203,7 +207,7 @@ impl<'a> Trial<'a> {
 
     /// For each judge, what a list in random order would gain on average, where all hits are alike.
     pub fn gains_at_random(&self) -> impl Iterator<Item = f64> {
-        let ranked = self.is_ranked.iter().filter(|&&is_ranked| is_ranked).count();
+        let ranked = self.ranked.len();
         let discounts = |count: usize| {
             (0..count.min(TOP))
                 .map(|place| 1.0 / (place as f64 + 2.0).log2())

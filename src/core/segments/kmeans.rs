@@ -2,7 +2,7 @@
 
 use crate::model::square_distance;
 use mc_numeric::control::checkpoint;
-use mc_numeric::kernels::{Table, sum_rows};
+use mc_numeric::kernels::{Table, sum_rows, vectorised};
 use mc_numeric::linalg::{Tall, eigen_descending, weighted_gram};
 use mc_numeric::parallel;
 use mc_numeric::random::HashSplit;
@@ -63,12 +63,17 @@ impl Cloud {
         for (number, centre) in (0..).zip(centres) {
             self.project(centre.iter().copied(), &mut products);
             let half_square = centre.iter().map(|entry| 0.5 * entry * entry).sum::<f64>() as f32;
-            for ((label, least), product) in labels.iter_mut().zip(&mut least).zip(&products) {
-                // Half the squared distance, less a term that all the centres share.
-                let distance = half_square - product;
-                *label += u32::from(distance < *least) * (number - *label);
-                *least = least.min(distance);
-            }
+            vectorised(
+                #[inline(always)]
+                || {
+                    for ((label, least), product) in labels.iter_mut().zip(&mut least).zip(&products) {
+                        // Half the squared distance, less a term that all the centres share.
+                        let distance = half_square - product;
+                        *label += u32::from(distance < *least) * (number - *label);
+                        *least = least.min(distance);
+                    }
+                },
+            );
         }
         labels
     }

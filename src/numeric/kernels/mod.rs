@@ -70,7 +70,7 @@ fn dot_vectors<S: pulp::Simd>(simd: S, a: &[S::f32s], b: &[S::f32s]) -> S::f32s 
 /// Asks for `len` items from `start` to be brought into cache.
 #[inline(always)]
 #[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
-fn prefetch<T>(items: &[T], start: usize, len: usize) {
+pub(crate) fn prefetch<T>(items: &[T], start: usize, len: usize) {
     #[cfg(target_arch = "x86_64")]
     for offset in (0..len * size_of::<T>()).step_by(64) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};

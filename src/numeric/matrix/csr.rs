@@ -1,6 +1,7 @@
 //! Compressed sparse rows (CSR), or columns. A *line* is a row or a column, whichever the storage runs along.
 
 use crate::control::{checkpoint, zeroed};
+use crate::kernels::prefetch;
 use crate::parallel;
 use bytemuck::Pod;
 use std::ops::Range;
@@ -94,6 +95,14 @@ impl<T: Pod + Send + Sync> Csr<T> {
                     values[slot] = value;
                 });
         })
+    }
+
+    /// Asks for the first cells of a line to be brought into cache.
+    #[inline]
+    pub fn prefetch(&self, line: usize) {
+        const CELLS: usize = 32;
+        prefetch(&self.positions, self.starts[line], CELLS);
+        prefetch(&self.values, self.starts[line], CELLS);
     }
 
     /// Allocates the cells and has `write` fill each chunk of lines, in parallel.
