@@ -6,7 +6,7 @@ use super::ids::Ids;
 use super::lists::items;
 use super::query::{Column, Mode, Plan, Planning, Prepared, Row, columns_changed, kept, prepared, prepared_by};
 use super::{citus, session, text};
-use mc_core::options::nearest;
+use mc_core::options::with_guess;
 use pgrx::pg_sys::{self, Oid};
 
 const WHAT_IT_IS: &str =
@@ -245,12 +245,12 @@ impl Source {
         match self.called(name)[..] {
             [column] => Ok(column),
             [] => {
-                let guess = nearest(name, self.columns.iter().map(|column| column.name.as_str()));
+                let names = self.columns.iter().map(|column| column.name.as_str());
                 let message = format!("the source has no column \"{name}\"");
                 Err(self.refuse_columns(
                     Code::ERRCODE_UNDEFINED_COLUMN,
                     message,
-                    format!("Did you mean \"{guess}\"?"),
+                    with_guess(name, names, "Name one of its columns."),
                 ))
             }
             _ => {

@@ -1,6 +1,6 @@
 //! Reads one option's value, or says what it should have been.
 
-use super::{Clip, InvalidOption, invalid, nearest};
+use super::{Clip, InvalidOption, invalid, with_guess};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -19,10 +19,11 @@ impl Entry<'_> {
             .and_then(|name| serde_json::from_value(name.into()).ok())
             .map_or_else(
                 || {
-                    let guess = nearest(self.1.as_str().unwrap_or_default(), names.iter().copied());
-                    self.refuse(format!(
-                        "Did you mean \"{guess}\"? The choices are: {}.",
-                        names.join(", ")
+                    let advice = format!("The choices are: {}.", names.join(", "));
+                    self.refuse(with_guess(
+                        self.1.as_str().unwrap_or_default(),
+                        names.iter().copied(),
+                        &advice,
                     ))
                 },
                 Ok,

@@ -3,10 +3,12 @@
 mod agreement;
 mod choices;
 mod entry;
+mod guess;
 
 pub use choices::*;
 
 use entry::Entry;
+pub use guess::with_guess;
 use mc_numeric::matrix::{Duplicates, Pair};
 use serde_json::Value;
 
@@ -106,16 +108,6 @@ pub const KEYS: [&str; 31] = [
     "sharded",
 ];
 
-/// The candidate that is most like `given`.
-pub fn nearest<'a>(given: &str, candidates: impl IntoIterator<Item = &'a str>) -> &'a str {
-    let given: String = given.chars().take(64).flat_map(char::to_lowercase).collect();
-    let likeness = |candidate: &&str| strsim::jaro_winkler(&given, &candidate.to_lowercase());
-    candidates
-        .into_iter()
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-        .unwrap_or_default()
-}
-
 impl Options {
     /// The rule for duplicates. Repeated events add up.
     pub fn duplicates(&self, events: bool) -> Duplicates {
@@ -190,11 +182,7 @@ impl Options {
                 );
             }
             key => {
-                let hint = format!(
-                    "Did you mean \"{}\"? The options are: {}.",
-                    nearest(key, KEYS),
-                    KEYS.join(", ")
-                );
+                let hint = with_guess(key, KEYS, &format!("The options are: {}.", KEYS.join(", ")));
                 return invalid(format!("unknown option \"{key}\""), hint);
             }
         }
@@ -294,6 +282,8 @@ mod tests {
     #[test]
     fn mistakes_get_the_nearest_valid_choice() {
         assert!(hint(json!({"metod": "paper"})).starts_with("Did you mean \"method\"?"));
+        assert!(hint(json!({"random_state": 1})).starts_with("The options are"));
+        assert!(hint(json!({"method": "svd"})).starts_with("The choices are"));
         assert!(hint(json!({"estimator": "zerofill"})).starts_with("Did you mean \"zero_fill\"?"));
         assert!(hint(json!({"vectors": 0})).ends_with("the nearest is 1."));
         assert!(hint(json!({"max_rank": 2.6})).ends_with("the nearest is 3."));
