@@ -175,14 +175,9 @@ impl Options {
             "col_segments" => self.segments.cols = Some(entry.count(1, MOST_SEGMENTS)?),
             "sharded" => self.sharded = entry.flag()?,
             "clip" => self.clip = Some(entry.clip()?),
-            key @ ("rank" | "blocks") => {
-                return invalid(
-                    format!("unknown option \"{key}\""),
-                    format!("It is an argument: write {key} => 3."),
-                );
-            }
             key => {
-                let hint = with_guess(key, KEYS, &format!("The options are: {}.", KEYS.join(", ")));
+                let guess = || with_guess(key, KEYS, &format!("The options are: {}.", KEYS.join(", ")));
+                let hint = guess::counterpart(key).unwrap_or_else(guess);
                 return invalid(format!("unknown option \"{key}\""), hint);
             }
         }
@@ -282,7 +277,10 @@ mod tests {
     #[test]
     fn mistakes_get_the_nearest_valid_choice() {
         assert!(hint(json!({"metod": "paper"})).starts_with("Did you mean \"method\"?"));
-        assert!(hint(json!({"random_state": 1})).starts_with("The options are"));
+        assert!(hint(json!({"verbose": 1})).starts_with("The options are"));
+        assert!(hint(json!({"factors": 20})).contains("rank => "));
+        assert!(hint(json!({"segments": 3})).contains("segments => "));
+        assert!(hint(json!({"timeout": 5})).contains("statement_timeout"));
         assert!(hint(json!({"method": "svd"})).starts_with("The choices are"));
         assert!(hint(json!({"estimator": "zerofill"})).starts_with("Did you mean \"zero_fill\"?"));
         assert!(hint(json!({"vectors": 0})).ends_with("the nearest is 1."));
