@@ -33,6 +33,7 @@ def session(server):
     def open_session(user="postgres", on=server):
         db = connect(on.dsn(name, user))
         db.execute("SELECT setseed(0)")  # so that a test draws the same random() in every run
+        db.execute("SET targeted_mc.progress = 0")  # so that a slow machine sends no more notices than a fast one
         db.notices = []
         db.add_notice_handler(
             lambda notice: db.notices.append(f"{notice.message_primary} {notice.message_hint} {notice.message_detail}")

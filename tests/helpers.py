@@ -44,8 +44,7 @@ def noticed(db, words):
 
 def phases_begun(db):
     """In order. The connection needs `client_min_messages = debug1`."""
-    without_hint_or_detail = r"targeted_mc: began (.*) None None"
-    return re.findall(without_hint_or_detail, "\n".join(db.notices))
+    return re.findall(r"targeted_mc: began (.*?)(?: None None)?$", "\n".join(db.notices), re.MULTILINE)
 
 
 def threads(db):

@@ -59,7 +59,7 @@ def test_cancel_in_every_phase(db, large, arguments, phases):
         (
             lambda: Ratings(4000, 2000).draw(400_000),
             "targeted_fit('model', 'cells')",
-            ["finding neighbours", "finding segments", "linking columns"],
+            ["finding neighbours", "finding segments", "linking columns", "writing the model"],
         ),
         (
             lambda: purchases(20_000, 5000, 600_000),
@@ -128,7 +128,7 @@ def test_other_connections_see_the_phase(db, session):
 
 
 def cancel_in_each(db, query, phases):
-    """Cancels the query once in each phase, as soon as that has begun."""
+    """For each phase, runs the query and cancels it as soon as that first begins. A short one may be over by then."""
     db.execute("SET client_min_messages = debug1")
     for phase in phases:
         db.notices.clear()

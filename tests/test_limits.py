@@ -15,7 +15,7 @@ MEGABYTE = 1 << 20
 
 
 def test_defaults(db):
-    db.execute("LOAD 'targeted_mc'")
+    db.execute("LOAD 'targeted_mc'; RESET targeted_mc.progress")
     settings = [
         scalar(db, f"SHOW targeted_mc.{name}") for name in ("threads", "max_memory", "max_output_cells", "progress")
     ]
@@ -123,11 +123,16 @@ def test_progress(db):
     wait_until(reports_an_iteration)
 
 
-def test_debug_messages_name_every_phase_once(db):
+def test_progress_gives_no_iteration_in_a_phase_that_counts_none(db, ratings):
+    db.execute("SET targeted_mc.progress = '1ms'; SELECT targeted_fit('shop', 'SELECT row, col FROM ratings')")
+    assert noticed(db, "targeted_mc:") and not noticed(db, "iteration 0")
+
+
+def test_debug_messages_name_even_the_shortest_phases_in_order(db):
     load(db, "cells", Ratings(100, 50).draw(1000))
     db.execute("SET client_min_messages = debug1;" + ONE_CELL.format(options()))
     phases = ["reading the source", "choosing units", "preparing", "fitting the background", "building the model"]
-    assert [phase for phase in phases_begun(db) if phase in phases] == phases
+    assert [phase for phase in dict.fromkeys(phases_begun(db)) if phase in phases] == phases
 
 
 def test_the_hint_raises_the_memory_limit_from_a_new_connection(db, session, ratings):

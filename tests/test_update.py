@@ -355,10 +355,10 @@ def test_many_writers_beside_refreshes_lose_nothing(db, session, model):
         try:
             for _ in range(4):
                 db.execute("SELECT targeted_refresh('taste')")
+            wait_until(lambda: scalar(db, "SELECT count(*) FROM taste WHERE part = 3") > 0)
         finally:
             has_ended.set()
         assert [writer.exception() for writer in writers] == [None] * 4
-    assert scalar(db, "SELECT count(*) FROM taste WHERE part = 3") > 0
     assert scalar(db, "SELECT count(targeted_score('taste', row, col)) FROM ratings") == 0
 
 

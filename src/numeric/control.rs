@@ -62,7 +62,7 @@ pub struct Monitor {
     announcements: Mutex<u64>,
     news: Condvar,
     progress: Mutex<Progress>,
-    phases: Mutex<Vec<&'static str>>,
+    new_phases: Mutex<Vec<&'static str>>,
     reserved: AtomicUsize,
     memory_limit: usize,
 }
@@ -73,16 +73,13 @@ impl Monitor {
         *self.progress.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Each phase so far, once, in order. [`Self::progress`] misses those that begin and end between two looks.
-    pub fn phases(&self) -> Vec<&'static str> {
-        self.phases.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    /// The phases entered since the last call, in order. [`Self::progress`] misses those that end between two looks.
+    pub fn take_new_phases(&self) -> Vec<&'static str> {
+        std::mem::take(&mut self.new_phases())
     }
 
-    fn record(&self, phase: &'static str) {
-        let mut phases = self.phases.lock().unwrap_or_else(PoisonError::into_inner);
-        if !phases.contains(&phase) {
-            phases.push(phase);
-        }
+    fn new_phases(&self) -> MutexGuard<'_, Vec<&'static str>> {
+        self.new_phases.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Ends the job at its next checkpoint.
@@ -141,13 +138,11 @@ fn update_progress(change: impl FnOnce(&mut Progress)) {
 
 /// Names what the job is doing now.
 pub fn enter_phase(phase: &'static str) {
-    with_monitor(|monitor| monitor.record(phase));
     update_progress(|progress| {
-        *progress = Progress {
-            phase,
-            iteration: 0,
-            ..*progress
+        if std::mem::replace(&mut progress.phase, phase) != phase {
+            with_monitor(|monitor| monitor.new_phases().push(phase));
         }
+        progress.iteration = 0;
     });
 }
 
@@ -290,7 +285,7 @@ pub fn supervise(
         announcements: Mutex::new(0),
         news: Condvar::new(),
         progress: Mutex::default(),
-        phases: Mutex::default(),
+        new_phases: Mutex::default(),
         reserved: AtomicUsize::new(0),
         memory_limit,
     });
@@ -326,6 +321,7 @@ pub fn supervise(
         loop {
             watch(&monitor);
             if let Ok(outcome) = receiver.recv_timeout(POLL_INTERVAL) {
+                // The job may have entered more phases since the last look.
                 watch(&monitor);
                 break outcome.map_err(Halt::from_unwind);
             }
@@ -367,10 +363,13 @@ mod tests {
 
     #[test]
     fn the_watcher_learns_of_every_phase_however_short() {
-        let job = || ["first", "second", "first", "last"].into_iter().for_each(enter_phase);
+        let job = || ["a", "b", "b", "a", "c"].into_iter().for_each(enter_phase);
         let mut seen = Vec::new();
-        assert_eq!(run(2, usize::MAX, job, |monitor| seen = monitor.phases()), Ok(()));
-        assert_eq!(seen, ["first", "second", "last"]);
+        assert_eq!(
+            run(2, usize::MAX, job, |monitor| seen.extend(monitor.take_new_phases())),
+            Ok(())
+        );
+        assert_eq!(seen, ["a", "b", "a", "c"]);
     }
 
     #[test]

@@ -13,8 +13,11 @@ pub fn notice(message: impl Into<String>, hint: Option<&str>) {
 }
 
 /// Sent only where `client_min_messages` or `log_min_messages` is `debug1` or lower.
-pub fn debug(message: String) {
-    send(pg_sys::DEBUG1, Code::ERRCODE_SUCCESSFUL_COMPLETION, message, None);
+pub fn debug(message: impl FnOnce() -> String) {
+    // SAFETY: only reads those settings.
+    if unsafe { pg_sys::message_level_is_interesting(pg_sys::DEBUG1.cast_signed()) } {
+        send(pg_sys::DEBUG1, Code::ERRCODE_SUCCESSFUL_COMPLETION, message(), None);
+    }
 }
 
 /// Unlike a notice, this reaches the server's log, where a scheduled job's owner can find it.

@@ -12,7 +12,6 @@ use std::time::Instant;
 pub struct Reporter {
     last: Instant,
     shown: &'static str,
-    begun: Vec<&'static str>,
 }
 
 impl Reporter {
@@ -20,15 +19,6 @@ impl Reporter {
         Self {
             last: Instant::now(),
             shown: "",
-            begun: Vec::new(),
-        }
-    }
-
-    /// Sends the debug message for `phase`, unless it has been sent.
-    pub fn begin(&mut self, phase: &'static str) {
-        if !self.begun.contains(&phase) {
-            self.begun.push(phase);
-            debug(format!("targeted_mc: began {phase}"));
         }
     }
 
@@ -38,13 +28,23 @@ impl Reporter {
         self.tick(phase, detail);
     }
 
+    /// For work on the backend's own thread, where every phase has a tick.
     pub fn tick(&mut self, phase: &'static str, detail: impl FnOnce() -> String) {
+        if self.shown != phase {
+            announce(phase);
+        }
+        self.sample(phase, detail);
+    }
+
+    /// For the workers' phase of the moment. It is not announced, since others may have passed unseen.
+    pub fn sample(&mut self, phase: &'static str, detail: impl FnOnce() -> String) {
         if std::mem::replace(&mut self.shown, phase) != phase {
-            self.begin(phase);
             show_phase(Some(phase));
         }
         if settings::progress().is_some_and(|interval| self.last.elapsed() >= interval) {
-            notice(format!("targeted_mc: {phase}, {}", detail()), None);
+            let detail = detail();
+            let comma = if detail.is_empty() { "" } else { ", " };
+            notice(format!("targeted_mc: {phase}{comma}{detail}"), None);
             self.last = Instant::now();
         }
     }
@@ -54,6 +54,11 @@ impl Drop for Reporter {
     fn drop(&mut self) {
         show_phase(None);
     }
+}
+
+/// Says in a debug message that a phase has begun.
+pub(super) fn announce(phase: &str) {
+    debug(|| format!("targeted_mc: began {phase}"));
 }
 
 /// Puts the phase after the connection's own name, in what other connections see. The setting itself is not changed.
@@ -84,9 +89,9 @@ fn show_phase(phase: Option<&str>) {
     unsafe { pgstat_report_appname(shown.as_ptr().cast()) };
 }
 
+/// Empty in a phase that counts no iterations, where the error is an earlier phase's.
 pub(super) fn describe(Progress { iteration, error, .. }: Progress) -> String {
-    format!(
-        "iteration {iteration}{}",
-        error.map_or(String::new(), |error| format!(", relative error {error:.3e}"))
-    )
+    error.filter(|_| iteration > 0).map_or(String::new(), |error| {
+        format!("iteration {iteration}, relative error {error:.3e}")
+    })
 }

@@ -3,7 +3,7 @@
 use super::caught::guarded;
 use super::error::Result;
 use super::memory::TrimOnDrop;
-use super::progress::{Reporter, describe};
+use super::progress::{Reporter, announce, describe};
 use super::settings;
 use mc_numeric::control::{self, Halt, Monitor};
 use pgrx::pg_sys;
@@ -78,8 +78,8 @@ fn supervise(held: usize, job: &mut (dyn FnMut() + Send)) -> Result<()> {
             if std::mem::replace(&mut phase, monitor.progress().phase) != phase && held > WORTH_TRIMMING {
                 drop(TrimOnDrop);
             }
-            monitor.phases().into_iter().for_each(|phase| reporter.begin(phase));
-            reporter.tick(if phase.is_empty() { "computing" } else { phase }, || {
+            monitor.take_new_phases().into_iter().for_each(announce);
+            reporter.sample(if phase.is_empty() { "computing" } else { phase }, || {
                 describe(monitor.progress())
             });
         }

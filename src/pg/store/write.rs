@@ -5,6 +5,8 @@ use super::table::{APPEALS, HEAD, LABEL, RECIPE, TRAITS, UPDATED, part};
 use super::{ModelTable, Recipe};
 use crate::pg::datum::Kept;
 use crate::pg::error::Result;
+use crate::pg::notices::counted;
+use crate::pg::progress::Reporter;
 use crate::pg::query::{Mode, Prepared};
 use mc_core::model::Profile;
 use mc_core::model::codec::{Generation, Place, encode_head, encode_json, encode_links, encode_packed, encode_profile};
@@ -93,8 +95,15 @@ impl ModelTable {
     }
 
     pub(super) fn replace_fit(&self, records: impl Iterator<Item = Record>) -> Result<()> {
+        let mut reporter = Reporter::start();
+        let mut report =
+            |count: usize| reporter.tick("writing the model", || format!("{} so far", counted(count, "record")));
+        report(0);
         self.delete(&format!("part {BELOW} {UPDATED}"))?;
-        self.insert(records)
+        self.insert(records.zip(1..).map(|(record, count)| {
+            report(count);
+            record
+        }))
     }
 
     pub(super) fn delete(&self, condition: &str) -> Result<()> {
