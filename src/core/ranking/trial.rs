@@ -62,9 +62,9 @@ impl<'a> Trial<'a> {
     ) -> Option<Self> {
         let width = training.cells.width();
         let draws = HashSplit::new(seed, "ranked");
-        let ranked = (width as f64 * ENOUGH_HIDDEN / hidden.cells.cells().max(1) as f64).clamp(RANKED.0, RANKED.1);
+        let wanted = (width as f64 * ENOUGH_HIDDEN / hidden.cells.cells().max(1) as f64).clamp(RANKED.0, RANKED.1);
         let is_ranked: Vec<bool> = (0..width)
-            .map(|col| draws.draw(col, 0) * (width as f64) < ranked)
+            .map(|col| draws.draw(col, 0) * (width as f64) < wanted)
             .collect();
         let hits = hits(hidden, is_liked.is_none(), |row, col| {
             is_ranked[col] && (repeats || training.cells.get(row, col).is_none())
@@ -84,7 +84,7 @@ impl<'a> Trial<'a> {
         Some(Self {
             interactions: Interactions::new(training, is_liked.is_none()),
             rows: sample_rows(hits.len(), count, can_judge),
-            _memory: reserve(Incoming::bytes(training.cells.cells(), width.min(ranked as usize)) + 500 * width),
+            _memory: reserve(Incoming::bytes(training.cells.cells(), width.min(wanted as usize)) + 500 * width),
             is_liked,
             ranked: (0..width).filter(|&col| is_ranked[col]).collect(),
             is_ranked,
